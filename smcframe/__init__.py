@@ -1,0 +1,1 @@
+"""Particle filtering and smoothing for nonlinear, non-Gaussian state-space models."""

@@ -1,0 +1,93 @@
+"""Every error and warning that the framework raises.
+
+Each error is an `SmcError` and also the built-in that a caller would expect. A message gives the place, the
+fact and the remedy.
+"""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class SmcError(Exception):
+    """The base of every error that smcframe raises."""
+
+
+class ModelError(SmcError, ValueError):
+    """A model breaks one of the rules, or gave a value that cannot be used."""
+
+
+class DataError(SmcError, ValueError):
+    """Observations, times or covariates cannot be used as they are."""
+
+
+class OptionError(SmcError, ValueError, TypeError):
+    """An option or argument is unknown, missing, of the wrong type or out of range."""
+
+
+class UnknownNameError(SmcError, KeyError, ValueError):
+    """No part, parameter, component or column has this name."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would show the message in quotes
+
+
+class UnsupportedError(SmcError, ValueError, NotImplementedError):
+    """A part needs something that the model, or another part, does not have."""
+
+
+class NotKeptError(SmcError, LookupError, ValueError):
+    """The run was not asked to keep this."""
+
+
+class PluginError(SmcError, RuntimeError):
+    """A plugin broke its interface."""
+
+
+class MissingDependencyError(SmcError, ImportError):
+    """An optional package is not installed."""
+
+
+class TooLargeError(SmcError, MemoryError):
+    """The work would not fit in memory."""
+
+
+class StorageError(SmcError, OSError):
+    """A file or folder cannot be read or written."""
+
+
+class ImpossibleObservationError(SmcError, ValueError, ArithmeticError):
+    """Every particle has weight zero at `step`. `result` holds the steps before it."""
+
+    step: int = 0
+    result: Any = None
+
+
+class SmcWarning(UserWarning):
+    """The run went on, but its results may mislead."""
+
+
+def warn(message: str) -> None:
+    """Issue an `SmcWarning` that points at the caller's own line."""
+    package = os.path.dirname(__file__) + os.sep  # noqa: PTH120 - frames hold plain strings
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SmcWarning, stacklevel=level)
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """The end of a message about an unknown name: the nearest valid names, then all of them."""
+    names = [str(each) for each in known]
+    if not names:
+        return "There are none."
+    by_lower_case = {each.lower(): each for each in names}
+    near = difflib.get_close_matches(str(name).lower(), by_lower_case, n=3, cutoff=0.6)
+    guess = f"Did you mean {' or '.join(repr(by_lower_case[each]) for each in near)}? " if near else ""
+    more = f" and {len(names) - 30} more" if len(names) > 30 else ""
+    return f"{guess}Choose from: {', '.join(names[:30])}{more}."
