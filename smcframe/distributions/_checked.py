@@ -1,0 +1,107 @@
+"""What the built-in distributions share: one rule for each parameter gives both the NaN and its reason."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from smcframe.distributions.base import Distribution, Shape, broadcast, of_particle, shape_of
+
+# NaN and infinity are answers here, not accidents.
+quiet = np.errstate(all="ignore")
+
+
+class Rule(NamedTuple):
+    holds: Callable[[Any], Any]
+    wording: str
+
+
+FINITE = Rule(lambda x: abs(x) < np.inf, "finite")
+POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "positive and finite")
+NOT_NEGATIVE = Rule(lambda x: (x >= 0) & (x < np.inf), "finite and not negative")
+PROBABILITY = Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+COUNT = Rule(lambda x: (x >= 0) & (x < np.inf) & (np.floor(x) == x), "a whole number, 0 or more")
+
+
+class Checked(Distribution):
+    """A distribution whose parameters have rules, and which is compared by their contents."""
+
+    __slots__ = ()
+    _rules: ClassVar[Mapping[str, Rule]] = {}
+
+    @property
+    def value_shape(self) -> Shape:
+        return broadcast([getattr(getattr(self, name), "shape", ()) for name in self._rules])
+
+    @quiet
+    def problem(self, particle: int) -> str | None:
+        for name, rule in self._rules.items():
+            if found := breach(name, of_particle(getattr(self, name), particle), rule):
+                return found
+        return None
+
+    def __eq__(self, other: Any) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        return _same(list(self._attributes().values()), list(other._attributes().values()))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def _checked(self, result: Any) -> Any:
+        """`result`, with NaN for the particles that break a rule."""
+        for name, rule in self._rules.items():
+            result = nan_unless(rule.holds(getattr(self, name)), result)
+        return result
+
+
+def choose(condition: Any, a: Any, b: Any) -> Any:
+    """`np.where`, which gives a scalar for scalars."""
+    if isinstance(condition, bool | np.bool_) and isinstance(a, float) and isinstance(b, float):
+        return np.float64(a if condition else b)
+    return np.where(condition, a, b)
+
+
+def everywhere(condition: Any) -> bool:
+    """Whether a condition is concrete and true throughout, so that a fast path may be taken."""
+    if isinstance(condition, np.ndarray):
+        return bool(condition.all())
+    return condition is True or condition is np.True_
+
+
+def nan_unless(condition: Any, result: Any) -> Any:
+    """`result` where the condition holds. It is not broadcast to the condition's shape if that is all."""
+    return result if everywhere(condition) else choose(condition, result, np.nan)
+
+
+def within(outside: Any, log_prob: Any) -> Any:
+    """`log_prob`, but -inf outside the support."""
+    return choose(outside, -np.inf, log_prob)
+
+
+def with_rows(parameter: Any, shape: Shape) -> Any:
+    """A sampler's parameter with a row for each row of `shape`, so that each gets a draw of its own."""
+    rows = shape[:-1]
+    return parameter if shape_of(parameter)[:-1] == rows else parameter + np.zeros((*rows, 1))
+
+
+def breach(name: str, values: np.ndarray, rule: Rule) -> str | None:
+    """The first of one particle's values that breaks the rule, in words."""
+    for index in np.ndindex(values.shape):
+        if not rule.holds(values[index]):
+            place = str(list(index)) if index else ""
+            return f"{name}{place} is {values[index].item()!r}, and must be {rule.wording}"
+    return None
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a is b:
+        return True
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+        return np.array_equal(a, b)
+    equal = a == b
+    return equal is True or equal is np.True_

@@ -1,0 +1,259 @@
+"""Distributions that are symmetric about `loc`, with a spread proportional to `scale`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from smcframe.distributions._checked import (
+    FINITE,
+    NOT_NEGATIVE,
+    Checked,
+    Rule,
+    choose,
+    everywhere,
+    nan_unless,
+    quiet,
+    with_rows,
+)
+from smcframe.distributions._lazy import fused, special
+from smcframe.distributions._special import (
+    HALF_LOG_TWO_PI,
+    log_beta_tails,
+    log_of,
+    log_one_plus_square,
+    stirling_error,
+)
+from smcframe.distributions.base import Shape, of_particle
+from smcframe.distributions.noise import Noise
+
+_LOG_PI = 1.1447298858494002
+_LOG_TWO = 0.6931471805599453
+_FLOAT64 = np.dtype(np.float64)
+
+
+class _Symmetric(Checked):
+    """loc + scale * z. A subclass describes the standard variable z, and gives NaN for its own parameters."""
+
+    __slots__ = ()
+    _rules: ClassVar[Mapping[str, Rule]] = {"loc": FINITE, "scale": NOT_NEGATIVE}
+    loc: Any
+    scale: Any
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        raise NotImplementedError
+
+    def _log_density(self, z: Any) -> Any:
+        raise NotImplementedError
+
+    def _log_cdf(self, z: Any) -> Any:
+        raise NotImplementedError
+
+    def _quantile(self, probability: Any) -> Any:
+        raise NotImplementedError
+
+    @property
+    def centre(self) -> Any:
+        return self.loc
+
+    @quiet
+    def sample(self, noise: Noise) -> Any:
+        return self.loc + self._valid_scale() * self._draw(noise, self.value_shape)
+
+    @quiet
+    def log_prob(self, value: Any) -> Any:
+        # With a scale of zero, any value but the centre is impossible, and the centre has no density.
+        scale = self.scale
+        log_scale = np.log(scale if everywhere(scale != 0) else choose(scale == 0, 1.0, scale))
+        return self._log_density(np.divide(value - self.loc, scale)) - log_scale
+
+    @quiet
+    def log_cdf(self, value: Any) -> Any:
+        return self._log_cdf(self._standardised(value))
+
+    @quiet
+    def log_sf(self, value: Any) -> Any:
+        return self._log_cdf(-self._standardised(value))
+
+    @quiet
+    def quantile(self, probability: Any) -> Any:
+        z = self._quantile(nan_unless((probability >= 0) & (probability <= 1), probability))
+        return self.loc + self._valid_scale() * z
+
+    def problem(self, particle: int) -> str | None:
+        found = super().problem(particle)
+        if found is None and (of_particle(self.scale, particle) == 0).any():
+            return "scale is 0, and must be positive for there to be a density"
+        return found
+
+    def _valid_scale(self) -> Any:
+        return nan_unless(self.scale >= 0, self.scale)
+
+    def _standardised(self, value: Any) -> Any:
+        z = np.divide(value - self.loc, np.abs(self._valid_scale()))
+        return choose((self.scale == 0) & (value == self.loc), np.inf, z)
+
+
+def _columns(*arguments: Any) -> tuple[int, list[Any]] | None:
+    """The common length and the arguments as a fused kernel takes them, or None if it cannot."""
+    size, columns = -1, []
+    for each in arguments:
+        if type(each) is np.ndarray:
+            if each.ndim != 1 or each.dtype is not _FLOAT64 or not each.flags.c_contiguous:
+                return None
+            if size not in (-1, len(each)):
+                return None
+            size = len(each)
+        elif isinstance(each, float | int):
+            each = float(each)
+        else:
+            return None
+        columns.append(each)
+    return size, columns
+
+
+@attrs.frozen(eq=False)
+class Normal(_Symmetric):
+    """The normal distribution with mean `loc` and standard deviation `scale`."""
+
+    loc: Any = 0.0
+    scale: Any = 1.0
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return noise.normal(shape[:-1])
+
+    def _log_density(self, z: Any) -> Any:
+        return -0.5 * z * z - HALF_LOG_TWO_PI
+
+    def _log_cdf(self, z: Any) -> Any:
+        return special.log_ndtr(z)
+
+    def _quantile(self, probability: Any) -> Any:
+        return special.ndtri(probability)
+
+
+@attrs.frozen(eq=False)
+class Cauchy(_Symmetric):
+    """The Cauchy distribution, with density proportional to 1 / (scale^2 + (x - loc)^2)."""
+
+    loc: Any = 0.0
+    scale: Any = 1.0
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        # Two normals cost less than one tangent, and their ratio has the same bits compiled or not.
+        return noise.normal(shape[:-1]) / noise.normal(shape[:-1])
+
+    def _log_density(self, z: Any) -> Any:
+        return -_LOG_PI - log_one_plus_square(z)
+
+    def _log_cdf(self, z: Any) -> Any:
+        return log_of(np.arctan2(1.0, -z) / np.pi, np.arctan2(1.0, z) / np.pi)
+
+    def _quantile(self, probability: Any) -> Any:
+        tail = np.minimum(probability, 1.0 - probability)
+        size = choose(tail < 0.25, 1.0 / np.tan(np.pi * tail), np.tan(np.pi * (0.5 - tail)))
+        return choose(probability < 0.5, -size, size)
+
+
+@attrs.frozen(eq=False)
+class Laplace(_Symmetric):
+    """The Laplace distribution, with density proportional to exp(-|x - loc| / scale)."""
+
+    loc: Any = 0.0
+    scale: Any = 1.0
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return self._quantile(noise.uniform(shape[:-1]))
+
+    def _log_density(self, z: Any) -> Any:
+        return -_LOG_TWO - np.abs(z)
+
+    def _log_cdf(self, z: Any) -> Any:
+        return choose(z < 0, z - _LOG_TWO, np.log1p(-0.5 * np.exp(-z)))
+
+    def _quantile(self, probability: Any) -> Any:
+        below = np.log(2.0 * np.minimum(probability, 1.0 - probability))
+        return choose(probability < 0.5, below, -below)
+
+
+class _Student(_Symmetric):
+    """A standard variable that is Student's t, divided by `_narrowing`."""
+
+    __slots__ = ()
+
+    @property
+    def _df(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def _narrowing(self) -> Any:
+        return 1.0
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        half = 0.5 * self._df
+        normal = noise.normal(shape[:-1])
+        # With very few degrees of freedom the gamma variate can underflow; the draw stays finite.
+        gamma = np.maximum(noise.gamma(with_rows(half, shape)), 1e-300)
+        return normal * (np.sqrt(half) / self._narrowing) / np.sqrt(gamma)
+
+    def _log_density(self, z: Any) -> Any:
+        df, narrowing = self._df, self._narrowing
+        half = 0.5 * df
+        constant = stirling_error(half + 0.5) - stirling_error(half) + half * np.log1p(1.0 / df) - 0.5
+        spread = log_one_plus_square(z * (narrowing / np.sqrt(df)))
+        return (constant - HALF_LOG_TWO_PI + np.log(narrowing)) - (half + 0.5) * spread
+
+    def _log_cdf(self, z: Any) -> Any:
+        df = self._df
+        size = np.abs(z) * (self._narrowing / np.sqrt(df))
+        square = np.minimum(size, 1e100) ** 2
+        log_tails, _ = log_beta_tails(0.5 * df, 0.5, 1.0 / (1.0 + square), square / (1.0 + square))
+        # Further out the square would overflow, and the tail is a power law.
+        log_tail = log_tails - df * np.log(np.maximum(size * 1e-100, 1.0)) - _LOG_TWO
+        return choose(z < 0, log_tail, np.log1p(-np.exp(log_tail)))
+
+    def _quantile(self, probability: Any) -> Any:
+        tail = np.minimum(probability, 1.0 - probability)
+        size = choose(tail == 0, np.inf, np.abs(special.stdtrit(self._df, tail))) / self._narrowing
+        return choose(probability < 0.5, -size, size)
+
+
+@attrs.frozen(eq=False)
+class StudentT(_Student):
+    """Student's t with `df` degrees of freedom, times `scale`, plus `loc`. An infinite `df` is the normal."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = {"df": Rule(lambda df: df > 0, "positive"), **_Symmetric._rules}
+    df: Any
+    loc: Any = 0.0
+    scale: Any = 1.0
+
+    @property
+    def _df(self) -> Any:
+        return np.minimum(nan_unless(self.df > 0, self.df), 1e30)
+
+
+@attrs.frozen(eq=False)
+class PearsonVII(_Student):
+    """Kitagawa's heavy-tailed family, with density proportional to (scale^2 + (x - loc)^2)^-shape.
+
+    A `shape` of 1 is the Cauchy distribution, and it must exceed 1/2.
+    """
+
+    _rules: ClassVar[Mapping[str, Rule]] = {
+        "shape": Rule(lambda shape: (shape > 0.5) & (shape < np.inf), "finite and above 0.5"),
+        **_Symmetric._rules,
+    }
+    shape: Any
+    loc: Any = 0.0
+    scale: Any = 1.0
+
+    @property
+    def _df(self) -> Any:
+        return np.subtract(2.0 * nan_unless(self._rules["shape"].holds(self.shape), self.shape), 1.0)
+
+    @property
+    def _narrowing(self) -> Any:
+        return np.sqrt(self._df)

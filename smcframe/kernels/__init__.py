@@ -1,0 +1,1 @@
+"""Compiled loops: random numbers, exp and log, weights and resampling."""

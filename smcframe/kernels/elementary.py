@@ -1,0 +1,119 @@
+"""Elementary functions with no branch and no call, so that a loop over them vectorises.
+
+`exp`, `log`, `log1p` and `sincos_turns` are for kernels. Each `emit_` function writes the same code for an
+`ir.Value` of any width. All are within 4 ulp.
+"""
+
+from __future__ import annotations
+
+import math
+import struct
+
+from smcframe.kernels.ir import Value, fma, inline, polynomial, where
+
+# Chebyshev interpolants, the highest power first, of: (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2;
+# (2 atanh(s) / s - 2) / s^2 in s^2 <= 0.029438; sin(r pi / 2) / r and (cos(r pi / 2) - 1) / r^2 in r^2 <= 1 / 4.
+_EXP = (
+    2.510038549551032e-08,
+    2.7620088445409746e-07,
+    2.7557268459997064e-06,
+    2.4801521295954376e-05,
+    0.00019841269863053618,
+    0.0013888888917213717,
+    0.008333333333330062,
+    0.04166666666662413,
+    0.16666666666666669,
+    0.5000000000000001,
+)
+_LOG = (
+    0.14616484198366603,
+    0.1533171880828007,
+    0.18182889209266595,
+    0.22222211133642084,
+    0.2857142862598255,
+    0.3999999999989949,
+    0.666666666666667,
+)
+_SINE = (
+    5.633933781537854e-08,
+    -3.59864335298231e-06,
+    0.0001604411507421909,
+    -0.004681754132340976,
+    0.07969262624604301,
+    -0.6459640975062443,
+    1.5707963267948966,
+)
+_COSINE = (
+    -6.329396344967424e-09,
+    4.710678405505227e-07,
+    -2.5202039028029178e-05,
+    0.0009192602745468447,
+    -0.020863480763340773,
+    0.2536695079010478,
+    -1.2337005501361697,
+)
+
+_LOG2 = math.log(2)
+_LOG2_REST = 2.3190468138462996e-17
+# Adding this rounds a float to a whole number, and leaves that number in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+_ROUNDER_BITS, _ROOT_HALF_BITS = struct.unpack("2q", struct.pack("2d", _ROUNDER, math.sqrt(0.5)))
+
+
+def emit_exp(x: Value) -> Value:
+    x = where(x > 710.0, 710.0, x)
+    x = where(x < -746.0, -746.0, x)
+    rounded = fma(x, 1 / _LOG2, _ROUNDER)
+    power = rounded - _ROUNDER
+    rest = fma(power, -_LOG2_REST, fma(power, -_LOG2, x))
+    series = polynomial(rest, (*_EXP, 1.0, 1.0))
+    # 2^power in two factors, each a normal number even where the result is subnormal or infinite.
+    biased = rounded.bits() + (2 * 1023 - _ROUNDER_BITS)
+    half = biased >> 1
+    return series * (half << 52).from_bits() * ((biased - half) << 52).from_bits()
+
+
+def emit_log(x: Value) -> Value:
+    subnormal = x < 2.0**-1022
+    result = emit_log_of_normal(where(subnormal, x * 2.0**54, x), where(subnormal, 1023.0 + 54, 1023.0))
+    result = where(x < math.inf, result, x)
+    return where(x <= 0.0, where(x == 0.0, -math.inf, math.nan), result)
+
+
+def emit_log_of_normal(x: Value, bias: Value | float = 1023.0) -> Value:
+    """The logarithm of a number that is known to be positive, finite and not subnormal."""
+    shifted = x.bits() + ((1023 << 52) - _ROOT_HALF_BITS)
+    power = ((shifted >> 52) | _ROUNDER_BITS).from_bits() - (_ROUNDER + bias)
+    excess = ((shifted & (2**52 - 1)) + _ROOT_HALF_BITS).from_bits() - 1.0
+    ratio = excess / (excess + 2.0)
+    square = ratio * ratio
+    log_mantissa = fma(ratio, fma(square, polynomial(square, _LOG), -excess), excess)
+    return fma(power, _LOG2, fma(power, _LOG2_REST, log_mantissa))
+
+
+def emit_log1p(x: Value) -> Value:
+    total = x + 1.0
+    lost = (x - (total - 1.0)) / total
+    return emit_log(total) + where(abs(lost) < 1.0, lost, 0.0)
+
+
+def emit_sincos_turns(turns: Value) -> tuple[Value, Value]:
+    """The sine and cosine of 2 pi `turns`, for |turns| below 2^49."""
+    rounded = fma(turns, 4.0, _ROUNDER)
+    rest = fma(turns, 4.0, _ROUNDER - rounded)
+    square = rest * rest
+    sine, cosine = rest * polynomial(square, _SINE), polynomial(square, (*_COSINE, 1.0))
+    quarter = rounded.bits()
+    odd = (quarter & 1) != 0
+    return _negate(where(odd, cosine, sine), quarter), _negate(where(odd, sine, cosine), quarter + 1)
+
+
+def _negate(x: Value, quarter: Value) -> Value:
+    """-x in the second half of a turn."""
+    return (x.bits() ^ ((quarter << 62) & -(2**63))).from_bits()
+
+
+exp = inline(emit_exp, "f->f")
+log = inline(emit_log, "f->f")
+log1p = inline(emit_log1p, "f->f")
+sincos_turns = inline(emit_sincos_turns, "f->ff")

@@ -1,0 +1,331 @@
+"""Arithmetic on LLVM values, so that one Python function writes both the scalar and the vector code.
+
+A `Value` is a float64, an int64 or a boolean, alone or in a vector. Operators write instructions, and a scalar
+or a Python number that meets a vector is repeated across its lanes. No instruction has a fast-math flag, so
+every width gives the same bits. `inline` makes such a function callable from a kernel.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+FLOAT, INTEGER, BOOLEAN, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(1), ir.IntType(32)
+
+
+def _arithmetic(on_floats: str, on_integers: str, reflected: bool = False) -> Callable[[Value, Any], Value]:
+    def method(self: Value, other: Any) -> Value:
+        a, b = _alike(other, self) if reflected else _alike(self, other)
+        instruction = getattr(self.builder, on_floats if self.element == FLOAT else on_integers)
+        return Value(self.builder, instruction(a.raw, b.raw))
+
+    return method
+
+
+def _comparison(sign: str) -> Any:
+    def method(self: Value, other: Any) -> Value:
+        a, b = _alike(self, other)
+        on_floats = self.builder.fcmp_unordered if sign == "!=" else self.builder.fcmp_ordered
+        instruction = on_floats if self.element == FLOAT else self.builder.icmp_signed
+        return Value(self.builder, instruction(sign, a.raw, b.raw))
+
+    return method
+
+
+class Value:
+    """The LLVM value `raw`, with the builder that its operators write to. `>>` shifts zeros in."""
+
+    __slots__ = ("builder", "raw")
+
+    def __init__(self, builder: ir.IRBuilder, raw: Any) -> None:
+        self.builder, self.raw = builder, raw
+
+    __add__ = __radd__ = _arithmetic("fadd", "add")
+    __mul__ = __rmul__ = _arithmetic("fmul", "mul")
+    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", reflected=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", reflected=True)
+    __and__, __or__, __xor__ = _arithmetic("", "and_"), _arithmetic("", "or_"), _arithmetic("", "xor")
+    __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
+    shift_signed = _arithmetic("", "ashr")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    __eq__, __ne__ = _comparison("=="), _comparison("!=")
+
+    def __neg__(self) -> Value:
+        return Value(self.builder, self.builder.fneg(self.raw)) if self.element == FLOAT else 0 - self
+
+    def __invert__(self) -> Value:
+        return self ^ -1
+
+    def __abs__(self) -> Value:
+        return call("fabs", self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a Value is not known until the kernel runs: use where() or when()")
+
+    @property
+    def lanes(self) -> int:
+        """The vector's length, or 0 for a scalar."""
+        return self.raw.type.count if isinstance(self.raw.type, ir.VectorType) else 0
+
+    @property
+    def element(self) -> Any:
+        return self.raw.type.element if self.lanes else self.raw.type
+
+    def constant(self, number: float, element: Any = None) -> Value:
+        """`number` at this value's width, and of its type unless `element` is given."""
+        element = element or self.element
+        number = float(number) if element == FLOAT else int(number)
+        return Value(self.builder, ir.Constant(element, number)).spread(self.lanes)
+
+    def spread(self, lanes: int) -> Value:
+        """A scalar repeated across `lanes` lanes. A vector stays as it is."""
+        if self.lanes or not lanes:
+            return self
+        empty = ir.Constant(ir.VectorType(self.element, 1), ir.Undefined)
+        single = Value(self.builder, self.builder.insert_element(empty, self.raw, _LANE(0)))
+        return shuffle(single, single, [0] * lanes)
+
+    def lane(self, index: int) -> Value:
+        return Value(self.builder, self.builder.extract_element(self.raw, _LANE(index)))
+
+    def bits(self) -> Value:
+        """The integer with this float's bits."""
+        return self._cast("bitcast", INTEGER)
+
+    def from_bits(self) -> Value:
+        """The float with this integer's bits."""
+        return self._cast("bitcast", FLOAT)
+
+    def to_float(self) -> Value:
+        return self._cast("uitofp" if self.element == BOOLEAN else "sitofp", FLOAT)
+
+    def any(self) -> Value:
+        """Whether a boolean is true in any lane."""
+        if not self.lanes:
+            return self
+        return Value(self.builder, self.builder.bitcast(self.raw, ir.IntType(self.lanes))) != 0
+
+    def _cast(self, instruction: str, element: Any) -> Value:
+        kind = ir.VectorType(element, self.lanes) if self.lanes else element
+        return Value(self.builder, getattr(self.builder, instruction)(self.raw, kind))
+
+
+def _alike(*operands: Any) -> list[Value]:
+    """Values and Python numbers, as Values of one width."""
+    values = [each for each in operands if isinstance(each, Value)]
+    lanes = max(each.lanes for each in values)
+    return [
+        (each if isinstance(each, Value) else values[0].constant(each)).spread(lanes) for each in operands
+    ]
+
+
+def _suffix(value: Value) -> str:
+    return (f"v{value.lanes}" if value.lanes else "") + ("f64" if value.element == FLOAT else "i64")
+
+
+def _call(builder: ir.IRBuilder, name: str, result: Any, arguments: Sequence[Any]) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def call(name: str, *operands: Any) -> Value:
+    """An LLVM intrinsic whose operands and result are all of one type, such as "floor"."""
+    values = _alike(*operands)
+    first = values[0]
+    raw = _call(first.builder, f"llvm.{name}.{_suffix(first)}", first.raw.type, [v.raw for v in values])
+    return Value(first.builder, raw)
+
+
+def fma(a: Any, b: Any, c: Any) -> Value:
+    """a * b + c, rounded once."""
+    return call("fma", a, b, c)
+
+
+def sqrt(x: Value) -> Value:
+    return call("sqrt", x)
+
+
+def floor(x: Value) -> Value:
+    return call("floor", x)
+
+
+def where(condition: Value, a: Any, b: Any) -> Value:
+    """`a` where the condition holds and `b` elsewhere. Two Python numbers give floats."""
+    if not isinstance(a, Value) and not isinstance(b, Value):
+        a = condition.constant(a, FLOAT)
+    a, b = (each.spread(condition.lanes) for each in _alike(a, b))
+    return Value(a.builder, a.builder.select(condition.raw, a.raw, b.raw))
+
+
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """The polynomial with these coefficients, the highest power first."""
+    total = x.constant(coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = fma(total, x, coefficient)
+    return total
+
+
+def shuffle(a: Value, b: Value, picks: Sequence[int]) -> Value:
+    """The chosen lanes of `a` and `b` laid end to end."""
+    mask = ir.Constant(ir.VectorType(_LANE, len(picks)), list(picks))
+    return Value(a.builder, a.builder.shuffle_vector(a.raw, b.raw, mask))
+
+
+def count_from(first: Value, lanes: int) -> Value:
+    """The vector first, first + 1, ..."""
+    return first + Value(first.builder, ir.Constant(ir.VectorType(INTEGER, lanes), list(range(lanes))))
+
+
+class Variable:
+    """A value that a branch or a loop can change."""
+
+    def __init__(self, initial: Value) -> None:
+        self._builder = initial.builder
+        self._slot = cgutils.alloca_once(initial.builder, initial.raw.type)
+        self.set(initial)
+
+    def get(self) -> Value:
+        return Value(self._builder, self._builder.load(self._slot))
+
+    def set(self, value: Value) -> None:
+        self._builder.store(value.raw, self._slot)
+
+
+def when(condition: Value) -> Any:
+    """A `with` block whose code runs only if a scalar condition holds."""
+    return condition.builder.if_then(condition.raw)
+
+
+@contextmanager
+def loop_while(builder: ir.IRBuilder, condition: Callable[[], Value]) -> Iterator[None]:
+    """A `with` block whose code repeats while a scalar condition holds."""
+    test, body, end = (builder.append_basic_block(name) for name in ("test", "body", "end"))
+    builder.branch(test)
+    builder.position_at_end(test)
+    builder.cbranch(condition().raw, body, end)
+    builder.position_at_end(body)
+    yield
+    builder.branch(test)
+    builder.position_at_end(end)
+
+
+@contextmanager
+def loop(first: Value, stop: Value, stride: int) -> Iterator[Value]:
+    """A `with` block whose code runs for each index of range(first, stop, stride)."""
+    index = Variable(first)
+    with loop_while(first.builder, lambda: index.get() < stop):
+        yield index.get()
+        index.set(index.get() + stride)
+
+
+class Column:
+    """A contiguous 1-D array of float64 or int64. Lanes beyond either end read as 1, and are not written."""
+
+    def __init__(self, builder: ir.IRBuilder, data: Any, size: Any, element: Any = FLOAT) -> None:
+        self.builder, self._data, self._element = builder, data, element
+        self.size = Value(builder, size)
+
+    def load(self, offset: Value, lanes: int) -> Value:
+        """The vector of elements from `offset` on."""
+        result = Variable(offset.constant(1, self._element).spread(lanes))
+        filler = result.get()
+        pointer = self._pointer(offset, filler.raw.type)
+        with self.builder.if_else(self._covers(offset, lanes).raw, likely=True) as (whole, part):
+            with whole:
+                result.set(Value(self.builder, self.builder.load(pointer, align=8, typ=filler.raw.type)))
+            with part:
+                name = f"llvm.masked.load.{_suffix(filler)}.p0"
+                arguments = [pointer, _LANE(8), self._inside(offset, lanes).raw, filler.raw]
+                result.set(Value(self.builder, _call(self.builder, name, filler.raw.type, arguments)))
+        return result.get()
+
+    def store(self, offset: Value, vector: Value) -> None:
+        pointer = self._pointer(offset, vector.raw.type)
+        with self.builder.if_else(self._covers(offset, vector.lanes).raw, likely=True) as (whole, part):
+            with whole:
+                self.builder.store(vector.raw, pointer, align=8)
+            with part:
+                arguments = [vector.raw, pointer, _LANE(8), self._inside(offset, vector.lanes).raw]
+                _call(self.builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), arguments)
+
+    def get(self, index: Value) -> Value:
+        """One element. The index is not checked."""
+        return Value(self.builder, self.builder.load(self._pointer(index, self._element), typ=self._element))
+
+    def set(self, index: Value, value: Value) -> None:
+        self.builder.store(value.raw, self._pointer(index, self._element))
+
+    def _pointer(self, offset: Value, kind: Any) -> Any:
+        address = self.builder.gep(self._data, [offset.raw], source_etype=self._element)
+        return self.builder.bitcast(address, kind.as_pointer())
+
+    def _covers(self, offset: Value, lanes: int) -> Value:
+        return (offset >= 0) & (offset + lanes <= self.size)
+
+    def _inside(self, offset: Value, lanes: int) -> Value:
+        indices = count_from(offset, lanes)
+        return (indices >= 0) & (indices < self.size)
+
+
+def load(source: Column | Value, offset: Value, lanes: int) -> Value:
+    """A vector from a column, or the one number that stands for all of its elements."""
+    return source.load(offset, lanes) if isinstance(source, Column) else source
+
+
+def vector_of(scalars: Sequence[Value]) -> Value:
+    builder = scalars[0].builder
+    raw = ir.Constant(ir.VectorType(scalars[0].element, len(scalars)), ir.Undefined)
+    for index, scalar in enumerate(scalars):
+        raw = builder.insert_element(raw, scalar.raw, _LANE(index))
+    return Value(builder, raw)
+
+
+def inline(emit: Callable[..., Any], signature: str) -> Any:
+    """`emit`, a function of Values, as a function that kernels can call.
+
+    `signature` has a letter for each argument and, after "->", for each result: "f" is a float, "i" an
+    integer, "c" a `Column`, and "p" a parameter that may be either a float or a column.
+    """
+    letters, results = signature.split("->")
+    scalars = {"f": types.float64, "i": types.int64, "p": types.float64}
+    returned = [scalars[letter] for letter in results]
+    result = types.Tuple(returned) if len(returned) > 1 else returned[0] if returned else types.void
+
+    def write(context: Any, builder: ir.IRBuilder, typed: Any, arguments: Any) -> Any:
+        value = emit(*(_wrap(context, builder, *each) for each in zip(typed.args, arguments, strict=True)))
+        if len(returned) > 1:
+            return context.make_tuple(builder, result, [each.raw for each in value])
+        return value.raw if returned else context.get_dummy_value()
+
+    def resolve(typing_context: Any, *given: Any) -> Any:
+        kinds = [
+            kind if letter in "cp" and _is_column(kind) else scalars.get(letter)
+            for letter, kind in zip(letters, given, strict=True)
+        ]
+        return None if None in kinds else (result(*kinds), write)
+
+    functools.update_wrapper(resolve, emit, assigned=("__module__", "__name__", "__qualname__", "__doc__"))
+    names = ["typing_context", *(f"argument{index}" for index in range(len(letters)))]
+    parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    resolve.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return intrinsic(resolve)
+
+
+def _is_column(kind: Any) -> bool:
+    is_flat = isinstance(kind, types.Array) and kind.ndim == 1 and kind.layout == "C"
+    return is_flat and kind.dtype in (types.float64, types.int64)
+
+
+def _wrap(context: Any, builder: ir.IRBuilder, kind: Any, raw: Any) -> Column | Value:
+    if not isinstance(kind, types.Array):
+        return Value(builder, raw)
+    array = context.make_array(kind)(context, builder, raw)
+    return Column(builder, array.data, array.nitems, FLOAT if kind.dtype == types.float64 else INTEGER)

@@ -1,0 +1,114 @@
+"""Random numbers with an address, from Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011).
+
+The key is the generator's key. The four words of the counter are:
+
+0. the low 32 bits of an index;
+1. its next 16 bits, and above them the attempt (below 2^16);
+2. the step, modulo 2^32;
+3. the draw number, modulo 2^32.
+
+One call gives two uniforms. At attempt 0 the index is that of a pair of particles: the even one takes the first
+uniform, or the cosine of the Box-Muller pair, and the odd one the second, or the sine. Later attempts belong to
+the rejection samplers, where the index is the particle's own and it takes both.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from smcframe.kernels.elementary import emit_log_of_normal, emit_sincos_turns
+from smcframe.kernels.ir import Column, Value, count_from, inline, loop, shuffle, sqrt, where
+from smcframe.kernels.jit import kernel
+
+# Particles in one turn of a loop. Several registers' worth hides the latency of the ten dependent rounds.
+LANES = 64
+_WORD = 2**32 - 1
+_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+
+Pair = tuple[Value, Value]
+
+
+def emit_philox(key: Value, counter: Sequence[Value]) -> Pair:
+    """The generator's four output words, as two 64-bit integers with the earlier word high.
+
+    Each word sits in a 64-bit lane whose upper half is ignored, so a round is two widening multiplications,
+    two shifts and two three-way exclusive ors.
+    """
+    a, b, c, d = counter
+    low, high = key, key >> 32
+    for _ in range(10):
+        first, second = (a & _WORD) * _MULTIPLIERS[0], (c & _WORD) * _MULTIPLIERS[1]
+        a, b, c, d = (second >> 32) ^ b ^ low, second, (first >> 32) ^ d ^ high, first
+        low, high = low + _KEY_STEPS[0], high + _KEY_STEPS[1]
+    return (a << 32) | (b & _WORD), (c << 32) | (d & _WORD)
+
+
+def emit_uniforms(key: Value, step: Value, draw: Value, index: Value, attempt: Value | int = 0) -> Pair:
+    """The two uniforms at an address: odd multiples of 2^-53, so never 0, 1/2 or 1."""
+    halves = emit_philox(key, (index, (index >> 32) | (attempt << 16), step, draw))
+    first, second = (((half >> 12) | (1023 << 52)).from_bits() - (1 - 2.0**-53) for half in halves)
+    return first, second
+
+
+def emit_normals(key: Value, step: Value, draw: Value, index: Value, attempt: Value | int = 0) -> Pair:
+    """The two standard normals at an address, by Box and Muller's transform. Neither is ever 0."""
+    first, second = emit_uniforms(key, step, draw, index, attempt)
+    radius = sqrt(emit_log_of_normal(first) * -2.0)
+    sine, cosine = emit_sincos_turns(second)
+    return radius * cosine, radius * sine
+
+
+def emit_run(
+    pairs: Callable[..., Pair], key: Value, step: Value, draw: Value, first: Value, lanes: int
+) -> Value:
+    """A draw for `lanes` particles from the even particle `first` on, of `emit_uniforms` or `emit_normals`."""
+    half = lanes // 2
+    even, odd = pairs(key, step, draw, count_from(first >> 1, half))
+    return shuffle(even, odd, [lane // 2 + half * (lane % 2) for lane in range(lanes)])
+
+
+@contextmanager
+def runs(start: Value, out: Column, lanes: int = LANES) -> Iterator[Value]:
+    """A loop over offsets into `out` at which the particle is even: from -1, if `start` is odd."""
+    with loop(-(start & 1), out.size, lanes) as offset:
+        yield offset
+
+
+def _filler(pairs: Callable[..., Pair]) -> Any:
+    def fill(key: Value, step: Value, draw: Value, start: Value, out: Column) -> None:
+        with runs(start, out) as offset:
+            out.store(offset, emit_run(pairs, key, step, draw, start + offset, LANES))
+
+    return inline(fill, "iiiic->")
+
+
+def _picker(pairs: Callable[..., Pair]) -> Any:
+    def pick(key: Value, step: Value, draw: Value, particle: Value) -> Value:
+        even, odd = pairs(key, step, draw, particle >> 1)
+        return where((particle & 1) == 0, even, odd)
+
+    return inline(pick, "iiii->f")
+
+
+_fill_uniform, _fill_normal = _filler(emit_uniforms), _filler(emit_normals)
+# For kernels: (key, step, draw, particle) gives what the array kernels give that particle.
+uniform_at, normal_at = _picker(emit_uniforms), _picker(emit_normals)
+# For kernels: (key, step, draw, index, attempt) gives both uniforms of one call.
+uniforms_at = inline(emit_uniforms, "iiiii->ff")
+
+
+@kernel
+def fill_uniform(key: int, step: int, draw: int, start: int, out: np.ndarray) -> None:
+    """Fill the contiguous float64 array `out` with uniforms in (0, 1), for the particles from `start` on."""
+    _fill_uniform(key, step, draw, start, out)
+
+
+@kernel
+def fill_normal(key: int, step: int, draw: int, start: int, out: np.ndarray) -> None:
+    """Fill the contiguous float64 array `out` with standard normals, for the particles from `start` on."""
+    _fill_normal(key, step, draw, start, out)
