@@ -1,0 +1,49 @@
+"""The model interface."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+if TYPE_CHECKING:
+    from smcframe.distributions import Distribution
+    from smcframe.model.step import Step
+
+State: TypeAlias = Mapping[str, Any]
+"""Components by name, particle axis last: `(m,)` for a scalar and `(d, m)` for a vector."""
+
+
+class Model(abc.ABC):
+    """A state-space model. Subclass it with `@attrs.frozen`: the fields are the parameters.
+
+    Each method gets any batch of the particles, `step.size` of them, and treats each alone.
+
+    A continuous-time model may also define these, as class attributes, properties or fields:
+
+    - `max_substep`: the longest time that one call of `transition` may cover.
+    - `accumulators`: the components that restart from zero after each row of the data.
+    - `accumulate_over_missing`: true if they run on over a row that is missing.
+    """
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def initial(self, step: Step) -> State:
+        """x0, which comes before the first observation: a distribution or a value for each component."""
+
+    @abc.abstractmethod
+    def transition(self, x: State, step: Step) -> State:
+        """The state at `step.t`, given the state `x` before it: a distribution or a value for each component."""
+
+    @abc.abstractmethod
+    def observation(self, x: State, step: Step) -> Distribution | Mapping[str, Distribution]:
+        """The distribution of the observation at `step.t`, or one for each named column."""
+
+    def derived(self, x: State, step: Step) -> State:
+        """Optional: named values that are summarised and smoothed like components."""
+        return {}
+
+    def backward(self, x: State, step: Step) -> State | None:
+        """Optional: undoes step `step.t`, in the form of `transition`. `None` means that it is not known."""
+        return None

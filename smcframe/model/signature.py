@@ -1,0 +1,90 @@
+"""The names, shapes and types of what a model takes and gives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+HIDDEN = "~"
+"""Begins the name of an array that travels with the particles but is not a component of the model."""
+
+PREVIOUS = "~previous."
+"""With a component's name: its value before the transition. Carried only if the model reads it."""
+
+LAST_Y, PREVIOUS_Y = "~y.", "~previous_y."
+"""With an output's name: the observation at this step, and the one before. Carried only if they are read."""
+
+
+@attrs.frozen
+class Component:
+    """An array with one value, or one vector, for each particle."""
+
+    rows: tuple[int, ...] = ()
+    integer: bool = False
+
+    @property
+    def dtype(self) -> type:
+        return np.int64 if self.integer else np.float64
+
+    @property
+    def width(self) -> int:
+        """The numbers that one particle holds."""
+        return int(np.prod(self.rows))
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> Component:
+        return cls(array.shape[:-1], array.dtype.kind != "f")
+
+
+@attrs.frozen
+class Output:
+    """One distribution of `observation`, and the columns of the data that it matches."""
+
+    first: int
+    rows: tuple[int, ...] = ()
+    discrete: bool = False
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.first, self.first + (self.rows[0] if self.rows else 1))
+
+    def pick(self, row: np.ndarray) -> Any:
+        """Its part of a row of data: a number, or a constant vector."""
+        return row[self.columns, None] if self.rows else row.item(self.first)
+
+
+@attrs.define
+class Signature:
+    """What the trial before a run found out about a model."""
+
+    components: dict[str, Component] = attrs.Factory(dict)
+    derived: dict[str, Component] = attrs.Factory(dict)
+    outputs: dict[str, Output] = attrs.Factory(dict)
+    named_outputs: bool = False
+    """Whether `observation` gives a mapping. If not, `outputs` has one entry."""
+    uses: set[str] = attrs.Factory(set)
+    """Which of `rng`, `previous`, `previous_y` and `backward` the model uses or has."""
+
+    @property
+    def carried(self) -> dict[str, Component]:
+        """The components, and the hidden arrays that `step.previous` and `step.previous_y` need."""
+        arrays = dict(self.components)
+        if "previous" in self.uses:
+            arrays |= {PREVIOUS + name: component for name, component in self.components.items()}
+        if "previous_y" in self.uses:
+            for prefix in (LAST_Y, PREVIOUS_Y):
+                arrays |= {prefix + name: Component(output.rows) for name, output in self.outputs.items()}
+        return arrays
+
+    @property
+    def width(self) -> int:
+        """The number of observed columns."""
+        return max((output.columns.stop for output in self.outputs.values()), default=0)
+
+
+def visible(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """The arrays that are not hidden."""
+    return {name: array for name, array in arrays.items() if not name.startswith(HIDDEN)}
