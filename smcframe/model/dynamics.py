@@ -10,7 +10,7 @@ import numpy as np
 
 from smcframe.distributions import Distribution
 from smcframe.errors import ModelError, UnsupportedError
-from smcframe.kernels.checks import all_finite, any_nan_or_positive_infinity
+from smcframe.kernels.lazy import checks
 from smcframe.model import faults
 from smcframe.model.base import Model
 from smcframe.model.randomness import Batch
@@ -227,7 +227,7 @@ class Dynamics:
         return np.full(shape, array, np.float64 if array.dtype.kind == "f" else np.int64)
 
     def _finite(self, what: str, value: np.ndarray, source: Any, step: Step) -> np.ndarray:
-        if not all_finite(value.ravel()):
+        if not checks.all_finite(value.ravel()):
             raise faults.bad_value(what, value, ~np.isfinite(value), source, step)
         return value
 
@@ -244,7 +244,7 @@ class Dynamics:
         return self._usable(name, term, distribution, step)
 
     def _usable(self, name: str, term: np.ndarray, distribution: Distribution, step: Step) -> np.ndarray:
-        if any_nan_or_positive_infinity(term):
+        if checks.any_nan_or_positive_infinity(term):
             raise faults.bad_value(f"the log density of {name!r}", term, ~(term < np.inf), distribution, step)
         return term
 

@@ -1,0 +1,26 @@
+"""Kernels that wait for their first use, since importing numba takes longer than all the rest."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+
+class LazyModule:
+    """Stands for a module, and imports it when one of its names is first read."""
+
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        value = getattr(importlib.import_module(self._module), name)
+        setattr(self, name, value)
+        return value
+
+
+checks = LazyModule("smcframe.kernels.checks")
+quantiles = LazyModule("smcframe.kernels.quantiles")
+resampling = LazyModule("smcframe.kernels.resampling")
+weighing = LazyModule("smcframe.kernels.weighing")
