@@ -1,0 +1,115 @@
+"""The options of `read`, checked once, and the way that messages name them."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+
+from smcframe.errors import OptionError
+
+WHITESPACE = " "
+_SEPARATOR_NAMES = {
+    "comma": ",",
+    "semicolon": ";",
+    "tab": "\t",
+    "\\t": "\t",
+    "pipe": "|",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+}
+
+
+def setting(keyword: str, value: object = None) -> str:
+    """An option as the command and as Python spell it, since a message may be read in either."""
+    flag = "--" + keyword.replace("_", "-")
+    if value is None:
+        return f"{flag} ({keyword}=)"
+    typed = value if str(value).lstrip("-").replace(".", "").isalnum() else repr(value)
+    return f"{flag} {typed} ({keyword}={value!r})"
+
+
+def listing(items: Iterable[object], total: int) -> str:
+    """The first few of `total` things."""
+    shown = [str(each) for _, each in zip(range(8), items, strict=False)]
+    return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
+
+
+def _several(value: Any) -> tuple[Any, ...]:
+    if value is None:
+        return ()
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else (value,)
+
+
+def _separator(value: Any) -> Any:
+    return _SEPARATOR_NAMES.get(value.lower(), value) if isinstance(value, str) else value
+
+
+def _is_whole(value: object, least: int) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def _is_name(value: object) -> bool:
+    return isinstance(value, str) or _is_whole(value, 1)
+
+
+def _is_encoding(value: Any) -> bool:
+    try:
+        "".encode(value)
+    except (LookupError, TypeError, ValueError):
+        return False
+    return True
+
+
+@attrs.frozen(kw_only=True)
+class Options:
+    columns: tuple[Any, ...] = attrs.field(converter=_several)
+    time: tuple[Any, ...] = attrs.field(converter=_several)
+    missing: tuple[Any, ...] = attrs.field(converter=_several)
+    separator: str | None = attrs.field(converter=_separator)
+    decimal: str | None
+    encoding: str | None
+    sheet: str | int | None
+    header: int | None
+    last_row: int | None
+    day_first: bool | None
+    skipped: str
+    repeated: str
+
+    def __attrs_post_init__(self) -> None:
+        mark = self.separator
+        one_character = isinstance(mark, str) and len(mark) == 1 and mark not in '"\r\n\0'
+        rules = {
+            "columns": (all(map(_is_name, self.columns)), "names, or positions from 1"),
+            "time": (self.timeless or all(map(_is_name, self.time)), "names, positions from 1, or False"),
+            "missing": (
+                all(isinstance(each, str | numbers.Real) for each in self.missing),
+                "text or numbers",
+            ),
+            "separator": (mark is None or one_character, "one character, 'tab' or 'whitespace'"),
+            "decimal": (self.decimal in (None, ".", ","), "'.' or ','"),
+            "encoding": (self.encoding is None or _is_encoding(self.encoding), "a name such as 'cp1252'"),
+            "sheet": (self.sheet is None or _is_name(self.sheet), "a name, or a position from 1"),
+            "header": (not self.header or _is_whole(self.header, 1), "a row's number from 1, or 0 for none"),
+            "last_row": (self.last_row is None or _is_whole(self.last_row, 1), "a row's number from 1"),
+            "day_first": (self.day_first in (None, True, False), "True or False"),
+            "skipped": (self.skipped in ("auto", "fill", "ignore"), "'auto', 'fill' or 'ignore'"),
+            "repeated": (
+                self.repeated in ("error", "first", "last", "mean", "sum", "keep"),
+                "'error', 'first', 'last', 'mean', 'sum' or 'keep'",
+            ),
+        }
+        for keyword, (holds, wanted) in rules.items():
+            if not holds:
+                raise OptionError(f"{setting(keyword)} takes {wanted}, not {getattr(self, keyword)!r}")
+
+    @property
+    def timeless(self) -> bool:
+        return len(self.time) == 1 and self.time[0] is False
+
+    @property
+    def names(self) -> list[str]:
+        """The names that the header is known to hold."""
+        return [each for each in self.columns + self.time if isinstance(each, str)]

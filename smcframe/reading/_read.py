@@ -1,0 +1,140 @@
+"""The one function that reads a data file."""
+
+from __future__ import annotations
+
+import collections
+import os
+from collections.abc import Iterable
+from typing import IO, TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from smcframe.errors import DataError, OptionError
+from smcframe.reading._delimited import split
+from smcframe.reading._grid import Array, Grid
+from smcframe.reading._layout import find_table
+from smcframe.reading._numbers import warn_of_sentinel
+from smcframe.reading._options import Options, listing, setting
+from smcframe.reading._source import decode, load
+from smcframe.reading._table import Table
+from smcframe.reading._time_column import find_times
+from smcframe.reading._timeline import by_position, by_time
+from smcframe.reading._workbook import is_workbook, open_sheet
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read(
+    source: str | os.PathLike[str] | IO[Any],
+    columns: str | int | Iterable[str | int] | None = None,
+    *,
+    time: str | int | Iterable[str | int] | Literal[False] | None = None,
+    missing: str | float | Iterable[str | float] = (),
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    last_row: int | None = None,
+    day_first: bool | None = None,
+    skipped: str = "auto",
+    repeated: str = "error",
+) -> pd.DataFrame:
+    """Read a table of observations from a CSV, TSV, whitespace or xlsx file, as it was saved.
+
+    An option left at None is worked out from the file. Rows, columns and sheets count from 1.
+
+    Args:
+        source: A path, "-" for standard input, or an open file.
+        columns: Names, in any case, or positions. By default, every numeric column but time.
+        time: The column of times, or several (year and month; date and time of day), or False for none.
+        missing: Further cells that mean "no value", such as -999.
+        separator: One character, "tab" or "whitespace".
+        decimal: "." or ",". The other one then marks thousands.
+        encoding: The encoding of a text file.
+        sheet: The name or position of a workbook's sheet.
+        header: The row that holds the names, or 0 if none does.
+        last_row: The last row of data.
+        day_first: Whether 01/02/2024 is in February.
+        skipped: "auto" adds a row of NaN for each period that a regular series skips, and leaves trading days
+            and uneven times alone. "fill" adds rows to those too, and "ignore" adds none.
+        repeated: For rows with the same time: "error", "first", "last", "mean", "sum" or "keep".
+
+    Returns:
+        Columns of float64 with NaN for missing values, oldest row first. The index is a PeriodIndex for
+        weeks, months, quarters and half-years, a DatetimeIndex for days and finer, numbers for years and
+        other numeric times, and otherwise a RangeIndex from 1.
+
+    Raises:
+        DataError: A cell is bad, or the file is ambiguous or past a limit.
+        UnknownNameError: There is no such column or sheet.
+        StorageError: The file cannot be read.
+    """
+    import pandas as pd
+
+    options = Options(
+        columns=columns,
+        time=time,
+        missing=missing,
+        separator=separator,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        header=header,
+        last_row=last_row,
+        day_first=day_first,
+        skipped=skipped,
+        repeated=repeated,
+    )
+    table = find_table(_grid(source, options), options)
+    asked = [table.position(each) for each in options.columns]
+    time_positions, times = find_times(table, asked)
+    positions = asked or _numeric_columns(table, time_positions)
+    names = _names(table, positions)
+    frame = pd.DataFrame({name: _values(table, each) for name, each in zip(names, positions, strict=True)})
+    table.warn_of_short_rows(positions)
+    return by_time(frame, times, options) if times else by_position(frame, table)
+
+
+def _grid(source: Any, options: Options) -> Grid:
+    name, content = load(source)
+    if isinstance(content, bytes) and is_workbook(content):
+        return open_sheet(name, content, options)
+    if options.sheet is not None:
+        raise OptionError(f"{name} is text and has no sheets: leave out {setting('sheet')}")
+    content = decode(name, content, options)
+    return split(name, content, options)
+
+
+def _numeric_columns(table: Table, time_positions: list[int]) -> list[int]:
+    positions = [each for each in table.numeric if each not in time_positions]
+    if not positions:
+        raise DataError(
+            f"{table.grid.name} has no column of numbers, other than times, among "
+            f"{listing(map(repr, table.names), len(table.names))}: ask for one by name to see what is wrong "
+            f"with it, or check {setting('separator')}"
+        )
+    return positions
+
+
+def _names(table: Table, positions: list[int]) -> list[str]:
+    """As asked for, where that was by name, and otherwise as in the file."""
+    names = [table.names[each] for each in positions]
+    for index, wanted in enumerate(table.options.columns):
+        if isinstance(wanted, str) and not wanted.isdecimal():
+            names[index] = wanted
+    name, count = collections.Counter(names).most_common(1)[0]
+    if count > 1:
+        same = sorted({position for position, each in zip(positions, names, strict=True) if each == name})
+        raise table.repeated_name(same) if len(same) > 1 else OptionError(f"{name!r} is asked for twice")
+    return names
+
+
+def _values(table: Table, position: int) -> Array:
+    column = table.column(position)
+    values = table.values(column)
+    if table.options.columns and np.isnan(values).all():
+        raise DataError(f"{column.file}, column {column.name!r} has no values: choose another")
+    warn_of_sentinel(column, values)
+    return values
