@@ -1,0 +1,314 @@
+"""The stand-in for an array, which records what is done with it.
+
+A stand-in is a real array of codes, for a batch of a few particles. A code holds a node and the particle that
+it belongs to, if any. So NumPy itself does all slicing, stacking, transposing and broadcasting, no axis is ever
+guessed, and an operation that brings two particles together is seen.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+
+from smcframe.tracing.graph import DTYPES, Graph, Untraceable, kind_of
+
+SHIFT = 10
+LANE = (1 << SHIFT) - 1
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+"""NumPy's functions that stand-ins take part in. `functions.py` fills it."""
+
+_BRANCH = "it branches on a value that changes from step to step or from particle to particle (np.where compiles)"
+_NUMBER = "it needs an actual number, as outside code does (NumPy's own functions compile)"
+_ARRAY = "it hands a changing value to code that needs an actual array (smc.stack and np.take compile)"
+
+
+class Recording(Graph):
+    """A graph that is being recorded from a batch of `size` particles."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.size = size
+        self.lanes = np.arange(1, size + 1)
+
+    def shared(self, nodes: Any, kind: str) -> Traced:
+        """Nodes that are the same for all particles."""
+        return Traced(self, np.asarray(np.left_shift(nodes, SHIFT, dtype=np.int64)), kind)
+
+    def per_particle(self, nodes: Any, kind: str) -> Traced:
+        """Nodes with the particle axis added."""
+        return Traced(self, (np.asarray(nodes, np.int64)[..., None] << SHIFT) | self.lanes, kind)
+
+    def lift(self, value: Any, kind: str | None = None) -> Traced:
+        """Anything that NumPy would take as an array, as a stand-in."""
+        if type(value) is float and kind in (None, "f"):
+            return Traced(self, np.array(self.constant(value) << SHIFT), "f")
+        if not isinstance(value, Traced):
+            array = np.asarray(value)
+            value = self._gathered(array) if array.dtype == object else self._constants(array, kind)
+        if value.graph is not self:
+            raise Untraceable("it keeps a value from one call to the next")
+        return value if kind in (None, value.kind) else self.each(lambda a: self.cast(a, kind), kind, value)
+
+    def each(self, make: Callable[..., int], kind: str, *operands: Traced) -> Traced:
+        """`make`, a function of nodes, for each element."""
+        arrays = [operand.codes for operand in operands]
+        shape = np.broadcast(*arrays).shape if len(arrays) < 32 else np.broadcast_shapes(*map(np.shape, arrays))
+        made: dict[tuple[int, ...], int] = {}
+        codes = []
+        for elements in zip(*[_flat(array, shape) for array in arrays], strict=True):
+            lane = 0
+            for code in elements:
+                if code & LANE and lane not in (0, code & LANE):
+                    raise Untraceable("it combines the values of different particles")
+                lane |= code & LANE
+            args = tuple([code >> SHIFT for code in elements])
+            if args not in made:
+                made[args] = make(*args) << SHIFT
+            codes.append(made[args] | lane)
+        return Traced(self, np.array(codes, np.int64).reshape(shape), kind)
+
+    def operate(self, op: str, kind: str, data: Any, *operands: Traced) -> Traced:
+        return self.each(lambda *args: self.add(op, args, kind, data), kind, *operands)
+
+    def rows(self, value: Traced) -> list[int]:
+        """The node of each row of a per-particle value, which must treat all particles alike."""
+        codes = np.broadcast_to(value.codes, (*value.shape[:-1], self.size)).reshape(-1, self.size)
+        nodes, lanes = codes >> SHIFT, codes & LANE
+        if ((lanes != self.lanes) & (lanes != 0)).any():
+            raise Untraceable("it moves values from one particle to another")
+        for row in nodes[(nodes != nodes[:, :1]).any(axis=1)].tolist():
+            if len({self.nodes[number] for number in row}) > 1:
+                raise Untraceable("it gives each particle a number from outside (draw with step.draw)")
+        return nodes[:, 0].tolist()
+
+    def _constants(self, array: np.ndarray, kind: str | None) -> Traced:
+        kind = kind or kind_of(array.dtype)
+        shape = array.shape
+        for axis, length in enumerate(shape):
+            if length == self.size:
+                first = array.take([0], axis)
+                if np.array_equal(array, np.broadcast_to(first, array.shape), equal_nan=True):
+                    array = first
+        nodes = [self.constant(each, kind) << SHIFT for each in array.astype(DTYPES[kind]).ravel().tolist()]
+        codes = np.array(nodes, np.int64).reshape(array.shape)
+        return Traced(self, codes if codes.shape == shape else np.broadcast_to(codes, shape).copy(), kind)
+
+    def _gathered(self, array: np.ndarray) -> Traced:
+        """What `np.array` makes of stand-ins."""
+        numbers: dict[Any, Traced] = {}
+        elements = []
+        for each in array.flat:
+            if not isinstance(each, Traced | float | int | np.number | np.bool_):
+                raise Untraceable(f"it computes with a {type(each).__name__}")
+            elements.append(each if isinstance(each, Traced) else numbers.setdefault(repr(each), self.lift(each)))
+        kind = common_kind(*elements)
+        codes = [self.lift(each, kind).codes.item() for each in elements]
+        return Traced(self, np.array(codes, np.int64).reshape(array.shape), kind)
+
+
+def _flat(array: np.ndarray, shape: tuple[int, ...]) -> list[int]:
+    if array.shape == shape:
+        return array.ravel().tolist()
+    if array.ndim == 0 and len(shape) == 1:
+        return [array.item()] * shape[0]
+    return np.broadcast_to(array, shape).ravel().tolist()
+
+
+def common_kind(*values: Traced) -> str:
+    return max((value.kind for value in values), key="bif".index)
+
+
+def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: Traced, *other: Any) -> Any:
+        operands = (*other, self) if reflected else (self, *other)
+        plain = self.plain and all(type(each) in (bool, int, float) or getattr(each, "plain", 0) for each in other)
+        if plain and not ufunc.__name__.startswith("bitwise"):  # in Python, True + True is 2
+            operands = tuple(each.astype(int) if getattr(each, "kind", "") == "b" else each for each in operands)
+        result = self.__array_ufunc__(ufunc, "__call__", *operands)
+        if plain and isinstance(result, Traced):
+            result.plain = True
+        return result
+
+    return method
+
+
+def _operators(ufunc: Any) -> tuple[Callable[..., Any], ...]:
+    forward = _operator(ufunc)
+
+    def in_place(self: Traced, other: Any) -> Any:
+        return ufunc(self, other, out=(self,)) if self.ndim else forward(self, other)
+
+    return forward, _operator(ufunc, reflected=True), in_place
+
+
+def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda self, *args, **options: function(self, *args, **options)
+
+
+def _rearranging(name: str) -> Callable[..., Any]:
+    return lambda self, *args, **options: self.like(getattr(self.codes, name)(*args, **options))
+
+
+@functools.cache
+def _loop(ufunc: np.ufunc, kinds: tuple[str, ...]) -> tuple[str, ...]:
+    """The kinds of a ufunc's arguments and result."""
+    dtypes = ufunc.resolve_dtypes((*(DTYPES[kind] for kind in kinds), None))
+    if not set(dtypes) <= set(DTYPES.values()):
+        if ufunc.__name__ in dir(np) or "d" * ufunc.nin + "->d" not in ufunc.types:
+            raise Untraceable(f"{ufunc.__name__} computes in {dtypes[-1]} here")
+        return ("f",) * len(dtypes)
+    return tuple(dtype.kind for dtype in dtypes)
+
+
+class Traced:
+    """Stands for an array of float64, int64 or booleans. A `plain` one stands for a Python number."""
+
+    __slots__ = ("codes", "graph", "kind", "plain")
+
+    def __init__(self, graph: Recording, codes: np.ndarray, kind: str) -> None:
+        self.graph, self.codes, self.kind, self.plain = graph, codes, kind, False
+
+    __add__, __radd__, __iadd__ = _operators(np.add)
+    __sub__, __rsub__, __isub__ = _operators(np.subtract)
+    __mul__, __rmul__, __imul__ = _operators(np.multiply)
+    __truediv__, __rtruediv__, __itruediv__ = _operators(np.divide)
+    __floordiv__, __rfloordiv__, __ifloordiv__ = _operators(np.floor_divide)
+    __mod__, __rmod__, __imod__ = _operators(np.remainder)
+    __pow__, __rpow__, __ipow__ = _operators(np.power)
+    __matmul__, __rmatmul__, __imatmul__ = _operators(np.matmul)
+    __and__, __rand__, __iand__ = _operators(np.bitwise_and)
+    __or__, __ror__, __ior__ = _operators(np.bitwise_or)
+    __xor__, __rxor__, __ixor__ = _operators(np.bitwise_xor)
+    __lt__, __le__, __gt__, __ge__ = map(_operator, (np.less, np.less_equal, np.greater, np.greater_equal))
+    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
+    __neg__, __pos__, __abs__, __invert__ = map(_operator, (np.negative, np.positive, np.absolute, np.invert))
+    __divmod__ = _operator(np.divmod)
+    sum, prod, mean, var, std, min, max = map(_method, (np.sum, np.prod, np.mean, np.var, np.std, np.min, np.max))
+    any, all, argmin, argmax, dot, take = map(_method, (np.any, np.all, np.argmin, np.argmax, np.dot, np.take))
+    cumsum, cumprod, round, choose = map(_method, (np.cumsum, np.cumprod, np.round, np.choose))
+    # An array of objects, which np.array makes of stand-ins, looks for its ufuncs among their methods.
+    exp, log, sqrt, sin, cos, tanh = map(_method, (np.exp, np.log, np.sqrt, np.sin, np.cos, np.tanh))
+    reshape, transpose, swapaxes, squeeze = map(_rearranging, ("reshape", "transpose", "swapaxes", "squeeze"))
+    copy, ravel, flatten, repeat, diagonal = map(_rearranging, ("copy", "ravel", "flatten", "repeat", "diagonal"))
+
+    shape = property(lambda self: self.codes.shape)
+    ndim = property(lambda self: self.codes.ndim)
+    size = property(lambda self: self.codes.size)
+    dtype = property(lambda self: DTYPES[self.kind])
+    T = property(lambda self: self.like(self.codes.T))
+
+    def like(self, codes: Any) -> Traced:
+        return Traced(self.graph, np.asarray(codes), self.kind)
+
+    def astype(self, dtype: Any, copy: bool = True) -> Traced:
+        if np.dtype(dtype) not in DTYPES.values():
+            raise Untraceable(f"it converts to {np.dtype(dtype)} (float, int and bool compile)")
+        converted = self.graph.lift(self, np.dtype(dtype).kind)
+        return converted.copy() if copy else converted
+
+    def clip(self, min: Any = None, max: Any = None) -> Traced:
+        return FUNCTIONS[np.clip](self, min, max)
+
+    def known(self) -> np.ndarray | None:
+        """The actual array, if every element is a constant."""
+        values = [self.graph.value(code >> SHIFT) for code in self.codes.ravel().tolist()]
+        return None if None in values else np.array(values, self.dtype).reshape(self.shape)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __iter__(self) -> Iterator[Traced]:
+        return map(self.like, self.codes)
+
+    def __getitem__(self, key: Any) -> Traced:
+        return FUNCTIONS["getitem"](self, key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        FUNCTIONS["setitem"](self, key, value)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
+        if method != "__call__":
+            result = _handler(method, f"{ufunc.__name__}.{method}")(ufunc, *inputs, **options)
+        elif options and options != {"dtype": np.float64}:
+            raise Untraceable(f"it passes {', '.join(options)} to {ufunc.__name__}")
+        else:
+            inputs = tuple(self.graph.lift(each, "f") for each in inputs) if options else inputs
+            result = FUNCTIONS[ufunc](*inputs) if ufunc in FUNCTIONS else elementwise(self.graph, ufunc, *inputs)
+        if out is None:
+            return result
+        if not isinstance(out[0], Traced) or common_kind(out[0], result) != out[0].kind:
+            raise Untraceable("it writes a changing value into an ordinary array (a = a + b compiles)")
+        out[0][...] = result
+        return out[0]
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return _handler(function, function.__name__)(*args, **options)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        known = self.known()
+        if known is not None:
+            return known if dtype is None else known.astype(dtype)
+        if dtype not in (None, object):
+            raise Untraceable(_ARRAY)
+        elements = np.empty(self.size, object)
+        elements[:] = np.fromiter(map(self.like, self.codes.ravel()), object, self.size)
+        return elements.reshape(self.shape)
+
+    def _number(self, reason: str) -> Any:
+        known = self.known()
+        if known is None:
+            raise Untraceable(reason)
+        return known
+
+    def __bool__(self) -> bool:
+        return bool(self._number(_BRANCH))
+
+    def __float__(self) -> float:
+        return float(self._number(_NUMBER))
+
+    def __int__(self) -> int:
+        return int(self._number(_NUMBER))
+
+    def __index__(self) -> int:
+        return self._number("it counts or indexes by a changing value (np.take compiles)").__index__()
+
+    def __hash__(self) -> NoReturn:
+        raise Untraceable("it looks a changing value up in a mapping or a set")
+
+    def __format__(self, form: str = "") -> NoReturn:
+        raise Untraceable("it prints a changing value")
+
+    __str__ = __format__
+
+    def __repr__(self) -> str:
+        return f"<stand-in for {self.dtype} {self.shape}>"
+
+
+def _handler(key: Any, name: str) -> Callable[..., Any]:
+    if key not in FUNCTIONS:
+        raise Untraceable(f"it calls NumPy's {name}, which has no compiled form")
+    return FUNCTIONS[key]
+
+
+def elementwise(graph: Recording, ufunc: np.ufunc, *inputs: Any) -> Traced:
+    """A ufunc, with NumPy's own rules for types."""
+    if ufunc.nout != 1 or ufunc.signature:
+        raise Untraceable(f"it calls {ufunc.__name__}, which has no compiled form")
+    operands = [graph.lift(each) for each in inputs]
+    *kinds, result = _loop(ufunc, tuple([operand.kind for operand in operands]))
+    operands = [graph.lift(operand, kind) for operand, kind in zip(operands, kinds, strict=True)]
+    return graph.operate(ufunc.__name__, result, ufunc, *operands)
+
+
+def graph_among(*values: Any) -> Recording:
+    """The graph of the first stand-in among the values, or in sequences of them."""
+    waiting = list(values)
+    for value in waiting:
+        if isinstance(value, Traced):
+            return value.graph
+        if isinstance(value, list | tuple):
+            waiting.extend(value)
+    raise Untraceable("it passes a changing value where NumPy needs a fixed one")
