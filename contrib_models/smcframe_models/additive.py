@@ -1,0 +1,107 @@
+"""Models whose observation scatters about a sum of components."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+import smcframe as smc
+from smcframe.distributions import Distribution
+from smcframe.errors import OptionError
+from smcframe_models import components
+from smcframe_models._fields import POSITIVE, REAL, Check, checked, from_table
+from smcframe_models.components import Component
+from smcframe_models.noise import Family, as_family
+
+
+def component(kind: type) -> Check:
+    """A component, a table of options for one of this kind, or `None` for none."""
+
+    def check(value: Any, place: str) -> Any:
+        if value is None or isinstance(value, Component):
+            return value
+        if not isinstance(value, Mapping):
+            raise OptionError(
+                f"{place} is {value!r}: give a table of options, or a smcframe_models.components.{kind.__name__}."
+            )
+        return from_table(kind, value, place)
+
+    return check
+
+
+class Composite(smc.Model):
+    """A model whose state is that of its components, which move independently."""
+
+    __slots__ = ()
+
+    @property
+    def parts(self) -> dict[str, Component]:
+        """The components by name: every field that holds one."""
+        values = {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}  # type: ignore[misc]
+        return {name: value for name, value in values.items() if isinstance(value, Component)}
+
+    def initial(self, step: smc.Step) -> smc.State:
+        return _joined([part.start(name, step) for name, part in self.parts.items()])
+
+    def transition(self, x: smc.State, step: smc.Step) -> smc.State:
+        return _joined([part.advance(name, x, step) for name, part in self.parts.items()])
+
+    def backward(self, x: smc.State, step: smc.Step) -> smc.State | None:
+        pieces = [part.retreat(name, x, step) for name, part in self.parts.items()]
+        return None if any(piece is None for piece in pieces) else _joined(pieces)
+
+    def derived(self, x: smc.State, step: smc.Step) -> smc.State:
+        return _joined([part.report(name, x, step) for name, part in self.parts.items()])
+
+
+def _joined(pieces: list[Any]) -> dict[str, Any]:
+    return {name: value for piece in pieces for name, value in piece.items()}
+
+
+@attrs.frozen(kw_only=True)
+class Additive(Composite):
+    """A sum of a trend, a season, a cycle, an autoregression and a regression: any of them.
+
+    The observation is `mean` plus the components, plus `errors` of squared scale `sigma2`; or, for counts,
+    the sum is the log mean or the log odds. The sum is reported as `fitted`. For more components, or other
+    names, subclass it: every field that holds a component is a term.
+    """
+
+    trend: components.Trend | None = checked(component(components.Trend), None)
+    seasonal: components.Seasonal | None = checked(component(components.Seasonal), None)
+    cycle: components.Cycle | None = checked(component(components.Cycle), None)
+    ar: components.Autoregression | None = checked(component(components.Autoregression), None)
+    regression: components.Regression | None = checked(component(components.Regression), None)
+    mean: float = checked(REAL, 0.0)
+    errors: Family = checked(as_family, "normal")
+    sigma2: float = checked(POSITIVE, 1.0)
+
+    def _total(self, x: smc.State, step: smc.Step) -> Any:
+        return sum((part.term(name, x, step) for name, part in self.parts.items()), self.mean)
+
+    def observation(self, x: smc.State, step: smc.Step) -> Distribution:
+        return self.errors.observation(self._total(x, step), self.sigma2, step)
+
+    def derived(self, x: smc.State, step: smc.Step) -> smc.State:
+        return {**super().derived(x, step), "fitted": self._total(x, step)}
+
+
+@attrs.frozen(kw_only=True)
+class Trend(Composite, components.Trend):
+    """A smooth or jumping level, seen through noise (Kitagawa, 1996).
+
+    The difference of `level`, of the given `order`, is `noise` of squared scale `tau2`. The observation is
+    the level plus `errors` of squared scale `sigma2`. x0 is normal with `x0_mean` and `x0_variance`.
+    """
+
+    errors: Family = checked(as_family, "normal")
+    sigma2: float = checked(POSITIVE, 1.0)
+
+    @property
+    def parts(self) -> dict[str, Component]:
+        return {"level": self}
+
+    def observation(self, x: smc.State, step: smc.Step) -> Distribution:
+        return self.errors.observation(x["level"], self.sigma2, step)

@@ -1,0 +1,266 @@
+"""Components that add up to a model. Each is told its name, which its part of the state then carries."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+import smcframe as smc
+from smcframe.distributions import Distribution, Normal
+from smcframe.errors import OptionError
+from smcframe_models._fields import NOT_NEGATIVE, REAL, checked, number, one_of, reals, whole
+from smcframe_models.noise import Noise, as_noise
+
+
+class Component(abc.ABC):
+    """One term of a sum. Its methods mirror a model's, for its own part of the state."""
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def start(self, name: str, step: smc.Step) -> dict[str, Any]:
+        """Its part of `initial`."""
+
+    @abc.abstractmethod
+    def advance(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        """Its part of `transition`."""
+
+    def retreat(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any] | None:
+        """Its part of `backward`, if it has one."""
+        return None
+
+    def term(self, name: str, x: smc.State, step: smc.Step) -> Any:
+        """What it adds to the sum."""
+        return x[name]
+
+    def report(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        """Its part of `derived`."""
+        return {}
+
+
+def _weighted_sum(weights: Sequence[Any], values: Sequence[Any]) -> Any:
+    """Integer weights are structure, not parameters, so that 0 and 1 need no multiplication."""
+    total = None
+    for weight, value in zip(weights, values, strict=False):
+        if type(weight) is not int or weight not in (-1, 0, 1):
+            total = weight * value if total is None else total + weight * value
+        elif weight == 1:
+            total = value if total is None else total + value
+        elif weight == -1:
+            total = -value if total is None else total - value
+    return 0.0 if total is None else total
+
+
+@attrs.frozen(kw_only=True)
+class Recursion(Component):
+    """z[t] = a[1] z[t-1] + ... + a[k] z[t-k] + noise, where the noise has the squared scale `tau2`.
+
+    The state holds z[t] under the component's name, and the k - 1 values before it, newest first, as the
+    vector `<name>_lags`. At t = 0 each has the variance `x0_variance`.
+    """
+
+    noise: Noise = checked(as_noise, "normal")
+    tau2: float = checked(NOT_NEGATIVE, 1.0)
+    x0_variance: float = checked(NOT_NEGATIVE, 1.0)
+
+    @property
+    @abc.abstractmethod
+    def weights(self) -> tuple[Any, ...]:
+        """a[1] to a[k]."""
+
+    def _x0_means(self) -> Sequence[Any]:
+        return [0.0] * len(self.weights)
+
+    def _values(self, name: str, x: smc.State) -> list[Any]:
+        return [x[name], *(x[f"{name}_lags"][lag] for lag in range(len(self.weights) - 1))]
+
+    def start(self, name: str, step: smc.Step) -> dict[str, Any]:
+        (newest, *older), scale = self._x0_means(), np.sqrt(self.x0_variance)
+        lags = {f"{name}_lags": Normal(smc.stack(older), scale)} if older else {}
+        return {name: Normal(newest, scale), **lags}
+
+    def advance(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        values = self._values(name, x)
+        new = {name: self.noise.around(_weighted_sum(self.weights, values), np.sqrt(self.tau2))}
+        return new | {f"{name}_lags": smc.stack(values[:-1])} if len(values) > 1 else new
+
+    def retreat(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any] | None:
+        (*weights, last), (newest, *older) = self.weights, self._values(name, x)
+        if type(last) is int and last == 0:
+            return None
+        loc = np.divide(newest - _weighted_sum(weights, older), last)
+        oldest = self.noise.around(loc, np.sqrt(self.tau2) / np.abs(last))
+        if not older:
+            return {name: oldest}
+        return {name: older[0], f"{name}_lags": smc.stack([*older[1:], step.draw(oldest)])}
+
+
+def _prior(value: Any, place: str) -> Distribution | None:
+    if value is not None and not isinstance(value, Distribution):
+        raise OptionError(f"{place} is {value!r}: give a distribution, or else set x0_mean and x0_variance.")
+    return value
+
+
+@attrs.frozen(kw_only=True)
+class Trend(Recursion):
+    """A level whose difference of the given `order`, 1 or 2, is noise (Kitagawa, 1996).
+
+    x0 is normal with `x0_mean` and `x0_variance`, unless `x0` gives another distribution. At order 2 the first
+    slope is normal with `slope_mean` and `slope_variance`, and `<name>_slope` is reported.
+    """
+
+    order: int = checked(whole(1, 2), 1)
+    x0_mean: float = checked(REAL, 0.0)
+    x0: Distribution | None = checked(_prior, None)
+    slope_mean: float = checked(REAL, 0.0)
+    slope_variance: float = checked(NOT_NEGATIVE, 1.0)
+
+    @property
+    def weights(self) -> tuple[Any, ...]:
+        return (1,) if self.order == 1 else (2, -1)
+
+    def start(self, name: str, step: smc.Step) -> dict[str, Any]:
+        prior = Normal(self.x0_mean, np.sqrt(self.x0_variance)) if self.x0 is None else self.x0
+        if self.order == 1:
+            return {name: prior}
+        # Independent priors for two successive levels would make a vague level a wild slope.
+        level = step.draw(prior)
+        before = Normal(smc.stack([level - self.slope_mean]), np.sqrt(self.slope_variance))
+        return {name: level, f"{name}_lags": before}
+
+    def report(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        return {f"{name}_slope": x[name] - x[f"{name}_lags"][0]} if self.order == 2 else {}
+
+
+@attrs.frozen(kw_only=True)
+class Seasonal(Recursion):
+    """A pattern that repeats every `period` steps.
+
+    In the "sum" `form`, a period's values add up to noise (Kitagawa, 1996). In the "difference" form, each is
+    the one a period earlier plus noise. `pattern` is the prior mean of the first period's values.
+    `whole_period` gives the sum form the state of the difference form, so that a switch can choose between them.
+    """
+
+    period: int = checked(whole(2), 12)
+    form: str = checked(one_of("sum", "difference"), "sum")
+    pattern: tuple[float, ...] = checked(reals(0), ())
+    whole_period: bool = checked(one_of(False, True), False)
+
+    def __attrs_post_init__(self) -> None:
+        if len(self.pattern) not in (0, self.period):
+            raise OptionError(
+                f"Seasonal.pattern has {len(self.pattern)} values for a period of {self.period}: "
+                "give one for each step of the first period, or none."
+            )
+
+    @property
+    def weights(self) -> tuple[Any, ...]:
+        if self.form == "difference":
+            return (0,) * (self.period - 1) + (1,)
+        return (-1,) * (self.period - 1) + (0,) * self.whole_period
+
+    def _x0_means(self) -> Sequence[Any]:
+        return self.pattern[::-1][: len(self.weights)] if self.pattern else super()._x0_means()
+
+
+@attrs.frozen(kw_only=True)
+class Cycle(Recursion):
+    """An oscillation of `period` steps, whose size and phase drift (Higuchi, 1997).
+
+    c[t] = 2 damping cos(2 pi / period) c[t-1] - damping^2 c[t-2] + noise.
+    """
+
+    period: float = checked(number(lambda period: period > 2, "a number of steps, above 2"), 8.0)
+    damping: float = checked(number(lambda damping: 0 < damping <= 1, "a number above 0, and 1 at most"), 1.0)
+
+    @property
+    def weights(self) -> tuple[Any, ...]:
+        return (2 * self.damping * np.cos(2 * np.pi / self.period), -self.damping * self.damping)
+
+
+@attrs.frozen(kw_only=True)
+class Autoregression(Recursion):
+    """An AR(p) process about zero, with p `coefficients`, the nearest lag first."""
+
+    coefficients: tuple[float, ...] = checked(reals(1), (0.5,))
+
+    @property
+    def weights(self) -> tuple[Any, ...]:
+        return self.coefficients
+
+
+def _coefficients(value: Any, place: str) -> dict[str, float]:
+    if isinstance(value, str | list | tuple):
+        value = dict.fromkeys([value] if isinstance(value, str) else value, 0.0)
+    if not isinstance(value, Mapping) or not value or not all(isinstance(name, str) for name in value):
+        raise OptionError(
+            f"{place} is {value!r}: give the covariates' names, as a list or as a mapping to their coefficients."
+        )
+    return {name: REAL(each, f"{place}.{name}") for name, each in value.items()}
+
+
+def _variances(value: Any, place: str) -> float | dict[str, float]:
+    if isinstance(value, Mapping):
+        return {name: NOT_NEGATIVE(each, f"{place}.{name}") for name, each in value.items()}
+    return NOT_NEGATIVE(value, place)
+
+
+def _scale(variances: Any, covariate: str) -> Any:
+    return np.sqrt(variances[covariate] if isinstance(variances, Mapping) else variances)
+
+
+@attrs.frozen(kw_only=True)
+class Regression(Component):
+    """Covariates times coefficients. `coefficients` maps the covariates' names to values.
+
+    Each coefficient is in the state, as `<name>.<covariate>`: it starts at its value, give or take
+    `x0_variance`, and moves by noise of squared scale `tau2`. Either may be one number, or one for each
+    covariate by name. If `fixed`, the coefficients are plain parameters instead.
+    """
+
+    coefficients: Mapping[str, float] = checked(_coefficients, None)
+    fixed: bool = checked(one_of(False, True), False)
+    noise: Noise = checked(as_noise, "normal")
+    tau2: float | Mapping[str, float] = checked(_variances, 0.0)
+    x0_variance: float | Mapping[str, float] = checked(_variances, 1.0)
+
+    def __attrs_post_init__(self) -> None:
+        for option in ("tau2", "x0_variance"):
+            given = getattr(self, option)
+            if isinstance(given, Mapping) and given.keys() != self.coefficients.keys():
+                raise OptionError(
+                    f"Regression.{option} names {list(given)}: give one number, or one for each of "
+                    f"{list(self.coefficients)}."
+                )
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.coefficients))
+
+    def _held(self, name: str) -> dict[str, str]:
+        return {} if self.fixed else {covariate: f"{name}.{covariate}" for covariate in self.coefficients}
+
+    def start(self, name: str, step: smc.Step) -> dict[str, Any]:
+        return {
+            key: Normal(self.coefficients[covariate], _scale(self.x0_variance, covariate))
+            for covariate, key in self._held(name).items()
+        }
+
+    def advance(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        return {
+            key: self.noise.around(x[key], _scale(self.tau2, covariate))
+            for covariate, key in self._held(name).items()
+        }
+
+    def retreat(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        return self.advance(name, x, step)
+
+    def term(self, name: str, x: smc.State, step: smc.Step) -> Any:
+        values = {**self.coefficients, **{covariate: x[key] for covariate, key in self._held(name).items()}}
+        return _weighted_sum(list(values.values()), [step.covariates[covariate] for covariate in values])
+
+    def report(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        return {name: self.term(name, x, step)}
