@@ -97,22 +97,12 @@ class _Symmetric(Checked):
         return choose((self.scale == 0) & (value == self.loc), np.inf, z)
 
 
-def _columns(*arguments: Any) -> tuple[int, list[Any]] | None:
-    """The common length and the arguments as a fused kernel takes them, or None if it cannot."""
-    size, columns = -1, []
-    for each in arguments:
-        if type(each) is np.ndarray:
-            if each.ndim != 1 or each.dtype is not _FLOAT64 or not each.flags.c_contiguous:
-                return None
-            if size not in (-1, len(each)):
-                return None
-            size = len(each)
-        elif isinstance(each, float | int):
-            each = float(each)
-        else:
-            return None
-        columns.append(each)
-    return size, columns
+def _column(argument: Any, size: int) -> float | np.ndarray | None:
+    """An argument as a fused kernel takes it, or None if it cannot."""
+    if type(argument) is np.ndarray:
+        fits = argument.shape == (size,) and argument.dtype == _FLOAT64 and argument.flags.c_contiguous
+        return argument if fits else None
+    return float(argument) if isinstance(argument, (float, int)) else None
 
 
 @attrs.frozen(eq=False)
@@ -121,6 +111,27 @@ class Normal(_Symmetric):
 
     loc: Any = 0.0
     scale: Any = 1.0
+
+    def sample(self, noise: Noise) -> Any:
+        if type(noise) is Noise:
+            loc, scale = _column(self.loc, noise.size), _column(self.scale, noise.size)
+            if loc is not None and scale is not None:
+                out = np.empty(noise.size)
+                fused.normal_sample(noise.key, noise.step, noise.draws, noise.start, loc, scale, out)
+                noise.draws += 1
+                return out
+        return super().sample(noise)
+
+    def log_prob(self, value: Any) -> Any:
+        array = self.loc if type(self.loc) is np.ndarray else self.scale
+        if type(array) is np.ndarray:
+            size = array.size
+            x, loc, scale = _column(value, size), _column(self.loc, size), _column(self.scale, size)
+            if x is not None and loc is not None and scale is not None:
+                out = np.empty(size)
+                fused.normal_log_prob(x, loc, scale, out)
+                return out
+        return super().log_prob(value)
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
         return noise.normal(shape[:-1])

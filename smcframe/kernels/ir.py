@@ -113,6 +113,11 @@ class Value:
             return self
         return Value(self.builder, self.builder.bitcast(self.raw, ir.IntType(self.lanes))) != 0
 
+    def count(self) -> Value:
+        """The number of lanes in which a boolean vector is true."""
+        mask = self.builder.bitcast(self.raw, ir.IntType(self.lanes))
+        return Value(self.builder, self.builder.ctpop(self.builder.zext(mask, INTEGER)))
+
     def _cast(self, instruction: str, element: Any) -> Value:
         kind = ir.VectorType(element, self.lanes) if self.lanes else element
         return Value(self.builder, getattr(self.builder, instruction)(self.raw, kind))
@@ -177,6 +182,12 @@ def shuffle(a: Value, b: Value, picks: Sequence[int]) -> Value:
     """The chosen lanes of `a` and `b` laid end to end."""
     mask = ir.Constant(ir.VectorType(_LANE, len(picks)), list(picks))
     return Value(a.builder, a.builder.shuffle_vector(a.raw, b.raw, mask))
+
+
+def compress(values: Value, keep: Value) -> Value:
+    """The kept lanes, moved to the front. The others are undefined."""
+    name, kind = f"llvm.experimental.vector.compress.{_suffix(values)}", values.raw.type
+    return Value(values.builder, _call(values.builder, name, kind, [values.raw, keep.raw, values.raw]))
 
 
 def count_from(first: Value, lanes: int) -> Value:
