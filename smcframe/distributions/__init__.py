@@ -1,8 +1,38 @@
 """The distributions that a model returns. Each both samples and scores, for every particle at once."""
 
 from smcframe.distributions.base import Distribution
-from smcframe.distributions.continuous import Uniform
+from smcframe.distributions.bounded import Censored, Truncated
+from smcframe.distributions.categorical import Categorical, EulerMultinomial
+from smcframe.distributions.circular import VonMises
+from smcframe.distributions.continuous import Beta, Gamma, LogNormal, Uniform
+from smcframe.distributions.counts import Binomial, NegativeBinomial, Poisson
+from smcframe.distributions.mixture import Mixture
+from smcframe.distributions.multivariate import MultivariateNormal
 from smcframe.distributions.noise import Noise
 from smcframe.distributions.symmetric import Cauchy, Laplace, Normal, PearsonVII, StudentT
+from smcframe.distributions.transformed import Transformed
 
-__all__ = ["Cauchy", "Distribution", "Laplace", "Noise", "Normal", "PearsonVII", "StudentT", "Uniform"]
+__all__ = [
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Cauchy",
+    "Censored",
+    "Distribution",
+    "EulerMultinomial",
+    "Gamma",
+    "Laplace",
+    "LogNormal",
+    "Mixture",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Noise",
+    "Normal",
+    "PearsonVII",
+    "Poisson",
+    "StudentT",
+    "Transformed",
+    "Truncated",
+    "Uniform",
+    "VonMises",
+]

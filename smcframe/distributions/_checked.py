@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ class Rule(NamedTuple):
 FINITE = Rule(lambda x: abs(x) < np.inf, "finite")
 POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "positive and finite")
 NOT_NEGATIVE = Rule(lambda x: (x >= 0) & (x < np.inf), "finite and not negative")
+# A particle whose rate or scale has overflowed is merely impossible, so infinity is let through.
+MAGNITUDE = Rule(lambda x: x >= 0, "0 or more")
 PROBABILITY = Rule(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 COUNT = Rule(lambda x: (x >= 0) & (x < np.inf) & (np.floor(x) == x), "a whole number, 0 or more")
 
@@ -57,6 +59,37 @@ class Checked(Distribution):
         return result
 
 
+class Tailed(Checked):
+    """A distribution that gives both of its tails at once, and can be inverted from either."""
+
+    __slots__ = ()
+
+    def _log_tails(self, value: Any) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def _invert(self, lower: Any, upper: Any) -> Any:
+        raise NotImplementedError
+
+    @quiet
+    def log_cdf(self, value: Any) -> Any:
+        return self._checked(self._log_tails(value)[0])
+
+    @quiet
+    def log_sf(self, value: Any) -> Any:
+        return self._checked(self._log_tails(value)[1])
+
+    @quiet
+    def quantile(self, probability: Any) -> Any:
+        value = self._invert(probability, 1.0 - probability)
+        return self._checked(nan_unless(PROBABILITY.holds(probability), value))
+
+    def _tail_quantile(self, log_lower: Any, log_upper: Any) -> Any:
+        lower, upper = np.exp(log_lower), np.exp(log_upper)
+        # A tail that underflows must not pass for the end of the support.
+        kept = ((lower > 0) | (log_lower == -np.inf)) & ((upper > 0) | (log_upper == -np.inf))
+        return self._checked(nan_unless(kept, self._invert(lower, upper)))
+
+
 def choose(condition: Any, a: Any, b: Any) -> Any:
     """`np.where`, which gives a scalar for scalars."""
     if isinstance(condition, bool | np.bool_) and isinstance(a, float) and isinstance(b, float):
@@ -85,6 +118,34 @@ def with_rows(parameter: Any, shape: Shape) -> Any:
     """A sampler's parameter with a row for each row of `shape`, so that each gets a draw of its own."""
     rows = shape[:-1]
     return parameter if shape_of(parameter)[:-1] == rows else parameter + np.zeros((*rows, 1))
+
+
+def draw_rows(distribution: Distribution, noise: Any, shape: Shape) -> Any:
+    """A draw with the rows of `shape`. A scalar distribution is drawn afresh for each."""
+    if len(shape) < 2 or len(distribution.value_shape) == 2:
+        return distribution.sample(noise)
+    return np.stack([distribution.sample(noise) for _ in range(shape[0])])
+
+
+def stack_rows(rows: Sequence[Any]) -> Any:
+    """Constants and per-particle values as one array: `(d, m)`, or `(d, 1)` if all are constants."""
+    shape = broadcast([(1,), *map(shape_of, rows)])
+    return np.stack([row if shape_of(row) == shape else row + np.zeros(shape) for row in rows])
+
+
+def as_column(vector: Any) -> Any:
+    """A parameter that can only be a vector, with a particle axis."""
+    if isinstance(vector, list | tuple):
+        return stack_rows(vector) if vector else np.empty((0, 1))
+    if hasattr(vector, "to_numpy"):
+        vector = vector.to_numpy()
+    return vector[:, None] if len(shape_of(vector)) == 1 else vector
+
+
+def rows_of(vector: Any) -> list[Any]:
+    """The rows of a `(d, m)` array, or those of a `(d, 1)` array as scalars."""
+    count, width = vector.shape
+    return [vector[row, 0] if width == 1 else vector[row] for row in range(count)]
 
 
 def breach(name: str, values: np.ndarray, rule: Rule) -> str | None:

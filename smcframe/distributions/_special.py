@@ -6,7 +6,9 @@ the log-gamma functions are cancelled on paper, which leaves a deviance and Stir
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,8 +46,10 @@ def deviance(x: Any, mean: Any, excess: Any) -> Any:
 
 def log_poisson(x: Any, rate: Any) -> Any:
     """log(rate^x exp(-rate) / x!), for any real x >= 0."""
+    if isinstance(x, float) and 0 < x < 200 and everywhere(rate < np.inf):
+        return x * np.log(rate) - rate - math.lgamma(x + 1.0)  # too small to lose digits that matter
     constant = stirling_error(x) + 0.5 * np.log(x) + HALF_LOG_TWO_PI
-    return choose(x == 0, -1.0 * rate, -constant - deviance(x, rate, rate - x))
+    return choose((x == 0) | (rate == np.inf), -1.0 * rate, -constant - deviance(x, rate, rate - x))
 
 
 def log_binomial(a: Any, b: Any, p: Any, q: Any) -> Any:
@@ -80,6 +84,36 @@ def log_one_plus_square(x: Any) -> Any:
     return np.log1p(choose(huge, size, x * x)) * choose(huge, 2.0, 1.0)
 
 
+def log_sum_exp(terms: Sequence[Any]) -> Any:
+    """log(sum(exp(term))), where any of the terms may be infinite."""
+    largest = functools.reduce(np.maximum, terms)
+    shift = choose(np.abs(largest) < np.inf, largest, 0.0)
+    return shift + np.log(functools.reduce(np.add, [np.exp(term - shift) for term in terms]))
+
+
+def bisect(reached: Callable[[Any], Any], low: Any, high: Any) -> Any:
+    """The least value between `low` and `high` at which `reached` holds."""
+    for _ in range(64):
+        # Halving on this scale narrows a range of many orders of magnitude as fast as a short one.
+        wide = np.sinh(0.5 * (np.arcsinh(low) + np.arcsinh(high)))
+        middle = choose((high - low > np.abs(wide)) & (high - low > 1), wide, 0.5 * (low + high))
+        above = reached(middle)
+        low, high = choose(above, low, middle), choose(above, middle, high)
+    return high
+
+
+def least_count(reached: Callable[[Any], Any], guess: Any) -> Any:
+    """The least of 0, 1, ... at which `reached` holds, or NaN if it is too far beyond `guess`."""
+    low, high = -1.0, np.inf
+    for _ in range(72):
+        middle = np.ceil(np.minimum(0.5 * (low + high), np.maximum(4.0 * low + 4.0, guess)))
+        above = reached(middle)
+        low, high = choose(above, low, middle), choose(above, middle, high)
+        if everywhere(high - low <= 1):
+            break
+    return choose(high - low <= np.maximum(1.0, 1e-15 * low), high, np.nan)
+
+
 def log_gamma_tails(a: Any, x: Any) -> tuple[Any, Any]:
     """The logs of the regularised lower and upper incomplete gamma functions."""
 
@@ -98,15 +132,19 @@ def log_gamma_tails(a: Any, x: Any) -> tuple[Any, Any]:
     return _log_tails(special.gammainc(a, x), special.gammaincc(a, x), lower, upper, x < a, x > a + 4)
 
 
-def log_beta_tails(a: Any, b: Any, x: Any, y: Any) -> tuple[Any, Any]:
-    """The logs of the regularised incomplete beta function and of its complement, where y is 1 - x."""
+def beta_tails(a: Any, b: Any, x: Any, y: Any) -> tuple[Any, Any]:
+    """The regularised incomplete beta function and of its complement, where y is 1 - x."""
     # Each is taken from the smaller of x and y, which has not been rounded towards 1.
     flip = x > 0.5
     arguments = choose(flip, 1.0 * b, 1.0 * a), choose(flip, 1.0 * a, 1.0 * b), np.minimum(x, y)
     near, far = special.betainc(*arguments), special.betaincc(*arguments)
+    return choose(flip, far, near), choose(flip, near, far)
+
+
+def log_beta_tails(a: Any, b: Any, x: Any, y: Any) -> tuple[Any, Any]:
+    """The logs of `beta_tails`."""
     return _log_tails(
-        choose(flip, far, near),
-        choose(flip, near, far),
+        *beta_tails(a, b, x, y),
         lambda: _log_beta_tail(a, b, x, y),
         lambda: _log_beta_tail(b, a, y, x),
         (a * y - b * x > 4) | (x < 1e-3 * np.divide(a, a + b)),

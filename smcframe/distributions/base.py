@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,25 @@ if TYPE_CHECKING:
     from smcframe.distributions.noise import Noise
 
 Shape = tuple[int, ...]
+
+
+class _Default:
+    """A property that a subclass may replace by a field or an attribute of the same name, such as `mean`."""
+
+    def __init__(self, compute: Callable[[Any], Any]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:  # or a dataclass would take this for its field's default
+            raise AttributeError(self._compute.__name__)
+        return self._compute(instance)
+
+
+if TYPE_CHECKING:
+    default = property
+else:
+    default = _Default
 
 
 class Distribution:
@@ -27,7 +46,7 @@ class Distribution:
     __slots__ = ()
 
     #: Whether the values are whole numbers.
-    discrete = False
+    discrete: Any = False
 
     def log_prob(self, value: Any) -> Any:
         """The log density or log probability: a term for each row, or one in all for a joint distribution."""
@@ -59,10 +78,24 @@ class Distribution:
         """The least value whose `cdf` reaches `probability`."""
         raise self._lacks("quantile function", "quantile(self, probability)")
 
-    @property
+    @default
+    def mean(self) -> Any:
+        """The expected value of each row."""
+        raise self._lacks("mean", "the property mean")
+
+    @default
+    def variance(self) -> Any:
+        """The variance of each row."""
+        raise self._lacks("variance", "the property variance")
+
+    @default
     def centre(self) -> Any:
         """The value with no noise: the location, or else the mean (rounded, for whole numbers)."""
-        raise self._lacks("noise-free value", "the property centre")
+        try:
+            mean = self.mean
+        except UnsupportedError:
+            raise self._lacks("noise-free value", "the property centre") from None
+        return np.rint(mean) if self.discrete else mean
 
     @property
     def value_shape(self) -> Shape:
@@ -96,6 +129,10 @@ class Distribution:
                 if own.dtype.kind == "f" and np.isnan(own).any():
                     return f"{name} is nan, and must be a number"
         return None
+
+    def _tail_quantile(self, log_lower: Any, log_upper: Any) -> Any:
+        """`quantile`, given the logs of a probability and of its complement, for use far in either tail."""
+        return self.quantile(np.exp(log_lower))
 
     def _all_or_nothing(self, term: Any, observed: Any) -> Any:
         """A joint density cannot drop some of its rows."""

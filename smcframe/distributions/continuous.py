@@ -1,4 +1,4 @@
-"""Continuous distributions on an interval, a half-line or a circle."""
+"""Continuous distributions on an interval or a half-line."""
 
 from __future__ import annotations
 
@@ -8,9 +8,29 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from smcframe.distributions._checked import FINITE, Checked, Rule, choose, nan_unless, quiet, within
+from smcframe.distributions._checked import (
+    FINITE,
+    MAGNITUDE,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Checked,
+    Rule,
+    Tailed,
+    choose,
+    everywhere,
+    nan_unless,
+    quiet,
+    with_rows,
+    within,
+)
+from smcframe.distributions._lazy import special
+from smcframe.distributions._special import log_beta_tails, log_binomial, log_gamma_tails, log_poisson
 from smcframe.distributions.base import of_particle
 from smcframe.distributions.noise import Noise
+from smcframe.distributions.symmetric import Normal
+
+# Draws keep off the ends of the support, where their own density would be infinite.
+_ABOVE_ZERO, _BELOW_ONE = 2.0**-1022, 1 - 2.0**-53
 
 
 @attrs.frozen(eq=False)
@@ -22,8 +42,12 @@ class Uniform(Checked):
     high: Any = 1.0
 
     @property
-    def centre(self) -> Any:
+    def mean(self) -> Any:
         return 0.5 * (self.low + self.high)
+
+    @property
+    def variance(self) -> Any:
+        return np.square(self._width()) / 12.0
 
     @quiet
     def sample(self, noise: Noise) -> Any:
@@ -61,3 +85,158 @@ class Uniform(Checked):
     def _width(self) -> Any:
         width = self.high - self.low
         return nan_unless((width >= 0) & (width < np.inf), width)
+
+
+@attrs.frozen(eq=False)
+class LogNormal(Checked):
+    """The exponential of `Normal(loc, scale)`."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = {"loc": FINITE, "scale": NOT_NEGATIVE}
+    loc: Any = 0.0
+    scale: Any = 1.0
+
+    @property
+    def centre(self) -> Any:
+        return np.exp(self.loc)
+
+    @property
+    def mean(self) -> Any:
+        return np.exp(self.loc + 0.5 * self._log.variance)
+
+    @property
+    def variance(self) -> Any:
+        return np.square(self.mean) * np.expm1(self._log.variance)
+
+    @quiet
+    def sample(self, noise: Noise) -> Any:
+        return np.exp(self._log.sample(noise))
+
+    @quiet
+    def log_prob(self, value: Any) -> Any:
+        log_value = np.log(np.maximum(value, 0.0))
+        return self._log.log_prob(log_value) - choose(value <= 0, 0.0, log_value)
+
+    @quiet
+    def log_cdf(self, value: Any) -> Any:
+        return self._log.log_cdf(np.log(np.maximum(value, 0.0)))
+
+    @quiet
+    def log_sf(self, value: Any) -> Any:
+        return self._log.log_sf(np.log(np.maximum(value, 0.0)))
+
+    @quiet
+    def quantile(self, probability: Any) -> Any:
+        return np.exp(self._log.quantile(probability))
+
+    def problem(self, particle: int) -> str | None:
+        return self._log.problem(particle)
+
+    def _tail_quantile(self, log_lower: Any, log_upper: Any) -> Any:
+        return np.exp(self._log._tail_quantile(log_lower, log_upper))
+
+    @property
+    def _log(self) -> Normal:
+        return Normal(self.loc, self.scale)
+
+
+@attrs.frozen(eq=False)
+class Gamma(Tailed):
+    """The gamma distribution, with mean `shape * scale`. If either is 0, so is every draw."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = {"shape": NOT_NEGATIVE, "scale": MAGNITUDE}
+    shape: Any
+    scale: Any = 1.0
+
+    @property
+    def mean(self) -> Any:
+        return self._checked(1.0 * self.shape * self.scale)
+
+    @property
+    def variance(self) -> Any:
+        return self.mean * self.scale
+
+    @quiet
+    def sample(self, noise: Noise) -> Any:
+        draw = noise.gamma(with_rows(self.shape, self.value_shape)) * nan_unless(self.scale >= 0, self.scale)
+        return np.maximum(draw, choose((self.shape > 0) & (self.scale > 0), _ABOVE_ZERO, 0.0))
+
+    @quiet
+    def log_prob(self, value: Any) -> Any:
+        shape = 1.0 * self.shape
+        inner = log_poisson(shape, np.divide(value, self.scale)) + (np.log(shape) - np.log(value))
+        if not everywhere(value > 0):
+            at_zero = choose(shape == 1, -np.log(self.scale), (1.0 - shape) * np.inf)
+            inner = within(value < 0, choose(value == 0, at_zero, inner))
+        return self._checked(inner)
+
+    def problem(self, particle: int) -> str | None:
+        found = super().problem(particle)
+        if found is None and (of_particle(self.shape, particle) < 1).any():
+            return "shape is below 1, so a value of exactly 0 has an infinite density: consider Censored"
+        return found
+
+    def _log_tails(self, value: Any) -> tuple[Any, Any]:
+        lower, upper = log_gamma_tails(1.0 * self.shape, np.divide(np.maximum(value, 0.0), self.scale))
+        certain = ((self.shape == 0) | (self.scale == 0)) & (value >= 0)
+        return within(value < 0, choose(certain, 0.0, lower)), choose(value < 0, 0.0, within(certain, upper))
+
+    def _invert(self, lower: Any, upper: Any) -> Any:
+        shape = self.shape
+        z = choose(lower < 0.5, special.gammaincinv(shape, lower), special.gammainccinv(shape, upper))
+        return choose((shape == 0) | (self.scale == 0), 0.0, z * self.scale)
+
+
+@attrs.frozen(eq=False)
+class Beta(Tailed):
+    """The beta distribution, with density proportional to x^(a - 1) (1 - x)^(b - 1)."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = {"a": POSITIVE, "b": POSITIVE}
+    a: Any
+    b: Any
+
+    @property
+    @quiet
+    def mean(self) -> Any:
+        return self._checked(np.divide(self.a, self.a + self.b))
+
+    @property
+    @quiet
+    def variance(self) -> Any:
+        total = self.a + self.b
+        return self.mean * np.divide(self.b, total) / (total + 1.0)
+
+    @quiet
+    def sample(self, noise: Noise) -> Any:
+        # A gamma variate is one of shape + 1 times U^(1 / shape). In logs, tiny shapes cannot give 0 / 0.
+        shape = self.value_shape
+        first, second = (noise.gamma(with_rows(each + 1.0, shape)) for each in (self.a, self.b))
+        power = np.log(noise.uniform(shape[:-1])) / self.b - np.log(noise.uniform(shape[:-1])) / self.a
+        draw = first / (first + second * np.exp(power))
+        return self._checked(np.minimum(np.maximum(draw, _ABOVE_ZERO), _BELOW_ONE))
+
+    @quiet
+    def log_prob(self, value: Any) -> Any:
+        a, b = 1.0 * self.a, 1.0 * self.b
+        constant = np.log(np.divide(a, a + b) * b)
+        inner = log_binomial(a, b, value, 1.0 - value) + constant - (np.log(value) + np.log1p(-value))
+        if not everywhere((value > 0) & (value < 1)):
+            inner = choose(value == 0, choose(a == 1, np.log(b), (1.0 - a) * np.inf), inner)
+            inner = choose(value == 1, choose(b == 1, np.log(a), (1.0 - b) * np.inf), inner)
+            inner = within((value < 0) | (value > 1), inner)
+        return self._checked(inner)
+
+    def problem(self, particle: int) -> str | None:
+        found = super().problem(particle)
+        if found is None and (of_particle(np.minimum(self.a, self.b), particle) < 1).any():
+            return (
+                "a or b is below 1, so a value of exactly 0 or 1 has an infinite density: consider Censored"
+            )
+        return found
+
+    def _log_tails(self, value: Any) -> tuple[Any, Any]:
+        x = np.minimum(np.maximum(value, 0.0), 1.0)
+        return log_beta_tails(1.0 * self.a, 1.0 * self.b, x, 1.0 - x)
+
+    def _invert(self, lower: Any, upper: Any) -> Any:
+        a, b = self.a, self.b
+        return choose(lower < 0.5, special.betaincinv(a, b, lower), special.betainccinv(a, b, upper))

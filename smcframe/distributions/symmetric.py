@@ -59,6 +59,13 @@ class _Symmetric(Checked):
     def centre(self) -> Any:
         return self.loc
 
+    def _standard_quantile(self, log_probability: Any) -> Any:
+        return self._quantile(np.exp(log_probability))
+
+    def _tail_quantile(self, log_lower: Any, log_upper: Any) -> Any:
+        z = self._standard_quantile(np.minimum(log_lower, log_upper))
+        return self.loc + self._valid_scale() * choose(log_lower < log_upper, z, -z)
+
     @quiet
     def sample(self, noise: Noise) -> Any:
         return self.loc + self._valid_scale() * self._draw(noise, self.value_shape)
@@ -112,6 +119,14 @@ class Normal(_Symmetric):
     loc: Any = 0.0
     scale: Any = 1.0
 
+    @property
+    def mean(self) -> Any:
+        return self.loc
+
+    @property
+    def variance(self) -> Any:
+        return np.square(self._valid_scale())
+
     def sample(self, noise: Noise) -> Any:
         if type(noise) is Noise:
             loc, scale = _column(self.loc, noise.size), _column(self.scale, noise.size)
@@ -145,6 +160,9 @@ class Normal(_Symmetric):
     def _quantile(self, probability: Any) -> Any:
         return special.ndtri(probability)
 
+    def _standard_quantile(self, log_probability: Any) -> Any:
+        return special.ndtri_exp(log_probability)
+
 
 @attrs.frozen(eq=False)
 class Cauchy(_Symmetric):
@@ -176,6 +194,17 @@ class Laplace(_Symmetric):
     loc: Any = 0.0
     scale: Any = 1.0
 
+    @property
+    def mean(self) -> Any:
+        return self.loc
+
+    @property
+    def variance(self) -> Any:
+        return 2.0 * np.square(self._valid_scale())
+
+    def _standard_quantile(self, log_probability: Any) -> Any:
+        return log_probability + _LOG_TWO
+
     def _draw(self, noise: Noise, shape: Shape) -> Any:
         return self._quantile(noise.uniform(shape[:-1]))
 
@@ -202,6 +231,16 @@ class _Student(_Symmetric):
     @property
     def _narrowing(self) -> Any:
         return 1.0
+
+    @property
+    def mean(self) -> Any:
+        return nan_unless(self._df > 1, self.loc)
+
+    @property
+    @quiet
+    def variance(self) -> Any:
+        df = nan_unless(self._df > 1, self._df)
+        return np.square(self._valid_scale() / self._narrowing) * np.divide(df, np.maximum(df - 2.0, 0.0))
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
         half = 0.5 * self._df

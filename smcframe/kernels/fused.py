@@ -19,7 +19,9 @@ _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _SCORING_LANES = 32
 
 
-def _emit_sample(key: Value, step: Value, draw: Value, start: Value, loc: Any, scale: Any, out: Column) -> None:
+def _emit_sample(
+    key: Value, step: Value, draw: Value, start: Value, loc: Any, scale: Any, out: Column
+) -> None:
     with runs(start, out) as offset:
         normal = emit_run(emit_normals, key, step, draw, start + offset, LANES)
         spread = load(scale, offset, LANES)

@@ -1,0 +1,244 @@
+"""A distribution held between limits: by recording the limit, or by never going beyond it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.distributions._checked import (
+    Checked,
+    choose,
+    draw_rows,
+    everywhere,
+    nan_unless,
+    quiet,
+    within,
+)
+from smcframe.distributions._special import (
+    HALF_LOG_TWO_PI,
+    log_one_minus_exp,
+    log_sum_exp,
+)
+from smcframe.distributions.base import Distribution, Shape, broadcast, of_particle, shape_of
+from smcframe.distributions.circular import VonMises
+from smcframe.distributions.noise import Noise
+from smcframe.distributions.symmetric import Normal
+from smcframe.errors import ModelError
+
+
+def _clip(value: Any, low: Any, high: Any) -> Any:
+    return np.minimum(np.maximum(value, low), high)
+
+
+class _Bounded(Checked):
+    """`base` between `low` and `high`, both included."""
+
+    __slots__ = ()
+    base: Distribution
+    low: Any
+    high: Any
+
+    @property
+    def discrete(self) -> bool:
+        return getattr(self.base, "discrete", False)
+
+    @property
+    def value_shape(self) -> Shape:
+        return broadcast(map(shape_of, (self.base, *self._limits())))
+
+    @property
+    def centre(self) -> Any:
+        """The centre of `base`, or the limit nearest to it."""
+        low, high = self._limits()
+        return _clip(self.base.centre, low, high)
+
+    def problem(self, particle: int) -> str | None:
+        low, high = of_particle(self.low, particle), of_particle(self.high, particle)
+        if np.isnan(of_particle(self._limits()[0], particle)).any():
+            return f"low is {low} and high is {high}, and there must be values between them"
+        found = self.base.problem(particle)
+        return found and f"in base, {found}"
+
+    def _limits(self) -> tuple[Any, Any]:
+        if not isinstance(self.base, Distribution) or isinstance(self.base, VonMises):
+            raise ModelError(
+                f"{type(self).__name__} was given {type(self.base).__name__}: give a distribution on the "
+                "line, then low and high."
+            )
+        low, high = (
+            (-np.inf if self.low is None else 1.0 * self.low),
+            (np.inf if self.high is None else 1.0 * self.high),
+        )
+        if self.discrete:
+            low, high = np.ceil(low), np.floor(high)
+        valid = low <= high if self.discrete else low < high
+        return nan_unless(valid, low), nan_unless(valid, high)
+
+    def _before(self, limit: Any) -> Any:
+        """The value whose `cdf` leaves out the limit itself."""
+        return limit - 1.0 if self.discrete else limit
+
+    def _tails(self, value: Any) -> tuple[Any, Any]:
+        """The logs of both tails of `base`. An open end costs nothing."""
+        if isinstance(value, float) and abs(value) == np.inf:
+            return (0.0, -np.inf) if value > 0 else (-np.inf, 0.0)
+        return self.base.log_cdf(value), self.base.log_sf(value)
+
+    def _normal_moments(self) -> tuple[Any, Any]:
+        """The mean and variance of a normal `base`, given that it falls between the limits."""
+        low, high = self._limits()
+        base = self.base
+        if not isinstance(base, Normal):
+            raise self._lacks(
+                "mean or variance unless its base is Normal", "the properties mean and variance"
+            )
+        log_mass = _log_between(self._tails(low), self._tails(high))
+        first, second = 0.0, 1.0
+        for sign, limit in ((1.0, low), (-1.0, high)):
+            z = _clip(np.divide(limit - base.loc, base.scale), -1e150, 1e150)
+            height = sign * np.exp(-0.5 * z * z - HALF_LOG_TWO_PI - log_mass)
+            first, second = first + height, second + z * height
+        return base.loc + base.scale * first, base.variance * np.maximum(second - first * first, 0.0)
+
+
+def _log_between(start: tuple[Any, Any], end: tuple[Any, Any]) -> Any:
+    """The log probability between two points, from the logs of their tails on whichever side is smaller."""
+    from_below = end[0] < start[1]
+    whole, part = choose(from_below, end[0], start[1]), choose(from_below, start[0], end[1])
+    return within(whole == -np.inf, whole + log_one_minus_exp(np.minimum(part - whole, 0.0)))
+
+
+@attrs.frozen(eq=False)
+class Censored(_Bounded):
+    """A draw of `base`, recorded as the limit if it falls beyond one, as with a limit of detection.
+
+    A value at a limit is scored by the probability of the whole tail. A value beyond it is impossible.
+    """
+
+    base: Distribution
+    low: Any = -np.inf
+    high: Any = np.inf
+
+    @property
+    @quiet
+    def mean(self) -> Any:
+        return sum(share * value for share, value, _ in self._pieces())
+
+    @property
+    @quiet
+    def variance(self) -> Any:
+        mean = self.mean
+        return sum(share * (spread + np.square(value - mean)) for share, value, spread in self._pieces())
+
+    def sample(self, noise: Noise) -> Any:
+        low, high = self._limits()
+        return _clip(draw_rows(self.base, noise, self.value_shape), low, high)
+
+    @quiet
+    def log_prob(self, value: Any) -> Any:
+        low, high = self._limits()
+        log_prob = self.base.log_prob(value)
+        if everywhere((value > low) & (value < high)):
+            return log_prob
+        log_prob = choose(value == low, self._tails(low)[0], log_prob)
+        log_prob = choose(value == high, self._tails(self._before(high))[1], log_prob)
+        log_prob = choose((value == low) & (value == high), 0.0, log_prob)
+        return nan_unless(
+            low == low, within(((value < low) | (value > high)) & (log_prob == log_prob), log_prob)
+        )
+
+    @quiet
+    def log_cdf(self, value: Any) -> Any:
+        low, high = self._limits()
+        return nan_unless(
+            low == low, within(value < low, choose(value >= high, 0.0, self.base.log_cdf(value)))
+        )
+
+    @quiet
+    def log_sf(self, value: Any) -> Any:
+        low, high = self._limits()
+        return nan_unless(
+            low == low, within(value >= high, choose(value < low, 0.0, self.base.log_sf(value)))
+        )
+
+    def quantile(self, probability: Any) -> Any:
+        low, high = self._limits()
+        return _clip(self.base.quantile(probability), low, high)
+
+    def _pieces(self) -> list[tuple[Any, Any, Any]]:
+        """The probability, mean and variance at each limit and between them."""
+        low, high = self._limits()
+        start, end = self._tails(low), self._tails(high)
+        return [
+            (np.exp(_log_between(start, end)), *self._normal_moments()),
+            (np.exp(start[0]), _clip(low, -1e150, 1e150), 0.0),
+            (np.exp(end[1]), _clip(high, -1e150, 1e150), 0.0),
+        ]
+
+
+@attrs.frozen(eq=False)
+class Truncated(_Bounded):
+    """`base`, given that it falls between `low` and `high`, both included."""
+
+    base: Distribution
+    low: Any = -np.inf
+    high: Any = np.inf
+
+    @property
+    @quiet
+    def mean(self) -> Any:
+        return self._normal_moments()[0]
+
+    @property
+    @quiet
+    def variance(self) -> Any:
+        return self._normal_moments()[1]
+
+    def sample(self, noise: Noise) -> Any:
+        return self.quantile(noise.uniform(self.value_shape[:-1]))
+
+    @quiet
+    def log_prob(self, value: Any) -> Any:
+        low, high = self._limits()
+        return within((value < low) | (value > high), self.base.log_prob(value)) - self._window()[2]
+
+    @quiet
+    def log_cdf(self, value: Any) -> Any:
+        start, _, log_mass = self._window()
+        return np.minimum(_log_between(start, self._tails(self._held(value))) - log_mass, 0.0)
+
+    @quiet
+    def log_sf(self, value: Any) -> Any:
+        _, end, log_mass = self._window()
+        return np.minimum(_log_between(self._tails(self._held(value)), end) - log_mass, 0.0)
+
+    @quiet
+    def quantile(self, probability: Any) -> Any:
+        return self._tail_quantile(np.log(probability), np.log1p(-probability))
+
+    def problem(self, particle: int) -> str | None:
+        found = super().problem(particle)
+        if found is None and not (of_particle(self._window()[2], particle) > -700).all():
+            return "base has next to no probability between low and high"
+        return found
+
+    def _tail_quantile(self, log_lower: Any, log_upper: Any) -> Any:
+        start, end, log_mass = self._window()
+        lower = np.minimum(log_sum_exp([start[0], log_lower + log_mass]), 0.0)
+        upper = np.minimum(log_sum_exp([end[1], log_upper + log_mass]), 0.0)
+        value = _clip(self.base._tail_quantile(lower, upper), *self._limits())
+        return nan_unless((log_lower <= 0) & (log_upper <= 0), value)
+
+    def _held(self, value: Any) -> Any:
+        low, high = self._limits()
+        return _clip(value, self._before(low), high)
+
+    @quiet
+    def _window(self) -> tuple[tuple[Any, Any], tuple[Any, Any], Any]:
+        """The tails of `base` at each limit, and the log probability between them."""
+        low, high = self._limits()
+        start, end = self._tails(self._before(low)), self._tails(high)
+        log_mass = _log_between(start, end)
+        return start, end, nan_unless(log_mass > -np.inf, log_mass)

@@ -1,0 +1,234 @@
+"""Choices among a few alternatives: of one individual, and of all who are in a compartment."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from smcframe.distributions._checked import (
+    COUNT,
+    NOT_NEGATIVE,
+    PROBABILITY,
+    Checked,
+    Rule,
+    as_column,
+    breach,
+    choose,
+    nan_unless,
+    quiet,
+    rows_of,
+    stack_rows,
+)
+from smcframe.distributions._special import (
+    log_poisson,
+)
+from smcframe.distributions.base import Shape, of_particle, shape_of
+from smcframe.distributions.counts import Poisson
+from smcframe.distributions.noise import Noise
+from smcframe.errors import ModelError
+
+_SUM_TOLERANCE = 1e-6
+
+
+def shares_of(vector: Any, owner: str) -> list[Any]:
+    """The rows of a vector of probabilities, or NaN for a particle where they are not that."""
+    if len(shape_of(vector)) != 2 or not vector.shape[0]:
+        raise ModelError(
+            f"{owner} was given probabilities of shape {shape_of(vector)}: give a list with one for each "
+            "alternative, or an array of shape (k, 1) or (k, m)."
+        )
+    rows = rows_of(vector)
+    total = functools.reduce(np.add, rows)
+    valid = (np.abs(total - 1.0) < _SUM_TOLERANCE) & (functools.reduce(np.minimum, rows) >= 0)
+    total = nan_unless(valid, total)
+    return [row / total for row in rows]
+
+
+def shares_problem(name: str, vector: Any, particle: int) -> str | None:
+    own = of_particle(vector, particle)
+    found = breach(name, own, NOT_NEGATIVE)
+    if found is None and not abs(own.sum() - 1) < _SUM_TOLERANCE:
+        return f"{name} add up to {own.sum():.9g} along the first axis, and must add up to 1"
+    return found
+
+
+def index_at(shares: Sequence[Any], probability: Any) -> Any:
+    """The first index at which the running sum reaches `probability`. A share of 0 is never picked."""
+    index, before = 0.0 * (shares[0] + probability), shares[0]
+    for position, share in enumerate(shares[1:], 1):
+        index = choose(((before < probability) | (before == 0)) & (share > 0), float(position), index)
+        before = before + share
+    return index
+
+
+def pick(index: Any, options: Sequence[Any]) -> Any:
+    """Each particle's option, or NaN if its index is none of theirs."""
+    picked = np.nan
+    for position, option in enumerate(options):
+        picked = choose(index == position, option, picked)
+    return picked
+
+
+@attrs.frozen(eq=False)
+class Categorical(Checked):
+    """One of 0, ..., k - 1. `probabilities` is a list, or has shape `(k, 1)` or `(k, m)`, and adds up to 1."""
+
+    discrete = True
+    probabilities: Any = attrs.field(converter=as_column)
+
+    @property
+    def value_shape(self) -> Shape:
+        return shape_of(self._shares()[0])
+
+    @property
+    def mean(self) -> Any:
+        return sum(k * share for k, share in enumerate(self._shares()))
+
+    @property
+    def variance(self) -> Any:
+        mean = self.mean
+        return sum(np.square(k - mean) * share for k, share in enumerate(self._shares()))
+
+    @property
+    def centre(self) -> Any:
+        """The likeliest category: their numbers are only labels."""
+        shares = self._shares()
+        index, largest = 0.0 * shares[0], shares[0]
+        for k, share in enumerate(shares[1:], 1):
+            index, largest = choose(share > largest, float(k), index), np.maximum(share, largest)
+        return index
+
+    def sample(self, noise: Noise) -> Any:
+        return index_at(self._shares(), noise.uniform())
+
+    @quiet
+    def log_prob(self, value: Any) -> Any:
+        return np.log(self._total(value, np.equal))
+
+    def cdf(self, value: Any) -> Any:
+        return np.minimum(self._total(value, np.less_equal), 1.0)
+
+    @quiet
+    def log_sf(self, value: Any) -> Any:
+        return np.log(np.minimum(self._total(value, np.greater), 1.0))
+
+    def quantile(self, probability: Any) -> Any:
+        return nan_unless(PROBABILITY.holds(probability), index_at(self._shares(), probability))
+
+    def problem(self, particle: int) -> str | None:
+        return shares_problem("probabilities", self.probabilities, particle)
+
+    def _shares(self) -> list[Any]:
+        return shares_of(self.probabilities, "Categorical")
+
+    def _total(self, value: Any, compare: Callable[[Any, Any], Any]) -> Any:
+        """The probability of the categories that stand in this relation to `value`."""
+        total = sum(share * choose(compare(k, value), 1.0, 0.0) for k, share in enumerate(self._shares()))
+        return nan_unless(value == value, total)
+
+
+def _as_rates(rates: Any) -> Any:
+    return as_column(rates) if isinstance(rates, list | tuple) else rates
+
+
+@attrs.frozen(eq=False)
+class EulerMultinomial(Checked):
+    """How many of `n` individuals leave by each of several competing exits, in a time `dt`.
+
+    Each leaves with probability 1 - exp(-sum(rates) dt), and takes an exit in proportion to its rate. `rates`
+    is a list, or has shape `(k, 1)` or `(k, m)`; a value has a row for each exit, and none for those who stay.
+    A single rate, not in a list, gives a single count.
+    """
+
+    _rules: ClassVar[Mapping[str, Rule]] = {"n": COUNT, "rates": NOT_NEGATIVE, "dt": NOT_NEGATIVE}
+    discrete = True
+    n: Any
+    rates: Any = attrs.field(converter=_as_rates)
+    dt: Any
+
+    @property
+    @quiet
+    def mean(self) -> Any:
+        return self._value([self.n * chance for chance in self._chances()[0]])
+
+    @property
+    @quiet
+    def variance(self) -> Any:
+        return self._value([self.n * chance * (1.0 - chance) for chance in self._chances()[0]])
+
+    @property
+    @quiet
+    def centre(self) -> Any:
+        """The means, rounded so that no more than `n` leave."""
+        totals = [np.rint(self.n * total) for total in itertools.accumulate(self._chances()[0])]
+        return self._value([after - before for before, after in itertools.pairwise([0.0, *totals])])
+
+    @quiet
+    def sample(self, noise: Noise) -> Any:
+        rates = self._rates()
+        remaining = list(itertools.accumulate(reversed(rates)))[::-1]
+        leaving = noise.binomial(self.n, -np.expm1(-self._hazard(rates)))
+        counts = []
+        for rate, total in zip(rates[:-1], remaining, strict=False):
+            counts.append(noise.binomial(leaving, choose(total > 0, rate / total, 0.0)))
+            leaving = leaving - counts[-1]
+        return self._value([*counts, leaving])
+
+    def log_prob(self, value: Any) -> Any:
+        return self.total_log_prob(value)
+
+    @quiet
+    def total_log_prob(self, value: Any, observed: Any = None) -> Any:
+        # Independent Poisson counts, given their sum. An exit that was not seen joins those who stay.
+        chances, stay = self._chances()
+        counts = self._counts(value, len(chances))
+        if observed is not None:
+            seen = [choose(row, 1.0, 0.0) for row in rows_of(observed)]
+            stay = stay + sum(chance * (1.0 - row) for chance, row in zip(chances, seen, strict=True))
+            chances, counts = ([a * b for a, b in zip(each, seen, strict=True)] for each in (chances, counts))
+        n = nan_unless(COUNT.holds(self.n), 1.0 * self.n)
+        pairs = zip([*counts, n - sum(counts)], [*chances, stay], strict=True)
+        return sum(Poisson(n * chance).log_prob(count) for count, chance in pairs) - log_poisson(n, n)
+
+    @property
+    def _is_vector(self) -> bool:
+        return len(shape_of(self.rates)) > 1
+
+    def _rates(self) -> list[Any]:
+        shapes = [shape_of(each) for each in (self.n, self.rates, self.dt)]
+        if len(shapes[0]) > 1 or len(shapes[1]) > 2 or len(shapes[2]) > 1 or shapes[1][:1] == (0,):
+            raise ModelError(
+                f"EulerMultinomial was given n, rates and dt of shapes {shapes}: it describes one compartment, "
+                "so give one n and one dt for each particle, and a rate for each exit."
+            )
+        return rows_of(self.rates) if self._is_vector else [self.rates]
+
+    def _hazard(self, rates: list[Any]) -> Any:
+        hazard = functools.reduce(np.add, rates) * self.dt
+        return nan_unless((functools.reduce(np.minimum, rates, self.dt) >= 0) & (hazard < np.inf), hazard)
+
+    def _chances(self) -> tuple[list[Any], Any]:
+        """The probability of each exit, and that of staying."""
+        rates = self._rates()
+        hazard = self._hazard(rates)
+        time_at_risk = self.dt * choose(hazard == 0, 1.0, np.divide(-np.expm1(-hazard), hazard))
+        return [rate * time_at_risk for rate in rates], np.exp(-hazard)
+
+    def _counts(self, value: Any, exits: int) -> list[Any]:
+        if not self._is_vector:
+            return [value]
+        value = as_column(value)
+        if shape_of(value)[:-1] != (exits,):
+            raise ModelError(
+                f"EulerMultinomial has {exits} exit(s), and the value has shape {shape_of(value)}: "
+                "give a row for each exit."
+            )
+        return rows_of(value)
+
+    def _value(self, rows: list[Any]) -> Any:
+        return stack_rows(rows) if self._is_vector else rows[0]

@@ -1,0 +1,99 @@
+"""A distribution of angles."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from smcframe.distributions._checked import (
+    FINITE,
+    NOT_NEGATIVE,
+    Rule,
+    Tailed,
+    choose,
+    quiet,
+    with_rows,
+)
+from smcframe.distributions._lazy import special
+from smcframe.distributions._special import (
+    bisect,
+)
+from smcframe.distributions.noise import Noise
+
+_NODES = 32
+# The tail's integral stops where the density has fallen by this much, in logs.
+_FALL = 40.0
+
+
+@functools.cache
+def _quadrature() -> list[tuple[float, float]]:
+    """Gauss and Legendre's nodes and weights on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    return list(zip((0.5 * (nodes + 1)).tolist(), (0.5 * weights).tolist(), strict=True))
+
+
+@attrs.frozen(eq=False)
+class VonMises(Tailed):
+    """An angle in radians, with density proportional to exp(concentration * cos(x - loc)).
+
+    Draws lie within pi of `loc`. A value may be given on any turn of the circle, and `cdf` counts from
+    `loc - pi`.
+    """
+
+    _rules: ClassVar[Mapping[str, Rule]] = {"loc": FINITE, "concentration": NOT_NEGATIVE}
+    loc: Any
+    concentration: Any
+
+    @property
+    def mean(self) -> Any:
+        return self.loc
+
+    @property
+    @quiet
+    def variance(self) -> Any:
+        """The variance of a draw as a number, not the circular variance."""
+        reach = self._reach(0.0)
+        terms = ((node * reach, weight) for node, weight in _quadrature())
+        total = sum(weight * np.square(angle) * np.exp(self._log_density(angle)) for angle, weight in terms)
+        return self._checked(2.0 * reach * total)
+
+    def sample(self, noise: Noise) -> Any:
+        return self.loc + noise.von_mises(with_rows(self.concentration, self.value_shape))
+
+    @quiet
+    def log_prob(self, value: Any) -> Any:
+        return self._checked(self._log_density(value - self.loc))
+
+    def _log_density(self, angle: Any) -> Any:
+        peak = -np.log(2.0 * np.pi * special.i0e(1.0 * self.concentration))
+        return peak - 2.0 * self.concentration * np.square(np.sin(0.5 * angle))
+
+    def _reach(self, angle: Any) -> Any:
+        """The angle beyond which what is left of the tail from `angle` does not count."""
+        height = np.square(np.sin(0.5 * angle)) + np.divide(0.5 * _FALL, self.concentration)
+        return 2.0 * np.arcsin(np.sqrt(np.minimum(height, 1.0)))
+
+    def _log_beyond(self, angle: Any) -> Any:
+        """The log probability between `angle`, which is not negative, and pi."""
+        width, total = np.maximum(self._reach(angle) - angle, 0.0), 0.0
+        for node, weight in _quadrature():
+            half = 0.5 * node * width
+            total = total + weight * np.exp(-2.0 * self.concentration * np.sin(half) * np.sin(angle + half))
+        return self._log_density(angle) + np.log(width * total)
+
+    def _log_tails(self, value: Any) -> tuple[Any, Any]:
+        angle = value - self.loc
+        turns = choose(np.abs(angle) < np.inf, np.rint(angle / (2.0 * np.pi)), 0.0)
+        angle = angle - 2.0 * np.pi * turns
+        tail = self._log_beyond(np.minimum(np.abs(angle), np.pi))
+        rest = np.log1p(-np.exp(tail))
+        return choose(angle < 0, tail, rest), choose(angle < 0, rest, tail)
+
+    def _invert(self, lower: Any, upper: Any) -> Any:
+        log_tail = np.log(np.minimum(lower, upper))
+        angle = bisect(lambda angle: self._log_beyond(angle) <= log_tail, 0.0, np.pi)
+        return self.loc + choose(lower < 0.5, -angle, angle)

@@ -1,0 +1,190 @@
+"""Distributions on 0, 1, 2, ..."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from smcframe.distributions._checked import (
+    COUNT,
+    MAGNITUDE,
+    NOT_NEGATIVE,
+    PROBABILITY,
+    Rule,
+    Tailed,
+    breach,
+    choose,
+    everywhere,
+    nan_unless,
+    quiet,
+    with_rows,
+    within,
+)
+from smcframe.distributions._lazy import special
+from smcframe.distributions._special import (
+    beta_tails,
+    least_count,
+    log_beta_tails,
+    log_binomial,
+    log_gamma_tails,
+    log_poisson,
+)
+from smcframe.distributions.base import of_particle
+from smcframe.distributions.noise import Noise
+
+# Rounding must not push the quantile of cdf(k) on to k + 1.
+_SLACK = 1 + 1e-12
+
+
+class _Count(Tailed):
+    """A subclass describes the distribution at whole numbers from 0 to `_most`."""
+
+    __slots__ = ()
+    discrete = True
+
+    @property
+    def _most(self) -> Any:
+        return np.inf
+
+    def _log_mass(self, k: Any) -> Any:
+        raise NotImplementedError
+
+    def _log_tails_at(self, k: Any) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def _tails_at(self, k: Any) -> tuple[Any, Any]:
+        """The same without the logs, which is much cheaper."""
+        raise NotImplementedError
+
+    @quiet
+    def log_prob(self, value: Any) -> Any:
+        log_mass = self._log_mass(1.0 * value)
+        possible = COUNT.holds(value) & (value <= self._most)
+        if not everywhere(possible):
+            log_mass = choose(possible | (value != value), log_mass, -np.inf)
+        return self._checked(log_mass)
+
+    def _log_tails(self, value: Any) -> tuple[Any, Any]:
+        k = np.floor(1.0 * value)
+        below, above = k < 0, k >= self._most
+        lower, upper = self._log_tails_at(choose(below | above, 0.0, k))
+        return within(below, choose(above, 0.0, lower)), within(above, choose(below, 0.0, upper))
+
+    def _invert(self, lower: Any, upper: Any) -> Any:
+        def reached(k: Any) -> Any:
+            up_to, beyond = self._tails_at(k)
+            short = choose(lower < 0.5, up_to * _SLACK < lower, (beyond > upper * _SLACK) & (up_to != lower))
+            return np.logical_not(short) | (k >= self._most)
+
+        least = least_count(reached, np.fmin(np.fmax(2.0 * self.mean, 0.0), 1e300))
+        return choose((upper == 0) & (self.variance > 0), self._most, least)
+
+
+@attrs.frozen(eq=False)
+class Poisson(_Count):
+    """The Poisson distribution with mean `rate`."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = {"rate": MAGNITUDE}
+    rate: Any
+
+    @property
+    def mean(self) -> Any:
+        return self._checked(1.0 * self.rate)
+
+    @property
+    def variance(self) -> Any:
+        return self.mean
+
+    def sample(self, noise: Noise) -> Any:
+        return noise.poisson(self.rate)
+
+    def problem(self, particle: int) -> str | None:
+        return breach("rate", of_particle(self.rate, particle), NOT_NEGATIVE)
+
+    def _log_mass(self, k: Any) -> Any:
+        return log_poisson(k, self.rate)
+
+    def _log_tails_at(self, k: Any) -> tuple[Any, Any]:
+        upper, lower = log_gamma_tails(k + 1.0, 1.0 * self.rate)
+        return lower, upper
+
+    def _tails_at(self, k: Any) -> tuple[Any, Any]:
+        return special.gammaincc(k + 1.0, self.rate), special.gammainc(k + 1.0, self.rate)
+
+
+@attrs.frozen(eq=False)
+class Binomial(_Count):
+    """The number of successes in `n` trials, each of probability `p`."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = {"n": COUNT, "p": PROBABILITY}
+    n: Any
+    p: Any
+
+    @property
+    def mean(self) -> Any:
+        return self._checked(1.0 * self.n * self.p)
+
+    @property
+    def variance(self) -> Any:
+        return self.mean * (1.0 - self.p)
+
+    def sample(self, noise: Noise) -> Any:
+        return noise.binomial(self.n, self.p)
+
+    @property
+    def _most(self) -> Any:
+        return 1.0 * self.n
+
+    def _log_mass(self, k: Any) -> Any:
+        return log_binomial(k, self.n - k, self.p, 1.0 - self.p)
+
+    def _log_tails_at(self, k: Any) -> tuple[Any, Any]:
+        return log_beta_tails(self.n - k, k + 1.0, 1.0 - self.p, 1.0 * self.p)
+
+    def _tails_at(self, k: Any) -> tuple[Any, Any]:
+        return special.betaincc(k + 1.0, self.n - k, self.p), special.betainc(k + 1.0, self.n - k, self.p)
+
+
+@attrs.frozen(eq=False)
+class NegativeBinomial(_Count):
+    """Counts with this `mean`, and variance mean + mean^2 / size. An infinite `size` is the Poisson."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = {"mean": MAGNITUDE, "size": Rule(lambda x: x > 0, "positive")}
+    mean: Any = attrs.field()
+    size: Any
+
+    @property
+    @quiet
+    def variance(self) -> Any:
+        return self._checked(self.mean * (1.0 + np.divide(self.mean, self.size)))
+
+    @quiet
+    def sample(self, noise: Noise) -> Any:
+        size = self._size
+        mean = nan_unless(self.mean >= 0, self.mean)
+        return noise.poisson(noise.gamma(with_rows(size, self.value_shape)) * (mean / size))
+
+    def problem(self, particle: int) -> str | None:
+        return breach("mean", of_particle(self.mean, particle), NOT_NEGATIVE) or super().problem(particle)
+
+    @property
+    def _size(self) -> Any:
+        return np.minimum(self.size, 1e30)
+
+    def _chances(self) -> tuple[Any, Any]:
+        """The probabilities that a trial does not add to the count, and that it does."""
+        size = self._size
+        return size / (size + self.mean), 1.0 / (1.0 + size / self.mean)
+
+    def _log_mass(self, k: Any) -> Any:
+        size = self._size
+        return log_binomial(size, k, *self._chances()) - np.log1p(k / size)
+
+    def _log_tails_at(self, k: Any) -> tuple[Any, Any]:
+        return log_beta_tails(self._size, k + 1.0, *self._chances())
+
+    def _tails_at(self, k: Any) -> tuple[Any, Any]:
+        return beta_tails(self._size, k + 1.0, *self._chances())
