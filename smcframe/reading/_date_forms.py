@@ -49,7 +49,7 @@ _SPELLINGS = {
         rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)[t ](?P<hour>\d\d):?(?P<minute>\d\d)(?::?{_SECONDS})?{_ZONE}",
     ],
     "month": [
-        rf"{_YEAR}(?:[-/_]|[- ]?m){_MONTH}",
+        rf"{_YEAR}(?:[-/_:]|[- ]?m){_MONTH}",
         rf"{_MONTH}[-/]{_YEAR}",
         rf"{_NAME}{_GAP}{_ANY_YEAR}",
         rf"{_ANY_YEAR}{_GAP}{_NAME}",

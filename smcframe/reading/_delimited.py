@@ -28,6 +28,8 @@ def split(name: str, text: str, options: Options) -> Grid:
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     separator = separator or _find_separator(name, text, options)
+    marks = text.count(separator) if separator and separator.strip(" ") else 0
+    check_limit(name, "cells", marks + text.count("\n"))
     return make_grid(name, separator, _batches(name, text, separator))
 
 
@@ -146,8 +148,9 @@ def _is_one_column(name: str, lines: list[str], options: Options) -> bool:
     if mark == "," and options.decimal == ",":
         return True
     if _counts_up([row[0] for row in rows]):
-        return False
-    if above or len(set(map(len, rows))) > 1:
+        if len(above.split()) != 1:  # one word above may be the name of the only column
+            return False
+    elif above or len(set(map(len, rows))) > 1:
         return True
     if mark == "," and all(len(row) == 2 and is_bare_number(shape_of(",".join(row))) for row in rows):
         if any("." in line for line in bare):
@@ -164,4 +167,5 @@ def _counts_up(cells: list[str]) -> bool:
     if len(cells) < 2 or not all(cell.isdecimal() and len(cell) < 16 for cell in cells):
         return False
     steps = np.diff([int(cell) for cell in cells])
-    return bool((steps > 0).all() or (steps < 0).all())
+    steps *= np.sign(steps[0])
+    return bool((steps > 0).all() and (steps == 1).mean() >= 0.9)

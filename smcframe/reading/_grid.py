@@ -20,7 +20,9 @@ Array = NDArray[Any]
 _TEXT = np.dtypes.StringDType()  # 16 bytes for a short cell, where a Python string takes 60
 _DIGITS = "0123456789" + "".join(map(chr, range(0xFF10, 0xFF1A)))  # with the full-width ones
 _SHAPE = str.maketrans(
-    dict.fromkeys(_DIGITS, "9") | dict.fromkeys("\xa0\u2009\u202f\u3000", " ") | {"\x01": "0"}
+    dict.fromkeys(_DIGITS, "9")
+    | dict.fromkeys("\xa0\u2009\u202f\u3000", " ")
+    | {"\x01": "0", "\uff0e": ".", "\uff0c": ",", "\uff0f": "/", "\uff0d": "-"}
 )
 _LONE_ZERO = re.compile(r"0(?=[.,])(?<!\d0)")
 MISSING = frozenset(

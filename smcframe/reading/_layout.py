@@ -173,6 +173,9 @@ def _find_header(rows: _Rows, first: int, options: Options) -> tuple[int | None,
             break
     cells, found = rows.grid.row(first), rows.found(first)
     counted = len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]  # pandas' own names
+    counted |= (
+        len(cells) > 3 and _are_years(cells[-3:]) and not _are_years(rows.grid.row(len(rows.grid) - 1)[-3:])
+    )
     named = len(cells) > 1 and found[0] == "text" and not re.search(r"\d", cells[positions[0]])
     if (counted and not above) or (named and (not above or key(cells[positions[0]]) in TIME_NAMES)):
         return first, first + 1  # some of its names are numbers
@@ -181,7 +184,21 @@ def _find_header(rows: _Rows, first: int, options: Options) -> tuple[int | None,
             f"{rows.grid.name}, row {rows.grid.numbers[first - 1]} does not have a word for each of the "
             f"{rows.width} columns, so it was taken for a title: if it is the header, put its names in quotes"
         )
-    return max(above, key=rank, default=None), first
+    header = max(above, key=rank, default=None)
+    if (
+        header
+        and header - 1 in above
+        and rows.width == 1
+        and not wanted
+        and " " not in rows.names(header - 1)[0]
+    ):
+        _warn_left_out(rows, [header - 1], f"was taken for a title (see {setting('header')})")
+    return header, first
+
+
+def _are_years(cells: list[str]) -> bool:
+    years = [int(cell) for cell in cells if re.fullmatch(r"(19|20)\d\d", cell)]
+    return len(years) == len(cells) and bool((np.diff(years) == 1).all())
 
 
 def _may_be_header(rows: _Rows, index: int) -> bool:
@@ -214,6 +231,9 @@ def _below_units(rows: _Rows, header: int, first: int) -> int:
         if len(rows.expected) == 1:  # a word in the only column of values may well be a bad cell
             return index
         _warn_left_out(rows, [index], "holds no data")
+    cells = rows.grid.row(first)
+    if len(cells) > 1 and first + 1 < len(rows.grid) and all(re.fullmatch(r"[-:]*", c) for c in cells):
+        return first + 1  # a rule, or dashes for "no unit"
     return first
 
 

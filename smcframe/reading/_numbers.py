@@ -6,6 +6,7 @@ import collections
 import contextlib
 import functools
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 
 import attrs
@@ -15,11 +16,12 @@ from smcframe.errors import warn
 from smcframe.reading._grid import Array, Column
 from smcframe.reading._options import setting
 
-_MINUS = "-\u2212\u2013\uff0d"
+_MINUS = "-\u2212\u2013"
 _CURRENCY = "[A-Z]{0,2}[$€£¥￥₹₩₽]|USD|EUR|GBP|CHF|JPY"
 _SPACERS = " '\u2019"
 _CENSORED = re.compile(r"[<>≤≥]=? ?-?[\d.,]+.{0,12}|n\.?d\.?|bdl|<? ?lo[dq]", re.IGNORECASE)
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0)
+_TRUTHS = {"false": 0.0, "true": 1.0}
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -30,7 +32,7 @@ def _pattern(decimal: str) -> re.Pattern[str]:
     return re.compile(
         rf"(?P<open>\()?(?P<sign>[+{re.escape(_MINUS)}])?(?:(?P<currency>{_CURRENCY}) ?)?"
         rf"(?P<late_sign>[{_MINUS}])?"
-        rf"(?P<digits>(?:(?:{whole}{lakhs})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+\u2212]?\d+)?)"
+        rf"(?P<digits>(?:(?:{whole}{lakhs})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:(?:[eE][-+\u2212]?|[dD][-+])\d+)?)"
         rf"(?P<last_sign>-)?(?: ?(?P<unit>[%‰€$£¥]|°?[^\W\d_]{{1,10}}(?:/[^\W\d_]{{1,4}})?|°))?(?(open)\))"
     )
 
@@ -38,8 +40,7 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 _TO_PYTHON = {
     decimal: str.maketrans(
-        dict.fromkeys(_OTHER_MARK[decimal] + _SPACERS + "\xa0\u2009\u202f\u3000")
-        | {decimal: ".", "d": "e", "D": "e", "\u2212": "-"}
+        dict.fromkeys(_OTHER_MARK[decimal] + _SPACERS) | {decimal: ".", "d": "e", "D": "e", "\u2212": "-"}
     )
     for decimal in ".,"
 }
@@ -142,6 +143,8 @@ def read_numbers(
 ) -> Array:
     """The column's values, NaN where missing. `elsewhere` gives the decimal marks of the other columns."""
     decimal = decimal or _decimal_mark(column, separator, elsewhere)
+    truths = {shape: _TRUTHS.get(shape.casefold()) for shape in column.groups}
+    is_logical = None not in truths.values()
     forms = {shape: form for shape in column.groups if (form := _form(shape, decimal))}
     units: collections.Counter[str] = collections.Counter()
     for shape, form in forms.items():
@@ -149,8 +152,10 @@ def read_numbers(
     unit = max(sorted(units), key=units.__getitem__, default="")
     values, good = np.full(len(column.cells), np.nan), np.ones(len(column.cells), bool)
     for shape, rows in column.groups.items():
-        if shape in forms and forms[shape].unit == unit:
-            values[rows] = _convert(column.cells[rows], shape, forms[shape], decimal)
+        if is_logical:
+            values[rows] = truths[shape]
+        elif shape in forms and forms[shape].unit == unit:
+            values[rows] = _convert(column.cells[rows], forms[shape], decimal)
         good[rows] = np.isfinite(values[rows])
     if not good.all():
         bad = np.flatnonzero(~good)
@@ -162,11 +167,12 @@ def read_numbers(
     return values
 
 
-def _convert(cells: Array, shape: str, form: _Form, decimal: str) -> Array:
-    if decimal == "." and re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", shape):
-        return np.array(list(map(float, cells.tolist())))
-    digits = "\0".join([cell[form.digits] for cell in cells.tolist()]).translate(_TO_PYTHON[decimal])
-    values = np.array(list(map(float, digits.split("\0"))))
+def _convert(cells: Array, form: _Form, decimal: str) -> Array:
+    values = np.empty(len(cells))
+    for start in range(0, len(cells), 2**16):
+        digits = "\0".join([cell[form.digits] for cell in cells[start : start + 2**16].tolist()])
+        digits = unicodedata.normalize("NFKC", digits).translate(_TO_PYTHON[decimal])
+        values[start : start + 2**16] = list(map(float, digits.split("\0")))
     return -values if form.negative else values
 
 

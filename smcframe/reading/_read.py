@@ -94,6 +94,7 @@ def read(
     names = _names(table, positions)
     frame = pd.DataFrame({name: _values(table, each) for name, each in zip(names, positions, strict=True)})
     table.warn_of_short_rows(positions)
+    table.warn_of_times_across()
     return by_time(frame, times, options) if times else by_position(frame, table)
 
 

@@ -8,8 +8,8 @@ import re
 import numpy as np
 
 from smcframe.errors import DataError, UnknownNameError, suggest, warn
-from smcframe.reading._date_forms import is_date, plain
-from smcframe.reading._grid import Array, Column, Grid
+from smcframe.reading._date_forms import is_date, month_named, plain
+from smcframe.reading._grid import Array, Column, Grid, shape_of
 from smcframe.reading._numbers import is_measurement, marks_shown, read_numbers
 from smcframe.reading._options import Options, listing, setting
 
@@ -70,6 +70,18 @@ class Table:
 
     def values(self, column: Column) -> Array:
         return read_numbers(column, self.options.decimal, self.grid.separator, lambda: set(self._marks))
+
+    def warn_of_times_across(self) -> None:
+        times = [
+            name
+            for name in self.header
+            if re.fullmatch(r"(19|20)\d\d", name) or is_date(shape_of(name)) or month_named(name)
+        ]
+        if len(times) >= max(3, len(self.header) / 2) and not self.options.columns:
+            warn(
+                f"{self.grid.name} has times for names ({listing(times, len(times))}), and each was read "
+                "as a series of its own. If they are one series, save it with one row for each time"
+            )
 
     def warn_of_short_rows(self, positions: list[int]) -> None:
         short = self.numbers[np.flatnonzero(self.grid.widths[self.body] <= max(positions))]

@@ -12,7 +12,7 @@ from smcframe.errors import DataError, OptionError, warn
 from smcframe.reading._date_forms import date_form, is_clock, is_date, month_named
 from smcframe.reading._dates import DAY, TIME_REMEDY, Times, read_dates
 from smcframe.reading._grid import Array, Column
-from smcframe.reading._numbers import is_number
+from smcframe.reading._numbers import is_bare_number, is_number
 from smcframe.reading._options import setting
 from smcframe.reading._table import Table, key
 
@@ -31,6 +31,8 @@ _WORDS = {
 }
 _ROLES = {key(word): role for role, words in _WORDS.items() for word in words.split()}
 TIME_NAMES = frozenset(_ROLES)
+_YEAR = r"(?:1[6-9]|2[01])\d\d"
+_QUARTERS = {"1": 1, "2": 2, "3": 3, "4": 4, "I": 1, "II": 2, "III": 3, "IV": 4}
 _SERIAL_OF_1970 = 25_569
 
 
@@ -54,8 +56,10 @@ def find_times(table: Table, taken: list[int]) -> tuple[list[int], Times | None]
 def _guess(table: Table, taken: list[int]) -> list[int]:
     free = [each for each, sample in enumerate(table.samples) if each not in taken and sample.groups]
     roles = {_role(table.header[each]): each for each in reversed(free)}
+    if not {"year", "month"} <= roles.keys():
+        roles |= _roles_by_content(table, free, roles.get("year"))
     clocks = [each for each in free if table.samples[each].mostly(is_clock)]
-    dates = [each for each in free if table.samples[each].mostly(is_date) or _is_compact(table.samples[each])]
+    dates = [each for each in free if table.samples[each].mostly(is_date) or _is_coded(table.samples[each])]
     if dates:
         # A column of revision dates, say, has gaps or one value throughout.
         date = max(dates, key=lambda each: len(set(table.samples[each].cells.tolist()) - {""}) > 1)
@@ -84,23 +88,78 @@ def _guess(table: Table, taken: list[int]) -> list[int]:
     return []
 
 
+def _roles_by_content(table: Table, free: list[int], named_year: int | None) -> dict[str, int]:
+    """Jan, M01 or Q1 beside a year, under whatever names, or a year and a month that have none."""
+
+    def holds(position: int, pattern: str) -> bool:
+        cells = table.samples[position].cells.tolist() if position in free else []
+        return any(cells) and all(re.fullmatch(pattern, cell, re.IGNORECASE) for cell in cells if cell)
+
+    for each in free[:8]:
+        beside = (each - 1, each + 1) if named_year is None else (named_year,)
+        year = next((other for other in beside if holds(other, _YEAR)), None)
+        if year is None:
+            continue
+        if table.samples[each].mostly(month_named) or holds(each, r"m\d\d"):
+            return {"year": year, "month": each}
+        if holds(each, r"q[1-4]"):
+            return {"year": year, "quarter": each}
+        if year == 0 and not any(table.header) and len(free) > 2 and holds(each, r"0?[1-9]|1[0-2]"):
+            years, parts = (table.grid.column(i, table.body[:2000]).tolist() for i in (0, 1))
+            if len(set(years)) < len(years) == len(set(zip(years, parts, strict=True))):
+                return {"year": 0, "month": 1}
+    return {}
+
+
 def _repeats(column: Column) -> bool:
     return bool((column.cells[1:] == column.cells[:-1]).any()) or len(column.cells) == 2000
 
 
+def _is_coded(column: Column) -> bool:
+    return _is_compact(column) or _respelt(column) is not None
+
+
 def _is_compact(column: Column) -> bool:
-    """Whether numbers such as 20240131 or 202401 are dates here: the name must say so, and the digits fit."""
-    role = _role(column.name)
-    if role not in ("date", "month", "day", "time") or not column.mostly(
-        lambda shape: date_form(shape, True)
-    ):
+    """Whether numbers such as 20240131 or 202401 are dates here, by their name or by their order."""
+    if not column.mostly(lambda shape: date_form(shape, True)):
         return False
-    month, year = r"(0[1-9]|1[0-2])", r"(1[6-9]|2[01])\d\d"
-    pattern = rf"{year}{month}([0-3]\d(\d\d){{0,3}})?"
+    role, month, day = _role(column.name), r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+    pattern = rf"{_YEAR}{month}{day}?|(19|20)\d\d{month}{day}(\d\d){{1,3}}"
     if role in ("date", "month"):
-        pattern += rf"|{year}\.{month}|0?{month}\.{year}|[1-9]\.{year}"
+        pattern += rf"|{_YEAR}\.{month}|({month}|[1-9])\.{_YEAR}"
     cells = column.sample.cells.tolist()
-    return sum(bool(re.fullmatch(pattern, cell)) for cell in cells) >= 0.75 * len(cells)
+    fitting = sum(bool(re.fullmatch(pattern, cell)) for cell in cells) / len(cells)
+    if role in ("date", "month", "day", "time"):
+        return fitting >= 0.75
+    in_order = sorted(set(cells)) in (cells, cells[::-1])
+    return not role and fitting == 1 and len(cells) > 2 and in_order
+
+
+def _respelt(column: Column) -> list[str] | None:
+    """2024-1 may be a month, a quarter or a week, and 2010/11 a financial year. The column shows which."""
+    pairs = []
+    for cell in column.cells:
+        if not (match := re.fullmatch(rf"({_YEAR})([-\u2013/.: ]?)(\d\d?|\d{{4}}|I{{1,3}}|IV)", cell)):
+            return None
+        pairs.append((int(match[1]), match[3]))
+    role, years, parts = _role(column.name), {year for year, _ in pairs}, {part for _, part in pairs}
+    is_text = not column.mostly(is_bare_number)
+    if is_text and len(years) > 1 and all(part in (str(year + 1), str(year + 1)[2:]) for year, part in pairs):
+        return [str(year) for year, _ in pairs]
+    if role == "week" and max(map(len, parts)) < 3:
+        return [f"{year}W{part}" for year, part in pairs]
+    cycles = len(years) > 1 and len(parts) == 4 and (is_text or role in ("date", "time", "year"))
+    if role == "quarter" or (role != "month" and (cycles or "II" in parts)):
+        quarters = [_QUARTERS.get(part.lstrip("0") if role == "quarter" else part) for _, part in pairs]
+        if all(quarters):
+            return [f"{year}Q{quarter}" for (year, _), quarter in zip(pairs, quarters, strict=True)]
+    if (
+        role == "month"
+        and all(part.isdecimal() and len(part) < 3 for part in parts)
+        and "." in column.cells[0]
+    ):
+        return [f"{year}-{part}" for year, part in pairs]
+    return None
 
 
 def _runs_like_time(table: Table, position: int, is_first: bool) -> bool:
@@ -132,6 +191,11 @@ def _are_years(values: Array) -> bool:
 
 
 def _from_one(table: Table, column: Column) -> Times:
+    if respelt := _respelt(column):
+        cells = np.array(respelt, column.cells.dtype)
+        column = Column(column.file, column.name, cells, column.numbers, ())
+        if respelt[0].isdecimal():
+            return Times("year", cells.astype(np.int64), column)
     compact = _is_compact(column)
     if compact or column.mostly(date_form) or not column.mostly(is_number):
         return read_dates(column, table.options.day_first, compact)
@@ -143,6 +207,9 @@ def _from_one(table: Table, column: Column) -> Times:
             f"{np.datetime64(int(seconds[0]) // 86_400, 'D')}. If that is wrong, save it as a date"
         )
         return Times("day", seconds * (DAY // 86_400), column)
+    for per_second in (1, 1000) if role == "date" else ():
+        if values.min() > 10**8 * per_second and values.max() < 5 * 10**9 * per_second:  # Unix time
+            return Times("day", np.round(values * (10**6 // per_second)).astype(np.int64), column, offset=0)
     if (values % 1 != 0).any() or abs(values).max() >= 2**62:
         return Times("number", values, column)
     years = role == "year" or (role in ("", "date") and _are_years(values))
@@ -154,8 +221,7 @@ def _numbers(table: Table, column: Column) -> Array:
     for shape, rows in column.groups.items():
         good[rows] = is_number(shape)
     if good.all():
-        values = table.values(Column(column.file, column.name, column.cells, column.numbers, ()))
-        return values
+        return table.values(column)
     raise column.error(np.flatnonzero(~good), f"is not a time: {TIME_REMEDY}")
 
 
@@ -168,7 +234,7 @@ def _from_several(table: Table, positions: list[int]) -> Times:
             raise OptionError(f"{setting('time')} takes a date and one column for the time of day, not more")
         pieces = [first.cells, " ", rest[0].cells, "" if rest[0].mostly(is_clock) else ":00"]
     else:
-        pieces = [_carried_down(first.cells), *_after_year(rest)]
+        pieces = [_carried_down(first.cells), *_after_year(rest, _is_quarterly(first, rest))]
     cells = functools.reduce(np.strings.add, pieces)
     name = " ".join(column.name for column in (first, *rest))
     return read_dates(Column(first.file, name, cells, first.numbers, ()), table.options.day_first)
@@ -179,8 +245,15 @@ def _carried_down(years: Array) -> Array:
     return years[np.maximum.accumulate(np.where(years != "", np.arange(len(years)), 0))]
 
 
-def _after_year(columns: list[Column]) -> list[Array | str]:
-    second, role = columns[0], _role(columns[0].name)
+def _is_quarterly(years: Column, rest: list[Column]) -> bool:
+    """Whether a column whose name says nothing runs from 1 to 4, year after year."""
+    if len(rest) > 1 or _role(rest[0].name) not in ("", "date"):
+        return False
+    return set(rest[0].cells.tolist()) <= set("1234") and len(set(years.cells.tolist()) - {""}) > 1
+
+
+def _after_year(columns: list[Column], quarterly: bool) -> list[Array | str]:
+    second, role = columns[0], "quarter" if quarterly else _role(columns[0].name)
     if len(columns) > 4:
         raise DataError(f"{setting('time')} takes at most a year, month, day, hour and minute")
     if not second.mostly(is_number):  # Jan, Q1 or M01

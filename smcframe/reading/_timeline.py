@@ -53,7 +53,7 @@ def _order(times: Times) -> Array:
 
 def _repeated(times: Times, order: Array, repeats: Array) -> DataError:
     first, second = np.sort(order[repeats[0] : repeats[0] + 2])
-    more = f", and {len(repeats) - 1:,} more rows repeat a time" if len(repeats) > 1 else ""
+    more = f" ({len(repeats):,} rows repeat a time)" if len(repeats) > 1 else ""
     return times.column.error(
         np.array([second]),
         f"is repeated from row {times.column.numbers[first]}{more}. Correct it, or give "
