@@ -27,3 +27,9 @@ that compute under `np.errstate(all="ignore")`.
     - `columns`, `other_log_likelihood(x, moment, batch)`: the data's columns that `observation` covers, and the
       log density of the others.
 """
+
+from smcframe.tracing.gaussian import GaussianForm, Linearisation
+from smcframe.tracing.laws import Equation, Law
+from smcframe.tracing.structure import Structure, structure_of
+
+__all__ = ["Equation", "GaussianForm", "Law", "Linearisation", "Structure", "structure_of"]

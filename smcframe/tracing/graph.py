@@ -20,7 +20,8 @@ class Node(NamedTuple):
     - `constant`: `data` is its value.
     - `input`: `data` is `(source, name, row)`.
     - `noise`: `data` is `(primitive, purpose, draw number)`, and the arguments are its parameters.
-    - `draw`: its argument, marked as row `data[1]` of the value of distribution number `data[0]`.
+    - `draw`: its argument, marked as row `data[1]` of the value of distribution number `data[0]`. It must be
+      finite, and becomes an integer if the distribution is discrete.
     - `cast`, `where`: as in NumPy.
     - `valid`: the second argument, or NaN where the first says that a distribution's parameter is invalid.
     - `index`: its argument as an index into `data` places, counted from the end if negative, and checked.
@@ -110,9 +111,9 @@ class Graph:
     def function(self, node: Node) -> Callable[..., Any]:
         """What NumPy does for a node that has arguments and is not noise."""
         match node.op:
-            case "draw":
+            case "draw" if node.kind == "f":
                 return lambda value: value
-            case "cast":
+            case "cast" | "draw":
                 return lambda value: np.asarray(value).astype(DTYPES[node.kind])
             case "where":
                 return np.where

@@ -1,0 +1,160 @@
+"""One traced stage of a step, as a function of a Gaussian vector and of standard normal noises."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.errors import UnsupportedError
+from smcframe.model.dynamics import Arrays, Dynamics
+from smcframe.model.signature import HIDDEN
+from smcframe.tracing import calculus
+from smcframe.tracing.graph import Program, Untraceable
+from smcframe.tracing.recorder import Trace
+
+_OPERATIONS = {
+    "multiply": "a product",
+    "divide": "a division",
+    "maximum": "a clip or a maximum",
+    "minimum": "a clip or a minimum",
+    "noise": "a draw that is not normal",
+    "cast": "a conversion to whole numbers",
+    **dict.fromkeys(("less", "less_equal", "greater", "greater_equal", "equal", "not_equal"), "a comparison"),
+}
+
+
+@attrs.frozen
+class Terms:
+    """What a Gaussian form may assume. `exact` asks for linearity, and `sampling` allows other noise."""
+
+    exact: bool
+    sampling: bool
+
+
+class Stage:
+    """Gives a stage's outputs, and the derivatives of the Gaussian ones by the vector and by the normals."""
+
+    def __init__(
+        self, dynamics: Dynamics, place: str, traced: Trace, rows: Mapping[str, slice], names: Sequence[str], terms: Terms
+    ) -> None:
+        self.names, self.draws = names, traced.draws
+        self._place, self._traced, self._rows = place, traced, rows
+        self._forms = dynamics.signature.carried
+        graph = traced.graph
+        self._order = calculus.sources(graph, traced.nodes)
+        self._vector = vector_nodes(traced, dynamics, rows)
+        self._gaussian = [node for name in names for node in traced.outputs[name]]
+        self.normals = self._linear_normals() if terms.exact else smooth_normals(traced)
+        if not terms.sampling:
+            self._refuse_other_noise()
+        try:
+            slopes = calculus.derivatives(graph, self._gaussian, [*self._vector, *self.normals], self.normals)
+        except Untraceable as error:
+            raise UnsupportedError(f"{place} cannot be linearised: {error}.") from None
+        entries = [(row, column, node) for row, each in enumerate(slopes) for column, node in each.items()]
+        self._fixed = np.zeros((len(slopes), len(self._vector) + len(self.normals), 1))
+        for row, column, node in entries:
+            self._fixed[row, column] = graph.value(node) or 0.0
+        self._fixed.setflags(False)
+        self._changing = [entry for entry in entries if graph.value(entry[2]) is None]
+        self._values = Program(graph, traced.nodes, self.normals)
+        self._slopes = Program(graph, [*traced.nodes, *(node for _, _, node in self._changing)], self.normals)
+
+    def run(self, sources: Mapping[str, Any], noise: Any, normals: np.ndarray, size: int) -> Arrays:
+        """The outputs, for given normals."""
+        return self._arrays(self._values(sources, noise, normals), size)
+
+    def linearise(self, sources: Mapping[str, Any], noise: Any, size: int) -> tuple[Arrays, np.ndarray]:
+        """The outputs with the normals at zero, and the derivatives there."""
+        values = self._slopes(sources, noise, [0.0] * len(self.normals))
+        matrix, changing = self._fixed, values[len(values) - len(self._changing) :]
+        if changing:
+            matrix = np.repeat(matrix, max(map(np.size, changing)), axis=2)
+            for (row, column, _), value in zip(self._changing, changing, strict=True):
+                matrix[row, column] = value
+        return self._arrays(values, size), matrix
+
+    def _arrays(self, values: list[Any], size: int) -> Arrays:
+        arrays, remaining = {}, iter(values)
+        for name, nodes in self._traced.outputs.items():
+            integer = self._traced.graph.nodes[nodes[0]].kind != "f"
+            array = np.empty((len(nodes), size), np.int64 if integer else np.float64)
+            for row in range(len(nodes)):
+                array[row] = next(remaining)
+            arrays[name] = array[0] if name in self._forms and not self._forms[name].rows else array
+        return arrays
+
+    def _linear_normals(self) -> list[int]:
+        """As many normals as leave the Gaussian outputs affine, and the other outputs untouched."""
+        graph, outputs = self._traced.graph, self._traced.outputs
+        limits = [(name, node, int(name in self.names)) for name, nodes in outputs.items() for node in nodes]
+        found = calculus.degrees(graph, self._order, set(self._vector))
+        for name, node, limit in limits:
+            if found[node] > limit:
+                raise UnsupportedError(self._not_linear(name, node, found))
+        candidates = normal_nodes(self._traced)
+
+        def affine(normals: list[int]) -> bool:
+            found = calculus.degrees(graph, self._order, {*self._vector, *normals})
+            return all(found[node] <= limit for _, node, limit in limits)
+
+        if affine(candidates):
+            return candidates
+        normals: list[int] = []
+        for candidate in candidates:
+            normals += [candidate] if affine([*normals, candidate]) else []
+        return normals
+
+    def _not_linear(self, name: str, node: int, found: dict[int, int]) -> str:
+        graph = self._traced.graph
+        if name not in self.names:
+            read = _listed(calculus.state_read(graph, [node]) & self._rows.keys())
+            return f"In {self._place}, {_shown(name)} is not one of the linear components, yet depends on {read}."
+        culprit = calculus.first_nonlinear(graph, node, found)
+        read, op = _listed(calculus.state_read(graph, [culprit]) & self._rows.keys()), graph.nodes[culprit].op
+        return f"In {self._place}, {_shown(name)} is not linear in {read}: it has {_OPERATIONS.get(op, op)}."
+
+    def _refuse_other_noise(self) -> None:
+        graph = self._traced.graph
+        for name, nodes in self._traced.outputs.items():
+            used = calculus.sources(graph, nodes)
+            for number in used:
+                if graph.nodes[number].op == "noise" and number not in self.normals:
+                    site = next(site for site in self._traced.sites if site.nodes[-1] > number)
+                    raise UnsupportedError(
+                        f"In {self._place}, {_shown(name)} is not Gaussian: it has {site.label} noise"
+                        + (" whose scale changes with the state, or that is used nonlinearly." if "Normal" in site.label and site.label != "LogNormal" else ".")
+                    )
+
+
+def vector_nodes(traced: Trace, dynamics: Dynamics, rows: Mapping[str, slice]) -> list[int]:
+    """The inputs that make up the Gaussian vector."""
+    forms = dynamics.signature.carried
+    places = [(name, row) for name in rows for row in (range(*forms[name].rows) if forms[name].rows else [None])]
+    return [traced.graph.add("input", (), "f", ("x", name, row)) for name, row in places]
+
+
+def normal_nodes(traced: Trace) -> list[int]:
+    nodes = traced.graph.nodes
+    used = calculus.sources(traced.graph, traced.nodes)
+    return [number for number in used if nodes[number].op == "noise" and nodes[number].data[0] == "normal"]
+
+
+def smooth_normals(traced: Trace) -> list[int]:
+    """The normals that can be set to zero: all but a divisor, which is the random scale of Cauchy noise."""
+    divisors = {node.args[1] for node in traced.graph.nodes if node.op == "divide"}
+    return [number for number in normal_nodes(traced) if number not in divisors]
+
+
+def _shown(name: str) -> str:
+    if not name.startswith(HIDDEN):
+        return repr(name)
+    kind, _, own = name[1:].partition(".")
+    return f"step.previous[{own!r}]" if kind == "previous" else "step.previous_y"
+
+
+def _listed(names: Any) -> str:
+    return " and ".join(sorted(set(map(_shown, names))))
