@@ -124,10 +124,9 @@ class Stage:
             for number in used:
                 if graph.nodes[number].op == "noise" and number not in self.normals:
                     site = next(site for site in self._traced.sites if site.nodes[-1] > number)
-                    raise UnsupportedError(
-                        f"In {self._place}, {_shown(name)} is not Gaussian: it has {site.label} noise"
-                        + (" whose scale changes with the state, or that is used nonlinearly." if "Normal" in site.label and site.label != "LogNormal" else ".")
-                    )
+                    normal = site.label in ("Normal", "MultivariateNormal")
+                    fault = "its noise does not enter linearly" if normal else f"it has {site.label} noise"
+                    raise UnsupportedError(f"In {self._place}, {_shown(name)} is not Gaussian: {fault}.")
 
 
 def vector_nodes(traced: Trace, dynamics: Dynamics, rows: Mapping[str, slice]) -> list[int]:
