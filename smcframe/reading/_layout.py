@@ -247,10 +247,11 @@ def _end(rows: _Rows, first: int, stop: int) -> int:
         labels = cells if "text" in found else cells[:1]
         return any(_SUMMARY.fullmatch(cell) and cell not in usual for cell in labels)
 
-    last_sound = stop - 1
+    last_sound, notes = stop - 1, 0
     while last_sound > first and (not rows.is_data(last_sound, 1) or is_summary(last_sound)):
+        notes += "text" in rows.kinds(last_sound)
+        check_limit(grid.name, _MARGIN, notes)
         last_sound -= 1
-        check_limit(grid.name, _MARGIN, stop - 1 - last_sound)
     apart = next((index for index in range(last_sound + 1, stop) if rows.follows_gap(index)), stop)
     while end - 1 > last_sound:
         index = end - 1

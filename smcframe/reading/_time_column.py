@@ -169,7 +169,7 @@ def _runs_like_time(table: Table, position: int, is_first: bool) -> bool:
         return False
     cells = table.grid.column(position, table.body[:2000]).tolist()
     values = np.array(
-        [float(c.replace(",", ".")) for c in cells if re.fullmatch(r"-?\d+([.,]\d*)?(e.\d\d?)?", c, re.I)]
+        [float(c.replace(",", ".")) for c in cells if re.fullmatch(r"-?\d+([.,]\d*)?(e[-+]?\d\d?)?", c, re.I)]
     )
     if len(values) < (2 if role else 3):
         return role in ("date", "time") or (bool(role) and len(cells) == 1)
@@ -191,11 +191,12 @@ def _are_years(values: Array) -> bool:
 
 
 def _from_one(table: Table, column: Column) -> Times:
-    if respelt := _respelt(column):
-        cells = np.array(respelt, column.cells.dtype)
-        column = Column(column.file, column.name, cells, column.numbers, ())
-        if respelt[0].isdecimal():
-            return Times("year", cells.astype(np.int64), column)
+    respelt = _respelt(column)
+    cells = np.array(respelt, column.cells.dtype) if respelt else column.cells
+    # Without the user's codes for missing values: where 0 is one, time 0 is still a time.
+    column = Column(column.file, column.name, cells, column.numbers, ())
+    if respelt and respelt[0].isdecimal():
+        return Times("year", cells.astype(np.int64), column)
     compact = _is_compact(column)
     if compact or column.mostly(date_form) or not column.mostly(is_number):
         return read_dates(column, table.options.day_first, compact)

@@ -44,3 +44,7 @@ def test_size_is_limited_however_the_bytes_arrive(load, monkeypatch):
 def test_a_wide_file_within_the_limit_is_read(load):
     rows = [[f"y{i}" for i in range(1000)], *([f"{i}.{row}" for i in range(1000)] for row in (5, 25, 75))]
     assert load("\n".join(map(",".join, rows))).y999.tolist() == [999.5, 999.25, 999.75]
+
+
+def test_a_long_gap_at_the_end_is_not_counted_as_notes(load):
+    assert len(load("y,z\n" + "1.5,2\n" * 100 + "NA,NA\n" * 10_001)) == 10_101

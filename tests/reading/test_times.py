@@ -184,3 +184,7 @@ def test_the_time_column_can_be_chosen_or_declined(load):
 
 def test_a_count_named_like_time_stays_a_value(load):
     assert list(load("n,y\n5,1\n9,2\n4,3\n")) == ["n", "y"]
+
+
+def test_a_code_for_missing_values_does_not_apply_to_times(load):
+    assert holds(load(table([0, 1, 2], "time"), missing=0), [0, 1, 2])
