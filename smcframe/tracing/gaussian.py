@@ -56,9 +56,15 @@ class GaussianForm:
         later = attrs.evolve(moment, t=max(moment.t, 1))
         self._outputs = self._gaussian_outputs(later)
         outputs = dynamics.signature.outputs
-        self.columns = np.array([c for n in self._outputs for c in range(dynamics.signature.width)[outputs[n].columns]], int)
+        self.columns = np.array(
+            [c for n in self._outputs for c in range(dynamics.signature.width)[outputs[n].columns]], int
+        )
         with np.errstate(all="ignore"):
-            for stage, at in (("transition", later), ("observe", later), ("initial", attrs.evolve(moment, t=0))):
+            for stage, at in (
+                ("transition", later),
+                ("observe", later),
+                ("initial", attrs.evolve(moment, t=0)),
+            ):
                 self._stage(stage, at)
 
     def pack(self, x: Arrays) -> np.ndarray:
@@ -85,7 +91,10 @@ class GaussianForm:
             own = normals[used : used + len(stage.normals)]
             x, used = x | stage.run(self._sources(x, at), noise, own, batch.size), used + len(own)
         step = Step(self._dynamics, "transition", start, moment, batch)
-        return {name: self._dynamics._finite(repr(name), a, None, step) if a.dtype.kind == "f" else a for name, a in x.items()}
+        return {
+            name: self._dynamics._finite(repr(name), a, None, step) if a.dtype.kind == "f" else a
+            for name, a in x.items()
+        }
 
     def observation(self, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
         """The data's `columns` at `moment`, about `x`."""
@@ -113,7 +122,9 @@ class GaussianForm:
         assert total is not None
         rest = {name: x[name] for name in self._forms if name not in self.rows}
         jacobian = np.zeros((d, d, 1)) if method == "initial" else total[:, :d]
-        return self._checked(Linearisation(self.pack(x), jacobian, total[:, d:], rest), method, start, moment, batch)
+        return self._checked(
+            Linearisation(self.pack(x), jacobian, total[:, d:], rest), method, start, moment, batch
+        )
 
     def _widened(self, slopes: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """The derivatives of the whole vector, for a stage that replaces a part of it."""
@@ -121,7 +132,9 @@ class GaussianForm:
         whole[[row for name in names for row in range(self.size)[self.rows[name]]]] = slopes
         return whole
 
-    def _checked(self, found: Linearisation, method: str, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
+    def _checked(
+        self, found: Linearisation, method: str, x: Arrays, moment: Moment, batch: Batch
+    ) -> Linearisation:
         parts = {"the mean": found.mean, "a derivative": found.jacobian, "the noise's scale": found.root}
         for what, array in (parts | {repr(name): array for name, array in found.rest.items()}).items():
             if not np.isfinite(array).all():
@@ -171,12 +184,17 @@ class GaussianForm:
         outputs, terms = self._dynamics.signature.outputs, self._terms
         drawn = self._traces("observe", moment)[0]
         if terms.sampling and not terms.exact:
-            noisy = calculus.always_noisy(drawn.graph, calculus.sources(drawn.graph, drawn.nodes), smooth_normals(drawn))
+            noisy = calculus.always_noisy(
+                drawn.graph, calculus.sources(drawn.graph, drawn.nodes), smooth_normals(drawn)
+            )
             return [name for name, nodes in drawn.outputs.items() if all(noisy[node] for node in nodes)]
         names = []
         for name in outputs:
             traced = drawn if name in drawn.outputs else self._traces("score", moment)[0]
-            if not terms.sampling or calculus.state_read(traced.graph, traced.outputs[name]) & self.rows.keys():
+            if (
+                not terms.sampling
+                or calculus.state_read(traced.graph, traced.outputs[name]) & self.rows.keys()
+            ):
                 names.append(name)
         for name in set(names) - drawn.outputs.keys():
             raise UnsupportedError(
@@ -203,7 +221,9 @@ class GaussianForm:
         return sources | {"covariates": moment.covariates}
 
 
-def _draw(batch: Batch, t: int, drawn: int, primitive: str, purpose: str, number: int, *parameters: Any) -> Any:
+def _draw(
+    batch: Batch, t: int, drawn: int, primitive: str, purpose: str, number: int, *parameters: Any
+) -> Any:
     noise = batch.noise(purpose, t)
     noise.draws = drawn + number
     return getattr(noise, primitive)(*parameters)

@@ -68,9 +68,7 @@ def _settled(part: Any) -> Any:
 
 def _axes(parts: list[Any], ndim: int) -> list[int]:
     """The first axis that each part of an index applies to."""
-    widths = [
-        0 if part is None or part is ... else np.ndim(part) if _is_mask(part) else 1 for part in parts
-    ]
+    widths = [0 if part is None or part is ... else np.ndim(part) if _is_mask(part) else 1 for part in parts]
     widths = [ndim - sum(widths) if part is ... else width for part, width in zip(parts, widths, strict=True)]
     return [sum(widths[:at]) for at in range(len(parts))]
 
@@ -117,7 +115,9 @@ def _take(a: Any, indices: Any, axis: int | None = None, mode: str = "raise") ->
     a = _array(a).ravel() if axis is None else _array(a)
     axis = (axis or 0) % a.ndim
     if mode != "raise":
-        indices = np.remainder(indices, a.shape[axis]) if mode == "wrap" else np.clip(indices, 0, a.shape[axis] - 1)
+        indices = (
+            np.remainder(indices, a.shape[axis]) if mode == "wrap" else np.clip(indices, 0, a.shape[axis] - 1)
+        )
     elif isinstance(indices, Traced) and indices.kind == "b":
         indices = indices.astype(int)
     return getitem(a, (*[slice(None)] * axis, indices))

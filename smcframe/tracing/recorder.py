@@ -143,7 +143,9 @@ class Recorder(Dynamics):
         drawn = {}
         for name, distribution in self.distributions(step).items():
             try:
-                drawn[name] = self.settle(name, distribution, Component(self.signature.outputs[name].rows), step)
+                drawn[name] = self.settle(
+                    name, distribution, Component(self.signature.outputs[name].rows), step
+                )
             except UnsupportedError:
                 continue
         return drawn

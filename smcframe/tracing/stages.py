@@ -38,7 +38,13 @@ class Stage:
     """Gives a stage's outputs, and the derivatives of the Gaussian ones by the vector and by the normals."""
 
     def __init__(
-        self, dynamics: Dynamics, place: str, traced: Trace, rows: Mapping[str, slice], names: Sequence[str], terms: Terms
+        self,
+        dynamics: Dynamics,
+        place: str,
+        traced: Trace,
+        rows: Mapping[str, slice],
+        names: Sequence[str],
+        terms: Terms,
     ) -> None:
         self.names, self.draws = names, traced.draws
         self._place, self._traced, self._rows = place, traced, rows
@@ -132,7 +138,9 @@ class Stage:
 def vector_nodes(traced: Trace, dynamics: Dynamics, rows: Mapping[str, slice]) -> list[int]:
     """The inputs that make up the Gaussian vector."""
     forms = dynamics.signature.carried
-    places = [(name, row) for name in rows for row in (range(*forms[name].rows) if forms[name].rows else [None])]
+    places = [
+        (name, row) for name in rows for row in (range(*forms[name].rows) if forms[name].rows else [None])
+    ]
     return [traced.graph.add("input", (), "f", ("x", name, row)) for name, row in places]
 
 

@@ -18,7 +18,12 @@ from smcframe.tracing.recorder import Recorder, Trace
 
 _FRAMEWORK = Path(__file__).parents[1]
 _NOT_THE_USERS = (_FRAMEWORK, Path(np.__file__).parent, Path(np.__file__).parents[1] / "scipy")
-_METHODS = {"score": "observation", "masked_score": "observation", "observe": "observation", "last_y": "observation"}
+_METHODS = {
+    "score": "observation",
+    "masked_score": "observation",
+    "observe": "observation",
+    "last_y": "observation",
+}
 
 
 class NoTrace(Exception):
@@ -31,7 +36,9 @@ def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) 
     before = _generators()
     try:
         with np.errstate(all="ignore"):
-            first, second = (Recorder(dynamics, moment, size, pinned).record(stage) for size in _sizes(dynamics))
+            first, second = (
+                Recorder(dynamics, moment, size, pinned).record(stage) for size in _sizes(dynamics)
+            )
     except (Untraceable, Exception) as error:
         raise NoTrace(_explained(place, error)) from None
     if _generators() != before:
@@ -69,7 +76,9 @@ def _canonical(traced: Trace) -> object:
         elif op in ("lookup", "search"):
             table, side = (data, None) if op == "lookup" else data
             data = graph.tables[table].tobytes(), side
-        numbers[number] = shapes.setdefault((op, tuple(numbers[arg] for arg in args), kind, data), len(shapes))
+        numbers[number] = shapes.setdefault(
+            (op, tuple(numbers[arg] for arg in args), kind, data), len(shapes)
+        )
     return set(shapes), [numbers[node] for node in traced.nodes], traced.draws
 
 

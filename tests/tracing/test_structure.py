@@ -30,7 +30,9 @@ def prepared(transition, observation=None, names=("a",), y=(0.3, -0.2, 0.5), **d
 
     for name, value in declared.items():
         setattr(Toy, name, value)
-    dynamics, series = try_model(Toy(), as_series(y, times=[1.0, 2.5, 3.0], covariates={"u": [0.1, 0.2, 0.3]}))
+    dynamics, series = try_model(
+        Toy(), as_series(y, times=[1.0, 2.5, 3.0], covariates={"u": [0.1, 0.2, 0.3]})
+    )
     x = dynamics.initial(series.moment(0), BATCH)
     return structure_of(dynamics, series.moment(0)), dynamics, series, x
 
@@ -100,12 +102,20 @@ def test_dependence_is_read_by_component():
 @pytest.mark.parametrize(
     ("transition", "observation", "fault"),
     [
-        (lambda x, s: {"a": Normal(np.clip(x["a"], -1e9, 1e9), 1.0)}, None, "transition, 'a' is not linear.*clip"),
+        (
+            lambda x, s: {"a": Normal(np.clip(x["a"], -1e9, 1e9), 1.0)},
+            None,
+            "transition, 'a' is not linear.*clip",
+        ),
         (lambda x, s: {"a": Normal(x["a"], x["a"] ** 2)}, None, "transition, 'a' is not linear"),
         (lambda x, s: {"a": x["a"] * s.draw(Normal())}, None, "transition, 'a' is not Gaussian"),
         (lambda x, s: {"a": Cauchy(x["a"], 1.0)}, None, "transition, 'a' is not Gaussian: it has Cauchy"),
         (lambda x, s: {"a": Normal(outside(x["a"]), 1.0)}, None, "transition cannot be traced at line"),
-        (lambda x, s: {"a": Normal(x["a"], 1.0)}, lambda x, s: Laplace(x["a"], 1.0), "observation, 'y' is not G"),
+        (
+            lambda x, s: {"a": Normal(x["a"], 1.0)},
+            lambda x, s: Laplace(x["a"], 1.0),
+            "observation, 'y' is not G",
+        ),
     ],
 )
 def test_what_is_not_linear_and_gaussian_is_named(transition, observation, fault):
@@ -149,7 +159,19 @@ def test_a_missing_previous_observation_joins_the_vector():
 @pytest.mark.parametrize(
     "function",
     [
-        *(np.exp, np.expm1, np.exp2, np.log, np.log1p, np.log2, np.log10, np.sqrt, np.cbrt, np.square, np.abs),
+        *(
+            np.exp,
+            np.expm1,
+            np.exp2,
+            np.log,
+            np.log1p,
+            np.log2,
+            np.log10,
+            np.sqrt,
+            np.cbrt,
+            np.square,
+            np.abs,
+        ),
         *(np.sin, np.cos, np.tan, np.arcsin, np.arccos, np.arctan, np.sinh, np.cosh, np.tanh, np.arctanh),
         lambda a: a**2.5 / (1 + a**3) - 2.0**a,
         lambda a: np.hypot(a, 2 * a + 1) * np.arctan2(a, 1 - a) + np.logaddexp(a, -a),
@@ -164,7 +186,9 @@ def test_jacobians_equal_differences(function):
     np.testing.assert_allclose(found.mean[0], function(a))
     np.testing.assert_allclose(found.cov[0, 0], a)
     differences = (function(a + 1e-6) - function(a - 1e-6)) / 2e-6
-    np.testing.assert_allclose(np.broadcast_to(found.jacobian[0, 0], a.shape), differences, rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(
+        np.broadcast_to(found.jacobian[0, 0], a.shape), differences, rtol=1e-6, atol=1e-8
+    )
 
 
 def test_everything_but_the_linear_components_is_sampled():
@@ -184,7 +208,9 @@ def test_everything_but_the_linear_components_is_sampled():
     noise = BATCH.noise("transition", 1).normal((2,))
     np.testing.assert_allclose(found.mean[0] + found.root[0, 0] * noise[1], new["a"])
     assert form.columns.tolist() == [1]
-    np.testing.assert_allclose(form.other_log_likelihood(new, moment, BATCH), stats.poisson.logpmf(1, np.exp(new["b"])))
+    np.testing.assert_allclose(
+        form.other_log_likelihood(new, moment, BATCH), stats.poisson.logpmf(1, np.exp(new["b"]))
+    )
     many = Batch(Randomness(1), 0, 4000)
     scale = form.observation(dynamics.initial(series.moment(0), many), moment, many).root[0, 0]
     assert stats.kstest(3 * (0.5 / scale) ** 2, "chi2", (3,)).pvalue > 0.01
@@ -193,7 +219,9 @@ def test_everything_but_the_linear_components_is_sampled():
 
 
 def test_an_observation_without_normal_noise_is_refused():
-    structure, *_ = prepared(lambda x, s: {"a": Normal(x["a"], 1.0)}, lambda x, s: Uniform(x["a"] - 1, x["a"] + 1))
+    structure, *_ = prepared(
+        lambda x, s: {"a": Normal(x["a"], 1.0)}, lambda x, s: Uniform(x["a"] - 1, x["a"] + 1)
+    )
     with pytest.raises(UnsupportedError, match="neither normal nor a mixture"):
         structure.conditionally_linear(["a"])
     assert structure.linearised(sample_rest=True).columns.size == 0
