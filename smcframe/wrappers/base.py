@@ -1,0 +1,169 @@
+"""What the wrappers share: components of their own, which set the parameters of the model inside."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from smcframe.distributions import Distribution
+from smcframe.errors import ModelError, OptionError
+from smcframe.model.base import Model, State
+from smcframe.model.parameters import lookup
+from smcframe.model.step import Components
+from smcframe.wrappers.unknown import Unknown, earlier_value, first_value, is_number, next_value
+
+if TYPE_CHECKING:
+    from smcframe.model.step import Step
+
+
+class Wrapper(Model):
+    """Moves its own components first. The model inside then takes its step with their new values."""
+
+    __slots__ = ()
+    model: Model
+
+    @property
+    @abc.abstractmethod
+    def _unknowns(self) -> Mapping[str, Unknown]:
+        """The parameters that this wrapper holds in the state, by path."""
+
+    @abc.abstractmethod
+    def _inner(self, method: str, own: State, x: State | None, step: Step) -> Any:
+        """What a method of the model inside gives, when the wrapper's own components are `own`."""
+
+    @property
+    def _models(self) -> Sequence[Model]:
+        return (self.model,)
+
+    @property
+    def _held(self) -> dict[str, Unknown]:
+        return {unknown.component(path): unknown for path, unknown in self._unknowns.items()}
+
+    @property
+    def _own_names(self) -> Sequence[str]:
+        return list(self._held)
+
+    def _own_initial(self, step: Step) -> dict[str, Any]:
+        return {name: first_value(unknown, step) for name, unknown in self._held.items()}
+
+    def _own_transition(self, x: State, step: Step) -> dict[str, Any]:
+        elapsed = self._elapsed(step)
+        return {
+            name: next_value(unknown, name, x[name], step, elapsed) for name, unknown in self._held.items()
+        }
+
+    def _own_backward(self, x: State, step: Step) -> dict[str, Any]:
+        elapsed = self._elapsed(step)
+        return {name: earlier_value(unknown, x[name], step, elapsed) for name, unknown in self._held.items()}
+
+    def _own_derived(self, x: State) -> dict[str, Any]:
+        return {path: value for path, value in self._natural(x).items() if self._unknowns[path].transform}
+
+    def _natural(self, own: State) -> dict[str, Any]:
+        return {
+            path: unknown.natural(own[unknown.component(path)]) for path, unknown in self._unknowns.items()
+        }
+
+    def _elapsed(self, step: Step) -> Any:
+        return None if self.max_substep is None else step.dt
+
+    def _without_own(self, x: State) -> State:
+        own = self._own_names
+        return Components({name: value for name, value in x.items() if name not in own})
+
+    def _beside(self, inner: Any, own: State) -> Any:
+        if not isinstance(inner, Mapping):
+            return inner  # the engine's own message says what a method must return
+        for name in own.keys() & inner.keys():
+            raise ModelError(
+                f"{type(self).__name__} adds {name!r}, but {type(self.model).__name__} already has a component or "
+                "a derived value of that name: rename one of them."
+            )
+        return {**inner, **own}
+
+    def initial(self, step: Step) -> State:
+        own = self._own_initial(step)
+        return self._beside(self._inner("initial", own, None, step), own)
+
+    def transition(self, x: State, step: Step) -> State:
+        own = self._own_transition(x, step)
+        return self._beside(self._inner("transition", own, self._without_own(x), step), own)
+
+    def observation(self, x: State, step: Step) -> Distribution | Mapping[str, Distribution]:
+        return self._inner("observation", x, self._without_own(x), step)
+
+    def derived(self, x: State, step: Step) -> State:
+        return self._beside(self._inner("derived", x, self._without_own(x), step), self._own_derived(x))
+
+    def backward(self, x: State, step: Step) -> State | None:
+        inner = self._inner("backward", x, self._without_own(x), step)
+        return None if inner is None else self._beside(inner, self._own_backward(x, step))
+
+    @property
+    def max_substep(self) -> float | None:
+        """The shortest that a model inside declares."""
+        declared = [getattr(model, "max_substep", None) for model in self._models]
+        return min((each for each in declared if each is not None), default=None)
+
+    @property
+    def accumulators(self) -> tuple[str, ...]:
+        """Those of the models inside."""
+        return self._declared("accumulators")
+
+    @property
+    def accumulate_over_missing(self) -> bool:
+        """As the model inside declares."""
+        return getattr(self.model, "accumulate_over_missing", False)
+
+    @property
+    def moments(self) -> tuple[str, ...]:
+        """The components whose mean and variance over the cloud are needed, for shrinkage."""
+        shrunk = [name for name, unknown in self._held.items() if unknown.shrinkage is not None]
+        return (*self._declared("moments"), *shrunk)
+
+    @property
+    def constants(self) -> tuple[str, ...]:
+        """The components that never move."""
+        return (
+            *self._declared("constants"),
+            *(name for name, unknown in self._held.items() if unknown.constant),
+        )
+
+    @property
+    def regimes(self) -> dict[str, tuple[str, ...]]:
+        """The regimes' names, for each switch."""
+        inside = [model.regimes for model in self._models if isinstance(model, Wrapper)]
+        return {name: labels for regimes in inside for name, labels in regimes.items()}
+
+    def _declared(self, what: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for model in self._models for name in getattr(model, what, ())))
+
+
+def call(model: Model, method: str, x: State | None, step: Step) -> Any:
+    """Calls one of a model's methods. `initial` takes no state."""
+    return getattr(model, method)(step) if x is None else getattr(model, method)(x, step)
+
+
+def check_model(wrapper: str, model: Any) -> None:
+    if not isinstance(model, Model):
+        raise OptionError(f"{wrapper} was given {model!r}: give an instance of a model, such as MyModel().")
+
+
+def check_can_vary(model: Model, path: str, unknown: Unknown) -> None:
+    """Refuses a parameter that cannot be put in the state."""
+    name, value = type(model).__name__, lookup(model, path)
+    if isinstance(value, Unknown):
+        raise OptionError(
+            f"{path!r} is already unknown in {name}: change that Unknown instead of adding one."
+        )
+    if not (value is None or is_number(value) or getattr(value, "ndim", None) == 0):
+        raise OptionError(
+            f"{name}'s {path!r} is a {type(value).__name__}, and only a number can be unknown: "
+            f"name a number inside it, as in '{path}[0]' or '{path}.name'."
+        )
+    if isinstance(unknown.walk, Distribution) and getattr(model, "max_substep", None) is not None:
+        raise OptionError(
+            f"The walk of {path!r} is a distribution, which cannot be shared out over the sub-steps of {name}: "
+            "give a standard deviation for one unit of time."
+        )
