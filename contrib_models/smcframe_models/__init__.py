@@ -4,19 +4,53 @@ from __future__ import annotations
 
 from typing import Any
 
-import smcframe as smc
 from smcframe_models import components, noise
 from smcframe_models.additive import Additive, Trend
+from smcframe_models.adjustment import multiplicative_seasonal, seasonal, seasonal_cycle
+from smcframe_models.autoregressive import ar_outliers, seismic
+from smcframe_models.evolutionary import switching_seasonal, switching_trend, switching_variances
 from smcframe_models.growth import NonlinearGrowth
-from smcframe_models.volatility import StochasticVolatility
+from smcframe_models.self_organizing import self_organizing_growth, self_organizing_trend
+from smcframe_models.suiting import suited
+from smcframe_models.volatility import MovingVariance, StochasticVolatility
 
-__all__ = ["Additive", "NonlinearGrowth", "StochasticVolatility", "Trend", "components", "noise"]
+__all__ = [
+    "Additive",
+    "MovingVariance",
+    "NonlinearGrowth",
+    "StochasticVolatility",
+    "Trend",
+    "ar_outliers",
+    "components",
+    "multiplicative_seasonal",
+    "noise",
+    "seasonal",
+    "seasonal_cycle",
+    "seismic",
+    "self_organizing_growth",
+    "self_organizing_trend",
+    "suited",
+    "switching_seasonal",
+    "switching_trend",
+    "switching_variances",
+]
 
 _MODELS = {
     "trend": Trend,
     "additive": Additive,
+    "seasonal": seasonal,
+    "seasonal-cycle": seasonal_cycle,
+    "multiplicative-seasonal": multiplicative_seasonal,
+    "ar-outliers": ar_outliers,
+    "seismic": seismic,
     "stochastic-volatility": StochasticVolatility,
+    "moving-variance": MovingVariance,
     "nonlinear-growth": NonlinearGrowth,
+    "self-organizing-trend": self_organizing_trend,
+    "self-organizing-growth": self_organizing_growth,
+    "switching-variances": switching_variances,
+    "switching-trend": switching_trend,
+    "switching-seasonal": switching_seasonal,
 }
 
 

@@ -1,5 +1,6 @@
 """Models whose observation scatters about a sum of components."""
 
+# ruff: noqa: RUF009 - `checked` makes a field, not a shared default
 from __future__ import annotations
 
 from collections.abc import Mapping
@@ -12,8 +13,12 @@ from smcframe.distributions import Distribution
 from smcframe.errors import OptionError
 from smcframe_models import components
 from smcframe_models._fields import POSITIVE, REAL, Check, checked, from_table
+from smcframe_models._starting import for_sum
 from smcframe_models.components import Component
 from smcframe_models.noise import Family, as_family
+from smcframe_models.suiting import Sample, period_of, suited_options
+
+_TERMS = ("trend", "seasonal", "cycle", "ar", "regression")
 
 
 def component(kind: type) -> Check:
@@ -24,7 +29,7 @@ def component(kind: type) -> Check:
             return value
         if not isinstance(value, Mapping):
             raise OptionError(
-                f"{place} is {value!r}: give a table of options, or a smcframe_models.components.{kind.__name__}."
+                f"{place} is {value!r}: give a table of options, or a components.{kind.__name__}."
             )
         return from_table(kind, value, place)
 
@@ -39,7 +44,7 @@ class Composite(smc.Model):
     @property
     def parts(self) -> dict[str, Component]:
         """The components by name: every field that holds one."""
-        values = {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}  # type: ignore[misc]
+        values = {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}  # type: ignore[arg-type]
         return {name: value for name, value in values.items() if isinstance(value, Component)}
 
     def initial(self, step: smc.Step) -> smc.State:
@@ -64,6 +69,8 @@ def _joined(pieces: list[Any]) -> dict[str, Any]:
 class Additive(Composite):
     """A sum of a trend, a season, a cycle, an autoregression and a regression: any of them.
 
+    With none at all, it has a first-order trend.
+
     The observation is `mean` plus the components, plus `errors` of squared scale `sigma2`; or, for counts,
     the sum is the log mean or the log odds. The sum is reported as `fitted`. For more components, or other
     names, subclass it: every field that holds a component is a term.
@@ -78,6 +85,21 @@ class Additive(Composite):
     errors: Family = checked(as_family, "normal")
     sigma2: float = checked(POSITIVE, 1.0)
 
+    def __attrs_post_init__(self) -> None:
+        if not self.parts:
+            object.__setattr__(self, "trend", components.Trend())
+
+    @classmethod
+    def suited_to(cls, y: Any, covariates: Any = None, **options: Any) -> dict[str, Any]:
+        """The options, with variances and priors that suit `y`. A path such as `cycle.period` adds its component."""
+        for path in list(options):
+            name, _, option = path.partition(".")
+            if name in _TERMS and option.isidentifier() and isinstance(options.get(name, {}), Mapping):
+                options[name] = {**options.get(name, {}), option: options.pop(path)}
+        if isinstance(options.get("seasonal"), Mapping) and "period" not in options["seasonal"]:
+            options["seasonal"] = {**options["seasonal"], "period": period_of(y, "seasonal.period")}
+        return suited_options(cls, for_additive, y, covariates, options)
+
     def _total(self, x: smc.State, step: smc.Step) -> Any:
         return sum((part.term(name, x, step) for name, part in self.parts.items()), self.mean)
 
@@ -86,6 +108,15 @@ class Additive(Composite):
 
     def derived(self, x: smc.State, step: smc.Step) -> smc.State:
         return {**super().derived(x, step), "fitted": self._total(x, step)}
+
+
+def for_additive(model: Additive, sample: Sample) -> dict[str, Any]:
+    return for_sum(model.parts, model.errors, sample, model.mean)
+
+
+def for_trend(model: Trend, sample: Sample) -> dict[str, Any]:
+    found = for_sum(model.parts, model.errors, sample)
+    return {path.removeprefix("level."): value for path, value in found.items()}
 
 
 @attrs.frozen(kw_only=True)
@@ -105,3 +136,8 @@ class Trend(Composite, components.Trend):
 
     def observation(self, x: smc.State, step: smc.Step) -> Distribution:
         return self.errors.observation(x["level"], self.sigma2, step)
+
+    @classmethod
+    def suited_to(cls, y: Any, covariates: Any = None, **options: Any) -> dict[str, Any]:
+        """The options, with variances and a prior that suit `y`."""
+        return suited_options(cls, for_trend, y, covariates, options)

@@ -1,5 +1,6 @@
 """Components that add up to a model. Each is told its name, which its part of the state then carries."""
 
+# ruff: noqa: RUF009 - `checked` makes a field, not a shared default
 from __future__ import annotations
 
 import abc
@@ -182,15 +183,54 @@ class Cycle(Recursion):
         return (2 * self.damping * np.cos(2 * np.pi / self.period), -self.damping * self.damping)
 
 
+def _optional_variance(value: Any) -> float | None:
+    return None if value is None else NOT_NEGATIVE(value, "Autoregression.x0_variance")
+
+
 @attrs.frozen(kw_only=True)
 class Autoregression(Recursion):
-    """An AR(p) process about zero, with p `coefficients`, the nearest lag first."""
+    """An AR(p) process about zero, with p `coefficients`, the nearest lag first.
+
+    Without an `x0_variance`, x0 has the stationary distribution under normal noise.
+    """
 
     coefficients: tuple[float, ...] = checked(reals(1), (0.5,))
+    x0_variance: float | None = attrs.field(default=None, converter=_optional_variance)  # type: ignore[assignment]
+
+    @x0_variance.validator
+    def _check_stationary(self, _: Any, given: float | None) -> None:
+        with np.errstate(all="ignore"):
+            if given is None and not all(0 < ratio < np.inf for _, ratio in self._predictors()):
+                raise OptionError(
+                    f"The coefficients {self.coefficients} are not those of a stationary process, which x0 is "
+                    "drawn from by default: change them, or set x0_variance."
+                )
 
     @property
     def weights(self) -> tuple[Any, ...]:
         return self.coefficients
+
+    def _predictors(self) -> list[tuple[list[Any], Any]]:
+        """From 0 to p - 1 neighbours: the weights that predict a value, and the error's variance over `tau2`.
+
+        This is the Levinson recursion, run downward.
+        """
+        weights, ratio, predictors = list(self.coefficients), 1.0, []
+        while weights:
+            *weights, partial = weights
+            unexplained = np.subtract(1.0, partial * partial)
+            weights = [(a + partial * b) / unexplained for a, b in zip(weights, weights[::-1], strict=True)]
+            ratio = ratio / unexplained
+            predictors.append((weights, ratio))
+        return predictors[::-1]
+
+    def start(self, name: str, step: smc.Step) -> dict[str, Any]:
+        if self.x0_variance is not None:
+            return super().start(name, step)
+        values: list[Any] = []
+        for weights, ratio in self._predictors():
+            values.append(step.draw(Normal(_weighted_sum(weights, values[::-1]), np.sqrt(self.tau2 * ratio))))
+        return {name: values[0], f"{name}_lags": smc.stack(values[1:])} if values[1:] else {name: values[0]}
 
 
 def _coefficients(value: Any, place: str) -> dict[str, float]:

@@ -1,14 +1,21 @@
 """Models of a variance that moves."""
 
+# ruff: noqa: RUF009 - `checked` makes a field, not a shared default
 from __future__ import annotations
+
+from typing import Any
 
 import attrs
 import numpy as np
 
 import smcframe as smc
 from smcframe.distributions import Distribution, Normal
+from smcframe_models import _estimates, components
 from smcframe_models._fields import POSITIVE, checked, number
+from smcframe_models._starting import for_sum, short
+from smcframe_models.additive import Composite, component
 from smcframe_models.noise import Noise, as_noise
+from smcframe_models.suiting import Sample, suited_options
 
 
 @attrs.frozen(kw_only=True)
@@ -38,3 +45,45 @@ class StochasticVolatility(smc.Model):
 
     def backward(self, x: smc.State, step: smc.Step) -> smc.State:
         return {"h": Normal(x["h"] / self.phi, self.sigma / np.abs(self.phi))}
+
+    @classmethod
+    def suited_to(cls, y: Any, covariates: Any = None, **options: Any) -> dict[str, Any]:
+        """The options, with a `beta` that suits the returns `y`."""
+        return suited_options(cls, _for_returns, y, covariates, options)
+
+
+def _for_returns(model: StochasticVolatility, sample: Sample) -> dict[str, Any]:
+    sample.require(2)
+    sizes = np.abs(sample.values[np.abs(sample.values) > 0])
+    return {"beta": short(np.median(sizes) / _estimates.NORMAL_MAD)}
+
+
+@attrs.frozen(kw_only=True)
+class MovingVariance(Composite):
+    """A trend seen through noise whose log variance is a trend too (Kitagawa, 1996, section 5.4).
+
+    y[t] = trend[t] + exp(log_variance[t] / 2) e[t], where e is of the family `errors` with scale 1. The scale
+    of the noise is reported as `volatility`.
+    """
+
+    trend: components.Trend = checked(component(components.Trend), components.Trend(order=2))
+    log_variance: components.Trend = checked(
+        component(components.Trend), components.Trend(order=2, tau2=0.0005, slope_variance=0.001)
+    )
+    errors: Noise = checked(as_noise, "normal")
+
+    def observation(self, x: smc.State, step: smc.Step) -> Distribution:
+        return self.errors.around(x["trend"], np.exp(x["log_variance"] / 2))
+
+    def derived(self, x: smc.State, step: smc.Step) -> smc.State:
+        return {**super().derived(x, step), "volatility": np.exp(x["log_variance"] / 2)}
+
+    @classmethod
+    def suited_to(cls, y: Any, covariates: Any = None, **options: Any) -> dict[str, Any]:
+        """The options, with a trend and a first variance that suit `y`."""
+        return suited_options(cls, _for_moving_variance, y, covariates, options)
+
+
+def _for_moving_variance(model: MovingVariance, sample: Sample) -> dict[str, Any]:
+    found = for_sum({"trend": model.trend}, model.errors, sample)
+    return {"log_variance.x0_mean": round(np.log(found.pop("sigma2")), 2), **found}

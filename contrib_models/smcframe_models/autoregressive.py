@@ -1,0 +1,73 @@
+"""Models made of autoregressions."""
+
+# ruff: noqa: RUF009 - `checked` makes a field, not a shared default
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+import smcframe as smc
+from smcframe.distributions import Uniform
+from smcframe_models import _estimates
+from smcframe_models._fields import checked, whole
+from smcframe_models._starting import prior_around, short
+from smcframe_models.additive import Additive, component, for_additive
+from smcframe_models.components import Autoregression
+from smcframe_models.suiting import Sample, suited_by
+
+
+def _padded(coefficients: tuple[float, ...], order: int) -> tuple[float, ...]:
+    order = whole(1)(order, "order")
+    return (0.5,) if order == 1 else (*coefficients, *[0.0] * (order - 2))
+
+
+@suited_by(for_additive)
+def ar_outliers(*, order: int = 2, noise: Any = "normal", errors: Any = "cauchy") -> Additive:
+    """An autoregression seen through heavy-tailed noise, which takes up outliers (Kitagawa, 1996, section 5.1)."""
+    ar = Autoregression(coefficients=_padded((1.3, -0.7), order), noise=noise)
+    return Additive(ar=ar, errors=errors, sigma2=0.03)
+
+
+@attrs.frozen(kw_only=True)
+class SignalInNoise(Additive):
+    """The sum of two autoregressions."""
+
+    background: Autoregression = checked(component(Autoregression), Autoregression())
+    signal: Autoregression = checked(component(Autoregression), Autoregression())
+
+
+def _for_seismic(model: smc.SelfOrganizing, sample: Sample) -> dict[str, Any]:
+    """The background is fitted to the quietest stretch of the record, and the signal to the loudest."""
+    orders = {name: len(smc.lookup(model, f"{name}.coefficients")) for name in ("background", "signal")}
+    sample.require(20 * max(orders.values()))
+    values = _estimates.filled(sample.values)
+    width = len(values) // 5
+    stretches = [values[start : start + width] for start in range(0, len(values) - width + 1, width // 4)]
+    stretches = sorted((each for each in stretches if np.ptp(each)), key=np.var)
+    mean = stretches[0].mean()
+    background, variance = _estimates.burg(stretches[0] - mean, orders["background"])
+    return {
+        "mean": mean,
+        "sigma2": short(0.2 * variance),
+        "background.coefficients": background,
+        "background.tau2": short(0.8 * variance),
+        "signal.coefficients": _estimates.burg(stretches[-1] - mean, orders["signal"])[0],
+        **prior_around("signal.tau2", variance, 4.0, -2.0),
+    }
+
+
+@suited_by(_for_seismic)
+def seismic(*, order: int = 6, walk: float = 0.09) -> smc.SelfOrganizing:
+    """A signal of changing strength, drawn out of steady background noise (Kitagawa, 1998, section 4.2).
+
+    Both are autoregressions. The log10 of `signal.tau2` is a random walk whose steps have the standard
+    deviation `walk`.
+    """
+    both = SignalInNoise(
+        background=Autoregression(coefficients=_padded((1.3, -0.5), order)),
+        signal=Autoregression(coefficients=_padded((0.9, -0.8), order)),
+        sigma2=0.25,
+    )
+    return smc.SelfOrganizing(both, {"signal.tau2": smc.Unknown(Uniform(-4.0, -2.0), "log10", walk)})
