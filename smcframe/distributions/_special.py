@@ -17,8 +17,8 @@ from smcframe.distributions._checked import choose, everywhere
 from smcframe.distributions._lazy import special
 
 HALF_LOG_TWO_PI = 0.9189385332046728
-# Below this a tail's continued fraction has converged within _DEPTH terms. scipy's own value underflows further
-# out, and for huge shapes is inexact long before.
+# Below this a tail's continued fraction has converged within _DEPTH terms. scipy's own value underflows
+# further out, and for huge shapes is inexact long before.
 _FAR_TAIL = 1e-5
 _DEPTH = 24
 
@@ -44,10 +44,15 @@ def deviance(x: Any, mean: Any, excess: Any) -> Any:
     return excess - x * choose(near, np.log1p(relative), np.log(mean) - np.log(x))
 
 
+def is_modest(x: Any) -> bool:
+    """Whether x is one positive number, small enough that a textbook formula, which is faster, loses little."""
+    return isinstance(x, float) and 0 < x < 1000
+
+
 def log_poisson(x: Any, rate: Any) -> Any:
     """log(rate^x exp(-rate) / x!), for any real x >= 0."""
-    if isinstance(x, float) and 0 < x < 200 and everywhere(rate < np.inf):
-        return x * np.log(rate) - rate - math.lgamma(x + 1.0)  # too small to lose digits that matter
+    if is_modest(x):
+        return x * np.log(np.minimum(rate, 1e308)) - rate - math.lgamma(x + 1.0)
     constant = stirling_error(x) + 0.5 * np.log(x) + HALF_LOG_TWO_PI
     return choose((x == 0) | (rate == np.inf), -1.0 * rate, -constant - deviance(x, rate, rate - x))
 

@@ -37,8 +37,9 @@ else:
 class Distribution:
     """A distribution for each particle of a batch.
 
-    A parameter is a constant, or an array with the particle axis last: `(m,)`, `(d, 1)` or `(d, m)`. Nothing is
-    checked on construction. An invalid parameter gives NaN for its particle alone, and `problem` says why.
+    A parameter is a constant, or an array with the particle axis last: `(m,)`, `(d, 1)` or `(d, m)`.
+    Nothing is checked on construction. An invalid parameter gives NaN for its particle alone, and `problem`
+    says why.
 
     A subclass defines what it can: `log_prob` for an observation, and `sample` for a state or a simulation.
     """

@@ -32,6 +32,15 @@ def _clip(value: Any, low: Any, high: Any) -> Any:
     return np.minimum(np.maximum(value, low), high)
 
 
+def _is_open(limit: Any) -> bool:
+    return isinstance(limit, float) and abs(limit) == np.inf
+
+
+def _overruled(condition: Any, constant: float, result: Any) -> Any:
+    """The constant where the condition holds, unless that would hide a NaN."""
+    return choose(condition & (result == result), constant, result)
+
+
 class _Bounded(Checked):
     """`base` between `low` and `high`, both included."""
 
@@ -82,7 +91,7 @@ class _Bounded(Checked):
 
     def _tails(self, value: Any) -> tuple[Any, Any]:
         """The logs of both tails of `base`. An open end costs nothing."""
-        if isinstance(value, float) and abs(value) == np.inf:
+        if _is_open(value):
             return (0.0, -np.inf) if value > 0 else (-np.inf, 0.0)
         return self.base.log_cdf(value), self.base.log_sf(value)
 
@@ -91,9 +100,7 @@ class _Bounded(Checked):
         low, high = self._limits()
         base = self.base
         if not isinstance(base, Normal):
-            raise self._lacks(
-                "mean or variance unless its base is Normal", "the properties mean and variance"
-            )
+            raise self._lacks("mean or variance unless its base is Normal", "mean and variance")
         log_mass = _log_between(self._tails(low), self._tails(high))
         first, second = 0.0, 1.0
         for sign, limit in ((1.0, low), (-1.0, high)):
@@ -142,26 +149,24 @@ class Censored(_Bounded):
         log_prob = self.base.log_prob(value)
         if everywhere((value > low) & (value < high)):
             return log_prob
-        log_prob = choose(value == low, self._tails(low)[0], log_prob)
-        log_prob = choose(value == high, self._tails(self._before(high))[1], log_prob)
-        log_prob = choose((value == low) & (value == high), 0.0, log_prob)
-        return nan_unless(
-            low == low, within(((value < low) | (value > high)) & (log_prob == log_prob), log_prob)
-        )
+        if not _is_open(low) and not everywhere(value != low):
+            log_prob = choose(value == low, self.base.log_cdf(low), log_prob)
+        if not _is_open(high) and not everywhere(value != high):
+            log_prob = choose(value == high, self.base.log_sf(self._before(high)), log_prob)
+        log_prob = _overruled((value == low) & (value == high), 0.0, log_prob)
+        return nan_unless(low == low, _overruled((value < low) | (value > high), -np.inf, log_prob))
 
     @quiet
     def log_cdf(self, value: Any) -> Any:
         low, high = self._limits()
-        return nan_unless(
-            low == low, within(value < low, choose(value >= high, 0.0, self.base.log_cdf(value)))
-        )
+        log_cdf = _overruled(value >= high, 0.0, self.base.log_cdf(value))
+        return nan_unless(low == low, _overruled(value < low, -np.inf, log_cdf))
 
     @quiet
     def log_sf(self, value: Any) -> Any:
         low, high = self._limits()
-        return nan_unless(
-            low == low, within(value >= high, choose(value < low, 0.0, self.base.log_sf(value)))
-        )
+        log_sf = _overruled(value < low, 0.0, self.base.log_sf(value))
+        return nan_unless(low == low, _overruled(value >= high, -np.inf, log_sf))
 
     def quantile(self, probability: Any) -> Any:
         low, high = self._limits()
@@ -202,7 +207,9 @@ class Truncated(_Bounded):
     @quiet
     def log_prob(self, value: Any) -> Any:
         low, high = self._limits()
-        return within((value < low) | (value > high), self.base.log_prob(value)) - self._window()[2]
+        return (
+            _overruled((value < low) | (value > high), -np.inf, self.base.log_prob(value)) - self._window()[2]
+        )
 
     @quiet
     def log_cdf(self, value: Any) -> Any:

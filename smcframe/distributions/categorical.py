@@ -76,7 +76,7 @@ def pick(index: Any, options: Sequence[Any]) -> Any:
 
 @attrs.frozen(eq=False)
 class Categorical(Checked):
-    """One of 0, ..., k - 1. `probabilities` is a list, or has shape `(k, 1)` or `(k, m)`, and adds up to 1."""
+    """One of 0, ..., k - 1, with `probabilities` that add up to 1: a list, `(k, 1)` or `(k, m)`."""
 
     discrete = True
     probabilities: Any = attrs.field(converter=as_column)
@@ -141,8 +141,8 @@ class EulerMultinomial(Checked):
     """How many of `n` individuals leave by each of several competing exits, in a time `dt`.
 
     Each leaves with probability 1 - exp(-sum(rates) dt), and takes an exit in proportion to its rate. `rates`
-    is a list, or has shape `(k, 1)` or `(k, m)`; a value has a row for each exit, and none for those who stay.
-    A single rate, not in a list, gives a single count.
+    is a list, or has shape `(k, 1)` or `(k, m)`; a value has a row for each exit, and none for those who
+    stay. A single rate, not in a list, gives a single count.
     """
 
     _rules: ClassVar[Mapping[str, Rule]] = {"n": COUNT, "rates": NOT_NEGATIVE, "dt": NOT_NEGATIVE}
@@ -203,8 +203,8 @@ class EulerMultinomial(Checked):
         shapes = [shape_of(each) for each in (self.n, self.rates, self.dt)]
         if len(shapes[0]) > 1 or len(shapes[1]) > 2 or len(shapes[2]) > 1 or shapes[1][:1] == (0,):
             raise ModelError(
-                f"EulerMultinomial was given n, rates and dt of shapes {shapes}: it describes one compartment, "
-                "so give one n and one dt for each particle, and a rate for each exit."
+                f"EulerMultinomial was given n, rates and dt of shapes {shapes}: it describes one "
+                "compartment, so give one n and one dt for each particle, and a rate for each exit."
             )
         return rows_of(self.rates) if self._is_vector else [self.rates]
 

@@ -228,9 +228,7 @@ class Beta(Tailed):
     def problem(self, particle: int) -> str | None:
         found = super().problem(particle)
         if found is None and (of_particle(np.minimum(self.a, self.b), particle) < 1).any():
-            return (
-                "a or b is below 1, so a value of exactly 0 or 1 has an infinite density: consider Censored"
-            )
+            return "a or b is below 1, so exactly 0 or 1 may have an infinite density: consider Censored"
         return found
 
     def _log_tails(self, value: Any) -> tuple[Any, Any]:

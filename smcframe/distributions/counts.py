@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -26,6 +27,7 @@ from smcframe.distributions._checked import (
 from smcframe.distributions._lazy import special
 from smcframe.distributions._special import (
     beta_tails,
+    is_modest,
     least_count,
     log_beta_tails,
     log_binomial,
@@ -67,6 +69,11 @@ class _Count(Tailed):
             log_mass = choose(possible | (value != value), log_mass, -np.inf)
         return self._checked(log_mass)
 
+    @quiet
+    def quantile(self, probability: Any) -> Any:
+        rest = choose(probability == 1, 0.0, 1.0 - probability + 2.0**-53)  # what rounding may have taken
+        return self._checked(nan_unless(PROBABILITY.holds(probability), self._invert(probability, rest)))
+
     def _log_tails(self, value: Any) -> tuple[Any, Any]:
         k = np.floor(1.0 * value)
         below, above = k < 0, k >= self._most
@@ -76,7 +83,7 @@ class _Count(Tailed):
     def _invert(self, lower: Any, upper: Any) -> Any:
         def reached(k: Any) -> Any:
             up_to, beyond = self._tails_at(k)
-            short = choose(lower < 0.5, up_to * _SLACK < lower, (beyond > upper * _SLACK) & (up_to != lower))
+            short = choose(lower < 0.5, up_to * _SLACK < lower, beyond > upper * _SLACK)
             return np.logical_not(short) | (k >= self._most)
 
         least = least_count(reached, np.fmin(np.fmax(2.0 * self.mean, 0.0), 1e300))
@@ -139,7 +146,13 @@ class Binomial(_Count):
         return 1.0 * self.n
 
     def _log_mass(self, k: Any) -> Any:
-        return log_binomial(k, self.n - k, self.p, 1.0 - self.p)
+        n, p = self.n, self.p
+        if not is_modest(k):
+            return log_binomial(k, n - k, p, 1.0 - p)
+        ways = special.gammaln(n + 1.0) - special.gammaln(n - k + 1.0) - math.lgamma(k + 1.0)
+        textbook = ways + k * np.log(p) + choose(n == k, 0.0, (n - k) * np.log1p(-p))
+        few = n < 2000
+        return textbook if everywhere(few) else choose(few, textbook, log_binomial(k, n - k, p, 1.0 - p))
 
     def _log_tails_at(self, k: Any) -> tuple[Any, Any]:
         return log_beta_tails(self.n - k, k + 1.0, 1.0 - self.p, 1.0 * self.p)
@@ -181,6 +194,9 @@ class NegativeBinomial(_Count):
 
     def _log_mass(self, k: Any) -> Any:
         size = self._size
+        if is_modest(size) and is_modest(k):
+            constant = math.lgamma(k + size) - math.lgamma(size) - math.lgamma(k + 1.0)
+            return constant - size * np.log1p(self.mean / size) - k * np.log1p(size / self.mean)
         return log_binomial(size, k, *self._chances()) - np.log1p(k / size)
 
     def _log_tails_at(self, k: Any) -> tuple[Any, Any]:

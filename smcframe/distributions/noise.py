@@ -14,11 +14,11 @@ from smcframe.errors import ModelError
 class Noise:
     """The random numbers of `size` particles from particle `start` on, at one step of the stream `key`.
 
-    Each row that is drawn takes the next draw number, `draws`. A particle's value depends on the key, the step,
-    that number and its own index and parameters, never on the batch it is in.
+    Each row that is drawn takes the next draw number, `draws`. A particle's value depends on the key, the
+    step, that number and its own index and parameters, never on the batch it is in.
 
-    A sampler's parameters are constants, or of shape `(size,)`, `(d, 1)` or `(d, size)`. Its result is float64,
-    and NaN where a parameter is invalid.
+    A sampler's parameters are constants, or of shape `(size,)`, `(d, 1)` or `(d, size)`. Its result is
+    float64, and NaN where a parameter is invalid.
     """
 
     __slots__ = ("draws", "key", "size", "start", "step")

@@ -32,7 +32,8 @@ from smcframe.distributions.noise import Noise
 
 _LOG_PI = 1.1447298858494002
 _LOG_TWO = 0.6931471805599453
-_FLOAT64 = np.dtype(np.float64)
+_ARRAY, _FLOAT64 = np.ndarray, np.dtype(np.float64)
+_NUMBERS = frozenset({float, int, np.float64, np.int64})
 
 
 class _Symmetric(Checked):
@@ -104,12 +105,13 @@ class _Symmetric(Checked):
         return choose((self.scale == 0) & (value == self.loc), np.inf, z)
 
 
-def _column(argument: Any, size: int) -> float | np.ndarray | None:
+def _column(argument: Any, out: np.ndarray) -> float | np.ndarray | None:
     """An argument as a fused kernel takes it, or None if it cannot."""
-    if type(argument) is np.ndarray:
-        fits = argument.shape == (size,) and argument.dtype == _FLOAT64 and argument.flags.c_contiguous
+    kind = type(argument)
+    if kind is _ARRAY:
+        fits = argument.dtype == _FLOAT64 and argument.strides == (8,) and len(argument) == len(out)
         return argument if fits else None
-    return float(argument) if isinstance(argument, (float, int)) else None
+    return float(argument) if kind in _NUMBERS else None
 
 
 @attrs.frozen(eq=False)
@@ -127,26 +129,39 @@ class Normal(_Symmetric):
     def variance(self) -> Any:
         return np.square(self._valid_scale())
 
+    # With few particles the Python around a kernel costs as much as the kernel, so these paths are kept short.
+
     def sample(self, noise: Noise) -> Any:
         if type(noise) is Noise:
-            loc, scale = _column(self.loc, noise.size), _column(self.scale, noise.size)
-            if loc is not None and scale is not None:
-                out = np.empty(noise.size)
+            loc, scale, out = self.loc, self.scale, np.empty(noise.size)
+            if (type(loc) is float or (loc := _column(loc, out)) is not None) and (
+                type(scale) is float or (scale := _column(scale, out)) is not None
+            ):
                 fused.normal_sample(noise.key, noise.step, noise.draws, noise.start, loc, scale, out)
                 noise.draws += 1
                 return out
-        return super().sample(noise)
+        return _Symmetric.sample(self, noise)
 
     def log_prob(self, value: Any) -> Any:
-        array = self.loc if type(self.loc) is np.ndarray else self.scale
-        if type(array) is np.ndarray:
-            size = array.size
-            x, loc, scale = _column(value, size), _column(self.loc, size), _column(self.scale, size)
-            if x is not None and loc is not None and scale is not None:
-                out = np.empty(size)
-                fused.normal_log_prob(x, loc, scale, out)
-                return out
-        return super().log_prob(value)
+        terms = self._fused_log_prob(value)
+        return _Symmetric.log_prob(self, value) if terms is None else terms
+
+    def total_log_prob(self, value: Any, observed: Any = None) -> Any:
+        # A subclass may have a log_prob of its own.
+        terms = self._fused_log_prob(value) if observed is None and type(self) is Normal else None
+        return _Symmetric.total_log_prob(self, value, observed) if terms is None else terms
+
+    def _fused_log_prob(self, value: Any) -> np.ndarray | None:
+        loc, scale = self.loc, self.scale
+        array = loc if type(loc) is _ARRAY else scale if type(scale) is _ARRAY else value
+        if type(array) is not _ARRAY or array.ndim != 1:
+            return None
+        out = np.empty(len(array))
+        value, loc, scale = _column(value, out), _column(loc, out), _column(scale, out)
+        if value is None or loc is None or scale is None:
+            return None
+        fused.normal_log_prob(value, loc, scale, out)
+        return out
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
         return noise.normal(shape[:-1])

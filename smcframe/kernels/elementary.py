@@ -1,4 +1,4 @@
-"""Elementary functions with no branch and no call, so that a loop over them vectorises.
+"""Elementary functions with no call and no scalar branch, so that a loop over them vectorises.
 
 `exp`, `log`, `log1p` and `sincos_turns` are for kernels. Each `emit_` function writes the same code for an
 `ir.Value` of any width. All are within 4 ulp.
@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import struct
 
-from smcframe.kernels.ir import Value, fma, inline, polynomial, where
+from smcframe.kernels.ir import Value, Variable, fma, inline, polynomial, when, where
 
 # Chebyshev interpolants, the highest power first, of: (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2;
 # (2 atanh(s) / s - 2) / s^2 in s^2 <= 0.029438; sin(r pi / 2) / r and (cos(r pi / 2) - 1) / r^2 in r^2 <= 1 / 4.
@@ -74,6 +74,16 @@ def emit_exp(x: Value) -> Value:
 
 
 def emit_log(x: Value) -> Value:
+    if not x.lanes:
+        return _log_of_any(x)
+    # The special cases are a third of the work, and a whole vector seldom has one.
+    result = Variable(emit_log_of_normal(x))
+    with when(((x.bits() - 2**52) >> 53 >= 1023).any()):
+        result.set(_log_of_any(x))
+    return result.get()
+
+
+def _log_of_any(x: Value) -> Value:
     subnormal = x < 2.0**-1022
     result = emit_log_of_normal(where(subnormal, x * 2.0**54, x), where(subnormal, 1023.0 + 54, 1023.0))
     result = where(x < math.inf, result, x)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from smcframe.kernels.elementary import emit_log
-from smcframe.kernels.ir import Column, Value, inline, load, loop, where
+from smcframe.kernels.ir import WIDE, Column, Value, inline, load, loop, where
 from smcframe.kernels.jit import kernel
 from smcframe.kernels.philox import LANES, emit_normals, emit_run, runs
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-_SCORING_LANES = 32
+_SCORING_LANES = 32 if WIDE else 16
 
 
 def _emit_sample(

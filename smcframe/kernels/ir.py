@@ -15,10 +15,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
 FLOAT, INTEGER, BOOLEAN, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(1), ir.IntType(32)
+# Whether kernels are compiled for AVX-512. It sets how many lanes fit in the registers, and never a result.
+WIDE = "+avx512f" in (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 
 
 def _arithmetic(on_floats: str, on_integers: str, reflected: bool = False) -> Callable[[Value, Any], Value]:

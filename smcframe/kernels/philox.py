@@ -21,11 +21,12 @@ from typing import Any
 import numpy as np
 
 from smcframe.kernels.elementary import emit_log_of_normal, emit_sincos_turns
-from smcframe.kernels.ir import Column, Value, count_from, inline, loop, shuffle, sqrt, where
+from smcframe.kernels.ir import WIDE, Column, Value, count_from, inline, loop, shuffle, sqrt, where
 from smcframe.kernels.jit import kernel
 
-# Particles in one turn of a loop. Several registers' worth hides the latency of the ten dependent rounds.
-LANES = 64
+# Particles in one turn of a loop. Several registers' worth hides the latency of the ten dependent rounds;
+# more than the registers hold takes up to twice as long.
+LANES = 64 if WIDE else 16
 _WORD = 2**32 - 1
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)

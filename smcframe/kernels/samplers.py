@@ -16,19 +16,19 @@ from typing import Any
 import numpy as np
 
 from smcframe.kernels import ir
-from smcframe.kernels.elementary import emit_exp, emit_log, emit_log1p, emit_log_of_normal
+from smcframe.kernels.elementary import emit_exp, emit_log, emit_log1p, emit_log_of_normal, emit_sincos_turns
 from smcframe.kernels.ir import Column, Value, Variable, floor, fma, inline, polynomial, sqrt, where
 from smcframe.kernels.jit import kernel
-from smcframe.kernels.philox import emit_normals, emit_run, emit_uniforms, runs, uniforms_at
+from smcframe.kernels.philox import emit_normals, emit_run, emit_uniforms, runs
 
-_PENDING = -1.0
+_PENDING = -math.inf
 # Every method accepts more often than not, so this many rejections in a row have a chance below 2^-200.
 _ATTEMPTS = 200
 # Below this mean, a search of the distribution function is faster than rejection.
-_SEARCH_BELOW = 48.0
+_SEARCH_BELOW = 40.0
 # The search passes all but 1e-30 of such a distribution by here, so rounding cannot keep it going.
 _SEARCH_STEPS = 160.0
-_SEARCH_LANES, _LANES = 32, 16
+_SEARCH_LANES, _LANES = 32 if ir.WIDE else 16, 16
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 Address = tuple[Value, Value, Value, Value]  # key, step, draw and particle
@@ -40,7 +40,7 @@ def _search(uniform: Value, mass: Value, rise: Value, fall: Value | float) -> Va
     left, term = Variable(uniform - mass), Variable(mass.spread(uniform.lanes))
     count, k = Variable(uniform.constant(0)), Variable(uniform.lane(0).constant(0))
     with ir.loop_while(builder, lambda: (left.get() > 0.0).any() & (k.get() < _SEARCH_STEPS)):
-        for _ in range(2):
+        for _ in range(4):
             k.set(k.get() + 1.0)
             count.set(where(left.get() > 0.0, k.get(), count.get()))
             term.set(term.get() * fma(rise, 1.0 / k.get(), -fall))
@@ -58,7 +58,7 @@ def _stirling_error(x: Value) -> Value:
 def _log_poisson(k: Value, mean: Value, excess: Value) -> tuple[Value, Value]:
     """The Poisson probability of k, as (a, b) with log P = a - log(b) / 2. `excess` is mean - k.
 
-    Nothing large cancels, however large the mean. It is exact enough wherever a mean of 48 or more has mass.
+    Nothing large cancels, however large the mean. It is exact enough wherever a mean of 40 or more has mass.
     """
     inner = fma(k, emit_log1p(excess / k), -excess) - _stirling_error(k)
     return where(k > 0.0, inner, -mean), where(k > 0.0, k * (2 * math.pi), 1.0)
@@ -145,6 +145,23 @@ def _try_gamma(address: Address, attempt: Value, shape: Value) -> Value:
     return where(accepted, result.get(), _PENDING)
 
 
+def _start_von_mises(uniform: Callable[[], Value], kappa: Value) -> Value:
+    return where((kappa >= 0.0) & (kappa < math.inf), _PENDING, math.nan).spread(_SEARCH_LANES)
+
+
+def _try_von_mises(address: Address, attempt: Value, kappa: Value) -> Value:
+    """Best and Fisher (1979), for the tangent of the half angle, which is exact at any concentration."""
+    u, v = emit_uniforms(*address, attempt)
+    root = where(kappa > 1e100, kappa, sqrt(fma(kappa, kappa, 0.25)))
+    # With the paper's r, these are kappa (r + 1) and kappa (r - 1).
+    plus, minus = 0.5 + root + kappa, 0.5 + 0.25 / (root + kappa)
+    sine, cosine = emit_sincos_turns(0.5 * (u - 0.5))
+    cauchy = sine / cosine
+    tangent = cauchy * sqrt(minus / plus)
+    c = minus * fma(cauchy, cauchy, 1.0) / fma(tangent, tangent, 1.0)
+    return where(v <= c * emit_exp(1.0 - c), tangent, _PENDING)
+
+
 def _sampler(begin: Callable[..., Value], attempt: Callable[..., Value], parameters: int) -> Any:
     """A whole sampler, for kernels: (key, step, draw, start, *parameters, out, scratch)."""
 
@@ -198,6 +215,7 @@ def _append(column: Column, count: Variable, values: Value, keep: Value) -> None
 _gamma = _sampler(_start_gamma, _try_gamma, 1)
 _poisson = _sampler(_start_poisson, _try_poisson, 1)
 _binomial = _sampler(_start_binomial, _try_binomial, 2)
+_von_mises = _sampler(_start_von_mises, _try_von_mises, 1)
 
 
 @kernel
@@ -215,25 +233,8 @@ def fill_binomial(key: int, step: int, draw: int, start: int, n: Any, p: Any, ou
     _binomial(key, step, draw, start, n, p, out, np.empty(out.size + _LANES, np.int64))
 
 
-_element = inline(lambda source, index: source.get(index) if isinstance(source, Column) else source, "pi->f")
-
-
 @kernel
 def fill_von_mises(key: int, step: int, draw: int, start: int, concentration: Any, out: np.ndarray) -> None:
-    """Best and Fisher (1979), through the tangent of the half angle, which is exact at any concentration."""
+    _von_mises(key, step, draw, start, concentration, out, np.empty(out.size + _LANES, np.int64))
     for index in range(out.size):
-        kappa = _element(concentration, index)
-        out[index] = math.nan
-        if not 0 <= kappa < math.inf:
-            continue
-        # With the paper's r: kappa (r + 1), kappa (r - 1), and the wrapped Cauchy's scale in the tangent.
-        root = math.hypot(0.5, kappa)
-        plus, minus = 0.5 + root + kappa, 0.5 + 0.25 / (root + kappa)
-        for attempt in range(1, _ATTEMPTS):
-            u, v = uniforms_at(key, step, draw, start + index, attempt)
-            cauchy = math.tan(math.pi * (u - 0.5))
-            tangent = cauchy * math.sqrt(minus / plus)
-            c = minus * (1 + cauchy * cauchy) / (1 + tangent * tangent)
-            if v <= c * math.exp(1 - c):
-                out[index] = 2 * math.atan(tangent)
-                break
+        out[index] = 2 * math.atan(out[index])

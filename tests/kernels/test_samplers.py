@@ -1,0 +1,131 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from smcframe.distributions import Noise
+from smcframe.kernels import fused, philox, samplers
+from support.laws import LEVEL, fit, fit_to
+
+SIZE = 1_000_000
+
+
+def noise(start=0, size=SIZE):
+    return Noise(20, 3, start, size)
+
+
+def varied(size):
+    """Parameters that mix every method and invalid values within each vector."""
+    rng = np.random.default_rng(0)
+    spread = np.where(rng.random(size) < 0.05, -1.0, 10 ** rng.uniform(-2, 3, size))
+    return {
+        "gamma": (spread,),
+        "poisson": (spread,),
+        "von_mises": (spread,),
+        "binomial": (np.rint(3 * spread), rng.random(size)),
+    }
+
+
+@pytest.mark.parametrize("rate", [1e-3, 0.7, 9.0, 39.99, 40.0, 47.3, 1000.5, 1e7])
+def test_poisson_law(rate):
+    assert fit_to(noise().poisson(rate), stats.poisson(rate)) > LEVEL
+
+
+@pytest.mark.parametrize(
+    ("n", "p"),
+    [(1, 0.3), (7, 0.9), (79, 0.5), (80, 0.5), (81, 0.5), (400, 0.1), (763, 0.93), (1e9, 1e-8), (1e9, 0.4)],
+)
+def test_binomial_law(n, p):
+    assert fit_to(noise().binomial(n, p), stats.binom(int(n), p)) > LEVEL
+
+
+@pytest.mark.parametrize("shape", [0.02, 0.5, 1.0, 1.001, 4.0, 300.0, 1e5])
+def test_gamma_law(shape):
+    assert fit_to(noise().gamma(shape), stats.gamma(shape)) > LEVEL
+
+
+@pytest.mark.parametrize("concentration", [1e-12, 0.3, 2.0, 40.0, 1e6])
+def test_von_mises_law(concentration):
+    edges = np.linspace(-3, 3, 41) / max(1, np.sqrt(concentration))
+    assert fit(noise().von_mises(concentration), stats.vonmises(concentration).cdf, edges) > LEVEL
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "mean", "variance"),
+    [
+        ("poisson", [1e15], 1e15, 1e15),
+        ("binomial", [1e15, 0.25], 2.5e14, 1.875e14),
+        ("gamma", [1e18], 1e18, 1e18),
+        ("von_mises", [1e200], 0, 1e-200),
+    ],
+)
+def test_huge_parameters_give_the_normal_limit(name, parameters, mean, variance):
+    draws = getattr(noise(), name)(*parameters)
+    assert fit_to((draws - mean) / np.sqrt(variance), stats.norm()) > LEVEL
+
+
+def test_a_slightly_wrong_law_is_noticed():
+    assert fit_to(noise().poisson(50.0), stats.poisson(50.1)) < LEVEL
+    assert fit_to(noise().binomial(1000, 0.05), stats.poisson(50)) < LEVEL
+
+
+def test_degenerate_parameters_give_the_one_possible_value():
+    source = noise(size=4)
+    assert source.binomial(np.array([0, 9, 9, 1e12]), np.array([0.5, 0, 1, 1])).tolist() == [0, 0, 9, 1e12]
+    assert source.poisson(0).tolist() == source.gamma(0).tolist() == [0] * 4
+
+
+@pytest.mark.parametrize("name", ["gamma", "poisson", "von_mises"])
+def test_an_invalid_parameter_gives_nan_for_its_particle_alone(name):
+    draws = getattr(noise(size=5), name)(np.array([2, -1, np.nan, np.inf, 200]))
+    assert np.isnan(draws).tolist() == [False, True, True, True, False]
+
+
+def test_an_invalid_binomial_gives_nan():
+    n, p = np.transpose([(-1, 0.5), (2.5, 0.5), (np.inf, 0.5), (np.nan, 0), (5, -0.1), (5, 1.1), (0, np.nan)])
+    assert np.isnan(noise(size=7).binomial(n, p)).all()
+
+
+@pytest.mark.parametrize("name", varied(1))
+def test_a_draw_does_not_depend_on_its_batch(name):
+    parameters = varied(700)[name]
+    whole = getattr(noise(0, 700), name)(*parameters)
+    for start, stop in [(0, 1), (1, 2), (2, 35), (35, 99), (99, 700), *((i, i + 1) for i in range(100, 160))]:
+        part = getattr(noise(start, stop - start), name)(*(each[start:stop] for each in parameters))
+        np.testing.assert_array_equal(part, whole[start:stop])
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("size", [0, 1, 15, 16, 17, 63, 65, 130])
+def test_no_kernel_writes_outside_its_array(start, size):
+    # Vector stores are written in LLVM directly, where numba's bounds checks do not reach.
+    address, ones = (1, 2, 3, start), np.ones(size)
+    calls = [(getattr(samplers, f"fill_{name}"), (*address, *each)) for name, each in varied(size).items()]
+    calls += [(philox.fill_uniform, address), (philox.fill_normal, address)]
+    calls += [(fused.normal_sample, (*address, ones, ones)), (fused.normal_log_prob, (0.5, ones, ones))]
+    for fill, arguments in calls:
+        padded = np.full(size + 200, -7.25)
+        fill(*arguments, padded[100 : 100 + size])
+        assert (padded == -7.25).tolist() == [True] * 100 + [False] * size + [True] * 100
+
+
+DIGEST = """
+import hashlib, numpy as np
+from smcframe.distributions import Noise, Normal
+x, noise = np.arange(1.0, 302.0), Noise(1, 2, 3, 301)
+draws = [noise.uniform(), noise.normal(), noise.gamma(x / 99), noise.poisson(x), noise.binomial(x, 0.3)]
+draws += [noise.von_mises(x), Normal(x, 2.0).sample(noise), Normal(0.0, x).log_prob(1.0)]
+print(hashlib.sha256(np.array(draws).tobytes()).hexdigest())
+"""
+OTHER_WIDTH = "import smcframe.kernels.ir as ir; ir.WIDE = not ir.WIDE"
+
+
+@pytest.mark.parametrize(("environment", "prelude"), [({"NUMBA_BOUNDSCHECK": "1"}, ""), ({}, OTHER_WIDTH)])
+def test_the_same_bits_with_bounds_checked_and_at_another_vector_width(environment, prelude, capsys):
+    exec(DIGEST, {})
+    command = [sys.executable, "-c", prelude + DIGEST]
+    other = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert other.stdout == capsys.readouterr().out, other.stderr
