@@ -21,6 +21,8 @@ from smcframe_models.components import (
 from smcframe_models.suiting import Sample
 
 _PERIODS_AT_START = 3
+_VAGUENESS = 9.0
+"""The prior variance of a regression coefficient, over that of its rough estimate."""
 
 
 def short(value: float) -> float:
@@ -33,40 +35,59 @@ def for_sum(
 ) -> dict[str, Any]:
     """Values by path: near the Gaussian maximum likelihood, with x0 from the first observations."""
     recursions = {name: part for name, part in parts.items() if isinstance(part, Recursion)}
-    regressions = {name: part for name, part in parts.items() if isinstance(part, Regression)}
     lags = [len(part.weights) + 1 for part in recursions.values()]
-    sample.require(max(sum(lags) + 3, *(2 * each for each in lags), 4) if lags else 4)
-    values, found = _linked(errors, sample), dict[str, Any]()
+    sample.require(max(sum(lags) + 3, 2 * max(lags, default=0), 4))
+    values = _linked(errors, sample)
+    name, first = next(iter(parts.items()))
+    if len(parts) == 1 and isinstance(first, Autoregression) and f"{name}.coefficients" not in sample.given:
+        return _for_autoregression(name, len(first.weights), errors, values)
+
+    terms = [
+        (name, each)
+        for name, part in parts.items()
+        if isinstance(part, Regression)
+        for each in part.coefficients
+    ]
+    design = np.reshape([sample.covariate(covariate) for _, covariate in terms], (len(terms), len(values)))
     has_level = any(isinstance(part, Trend) for part in parts.values())
-    if not regressions and [type(part) for part in parts.values()] == [Autoregression]:
-        ((name, part),) = recursions.items()
-        if f"{name}.coefficients" not in sample.given:
-            return _for_autoregression(name, len(part.weights), errors, values)
-
-    names = [(name, covariate) for name, part in regressions.items() for covariate in part.coefficients]
-    design = np.reshape([sample.covariate(covariate) for _, covariate in names], (len(names), len(values)))
-    values = _bridged(values, recursions) - (mean if has_level else 0.0)
-    polynomials = [np.append(1.0, np.negative(part.weights)) for part in recursions.values()]
-    constant = np.ones((0 if has_level else 1, len(values)))
+    values = _bridged(values, recursions)
     variances, slopes, spreads = _estimates.noise_variances(
-        values, polynomials, np.vstack([design, constant])
+        values,
+        [np.append(1.0, np.negative(part.weights)) for part in recursions.values()],
+        design if has_level else np.vstack([design, np.ones(len(values))]),
     )
-    rest = values - slopes[: len(names)] @ design
-    if not has_level:
-        found["mean"] = rest.mean()
-        rest = rest - rest.mean()
     tau2, sigma2 = _floored(recursions, variances, values)
-
-    for name, part in sorted(recursions.items(), key=lambda item: not isinstance(item[1], Seasonal)):
-        own, rest = _prior(part, rest, tau2[name], sigma2 + sum(tau2.values()) - tau2[name])
-        own |= _system_noise(part, tau2[name], sigma2)
-        found |= {f"{name}.{option}": value for option, value in own.items()}
-    for name, part in regressions.items():
-        rows = {covariate: at for at, (owner, covariate) in enumerate(names) if owner == name}
-        found |= {f"{name}.coefficients.{covariate}": short(slopes[at]) for covariate, at in rows.items()}
-        if not part.fixed:
-            found[f"{name}.x0_variance"] = {each: short(9 * spreads[at]) for each, at in rows.items()}
+    slopes, spreads = slopes[: len(terms)], _VAGUENESS * spreads[: len(terms)]
+    rest = values - slopes @ design
+    found = _for_regressions(parts, terms, slopes, spreads) | ({} if has_level else {"mean": rest.mean()})
+    found |= _for_recursions(recursions, rest - found.get("mean", mean), tau2, sigma2)
+    for name, part in parts.items():
+        if isinstance(part, Trend):  # or the first observations would pin the coefficients to their guesses
+            found[f"{name}.x0_variance"] = short(found[f"{name}.x0_variance"] + spreads @ design[:, 0] ** 2)
     return found | _observation_noise(errors, sigma2, sample)
+
+
+def _for_regressions(
+    parts: Mapping[str, Any], terms: list[tuple[str, str]], slopes: np.ndarray, spreads: np.ndarray
+) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for (name, covariate), slope, spread in zip(terms, slopes, spreads, strict=True):
+        found[f"{name}.coefficients.{covariate}"] = float(f"{slope:.6g}")
+        if not parts[name].fixed:
+            found.setdefault(f"{name}.x0_variance", {})[covariate] = short(spread)
+    return found
+
+
+def _for_recursions(
+    recursions: Mapping[str, Recursion], rest: np.ndarray, tau2: Mapping[str, float], sigma2: float
+) -> dict[str, Any]:
+    found = {}
+    # Seasons go first, so that the others see the series without them.
+    for name, part in sorted(recursions.items(), key=lambda item: not isinstance(item[1], Seasonal)):
+        prior, rest = _prior(part, rest, tau2[name], sigma2 + sum(tau2.values()) - tau2[name])
+        own = prior | _system_noise(part, tau2[name], sigma2)
+        found |= {f"{name}.{option}": value for option, value in own.items()}
+    return found
 
 
 def _linked(errors: noise.Family, sample: Sample) -> np.ndarray:
@@ -96,10 +117,10 @@ def _refuse(values: np.ndarray, wrong: np.ndarray, errors: noise.Family, wanted:
 def _bridged(values: np.ndarray, recursions: Mapping[str, Recursion]) -> np.ndarray:
     """Gaps filled so that they keep the season."""
     bridged = _estimates.filled(values)
-    for part in recursions.values():
-        for _ in range(3 if isinstance(part, Seasonal) and np.isnan(values).any() else 0):
-            season = np.resize(_estimates.first_pattern(bridged, part.period, len(values)), len(values))  # type: ignore[attr-defined]
-            bridged = _estimates.filled(values - season) + season
+    periods = [part.period for part in recursions.values() if isinstance(part, Seasonal)]
+    for period in periods[:1] * 3:
+        season = np.resize(_estimates.first_pattern(bridged, period, len(values)), len(values))
+        bridged = _estimates.filled(values - season) + season
     return bridged
 
 
@@ -107,13 +128,10 @@ def _floored(
     recursions: Mapping[str, Recursion], variances: np.ndarray, values: np.ndarray
 ) -> tuple[dict[str, float], float]:
     """A likelihood often peaks at a variance of zero, where particles could neither move nor be weighed."""
-    total = max(variances.sum(), 1e-12 * np.var(values))
-    tau2 = {
-        name: max(
-            variance, total * (10 / len(values) ** (2 * part.order) if isinstance(part, Trend) else 1e-3)
-        )
-        for (name, part), variance in zip(recursions.items(), variances, strict=False)
-    }
+    total, tau2 = max(variances.sum(), 1e-12 * np.var(values)), {}
+    for (name, part), variance in zip(recursions.items(), variances, strict=False):
+        least = min(0.01, (10 / len(values)) ** (2 * part.order)) if isinstance(part, Trend) else 0.001
+        tau2[name] = max(variance, least * total)
     return tau2, max(variances[-1], 0.05 * total)
 
 

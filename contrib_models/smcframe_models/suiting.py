@@ -64,7 +64,7 @@ def suited_options(
 ) -> dict[str, Any]:
     """What a `suited_to` returns."""
     values = _numbers(_only_column(y), "The data")
-    if "period" in inspect.signature(make).parameters and "period" not in options:
+    if "period" in inspect.signature(make).parameters and not {"period", "seasonal.period"} & options.keys():
         options = {**options, "period": period_of(y, "period")}
     given = frozenset(_settled(options, ""))
     found = propose(build(make, options), Sample(values, covariates, given))
