@@ -52,6 +52,11 @@ class Checked(Distribution):
     def __hash__(self) -> int:
         return hash(type(self))
 
+    def _complement(self, probability: Any) -> Any:
+        """1 - p. For counts it errs upwards, or the quantile of a rounded cdf(k) could be k + 1."""
+        rest = 1.0 - probability
+        return choose(rest > 0, np.minimum(rest + 2.0**-52, 1.0), rest) if self.discrete else rest
+
     def _checked(self, result: Any) -> Any:
         """`result`, with NaN for the particles that break a rule."""
         for name, rule in self._rules.items():
@@ -80,7 +85,7 @@ class Tailed(Checked):
 
     @quiet
     def quantile(self, probability: Any) -> Any:
-        value = self._invert(probability, 1.0 - probability)
+        value = self._invert(probability, self._complement(probability))
         return self._checked(nan_unless(PROBABILITY.holds(probability), value))
 
     def _tail_quantile(self, log_lower: Any, log_upper: Any) -> Any:

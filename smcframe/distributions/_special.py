@@ -45,7 +45,7 @@ def deviance(x: Any, mean: Any, excess: Any) -> Any:
 
 
 def is_modest(x: Any) -> bool:
-    """Whether x is one positive number, small enough that a textbook formula, which is faster, loses little."""
+    """Whether x is one positive number, so small that the faster textbook formula loses little."""
     return isinstance(x, float) and 0 < x < 1000
 
 

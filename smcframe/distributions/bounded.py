@@ -211,19 +211,15 @@ class Truncated(_Bounded):
             _overruled((value < low) | (value > high), -np.inf, self.base.log_prob(value)) - self._window()[2]
         )
 
-    @quiet
     def log_cdf(self, value: Any) -> Any:
-        start, _, log_mass = self._window()
-        return np.minimum(_log_between(start, self._tails(self._held(value))) - log_mass, 0.0)
+        return self._log_tails(value)[0]
 
-    @quiet
     def log_sf(self, value: Any) -> Any:
-        _, end, log_mass = self._window()
-        return np.minimum(_log_between(self._tails(self._held(value)), end) - log_mass, 0.0)
+        return self._log_tails(value)[1]
 
     @quiet
     def quantile(self, probability: Any) -> Any:
-        return self._tail_quantile(np.log(probability), np.log1p(-probability))
+        return self._tail_quantile(np.log(probability), np.log(self._complement(probability)))
 
     def problem(self, particle: int) -> str | None:
         found = super().problem(particle)
@@ -238,9 +234,14 @@ class Truncated(_Bounded):
         value = _clip(self.base._tail_quantile(lower, upper), *self._limits())
         return nan_unless((log_lower <= 0) & (log_upper <= 0), value)
 
-    def _held(self, value: Any) -> Any:
-        low, high = self._limits()
-        return _clip(value, self._before(low), high)
+    @quiet
+    def _log_tails(self, value: Any) -> tuple[Any, Any]:
+        (low, high), (start, end, log_mass) = self._limits(), self._window()
+        middle = self._tails(_clip(value, self._before(low), high))
+        lower, upper = _log_between(start, middle) - log_mass, _log_between(middle, end) - log_mass
+        # The larger is taken from the smaller, which is the more exact.
+        rest = log_one_minus_exp(np.minimum(lower, upper))
+        return choose(lower < upper, lower, rest), choose(lower < upper, rest, upper)
 
     @quiet
     def _window(self) -> tuple[tuple[Any, Any], tuple[Any, Any], Any]:

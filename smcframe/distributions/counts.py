@@ -69,11 +69,6 @@ class _Count(Tailed):
             log_mass = choose(possible | (value != value), log_mass, -np.inf)
         return self._checked(log_mass)
 
-    @quiet
-    def quantile(self, probability: Any) -> Any:
-        rest = choose(probability == 1, 0.0, 1.0 - probability + 2.0**-53)  # what rounding may have taken
-        return self._checked(nan_unless(PROBABILITY.holds(probability), self._invert(probability, rest)))
-
     def _log_tails(self, value: Any) -> tuple[Any, Any]:
         k = np.floor(1.0 * value)
         below, above = k < 0, k >= self._most

@@ -88,7 +88,7 @@ class Mixture(Checked):
 
     @quiet
     def quantile(self, probability: Any) -> Any:
-        return self._tail_quantile(np.log(probability), np.log1p(-probability))
+        return self._tail_quantile(np.log(probability), np.log(self._complement(probability)))
 
     def problem(self, particle: int) -> str | None:
         if found := shares_problem("weights", self.weights, particle):

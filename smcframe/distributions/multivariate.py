@@ -30,7 +30,7 @@ _NEGLIGIBLE, _ROUNDING = 1e-14, 1e-6
 def _as_matrix(cov: Any) -> Any:
     if not isinstance(cov, list | tuple):
         return cov.to_numpy() if hasattr(cov, "to_numpy") else cov
-    if not cov or not all(np.iterable(row) and len(row) == len(cov) for row in cov):
+    if not cov or not all(hasattr(row, "__len__") and len(row) == len(cov) for row in cov):
         return np.empty(len(cov))  # refused, with the reason, on use
     entries = stack_rows([entry for row in cov for entry in row])
     return np.reshape(entries, (len(cov), len(cov), *(entries.shape[1:] if entries.shape[1] > 1 else ())))

@@ -129,7 +129,7 @@ class Normal(_Symmetric):
     def variance(self) -> Any:
         return np.square(self._valid_scale())
 
-    # With few particles the Python around a kernel costs as much as the kernel, so these paths are kept short.
+    # With few particles the Python around a kernel costs nearly as much as it, so these paths are short.
 
     def sample(self, noise: Noise) -> Any:
         if type(noise) is Noise:

@@ -12,7 +12,8 @@ import struct
 from smcframe.kernels.ir import Value, Variable, fma, inline, polynomial, when, where
 
 # Chebyshev interpolants, the highest power first, of: (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2;
-# (2 atanh(s) / s - 2) / s^2 in s^2 <= 0.029438; sin(r pi / 2) / r and (cos(r pi / 2) - 1) / r^2 in r^2 <= 1 / 4.
+# (2 atanh(s) / s - 2) / s^2 in s^2 <= 0.029438;
+# sin(r pi / 2) / r and (cos(r pi / 2) - 1) / r^2 in r^2 <= 1 / 4.
 _EXP = (
     2.510038549551032e-08,
     2.7620088445409746e-07,

@@ -1,8 +1,8 @@
 """Arithmetic on LLVM values, so that one Python function writes both the scalar and the vector code.
 
-A `Value` is a float64, an int64 or a boolean, alone or in a vector. Operators write instructions, and a scalar
-or a Python number that meets a vector is repeated across its lanes. No instruction has a fast-math flag, so
-every width gives the same bits. `inline` makes such a function callable from a kernel.
+A `Value` is a float64, an int64 or a boolean, alone or in a vector. Operators write instructions, and a
+scalar or a Python number that meets a vector is repeated across its lanes. No instruction has a fast-math flag,
+so every width gives the same bits. `inline` makes such a function callable from a kernel.
 """
 
 from __future__ import annotations
@@ -20,7 +20,8 @@ from numba.extending import intrinsic
 
 FLOAT, INTEGER, BOOLEAN, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(1), ir.IntType(32)
 # Whether kernels are compiled for AVX-512. It sets how many lanes fit in the registers, and never a result.
-WIDE = "+avx512f" in (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+_FEATURES = getattr(config, "CPU_FEATURES", None)
+WIDE = "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
 
 
 def _arithmetic(on_floats: str, on_integers: str, reflected: bool = False) -> Callable[[Value, Any], Value]:

@@ -46,7 +46,7 @@ def kernel(function: Callable[..., Any] | None = None, /, *, key: str | None = N
     # Hashed now, not at the first call, by when the files may no longer be what was imported.
     identity = _identity(function, key, options)
     if identity is not None and isinstance(dispatcher, Dispatcher):
-        dispatcher._cache = _ContentCache(function.__name__, identity)
+        dispatcher._cache = _ContentCache(function.__name__, identity)  # type: ignore[attr-defined]
     return dispatcher
 
 

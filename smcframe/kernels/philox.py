@@ -7,9 +7,9 @@ The key is the generator's key. The four words of the counter are:
 2. the step, modulo 2^32;
 3. the draw number, modulo 2^32.
 
-One call gives two uniforms. At attempt 0 the index is that of a pair of particles: the even one takes the first
-uniform, or the cosine of the Box-Muller pair, and the odd one the second, or the sine. Later attempts belong to
-the rejection samplers, where the index is the particle's own and it takes both.
+One call gives two uniforms. At attempt 0 the index is that of a pair of particles: the even one takes the
+first uniform, or the cosine of the Box-Muller pair, and the odd one the second, or the sine. Later attempts
+belong to the rejection samplers, where the index is the particle's own and it takes both.
 """
 
 from __future__ import annotations
@@ -67,7 +67,7 @@ def emit_normals(key: Value, step: Value, draw: Value, index: Value, attempt: Va
 def emit_run(
     pairs: Callable[..., Pair], key: Value, step: Value, draw: Value, first: Value, lanes: int
 ) -> Value:
-    """A draw for `lanes` particles from the even particle `first` on, of `emit_uniforms` or `emit_normals`."""
+    """`emit_uniforms` or `emit_normals`, for `lanes` particles from the even particle `first` on."""
     half = lanes // 2
     even, odd = pairs(key, step, draw, count_from(first >> 1, half))
     return shuffle(even, odd, [lane // 2 + half * (lane % 2) for lane in range(lanes)])

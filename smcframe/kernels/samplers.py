@@ -1,7 +1,7 @@
 """Gamma, Poisson, binomial and von Mises variates, each a function of its address and parameters alone.
 
-Every kernel takes `(key, step, draw, start, *parameters, out)`. A parameter is a float, or a contiguous float64
-array as long as `out`, which must not be one of them. An invalid parameter gives NaN.
+Every kernel takes `(key, step, draw, start, *parameters, out)`. A parameter is a float, or a contiguous
+float64 array as long as `out`, which must not be one of them. An invalid parameter gives NaN.
 
 A first pass settles what it can in place, a vector at a time, and marks the rest as pending. Each later
 attempt gathers the pending particles into full vectors, so a rejection never holds up its neighbours.
@@ -204,7 +204,7 @@ def _gather(source: Column | Value, indices: Value) -> Value:
 
 
 def _append(column: Column, count: Variable, values: Value, keep: Value) -> None:
-    """Put the kept lanes after the first `count` elements. As many elements as there are lanes may be written."""
+    """Put the kept lanes after the first `count` elements. A whole vector may be written."""
     with ir.when(keep.any()):
         for first in range(0, values.lanes, 8):
             part, kept = (ir.shuffle(each, each, range(first, first + 8)) for each in (values, keep))
