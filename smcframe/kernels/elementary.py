@@ -1,7 +1,7 @@
-"""Elementary functions with no call and no scalar branch, so that a loop over them vectorises.
+"""Elementary functions with no call, so that a loop over them vectorises.
 
 `exp`, `log`, `log1p` and `sincos_turns` are for kernels. Each `emit_` function writes the same code for an
-`ir.Value` of any width. All are within 4 ulp.
+`ir.Value` of any width. All but `emit_gammaln` are within 4 ulp.
 """
 
 from __future__ import annotations
@@ -53,6 +53,7 @@ _COSINE = (
     0.2536695079010478,
     -1.2337005501361697,
 )
+_STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 _LOG2 = math.log(2)
 _LOG2_REST = 2.3190468138462996e-17
@@ -106,6 +107,31 @@ def emit_log1p(x: Value) -> Value:
     total = x + 1.0
     lost = (x - (total - 1.0)) / total
     return emit_log(total) + where(abs(lost) < 1.0, lost, 0.0)
+
+
+def emit_expm1(x: Value) -> Value:
+    """exp(x) - 1, with no loss near 0."""
+    held = where(x > 40.0, 40.0, where(x < -40.0, -40.0, x))
+    rounded = fma(held, 1 / _LOG2, _ROUNDER)
+    power = rounded - _ROUNDER
+    rest = fma(power, -_LOG2_REST, fma(power, -_LOG2, held))
+    factor = ((rounded.bits() + (1023 - _ROUNDER_BITS)) << 52).from_bits()
+    result = Variable(fma(factor, fma(rest * rest, polynomial(rest, _EXP), rest), factor - 1.0))
+    with when((x > 40.0).any()):
+        result.set(where(x > 40.0, emit_exp(x), result.get()))
+    return result.get()
+
+
+def emit_gammaln(x: Value) -> Value:
+    """log(Gamma(x)) for x >= 0, to 1e-14 of the larger of 1 and the result. A negative x gives NaN."""
+    # Stirling's series from 10 on. Below, Gamma(x) = Gamma(x + 10) / (x (x + 1) ... (x + 9)).
+    small = x < 10.0
+    shifted, pair = where(small, x + 10.0, x), x * (x + 9.0)
+    product = pair * (pair + 8.0) * ((pair + 14.0) * (pair + 18.0)) * (pair + 20.0)
+    inverse = 1.0 / shifted
+    series = fma(inverse, polynomial(inverse * inverse, _STIRLING), 0.5 * math.log(2 * math.pi) - 0.5)
+    result = fma(shifted - 0.5, emit_log(shifted) - 1.0, series - emit_log(where(small, product, 1.0)))
+    return where(x < 0.0, math.nan, result)
 
 
 def emit_sincos_turns(turns: Value) -> tuple[Value, Value]:

@@ -80,12 +80,14 @@ def runs(start: Value, out: Column, lanes: int = LANES) -> Iterator[Value]:
         yield offset
 
 
-def _filler(pairs: Callable[..., Pair]) -> Any:
-    def fill(key: Value, step: Value, draw: Value, start: Value, out: Column) -> None:
-        with runs(start, out) as offset:
-            out.store(offset, emit_run(pairs, key, step, draw, start + offset, LANES))
+def emit_fill_uniform(key: Value, step: Value, draw: Value, start: Value, out: Column) -> None:
+    with runs(start, out) as offset:
+        out.store(offset, emit_run(emit_uniforms, key, step, draw, start + offset, LANES))
 
-    return inline(fill, "iiiic->")
+
+def emit_fill_normal(key: Value, step: Value, draw: Value, start: Value, out: Column) -> None:
+    with runs(start, out) as offset:
+        out.store(offset, emit_run(emit_normals, key, step, draw, start + offset, LANES))
 
 
 def _picker(pairs: Callable[..., Pair]) -> Any:
@@ -96,7 +98,7 @@ def _picker(pairs: Callable[..., Pair]) -> Any:
     return inline(pick, "iiii->f")
 
 
-_fill_uniform, _fill_normal = _filler(emit_uniforms), _filler(emit_normals)
+_fill_uniform, _fill_normal = inline(emit_fill_uniform, "iiiic->"), inline(emit_fill_normal, "iiiic->")
 # For kernels: (key, step, draw, particle) gives what the array kernels give that particle.
 uniform_at, normal_at = _picker(emit_uniforms), _picker(emit_normals)
 # For kernels: (key, step, draw, index, attempt) gives both uniforms of one call.

@@ -93,9 +93,12 @@ def _start_binomial(uniform: Callable[[], Value], n: Value, p: Value) -> Value:
     small = valid & (n * rarer < _SEARCH_BELOW)
     result = Variable(where(valid, _PENDING, math.nan).spread(_SEARCH_LANES))
     with ir.when(small.any()):
-        trials, odds = where(small, n, 0.0), rarer / (1.0 - rarer)
-        mass = where(small, emit_exp(n * emit_log1p(-rarer)), 1.0)
-        k = _search(uniform(), mass, (trials + 1.0) * odds, odds)
+        trials, chance = where(small, n, 0.0), where(small, rarer, 0.0)
+        rest = 1.0 - chance
+        odds = chance / rest
+        # log1p(-chance), with the division that the odds have already paid for.
+        log_rest = fma((1.0 - rest) - chance, 1.0 + odds, emit_log_of_normal(rest))
+        k = _search(uniform(), emit_exp(trials * log_rest), (trials + 1.0) * odds, odds)
         k = where(k > n, n, k)
         result.set(where(small, where(p > 0.5, n - k, k), result.get()))
     return result.get()
@@ -162,8 +165,11 @@ def _try_von_mises(address: Address, attempt: Value, kappa: Value) -> Value:
     return where(v <= c * emit_exp(1.0 - c), tangent, _PENDING)
 
 
-def _sampler(begin: Callable[..., Value], attempt: Callable[..., Value], parameters: int) -> Any:
-    """A whole sampler, for kernels: (key, step, draw, start, *parameters, out, scratch)."""
+def _sampler(begin: Callable[..., Value], attempt: Callable[..., Value]) -> Callable[..., None]:
+    """A whole sampler: (key, step, draw, start, *parameters, out, pending).
+
+    `pending` is scratch space for integers, at least 16 longer than `out`.
+    """
 
     def sample(key: Value, step: Value, draw: Value, start: Value, *arrays: Any) -> None:
         *sources, out, pending = arrays
@@ -174,8 +180,9 @@ def _sampler(begin: Callable[..., Value], attempt: Callable[..., Value], paramet
                 *(ir.load(each, offset, _SEARCH_LANES) for each in sources),
             )
             out.store(offset, values)
-            indices = ir.count_from(offset, _SEARCH_LANES)
-            _append(pending, count, indices, (values == _PENDING) & (indices >= 0) & (indices < out.size))
+            with ir.when((values == _PENDING).any()):
+                indices = ir.count_from(offset, _SEARCH_LANES)
+                _append(pending, count, indices, (values == _PENDING) & (indices >= 0) & (indices < out.size))
         number = Variable(start.constant(1))
         with ir.loop_while(key.builder, lambda: count.get() > 0):
             waiting = count.get()
@@ -194,7 +201,7 @@ def _sampler(begin: Callable[..., Value], attempt: Callable[..., Value], paramet
                 )
             number.set(number.get() + 1)
 
-    return inline(sample, "iiii" + "p" * parameters + "cc->")
+    return sample
 
 
 def _gather(source: Column | Value, indices: Value) -> Value:
@@ -212,10 +219,13 @@ def _append(column: Column, count: Variable, values: Value, keep: Value) -> None
             count.set(count.get() + kept.count())
 
 
-_gamma = _sampler(_start_gamma, _try_gamma, 1)
-_poisson = _sampler(_start_poisson, _try_poisson, 1)
-_binomial = _sampler(_start_binomial, _try_binomial, 2)
-_von_mises = _sampler(_start_von_mises, _try_von_mises, 1)
+emit_gamma = _sampler(_start_gamma, _try_gamma)
+emit_poisson = _sampler(_start_poisson, _try_poisson)
+emit_binomial = _sampler(_start_binomial, _try_binomial)
+emit_von_mises_tangent = _sampler(_start_von_mises, _try_von_mises)
+
+_gamma, _poisson = inline(emit_gamma, "iiiipcc->"), inline(emit_poisson, "iiiipcc->")
+_binomial, _von_mises = inline(emit_binomial, "iiiippcc->"), inline(emit_von_mises_tangent, "iiiipcc->")
 
 
 @kernel

@@ -1,6 +1,7 @@
 import mpmath
 import numpy as np
 import pytest
+from scipy import special
 
 from smcframe.kernels import elementary, ir
 from smcframe.kernels.elementary import exp, log, log1p, sincos_turns
@@ -21,18 +22,19 @@ def by_element(x):
 
 def emit_vectors(x, *outs):
     emitters = (elementary.emit_exp, elementary.emit_log, elementary.emit_log1p)
+    emitters += (elementary.emit_expm1, elementary.emit_gammaln)
     with ir.loop(x.size.constant(0), x.size, 8) as offset:
         for out, emit in zip(outs, emitters, strict=True):
             out.store(offset, emit(x.load(offset, 8)))
 
 
-vectors = ir.inline(emit_vectors, "cccc->")
+vectors = ir.inline(emit_vectors, "cccccc->")
 
 
 @kernel
 def by_vector(x):
-    out = np.empty((3, x.size))
-    vectors(x, out[0], out[1], out[2])
+    out = np.empty((5, x.size))
+    vectors(x, out[0], out[1], out[2], out[3], out[4])
     return out
 
 
@@ -78,4 +80,18 @@ def test_right_at_zero_infinity_nan_and_subnormals(evaluate, row, twin):
 def test_vectors_and_scalars_give_the_same_bits():
     rng = np.random.default_rng(2)
     x = rng.permutation(np.concatenate([any_float(500), rng.uniform(-1, 30, 500), EDGES]))
-    np.testing.assert_array_equal(by_vector(x), by_element(x)[:3])
+    np.testing.assert_array_equal(by_vector(x)[:3], by_element(x)[:3])
+
+
+def test_expm1():
+    x = np.concatenate(
+        [np.linspace(-45, 60, 3001), np.linspace(-1, 1, 3001), -np.geomspace(TINY, 1, 500), [709.7]]
+    )
+    assert worst_ulps(x, by_vector(x)[3], mpmath.expm1) <= 4
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(by_vector(np.array(EDGES))[3], np.expm1(EDGES), rtol=5e-16)
+
+
+def test_gammaln():
+    x = np.concatenate([np.linspace(0, 30, 3001), np.geomspace(1e-300, 1e300, 500), [np.inf, np.nan]])
+    np.testing.assert_allclose(by_vector(x)[4], special.gammaln(x), rtol=1e-14, atol=1e-14)
