@@ -13,7 +13,7 @@ import numpy as np
 from smcframe.kernels.elementary import emit_log
 from smcframe.kernels.ir import WIDE, Column, Value, inline, load, loop, where
 from smcframe.kernels.jit import kernel
-from smcframe.kernels.philox import LANES, emit_normals, emit_run, runs
+from smcframe.kernels.philox import normal_runs
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _SCORING_LANES = 32 if WIDE else 16
@@ -22,10 +22,9 @@ _SCORING_LANES = 32 if WIDE else 16
 def _emit_sample(
     key: Value, step: Value, draw: Value, start: Value, loc: Any, scale: Any, out: Column
 ) -> None:
-    with runs(start, out) as offset:
-        normal = emit_run(emit_normals, key, step, draw, start + offset, LANES)
-        spread = load(scale, offset, LANES)
-        out.store(offset, load(loc, offset, LANES) + where(spread >= 0.0, spread, math.nan) * normal)
+    with normal_runs(key, step, draw, start, out) as (offset, normal):
+        centre, spread = (load(each, offset, normal.lanes) for each in (loc, scale))
+        out.store(offset, centre + where(spread >= 0.0, spread, math.nan) * normal)
 
 
 def _emit_log_prob(value: Any, loc: Any, scale: Any, out: Column) -> None:

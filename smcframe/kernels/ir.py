@@ -247,6 +247,11 @@ class Column:
         self.builder, self._data, self._element = builder, data, element
         self.size = Value(builder, size)
 
+    @classmethod
+    def scratch(cls, builder: ir.IRBuilder, size: int) -> Column:
+        """Room for `size` floats on the stack."""
+        return cls(builder, cgutils.alloca_once(builder, FLOAT, size=size), INTEGER(size))
+
     def load(self, offset: Value, lanes: int) -> Value:
         """The vector of elements from `offset` on."""
         result = Variable(offset.constant(1, self._element).spread(lanes))

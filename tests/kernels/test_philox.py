@@ -59,7 +59,7 @@ def test_a_pair_of_particles_gets_the_documented_counter():
 
 
 @pytest.mark.parametrize("start", [0, 1, 63, 2**33 - 5])
-@pytest.mark.parametrize("size", [0, 1, 2, 15, 64, 131])
+@pytest.mark.parametrize("size", [0, 1, 2, 15, 64, 131, 255, 256, 257, 600])
 def test_any_batch_gets_each_particles_own_draw(start, size):
     batches = [filled(fill, start=start, size=size) for fill in (philox.fill_uniform, philox.fill_normal)]
     np.testing.assert_array_equal(batches, one_at_a_time(1, 2, 3, start, size))

@@ -99,7 +99,7 @@ def test_a_draw_does_not_depend_on_its_batch(name):
 
 
 @pytest.mark.parametrize("start", [0, 1])
-@pytest.mark.parametrize("size", [0, 1, 15, 16, 17, 63, 65, 130])
+@pytest.mark.parametrize("size", [0, 1, 15, 16, 17, 63, 65, 256, 257])
 def test_no_kernel_writes_outside_its_array(start, size):
     # Vector stores are written in LLVM directly, where numba's bounds checks do not reach.
     address, ones = (1, 2, 3, start), np.ones(size)
