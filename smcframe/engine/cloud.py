@@ -1,0 +1,68 @@
+"""The particles at the stages of a step. Their arrays are never written to once made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from smcframe.engine.lineage import Lineage
+from smcframe.engine.weights import Weights
+
+Arrays = dict[str, np.ndarray]
+
+
+@attrs.define(eq=False)
+class Cloud:
+    """One worker's weighted particles after the observation at step `t`, and before any resampling."""
+
+    t: int
+    arrays: Arrays
+    """The components, and hidden arrays whose names begin with `~`."""
+    weights: Weights
+    lineage: Lineage | None = None
+    """Where in the cloud before each particle came from, or None if it kept its place."""
+
+
+@attrs.define(eq=False)
+class Parents:
+    """What a proposal moves: the particles that were chosen from the cloud before, and their log-weights."""
+
+    arrays: Arrays
+    picks: np.ndarray | None
+    """The position in `arrays` of each one, or None if they are in place. A block fetches its own, in cache."""
+    log_weights: np.ndarray | None
+    """With `shift` added, these carry over to the offspring. None stands for zeros."""
+    shift: float
+    lineage: Lineage | None
+
+    def part(self, part: slice) -> Arrays:
+        """The parents of some of this worker's particles."""
+        if self.picks is None:
+            return {name: array[..., part] for name, array in self.arrays.items()}
+        picks = self.picks[part]
+        return {name: array.take(picks, -1, None, "clip") for name, array in self.arrays.items()}
+
+    def weighted(self, log_weights: np.ndarray, part: slice = slice(None)) -> np.ndarray:
+        """A move's own log-weights, plus those that carry over."""
+        return log_weights if self.log_weights is None else (self.log_weights[part] + self.shift) + log_weights
+
+
+@attrs.frozen(eq=False)
+class Gaussian:
+    """Says that each particle holds a normal distribution of some values, and not a point."""
+
+    names: tuple[str, ...]
+    """The values whose arrays are means. The covariance has their rows, in this order."""
+    covariance: np.ndarray
+    """Shape `(d, d, particles)`."""
+
+
+@attrs.define(eq=False)
+class Sample:
+    """A weighted sample of named values: what is summarised."""
+
+    values: Mapping[str, np.ndarray]
+    weights: Weights
+    gaussian: Gaussian | None = None

@@ -1,0 +1,89 @@
+"""What the parts are told about the run that they serve."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Arrays, Cloud, Parents, Sample
+from smcframe.engine.history import History
+from smcframe.engine.share import Share
+from smcframe.engine.weights import Weights, equal_weights
+from smcframe.model.dynamics import Dynamics
+from smcframe.model.randomness import Batch, Randomness
+from smcframe.model.series import Series
+from smcframe.model.signature import visible
+from smcframe.model.step import Moment
+
+if TYPE_CHECKING:
+    from smcframe.proposals.base import Proposal
+    from smcframe.resamplers.base import Resampler
+
+
+@attrs.define(eq=False)
+class Stride:
+    """Several steps that were taken in one call: the cloud after the last, and a row for each."""
+
+    cloud: Cloud
+    increments: np.ndarray
+    ess: np.ndarray
+    resampled: np.ndarray
+    distinct: np.ndarray
+
+
+class Fused(Protocol):
+    """A model's transition and observation as one kernel. `smcframe.compiler` makes it."""
+
+    dynamics: Dynamics
+    """Takes the place of the plain NumPy one."""
+
+    def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
+        """`Proposal.propagate` for the model's own transition."""
+
+    def stride(self, cloud: Cloud, stop: int, context: Context) -> Stride | None:
+        """Any number of steps up to `stop`, with the bits of single steps; or None to have one taken singly."""
+
+
+@attrs.define(eq=False, slots=False)
+class Context:
+    """The model, the data, the randomness and this worker's share of the particles."""
+
+    dynamics: Dynamics
+    series: Series
+    share: Share
+    randomness: Randomness
+    proposal: Proposal
+    resampler: Resampler
+    threshold: float
+    """The filter resamples when the ESS falls below this share of the particles, and always if it is 1."""
+    summarised: tuple[str, ...] = ()
+    """The components and derived values that the user wants summarised."""
+    fused: Fused | None = None
+    history: History = attrs.Factory(History)
+    """The clouds so far, if the smoother needs them."""
+
+    @functools.cached_property
+    def equal(self) -> Weights:
+        """Equal weights for the whole cloud."""
+        return equal_weights(self.share)
+
+    def map(
+        self, function: Callable[[Arrays, Moment, Batch], Mapping[Any, np.ndarray]], x: Arrays, moment: Moment,
+        *stream: int | str,
+    ) -> dict[Any, np.ndarray]:  # fmt: skip
+        """Calls a function such as `dynamics.transition` on each block, perhaps with randomness of its own."""
+        randomness = self.randomness.child(*stream) if stream else self.randomness
+        return self.share.map(
+            lambda part, batch: function({name: a[..., part] for name, a in x.items()}, moment, batch), randomness
+        )
+
+    def sample(self, arrays: Arrays, weights: Weights, moment: Moment) -> Sample:
+        """The components among `arrays`, with the model's derived values."""
+        values = visible(arrays)
+        if self.dynamics.signature.derived:
+            values |= self.map(self.dynamics.derived, arrays, moment)
+        return Sample(values, weights)

@@ -1,0 +1,120 @@
+"""The cloud cut into blocks, and one worker's share of them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from smcframe.model.randomness import Batch, Randomness
+
+if TYPE_CHECKING:
+    from smcframe.executors.base import Communicator
+
+T = TypeVar("T")
+_LARGEST_BLOCK = 16_384
+_Node = tuple[int, int, np.ndarray]
+
+
+def default_block(particles: int) -> int:
+    """A block that stays in cache. Their number is a power of two, which most counts of workers divide."""
+    count = 1 << (-(-particles // _LARGEST_BLOCK) - 1).bit_length()
+    return -(-particles // (16 * count)) * 16
+
+
+def block_count(particles: int, block: int) -> int:
+    return -(-particles // block)
+
+
+class Share:
+    """This worker's run of blocks: `size` particles from number `start`, of `total` in all.
+
+    No share is empty. Methods that involve the other workers must be called by all of them.
+    """
+
+    def __init__(self, total: int, block: int, communicator: Communicator) -> None:
+        self.total, self.block, self.communicator = total, block, communicator
+        self.edges = _edges(total, block, communicator.size)
+        """Where each worker's particles begin, and at last where they end."""
+        self.start = self.edges[communicator.rank]
+        self.size = self.edges[communicator.rank + 1] - self.start
+        self.blocks = block_count(self.size, block)
+        self.alone = communicator.size == 1
+        self.scale = 2.0 ** min(51, 62 - (total - 1).bit_length())
+        """Turns a weight of at most 1 into an integer, such that their sum cannot overflow."""
+        self._runs = list(itertools.pairwise(_edges(self.size, block, min(communicator.threads, self.blocks))))
+
+    def resized(self, total: int) -> Share:
+        """The same workers' shares of another number of particles, at least one for each."""
+        block = max(1, total * self.block // self.total)
+        return Share(total, block, self.communicator)
+
+    def each(self, function: Callable[..., T], *arguments: Any) -> list[T]:
+        """Calls `function(*arguments, low, high)` on runs of whole blocks that cover the share."""
+        if len(self._runs) == 1:
+            return [function(*arguments, 0, self.size)]
+        return self.communicator.each(function, [(*arguments, *run) for run in self._runs])
+
+    def map(
+        self, function: Callable[[slice, Batch], Mapping[Any, np.ndarray]], randomness: Randomness
+    ) -> dict[Any, np.ndarray]:
+        """Calls `function(part, batch)` for each block, and joins its arrays along the particle axis."""
+        if self.blocks == 1:
+            made = function(slice(None), Batch(randomness, self.start, self.size))
+            return {name: np.ascontiguousarray(array) for name, array in made.items()}
+        joined: dict[Any, np.ndarray] = {}
+
+        def run(low: int, high: int) -> None:
+            for start in range(low, high, self.block):
+                part = slice(start, min(start + self.block, high))
+                made = function(part, Batch(randomness, self.start + start, part.stop - start))
+                for name, array in made.items():
+                    if name not in joined:  # setdefault settles a race between threads
+                        joined.setdefault(name, np.empty((*array.shape[:-1], self.size), array.dtype))
+                    joined[name][..., part] = array
+
+        self.each(run)
+        return joined
+
+    def sum(self, partials: np.ndarray) -> np.ndarray:
+        """The sum over all workers of a value for each block, by a tree that depends on the blocks alone."""
+        if self.total <= self.block:
+            return partials[0]
+        nodes = _merged((index, 1, value) for index, value in enumerate(partials, self.start // self.block))
+        if not self.alone:
+            nodes = _merged(itertools.chain.from_iterable(self.communicator.allgather(nodes)))
+        total = nodes.pop()[2]
+        while nodes:
+            total = nodes.pop()[2] + total
+        return total
+
+    def whole(self, array: np.ndarray) -> np.ndarray:
+        """Every worker's part of an array, joined. This does not scale: each then holds the whole cloud."""
+        if self.alone:
+            return array
+        ranks = range(self.communicator.size)
+        others = {rank: [array] for rank in ranks if rank != self.communicator.rank}
+        parts = {self.communicator.rank: [array], **self.communicator.exchange(others)}
+        return np.concatenate([parts[rank][0] for rank in ranks], axis=-1)
+
+    def own(self, array: np.ndarray) -> np.ndarray:
+        """This worker's part of an array for the whole cloud."""
+        return np.ascontiguousarray(array[..., self.start : self.start + self.size])
+
+
+def _edges(particles: int, block: int, workers: int) -> list[int]:
+    blocks = block_count(particles, block)
+    return [min(particles, blocks * worker // workers * block) for worker in range(workers + 1)]
+
+
+def _merged(nodes: Iterable[_Node]) -> list[_Node]:
+    """Sums each pair of siblings. A node is its first block, its count of blocks, and their sum."""
+    stack: list[_Node] = []
+    for first, span, value in nodes:
+        while stack and stack[-1][1] == span and stack[-1][0] % (2 * span) == 0:
+            first, _, left = stack.pop()
+            span, value = 2 * span, left + value
+        stack.append((first, span, value))
+    return stack

@@ -1,0 +1,69 @@
+"""One step of the filter: look ahead, resample, move, weigh."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from smcframe.engine.cloud import Cloud, Parents
+from smcframe.engine.context import Context
+from smcframe.engine.moments import mean_and_variance
+from smcframe.engine.weights import equal_weights, weigh
+from smcframe.errors import ImpossibleObservationError
+from smcframe.model.step import Moment
+
+
+def first_cloud(context: Context) -> Cloud:
+    """x0."""
+    moment, proposal = context.series.moment(0), context.proposal
+    arrays = context.share.map(lambda _, batch: proposal.initial(moment, batch, context), context.randomness)
+    return Cloud(0, arrays, equal_weights(context.share))
+
+
+def next_cloud(cloud: Cloud, moment: Moment, context: Context) -> tuple[Cloud, float]:
+    """The cloud after the observation at `moment`, and the log-likelihood of that observation."""
+    if context.dynamics.moments:
+        moment.moments = {name: _moments(cloud, name) for name in context.dynamics.moments}
+    parents = _choose(cloud, moment, context)
+    arrays, weights = context.proposal.propagate(parents, moment, context)
+    increment = weights.log_mean
+    if increment == -math.inf:
+        raise _impossible(moment, context)
+    if not moment.present and abs(increment) < 1e-12:
+        increment = 0.0  # rounding alone
+    return Cloud(moment.t, arrays, weights, parents.lineage), increment
+
+
+def _choose(cloud: Cloud, moment: Moment, context: Context) -> Parents:
+    """Resamples if the weights, tilted toward the coming observation, call for it."""
+    share, weights, threshold = context.share, cloud.weights, context.threshold
+    tilt = context.proposal.look_ahead(cloud, moment, context)
+    tilted = weights if tilt is None else weigh(weights.log + tilt, share)
+    # x0's equal weights would gain nothing but noise.
+    every_step = threshold >= 1 and (cloud.t > 0 or tilt is not None)
+    if not (tilted.total and (every_step or tilted.ess < threshold * share.total)):
+        return Parents(cloud.arrays, None, weights.log, -weights.log_mean, None)
+    lineage = context.resampler.select(cloud.arrays, tilted, moment.t, context)
+    carried = None if tilt is None else -lineage.take({"": tilt})[""]
+    shift = tilted.log_mean - weights.log_mean
+    if share.alone:
+        return Parents(cloud.arrays, lineage.ancestors, carried, shift, lineage)
+    return Parents(lineage.take(cloud.arrays), None, carried, shift, lineage)
+
+
+def _moments(cloud: Cloud, name: str) -> tuple[float | np.ndarray, ...]:
+    values = cloud.arrays[name]
+    found = mean_and_variance(values, cloud.weights)
+    return tuple(each.item() if values.ndim == 1 else each[:, None] for each in found)
+
+
+def _impossible(moment: Moment, context: Context) -> ImpossibleObservationError:
+    shown = ", ".join(f"{value:g}" for value in moment.y[:8])
+    error = ImpossibleObservationError(
+        f"{type(context.dynamics.model).__name__} gives the observation at {moment}, {shown}, probability zero "
+        f"for all {context.share.total} particles: check the value (NaN marks it as missing), give the "
+        "observation noise heavier tails, or use more particles. The error's .result holds the steps before."
+    )
+    error.step = moment.t
+    return error

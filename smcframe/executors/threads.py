@@ -1,0 +1,94 @@
+"""Threads of the calling process. The kernels release the GIL, and so do NumPy's larger loops."""
+
+from __future__ import annotations
+
+import contextvars
+import queue
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
+from typing import Any
+
+import attrs
+
+from smcframe.executors.base import Communicator, Executor, T, Team, usable_cores
+from smcframe.options import whole
+
+
+def worker_count(workers: Any) -> int:
+    return usable_cores() if workers is None else whole("workers", workers)
+
+
+@attrs.frozen
+class Threads(Executor):
+    """Runs on `workers` threads: by default, one for each core."""
+
+    workers: int = attrs.field(default=None, converter=worker_count)
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterable[T]:
+        return [value for _, value in sorted(self.as_completed(function, items), key=lambda pair: pair[0])]
+
+    def as_completed(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T]]:
+        pool = futures.ThreadPoolExecutor(self.workers, "smcframe")
+        try:
+            positions = {pool.submit(function, item): position for position, item in enumerate(items)}
+            for future in futures.as_completed(positions):
+                yield positions.pop(future), future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def team(self, most: int) -> Team:
+        return _ThreadTeam(min(self.workers, most))
+
+
+class _ThreadTeam(Team):
+    def __init__(self, threads: int) -> None:
+        inboxes: list[queue.SimpleQueue] = [queue.SimpleQueue() for _ in range(threads - 1)]
+        for inbox in inboxes:
+            threading.Thread(target=_serve, args=(inbox,), name="smcframe", daemon=True).start()
+        super().__init__(_ThreadCommunicator(inboxes))
+        self._dismiss = weakref.finalize(self, _dismiss, inboxes)
+
+    def close(self) -> None:
+        self._dismiss()
+
+
+class _ThreadCommunicator(Communicator):
+    """One worker whose blocks are spread over threads. Bare queues wake them sooner than futures do."""
+
+    def __init__(self, inboxes: list[queue.SimpleQueue]) -> None:
+        self._inboxes = inboxes
+        self.threads = len(inboxes) + 1
+
+    def each(self, function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
+        inboxes = self._inboxes
+        if not inboxes:
+            return super().each(function, arguments)
+        replies: list[queue.SimpleQueue] = [queue.SimpleQueue() for _ in arguments[1:]]
+        for position, (reply, own) in enumerate(zip(replies, arguments[1:], strict=True)):
+            # The context carries NumPy's error state to the thread.
+            inboxes[position % len(inboxes)].put((reply, contextvars.copy_context().run, (function, *own)))
+        outcomes = [_attempt(function, arguments[0])] + [reply.get() for reply in replies]
+        for _, error in outcomes:
+            if error is not None:
+                raise error
+        return [value for value, _ in outcomes]
+
+
+def _attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, BaseException | None]:
+    try:
+        return function(*arguments), None
+    except BaseException as error:
+        return None, error
+
+
+def _serve(inbox: queue.SimpleQueue) -> None:
+    while job := inbox.get():
+        job[0].put(_attempt(*job[1:]))
+        del job  # or its arrays would live until the next one came
+
+
+def _dismiss(inboxes: list[queue.SimpleQueue]) -> None:
+    while inboxes:
+        inboxes.pop().put(None)

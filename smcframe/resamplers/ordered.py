@@ -1,0 +1,134 @@
+"""Resamplers that lay a comb across the running sum of the weights (Kitagawa, 1996, appendix).
+
+They keep the particles' order, so each worker finds its own particles' offspring, and only those that cross to
+another worker are sent: each once, with a count.
+"""
+
+from __future__ import annotations
+
+import abc
+import bisect
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Arrays
+from smcframe.engine.context import Context
+from smcframe.engine.lineage import Lineage, Route
+from smcframe.engine.weights import Weights
+from smcframe.errors import OptionError
+from smcframe.kernels.lazy import quantiles, resampling
+from smcframe.options import fraction
+from smcframe.resamplers.base import Resampler, checked_weights
+
+if TYPE_CHECKING:
+    from smcframe.kernels.resampling import Comb
+
+
+class Ordered(Resampler):
+    """Offspring j of m, counted from 1, goes to the particle at (j - offset) / m of the running sum."""
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def _offset(self, uniform: float) -> float:
+        """The offset of every tooth, or -1 for one each."""
+
+    def ancestors(self, weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+        weights, size = checked_weights(weights, size)
+        weights /= weights.max()
+        scale, uniform = 2.0 ** min(51, 62 - len(weights).bit_length()), float(rng.random())
+        total = int(quantiles.to_integers(weights, scale).sum())
+        comb = resampling.Comb(scale, total, size, 1, self._offset(uniform), int(uniform * 2**53), 0)
+        ancestors = np.empty(size, np.int64)
+        resampling.fill_ancestors(comb, weights, 0, 0, 0, ancestors)
+        return ancestors
+
+    def select(self, arrays: Arrays, weights: Weights, t: int, context: Context) -> Lineage:
+        if self.sort_by is not None:
+            return super().select(arrays, weights, t, context)
+        share, copies, key = context.share, context.proposal.offspring, context.randomness.key("resample")
+        running = list(itertools.accumulate(weights.integers.tolist(), initial=0))
+        totals = share.communicator.allgather(running[-1])
+        offset = self._offset(resampling.shared_uniform(key, t))
+        comb = resampling.Comb(share.scale, sum(totals), share.total // copies, copies, offset, key, t)
+        ahead, ancestors = sum(totals[: share.communicator.rank]), np.empty(share.size, np.int64)
+
+        def fill(low: int, high: int) -> int:
+            before = ahead + running[low // share.block]
+            return resampling.fill_ancestors(
+                comb, weights.values[low:high], before, share.start + low, share.start, ancestors
+            )
+
+        lineage = Lineage(share, ancestors, None, sum(share.each(fill)))
+        if not share.alone:
+            lineage.route = _crossings(comb, weights, np.array(running) + ahead, ancestors)
+        return lineage
+
+
+def _crossings(comb: Comb, weights: Weights, running: np.ndarray, ancestors: np.ndarray) -> Route:
+    """Tells other workers which of their particles descend from these, and completes `ancestors` likewise."""
+    share, rank = weights.share, weights.share.communicator.rank
+    block_ends = running.copy()
+    resampling.to_ends(comb, block_ends)
+    begin, end = int(block_ends[0]), int(block_ends[-1])
+    outgoing = {}
+    for other in range(bisect.bisect_right(share.edges, begin) - 1, bisect.bisect_left(share.edges, end)):
+        low, high = max(begin, share.edges[other]), min(end, share.edges[other + 1])
+        if other != rank and low < high:
+            first, last = np.searchsorted(block_ends, low, "right") - 1, np.searchsorted(block_ends, high)
+            some = weights.values[first * share.block : last * share.block]
+            ends = np.empty(len(some) + 1, np.int64)
+            resampling.fill_ends(comb, some, running[first], ends)
+            counts = np.diff(ends.clip(low, high))
+            fertile = np.flatnonzero(counts)
+            outgoing[other] = [fertile + (share.start + first * share.block), counts[fertile]]
+    own = slice(*(min(max(edge - share.start, 0), share.size) for edge in (begin, end)))
+    arrivals: dict[int, tuple[Any, np.ndarray]] = {}
+    place = 0
+    for other, (numbers, counts) in sorted(share.communicator.exchange(outgoing).items()):
+        place = max(place, own.stop) if other > rank else place
+        picks = np.repeat(np.arange(len(numbers)), counts)
+        arrivals[other] = (slice(place, place + len(picks)), picks)
+        ancestors[place : place + len(picks)] = numbers[picks]
+        place += len(picks)
+    return Route({other: numbers - share.start for other, (numbers, _) in outgoing.items()}, arrivals, own)
+
+
+@attrs.frozen
+class Systematic(Ordered):
+    """One random offset for all the offspring: the least noise of the unbiased schemes, in practice."""
+
+    sort_by: str | None = attrs.field(default=None, kw_only=True)
+
+    def _offset(self, uniform: float) -> float:
+        return uniform
+
+
+@attrs.frozen
+class Stratified(Ordered):
+    """A random offset for each of the offspring."""
+
+    sort_by: str | None = attrs.field(default=None, kw_only=True)
+
+    def _offset(self, uniform: float) -> float:
+        return -1.0
+
+
+def _below_one(offset: Any) -> float:
+    if fraction("offset", offset) == 1:
+        raise OptionError("offset is 1: give a number from 0 up to, but not including, 1.")
+    return float(offset)
+
+
+@attrs.frozen
+class Deterministic(Ordered):
+    """A fixed offset, the paper's alpha. It uses no randomness, and so is biased."""
+
+    offset: float = attrs.field(default=0.5, converter=_below_one)
+    sort_by: str | None = attrs.field(default=None, kw_only=True)
+
+    def _offset(self, uniform: float) -> float:
+        return self.offset
