@@ -1,9 +1,68 @@
 """Particle filtering and smoothing for nonlinear, non-Gaussian state-space models."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from smcframe import distributions, errors
 from smcframe._version import __version__
 from smcframe.errors import SmcError, SmcWarning
+from smcframe.executors import Executor
+from smcframe.hooks import hookimpl
 from smcframe.model.arrays import matrix, matvec, stack
-from smcframe.model.base import Model
+from smcframe.model.base import Model, State
+from smcframe.model.parameters import bind, lookup, parameters
 from smcframe.model.simulation import simulate
+from smcframe.model.step import Step
+from smcframe.pipeline import Pipeline
+from smcframe.proposals import Proposal
+from smcframe.resamplers import Resampler
+from smcframe.result import Result
+from smcframe.smoothers import Smoother
+from smcframe.wrappers import SelfOrganizing, Switch, Switching, Unknown
 
-__all__ = ["Model", "SmcError", "SmcWarning", "__version__", "matrix", "matvec", "simulate", "stack"]
+if TYPE_CHECKING:
+    from smcframe.reading import read
+    from smcframe.storage import load
+
+__all__ = [
+    "Executor",
+    "Model",
+    "Pipeline",
+    "Proposal",
+    "Resampler",
+    "Result",
+    "SelfOrganizing",
+    "SmcError",
+    "SmcWarning",
+    "Smoother",
+    "State",
+    "Step",
+    "Switch",
+    "Switching",
+    "Unknown",
+    "__version__",
+    "bind",
+    "distributions",
+    "errors",
+    "hookimpl",
+    "load",
+    "lookup",
+    "matrix",
+    "matvec",
+    "parameters",
+    "read",
+    "simulate",
+    "stack",
+]
+
+_LATER = {"load": "storage", "read": "reading"}
+_PACKAGES = ("exact", "inference", "plotting", "storage", "testing")
+
+
+def __getattr__(name: str) -> Any:
+    """What is slow to import waits for its first use."""
+    if name in _LATER:
+        return getattr(importlib.import_module(f"smcframe.{_LATER[name]}"), name)
+    if name in _PACKAGES:
+        return importlib.import_module(f"smcframe.{name}")
+    raise AttributeError(f"module 'smcframe' has no attribute {name!r}")

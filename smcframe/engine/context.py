@@ -26,13 +26,10 @@ if TYPE_CHECKING:
 
 @attrs.define(eq=False)
 class Stride:
-    """Several steps that were taken in one call: the cloud after the last, and a row for each."""
+    """Several steps that were taken in one call: the cloud after the last, and the log-likelihood of each."""
 
     cloud: Cloud
     increments: np.ndarray
-    ess: np.ndarray
-    resampled: np.ndarray
-    distinct: np.ndarray
 
 
 class Fused(Protocol):

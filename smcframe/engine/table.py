@@ -25,13 +25,6 @@ class Table:
                 column = self._grown(key, row + 1, np.asarray(value))
             column[row] = value
 
-    def put_rows(self, row: int, records: Mapping[Key, np.ndarray]) -> None:
-        for key, values in records.items():
-            column = self.columns.get(key)
-            if column is None or row + len(values) > len(column):
-                column = self._grown(key, row + len(values), values[0])
-            column[row : row + len(values)] = values
-
     def head(self, rows: int) -> dict[Key, np.ndarray]:
         """Views of the first rows."""
         for key, column in self.columns.items():

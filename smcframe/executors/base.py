@@ -38,6 +38,10 @@ class Communicator:
         """Sends arrays to some ranks, as buffers, and gives the arrays sent here, by their sender's rank."""
         return outgoing
 
+    def gathered(self, gatherers: Mapping[Any, Callable[[], T]]) -> Mapping[Any, T]:
+        """The values of functions that gather a whole cloud. They may be left until a user asks for one."""
+        return {key: gather() for key, gather in gatherers.items()}
+
     def each(self, function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
         """Calls `function` within this worker, perhaps on threads. The earliest call's error is raised."""
         return [function(*each) for each in arguments]
@@ -62,7 +66,9 @@ class Team:
         return getattr(self.member, method)(*arguments)
 
     def close(self) -> None:
-        """Lets the workers go."""
+        """Closes each worker's object, and lets the workers go."""
+        if self.member is not None:
+            self.member.close()
 
 
 class Executor(abc.ABC):

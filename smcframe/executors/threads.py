@@ -52,6 +52,7 @@ class _ThreadTeam(Team):
 
     def close(self) -> None:
         self._dismiss()
+        super().close()
 
 
 class _ThreadCommunicator(Communicator):

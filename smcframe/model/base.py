@@ -24,6 +24,9 @@ class Model(abc.ABC):
     - `max_substep`: the longest time that one call of `transition` may cover.
     - `accumulators`: the components that restart from zero after each row of the data.
     - `accumulate_over_missing`: true if they run on over a row that is missing.
+
+    Any model may define `moments`, the components whose mean and variance it reads from `step.moments`, and
+    `constants`, the components that never move, whose distinct values are counted at the end of a run.
     """
 
     __slots__ = ()
@@ -46,4 +49,8 @@ class Model(abc.ABC):
 
     def backward(self, x: State, step: Step) -> State | None:
         """Optional: undoes step `step.t`, in the form of `transition`. `None` means that it is not known."""
+        return None
+
+    def review(self, result: Any) -> Mapping[str, Any] | None:
+        """Optional: warns of anything in a finished result that may mislead, and gives named diagnostics."""
         return None

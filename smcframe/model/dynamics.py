@@ -35,6 +35,7 @@ class Dynamics:
         self.max_substep: float | None = getattr(model, "max_substep", None)
         self.accumulators: tuple[str, ...] = getattr(model, "accumulators", ())
         self.accumulate_over_missing: bool = getattr(model, "accumulate_over_missing", False)
+        self.moments: tuple[str, ...] = getattr(model, "moments", ())
 
     def initial(self, moment: Moment, batch: Batch) -> Arrays:
         """Draws x0."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 import re
 from collections.abc import Iterator, Mapping
@@ -71,7 +72,9 @@ def _follow(value: Any, keys: list[_Key]) -> tuple[_Path, Any] | None:
         return (), value
     is_table = isinstance(value, np.ndarray) and value.ndim > 0
     children = dict(enumerate(value)) if is_table else _children(value) or {}
-    routes = [(keys[0], keys[1:])] + [(field, keys) for field in getattr(value, "_transparent", ())]
+    # A mapping's key may itself be a path.
+    joined = [(functools.reduce(_join, keys[:n], ""), keys[n:]) for n in range(2, len(keys) + 1)]
+    routes = [(keys[0], keys[1:]), *joined, *((field, keys) for field in getattr(value, "_transparent", ()))]
     for key, rest in routes:
         if key in children and (found := _follow(children[key], rest)):
             return (key, *found[0]), found[1]
@@ -93,7 +96,8 @@ def bind(model: T, values: Mapping[str, Any]) -> T:
     for path, value in values.items():
         keys, old = _locate(model, path)
         varies = hasattr(value, "__array_ufunc__") and not isinstance(value, np.generic)
-        changes[keys] = _Change(value, varies and (old is None or isinstance(old, numbers.Real)))
+        replaces_table = isinstance(value, np.ndarray) and not (old is None or isinstance(old, numbers.Real))
+        changes[keys] = _Change(value, varies and not replaces_table)
     try:
         return _rebuild(model, changes) if changes else model
     except SmcError:

@@ -33,7 +33,10 @@ class Series:
     """How the labels became times, if they are dates."""
     offset: int = 0
     """The steps before the first row: a forecast carries on the count of its run."""
-    present: np.ndarray = attrs.field(init=False)
+    after_missing: bool = False
+    """Whether the step before the first row was wholly missing."""
+    present: np.ndarray = attrs.field(kw_only=True)
+    """How many values of each row are not missing."""
 
     @present.default
     def _count_present(self) -> np.ndarray:
@@ -46,7 +49,7 @@ class Series:
         """Step `t`. Step 0 is x0, and has the first row's covariates."""
         row = t - 1 - self.offset
         if row < 0:
-            dt = self.times.item(0) - self.t0
+            dt = self.times.item(0) - self.t0 if len(self.times) else 1.0
             return Moment(t, self.t0, dt, np.full(self.values.shape[1], np.nan), 0, self._covariates(0))
         time = self.times.item(row)
         return Moment(
@@ -56,9 +59,13 @@ class Series:
             self.values[row],
             self.present.item(row),
             self._covariates(row),
-            row > 0 and not self.present.item(row - 1) and self.values.shape[1] > 0,
+            (not self.present.item(row - 1) and not self.offset and self.values.size > 0) if row else self.after_missing,
             None if self.labels is None else _Label(self.labels, row),
         )
+
+    @property
+    def ends_missing(self) -> bool:
+        return len(self) > 0 and not self.present[-1]
 
     def _covariates(self, row: int) -> Covariates:
         if not self.covariates:
@@ -83,6 +90,7 @@ class Series:
             self,
             values=self.values[:steps],
             times=self.times[:steps],
+            present=self.present[:steps],
             covariates={name: array[:steps] for name, array in self.covariates.items()},
             labels=None if self.labels is None else self.labels[:steps],
         )
@@ -109,7 +117,7 @@ class Series:
         if found == 0:
             return self
         if named and self.names:
-            return attrs.evolve(self, values=self._by_name(widths), names=widths)
+            return attrs.evolve(self, values=self.by_name(widths), names=widths)
         if expected != found:
             remedy = "Time is the first axis of the data. " if len(self) == expected != 1 else ""
             raise DataError(
@@ -119,7 +127,8 @@ class Series:
             )
         return attrs.evolve(self, names=widths) if named else self
 
-    def _by_name(self, widths: dict[str, int]) -> np.ndarray:
+    def by_name(self, widths: dict[str, int]) -> np.ndarray:
+        """The values with their named columns in the order of `widths`."""
         names = self.names or {}
         for name, width in widths.items():
             if name not in names:

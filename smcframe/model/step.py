@@ -63,6 +63,8 @@ class Moment:
     after_missing: bool = False
     """Whether the row before this one was wholly missing."""
     label: Any = None
+    moments: Mapping[str, Any] | None = None
+    """The mean and variance, in the cloud before, of the components that the model names in `moments`."""
 
     def __str__(self) -> str:
         return f"step {self.t}" if self.label is None else f"step {self.t} ({self.label})"
@@ -126,6 +128,16 @@ class Step:
     def previous_y(self) -> Any:
         """The last observation, for each particle. Where it is missing, it is drawn from the model."""
         return self._dynamics.previous_y(self)
+
+    @property
+    def moments(self) -> Mapping[str, Any]:
+        """For each component named in the model's `moments`: its mean and variance in the last filtered cloud.
+
+        Where there is no cloud, as in a simulation, each particle is its own mean.
+        """
+        if self._moment.moments is not None:
+            return self._moment.moments
+        return Components({name: (self._state[name], 0.0) for name in self._dynamics.moments})
 
     def _own_noise(self) -> Noise:
         if self._noise is None:

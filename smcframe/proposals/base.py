@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import abc
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -45,6 +46,10 @@ class Proposal(abc.ABC):
         """The smoother to use with this proposal. Raise `UnsupportedError` if it is not valid."""
         return smoother
 
+    def footprint(self, context: Context) -> float:
+        """The numbers in its own arrays, for each particle."""
+        return 0
+
     def initial(self, moment: Moment, batch: Batch, context: Context) -> Arrays:
         """Draws x0 for one block."""
         return context.dynamics.initial(moment, batch)
@@ -69,11 +74,6 @@ class Proposal(abc.ABC):
         arrays = context.share.map(move_block, context.randomness)
         return arrays, weigh(arrays.pop(""), context.share)
 
-    def predicted(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> Sample:
-        """The state at `moment` given the earlier data: a separate draw of the model's own transition."""
-        arrays = context.map(context.dynamics.transition, before.arrays, moment, "predicted")
-        return context.sample(arrays, before.weights, moment)
-
     def filtered(self, cloud: Cloud, moment: Moment, context: Context) -> Sample:
         """The state at `moment` given the data up to it."""
         return context.sample(cloud.arrays, cloud.weights, moment)
@@ -81,6 +81,18 @@ class Proposal(abc.ABC):
     def observed(self, cloud: Cloud, moment: Moment, context: Context) -> Sample:
         """The observation at `moment` given the cloud, for forecasts."""
         return Sample(context.map(context.dynamics.observe, cloud.arrays, moment), cloud.weights)
+
+    def prior(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
+        """Points drawn from the state at `moment` given the earlier data, by the model's own transition."""
+        return context.map(context.dynamics.transition, before.arrays, moment, "predicted"), before.weights
+
+    def predicted(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> Sample:
+        """The state at `moment` given the earlier data."""
+        return context.sample(*self.prior(before, cloud, moment, context), moment)
+
+    def review(self, result: Any) -> Mapping[str, Any] | None:
+        """Warns of anything in the finished result that may mislead, and gives named diagnostics."""
+        return None
 
     def _checked(
         self, arrays: Arrays, log_weights: np.ndarray, parents: Parents, moment: Moment, batch: Batch

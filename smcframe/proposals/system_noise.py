@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from smcframe.engine.cloud import Arrays, Cloud, Parents, Sample
+from smcframe.engine.cloud import Arrays, Cloud, Parents
 from smcframe.engine.context import Context
 from smcframe.engine.weights import Weights
 from smcframe.model.randomness import Batch
@@ -42,5 +42,5 @@ class SystemNoise(Proposal):
             return context.fused.propagate(parents, moment, context)
         return Proposal.propagate(self, parents, moment, context)
 
-    def predicted(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> Sample:
-        return context.sample(cloud.arrays, before.weights if cloud.lineage is None else context.equal, moment)
+    def prior(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
+        return cloud.arrays, before.weights if cloud.lineage is None else context.equal

@@ -75,5 +75,6 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
         """Arrays for `result.extras`, the same on every worker, from the memory that the backward pass left."""
         return {}
 
-    def review(self, result: Any) -> None:
-        """Warns of anything in the finished result that may mislead."""
+    def review(self, result: Any) -> Mapping[str, Any] | None:
+        """Warns of anything in the finished result that may mislead, and gives named diagnostics."""
+        return None

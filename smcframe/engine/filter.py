@@ -1,0 +1,237 @@
+"""The loop. Batch runs, the online filter, forecasts, resumes and every executor drive this one object."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Cloud, Sample
+from smcframe.engine.context import Context, Fused
+from smcframe.engine.keeper import Backward, Keeper, Records, State
+from smcframe.engine.memory import check_fits
+from smcframe.engine.plan import Plan
+from smcframe.engine.residuals import residuals
+from smcframe.engine.share import Share
+from smcframe.engine.step import first_cloud, next_cloud
+from smcframe.engine.summaries import summarise
+from smcframe.engine.table import Key, Table
+from smcframe.model.dynamics import Dynamics
+from smcframe.model.randomness import Randomness, checked_seed
+from smcframe.model.series import Series
+from smcframe.model.step import Moment
+from smcframe.model.trial import try_model
+
+if TYPE_CHECKING:
+    from smcframe.executors.base import Communicator
+    from smcframe.smoothers.base import Estimate
+
+Watcher = Callable[[str, int], None]
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    """What a result is made from. The samples and the cloud are this worker's part."""
+
+    log_likelihood: float
+    columns: dict[Key, np.ndarray]
+    extras: dict[Key, np.ndarray]
+    kept: dict[tuple[str, int], Sample]
+    cloud: Cloud
+
+
+class Filter:
+    """One worker's part of a run."""
+
+    def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
+        self.plan, self.communicator = plan, communicator
+        self.watcher: Watcher | None = None
+        """Told the stage, `filter` or `smoother`, and the step, after each one."""
+        self.estimated: int | None = None
+        """The step of the smoother's estimate at the last forward step, if it gave one."""
+        dynamics, series = try_model(plan.model, series)
+        self.keeper = plan.checkpoint(self) if plan.checkpoint else Keeper()
+        try:
+            with np.errstate(all="ignore"):
+                self._prepare(dynamics, series)
+                self.state, self.records, self.backward = self.keeper.restore() or self._begin()
+        except BaseException:
+            self.keeper.close()
+            raise
+
+    @property
+    def t(self) -> int:
+        return self.state.cloud.t
+
+    def advance(self) -> float:
+        """Filters the rest of the series, and gives the log-likelihood."""
+        context, stop = self.context, self.context.series.offset + len(self.context.series)
+        with np.errstate(all="ignore"):
+            while (t := self.t) < stop:
+                if not (self._may_stride and self._stride(self.keeper.horizon(t, stop))):
+                    self._step(context.series.moment(t + 1))
+                self._stepped("filter", self.t)
+        return self.state.log_likelihood
+
+    def conclude(self) -> Outcome:
+        """Smooths back from the current step. The filter can go on afterwards."""
+        context, cloud, smoother = self.context, self.state.cloud, self.smoother
+        extras: dict[Key, np.ndarray] = {}
+        with np.errstate(all="ignore"):
+            if smoother is not None and cloud.t:
+                extras = dict(smoother.conclude(self._go_back().memory, context))
+            last = self.sample()
+        self.keeper.finished()
+        columns, initial, kept = self.records.table.head(cloud.t), self.records.initial, self.records.kept
+        if self.backward is not None:
+            later = self.backward.records
+            columns = _overlaid(columns, later.table.head(cloud.t))
+            initial, kept = later.initial if later.initial.columns else initial, kept | later.kept
+        extras |= {("initial", *key): column for key, column in initial.head(1).items()}
+        return Outcome(self.state.log_likelihood, columns, extras, kept | {("filtered", cloud.t): last}, cloud)
+
+    def sample(self) -> Sample:
+        """The filtered sample at the current step."""
+        with np.errstate(all="ignore"):
+            return self.context.proposal.filtered(self.state.cloud, self.context.series.moment(self.t), self.context)
+
+    def close(self) -> None:
+        self.keeper.close()
+
+    def _prepare(self, dynamics: Dynamics, series: Series) -> None:
+        plan, signature = self.plan, dynamics.signature
+        seed = next((each for each in (plan.seed, self.keeper.seed) if each is not None), None)
+        if seed is None:
+            seed = self.communicator.allgather(checked_seed(None))[0]
+        fused, self.not_compiled = _compiled(dynamics, series) if plan.compile else (None, "compile is off")
+        self.context = context = Context(
+            fused.dynamics if fused else dynamics,
+            series,
+            Share(plan.cloud_size, plan.block_size, self.communicator),
+            Randomness(seed, plan.stream),
+            plan.proposal,
+            plan.resampler,
+            1.0 if plan.proposal.resamples_always else plan.threshold,
+            plan.summaries.chosen(signature.components | signature.derived) if plan.summaries else (),
+            fused,
+        )
+        context.proposal, context.resampler = plan.proposal.prepare(context), plan.resampler.prepare(context)
+        history = self.keeper.history()
+        context.history = history or context.history
+        self.smoother = plan.smoother and context.proposal.adapt(plan.smoother, context).prepare(context)
+        self._keeps_history = bool(history or (self.smoother and self.smoother.needs_history))
+        self._may_stride = bool(fused and plan.summaries is None and not self._keeps_history)
+        check_fits(plan, self.smoother, context)
+
+    def _begin(self) -> tuple[State, Records, None]:
+        context = self.context
+        state, records = State(first_cloud(context), 0.0, {}), Records(Table(len(context.series)))
+        if self._keeps_history:
+            context.history.add(state.cloud)
+        if self.plan.summaries:
+            sample = context.proposal.filtered(state.cloud, context.series.moment(0), context)
+            records.kept["filtered", 0] = sample
+            if self.smoother:
+                state.memory = self.smoother.start(state.cloud, sample, context)
+        return state, records, None
+
+    def _step(self, moment: Moment) -> None:
+        """Nothing changes until all that can fail is done, so after an error the filter is at the step before."""
+        state, context = self.state, self.context
+        cloud, increment = next_cloud(state.cloud, moment, context)
+        memory = state.memory
+        if self.plan.summaries:
+            record, sample = self._summaries(state.cloud, cloud, moment)
+            if self.smoother:
+                memory, estimate = self.smoother.update(memory, cloud, sample, context)
+                if estimate:
+                    self._record(estimate, self.records)
+                self.estimated = estimate.t if estimate else None
+            self.records.table.put(moment.t - 1 - context.series.offset, record | {("increment",): increment})
+            if self._keeps(moment.t):
+                self.records.kept["filtered", moment.t] = sample
+        if self._keeps_history:
+            context.history.add(cloud)
+        self.state, self.backward = State(cloud, state.log_likelihood + increment, memory), None
+
+    def _stride(self, stop: int) -> bool:
+        assert self.context.fused
+        stride = None if self.watcher else self.context.fused.stride(self.state.cloud, stop, self.context)
+        if stride:
+            # A running sum adds in the order of single steps.
+            total = np.cumsum(np.concatenate([[self.state.log_likelihood], stride.increments]))[-1]
+            self.state = State(stride.cloud, float(total), {})
+        return stride is not None
+
+    def _stepped(self, stage: str, t: int) -> None:
+        if self.watcher:
+            self.watcher(stage, t)
+        self.keeper.stepped()
+
+    def _summaries(self, before: Cloud, cloud: Cloud, moment: Moment) -> tuple[dict[Key, Any], Sample]:
+        context, options, lineage = self.context, self.plan.summaries, cloud.lineage
+        assert options
+        record: dict[Key, Any] = {
+            ("ess",): cloud.weights.ess,
+            ("resampled",): lineage is not None,
+            ("distinct",): sum(self.communicator.allgather(lineage.fertile)) if lineage else context.share.total,
+        }
+        sample = context.proposal.filtered(cloud, moment, context)
+        if options.predicted:
+            predicted = context.proposal.predicted(before, cloud, moment, context)
+            record |= summarise("predicted", predicted, context.summarised, options)
+        if options.filtered:
+            record |= summarise("filtered", sample, context.summarised, options)
+        if options.residuals:
+            record |= residuals(before, cloud, moment, context)
+        return record, sample
+
+    def _record(self, estimate: Estimate, records: Records) -> None:
+        assert self.plan.summaries
+        record = summarise("smoothed", estimate.sample, self.context.summarised, self.plan.summaries)
+        record |= {("diagnostics", name): value for name, value in estimate.notes.items()}
+        if estimate.t:
+            records.table.put(estimate.t - 1, record | {("is_smoothed",): True})
+        else:
+            records.initial.put(0, record)
+        if estimate.t == 0 or self._keeps(estimate.t):
+            records.kept["smoothed", estimate.t] = estimate.sample
+
+    def _keeps(self, t: int) -> bool:
+        return self.plan.keep is None or t in self.plan.keep
+
+    def _go_back(self) -> Backward:
+        smoother, context, cloud = self.smoother, self.context, self.state.cloud
+        assert smoother
+        if self.backward is None:
+            memory = smoother.turn(self.state.memory, cloud, context)
+            self.backward = Backward(cloud.t, memory, Records(Table(cloud.t)))
+        backward = self.backward
+        while (t := backward.t) >= 0:
+            memory, estimate = smoother.backward(backward.memory, t, cloud, context)
+            if estimate:
+                self._record(estimate, backward.records)
+            backward.t, backward.memory = t - 1 if estimate else -1, memory
+            self._stepped("smoother", t)
+        return backward
+
+
+def _compiled(dynamics: Dynamics, series: Series) -> tuple[Fused | None, str | None]:
+    """The model as a kernel, or the reason why it runs as NumPy."""
+    try:
+        from smcframe.compiler import compile_model
+    except ImportError:
+        return None, "there is no compiler"
+
+    return compile_model(dynamics, series)
+
+
+def _overlaid(columns: dict[Key, np.ndarray], later: dict[Key, np.ndarray]) -> dict[Key, np.ndarray]:
+    """The forward pass's columns, with the rows that the backward pass wrote."""
+    columns = dict(columns)
+    for key, column in later.items():
+        written = later["is_smoothed",].reshape(-1, *[1] * (column.ndim - 1))
+        columns[key] = np.where(written, column, columns[key]) if key in columns else column
+    return columns

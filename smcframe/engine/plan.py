@@ -1,0 +1,56 @@
+"""All that decides a run's numbers, and where it is kept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from smcframe.engine.keeper import Keeper
+from smcframe.engine.share import block_count, default_block
+from smcframe.engine.summaries import Summaries
+from smcframe.model.base import Model
+
+if TYPE_CHECKING:
+    from smcframe.engine.filter import Filter
+    from smcframe.proposals.base import Proposal
+    from smcframe.resamplers.base import Resampler
+    from smcframe.smoothers.base import Smoother
+
+
+@attrs.frozen(kw_only=True)
+class Plan:
+    """A pipeline's settings, as they are sent to every worker."""
+
+    model: Model
+    proposal: Proposal
+    resampler: Resampler
+    smoother: Smoother | None = None
+    particles: int = 10_000
+    block: int | None = None
+    threshold: float = 0.5
+    seed: int | None = None
+    stream: tuple[int | str, ...] = ()
+    compile: bool = True
+    summaries: Summaries | None = Summaries()
+    """None if the likelihood alone is wanted."""
+    keep: frozenset[int] | None = frozenset()
+    """The steps whose clouds are kept besides the first and the last, or None for all."""
+    checkpoint: Callable[[Filter], Keeper] | None = None
+    """Makes each worker's keeper."""
+
+    @property
+    def cloud_size(self) -> int:
+        return self.particles * self.proposal.offspring
+
+    @property
+    def block_size(self) -> int:
+        return self.block or default_block(self.cloud_size)
+
+    @property
+    def blocks(self) -> int:
+        return block_count(self.cloud_size, self.block_size)
+
+    def but(self, **changes: Any) -> Plan:
+        return attrs.evolve(self, **changes)

@@ -1,0 +1,189 @@
+"""The filter, one observation at a time."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.plan import Plan
+from smcframe.engine.table import Key
+from smcframe.errors import ImpossibleObservationError, NotKeptError, UnsupportedError
+from smcframe.executors.base import Communicator, Executor, Team
+from smcframe.model.growing import GrowingSeries, first_row
+from smcframe.model.intake import blank_series
+from smcframe.model.series import Series
+from smcframe.observing import Observers
+from smcframe.result import Particles, Result, Summary
+from smcframe.running import Run, warn_of_collapse
+
+
+@attrs.frozen(eq=False, repr=False)
+class Update:
+    """One step's summaries. They have no time axis."""
+
+    t: int
+    time: float
+    log_likelihood: float
+    """That of all the observations so far."""
+    _row: dict[Key, np.ndarray]
+    _probabilities: tuple[float, ...]
+    smoothed_t: int | None
+    """The step that `smoothed` describes, or None if the smoother gave nothing final at this one."""
+
+    @property
+    def increment(self) -> float:
+        """This observation's log-likelihood, given those before."""
+        return self._row["increment",].item()
+
+    @property
+    def ess(self) -> float:
+        return self._row["ess",].item()
+
+    @property
+    def predicted(self) -> Summary:
+        return self._summary("predicted")
+
+    @property
+    def filtered(self) -> Summary:
+        return self._summary("filtered")
+
+    @property
+    def smoothed(self) -> Summary | None:
+        """Step `smoothed_t`: under a fixed lag, the one that many steps back."""
+        return None if self.smoothed_t is None else self._summary("smoothed")
+
+    def _summary(self, stage: str) -> Summary:
+        summary = Summary.of(stage, self._row, self._probabilities, 0)
+        if not summary.columns:
+            raise NotKeptError(f"This filter makes no {stage} summaries: start it with .summaries({stage}=True).")
+        return summary
+
+    def __repr__(self) -> str:
+        return f"Update(t={self.t}, log_likelihood={self.log_likelihood:.6g}, ess={self.ess:.4g})"
+
+
+class _Online(Run):
+    """One worker's part of an online filter."""
+
+    def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
+        super().__init__(communicator, plan, series)
+        self.rows = GrowingSeries(self.context.series)
+
+    def first(self) -> Update:
+        self.advance()
+        return self._update()
+
+    def update(self, value: Any, time: Any, covariates: Any) -> Update:
+        self.context.series, before = self.rows.with_row(value, time, covariates), self.t
+        try:
+            self.advance()
+        finally:
+            if self.t > before:
+                self.rows.commit()
+        return self._update()
+
+    def data(self) -> Series:
+        return self.rows.series().head(self.t)
+
+    def particles(self) -> Particles:
+        return Particles.of(self.t, self.sample())
+
+    def _update(self) -> Update:
+        assert self.plan.summaries
+        t, series, done = self.t, self.context.series, self.estimated or None
+        rows = {
+            key: column[(done if key[0] == "smoothed" else t) - 1][None].copy()
+            for key, column in self.records.table.columns.items()
+            if key[0] not in ("diagnostics", "is_smoothed") and (done or key[0] != "smoothed")
+        }
+        warn_of_collapse(rows["ess",], t, series, self.context.share.total)
+        return Update(t, series.times.item(t - 1), self.state.log_likelihood, rows, self.plan.summaries.quantiles, done)
+
+
+class OnlineFilter:
+    """Takes observations as they come. `Pipeline.start` makes one.
+
+    An update that raises an error leaves the filter as it was. To let go of workers and of a checkpoint's folder,
+    call `close`, or use it in a `with` block.
+    """
+
+    def __init__(self, executor: Executor, plan: Plan, t0: Any, observers: Observers) -> None:
+        self._executor, self._plan, self._t0, self._observers = executor, plan, t0, observers
+        self._team: Team | None = None
+        self._closed = False
+        self.t = 0
+        """How many observations it has taken."""
+        self.log_likelihood = 0.0
+
+    def update(self, value: Any, *, time: Any = None, covariates: Any = None) -> Update:
+        """Takes a number, a row of them, or a mapping by column. None or NaN is a missing observation.
+
+        `time` is one unit after the last by default. `covariates` maps names to this step's values.
+        """
+        try:
+            if self._team is None:
+                update = self._begin(first_row(value, time, self._t0, covariates))
+            else:
+                update = self._call("update", value, time, covariates)
+        except ImpossibleObservationError as error:
+            error.result = self._team and self.result()
+            raise
+        self.t, self.log_likelihood = update.t, update.log_likelihood
+        return update
+
+    @property
+    def particles(self) -> Particles:
+        """The weighted cloud now."""
+        return self._call("particles")
+
+    def result(self) -> Result:
+        """What `run` would give for the observations so far. The filter can go on."""
+        return self._call("result")
+
+    def close(self) -> None:
+        self._closed = True
+        if self._team is not None:
+            self._team.close()
+
+    def _begin(self, series: Series) -> Update:
+        team = self._start(self._plan, series)
+        try:
+            self._observers.watch(team.member)
+            update = team.call("first")
+        except BaseException:
+            team.close()
+            raise
+        self._team = team
+        return update
+
+    def _start(self, plan: Plan, series: Series) -> Team:
+        if self._closed:
+            raise UnsupportedError("The online filter is closed: start another.")
+        team = self._executor.team(plan.blocks)
+        try:
+            team.start(_Online, plan, series)
+        except BaseException:
+            team.close()
+            raise
+        return team
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        if self._team is not None and not self._closed:
+            return self._team.call(method, *arguments)
+        # Before any data, x0 comes from a filter of its own, whose seed the real one then keeps.
+        with contextlib.closing(self._start(self._plan.but(checkpoint=None), blank_series(1))) as team:
+            self._plan = self._plan.but(seed=team.call("settings")["seed"])
+            return team.call(method, *arguments)
+
+    def __enter__(self) -> OnlineFilter:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        model = type(self._plan.model).__name__
+        return f"OnlineFilter({model}, t={self.t}, log_likelihood={self.log_likelihood:.6g})"

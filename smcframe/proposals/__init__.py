@@ -1,0 +1,19 @@
+"""How particles move from one observation to the next."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from smcframe.hooks import hookimpl
+from smcframe.proposals.base import Proposal
+from smcframe.proposals.system_noise import SystemNoise
+
+if TYPE_CHECKING:
+    from smcframe.registry import Registry
+
+__all__ = ["Proposal", "SystemNoise"]
+
+
+@hookimpl
+def smcframe_register(registry: Registry) -> None:
+    registry.add("system-noise", SystemNoise)

@@ -1,0 +1,72 @@
+"""The weighted cloud at one step, as users see it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Gaussian, Sample
+from smcframe.errors import UnknownNameError, suggest
+from smcframe.model.signature import visible
+
+
+@attrs.frozen(eq=False, repr=False)
+class Particles(Mapping[str, np.ndarray]):
+    """A mapping from the names of components and derived values to arrays, particle axis last."""
+
+    t: int
+    arrays: Mapping[str, np.ndarray]
+    """With any hidden arrays, whose names begin with `~`."""
+    unnormalised: np.ndarray
+    """The log-weights as the filter held them."""
+    gaussian: Gaussian | None = None
+    """Under Rao-Blackwell: which arrays are means, and each particle's covariance of them."""
+
+    @classmethod
+    def of(cls, t: int, sample: Sample) -> Particles:
+        """Gathers a sample from all the workers."""
+        whole, gaussian = sample.weights.share.whole, sample.gaussian
+        return cls(
+            t,
+            {name: read_only(whole(array)) for name, array in sample.values.items()},
+            read_only(whole(sample.weights.log)),
+            gaussian and Gaussian(gaussian.names, read_only(whole(gaussian.covariance))),
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.unnormalised)
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        """The logs of `weights`."""
+        shifted = self.unnormalised - self.unnormalised.max()
+        return shifted - np.log(np.exp(shifted).sum())
+
+    @property
+    def weights(self) -> np.ndarray:
+        """They sum to 1."""
+        return np.exp(self.log_weights)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.arrays:
+            raise UnknownNameError(f"The particles have no component {name!r}. {suggest(name, self)}")
+        return self.arrays[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(visible(self.arrays))
+
+    def __len__(self) -> int:
+        return len(visible(self.arrays))
+
+    def __repr__(self) -> str:
+        return f"Particles(t={self.t}, size={self.size}, names={list(self)})"
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view through which a running filter's array cannot be changed."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

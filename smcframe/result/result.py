@@ -1,0 +1,206 @@
+"""The result of a run, by particles or by an exact method."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.table import Key
+from smcframe.errors import NotKeptError, UnsupportedError
+from smcframe.model.base import Model
+from smcframe.model.intake import following_series
+from smcframe.model.series import Series
+from smcframe.options import whole
+from smcframe.result.forecast import Forecast
+from smcframe.result.particles import Particles
+from smcframe.result.summary import Summary
+
+_REMEDIES = {
+    "predicted": "run with .summaries(predicted=True)",
+    "filtered": "run with .summaries(filtered=True)",
+    "smoothed": 'add a smoother to the pipeline, such as .smoother("fixed-lag", lag=20)',
+}
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class Result:
+    """Everything but `model` and `forecaster` is plain data, which `save` stores."""
+
+    log_likelihood: float
+    series: Series
+    """The data, with their times, labels and covariates."""
+    columns: Mapping[Key, np.ndarray]
+    """Every record that has a row for each observation."""
+    probabilities: tuple[float, ...]
+    """Those of the quantiles."""
+    settings: Mapping[str, Any]
+    """How it was made, as JSON could hold it: the method, the model, the parts, the seed and the versions."""
+    extras: Mapping[Key, np.ndarray] = attrs.Factory(dict)
+    """Every other record."""
+    clouds: Mapping[tuple[str, int], Particles] = attrs.Factory(dict)
+    """Particles by stage and step: `filtered`, `smoothed`, or `state` for the filter's own last arrays."""
+    model: Model | None = None
+    forecaster: Callable[[Result, Series], Forecast] | None = None
+
+    @property
+    def predicted(self) -> Summary:
+        """The state at each step, given the data before it."""
+        return self._summary("predicted")
+
+    @property
+    def filtered(self) -> Summary:
+        """The state at each step, given the data up to it."""
+        return self._summary("filtered")
+
+    @property
+    def smoothed(self) -> Summary:
+        """The state at each step, given later data too."""
+        return self._summary("smoothed")
+
+    @property
+    def initial(self) -> Summary:
+        """The smoothed x0, as a single step."""
+        columns = {key[1:]: column for key, column in self.extras.items() if key[0] == "initial"}
+        if not columns:
+            raise NotKeptError(f"This run has no smoothed x0: {_REMEDIES['smoothed']}.")
+        return Summary.of("smoothed", columns, self.probabilities, 0)
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        """Which of `predicted`, `filtered` and `smoothed` it has."""
+        return tuple(stage for stage in _REMEDIES if any(key[0] == stage for key in self.columns))
+
+    @property
+    def increments(self) -> np.ndarray:
+        """Each observation's log-likelihood, given those before."""
+        return self._column("increment")
+
+    @property
+    def ess(self) -> np.ndarray:
+        """The effective sample size of each step's weights."""
+        return self._column("ess")
+
+    @property
+    def resampled(self) -> np.ndarray:
+        """Whether each step began with a resampling."""
+        return self._column("resampled")
+
+    @property
+    def distinct(self) -> np.ndarray:
+        """How many particles of the step before are ancestors of each step's."""
+        return self._column("distinct")
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Each observed value's probability integral transform: uniform if the model is right, NaN if missing."""
+        values = self._column("residuals", "run with .summaries(residuals=True)")
+        return values[:, 0] if values.shape[1:] == (1,) else values
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """What the smoother, the proposal, the model or the method reported, by name."""
+        records = {**self.columns, **self.extras}
+        return {key[1]: value[()] for key, value in records.items() if key[0] == "diagnostics"}
+
+    @property
+    def seed(self) -> int | None:
+        return self.settings.get("seed")
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the model ran as a compiled kernel. If not, `not_compiled` says why."""
+        return bool(self.settings.get("compiled"))
+
+    @property
+    def not_compiled(self) -> str | None:
+        return self.settings.get("not_compiled")
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.series.times
+
+    @property
+    def index(self) -> Any:
+        """The rows' labels as a pandas index: the data's own, or else the times."""
+        return self.series.index
+
+    @property
+    def observations(self) -> np.ndarray:
+        """The data: `(steps,)` for one column, and otherwise `(steps, columns)`."""
+        values = self.series.values
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def particles(self, t: int | None = None, *, smoothed: bool = False) -> Particles:
+        """The weighted cloud at a kept step: by default the last. Step 0 is x0, and -1 the last."""
+        steps, stage = len(self), "smoothed" if smoothed else "filtered"
+        step = steps if t is None else whole("The step", t, -steps - 1)
+        step += steps + 1 if step < 0 else 0
+        key = ("filtered" if step == steps and stage in self.stages else stage, step)
+        if key in self.clouds:
+            return self.clouds[key]
+        kept = sorted(step for kept_stage, step in self.clouds if kept_stage == stage)
+        if not self.clouds:
+            reason = "this result holds no particles"
+        elif step > steps:
+            reason = f"the data end at step {steps}"
+        elif smoothed and stage not in self.stages:
+            reason = _REMEDIES[stage]
+        else:
+            shown = ", ".join(map(str, kept if len(kept) < 12 else [*kept[:8], "...", kept[-1]]))
+            reason = f"only steps {shown} were kept. Run with .keep({step}), or .checkpoint(folder, history=True)"
+        raise NotKeptError(f"There are no {stage} particles at step {step}: {reason}.")
+
+    def trajectories(self, n: int | None = None) -> dict[str, np.ndarray]:
+        """`n` equally weighted paths by component, each of shape `(n, steps)` or `(n, steps, d)`."""
+        from smcframe.result.paths import trajectories
+
+        return trajectories(self, n)
+
+    def forecast(self, steps: int, *, times: Any = None, covariates: Any = None) -> Forecast:
+        """The states and observations of the next steps. The times carry on at the data's spacing by default."""
+        if self.forecaster is None:
+            raise UnsupportedError("A forecast needs the model: load the result with smc.load(path, model=...).")
+        return self.forecaster(self, following_series(self.series, steps, times, covariates))
+
+    def save(self, path: str | os.PathLike[str], **options: Any) -> None:
+        """Writes one HDF5 file, which `smc.load` reads."""
+        from smcframe.storage import save
+
+        save(self, path, **options)
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each observation."""
+        from smcframe.result.exports import frame
+
+        return frame(self)
+
+    def to_xarray(self) -> Any:
+        from smcframe.result.exports import dataset
+
+        return dataset(self)
+
+    def plot(self, *arguments: Any, **options: Any) -> Any:
+        """Quantile bands over the data. See `smcframe.plotting.bands`."""
+        from smcframe import plotting
+
+        return plotting.bands(self, *arguments, **options)
+
+    def _summary(self, stage: str) -> Summary:
+        if stage not in self.stages:
+            raise NotKeptError(f"This run has no {stage} summaries: {_REMEDIES[stage]}.")
+        return Summary.of(stage, self.columns, self.probabilities)
+
+    def _column(self, name: str, remedy: str = "only a run by particles has one") -> np.ndarray:
+        if len(self) and (name,) not in self.columns:
+            raise NotKeptError(f"This result has no record of {name}: {remedy}.")
+        return self.columns.get((name,), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def __repr__(self) -> str:
+        return f"Result(steps={len(self)}, log_likelihood={self.log_likelihood:.6g}, stages={list(self.stages)})"

@@ -1,0 +1,128 @@
+"""The summaries of one stage, by component."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.table import Key
+from smcframe.errors import NotKeptError, OptionError, UnknownNameError, suggest
+from smcframe.options import fraction
+
+_REMEDIES = {"quantile": "quantiles=[...]", "density": "density=True", "mode": "density=True"}
+
+
+@attrs.frozen(eq=False, repr=False)
+class Summary:
+    """Arrays with time first, one row an observation. A vector's rows come next. A single step's have no time.
+
+    A name may be left out if there is only one, and `"x[0]"` names a row of a vector.
+    """
+
+    stage: str
+    columns: Mapping[Key, np.ndarray]
+    """By statistic and name."""
+    probabilities: tuple[float, ...]
+    """Those of the quantiles."""
+    single: bool = False
+    """Whether this is one step, as the online filter gives."""
+
+    @classmethod
+    def of(
+        cls, stage: str, columns: Mapping[Key, np.ndarray], probabilities: tuple[float, ...], row: int | None = None
+    ) -> Summary:
+        """Picks a stage's columns from a run's, or one row of them."""
+        own = {key[1:]: a if row is None else a[row] for key, a in columns.items() if key[0] == stage}
+        return cls(stage, own, probabilities, row is not None)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(key[1] for key in self.columns if key[0] == "mean")
+
+    def mean(self, name: str | None = None) -> Any:
+        return self._get("mean", name)
+
+    def std(self, name: str | None = None) -> Any:
+        return self._get("std", name)
+
+    def variance(self, name: str | None = None) -> Any:
+        return self.std(name) ** 2
+
+    def median(self, name: str | None = None) -> Any:
+        return self.quantile(name, 0.5)
+
+    def quantile(self, name: str | None = None, probability: Any = None) -> Any:
+        """One quantile. A list of probabilities, or none for all that were kept, adds a last axis.
+
+        A probability may be rounded: 0.1587, 0.159 and 0.16 all name the point one deviation below the median.
+        """
+        kept = self._get("quantile", name)
+        if probability is None:
+            return kept
+        several = np.ndim(probability) > 0
+        positions = [self._position(each) for each in (probability if several else [probability])]
+        return kept[..., positions if several else positions[0]][()]
+
+    def density(self, name: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The points, and the marginal density at them, along the last axis."""
+        heights, ends = self._get("density", name), self._get("range", name)
+        return np.linspace(ends[..., 0], ends[..., 1], heights.shape[-1], axis=-1), heights
+
+    def mode(self, name: str | None = None) -> Any:
+        """The peak of the marginal density."""
+        return self._get("mode", name)
+
+    def covariance(self, name: str | None = None, other: str | None = None) -> Any:
+        """That of one name's rows, of two names, or with no name, of the rows of all `names` in order."""
+        if ("covariance",) not in self.columns:
+            raise NotKeptError("Covariances were not kept: run with .summaries(covariance=True).")
+        matrix = self.columns["covariance",]
+        if name is None:
+            return matrix
+        rows, columns = self._rows(name), self._rows(other or name)
+        return matrix[..., rows, columns][()]
+
+    def _locate(self, name: str | None) -> tuple[str, int | None]:
+        names = self.names
+        if name is None and len(names) != 1:
+            raise OptionError(f"Name the component. {suggest('', names)}")
+        if name is None or name in names:
+            return name or names[0], None
+        vector, _, row = str(name).removesuffix("]").rpartition("[")
+        if vector in names and row.isdecimal() and int(row) < (self._shape(vector) or (0,))[0]:
+            return vector, int(row)
+        raise UnknownNameError(f"There is no {self.stage} summary of {name!r}. {suggest(name, names)}")
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return np.shape(self.columns["mean", name])[0 if self.single else 1 :]
+
+    def _get(self, statistic: str, name: str | None) -> Any:
+        name, row = self._locate(name)
+        if (statistic, name) not in self.columns:
+            raise NotKeptError(f"No {statistic} of {name!r} was kept: run with .summaries({_REMEDIES[statistic]}).")
+        values = self.columns[statistic, name]
+        return values if row is None else values[row] if self.single else values[:, row]
+
+    def _rows(self, name: str) -> int | slice:
+        name, row = self._locate(name)
+        first = sum(math.prod(self._shape(each)) for each in self.names[: self.names.index(name)])
+        if row is not None or not self._shape(name):
+            return first + (row or 0)
+        return slice(first, first + self._shape(name)[0])
+
+    def _position(self, probability: Any) -> int:
+        wanted, kept = fraction("The probability", probability), np.array(self.probabilities)
+        position = int(np.argmin(np.abs(kept - wanted)))
+        if abs(kept[position] - wanted) > 0.04 * min(wanted, 1 - wanted, 0.04) + 1e-12:
+            raise NotKeptError(
+                f"The quantile {wanted:g} was not kept, only {', '.join(f'{each:.4g}' for each in kept)}: "
+                f"run with .summaries(quantiles=[{wanted:g}, ...])."
+            )
+        return position
+
+    def __repr__(self) -> str:
+        return f"Summary({self.stage!r}, names={list(self.names)})"

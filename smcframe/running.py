@@ -1,0 +1,118 @@
+"""Drives a team of filters to a result."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Sample
+from smcframe.engine.filter import Filter
+from smcframe.engine.plan import Plan
+from smcframe.errors import ImpossibleObservationError, warn
+from smcframe.executors.base import Executor, Team
+from smcframe.forecasting import Forecaster
+from smcframe.model.series import Series
+from smcframe.observing import Observers
+from smcframe.result import Particles, Result
+from smcframe.result.particles import read_only
+from smcframe.result.settings import environment, plan_settings
+
+
+class Run(Filter):
+    """A filter that can give a `Result`."""
+
+    def result(self) -> Result:
+        """Every worker gets the same one."""
+        outcome, context, plan = self.conclude(), self.context, self.plan
+        assert plan.summaries
+        samples = outcome.kept | {("state", self.t): Sample(outcome.cloud.arrays, outcome.cloud.weights)}
+        gatherers = {key: functools.partial(Particles.of, key[1], sample) for key, sample in samples.items()}
+        result = Result(
+            log_likelihood=outcome.log_likelihood,
+            series=self.data(),
+            columns={key: read_only(column) for key, column in outcome.columns.items()},
+            probabilities=plan.summaries.quantiles,
+            settings=self.settings(),
+            extras=outcome.extras,
+            clouds=self.keeper.clouds(self.communicator.gathered(gatherers)),
+            model=plan.model,
+            forecaster=Forecaster(plan.but(seed=context.randomness.seed, checkpoint=None)),
+        )
+        return self._reviewed(result, samples["filtered", self.t]) if self.t else result
+
+    def data(self) -> Series:
+        """The rows that have been filtered."""
+        return self.context.series.head(self.t)
+
+    def settings(self) -> dict[str, Any]:
+        return plan_settings(self.plan, self.context.randomness.seed) | {
+            "compiled": self.context.fused is not None,
+            "not_compiled": self.not_compiled,
+            "environment": environment(),
+        }
+
+    def _reviewed(self, result: Result, last: Sample) -> Result:
+        """Lets the model and the parts warn, and adds their diagnostics."""
+        counts = {
+            ("diagnostics", f"distinct {name}"): np.array(self._count_distinct(last.values[name]))
+            for name in getattr(self.plan.model, "constants", ())
+        }
+        result = attrs.evolve(result, extras={**result.extras, **counts})
+        warn_of_collapse(result.ess, 1, result.series, self.context.share.total)
+        for part in filter(None, (self.context.proposal, self.smoother, self.plan.model)):
+            notes = {("diagnostics", name): np.asarray(each) for name, each in (part.review(result) or {}).items()}
+            result = attrs.evolve(result, extras={**result.extras, **notes})
+        return result
+
+    def _count_distinct(self, values: np.ndarray) -> int:
+        """Each value is counted by one worker, chosen by its bits, so that none needs the whole cloud."""
+        workers = self.communicator
+        own = np.unique(values.reshape(-1, values.shape[-1])[0])
+        owners = (own.view(np.uint64) >> 8) % workers.size
+        parcels = workers.exchange({rank: [own[owners == rank]] for rank in range(workers.size)})
+        return sum(workers.allgather(len(np.unique(np.concatenate([part for (part,) in parcels.values()])))))
+
+
+def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int) -> None:
+    """`ess` holds the steps from `first` on."""
+    rows = np.flatnonzero(ess < min(2.0, 1 + particles / 100)) if particles >= 10 else []
+    if len(rows):
+        more = f", and at {len(rows) - 1} later step(s)" if len(rows) > 1 else ""
+        warn(
+            f"The weights collapsed onto a single particle (ESS {ess[rows[0]]:.3g} of {particles}) at "
+            f"{series.moment(first + int(rows[0]))}{more}, so the likelihood and the summaries from "
+            "there on may be far off. If that observation is an outlier, give the noise heavier tails; "
+            'otherwise use more particles, or .proposal("guided").'
+        )
+
+
+@contextlib.contextmanager
+def _started(executor: Executor, plan: Plan, series: Series) -> Iterator[Team]:
+    with contextlib.closing(executor.team(plan.blocks)) as team:
+        team.start(Run, plan, series)
+        yield team
+
+
+def log_likelihood(executor: Executor, plan: Plan, series: Series) -> float:
+    with _started(executor, plan.but(summaries=None, smoother=None), series) as team:
+        try:
+            return team.call("advance")
+        except ImpossibleObservationError:
+            return -math.inf
+
+
+def run(executor: Executor, plan: Plan, series: Series, observers: Observers) -> Result:
+    with _started(executor, plan, series) as team, observers.watching(team.member, len(series)):
+        try:
+            team.call("advance")
+        except ImpossibleObservationError as error:
+            error.result = team.call("result")
+            raise
+        observers.result = team.call("result")
+        return observers.result
