@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import smcframe as smc
 from smcframe_models import components, noise
 from smcframe_models.additive import Additive, Trend
 from smcframe_models.adjustment import multiplicative_seasonal, seasonal, seasonal_cycle
@@ -54,6 +55,7 @@ _MODELS = {
 }
 
 
+@smc.hookimpl
 def smcframe_register(registry: Any) -> None:
     """Adds the library's models."""
     for name, model in _MODELS.items():

@@ -75,7 +75,8 @@ class Context:
         """Calls a function such as `dynamics.transition` on each block, perhaps with randomness of its own."""
         randomness = self.randomness.child(*stream) if stream else self.randomness
         return self.share.map(
-            lambda part, batch: function({name: a[..., part] for name, a in x.items()}, moment, batch), randomness
+            lambda part, batch: function({name: a[..., part] for name, a in x.items()}, moment, batch),
+            randomness,
         )
 
     def sample(self, arrays: Arrays, weights: Weights, moment: Moment) -> Sample:

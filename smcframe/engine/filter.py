@@ -90,12 +90,16 @@ class Filter:
             columns = _overlaid(columns, later.table.head(cloud.t))
             initial, kept = later.initial if later.initial.columns else initial, kept | later.kept
         extras |= {("initial", *key): column for key, column in initial.head(1).items()}
-        return Outcome(self.state.log_likelihood, columns, extras, kept | {("filtered", cloud.t): last}, cloud)
+        return Outcome(
+            self.state.log_likelihood, columns, extras, kept | {("filtered", cloud.t): last}, cloud
+        )
 
     def sample(self) -> Sample:
         """The filtered sample at the current step."""
         with np.errstate(all="ignore"):
-            return self.context.proposal.filtered(self.state.cloud, self.context.series.moment(self.t), self.context)
+            return self.context.proposal.filtered(
+                self.state.cloud, self.context.series.moment(self.t), self.context
+            )
 
     def close(self) -> None:
         self.keeper.close()
@@ -176,7 +180,9 @@ class Filter:
         record: dict[Key, Any] = {
             ("ess",): cloud.weights.ess,
             ("resampled",): lineage is not None,
-            ("distinct",): sum(self.communicator.allgather(lineage.fertile)) if lineage else context.share.total,
+            ("distinct",): sum(self.communicator.allgather(lineage.fertile))
+            if lineage
+            else context.share.total,
         }
         sample = context.proposal.filtered(cloud, moment, context)
         if options.predicted:

@@ -9,7 +9,12 @@ from smcframe.engine.weights import Weights
 
 
 def quantiles(
-    means: np.ndarray, variances: np.ndarray, weights: Weights, probabilities: np.ndarray, centre: float, std: float
+    means: np.ndarray,
+    variances: np.ndarray,
+    weights: Weights,
+    probabilities: np.ndarray,
+    centre: float,
+    std: float,
 ) -> np.ndarray:
     """The mixture's quantiles, by Newton's method kept within Cantelli's bounds."""
     from scipy.special import ndtr, ndtri

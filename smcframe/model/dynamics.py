@@ -127,7 +127,9 @@ class Dynamics:
             new = new | {PREVIOUS_Y + name: x[LAST_Y + name] for name in outputs}
             drawn = self.observe(new, moment, batch) if moment.present < self.signature.width else None
             for name, output in outputs.items():
-                last = np.full((*output.rows, batch.size), output.pick(moment.y) if moment.present else np.nan)
+                last = np.full(
+                    (*output.rows, batch.size), output.pick(moment.y) if moment.present else np.nan
+                )
                 new[LAST_Y + name] = last if drawn is None else np.where(np.isnan(last), drawn[name], last)
         return new
 

@@ -132,7 +132,9 @@ def _rebuild(value: Any, changes: dict[_Path, _Change]) -> Any:
     items = list(children.values())
     if isinstance(value, np.ndarray):
         if varying:
-            raise OptionError("An entry of an array cannot vary by particle: make the field a tuple of floats.")
+            raise OptionError(
+                "An entry of an array cannot vary by particle: make the field a tuple of floats."
+            )
         return np.array(items)
     return type(value)._make(items) if hasattr(value, "_make") else type(value)(items)
 

@@ -37,7 +37,13 @@ class Simulation:
 
 
 def simulate(
-    model: Model, steps: int, seed: int | None = None, *, times: Any = None, t0: Any = None, covariates: Any = None
+    model: Model,
+    steps: int,
+    seed: int | None = None,
+    *,
+    times: Any = None,
+    t0: Any = None,
+    covariates: Any = None,
 ) -> Simulation:
     """Draws states and observations for `steps` steps."""
     if not isinstance(model, Model):

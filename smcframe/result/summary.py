@@ -33,7 +33,11 @@ class Summary:
 
     @classmethod
     def of(
-        cls, stage: str, columns: Mapping[Key, np.ndarray], probabilities: tuple[float, ...], row: int | None = None
+        cls,
+        stage: str,
+        columns: Mapping[Key, np.ndarray],
+        probabilities: tuple[float, ...],
+        row: int | None = None,
     ) -> Summary:
         """Picks a stage's columns from a run's, or one row of them."""
         own = {key[1:]: a if row is None else a[row] for key, a in columns.items() if key[0] == stage}
@@ -103,7 +107,9 @@ class Summary:
     def _get(self, statistic: str, name: str | None) -> Any:
         name, row = self._locate(name)
         if (statistic, name) not in self.columns:
-            raise NotKeptError(f"No {statistic} of {name!r} was kept: run with .summaries({_REMEDIES[statistic]}).")
+            raise NotKeptError(
+                f"No {statistic} of {name!r} was kept: run with .summaries({_REMEDIES[statistic]})."
+            )
         values = self.columns[statistic, name]
         return values if row is None else values[row] if self.single else values[:, row]
 

@@ -64,7 +64,9 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
         """The memory with which the backward pass begins, given the last cloud."""
         return memory
 
-    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
+    def backward(
+        self, memory: Memory, t: int, cloud: Cloud, context: Context
+    ) -> tuple[Memory, Estimate | None]:
         """One step of the backward pass, for t from the last down to 0. No estimate ends the pass.
 
         `cloud` is the last one.

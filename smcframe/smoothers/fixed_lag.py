@@ -28,7 +28,9 @@ class FixedLag(Smoother):
     def footprint(self, context: Context) -> float:
         signature = context.dynamics.signature
         forms = signature.components | signature.derived
-        return (min(self.lag, len(context.series)) + 3) * (sum(forms[n].width for n in context.summarised) + 1)
+        return (min(self.lag, len(context.series)) + 3) * (
+            sum(forms[n].width for n in context.summarised) + 1
+        )
 
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         return _entry(0, sample, context)
@@ -60,7 +62,9 @@ class FixedLag(Smoother):
         _pivot(memory, cloud.t, pivot + 1, context)
         return memory
 
-    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
+    def backward(
+        self, memory: Memory, t: int, cloud: Cloud, context: Context
+    ) -> tuple[Memory, Estimate | None]:
         if t <= cloud.t - self.lag:
             return memory, None
         memory = dict(memory)
