@@ -2,15 +2,44 @@
 
 from __future__ import annotations
 
+import functools
+import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from smcframe.distributions.base import Distribution, Shape, broadcast, of_particle, shape_of
+from smcframe.errors import ModelError
 
-# NaN and infinity are answers here, not accidents.
-quiet = np.errstate(all="ignore")
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def quiet(method: _Method) -> _Method:
+    """For a method to which NaN and infinity are answers. A parameter of the wrong type is named."""
+    silenced = np.errstate(all="ignore")(method)
+
+    @functools.wraps(method)
+    def wrapper(self: Checked, *arguments: Any, **named: Any) -> Any:
+        try:
+            return silenced(self, *arguments, **named)
+        except (TypeError, ValueError) as error:
+            for name in self._rules:
+                if fault := _wrong_type(getattr(self, name)):
+                    raise ModelError(f"{type(self).__name__}'s {name} is {fault}.") from error
+            raise
+
+    return cast(_Method, wrapper)
+
+
+def _wrong_type(parameter: Any) -> str | None:
+    if isinstance(parameter, list | tuple):
+        return "a sequence: build a vector with smc.stack"
+    if isinstance(parameter, Distribution):
+        return "a distribution: draw from it first, with step.draw"
+    if isinstance(parameter, numbers.Real) or hasattr(parameter, "__array_ufunc__"):
+        return None
+    return f"{parameter!r}: give a number or an array"
 
 
 class Rule(NamedTuple):

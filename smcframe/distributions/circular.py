@@ -61,6 +61,7 @@ class VonMises(Tailed):
         total = sum(weight * np.square(angle) * np.exp(self._log_density(angle)) for angle, weight in terms)
         return self._checked(2.0 * reach * total)
 
+    @quiet
     def sample(self, noise: Noise) -> Any:
         return self.loc + noise.von_mises(with_rows(self.concentration, self.value_shape))
 

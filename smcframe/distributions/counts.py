@@ -100,9 +100,11 @@ class Poisson(_Count):
     def variance(self) -> Any:
         return self.mean
 
+    @quiet
     def sample(self, noise: Noise) -> Any:
         return noise.poisson(self.rate)
 
+    @quiet
     def problem(self, particle: int) -> str | None:
         return breach("rate", of_particle(self.rate, particle), NOT_NEGATIVE)
 
@@ -133,6 +135,7 @@ class Binomial(_Count):
     def variance(self) -> Any:
         return self.mean * (1.0 - self.p)
 
+    @quiet
     def sample(self, noise: Noise) -> Any:
         return noise.binomial(self.n, self.p)
 

@@ -1,8 +1,8 @@
 """Arithmetic on LLVM values, so that one Python function writes both the scalar and the vector code.
 
 A `Value` is a float64, an int64 or a boolean, alone or in a vector. Operators write instructions, and a
-scalar or a Python number that meets a vector is repeated across its lanes. No instruction has a fast-math flag,
-so every width gives the same bits. `inline` makes such a function callable from a kernel.
+scalar or a Python number that meets a vector is repeated across its lanes. No instruction has a fast-math
+flag, so every width gives the same bits. `inline` makes such a function callable from a kernel.
 """
 
 from __future__ import annotations

@@ -215,6 +215,10 @@ def test_limits_on_counts_are_included(kind, low, high):
         (lambda: d.Transformed(d.Normal(), np.exp).log_prob(1), UnsupportedError, "inverse"),
         (lambda: d.Transformed(d.Normal(), np.exp, np.log).log_prob(1), UnsupportedError, "log_jacobian"),
         (lambda: draws(d.Poisson(np.ones(4)), 3), ModelError, "4 values"),
+        (lambda: draws(d.Normal(0, [1, 2]), 3), ModelError, "scale is a sequence: .* smc.stack"),
+        (lambda: d.Normal(d.Normal(), 1).log_prob(0.0), ModelError, "loc is a distribution: .* step.draw"),
+        (lambda: draws(d.Poisson("many"), 3), ModelError, "rate is 'many'"),
+        (lambda: d.Gamma(None).log_prob(1.0), ModelError, "shape is None"),
         (lambda: d.Cauchy().mean, UnsupportedError, "no mean"),
     ],
 )
