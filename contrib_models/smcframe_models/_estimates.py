@@ -72,7 +72,7 @@ def first_pattern(values: np.ndarray, period: int, periods: int) -> np.ndarray:
 
 
 def burg(values: np.ndarray, order: int) -> tuple[np.ndarray, float]:
-    """The coefficients and innovation variance of an autoregression about zero, which is always stationary."""
+    """The coefficients and innovation variance of a stationary autoregression about zero."""
     forward, backward = values[1:], values[:-1]
     coefficients, variance = np.empty(0), float(np.mean(values**2))
     for _ in range(order):

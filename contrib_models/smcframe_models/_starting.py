@@ -81,7 +81,7 @@ def _for_regressions(
 def _for_recursions(
     recursions: Mapping[str, Recursion], rest: np.ndarray, tau2: Mapping[str, float], sigma2: float
 ) -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     # Seasons go first, so that the others see the series without them.
     for name, part in sorted(recursions.items(), key=lambda item: not isinstance(item[1], Seasonal)):
         prior, rest = _prior(part, rest, tau2[name], sigma2 + sum(tau2.values()) - tau2[name])
@@ -110,7 +110,7 @@ def _linked(errors: noise.Family, sample: Sample) -> np.ndarray:
 def _refuse(values: np.ndarray, wrong: np.ndarray, errors: noise.Family, wanted: str) -> None:
     for row in np.flatnonzero(wrong)[:1]:
         raise DataError(
-            f"Row {row + 1} of the data is {values[row]:g}, and with {errors.kind} errors it must be {wanted}."
+            f"Row {row + 1} of the data is {values[row]:g}: with {errors.kind} errors it must be {wanted}."
         )
 
 
@@ -136,7 +136,7 @@ def _floored(
 
 
 def _prior(part: Recursion, rest: np.ndarray, tau2: float, other: float) -> tuple[dict[str, Any], np.ndarray]:
-    """The prior of one component, and the series with its pattern taken out. `other` is the other noises' variance."""
+    """One component's prior, and the series less its pattern. `other` is the other noises' variance."""
     if isinstance(part, Seasonal):
         pattern = _estimates.first_pattern(rest, part.period, _PERIODS_AT_START)
         prior = {

@@ -3,21 +3,23 @@
 # ruff: noqa: RUF009 - `checked` makes a field, not a shared default
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 
 import smcframe as smc
 from smcframe.distributions import Distribution
-from smcframe.errors import OptionError
+from smcframe.errors import OptionError, warn
 from smcframe_models import components
 from smcframe_models._fields import POSITIVE, REAL, Check, checked, from_table
 from smcframe_models._starting import for_sum
 from smcframe_models.components import Component
-from smcframe_models.noise import Family, as_family
+from smcframe_models.noise import Family, LogNormal, Noise, as_family
 from smcframe_models.suiting import Sample, period_of, suited_options
 
+_FEW_VALUES = 50
 _TERMS = ("trend", "seasonal", "cycle", "ar", "regression")
 
 
@@ -47,6 +49,11 @@ class Composite(smc.Model):
         values = {field.name: getattr(self, field.name) for field in attrs.fields(type(self))}  # type: ignore[arg-type]
         return {name: value for name, value in values.items() if isinstance(value, Component)}
 
+    @property
+    def constants(self) -> tuple[str, ...]:
+        """The components that never move."""
+        return tuple(each for name, part in self.parts.items() for each in part.unmoving(name))
+
     def initial(self, step: smc.Step) -> smc.State:
         return _joined([part.start(name, step) for name, part in self.parts.items()])
 
@@ -59,6 +66,35 @@ class Composite(smc.Model):
 
     def derived(self, x: smc.State, step: smc.Step) -> smc.State:
         return _joined([part.report(name, x, step) for name, part in self.parts.items()])
+
+    def review(self, result: smc.Result) -> Mapping[str, Any]:
+        for name in self.constants:
+            count = result.diagnostics.get(f"distinct {name}")
+            if count is not None and count < min(_FEW_VALUES, result.settings["particles"] / 2):
+                warn(
+                    f"The coefficient {name!r} has collapsed to {count} distinct value(s) by the last step, "
+                    "so its posterior is unreliable, and too narrow. Use the rao-blackwell proposal or more "
+                    "particles, or set fixed=True and fit it."
+                )
+        return {}
+
+
+def remainders(result: smc.Result, errors: Family, total: str, seasons: Sequence[str] = ()) -> dict[str, Any]:
+    """The observations less their fitted values, as `noise`, and less their seasons, as `adjusted`.
+
+    A model never sees the observation that it explains, so these cannot be derived values.
+    """
+    stages = [stage for stage in ("smoothed", "filtered") if stage in result.stages]
+    if not stages:
+        return {}
+    summary, found = getattr(result, stages[0]), {}
+    terms = {"adjusted": seasons, "noise": [total] if isinstance(errors, Noise | LogNormal) else []}
+    for key, names in terms.items():
+        if names and set(names) <= set(summary.names):
+            found[key] = errors.without(
+                result.observations, np.sum([summary.mean(name) for name in names], axis=0)
+            )
+    return {key: values for key, values in found.items() if values is not None}
 
 
 def _joined(pieces: list[Any]) -> dict[str, Any]:
@@ -91,7 +127,7 @@ class Additive(Composite):
 
     @classmethod
     def suited_to(cls, y: Any, covariates: Any = None, **options: Any) -> dict[str, Any]:
-        """The options, with variances and priors that suit `y`. A path such as `cycle.period` adds its component."""
+        """The options, with values that suit `y`. A path such as `cycle.period` adds its component."""
         for path in list(options):
             name, _, option = path.partition(".")
             if name in _TERMS and option.isidentifier() and isinstance(options.get(name, {}), Mapping):
@@ -108,6 +144,10 @@ class Additive(Composite):
 
     def derived(self, x: smc.State, step: smc.Step) -> smc.State:
         return {**super().derived(x, step), "fitted": self._total(x, step)}
+
+    def review(self, result: smc.Result) -> Mapping[str, Any]:
+        seasons = [name for name, part in self.parts.items() if isinstance(part, components.Seasonal)]
+        return {**super().review(result), **remainders(result, self.errors, "fitted", seasons)}
 
 
 def for_additive(model: Additive, sample: Sample) -> dict[str, Any]:
@@ -136,6 +176,9 @@ class Trend(Composite, components.Trend):
 
     def observation(self, x: smc.State, step: smc.Step) -> Distribution:
         return self.errors.observation(x["level"], self.sigma2, step)
+
+    def review(self, result: smc.Result) -> Mapping[str, Any]:
+        return remainders(result, self.errors, "level")
 
     @classmethod
     def suited_to(cls, y: Any, covariates: Any = None, **options: Any) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from smcframe.distributions import Uniform
 from smcframe_models import components
 from smcframe_models._starting import prior_around
 from smcframe_models.additive import Additive, for_additive
+from smcframe_models.noise import LogNormal
 from smcframe_models.suiting import Sample, suited_by
 
 _VARIANCES = ("trend.tau2", "seasonal.tau2", "sigma2")
@@ -53,7 +54,7 @@ def multiplicative_seasonal(*, period: int = 12, walk: float = 0.05) -> smc.Self
     standard deviation `walk`.
     """
     logs = smc.bind(
-        Additive(**_terms(period, "normal"), errors="lognormal"),
+        Additive(**_terms(period, "normal"), errors=LogNormal()),
         {"trend.slope_variance": 1e-4, "seasonal.x0_variance": 0.01},
     )
     priors = zip(_VARIANCES, [Uniform(-7.0, -4.0), Uniform(-6.0, -3.0), Uniform(-4.0, -2.0)], strict=True)

@@ -25,7 +25,7 @@ def _padded(coefficients: tuple[float, ...], order: int) -> tuple[float, ...]:
 
 @suited_by(for_additive)
 def ar_outliers(*, order: int = 2, noise: Any = "normal", errors: Any = "cauchy") -> Additive:
-    """An autoregression seen through heavy-tailed noise, which takes up outliers (Kitagawa, 1996, section 5.1)."""
+    """An autoregression whose heavy-tailed errors take up outliers (Kitagawa, 1996, section 5.1)."""
     ar = Autoregression(coefficients=_padded((1.3, -0.7), order), noise=noise)
     return Additive(ar=ar, errors=errors, sigma2=0.03)
 

@@ -42,6 +42,10 @@ class Component(abc.ABC):
         """Its part of `derived`."""
         return {}
 
+    def unmoving(self, name: str) -> tuple[str, ...]:
+        """The uncertain values in its part of the state that never move."""
+        return ()
+
 
 def _weighted_sum(weights: Sequence[Any], values: Sequence[Any]) -> Any:
     """Integer weights are structure, not parameters, so that 0 and 1 need no multiplication."""
@@ -110,8 +114,8 @@ def _prior(value: Any, place: str) -> Distribution | None:
 class Trend(Recursion):
     """A level whose difference of the given `order`, 1 or 2, is noise (Kitagawa, 1996).
 
-    x0 is normal with `x0_mean` and `x0_variance`, unless `x0` gives another distribution. At order 2 the first
-    slope is normal with `slope_mean` and `slope_variance`, and `<name>_slope` is reported.
+    x0 is normal with `x0_mean` and `x0_variance`, unless `x0` gives another distribution. At order 2 the
+    first slope is normal with `slope_mean` and `slope_variance`, and `<name>_slope` is reported.
     """
 
     order: int = checked(whole(1, 2), 1)
@@ -143,7 +147,7 @@ class Seasonal(Recursion):
 
     In the "sum" `form`, a period's values add up to noise (Kitagawa, 1996). In the "difference" form, each is
     the one a period earlier plus noise. `pattern` is the prior mean of the first period's values.
-    `whole_period` gives the sum form the state of the difference form, so that a switch can choose between them.
+    `whole_period` gives the sum form the state of the difference form, for a switch between the two.
     """
 
     period: int = checked(whole(2), 12)
@@ -202,8 +206,8 @@ class Autoregression(Recursion):
         with np.errstate(all="ignore"):
             if given is None and not all(0 < ratio < np.inf for _, ratio in self._predictors()):
                 raise OptionError(
-                    f"The coefficients {self.coefficients} are not those of a stationary process, which x0 is "
-                    "drawn from by default: change them, or set x0_variance."
+                    f"The coefficients {self.coefficients} are not those of a stationary process, which x0 "
+                    "is drawn from by default: change them, or set x0_variance."
                 )
 
     @property
@@ -238,7 +242,7 @@ def _coefficients(value: Any, place: str) -> dict[str, float]:
         value = dict.fromkeys([value] if isinstance(value, str) else value, 0.0)
     if not isinstance(value, Mapping) or not value or not all(isinstance(name, str) for name in value):
         raise OptionError(
-            f"{place} is {value!r}: give the covariates' names, as a list or as a mapping to their coefficients."
+            f"{place} is {value!r}: give the covariates' names, as a list or a mapping to coefficients."
         )
     return {name: REAL(each, f"{place}.{name}") for name, each in value.items()}
 
@@ -249,8 +253,12 @@ def _variances(value: Any, place: str) -> float | dict[str, float]:
     return NOT_NEGATIVE(value, place)
 
 
-def _scale(variances: Any, covariate: str) -> Any:
-    return np.sqrt(variances[covariate] if isinstance(variances, Mapping) else variances)
+def _own(variances: Any, covariate: str) -> Any:
+    return variances[covariate] if isinstance(variances, Mapping) else variances
+
+
+def _is_zero(variance: Any) -> bool:
+    return isinstance(variance, float) and variance == 0
 
 
 @attrs.frozen(kw_only=True)
@@ -285,13 +293,13 @@ class Regression(Component):
 
     def start(self, name: str, step: smc.Step) -> dict[str, Any]:
         return {
-            key: Normal(self.coefficients[covariate], _scale(self.x0_variance, covariate))
+            key: Normal(self.coefficients[covariate], np.sqrt(_own(self.x0_variance, covariate)))
             for covariate, key in self._held(name).items()
         }
 
     def advance(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
         return {
-            key: self.noise.around(x[key], _scale(self.tau2, covariate))
+            key: self.noise.around(x[key], np.sqrt(_own(self.tau2, covariate)))
             for covariate, key in self._held(name).items()
         }
 
@@ -304,3 +312,10 @@ class Regression(Component):
 
     def report(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
         return {name: self.term(name, x, step)}
+
+    def unmoving(self, name: str) -> tuple[str, ...]:
+        return tuple(
+            key
+            for covariate, key in self._held(name).items()
+            if _is_zero(_own(self.tau2, covariate)) and not _is_zero(_own(self.x0_variance, covariate))
+        )

@@ -1,6 +1,6 @@
 """The three switching models of Higuchi's evolutionary time series paper.
 
-In each, every regime has its own variance, whose log10 is a random walk with steps of standard deviation `walk`.
+Every regime has its own variance, whose log10 is a random walk with steps of standard deviation `walk`.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ def _for_variances(model: Any, sample: Sample) -> dict[str, Any]:
 
 @suited_by(_for_variances)
 def switching_variances(*, stay: float = 0.95, walk: float = 0.01) -> smc.Switching:
-    """A local level whose two variances each switch between a low and a high regime (Higuchi, section 3.1)."""
+    """A local level whose two variances each switch between low and high (Higuchi, section 3.1)."""
     system = {
         "calm": {"tau2": _drifting(-3.5, -2.5, walk)},
         "restless": {"tau2": _drifting(-1.5, -0.5, walk)},

@@ -35,6 +35,19 @@ class Family(abc.ABC):
     def observation(self, total: Any, sigma2: Any, step: smc.Step) -> distributions.Distribution:
         """The distribution of the observation."""
 
+    def without(self, y: np.ndarray, term: np.ndarray) -> np.ndarray | None:
+        """The observations with a term of the sum taken out, if that has a meaning."""
+        return None
+
+
+class _Multiplied(Family):
+    """A family whose observation grows as exp(sum)."""
+
+    __slots__ = ()
+
+    def without(self, y: np.ndarray, term: np.ndarray) -> np.ndarray:
+        return y * np.exp(-term)
+
 
 class Noise(Family):
     """A family that is added, and symmetric, so that it can drive a component too."""
@@ -47,6 +60,9 @@ class Noise(Family):
 
     def observation(self, total: Any, sigma2: Any, step: smc.Step) -> distributions.Distribution:
         return self.around(total, np.sqrt(sigma2))
+
+    def without(self, y: np.ndarray, term: np.ndarray) -> np.ndarray:
+        return y - term
 
 
 @attrs.frozen(kw_only=True)
@@ -105,7 +121,7 @@ class Mixture(Noise):
 
 
 @attrs.frozen(kw_only=True)
-class LogNormal(Family):
+class LogNormal(_Multiplied):
     """A positive observation whose log is the sum plus Gaussian noise: the components multiply."""
 
     kind: str = _kind("lognormal")
@@ -125,7 +141,7 @@ def _mean_count(total: Any, exposure: str | None, step: smc.Step) -> Any:
 
 
 @attrs.frozen(kw_only=True)
-class Poisson(Family):
+class Poisson(_Multiplied):
     """A count whose mean is exp(sum), times the covariate that `exposure` names, if any."""
 
     kind: str = _kind("poisson")
@@ -136,7 +152,7 @@ class Poisson(Family):
 
 
 @attrs.frozen(kw_only=True)
-class NegativeBinomial(Family):
+class NegativeBinomial(_Multiplied):
     """A count with the mean of `Poisson`, and the variance mean + mean^2 / size."""
 
     kind: str = _kind("negative-binomial")

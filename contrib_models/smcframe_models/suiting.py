@@ -80,7 +80,7 @@ def build(make: Callable[..., Any], options: Mapping[str, Any]) -> Any:
 
 
 def suited(make: Any, y: Any, covariates: Any = None, **options: Any) -> Any:
-    """A library model with values that suit `y`: `suited(Trend, y, noise="cauchy")`. The options stay as given."""
+    """A library model with values that suit `y`, as in `suited(Trend, y, noise="cauchy")`."""
     if isinstance(make, smc.Model) or not hasattr(make, "suited_to"):
         raise OptionError(
             f"suited was given {make!r}: give a class or a function that has suited_to, such as Trend."
@@ -137,7 +137,7 @@ def _numbers(column: Any, what: str) -> np.ndarray:
     try:
         if hasattr(column, "to_numpy"):
             column = column.to_numpy(dtype=float, na_value=np.nan)
-        values = np.ma.filled(np.ma.asarray(column, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(column, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"{what} must be numbers, with NaN for a missing one: {error}.") from None
     if values.ndim == 0 or values.size != len(values) or np.isinf(values).any():

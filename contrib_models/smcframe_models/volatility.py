@@ -3,6 +3,7 @@
 # ruff: noqa: RUF009 - `checked` makes a field, not a shared default
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -13,7 +14,7 @@ from smcframe.distributions import Distribution, Normal
 from smcframe_models import _estimates, components
 from smcframe_models._fields import POSITIVE, checked, number
 from smcframe_models._starting import for_sum, short
-from smcframe_models.additive import Composite, component
+from smcframe_models.additive import Composite, component, remainders
 from smcframe_models.noise import Noise, as_noise
 from smcframe_models.suiting import Sample, suited_options
 
@@ -77,6 +78,9 @@ class MovingVariance(Composite):
 
     def derived(self, x: smc.State, step: smc.Step) -> smc.State:
         return {**super().derived(x, step), "volatility": np.exp(x["log_variance"] / 2)}
+
+    def review(self, result: smc.Result) -> Mapping[str, Any]:
+        return remainders(result, self.errors, "trend")
 
     @classmethod
     def suited_to(cls, y: Any, covariates: Any = None, **options: Any) -> dict[str, Any]:

@@ -6,8 +6,10 @@ import abc
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import attrs
+
 from smcframe.distributions import Distribution
-from smcframe.errors import ModelError, OptionError
+from smcframe.errors import ModelError, OptionError, UnknownNameError, warn
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import lookup
 from smcframe.model.step import Components
@@ -15,6 +17,8 @@ from smcframe.wrappers.unknown import Unknown, earlier_value, first_value, is_nu
 
 if TYPE_CHECKING:
     from smcframe.model.step import Step
+
+_FEW_VALUES = 50
 
 
 class Wrapper(Model):
@@ -77,8 +81,8 @@ class Wrapper(Model):
             return inner  # the engine's own message says what a method must return
         for name in own.keys() & inner.keys():
             raise ModelError(
-                f"{type(self).__name__} adds {name!r}, but {type(self.model).__name__} already has a component or "
-                "a derived value of that name: rename one of them."
+                f"{type(self).__name__} adds {name!r}, but {type(self.model).__name__} already has a "
+                "component or a derived value of that name: rename one of them."
             )
         return {**inner, **own}
 
@@ -99,6 +103,12 @@ class Wrapper(Model):
     def backward(self, x: State, step: Step) -> State | None:
         inner = self._inner("backward", x, self._without_own(x), step)
         return None if inner is None else self._beside(inner, self._own_backward(x, step))
+
+    def review(self, result: Any) -> Mapping[str, Any] | None:
+        for name, unknown in self._held.items():
+            if unknown.constant and isinstance(unknown.prior, Distribution) and not unknown.prior.discrete:
+                _warn_if_collapsed(name, result)
+        return self.model.review(result)
 
     @property
     def max_substep(self) -> float | None:
@@ -140,6 +150,16 @@ class Wrapper(Model):
         return tuple(dict.fromkeys(name for model in self._models for name in getattr(model, what, ())))
 
 
+def _warn_if_collapsed(name: str, result: Any) -> None:
+    count = result.diagnostics.get(f"distinct {name}")
+    if count is not None and count < min(_FEW_VALUES, result.settings["particles"] / 2):
+        warn(
+            f"The constant {name!r} has collapsed to {count} distinct value(s) by the last step, so its "
+            "posterior is unreliable, and too narrow. Use more particles or a narrower prior, or give its "
+            "Unknown shrinkage=0.99 or a small walk."
+        )
+
+
 def call(model: Model, method: str, x: State | None, step: Step) -> Any:
     """Calls one of a model's methods. `initial` takes no state."""
     return getattr(model, method)(step) if x is None else getattr(model, method)(x, step)
@@ -162,8 +182,24 @@ def check_can_vary(model: Model, path: str, unknown: Unknown) -> None:
             f"{name}'s {path!r} is a {type(value).__name__}, and only a number can be unknown: "
             f"name a number inside it, as in '{path}[0]' or '{path}.name'."
         )
+    if _is_declared_whole(model, path) and not getattr(unknown.prior, "discrete", False):
+        raise OptionError(
+            f"{name}'s {path!r} is a whole number, which may shape the model, so it cannot be unknown: "
+            "choose between its values with smc.Switching, or declare it a float."
+        )
     if isinstance(unknown.walk, Distribution) and getattr(model, "max_substep", None) is not None:
         raise OptionError(
-            f"The walk of {path!r} is a distribution, which cannot be shared out over the sub-steps of {name}: "
-            "give a standard deviation for one unit of time."
+            f"The walk of {path!r} is a distribution, which cannot be shared out over the sub-steps of "
+            f"{name}: give a standard deviation for one unit of time."
         )
+
+
+def _is_declared_whole(model: Model, path: str) -> bool:
+    outer, _, name = path.rpartition(".")
+    try:
+        owner = type(lookup(model, outer) if outer else model)
+    except UnknownNameError:  # the dot is inside a mapping's key
+        return False
+    return attrs.has(owner) and any(
+        each.alias == name and each.type in (int, "int") for each in attrs.fields(owner)
+    )

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from smcframe.distributions import Distribution, Normal
-from smcframe.errors import OptionError, suggest
+from smcframe.errors import OptionError, UnknownNameError, suggest
 
 if TYPE_CHECKING:
     from smcframe.distributions import Noise
@@ -43,7 +43,7 @@ def _transform(name: Any) -> str | None:
     if callable(name):
         raise OptionError("Unknown's transform is a function: pass that to SelfOrganizing, as joint=.")
     if name not in (None, *_INVERSES):
-        raise OptionError(f"Unknown has no transform {name!r}. {suggest(name, _INVERSES)}")
+        raise UnknownNameError(f"Unknown has no transform {name!r}. {suggest(name, _INVERSES)}")
     return name
 
 
@@ -74,8 +74,8 @@ class Unknown:
         walk: 0 for a constant. For one that drifts, the standard deviation of a Gaussian random walk, or the
             distribution of a step.
         shrinkage: the factor a of Liu and West (2001), which keeps a constant from collapsing to a few values.
-            At each step a value v becomes N(a v + (1 - a) mean, (1 - a^2) variance), so that the cloud keeps
-            its mean and variance.
+            At each step a value v becomes N(a v + (1 - a) mean, (1 - a^2) variance), so that the cloud
+            keeps its mean and variance.
     """
 
     prior: Distribution | float = attrs.field(converter=_prior)
@@ -137,7 +137,7 @@ def _walked(unknown: Unknown, value: Any, step: Step, elapsed: Any, sign: float)
 
 @attrs.frozen(eq=False)
 class _Stepped(Distribution):
-    """`origin` plus or minus a draw of `stride`. As one distribution, it leaves the model a transition density."""
+    """`origin` plus or minus a draw of `stride`: one distribution, so the transition has a density."""
 
     origin: Any
     stride: Distribution
