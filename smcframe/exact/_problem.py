@@ -1,0 +1,145 @@
+"""What every exact method starts from, and how it ends in a `Result`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.summaries import Summaries
+from smcframe.engine.table import Key
+from smcframe.errors import ImpossibleObservationError, UnsupportedError
+from smcframe.model.base import Model
+from smcframe.model.dynamics import Dynamics
+from smcframe.model.intake import as_series
+from smcframe.model.randomness import Batch, Randomness
+from smcframe.model.series import Series
+from smcframe.model.trial import try_model
+from smcframe.registry import build, resolve
+from smcframe.result import Forecast, Result
+from smcframe.result.particles import read_only
+from smcframe.result.settings import environment, part_settings, plain
+from smcframe.tracing import Structure, structure_of
+from smcframe.tracing.recorder import Trace
+
+Records = dict[Key, np.ndarray]
+RANDOMNESS = Randomness(0, ("exact",))
+
+
+def batch_of(size: int) -> Batch:
+    return Batch(RANDOMNESS, 0, size)
+
+
+def summary_options(given: Mapping[str, Any]) -> Summaries:
+    """The options of `Pipeline.summaries`. Residuals cost little here, so they are kept unless refused."""
+    return build(Summaries, "summaries", {"residuals": True, **given})
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """A model that has passed its trial, and its data."""
+
+    dynamics: Dynamics
+    series: Series
+    structure: Structure
+
+    @classmethod
+    def of(cls, model: Any, y: Any, times: Any = None, t0: Any = None, covariates: Any = None) -> Problem:
+        model = model if isinstance(model, Model) else resolve("model", model, {})
+        dynamics, series = try_model(model, as_series(y, times, t0, covariates))
+        if dynamics.moments:
+            raise UnsupportedError(
+                f"{type(model).__name__} reads step.moments, as shrinkage does, which only a cloud of particles "
+                "has. On a grid, a constant parameter needs no shrinkage."
+            )
+        return cls(dynamics, series, structure_of(dynamics, series.moment(min(1, len(series)))))
+
+    @classmethod
+    def after(cls, result: Result, ahead: Series) -> Problem:
+        """The steps of a forecast, with nothing observed."""
+        past = result.series
+        problem = cls.of(result.model, past if len(past) else ahead)
+        missing = np.full((len(ahead), past.values.shape[1]), np.nan)
+        series = attrs.evolve(ahead, values=missing, names=past.names, after_missing=past.ends_missing)
+        return attrs.evolve(problem, series=series)
+
+    @property
+    def name(self) -> str:
+        return type(self.dynamics.model).__name__
+
+    @property
+    def steps(self) -> range:
+        return range(self.series.offset + 1, self.series.offset + len(self.series) + 1)
+
+    def trace(self, stage: str) -> Trace | None:
+        """The graph of a stage, if one holds at every step."""
+        return self.structure._general(stage)
+
+    def head(self, steps: int) -> Problem:
+        return attrs.evolve(self, series=self.series.head(steps))
+
+    def summarised(self, options: Summaries) -> tuple[str, ...]:
+        signature = self.dynamics.signature
+        return options.chosen([*signature.components, *signature.derived])
+
+    def impossible(self, step: int, reason: str, result: Result) -> ImpossibleObservationError:
+        error = ImpossibleObservationError(
+            f"The observation at {self.series.moment(step)} is impossible under {self.name}: {reason}. "
+            "This error's .result holds the steps before it."
+        )
+        error.step, error.result = step, result
+        return error
+
+    def result(
+        self, settings: Mapping[str, Any], options: Summaries, columns: Records, extras: Records
+    ) -> Result:
+        model = self.dynamics.model
+        return Result(
+            # A running sum, as a run by particles keeps.
+            log_likelihood=float(np.cumsum([0.0, *columns["increment",]])[-1]),
+            series=self.series,
+            columns={key: read_only(column) for key, column in columns.items()},
+            probabilities=options.quantiles,
+            settings={
+                **plain(settings),
+                "model": part_settings(model),
+                "summaries": plain(options)["options"],
+                "environment": environment(),
+            },
+            extras=extras,
+            model=model,
+            forecaster=ExactForecaster(),
+        )
+
+
+def without_x0(records: Records) -> tuple[Records, Records]:
+    """Smoothed records whose first row is x0, as a result's columns and its extras."""
+    columns = {key: rows[1:] for key, rows in records.items()}
+    return columns, {("initial", *key): rows[:1] for key, rows in records.items()}
+
+
+@attrs.frozen
+class ExactForecaster:
+    """Carries on from an exact result. All that it needs is in the result, so a loaded one may be given it too."""
+
+    def __call__(self, result: Result, ahead: Series) -> Forecast:
+        from smcframe.exact import _kalman
+
+        options = Summaries(**result.settings["summaries"])
+        with np.errstate(all="ignore"):
+            columns = _kalman.forecast(Problem.after(result, ahead), result, options)
+        return Forecast(ahead, columns, result.probabilities)
+
+    def trajectories(self, result: Result, n: int) -> dict[str, np.ndarray]:
+        """`n` independent draws of the whole path, given all the data."""
+        from smcframe.exact import _kalman
+
+        with np.errstate(all="ignore"):
+            return _kalman.trajectories(Problem.of(result.model, result.series), result, n)
+
+
+def forecaster(settings: Mapping[str, Any], model: Model) -> ExactForecaster:
+    """What lets an exact result that was loaded from a file forecast again."""
+    return ExactForecaster()
