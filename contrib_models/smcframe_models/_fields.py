@@ -39,6 +39,7 @@ def number(holds: Callable[[float], bool], wording: str) -> Check:
 REAL = number(lambda value: True, "a finite number")
 POSITIVE = number(lambda value: value > 0, "a positive number")
 NOT_NEGATIVE = number(lambda value: value >= 0, "a number, 0 or more")
+PROBABILITY = number(lambda value: 0 <= value <= 1, "a number from 0 to 1")
 
 
 def whole(least: int, most: float = math.inf) -> Check:

@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 
 import smcframe as smc
-from smcframe.distributions import Uniform
+from smcframe.distributions import Mixture, Normal, Uniform
 from smcframe_models import _estimates
-from smcframe_models._fields import checked, whole
+from smcframe_models._fields import NOT_NEGATIVE, PROBABILITY, checked, whole
 from smcframe_models._starting import prior_around, short
 from smcframe_models.additive import Additive, component, for_additive
 from smcframe_models.components import Autoregression
@@ -59,15 +59,18 @@ def _for_seismic(model: smc.SelfOrganizing, sample: Sample) -> dict[str, Any]:
 
 
 @suited_by(_for_seismic)
-def seismic(*, order: int = 6, walk: float = 0.09) -> smc.SelfOrganizing:
+def seismic(*, order: int = 6, walk: float = 0.09, arrivals: float = 0.01) -> smc.SelfOrganizing:
     """A signal of changing strength, drawn out of steady background noise (Kitagawa, 1998, section 4.2).
 
     Both are autoregressions. The log10 of `signal.tau2` is a random walk whose steps have the standard
-    deviation `walk`.
+    deviation `walk`. With the probability `arrivals`, a step is instead a leap of up to 6, without which
+    particles cannot follow a strong, sudden arrival. The paper's model has `arrivals=0`.
     """
+    walk, arrivals = NOT_NEGATIVE(walk, "walk"), PROBABILITY(arrivals, "arrivals")
+    stride = Mixture([1 - arrivals, arrivals], [Normal(0.0, walk), Uniform(0.0, 6.0)]) if arrivals else walk
     both = SignalInNoise(
         background=Autoregression(coefficients=_padded((1.3, -0.5), order)),
         signal=Autoregression(coefficients=_padded((0.9, -0.8), order)),
         sigma2=0.25,
     )
-    return smc.SelfOrganizing(both, {"signal.tau2": smc.Unknown(Uniform(-4.0, -2.0), "log10", walk)})
+    return smc.SelfOrganizing(both, {"signal.tau2": smc.Unknown(Uniform(-4.0, -2.0), "log10", stride)})

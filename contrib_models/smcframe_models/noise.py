@@ -15,7 +15,7 @@ import numpy as np
 
 from smcframe import distributions
 from smcframe.errors import OptionError
-from smcframe_models._fields import POSITIVE, Check, checked, from_table, number, one_of, whole
+from smcframe_models._fields import POSITIVE, PROBABILITY, Check, checked, from_table, number, one_of, whole
 
 if TYPE_CHECKING:
     import smcframe as smc
@@ -112,7 +112,7 @@ class Mixture(Noise):
     """Gaussian noise whose variance is, with a small `probability`, `ratio` times the usual one."""
 
     kind: str = _kind("mixture")
-    probability: float = checked(number(lambda p: 0 <= p <= 1, "a number from 0 to 1"), 0.02)
+    probability: float = checked(PROBABILITY, 0.02)
     ratio: float = checked(POSITIVE, 100.0)
 
     def around(self, loc: Any, scale: Any) -> distributions.Distribution:

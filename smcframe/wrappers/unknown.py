@@ -73,9 +73,9 @@ class Unknown:
         transform: "log10", "log", "logit" or `None`.
         walk: 0 for a constant. For one that drifts, the standard deviation of a Gaussian random walk, or the
             distribution of a step.
-        shrinkage: the factor a of Liu and West (2001), which keeps a constant from collapsing to a few values.
-            At each step a value v becomes N(a v + (1 - a) mean, (1 - a^2) variance), so that the cloud
-            keeps its mean and variance.
+        shrinkage: the factor a of Liu and West (2001), which keeps a constant from collapsing to a few
+            values. At each step a value v becomes N(a v + (1 - a) mean, (1 - a^2) variance), so that the
+            cloud keeps its mean and variance.
     """
 
     prior: Distribution | float = attrs.field(converter=_prior)
