@@ -1,0 +1,184 @@
+"""A skeleton in terms of instructions, calls of routines, and checks."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smcframe.compiler import routines
+from smcframe.compiler.instructions import INSTRUCTIONS
+from smcframe.compiler.skeleton import Skeleton
+from smcframe.tracing.graph import Node, Untraceable
+from smcframe.tracing.standin import SHIFT, Recording, Traced
+
+_EXACT_INTEGERS = 2**51
+
+
+class Plan(NamedTuple):
+    """Nodes that are instructions, constants, `parameter`, `state`, `input`, `lookup`, or:
+
+    - `call`: of the routine whose address is at word `data[0]` of the environment. The routine's own data are
+      the next word, or the `table` at a word, or the address of a `draw` by its number, as `data[1:]` say.
+    - `store`: writes its argument to the row `data` of the result.
+    - `check`: flags the particles for which its argument is false. NumPy then takes over.
+
+    The environment holds the parameters, each table's address and length, and then two words for each of `loops`.
+    """
+
+    nodes: tuple[Node, ...]
+    varying: tuple[bool, ...]
+    """Whether each node differs between particles."""
+    roots: tuple[int, ...]
+    loops: tuple[Any, ...]
+
+
+def lower(skeleton: Skeleton) -> Plan:
+    with np.errstate(all="ignore"):
+        return _Lowering(skeleton).plan()
+
+
+class _Lowering:
+    def __init__(self, skeleton: Skeleton) -> None:
+        self.skeleton, self.graph = skeleton, Recording(2)
+        self.roots: dict[int, None] = {}
+        self.loops: dict[Any, int] = {}
+        self._varying: list[bool] = []
+
+    def plan(self) -> Plan:
+        values: list[Traced] = []
+        for node in self.skeleton.nodes:
+            rule = getattr(self, "_" + node.op, self._general)
+            values.append(rule(node, *(values[arg] for arg in node.args)))
+        for number in self.skeleton.demands:
+            self.check(values[number])
+        outputs = [values[number] for number in self.skeleton.outputs]
+        if self.skeleton.presence:
+            outputs = [functools.reduce(operator.add, map(self.term, outputs, self.skeleton.presence))]
+        for row, value in enumerate(outputs):
+            if value.kind == "f" and not self.skeleton.presence and self.op(value) != "state":
+                self.check(abs(value) < math.inf)
+            self.roots[self.number(self.node("store", value.kind, row, value))] = None
+        varying = tuple(self.varies(number) for number in range(len(self.graph.nodes)))
+        return Plan(tuple(self.graph.nodes), varying, tuple(self.roots), tuple(self.loops))
+
+    def number(self, value: Traced) -> int:
+        return value.codes.item() >> SHIFT
+
+    def op(self, value: Traced) -> str:
+        return self.graph.nodes[self.number(value)].op
+
+    def node(self, op: str, kind: str, data: Any, *args: Traced) -> Traced:
+        return self.graph.shared(self.graph.add(op, tuple(map(self.number, args)), kind, data), kind)
+
+    def varies(self, number: int) -> bool:
+        for node in self.graph.nodes[len(self._varying) : number + 1]:
+            own = node.op in ("state", "store") or (node.op == "call" and node.data[1] == "draw")
+            self._varying.append(own or any(self._varying[arg] for arg in node.args))
+        return self._varying[number]
+
+    def check(self, holds: Traced) -> None:
+        self.roots[self.number(self.node("check", "b", None, holds))] = None
+
+    def call(self, loop: Any, kind: str, *args: Traced, data: tuple[Any, ...] = ("next",)) -> Traced:
+        word = self.table(self.skeleton.tables) + 2 * self.loops.setdefault(loop, len(self.loops))
+        return self.node("call", kind, (word, *data), *args)
+
+    def numpy(self, ufunc: np.ufunc, kind: str, *args: Traced) -> Traced:
+        kinds = "".join(arg.kind for arg in args) + kind
+        if routines.numpy_loop(ufunc, kinds) is None:
+            raise Untraceable(f"it calls {ufunc.__name__} on types for which it has no compiled form")
+        return self.call((ufunc, kinds), kind, *args)
+
+    def table(self, number: int) -> int:
+        return self.skeleton.parameters + 2 * number
+
+    def term(self, term: Traced, span: tuple[int, int]) -> Any:
+        """An output's log density. A lone output is not scored at all when it is missing."""
+        if len(self.skeleton.presence) > 1:
+            values = [self.node("input", "f", column) for column in range(*span)]
+            term = np.where(functools.reduce(operator.or_, [value == value for value in values]), term, 0.0)
+        self.check(term < math.inf)
+        return term
+
+    def _general(self, node: Node, *args: Traced) -> Traced:
+        if not args or (node.op, args[-1].kind) in INSTRUCTIONS:
+            return self.node(node.op, node.kind, node.data, *args)
+        ours = node.op in routines.ELEMENTARY and _is_numpys_or_scipys(node.data) and node.kind == "f"
+        if ours and any(self.varies(self.number(arg)) for arg in args):
+            return self.call(node.op, "f", *args)
+        return self.numpy(node.data, node.kind, *args)
+
+    def _y(self, node: Node) -> Any:
+        """A missing value is replaced by the first of its output that is present."""
+        column, first, stop = node.data
+        *values, filled = (self.node("input", "f", at) for at in dict.fromkeys([column, *range(first, stop)]))
+        for value in reversed(values):
+            filled = np.where(value == value, value, filled)
+        return filled
+
+    def _present(self, node: Node) -> Traced:
+        value = self.node("input", "f", node.data[0])
+        return value == value
+
+    def _noise(self, node: Node, *parameters: Traced) -> Traced:
+        primitive, _, number = node.data
+        value = self.call(primitive, "f", *parameters, data=("draw", number))
+        return 2.0 * self.numpy(np.arctan, "f", value) if primitive == "von_mises" else value
+
+    def _draw(self, node: Node, value: Traced) -> Traced:
+        if node.kind == "i":
+            return self._cast(node, value)
+        self.check(abs(value) < math.inf)
+        return value
+
+    def _cast(self, node: Node, value: Traced) -> Any:
+        if node.kind == "b":
+            return value != 0
+        if value.kind == "b":
+            return np.where(value, *((1.0, 0.0) if node.kind == "f" else (1, 0)))
+        if node.kind == "f" and not self.varies(self.number(value)):
+            return self.node("cast", "f", None, value)
+        if node.kind == "i":
+            self.check(abs(value) < _EXACT_INTEGERS)
+        else:
+            self.check((value < _EXACT_INTEGERS) & (value > -_EXACT_INTEGERS))
+        return self.node("small_cast", node.kind, None, value)
+
+    def _valid(self, node: Node, holds: Traced, value: Traced) -> Any:
+        return np.where(holds, value, math.nan)
+
+    def _index(self, node: Node, index: Traced) -> Any:
+        index = np.where(index < 0, index + node.data, index)
+        inside = (index >= 0) & (index < node.data)
+        self.check(inside)
+        return np.where(inside, index, 0)
+
+    def _choose(self, node: Node, index: Traced, chosen: Any, *others: Traced) -> Any:
+        for place, option in enumerate(others, 1):
+            chosen = np.where(index == place, option, chosen)
+        return chosen
+
+    def _lookup(self, node: Node, offset: Traced) -> Traced:
+        return self.node("lookup", node.kind, self.table(node.data), offset)
+
+    def _search(self, node: Node, value: Traced) -> Traced:
+        return self.call(node.data[1], "i", value, data=("table", self.table(node.data[0])))
+
+    def _power(self, node: Node, base: Traced, exponent: Any) -> Traced:
+        if node.kind == "i":  # NumPy's loop would raise
+            self.check(exponent >= 0)
+            exponent = np.maximum(exponent, 0)
+        return self.numpy(np.power, node.kind, base, exponent)
+
+
+def _is_numpys_or_scipys(ufunc: np.ufunc) -> bool:
+    """Whether a ufunc is the one that its name suggests."""
+    if getattr(np, ufunc.__name__, None) is ufunc:
+        return True
+    from scipy import special
+
+    return getattr(special, ufunc.__name__, None) is ufunc

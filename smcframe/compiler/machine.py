@@ -1,0 +1,150 @@
+"""LLVM modules as machine code in this process, by way of the kernel cache on disk."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+from llvmlite import binding, ir
+from numba.core import codegen, config
+
+from smcframe.kernels.ir import BOOLEAN, FLOAT, INTEGER, Column, Value
+from smcframe.kernels.jit import cache_folder
+
+CHUNK = 256
+"""The most particles that are worked on at once. Their rows stay in the first-level cache."""
+ROW = CHUNK + 8
+"""The distance between rows, which is not a power of two, lest they all compete for one set of the cache."""
+PAD = 16
+"""Loops run on to a multiple of this, so that none has a remainder."""
+ELEMENTS = {"f": FLOAT, "i": INTEGER, "b": BOOLEAN}
+
+_PROCESSOR = config.CPU_NAME or binding.get_host_cpu_name()  # type: ignore[attr-defined]
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
+_PACKAGE = Path(__file__).parents[1]
+_WRITERS = sorted([*_PACKAGE.glob("compiler/*.py"), *_PACKAGE.glob("kernels/*.py"), *_PACKAGE.glob("tracing/*.py")])
+_VERSION = hashlib.sha256(
+    repr((llvmlite.__version__, binding.get_process_triple(), _PROCESSOR, _FEATURES)).encode()
+    + b"".join(path.read_bytes() for path in _WRITERS)
+).digest()
+_lock = threading.Lock()
+_loaded: dict[str, Any] = {}
+
+
+def addresses(description: str, write: Callable[[ir.Module], None], names: Sequence[str]) -> list[int]:
+    """Where the named functions of a module are. `description` holds all that decides what `write` writes."""
+    key = hashlib.sha256(_VERSION + description.encode()).hexdigest()[:32]
+    with _lock:
+        if key not in _loaded:
+            _loaded[key] = _engine(_read(key) or _saved(key, object_code(write)))
+        return [_loaded[key].get_function_address(name) for name in names]
+
+
+def object_code(write: Callable[[ir.Module], None]) -> bytes:
+    source = ir.Module()
+    source.triple = binding.get_process_triple()
+    write(source)
+    module, machine = binding.parse_assembly(str(source)), _target_machine()
+    module.verify()
+    # The code is written as vectors already, so all it needs is its variables in registers, and tidying.
+    passes = binding.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options()))
+    return machine.emit_object(module)
+
+
+def _target_machine() -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(cpu=_PROCESSOR, features=_FEATURES, opt=2, jit=True)
+
+
+def _engine(code: bytes) -> Any:
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine
+
+
+def _checksum(key: str, code: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + code).digest()
+
+
+def _read(key: str) -> bytes | None:
+    folder = cache_folder()
+    try:
+        entry = (folder / f"model-{key}.kernel").read_bytes() if folder else b""
+    except OSError:
+        return None
+    return entry[32:] if entry[:32] == _checksum(key, entry[32:]) else None
+
+
+def _saved(key: str, code: bytes) -> bytes:
+    """Writes under another name first, so that many processes may do it at once."""
+    folder = cache_folder()
+    if folder:
+        partial = folder / f"{uuid.uuid4().hex}.partial"
+        try:
+            partial.write_bytes(_checksum(key, code) + code)
+            partial.replace(folder / f"model-{key}.kernel")
+        except OSError:  # a full disk costs the next process a compilation, and nothing else
+            with contextlib.suppress(OSError):
+                partial.unlink()
+    return code
+
+
+@contextlib.contextmanager
+def function(module: ir.Module, name: str, arguments: int, result: Any = None) -> Iterator[list[Value]]:
+    """A `with` block that writes a function of integers, some of them addresses. One with a result returns it."""
+    written = ir.Function(module, ir.FunctionType(result or ir.VoidType(), [INTEGER] * arguments), name)
+    written.attributes.add("nounwind")
+    builder = ir.IRBuilder(written.append_basic_block())
+    yield [Value(builder, argument) for argument in written.args]
+    if result is None:
+        builder.ret_void()
+
+
+def call(address: Value, *arguments: Value) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [INTEGER] * len(arguments))
+    builder = address.builder
+    builder.call(builder.inttoptr(address.raw, kind.as_pointer()), [each.raw for each in arguments])
+
+
+class Memory:
+    """Words of eight bytes from an address on. Nothing is checked. A boolean is kept as 0 or -1."""
+
+    def __init__(self, address: Value) -> None:
+        self.address, self._builder = address, address.builder
+        self._words = self._builder.inttoptr(address.raw, INTEGER.as_pointer())
+
+    @classmethod
+    def on_stack(cls, builder: ir.IRBuilder, words: int) -> Memory:
+        with builder.goto_entry_block():
+            return cls(Value(builder, builder.ptrtoint(builder.alloca(INTEGER, words), INTEGER)))
+
+    def load(self, at: Value | int, kind: str = "i", lanes: int = 0) -> Value:
+        element = FLOAT if kind == "f" else INTEGER
+        whole = ir.VectorType(element, lanes) if lanes else element
+        value = Value(self._builder, self._builder.load(self._pointer(at, whole), align=8, typ=whole))
+        return value < 0 if kind == "b" else value
+
+    def store(self, at: Value | int, value: Value) -> None:
+        if value.element == BOOLEAN:
+            value = value._cast("sext", INTEGER)
+        self._builder.store(value.raw, self._pointer(at, value.raw.type), align=8)
+
+    def column(self, size: Value, element: Any = FLOAT) -> Column:
+        return Column(self._builder, self._builder.bitcast(self._words, element.as_pointer()), size.raw, element)
+
+    def _pointer(self, at: Value | int, kind: Any) -> Any:
+        index = at.raw if isinstance(at, Value) else INTEGER(at)
+        return self._builder.bitcast(self._builder.gep(self._words, [index], source_etype=INTEGER), kind.as_pointer())

@@ -1,0 +1,165 @@
+"""A model's stages as machine code, with the numbers that they read."""
+
+from __future__ import annotations
+
+import functools
+import struct
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from smcframe.compiler import driver, machine, routines, writer
+from smcframe.compiler.lowering import lower
+from smcframe.compiler.schedule import Schedule
+from smcframe.compiler.skeleton import Layout, Skeleton, dissect
+from smcframe.model.dynamics import Dynamics
+from smcframe.model.series import Series
+from smcframe.model.step import Moment
+from smcframe.tracing.graph import Untraceable
+from smcframe.tracing.recorder import shared_values
+from smcframe.tracing.tracer import NoTrace, place_of, trace
+
+_FIRST_LEVEL_CACHE = 32 * 1024
+
+
+class Code(NamedTuple):
+    prepare: int
+    run: int
+    loops: list[int]
+    shared_words: int
+    spare_rows: int
+    samples: bool
+    """Whether it has a rejection sampler, which needs a long chunk to keep its vectors full."""
+
+
+@functools.lru_cache(maxsize=512)
+def _code(skeleton: Skeleton) -> Code:
+    plan = lower(skeleton)
+    schedule = Schedule(plan)
+    description = repr((plan.nodes, plan.roots))
+    prepare, run = machine.addresses(description, functools.partial(writer.write, schedule), ["prepare", "run"])
+    loops: list[int] = []
+    for loop in plan.loops:
+        loops += (routines.own_loop(loop), 0) if isinstance(loop, str) else routines.numpy_loop(*loop) or ()
+    samples = any(node.op == "noise" and node.args for node in skeleton.nodes)
+    return Code(prepare, run, loops, len(schedule.shared), schedule.row_count, samples)
+
+
+@attrs.frozen(eq=False)
+class _Stage:
+    code: Code
+    environment: np.ndarray
+    tables: list[np.ndarray]
+    """Kept alive, since the environment has only their addresses."""
+    draws: int
+
+
+class Program:
+    """Raises `NoTrace` for a model that does not compile."""
+
+    def __init__(self, dynamics: Dynamics, moment: Moment) -> None:
+        self._dynamics, self._moment = dynamics, moment
+        shared = shared_values(dynamics, moment)
+        self.layout = Layout(dynamics.signature, shared)
+        self._forms = _forms(shared)
+        self._format = "=qddqqq" + "d" * dynamics.signature.width
+        self._format += "".join("qd"[kind == "f"] * int(np.prod(shape)) for _, shape, kind in self._forms)
+        self._stages: dict[str, _Stage | None] = {}
+        table, words = [], 0
+        for name, when, role in self._sequence():
+            stage = self._stage(name)
+            code = (stage.code.prepare, stage.code.run, stage.environment.ctypes.data) if stage else (0, 0, 0)
+            table.append((*code, words, stage.draws if stage else 0, when, role))
+            words += stage.code.shared_words if stage else 0
+        self.whole = np.array(table, np.int64)
+        self.moving, self.scoring = self.whole[:-2], self.whole[-2:]
+        self.sizes = self._sizes(words)
+
+    @property
+    def identity(self) -> tuple[int, ...]:
+        """The same for all models that share their machine code."""
+        return tuple(self.whole[:, driver.RUN].tolist())
+
+    def inputs(self, moment: Moment, substeps: int) -> np.ndarray | None:
+        """What the stages are told of a step, or None if its covariates are not of the form that they read."""
+        dynamics, width = self._dynamics, self._dynamics.signature.width
+        restarts = not (dynamics.accumulate_over_missing and moment.after_missing)
+        values = [moment.t, moment.time, moment.dt, substeps, restarts, moment.present]
+        values += moment.y.tolist() if moment.present else [np.nan] * width
+        if self._forms:
+            shared = shared_values(dynamics, moment)
+            if _forms(shared) != self._forms:
+                return None
+            values += [number for value in shared.values() for number in np.ravel(value).tolist()]
+        return np.frombuffer(bytearray(struct.pack(self._format, *values)), np.int64)
+
+    def all_inputs(self, series: Series, first: int, stop: int, substeps: np.ndarray) -> np.ndarray:
+        """`inputs` for the rows of a series from `first` up to `stop`."""
+        rows, table = slice(first, stop), np.empty((stop - first, self.layout.width), np.int64)
+        floats, column = table.view(np.float64), Layout.Y
+        table[:, Layout.T] = np.arange(first, stop) + (series.offset + 1)
+        floats[:, Layout.TIME], floats[:, Layout.DT] = series.times[rows], gaps(series, first, stop)
+        table[:, Layout.SUBSTEPS], table[:, Layout.PRESENT] = substeps, series.present[rows]
+        table[:, Layout.RESTARTS] = 1
+        if self._dynamics.accumulate_over_missing:
+            table[not first :, Layout.RESTARTS] = series.present[max(first - 1, 0) : stop - 1] > 0
+        for array in (series.values, *series.covariates.values()):
+            part = array[rows].reshape(stop - first, -1)
+            (floats if part.dtype.kind == "f" else table)[:, column : column + part.shape[1]] = part
+            column += part.shape[1]
+        return table
+
+    def _sequence(self) -> list[tuple[str, int, int]]:
+        dynamics, uses = self._dynamics, self._dynamics.signature.uses
+        vectors = any(output.rows for output in dynamics.signature.outputs.values())
+        possible = [
+            (uses & {"previous", "previous_y"}, "remember", driver.ALWAYS, driver.MOVE),
+            (dynamics.accumulators, "restart", driver.RESTARTING, driver.MOVE),
+            (True, "transition", driver.ALWAYS, driver.SUBSTEP),
+            ("previous_y" in uses, "known_y", driver.COMPLETE, driver.MOVE),
+            ("previous_y" in uses, "last_y", driver.GAP, driver.MOVE),
+            (True, "score", driver.COMPLETE, driver.SCORE),
+            (True, "masked_score" if vectors else "score", driver.PARTIAL, driver.SCORE),
+        ]
+        return [(name, when, role) for needed, name, when, role in possible if needed]
+
+    def _stage(self, name: str) -> _Stage | None:
+        if name not in self._stages:
+            try:
+                self._stages[name] = self._compiled(name)
+            except NoTrace:
+                if name != "masked_score":
+                    raise
+                self._stages[name] = None  # NumPy scores the rows that are partly missing
+        return self._stages[name]
+
+    def _compiled(self, name: str) -> _Stage:
+        traced = trace(self._dynamics, name, self._moment)
+        skeleton, parameters, tables = dissect(traced, self.layout, name.endswith("score"))
+        try:
+            code = _code(skeleton)
+        except Untraceable as error:
+            raise NoTrace(f"{place_of(self._dynamics, name)} cannot be compiled: {error}.") from None
+        tables = [table.astype(np.int64) if table.dtype == bool else table for table in tables]
+        words = [word for table in tables for word in (table.ctypes.data, len(table))] + code.loops
+        environment = np.concatenate([np.array(parameters, np.float64).view(np.int64), np.array(words, np.int64)])
+        return _Stage(code, environment, tables, traced.draws)
+
+    def _sizes(self, words: int) -> np.ndarray:
+        codes = [stage.code for stage in self._stages.values() if stage]
+        rows = 2 * len(self.layout.rows) + max(code.spare_rows for code in codes)
+        chunk = machine.CHUNK
+        while chunk > 64 and 8 * chunk * rows > _FIRST_LEVEL_CACHE and not any(code.samples for code in codes):
+            chunk //= 2
+        workspace = 16 + words + machine.ROW * rows
+        return np.array([chunk, len(self.layout.rows), words, self._dynamics.signature.width, workspace], np.int64)
+
+
+def gaps(series: Series, first: int, stop: int) -> np.ndarray:
+    return np.diff(series.times[first:stop], prepend=series.times[first - 1] if first else series.t0)
+
+
+def _forms(shared: Mapping[Any, Any]) -> list[tuple[Any, tuple[int, ...], str]]:
+    return [(key, np.shape(value), np.asarray(value).dtype.kind) for key, value in shared.items()]
