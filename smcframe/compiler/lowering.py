@@ -41,9 +41,16 @@ def lower(skeleton: Skeleton) -> Plan:
         return _Lowering(skeleton).plan()
 
 
+class _Unfolded(Recording):
+    """NumPy cannot work out a plan's nodes, even from constants."""
+
+    def _folded(self, node: Node) -> None:
+        return None
+
+
 class _Lowering:
     def __init__(self, skeleton: Skeleton) -> None:
-        self.skeleton, self.graph = skeleton, Recording(2)
+        self.skeleton, self.graph = skeleton, _Unfolded(2)
         self.roots: dict[int, None] = {}
         self.loops: dict[Any, int] = {}
         self._varying: list[bool] = []

@@ -18,7 +18,7 @@ from smcframe.model.dynamics import Dynamics
 from smcframe.model.series import Series
 from smcframe.model.step import Moment
 from smcframe.tracing.graph import Untraceable
-from smcframe.tracing.recorder import shared_values
+from smcframe.tracing.recorder import shared_values, with_moments
 from smcframe.tracing.tracer import NoTrace, place_of, trace
 
 _FIRST_LEVEL_CACHE = 32 * 1024
@@ -61,7 +61,7 @@ class Program:
 
     def __init__(self, dynamics: Dynamics, moment: Moment) -> None:
         self._dynamics, self._moment = dynamics, moment
-        shared = shared_values(dynamics, moment)
+        shared = shared_values(with_moments(dynamics, moment))
         self.layout = Layout(dynamics.signature, shared)
         self._forms = _forms(shared)
         self._format = "=qddqqq" + "d" * dynamics.signature.width
@@ -89,11 +89,16 @@ class Program:
         values = [moment.t, moment.time, moment.dt, substeps, restarts, moment.present]
         values += moment.y.tolist() if moment.present else [np.nan] * width
         if self._forms:
-            shared = shared_values(dynamics, moment)
+            shared = shared_values(moment)
             if _forms(shared) != self._forms:
                 return None
             values += [number for value in shared.values() for number in np.ravel(value).tolist()]
         return np.frombuffer(bytearray(struct.pack(self._format, *values)), np.int64)
+
+    def reads(self, series: Series) -> bool:
+        """Whether `all_inputs` can serve this series."""
+        forms = _forms(shared_values(series.moment(0)))
+        return forms == self._forms and series.values.shape[1] == self._dynamics.signature.width
 
     def all_inputs(self, series: Series, first: int, stop: int, substeps: np.ndarray) -> np.ndarray:
         """`inputs` for the rows of a series from `first` up to `stop`."""

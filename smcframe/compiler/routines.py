@@ -23,6 +23,7 @@ ELEMENTARY: dict[str, Callable[[Value], Value]] = {
     "exp": elementary.emit_exp,
     "log": elementary.emit_log,
     "log1p": elementary.emit_log1p,
+    "expm1": elementary.emit_expm1,
 }
 _PLAIN_NOISE = {"uniform": philox.emit_fill_uniform, "normal": philox.emit_fill_normal}
 _SAMPLERS = {

@@ -184,7 +184,8 @@ def _power(base: Any, exponent: Any) -> Traced:
     """Small whole powers are products, which are far cheaper."""
     graph = graph_among(base, exponent)
     if isinstance(exponent, int | float | np.number) and isinstance(base, Traced) and base.kind != "b":
-        base = base.astype(float) if isinstance(exponent, float | np.floating) else base
+        real = isinstance(exponent, float | np.floating) or (base.plain and exponent < 0)
+        base = base.astype(float) if real else base
         if exponent in range(1, _LARGEST_PRODUCT + 1):
             return functools.reduce(operator.mul, [base] * int(exponent)).copy()
         if base.kind == "f" and exponent in (0.5, -1, -2):

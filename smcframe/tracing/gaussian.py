@@ -14,7 +14,8 @@ from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment, Step
 from smcframe.tracing import calculus
-from smcframe.tracing.recorder import Trace
+from smcframe.tracing.recorder import Trace, shared_values
+from smcframe.tracing.tracer import place_of
 from smcframe.tracing.stages import Stage, Terms, smooth_normals
 
 
@@ -77,7 +78,7 @@ class GaussianForm:
 
     def initial(self, moment: Moment, batch: Batch) -> Linearisation:
         """x0. Its jacobian is zero."""
-        zeros = {name: np.zeros((*form.rows, batch.size), form.dtype) for name, form in self._forms.items()}
+        zeros: Arrays = {name: np.zeros((*form.rows, batch.size), form.dtype) for name, form in self._forms.items()}
         return self._chain("initial", zeros, moment, batch)
 
     def transition(self, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
@@ -171,8 +172,7 @@ class GaussianForm:
         if name == "observe":
             names = self._outputs
             traced = attrs.evolve(traced, outputs={each: traced.outputs[each] for each in names})
-        method = "observation" if name in ("observe", "last_y") else name
-        place = f"{type(self._dynamics.model).__name__}.{method}"
+        place = place_of(self._dynamics, name)
         stage = Stage(self._dynamics, place, traced, self.rows, names, self._terms)
         if name == "observe" and self._terms.exact:
             self._require_normal_noise(traced, stage.normals, place)
@@ -213,12 +213,18 @@ class GaussianForm:
                 )
 
     def _sources(self, x: Arrays, moment: Moment) -> dict[str, Any]:
-        sources = {"x": x, "step": {"t": moment.t, "time": moment.time, "dt": moment.dt}}
+        sources: dict[str, Any] = {"x": x, "step": {"t": moment.t, "time": moment.time, "dt": moment.dt}}
         if "previous_y" in self._dynamics.signature.uses:
             y = moment.y if moment.present else np.full(self._dynamics.signature.width, np.nan)
             values = {name: output.pick(y) for name, output in self._dynamics.signature.outputs.items()}
             sources |= {"y": values, "present": {name: value == value for name, value in values.items()}}
-        return sources | {"covariates": moment.covariates}
+        if self._dynamics.moments and moment.moments is None and moment.t:
+            raise UnsupportedError(
+                f"{type(self._dynamics.model).__name__} reads step.moments, which only a particle filter has."
+            )
+        for (source, name), value in shared_values(moment).items():
+            sources.setdefault(source, {})[name] = value
+        return sources
 
 
 def _draw(

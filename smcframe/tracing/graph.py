@@ -47,6 +47,8 @@ class Graph:
         self.nodes: list[Node] = []
         self.tables: list[np.ndarray] = []
         self.in_distribution = False
+        self.demands: list[int] = []
+        """Conditions without which Python's own arithmetic would raise an error."""
         self._known: dict[Node, int] = {}
 
     def constant(self, value: Any, kind: str = "f") -> int:

@@ -49,6 +49,33 @@ class Trace:
     def nodes(self) -> list[int]:
         return [node for rows in self.outputs.values() for node in rows]
 
+    @property
+    def checked(self) -> list[int]:
+        """The nodes at which NumPy could raise an error, whether or not an output needs them."""
+        checked = [number for number, node in enumerate(self.graph.nodes) if node.op in ("draw", "index")]
+        return checked + self.graph.demands
+
+
+def method_of(stage: str) -> str:
+    """The model's method that a stage calls."""
+    return "observation" if stage in ("score", "masked_score", "observe", "last_y") else stage
+
+
+def shared_values(moment: Moment) -> dict[tuple[str, str], Any]:
+    """By source and name, what a step is told besides its time and its data."""
+    values = {("covariates", name): value for name, value in moment.covariates.items()}
+    for name, (mean, variance) in (moment.moments or {}).items():
+        values |= {("mean", name): mean, ("variance", name): variance}
+    return values
+
+
+def with_moments(dynamics: Dynamics, moment: Moment) -> Moment:
+    """`moment`, with some values of the right shapes for `step.moments`."""
+    if not dynamics.moments or moment.moments is not None:
+        return moment
+    rows = {name: dynamics.signature.components[name].rows for name in dynamics.moments}
+    return attrs.evolve(moment, moments={name: (np.ones((*r, 1)) if r else 1.0,) * 2 for name, r in rows.items()})
+
 
 class _Noise:
     """Stands for `Noise`, and numbers the draws as it does."""
@@ -105,11 +132,10 @@ class Recorder(Dynamics):
             for name, form in self.signature.carried.items()
         }
         for array in self.state.values():
-            array.codes.setflags(False)
+            array.codes.flags.writeable = False
 
     def record(self, stage: str) -> Trace:
-        method = "observation" if stage in ("score", "masked_score", "observe", "last_y") else stage
-        step = self._step(method)
+        step = self._step(method_of(stage))
         values = getattr(self, "_" + stage)(step)
         outputs = {name: self.graph.rows(value) for name, value in values.items()}
         return Trace(self.graph, outputs, self.sites, step._own_noise().draws)
@@ -149,6 +175,10 @@ class Recorder(Dynamics):
             except UnsupportedError:
                 continue
         return drawn
+
+    def _known_y(self, step: Step) -> Mapping[str, Any]:
+        """As `last_y`, for a row with nothing missing."""
+        return {LAST_Y + name: self._data("y", name) for name in self.signature.outputs}
 
     def _last_y(self, step: Step) -> Mapping[str, Any]:
         drawn = self._observe(step)
@@ -204,18 +234,24 @@ class Recorder(Dynamics):
         return function(*arguments)
 
     def _step(self, method: str) -> Step:
-        step = _Step(self, method, self.state, self.moment, Batch(Randomness(0), 0, self.graph.size))
+        moment = with_moments(self, self.moment) if self.pinned else self._general_moment()
+        step = _Step(self, method, self.state, moment, Batch(Randomness(0), 0, self.graph.size))
         step._noise = _Noise(self.graph, method)  # type: ignore[assignment]
-        if not self.pinned:
-            step.t = self._shared("step", "t", (), "i") if method != "initial" else 0
-            step.time, step.dt = (self._shared("step", name, (), "f") for name in ("time", "dt"))
-            step.covariates = Covariates(
-                {
-                    name: self._shared("covariates", name, np.shape(value)[:-1], np.asarray(value).dtype.kind)
-                    for name, value in self.moment.covariates.items()
-                }
-            )
+        step.t = 0 if method == "initial" else step.t
         return step
+
+    def _general_moment(self) -> Moment:
+        given: dict[str, dict[str, Any]] = {"covariates": {}, "mean": {}, "variance": {}}
+        for (source, name), value in shared_values(with_moments(self, self.moment)).items():
+            given[source][name] = self._shared(source, name, np.shape(value)[:-1], np.asarray(value).dtype.kind)
+        return attrs.evolve(
+            self.moment,
+            t=self._shared("step", "t", (), "i"),
+            time=self._shared("step", "time", (), "f"),
+            dt=self._shared("step", "dt", (), "f"),
+            covariates=Covariates(given["covariates"]),
+            moments=Components({name: (mean, given["variance"][name]) for name, mean in given["mean"].items()}),
+        )
 
     def _data(self, source: str, name: str) -> Traced:
         """An output's values (`y`), with a filler where they are missing, or which of them are `present`."""

@@ -64,7 +64,7 @@ class Stage:
         self._fixed = np.zeros((len(slopes), len(self._vector) + len(self.normals), 1))
         for row, column, node in entries:
             self._fixed[row, column] = graph.value(node) or 0.0
-        self._fixed.setflags(False)
+        self._fixed.flags.writeable = False
         self._changing = [entry for entry in entries if graph.value(entry[2]) is None]
         self._values = Program(graph, traced.nodes, self.normals)
         self._slopes = Program(graph, [*traced.nodes, *(node for _, _, node in self._changing)], self.normals)

@@ -140,6 +140,8 @@ def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
         result = self.__array_ufunc__(ufunc, "__call__", *operands)
         if plain and isinstance(result, Traced):
             result.plain = True
+            if ufunc in (np.divide, np.floor_divide, np.remainder) and isinstance(operands[1], Traced):
+                self.graph.demands.append((operands[1] != 0).codes.item() >> SHIFT)
         return result
 
     return method

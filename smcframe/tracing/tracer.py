@@ -14,16 +14,10 @@ import numpy as np
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.step import Moment
 from smcframe.tracing.graph import Untraceable
-from smcframe.tracing.recorder import Recorder, Trace
+from smcframe.tracing.recorder import Recorder, Trace, method_of
 
 _FRAMEWORK = Path(__file__).parents[1]
 _NOT_THE_USERS = (_FRAMEWORK, Path(np.__file__).parent, Path(np.__file__).parents[1] / "scipy")
-_METHODS = {
-    "score": "observation",
-    "masked_score": "observation",
-    "observe": "observation",
-    "last_y": "observation",
-}
 
 
 class NoTrace(Exception):
@@ -32,7 +26,7 @@ class NoTrace(Exception):
 
 def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) -> Trace:
     """One stage of `Recorder`. It holds at every moment that has these covariates, unless it is `pinned`."""
-    place = f"{type(dynamics.model).__name__}.{_METHODS.get(stage, stage)}"
+    place = place_of(dynamics, stage)
     before = _generators()
     try:
         with np.errstate(all="ignore"):
@@ -51,10 +45,14 @@ def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) 
     return first
 
 
+def place_of(dynamics: Dynamics, stage: str) -> str:
+    return f"{type(dynamics.model).__name__}.{method_of(stage)}"
+
+
 def _sizes(dynamics: Dynamics) -> list[int]:
     """Two small batch sizes that are not the length of any vector."""
     signature = dynamics.signature
-    taken = {form.rows for form in (*signature.carried.values(), *signature.outputs.values())}
+    taken = {form.rows for form in signature.carried.values()} | {each.rows for each in signature.outputs.values()}
     return list(itertools.islice((size for size in itertools.count(2) if (size,) not in taken), 2))
 
 
@@ -67,9 +65,9 @@ def _generators() -> object:
 
 def _canonical(traced: Trace) -> object:
     """What two traces of the same arithmetic have in common."""
-    graph, numbers = traced.graph, {}
+    graph, numbers = traced.graph, dict[int, int]()
     shapes: dict[object, int] = {}
-    for number in graph.needed([*traced.nodes, *(node for site in traced.sites for node in site.nodes)]):
+    for number in graph.needed([*traced.nodes, *traced.checked]):
         op, args, kind, data = graph.nodes[number]
         if op == "constant":
             data = repr(data)
