@@ -57,8 +57,7 @@ def stride(dynamics: CompiledDynamics, cloud: Cloud, stop: int, context: Context
     last = (done - 1) % 2
     weights = Weights(share, logs[last], values, total, log_means.item(-1), ess.item(-1), integers)
     lineage = Lineage(share, ancestors, None, int(distinct[-1])) if distinct[-1] and done == len(inputs) else None
-    counts = np.where(distinct, distinct, share.total).astype(np.int64)
-    return Stride(Cloud(cloud.t + done, banks[last], weights, lineage), increments, ess, distinct > 0, counts)
+    return Stride(Cloud(cloud.t + done, banks[last], weights, lineage), increments)
 
 
 def _offset(context: Context) -> float | None:

@@ -24,7 +24,7 @@ _BRANCH = (
     "it branches on a value that changes from step to step or from particle to particle (np.where compiles)"
 )
 _NUMBER = "it needs an actual number, as outside code does (NumPy's own functions compile)"
-_ARRAY = "it hands a changing value to code that needs an actual array (smc.stack and np.take compile)"
+_ARRAY = "it hands a changing value to code that needs an actual array (smc.stack compiles)"
 
 
 class Recording(Graph):
@@ -76,6 +76,9 @@ class Recording(Graph):
 
     def operate(self, op: str, kind: str, data: Any, *operands: Traced) -> Traced:
         return self.each(lambda *args: self.add(op, args, kind, data), kind, *operands)
+
+    def demand(self, condition: Traced) -> None:
+        self.demands += (condition.codes >> SHIFT).ravel().tolist()
 
     def rows(self, value: Traced) -> list[int]:
         """The node of each row of a per-particle value, which must treat all particles alike."""
@@ -141,7 +144,7 @@ def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
         if plain and isinstance(result, Traced):
             result.plain = True
             if ufunc in (np.divide, np.floor_divide, np.remainder) and isinstance(operands[1], Traced):
-                self.graph.demands.append((operands[1] != 0).codes.item() >> SHIFT)
+                self.graph.demand(operands[1] != 0)
         return result
 
     return method
@@ -293,7 +296,7 @@ class Traced:
         return int(self._number(_NUMBER))
 
     def __index__(self) -> int:
-        return self._number("it counts or indexes by a changing value (np.take compiles)").__index__()
+        return self._number("it counts, slices or indexes a list by a changing value (an array's index compiles)").__index__()
 
     def __hash__(self) -> NoReturn:
         raise Untraceable("it looks a changing value up in a mapping or a set")

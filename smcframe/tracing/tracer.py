@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import itertools
-import random
-import sysconfig
+import linecache
 import traceback
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,10 @@ import numpy as np
 
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.step import Moment
+from smcframe.tracing.adapting import Adapter, is_the_users
 from smcframe.tracing.graph import Untraceable
 from smcframe.tracing.recorder import Recorder, Trace, method_of
 
-_FRAMEWORK = Path(__file__).parents[1]
-_NOT_THE_USERS = (_FRAMEWORK, Path(np.__file__).parent, Path(np.__file__).parents[1] / "scipy")
 
 
 class NoTrace(Exception):
@@ -26,23 +24,30 @@ class NoTrace(Exception):
 
 def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) -> Trace:
     """One stage of `Recorder`. It holds at every moment that has these covariates, unless it is `pinned`."""
-    place = place_of(dynamics, stage)
-    before = _generators()
     try:
-        with np.errstate(all="ignore"):
-            first, second = (
-                Recorder(dynamics, moment, size, pinned).record(stage) for size in _sizes(dynamics)
-            )
-    except (Untraceable, Exception) as error:
-        raise NoTrace(_explained(place, error)) from None
-    if _generators() != before:
-        raise NoTrace(f"{place} cannot be traced: it draws random numbers of its own (step.draw compiles).")
+        first, second = _twice(dynamics, stage, moment, pinned, None)
+    except (Untraceable, Exception):
+        try:
+            first, second = _twice(dynamics, stage, moment, pinned, Adapter())
+        except (Untraceable, Exception) as error:
+            raise NoTrace(_explained(place_of(dynamics, stage), error)) from None
     if _canonical(first) != _canonical(second):
         raise NoTrace(
-            f"{place} cannot be traced: two calls did different arithmetic, so it reads a clock, a counter, "
-            "a random generator of its own or the size of its batch."
+            f"{place_of(dynamics, stage)} cannot be traced: two calls did different arithmetic, so it reads a "
+            "clock, a counter, a random generator of its own or the size of its batch."
         )
     return first
+
+
+@np.errstate(all="ignore")
+def _twice(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, adapter: Adapter | None) -> list[Trace]:
+    traces = []
+    for size in _sizes(dynamics):
+        recorder = Recorder(dynamics, moment, size, pinned)
+        if adapter:
+            adapter.graph, recorder.model = recorder.graph, adapter.adapted(dynamics.model)
+        traces.append(recorder.record(stage))
+    return traces
 
 
 def place_of(dynamics: Dynamics, stage: str) -> str:
@@ -54,13 +59,6 @@ def _sizes(dynamics: Dynamics) -> list[int]:
     signature = dynamics.signature
     taken = {form.rows for form in signature.carried.values()} | {each.rows for each in signature.outputs.values()}
     return list(itertools.islice((size for size in itertools.count(2) if (size,) not in taken), 2))
-
-
-def _generators() -> object:
-    state: Any = np.random.get_bit_generator().state  # type: ignore[attr-defined]
-    inner = state["state"]
-    own = (inner["pos"], inner["key"][:2].tobytes()) if "pos" in inner else repr(state)
-    return own, random.getstate()
 
 
 def _canonical(traced: Trace) -> object:
@@ -81,19 +79,12 @@ def _canonical(traced: Trace) -> object:
 
 
 def _explained(place: str, error: BaseException) -> str:
-    reason = str(error) if isinstance(error, Untraceable) else f"it needs actual numbers ({_brief(error)})"
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_the_users(frame.filename)]
-    if not frames:
-        return f"{place} cannot be traced: {reason}."
-    line = f", `{frames[-1].line}`" if frames[-1].line else ""
-    return f"{place} cannot be traced at line {frames[-1].lineno} of {Path(frames[-1].filename).name}{line}: {reason}."
-
-
-def _brief(error: BaseException) -> str:
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-
-
-def _is_the_users(filename: str) -> bool:
-    path = Path(filename)
-    in_python = path.parent == Path(sysconfig.get_path("stdlib"))
-    return not in_python and not any(map(path.is_relative_to, _NOT_THE_USERS))
+    reason = str(error).strip().partition("\n")[0]
+    if not isinstance(error, Untraceable):
+        reason = f"it needs actual numbers ({type(error).__name__}: {reason})"
+    frames = traceback.walk_tb(error.__traceback__)
+    lines = [(f.f_code.co_filename, line) for f, line in frames if is_the_users(f.f_globals.get("__name__"))]
+    if lines:
+        (path, line), text = lines[-1], linecache.getline(*lines[-1]).strip()
+        return f"{place} cannot be traced at line {line} of {Path(path).name}{text and f', `{text}`'}: {reason}."
+    return f"{place} cannot be traced: {reason}."

@@ -1,0 +1,180 @@
+"""Whole runs: the same bits by every route, the same errors as NumPy, and an honest reason when it is NumPy."""
+
+import datetime
+import math
+import random
+import time
+
+import attrs
+import numpy as np
+import pytest
+
+import smcframe as smc
+import smcframe_models
+from smcframe import distributions as d
+from smcframe.compiler import striding
+from support.compiling import toy
+
+VOLATILITY = smcframe_models.StochasticVolatility()
+Y = smc.simulate(VOLATILITY, 40, seed=1).observations.copy()
+Y[[0, 17, 18]] = np.nan
+TABLE = np.arange(5.0)
+
+
+@pytest.fixture
+def strides(monkeypatch):
+    """The number of steps that each call of many steps took."""
+    taken, original = [], striding.stride
+
+    def counted(*arguments):
+        stride = original(*arguments)
+        taken.extend([len(stride.increments)] if stride else [])
+        return stride
+
+    monkeypatch.setattr(striding, "stride", counted)
+    return taken
+
+
+@pytest.mark.parametrize("resampler", ["systematic", "stratified", "deterministic"])
+@pytest.mark.parametrize("threshold", [0.0, 0.8, 1.0])
+@pytest.mark.parametrize(("particles", "block"), [(1, None), (1000, None), (1001, 77), (3000, 448)])
+def test_many_steps_a_call_give_the_bits_of_single_steps(strides, resampler, threshold, particles, block):
+    pipeline = smc.Pipeline(VOLATILITY).particles(particles, block=block).seed(2)
+    pipeline = pipeline.resampler(resampler).resample_below(threshold)
+    assert pipeline.log_likelihood(Y) == pipeline.run(Y).log_likelihood
+    assert strides == [len(Y)]
+
+
+def test_a_stride_follows_times_covariates_and_gaps(strides, monkeypatch):
+    def transition(x, step):
+        drift = step.covariates["u"] * np.cos(step.time) + step.covariates["n"][1] + 0.1 * step.previous_y
+        births = step.draw(d.Poisson(step.dt))
+        return {"a": d.Normal(x["a"] + drift * step.dt, np.sqrt(step.dt)), "k": x["k"] + births}
+
+    declared = {"max_substep": 0.3, "accumulators": ("k",), "accumulate_over_missing": True}
+    model = toy(transition, lambda x, step: d.Normal(x["a"] + x["k"], 2.0), **declared)
+    rng = np.random.default_rng(0)
+    covariates = {"u": rng.normal(size=40), "n": rng.integers(-1, 2, (40, 2))}
+    data = {"times": rng.uniform(0.1, 1, 40).cumsum(), "covariates": covariates}
+    pipeline = smc.Pipeline(model).particles(500).seed(1)
+    monkeypatch.setattr(striding, "_MOST_STEPS", 6)
+    assert pipeline.log_likelihood(Y, **data) == pipeline.run(Y, **data).log_likelihood
+    assert sum(strides) == len(Y)
+    assert pipeline.compile(False).log_likelihood(Y, **data) == pytest.approx(pipeline.log_likelihood(Y, **data))
+
+
+def test_threads_give_the_serial_bits():
+    pipeline = smc.Pipeline(smcframe_models.seasonal()).particles(3001, block=333).seed(4)
+    serial, threaded = pipeline.run(Y), pipeline.executor("threads", workers=3).run(Y)
+    assert serial.compiled and threaded.compiled
+    assert serial.log_likelihood == threaded.log_likelihood
+    np.testing.assert_array_equal(serial.filtered.mean("trend"), threaded.filtered.mean("trend"))
+
+
+FAULTS = {
+    "NaN state": toy(lambda x, s: {"a": np.log(x["a"] ** 2 + 4.5 - s.t)}),
+    "bad scale": toy(lambda x, s: {"a": d.Normal(x["a"], 4.5 - s.t)}),
+    "unused draw": toy(lambda x, s: [s.draw(d.Poisson(4.5 - s.t)), {}][1]),
+    "NaN density": toy(None, lambda x, s: d.Normal(x["a"], x["a"] ** 2 + 4.5 - s.t)),
+    "vanishing scale": toy(None, lambda x, s: d.Normal(0.0, np.exp(x["a"] - 800.0 * (s.t > 4)))),
+    "impossible": toy(None, lambda x, s: d.Uniform(-9.0 + 15 * (s.t > 4), 9.0)),
+    "index by time": toy(lambda x, s: {"a": d.Normal(TABLE[s.t], 1.0)}),
+    "index by particle": toy(lambda x, s: {"a": d.Normal(TABLE[x["k"] - 2 - (s.t > 4) * 4], 1.0)}),
+    "division": toy(lambda x, s: {"a": d.Normal(np.tanh(1 / (s.t - 5)), 1.0)}),
+    "math": toy(lambda x, s: {"a": d.Normal(np.fmax(math.sqrt(4.5 - s.t), 0.0), 1.0)}),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("call", ["run", "log_likelihood"])
+def test_an_error_reads_the_same_either_way(fault, call):
+    pipeline, errors = smc.Pipeline(FAULTS[fault]).particles(700, block=64).seed(3), []
+    assert pipeline.run(Y[:4]).compiled
+    for each in (pipeline, pipeline.compile(False)):
+        with pytest.raises((smc.SmcError, ValueError, IndexError, ZeroDivisionError)) as caught:
+            getattr(each, call)(Y)
+        errors.append((caught.type, str(caught.value), getattr(caught.value, "__notes__", None)))
+    assert errors[0] == errors[1]
+    assert "step 5" in str(errors[0])
+
+
+def test_numpy_takes_over_a_block_that_the_kernel_cannot_do():
+    model = toy(lambda x, s: {"k": (1e18 * (x["a"] > 2.5)).astype(int) + 1, "a": d.Normal(x["k"] % 2, 1.0)})
+    pipeline = smc.Pipeline(model).particles(1000, block=50).seed(1)
+    found = pipeline.log_likelihood(Y)
+    assert found == pipeline.executor("threads", workers=2).run(Y).log_likelihood
+    assert found == pytest.approx(pipeline.compile(False).log_likelihood(Y), rel=1e-12)
+
+
+GENERATOR, CALLS = np.random.default_rng(1), []
+
+
+def counted(value):
+    CALLS.append(1)
+    return value + 1e-300 * len(CALLS)
+
+
+REFUSED = {
+    "branches on a value": lambda x, s: 1.0 if s.t > 3 else 0.0,
+    "needs an actual number": lambda x, s: np.array([math.erf(each) for each in x["a"]]),
+    "step.rng": lambda x, s: s.rng.normal(size=s.size),
+    "NumPy's median": lambda x, s: np.median(x["v"], axis=0),
+    "calls time,": lambda x, s: float(time.time() < 0),
+    "calls datetime.now": lambda x, s: float(datetime.datetime.now().year),
+    "calls Random.random": lambda x, s: float(random.random() > 2),
+    "calls urandom": lambda x, s: float(np.random.default_rng().random() > 2),
+    "random numbers of its own": lambda x, s: float(GENERATOR.random() > 2),
+    "two calls did different": lambda x, s: counted(0.0) + TABLE[x["k"]],
+    "other arithmetic on stand-ins": lambda x, s: float(isinstance(x["a"], np.ndarray)),
+}
+
+
+@pytest.mark.parametrize("reason", REFUSED)
+def test_what_cannot_be_compiled_runs_as_numpy_and_says_why(reason):
+    function = REFUSED[reason]
+    pipeline = smc.Pipeline(toy(lambda x, s: {"a": d.Normal(function(x, s), 1.0)})).particles(50).seed(1)
+    result = pipeline.run(Y[:5])
+    assert not result.compiled
+    assert result.not_compiled.startswith("Toy.transition")
+    assert reason in result.not_compiled
+    assert result.log_likelihood == pipeline.compile(False).log_likelihood(Y[:5])
+
+
+def test_the_reason_quotes_the_line():
+    @attrs.frozen
+    class Stepped(smcframe_models.StochasticVolatility):
+        def observation(self, x, step):
+            if step.time > 3:
+                return d.Normal(1.0, 1.0)
+            return super().observation(x, step)
+
+    line = Stepped.observation.__code__.co_firstlineno + 1
+    reason = smc.Pipeline(Stepped()).particles(10).run(Y).not_compiled
+    assert f"Stepped.observation cannot be traced at line {line} of test_runs.py, `if step.time > 3:`" in reason
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_field_may_be_a_table_and_a_parameter_may_be_branched_on(wrapped):
+    @attrs.frozen
+    class Mapped(smc.Model):
+        heights: np.ndarray = attrs.field(eq=False)
+        pattern: tuple = (0.1, 0.2, -0.3)
+        rate: float = 0.5
+        scale: float = 1.0
+
+        def initial(self, step):
+            return {"a": d.Normal(0.0, 1.0)}
+
+        def transition(self, x, step):
+            rate = math.exp(-self.rate) if self.rate > 0 else 1.0
+            return {"a": d.Normal(rate * x["a"] + self.pattern[step.t % 3], 1.0)}
+
+        def observation(self, x, step):
+            return d.Normal(self.heights[np.clip(np.floor(x["a"]).astype(int) + 2, 0, 4)], self.scale)
+
+    for model in (Mapped(TABLE), Mapped(-TABLE, rate=-1.0), Mapped(np.arange(9.0), rate=2.0)):
+        model = smc.SelfOrganizing(model, scale=smc.Unknown(d.Uniform(1, 2), walk=0.01)) if wrapped else model
+        pipeline = smc.Pipeline(model).particles(200).seed(1)
+        result = pipeline.run(Y[:12])
+        assert result.compiled, result.not_compiled
+        assert result.log_likelihood == pytest.approx(pipeline.compile(False).log_likelihood(Y[:12]), rel=1e-12)

@@ -1,0 +1,51 @@
+"""Small models from functions, and the comparison of a compiled step with NumPy's."""
+
+import attrs
+import numpy as np
+
+import smcframe as smc
+from smcframe.compiler import compile_model
+from smcframe.distributions import Normal
+from smcframe.model.intake import as_series
+from smcframe.model.randomness import Batch, Randomness
+from smcframe.model.trial import try_model
+
+
+def toy(transition=None, observation=None, initial=None, **declared):
+    """By default the state is a float `a`, a vector `v` of three, and an integer `k` from 0 to 2."""
+
+    @attrs.frozen
+    class Toy(smc.Model):
+        def initial(self, step):
+            if initial:
+                return initial(step)
+            k = smc.distributions.Categorical([0.3, 0.3, 0.4])
+            return {"a": Normal(0.5, 1.0), "v": Normal(np.zeros((3, 1)), 2.0), "k": k}
+
+        def transition(self, x, step):
+            return {**x, **(transition(x, step) if transition else {})}
+
+        def observation(self, x, step):
+            return observation(x, step) if observation else Normal(x["a"], 1.0)
+
+    for name, value in declared.items():
+        setattr(Toy, name, value)
+    return Toy()
+
+
+def assert_same_steps(model, y=(0.3, 1.0, 2.0), size=301, **data):
+    """Each step from the same particles, with NumPy barred from standing in for the machine code."""
+    plain, series = try_model(model, as_series(y, **data))
+    fused, reason = compile_model(plain, series)
+    assert reason is None, reason
+    compiled, batch = fused.dynamics, Batch(Randomness(5), 3, size)
+    compiled.model = None
+    with np.errstate(all="ignore"):
+        x = plain.initial(series.moment(0), batch)
+        for t in range(1, len(series) + 1):
+            moment = series.moment(t)
+            moment.moments = {name: (x[name].mean(), x[name].var()) for name in plain.moments}
+            moved, x = compiled.transition(x, moment, batch), plain.transition(x, moment, batch)
+            scores = compiled.log_likelihood(x, moment, batch)
+            for found, expected in (*((moved[n], x[n]) for n in x), (scores, plain.log_likelihood(x, moment, batch))):
+                np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12, strict=True)
