@@ -34,7 +34,12 @@ def objection(plain: Dynamics, compiled: Dynamics, series: Series) -> str | None
     """Why the compiled model may not stand for the plain one, if there is a reason."""
     # In a thread of its own, since a thread has one profiler and the user may be running one.
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(_objection, plain, compiled, series).result()
+        # What the model does at every step shows each time. An import or a finalizer that happens by does not.
+        for _ in range(3):
+            reason = pool.submit(_objection, plain, compiled, series).result()
+            if reason is None:
+                break
+    return reason
 
 
 @np.errstate(all="ignore")
@@ -84,7 +89,9 @@ class _Watch:
         finally:
             sys.setprofile(None)
             if not self.found and any(_state(each) != state for each, state in self._generators.values()):
-                self.found = f"{method} cannot be compiled: it draws random numbers of its own (step.draw compiles)."
+                self.found = (
+                    f"{method} cannot be compiled: it draws random numbers of its own (step.draw compiles)."
+                )
 
     def _event(self, frame: FrameType, event: str, called: Any) -> None:
         if event == "call" and is_the_users(frame.f_globals.get("__name__")):

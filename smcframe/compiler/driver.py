@@ -6,7 +6,6 @@ written out. All rows are handled as int64, whatever their bits mean.
 
 from __future__ import annotations
 
-
 import numpy as np
 from llvmlite import ir as llvm
 
@@ -25,7 +24,13 @@ MOVE, SUBSTEP, SCORE = range(3)
 # A model's sizes.
 CHUNK, ROWS, SHARED_WORDS, WIDTH, WORKSPACE = range(5)
 
-TIME, DT, SUBSTEPS, RESTARTS, PRESENT = Layout.TIME, Layout.DT, Layout.SUBSTEPS, Layout.RESTARTS, Layout.PRESENT
+TIME, DT, SUBSTEPS, RESTARTS, PRESENT = (
+    Layout.TIME,
+    Layout.DT,
+    Layout.SUBSTEPS,
+    Layout.RESTARTS,
+    Layout.PRESENT,
+)
 
 
 def _emit_call(function: Value, *arguments: Value) -> Value:
@@ -104,7 +109,12 @@ def advance(
     bank = 8 * ROW * sizes[ROWS]
     present, substeps = inputs[PRESENT], inputs[SUBSTEPS]
     gap = present < sizes[WIDTH]
-    due = 1 | inputs[RESTARTS] << RESTARTING | (1 << GAP if gap else 1 << COMPLETE) | (gap and present > 0) << PARTIAL
+    due = (
+        1
+        | inputs[RESTARTS] << RESTARTING
+        | (1 << GAP if gap else 1 << COMPLETE)
+        | (gap and present > 0) << PARTIAL
+    )
     dt = _as_float(inputs[DT]) / substeps
     for column in range(len(inputs)):
         part[column] = inputs[column]
@@ -136,7 +146,9 @@ def advance(
                     flagged |= _prepare(stages[stage, PREPARE], environment, told.ctypes.data, own)
                 address[2] = done * stages[stage, DRAWS]
                 spare = first_bank + 2 * bank
-                flagged |= _run(stages[stage, RUN], environment, own, here, there, spare, count, address.ctypes.data)
+                flagged |= _run(
+                    stages[stage, RUN], environment, own, here, there, spare, count, address.ctypes.data
+                )
                 if role != SCORE:
                     here, there = there, here
         if flagged:

@@ -34,7 +34,12 @@ def _signed(compare: Callable[[Value, Value], Value]) -> Callable[[Value, Value]
     return lambda a, b: compare(b, a)
 
 
-_ORDER = {"less": operator.lt, "less_equal": operator.le, "greater": operator.gt, "greater_equal": operator.ge}
+_ORDER = {
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+}
 _ROUNDING = {"floor": "floor", "ceil": "ceil", "trunc": "trunc", "rint": "rint"}
 _BY_KINDS: dict[str, dict[str, Callable[..., Any]]] = {
     "fib": {

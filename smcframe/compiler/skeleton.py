@@ -41,7 +41,11 @@ class Layout:
         self.signature = signature
         places = [(name, row) for name, form in signature.carried.items() for row in _rows(form.rows)]
         self.rows = {place: at for at, place in enumerate(places)}
-        self.columns = {("step", "t", None): self.T, ("step", "time", None): self.TIME, ("step", "dt", None): self.DT}
+        self.columns = {
+            ("step", "t", None): self.T,
+            ("step", "time", None): self.TIME,
+            ("step", "dt", None): self.DT,
+        }
         others = [(*key, row) for key, value in shared.items() for row in _rows(np.shape(value)[:-1])]
         self.columns |= {key: at for at, key in enumerate(others, self.Y + signature.width)}
         self.width = self.Y + signature.width + len(others)
@@ -70,7 +74,9 @@ def dissect(traced: Trace, layout: Layout, scores: bool) -> tuple[Skeleton, list
         outputs = [
             traced.outputs[name][row or 0]
             if name in traced.outputs
-            else graph.add("input", (), "i" if layout.signature.carried[name].integer else "f", ("x", name, row))
+            else graph.add(
+                "input", (), "i" if layout.signature.carried[name].integer else "f", ("x", name, row)
+            )
             for name, row in layout.rows
         ]
     nodes: list[Node] = []

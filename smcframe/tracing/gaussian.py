@@ -15,8 +15,8 @@ from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment, Step
 from smcframe.tracing import calculus
 from smcframe.tracing.recorder import Trace, shared_values
-from smcframe.tracing.tracer import place_of
 from smcframe.tracing.stages import Stage, Terms, smooth_normals
+from smcframe.tracing.tracer import place_of
 
 
 @attrs.frozen(eq=False)
@@ -78,7 +78,9 @@ class GaussianForm:
 
     def initial(self, moment: Moment, batch: Batch) -> Linearisation:
         """x0. Its jacobian is zero."""
-        zeros: Arrays = {name: np.zeros((*form.rows, batch.size), form.dtype) for name, form in self._forms.items()}
+        zeros: Arrays = {
+            name: np.zeros((*form.rows, batch.size), form.dtype) for name, form in self._forms.items()
+        }
         return self._chain("initial", zeros, moment, batch)
 
     def transition(self, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:

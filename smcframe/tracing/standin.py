@@ -296,7 +296,9 @@ class Traced:
         return int(self._number(_NUMBER))
 
     def __index__(self) -> int:
-        return self._number("it counts, slices or indexes a list by a changing value (an array's index compiles)").__index__()
+        return self._number(
+            "it counts, slices or indexes a list by a changing value (an array's index compiles)"
+        ).__index__()
 
     def __hash__(self) -> NoReturn:
         raise Untraceable("it looks a changing value up in a mapping or a set")

@@ -6,7 +6,6 @@ import itertools
 import linecache
 import traceback
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from smcframe.model.step import Moment
 from smcframe.tracing.adapting import Adapter, is_the_users
 from smcframe.tracing.graph import Untraceable
 from smcframe.tracing.recorder import Recorder, Trace, method_of
-
 
 
 class NoTrace(Exception):
@@ -40,7 +38,9 @@ def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) 
 
 
 @np.errstate(all="ignore")
-def _twice(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, adapter: Adapter | None) -> list[Trace]:
+def _twice(
+    dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, adapter: Adapter | None
+) -> list[Trace]:
     traces = []
     for size in _sizes(dynamics):
         recorder = Recorder(dynamics, moment, size, pinned)
@@ -57,7 +57,9 @@ def place_of(dynamics: Dynamics, stage: str) -> str:
 def _sizes(dynamics: Dynamics) -> list[int]:
     """Two small batch sizes that are not the length of any vector."""
     signature = dynamics.signature
-    taken = {form.rows for form in signature.carried.values()} | {each.rows for each in signature.outputs.values()}
+    taken = {form.rows for form in signature.carried.values()} | {
+        each.rows for each in signature.outputs.values()
+    }
     return list(itertools.islice((size for size in itertools.count(2) if (size,) not in taken), 2))
 
 
@@ -86,5 +88,7 @@ def _explained(place: str, error: BaseException) -> str:
     lines = [(f.f_code.co_filename, line) for f, line in frames if is_the_users(f.f_globals.get("__name__"))]
     if lines:
         (path, line), text = lines[-1], linecache.getline(*lines[-1]).strip()
-        return f"{place} cannot be traced at line {line} of {Path(path).name}{text and f', `{text}`'}: {reason}."
+        return (
+            f"{place} cannot be traced at line {line} of {Path(path).name}{text and f', `{text}`'}: {reason}."
+        )
     return f"{place} cannot be traced: {reason}."

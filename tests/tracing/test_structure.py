@@ -1,5 +1,3 @@
-import math
-
 import attrs
 import numpy as np
 import pytest
@@ -38,7 +36,7 @@ def prepared(transition, observation=None, names=("a",), y=(0.3, -0.2, 0.5), **d
 
 
 def outside(value):
-    return np.array([math.tanh(each) for each in value])
+    return np.tanh(np.frombuffer(value.tobytes()))
 
 
 @pytest.mark.parametrize("bend", [np.tanh, outside])
