@@ -5,15 +5,33 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from smcframe.hooks import hookimpl
+from smcframe.smoothers.backward_equation import BackwardEquation
+from smcframe.smoothers.backward_simulation import BackwardSimulation
 from smcframe.smoothers.base import Smoother
 from smcframe.smoothers.fixed_lag import FixedLag
+from smcframe.smoothers.fixed_point import FixedPoint
+from smcframe.smoothers.stored_path import StoredPath
+from smcframe.smoothers.two_filter import TwoFilter
 
 if TYPE_CHECKING:
     from smcframe.registry import Registry
 
-__all__ = ["Smoother", "FixedLag"]
+__all__ = [
+    "BackwardEquation",
+    "BackwardSimulation",
+    "FixedLag",
+    "FixedPoint",
+    "Smoother",
+    "StoredPath",
+    "TwoFilter",
+]
 
 
 @hookimpl
 def smcframe_register(registry: Registry) -> None:
+    registry.add("stored-path", StoredPath)
     registry.add("fixed-lag", FixedLag)
+    registry.add("fixed-point", FixedPoint)
+    registry.add("two-filter", TwoFilter)
+    registry.add("backward-equation", BackwardEquation)
+    registry.add("backward-simulation", BackwardSimulation)

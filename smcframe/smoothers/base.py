@@ -42,6 +42,9 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
     needs_history: bool = False
     """Whether it reads `context.history`."""
 
+    follows_ancestry: bool = False
+    """Whether it only traces the filter's samples through their ancestors, and never calls the model itself."""
+
     def prepare(self, context: Context) -> Smoother:
         """The smoother ready for one run. Raise `UnsupportedError` here if the model lacks something."""
         return self

@@ -14,6 +14,7 @@ from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.context import Context
 from smcframe.engine.lineage import Lineage
 from smcframe.options import as_whole
+from smcframe.smoothers._particles import summarised_width
 from smcframe.smoothers.base import Estimate, Memory, Smoother
 
 _ORIGIN = ("origin",)
@@ -24,13 +25,10 @@ class FixedLag(Smoother):
     """The state at each step given the data up to `lag` steps later."""
 
     lag: int = attrs.field(default=20, converter=as_whole("lag", 0))
+    follows_ancestry = True
 
     def footprint(self, context: Context) -> float:
-        signature = context.dynamics.signature
-        forms = signature.components | signature.derived
-        return (min(self.lag, len(context.series)) + 3) * (
-            sum(forms[n].width for n in context.summarised) + 1
-        )
+        return (min(self.lag, len(context.series)) + 3) * (summarised_width(context) + 1)
 
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         return _entry(0, sample, context)

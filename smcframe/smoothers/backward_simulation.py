@@ -1,0 +1,146 @@
+"""Backward simulation by Metropolis steps (Godsill, Doucet and West, 2004; Dau and Chopin, 2023).
+
+A path at x[t] wants a parent i with probability proportional to W[t-1, i] f(x[t] | x[t-1, i]). The parent that
+it had in the filter is already a draw from that, so a few steps that propose from W[t-1] keep the distribution
+right, and let paths that had met part again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Arrays, Cloud
+from smcframe.engine.context import Context
+from smcframe.engine.lineage import Lineage
+from smcframe.engine.table import Key
+from smcframe.errors import warn
+from smcframe.model.randomness import Batch
+from smcframe.options import as_whole, whole
+from smcframe.smoothers import _particles as particles
+from smcframe.smoothers._link import Link, adopted, moment_after, past_cloud, require_density
+from smcframe.smoothers._particles import carried, filed, part_of, under
+from smcframe.smoothers.base import Estimate, Memory, Smoother
+from smcframe.tracing import structure_of
+
+_PARENTS, _DISTINCT, _KEPT = ("parents",), ("shared", "distinct"), ("shared", "kept")
+_MOST_KEPT, _LEAST_KEPT, _KEPT_NUMBERS = 10_000, 100, 2**23
+_BUNDLE = 32
+
+
+@attrs.frozen
+class BackwardSimulation(Smoother):
+    """The state at each step given all the data, from one path for each particle, drawn back from the end.
+
+    Attributes:
+        moves: The Metropolis steps of each path at each step. More help when the system noise is narrow.
+        trajectories: How many of the paths the result keeps. By default up to 10,000, within 64 MB.
+    """
+
+    moves: int = attrs.field(default=1, converter=as_whole("moves"))
+    trajectories: int | None = attrs.field(
+        default=None, converter=lambda count: None if count is None else whole("trajectories", count)
+    )
+    needs_history = True
+
+    def prepare(self, context: Context) -> Smoother:
+        require_density("backward-simulation", context)
+        return self
+
+    def footprint(self, context: Context) -> float:
+        steps, width = len(context.series), particles.summarised_width(context)
+        state = sum(each.width for each in context.dynamics.signature.carried.values())
+        return 5 * state + 8 + 2 * self._kept(steps, context) * steps * width / context.share.size
+
+    def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
+        share, branch = context.share, particles.branched(context, "backward simulation")
+        ancestors = None if cloud.lineage is None else cloud.lineage.ancestors
+        rng = branch.randomness.generator("kept", cloud.t)
+        kept = np.sort(rng.choice(share.total, self._kept(cloud.t, context), replace=False))
+        return _arrived(particles.combed(cloud.weights, cloud.t, branch), cloud, ancestors, context) | {
+            _KEPT: kept
+        }
+
+    def backward(
+        self, memory: Memory, t: int, cloud: Cloud, context: Context
+    ) -> tuple[Memory, Estimate | None]:
+        x, notes = under(memory, "state"), {"distinct particles": memory[_DISTINCT].item()}
+        if t == 0:
+            return memory, Estimate(0, context.sample(x, context.equal, context.series.moment(0)), notes)
+        before, ancestors = past_cloud(t - 1, context)
+        parents = self._parents(x, Lineage.of(memory[_PARENTS], context.share), before, context)
+        memory = memory | _arrived(parents, before, ancestors, context)
+        sample = context.sample(adopted(x, under(memory, "state")), context.equal, context.series.moment(t))
+        _record(memory, particles.summarised(sample, context), cloud.t - t, context)
+        return memory, particles.last_estimate(cloud, context, notes) if t == cloud.t else Estimate(
+            t, sample, notes
+        )
+
+    def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
+        bundles = sorted({int(key[2]) for key in memory if key[:2] == ("shared", "paths")}, reverse=True)
+        return {
+            ("paths", name): np.concatenate(
+                [memory["shared", "paths", str(first), name] for first in bundles]
+            )
+            for name in context.summarised
+        }
+
+    def review(self, result: Any) -> None:
+        distinct, paths = result.diagnostics["distinct particles"], result.settings["particles"]
+        row = int(np.argmin(distinct))
+        if distinct[row] <= min(10, paths // 20):
+            warn(
+                f"The simulated paths all pass through {distinct[row]} particle(s) at {result.series.moment(row + 1)}, "
+                "so the smoothed summaries near it are noisy and too narrow. Use more particles, or more moves=."
+            )
+
+    def _kept(self, steps: int, context: Context) -> int:
+        fitting = _KEPT_NUMBERS // max(1, steps * particles.summarised_width(context))
+        return min(context.share.total, self.trajectories or min(max(fitting, _LEAST_KEPT), _MOST_KEPT))
+
+    def _parents(self, x: Arrays, parents: Lineage, before: Cloud, context: Context) -> Lineage:
+        moment = moment_after(before, context)
+        if moment.dt == 0:  # where no time passes there may be no noise, and so no density
+            return parents
+        link = Link(context.dynamics, structure_of(context.dynamics, moment))
+        arrays = carried(before, context)
+
+        def moved(parents: Lineage, branch: Context) -> Lineage:
+            proposed = particles.drawn(before.weights, moment.t, branch)
+            rivals = proposed.take(arrays), parents.take(arrays)
+
+            def choose(part: slice, batch: Batch) -> Arrays:
+                later = part_of(x, part)
+                new, old = (link.log_density(later, part_of(rival, part), moment) for rival in rivals)
+                uniforms = batch.noise("accept", moment.t).uniform()
+                numbers = proposed.ancestors[part], parents.ancestors[part]
+                return {"": particles.kernels.metropolis(uniforms, new, old, *numbers)}
+
+            return Lineage.of(context.share.map(choose, branch.randomness)[""], context.share)
+
+        for move in range(self.moves):
+            parents = moved(parents, particles.branched(context, "backward simulation", move))
+        return parents
+
+
+def _arrived(paths: Lineage, cloud: Cloud, ancestors: np.ndarray | None, context: Context) -> Memory:
+    """The memory of paths that stand at these particles of a cloud."""
+    arrays = filed(carried(cloud, context), "state")
+    memory = paths.take(arrays if ancestors is None else arrays | {_PARENTS: ancestors})
+    return {_PARENTS: paths.ancestors, **memory, _DISTINCT: np.array([particles.count_distinct(paths)])}
+
+
+def _record(memory: Memory, values: Arrays, done: int, context: Context) -> None:
+    """Adds a step to the kept paths. Steps are bundled, and bundles too, so the memory has few entries to copy."""
+    share, kept = context.share, memory[_KEPT]
+    low, high = np.searchsorted(kept, (share.start, share.start + share.size))
+    for name, array in values.items():
+        bundle, first, span = share.whole(array.take(kept[low:high] - share.start, -1))[None], done, 1
+        while (done + 1) % (span * _BUNDLE) == 0:
+            starts = range(first - span, done - span * _BUNDLE, -span)
+            later = [memory.pop(("shared", "paths", str(start), name)) for start in starts]
+            bundle, first, span = np.concatenate([bundle, *later]), starts[-1], span * _BUNDLE
+        memory["shared", "paths", str(first), name] = bundle

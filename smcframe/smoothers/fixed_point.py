@@ -1,0 +1,74 @@
+"""The fixed-point smoother (Kitagawa, 1996, figure 3)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Cloud, Sample
+from smcframe.engine.context import Context
+from smcframe.engine.lineage import Lineage
+from smcframe.errors import OptionError, warn
+from smcframe.options import as_whole
+from smcframe.smoothers._particles import count_distinct, filed, summarised, summarised_width, under
+from smcframe.smoothers.base import Estimate, Memory, Smoother
+
+_ORIGIN = ("origin",)
+
+
+@attrs.frozen
+class FixedPoint(Smoother):
+    """The state at step `at`, as the data arrive: the row of step n holds it given the data up to n.
+
+    The rows before `at` are NaN. Step 0 is x0.
+    """
+
+    at: int = attrs.field(default=1, converter=as_whole("at", 0))
+    follows_ancestry = True
+
+    def prepare(self, context: Context) -> Smoother:
+        if 1 < len(context.series) < self.at:  # an online filter begins with a single row
+            raise OptionError(self._never_reached(len(context.series)))
+        return self
+
+    def footprint(self, context: Context) -> float:
+        return 2 * summarised_width(context) + 2
+
+    def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
+        if cloud.t < self.at:
+            return {}
+        share = context.share
+        return filed(summarised(sample, context), "values") | {_ORIGIN: np.arange(share.size) + share.start}
+
+    def update(
+        self, memory: Memory, cloud: Cloud, sample: Sample, context: Context
+    ) -> tuple[Memory, Estimate | None]:
+        if cloud.t <= self.at:
+            memory = self.start(cloud, sample, context)
+        elif cloud.lineage is not None:
+            memory = memory | cloud.lineage.take({_ORIGIN: memory[_ORIGIN]})
+        return memory, _estimate(cloud.t, memory, cloud, context) if memory else None
+
+    def backward(
+        self, memory: Memory, t: int, cloud: Cloud, context: Context
+    ) -> tuple[Memory, Estimate | None]:
+        """Gives `result.initial`, if x0 is the step that is followed."""
+        return memory, _estimate(0, memory, cloud, context) if self.at == 0 and t == cloud.t else None
+
+    def review(self, result: Any) -> None:
+        if len(result) < self.at:
+            warn(self._never_reached(len(result)))
+
+    def _never_reached(self, steps: int) -> str:
+        return (
+            f"The fixed-point smoother follows step {self.at}, and the data end at step {steps}: give at= a "
+            "step's number, counting the first observation as 1."
+        )
+
+
+def _estimate(row: int, memory: Memory, cloud: Cloud, context: Context) -> Estimate:
+    lineage = Lineage.of(memory[_ORIGIN], context.share)
+    sample = Sample(lineage.take(under(memory, "values")), cloud.weights)
+    return Estimate(row, sample, {"distinct particles": count_distinct(lineage)})

@@ -1,0 +1,199 @@
+"""The two-filter smoother (Kitagawa, 1996, section 4.2), generalised as by Briers, Doucet and Maskell (2010).
+
+A forward particle's weight is multiplied by p(y[t+1:] | x[t]). That is the mean of f(c | x[t]) / gamma[t+1](c)
+over the backward filter's particles c, and a random subsample of them estimates it without bias.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Arrays, Cloud
+from smcframe.engine.context import Context
+from smcframe.engine.weights import Weights, weigh
+from smcframe.errors import OptionError, UnsupportedError, warn
+from smcframe.model.randomness import Batch
+from smcframe.model.step import Moment
+from smcframe.options import as_whole
+from smcframe.smoothers import _backward_filter as backward_filter
+from smcframe.smoothers._backward_filter import (
+    LOG_PRIOR,
+    Prior,
+    Stated,
+    Undone,
+    lenient,
+    log_future,
+    possible,
+)
+from smcframe.smoothers._fit import Fit
+from smcframe.smoothers._link import moment_after, past_cloud, require_density
+from smcframe.smoothers._particles import branched, carried, drawn, filed, last_estimate, part_of, under
+from smcframe.smoothers.base import Estimate, Memory, Smoother
+
+_LOG_WEIGHTS = ("log weights",)
+_INSTEAD = 'Use .smoother("backward-simulation") or .smoother("fixed-lag").'
+_PROBE = 7
+
+
+def _is_function(_: object, field: attrs.Attribute, value: Any) -> None:
+    if not (value is None or callable(value)):
+        form = "prior(step)" if field.name == "prior" else "proposal(x, step)"
+        raise OptionError(f"{field.name} is {value!r}: give a function {form} that returns distributions.")
+
+
+@attrs.frozen
+class TwoFilter(Smoother):
+    """The state at each step given all the data, from the forward filter and one that runs back from the end.
+
+    Attributes:
+        subsample: The paper's d': how many backward particles each particle meets. The time grows with it.
+        prior: The artificial prior, in the form of `Model.initial`. By default, a t distribution fitted to the
+            forward predictor.
+        proposal: The backward filter's proposal, in the form of `Model.backward`. By default the model's own,
+            if it has one with a density, and otherwise the artificial prior.
+    """
+
+    subsample: int = attrs.field(default=32, converter=as_whole("subsample"))
+    prior: Callable[..., Any] | None = attrs.field(default=None, validator=_is_function, kw_only=True)
+    proposal: Callable[..., Any] | None = attrs.field(default=None, validator=_is_function, kw_only=True)
+    needs_history = True
+
+    def prepare(self, context: Context) -> Smoother:
+        require_density("two-filter", context)
+        _check_series(context)
+        moment, batch = (
+            context.series.moment(min(1, len(context.series))),
+            Batch(context.randomness, 0, _PROBE),
+        )
+        x = context.dynamics.initial(context.series.moment(0), batch)
+        for option, function, given in (("prior", self.prior, None), ("proposal", self.proposal, x)):
+            if function is not None:
+                stated = Stated(option, function, lenient(context.dynamics, moment), moment, given)
+                stated.log_density(stated.sample(batch, moment.t))
+        return self
+
+    def footprint(self, context: Context) -> float:
+        return 7 * sum(each.width for each in context.dynamics.signature.carried.values()) + 12
+
+    def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
+        _check_series(context)  # an online filter had no data when it was prepared
+        return {}
+
+    def backward(
+        self, memory: Memory, t: int, cloud: Cloud, context: Context
+    ) -> tuple[Memory, Estimate | None]:
+        context, later = branched(context, "two-filter"), None
+        forward = context.history.cloud(t, context.share)
+        if t < cloud.t:
+            later = drawn(weigh(memory[_LOG_WEIGHTS], context.share), t, context).take(under(memory, "state"))
+        notes = {}
+        if t:
+            x, weights = self._backward_cloud(forward, later, context)
+            memory, notes["backward ess"] = filed(x, "state") | {_LOG_WEIGHTS: weights.log}, weights.ess
+        if later is None:
+            return memory, last_estimate(cloud, context, notes | {"smoothed ess": cloud.weights.ess})
+        weights = self._reweighed(forward, later, context)
+        sample = context.sample(forward.arrays, weights, context.series.moment(t))
+        return memory, Estimate(t, sample, notes | {"smoothed ess": weights.ess})
+
+    def review(self, result: Any) -> None:
+        for name in ("backward", "smoothed"):
+            ess = result.diagnostics[f"{name} ess"]
+            row = int(np.argmin(ess))
+            if ess[row] < min(5, result.settings["particles"] / 50):
+                warn(
+                    f"The two-filter smoother's {name} ESS fell to {ess[row]:.3g} at {result.series.moment(row + 1)}, so "
+                    "the smoothed summaries near it may be far off. Use more particles or a larger subsample=, or "
+                    '.smoother("backward-simulation").'
+                )
+                return
+
+    def _reweighed(self, forward: Cloud, later: Arrays, context: Context) -> Weights:
+        after = moment_after(forward, context)
+        link, x = lenient(context.dynamics, after).link, carried(forward, context)
+
+        def future(part: slice, _: Batch) -> Arrays:
+            return {"": log_future(part_of(x, part), part_of(later, part), self.subsample, link, after)}
+
+        log_weights = forward.weights.log + context.share.map(future, context.randomness)[""]
+        return _weighed(log_weights, forward.t, context)
+
+    def _backward_cloud(
+        self, forward: Cloud, later: Arrays | None, context: Context
+    ) -> tuple[Arrays, Weights]:
+        """The backward filter at the forward cloud's step, from draws of it at the next."""
+        moment = context.series.moment(forward.t)
+        after = moment if later is None else moment_after(forward, context)
+        dynamics, prior = lenient(context.dynamics, moment), self._prior(forward, context)
+        # Of the hidden arrays only the last observation is read, and it is the same for all particles.
+        hidden = carried(forward, context)
+
+        def move(part: slice, batch: Batch) -> Arrays:
+            partners = None if later is None else part_of(later, part)
+            proposal = partners and self._proposal(partners, after, context)
+            if partners and proposal:
+                x, log_prior, log_drawn = backward_filter.defended(proposal, prior, batch, moment.t)
+                x = part_of(hidden, part) | x
+                log_link = dynamics.link.log_density(partners, x, after)
+                log_weights = log_prior - log_drawn + log_link - partners[LOG_PRIOR]
+            else:
+                x = part_of(hidden, part) | prior.sample(batch, moment.t)
+                log_prior, log_weights = prior.log_density(x), np.zeros(batch.size)
+                if partners:
+                    log_weights = log_future(x, partners, self.subsample, dynamics.link, after)
+            if not dynamics.link.has_observation:
+                log_weights = log_weights + dynamics.log_likelihood(x, moment, batch)
+            return x | {LOG_PRIOR: log_prior, "": log_weights}
+
+        x = context.share.map(move, context.randomness)
+        return x, _weighed(x.pop(""), moment.t, context)
+
+    def _prior(self, forward: Cloud, context: Context) -> Prior:
+        if self.prior is not None:
+            moment = context.series.moment(forward.t)
+            return Stated("prior", self.prior, lenient(context.dynamics, moment), moment)
+        before = past_cloud(forward.t - 1, context)[0]
+        arrays, weights = context.proposal.prior(before, forward, moment_after(before, context), context)
+        components = context.dynamics.signature.components
+        enough = weights.ess >= 10 * sum(each.width for each in components.values())
+        return Fit({name: arrays[name] for name in components}, weights if enough else context.equal)
+
+    def _proposal(self, later: Arrays, after: Moment, context: Context) -> Prior | None:
+        dynamics = lenient(context.dynamics, after)
+        if self.proposal is not None:
+            return Stated("proposal", self.proposal, dynamics, after, later)
+        equation = dynamics.structure.backward
+        return Undone(dynamics, after, later) if equation and not equation.why_no_density() else None
+
+
+def _weighed(log_weights: np.ndarray, t: int, context: Context) -> Weights:
+    weights = weigh(possible(log_weights), context.share)
+    if not weights.total:
+        raise UnsupportedError(
+            f"In the two-filter smoother, no particle at {context.series.moment(t)} fits the data from there on: "
+            f"it needs more particles or a larger subsample=. {_INSTEAD}"
+        )
+    return weights
+
+
+def _check_series(context: Context) -> None:
+    """Refuses data at which the model has no transition density, though it has one elsewhere."""
+    series, dynamics = context.series, context.dynamics
+    model, gaps = type(dynamics.model).__name__, np.flatnonzero(series.present < series.values.shape[1])
+    if "previous_y" in dynamics.signature.uses and len(gaps):
+        raise UnsupportedError(
+            f"{model} reads step.previous_y, and the two-filter smoother cannot go back over the values that are "
+            f"drawn for the gap at {series.moment(int(gaps[0]) + 1)}. {_INSTEAD}"
+        )
+    for row in np.flatnonzero(np.diff(series.times, prepend=series.t0) == 0)[:1]:
+        moment, batch = series.moment(int(row) + 1), Batch(context.randomness, 0, _PROBE)
+        x, link = dynamics.initial(series.moment(0), batch), lenient(dynamics, moment).link
+        if not np.isfinite(link.log_density(dynamics.transition(x, moment, batch), x, moment)).any():
+            raise UnsupportedError(
+                f"No time passes at {moment}, and there {model}.transition has no density, which the two-filter "
+                f"smoother needs. {_INSTEAD}"
+            )
