@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from smcframe.engine.memory import available_memory, size_in_words
-from smcframe.errors import NotKeptError, TooLargeError, warn
+from smcframe.errors import NotKeptError, TooLargeError, UnsupportedError, warn
 from smcframe.model.randomness import Randomness
 from smcframe.options import whole
 
@@ -26,6 +26,8 @@ _ALWAYS_FITS = 2**27
 
 def trajectories(result: Result, n: int | None) -> dict[str, np.ndarray]:
     """See `Result.trajectories`. The seed fixes them, and a larger `n` begins with the same ones."""
+    if result.settings.get("method", "particles") != "particles":
+        return _exact(result, _MOST_BY_DEFAULT if n is None else whole("The number of trajectories", n))
     stored = {key[1]: np.asarray(array) for key, array in result.extras.items() if key[0] == "paths"}
     if not stored:
         raise NotKeptError(
@@ -50,6 +52,12 @@ def trajectories(result: Result, n: int | None) -> dict[str, np.ndarray]:
     leaves = np.searchsorted(running, (1 - rng.random(count)) * running[-1])
     nodes = _lines_of_descent(np.asarray(result.extras["ancestry", "parents"]), leaves - held, len(result))
     return {name: array.T[nodes] for name, array in stored.items()}
+
+
+def _exact(result: Result, count: int) -> dict[str, np.ndarray]:
+    if result.forecaster is None:
+        raise UnsupportedError("Exact trajectories need the model: load the result with smc.load(path, model=...).")
+    return result.forecaster.trajectories(result, count)  # type: ignore[attr-defined]
 
 
 def _lines_of_descent(parents: np.ndarray, leaves: np.ndarray, steps: int) -> np.ndarray:
