@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from smcframe.hooks import hookimpl
 from smcframe.executors.base import Executor
+from smcframe.executors.mpi import MPI
+from smcframe.executors.processes import Multiprocessing
 from smcframe.executors.serial import Serial
 from smcframe.executors.threads import Threads
+from smcframe.hooks import hookimpl
 
 if TYPE_CHECKING:
     from smcframe.registry import Registry
 
-__all__ = ["Executor", "Serial", "Threads"]
+__all__ = ["MPI", "Executor", "Multiprocessing", "Serial", "Threads"]
 
 
 @hookimpl
 def smcframe_register(registry: Registry) -> None:
     registry.add("serial", Serial)
     registry.add("threads", Threads)
+    registry.add("multiprocessing", Multiprocessing)
+    registry.add("mpi", MPI)

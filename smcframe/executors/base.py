@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import abc
+import functools
+import operator
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
+from smcframe.options import whole
+
 T = TypeVar("T")
 Parcels = Mapping[int, Sequence[np.ndarray]]
+Writer = Callable[[Any, Callable[[], None]], None]
+"""Takes a path, and the function that writes it."""
 
 
 class Communicator:
@@ -30,13 +36,36 @@ class Communicator:
         """Every worker's small, picklable value, in the order of their ranks."""
         return [value]
 
+    def reduce(self, value: T, combine: Callable[[T, T], T]) -> T:
+        """Every worker's value, combined in the order of their ranks. `combine` must be exactly associative."""
+        return functools.reduce(combine, self.allgather(value))
+
     def sum(self, integers: np.ndarray) -> np.ndarray:
         """The sum of every worker's int64 array."""
-        return integers if self.size == 1 else np.sum(self.allgather(integers), axis=0)
+        return self.reduce(integers, operator.add)
 
-    def exchange(self, outgoing: Parcels) -> Parcels:
-        """Sends arrays to some ranks, as buffers, and gives the arrays sent here, by their sender's rank."""
+    def prefix(self, count: int) -> tuple[int, int]:
+        """The sum of the counts of the workers before this one, and of all."""
+        counts = self.allgather(count)
+        return sum(counts[: self.rank]), sum(counts)
+
+    def exchange(self, outgoing: Parcels, senders: Iterable[int] | None = None) -> Parcels:
+        """Sends arrays to some ranks, as buffers, and gives the arrays sent here, by their sender's rank.
+
+        It saves a round of messages if every worker names the `senders` that have arrays for it.
+        """
         return outgoing
+
+    def collected(self, parts: Mapping[Any, T], join: Callable[[list[T]], T]) -> Mapping[Any, T]:
+        """For each key, every worker's part joined. They may be fetched only when a user asks for one."""
+        return {key: join(self.allgather(part)) for key, part in parts.items()}
+
+    def attend(self) -> None:
+        """Called during long work, which it ends if another worker has failed. No other worker need call it."""
+
+    def writer(self) -> Writer | None:
+        """What makes one process write a result's file, if several hold the result."""
+        return None
 
     def gathered(self, gatherers: Mapping[Any, Callable[[], T]]) -> Mapping[Any, T]:
         """The values of functions that gather a whole cloud. They may be left until a user asks for one."""
@@ -88,10 +117,31 @@ class Executor(abc.ABC):
         """Up to `most` workers for one filter. By default it runs in the calling process."""
         return Team()
 
+    def within(self) -> Executor | None:
+        """What a task's own filters are to run on, or None if each runs alone. Called inside the task."""
+        return None
+
+    def agreed(self, value: T) -> T:
+        """The leading process's value, where several run the same script. All of them must ask."""
+        return value
+
+    def writer(self) -> Writer | None:
+        """As `Communicator.writer`, for a result that a task made."""
+        return None
+
     @property
     def leads(self) -> bool:
         """Whether this process is the one that prints and writes, where several run the same script."""
         return True
+
+
+def in_order(completed: Iterable[tuple[int, T]]) -> list[T]:
+    """The values that `as_completed` gives, in the items' order."""
+    return [value for _, value in sorted(completed, key=operator.itemgetter(0))]
+
+
+def worker_count(workers: Any) -> int:
+    return usable_cores() if workers is None else whole("workers", workers)
 
 
 def usable_cores() -> int:

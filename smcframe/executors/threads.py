@@ -12,12 +12,7 @@ from typing import Any
 
 import attrs
 
-from smcframe.executors.base import Communicator, Executor, T, Team, usable_cores
-from smcframe.options import whole
-
-
-def worker_count(workers: Any) -> int:
-    return usable_cores() if workers is None else whole("workers", workers)
+from smcframe.executors.base import Communicator, Executor, T, Team, in_order, worker_count
 
 
 @attrs.frozen
@@ -27,7 +22,7 @@ class Threads(Executor):
     workers: int = attrs.field(default=None, converter=worker_count)
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterable[T]:
-        return [value for _, value in sorted(self.as_completed(function, items), key=lambda pair: pair[0])]
+        return in_order(self.as_completed(function, items))
 
     def as_completed(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T]]:
         pool = futures.ThreadPoolExecutor(self.workers, "smcframe")

@@ -1,0 +1,126 @@
+"""Errors and warnings that cross from one process to another."""
+
+from __future__ import annotations
+
+import contextlib
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import attrs
+
+from smcframe.errors import SmcError, SmcWarning, warn
+from smcframe.executors import shipping
+
+
+class WorkerError(SmcError, RuntimeError):
+    """A worker died, or the workers do not make the same calls."""
+
+
+class WorkerTraceback(Exception):
+    """Shown as the cause of an error that arose in another process."""
+
+
+@attrs.frozen
+class Failure:
+    """An error, in a form that can always be sent."""
+
+    summary: str
+    trace: str
+    forms: tuple[bytes, ...]
+    """Pickles of the error, the most faithful first."""
+
+    @classmethod
+    def of(cls, error: BaseException, worker: int) -> Failure:
+        forms = []
+        for form in (
+            error,
+            _Bare(type(error), error.args, vars(error)),
+            _Bare(type(error), (str(error),), {}),
+        ):
+            with contextlib.suppress(Exception):
+                forms.append(shipping.reply(form))
+        trace = "".join(traceback.format_exception(error)).rstrip()
+        return cls(_summary(error), f"in worker {worker}\n{trace}", tuple(forms))
+
+    def error(self) -> BaseException:
+        """The error with its own class, message and attributes, as far as they can be rebuilt here."""
+        error: BaseException = WorkerError(self.summary)
+        for form in self.forms:
+            with contextlib.suppress(Exception):
+                if _summary(rebuilt := shipping.unpack(form)) == self.summary:
+                    error = rebuilt
+                    break
+        error.__cause__ = WorkerTraceback(self.trace)
+        return error
+
+
+def _summary(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+@attrs.frozen
+class _Bare:
+    """Unpickles as an error without a call of its `__init__`, whose arguments are often not its `args`."""
+
+    kind: type[BaseException]
+    arguments: tuple[Any, ...]
+    attributes: dict[str, Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _bare, (self.kind, self.arguments), self.attributes
+
+
+def _bare(kind: type[BaseException], arguments: tuple[Any, ...]) -> BaseException:
+    error = kind.__new__(kind)
+    error.args = arguments
+    return error
+
+
+@attrs.frozen
+class Report:
+    """What became of a task in another process."""
+
+    value: Any = None
+    """As `shipping.reply` packs it."""
+    failure: Failure | None = None
+    notes: tuple[bytes, ...] = ()
+    """Its warnings."""
+
+    @classmethod
+    def of(cls, task: Callable[[], Any], worker: int, noted: list[Any]) -> Report:
+        """Runs the task. `noted` is where its warnings are being recorded."""
+        value = failure = None
+        try:
+            value = shipping.apart(shipping.reply(task()))
+        except BaseException as error:
+            failure = Failure.of(error, worker)
+        distinct = dict.fromkeys(
+            (str(each.message), each.category, each.filename, each.lineno) for each in noted
+        )
+        noted.clear()
+        return cls(value, failure, tuple(map(shipping.reply, distinct)))
+
+    def warn(self) -> None:
+        for message, category, filename, line in map(shipping.unpack, self.notes):
+            if category is SmcWarning:
+                warn(message)
+            else:
+                warnings.warn_explicit(message, category, filename, line, registry=_SHOWN)
+
+    def outcome(self) -> Any:
+        if self.failure:
+            raise self.failure.error()
+        return shipping.unpack(self.value)
+
+
+_SHOWN: dict[Any, Any] = {}
+
+
+@contextlib.contextmanager
+def noting() -> Iterator[list[Any]]:
+    """Records warnings, so that the process which the user watches can issue them."""
+    with warnings.catch_warnings(record=True) as noted:
+        warnings.simplefilter("always")
+        yield noted

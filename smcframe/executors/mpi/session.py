@@ -1,0 +1,112 @@
+"""What the ranks of one communicator keep between runs."""
+
+from __future__ import annotations
+
+import atexit
+import functools
+import os
+import time
+from typing import Any
+
+import numpy as np
+
+from smcframe.executors.failures import WorkerError
+from smcframe.executors.mpi.desk import Desk
+from smcframe.executors.mpi.library import SHARED, RankLink, abort, library
+from smcframe.executors.network import Network
+
+_CALLS, _TASKS, _QUESTIONS, _ANSWERS, _FAREWELL = range(0, 10, 2)
+_SPIN = 0.005
+_sessions: list[Session] = []
+
+
+class Session:
+    """It talks over a copy of the communicator, so the caller's own messages are left alone."""
+
+    def __init__(self, given: Any) -> None:
+        mpi = library()
+        self.comm = comm = given.Dup()
+        self.rank, self.size = comm.rank, comm.size
+        self.threaded = mpi.Query_thread() == mpi.THREAD_MULTIPLE
+        self.groups: dict[int, Any] = {}
+        """By their size, the communicators of the groups that run tasks."""
+        node = comm.Split_type(mpi.COMM_TYPE_SHARED)
+        neighbours = node.allgather((self.rank, _cores()))
+        node.Free()
+        self.neighbours = [rank for rank, _ in neighbours]
+        crowded = len(neighbours) > len(set().union(*(cores for _, cores in neighbours)))
+        self.link = RankLink(comm, _CALLS, _SPIN / 50 if crowded else _SPIN, self._check_company)
+        self.tasks = RankLink(comm, _TASKS, 0.0, self._check_company)
+        self.network = Network(self.link, self.size, len(neighbours))
+        self.desk = Desk(RankLink(comm, _QUESTIONS, 0.0), RankLink(comm, _ANSWERS, 0.0), self.threaded)
+        self._calls, self._calls_of_leaver = np.zeros(1, np.int64), np.zeros(1, np.int64)
+        self._farewell = comm.Irecv(self._calls_of_leaver, (self.rank - 1) % self.size, _FAREWELL)
+        self._is_job = self.size == mpi.COMM_WORLD.size
+
+    def begin(self, call: str) -> None:
+        """Checks that every rank has come to the same call, and frees the particles that none can ask for."""
+        self._calls += 1
+        own = {call: self.rank}, self.desk.wanted()
+        calls, wanted = self.network.reduce(own, lambda a, b: (b[0] | a[0], a[1] | b[1]))
+        self.desk.begin(self._calls.item(), wanted)
+        if len(calls) > 1:
+            places = ", and ".join(f"rank {rank} came to {each}" for each, rank in list(calls.items())[:2])
+            raise self.shared(
+                WorkerError(f"Every rank must make the same calls in the same order, but {places}.")
+            )
+
+    def shared(self, error: BaseException) -> BaseException:
+        """Marks an error that every rank is about to raise, so that one prints it and none aborts."""
+        if self._is_job:
+            setattr(error, SHARED, self.rank > 0)
+        return error
+
+    def group(self, size: int) -> None:
+        """Splits the ranks into groups, if that has not been done."""
+        if size not in self.groups:
+            self.groups[size] = self.comm.Split(self.rank // size)
+            session_of(self.groups[size])
+
+    def say_farewell(self) -> list[Any]:
+        """Tells the next rank how many calls this one made. The requests end when every rank has left."""
+        told = self.comm.Isend(self._calls, (self.rank + 1) % self.size, _FAREWELL)
+        return [told, self._farewell, self.comm.Ibarrier()]
+
+    def _check_company(self) -> None:
+        if self._farewell.Test() and self._calls_of_leaver[0] < self._calls[0]:
+            time.sleep(1)  # it may be printing why
+            abort(
+                f"smcframe: rank {(self.rank - 1) % self.size} has left the script, and rank {self.rank} waits "
+                "for it. Every rank must make the same calls of a pipeline that has the mpi executor.\n"
+            )
+
+
+def session_of(given: Any) -> Session:
+    """The first call for a communicator must be made by all its ranks."""
+    comm = library().COMM_WORLD if given is None else given
+    if (session := comm.Get_attr(_key())) is None:
+        comm.Set_attr(_key(), session := Session(comm))
+        _sessions.append(session)
+    return session
+
+
+@functools.cache
+def _key() -> int:
+    mpi = library()
+    # MPI deletes this attribute as it finalizes, in case the script does that by hand.
+    mpi.COMM_SELF.Set_attr(last := mpi.Comm.Create_keyval(delete_fn=lambda *_: _leave()), True)
+    atexit.register(lambda: mpi.Is_finalized() or mpi.COMM_SELF.Delete_attr(last))
+    return mpi.Comm.Create_keyval()
+
+
+def _leave() -> None:
+    """Stays until every rank is leaving, since one may yet ask for this one's particles."""
+    requests = [request for session in _sessions for request in session.say_farewell()]
+    while not library().Request.Testall(requests):
+        time.sleep(0.005)
+    while _sessions:
+        _sessions.pop().desk.close()
+
+
+def _cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))

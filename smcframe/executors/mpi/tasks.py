@@ -1,0 +1,186 @@
+"""Independent tasks over the ranks.
+
+Every rank has the function and the items, so an order is a position alone. Rank 0 deals them out and takes its
+share too: on every rank a thread runs the task, while the main one listens.
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import contextvars
+import ctypes
+import functools
+import queue
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from smcframe.errors import OptionError, UnsupportedError
+from smcframe.executors.base import T
+from smcframe.executors.failures import Failure, Report, WorkerError
+from smcframe.executors.link import Halt
+from smcframe.executors.mpi.session import Session
+
+_Done = list[tuple[int, Report]]
+
+
+class _CalledOff(KeyboardInterrupt):
+    """Raised in a task, since another has failed."""
+
+
+def as_completed(
+    session: Session, group: int, function: Callable[[Any], T], items: Sequence[Any]
+) -> Iterator[tuple[int, T]]:
+    """Rank 0 gives each value as it comes, and the others give them all at the end, in the same order."""
+    session.begin(f"{len(items)} task(s) for groups of {group}")
+    if group > 1:
+        _split(session, group)
+    hand = _Hand(session, group, function, items)
+    try:
+        yield from _follow(session, hand) if session.rank else _lead(session, hand, len(items))
+    except Exception as error:
+        session.shared(error)
+        raise
+
+
+def _split(session: Session, group: int) -> None:
+    if session.size % group:
+        message = f"ranks_per_task is {group}, and there are {session.size} rank(s): give a number that divides them."
+        raise session.shared(OptionError(message))
+    if not session.threaded:
+        message = "ranks_per_task needs MPI_THREAD_MULTIPLE: start MPI with it, as mpi4py does by default."
+        raise session.shared(UnsupportedError(message))
+    session.group(group)
+
+
+class _Hand:
+    """The thread that runs this rank's tasks."""
+
+    def __init__(
+        self, session: Session, group: int, function: Callable[[Any], Any], items: Sequence[Any]
+    ) -> None:
+        self.group, self._session, self._function, self._items = group, session, function, items
+        self._orders: queue.SimpleQueue[int | None] = queue.SimpleQueue()
+        self._reports: queue.SimpleQueue[Report] = queue.SimpleQueue()
+        self.busy = False
+        self._noted: list[warnings.WarningMessage] = []
+        self._show, warnings.showwarning = warnings.showwarning, self._note
+        run = contextvars.copy_context().run
+        self._thread = threading.Thread(target=run, args=(self._work,), name="smcframe-task", daemon=True)
+        self._thread.start()
+
+    def take(self, position: int) -> None:
+        self.busy = True
+        self._orders.put(position)
+
+    def report(self, seconds: float) -> Report | None:
+        try:
+            report = self._reports.get(timeout=seconds)
+        except queue.Empty:
+            return None
+        self.busy = False
+        return report
+
+    def stop(self, failed: bool) -> None:
+        self._orders.put(None)
+        if failed:
+            # The groups were broken off at different calls, so their communicator cannot be used again.
+            self._session.groups.pop(self.group, None)
+        if failed and self.busy:
+            thread = ctypes.c_ulong(self._thread.ident or 0)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_CalledOff))
+        self._thread.join(2.0 if failed else None)
+        warnings.showwarning = self._show
+
+    def _note(self, *warning: Any, **more: Any) -> None:
+        """Keeps a task's warnings for rank 0 to show. `catch_warnings` would take the main thread's too."""
+        if threading.current_thread() is self._thread:
+            self._noted.append(warnings.WarningMessage(*warning, **more))
+        else:
+            self._show(*warning, **more)
+
+    def _work(self) -> None:
+        with contextlib.suppress(_CalledOff):
+            while (position := self._orders.get()) is not None:
+                task = functools.partial(self._perform, position)
+                self._reports.put(Report.of(task, self._session.rank, self._noted))
+
+    def _perform(self, position: int) -> Any:
+        value = self._function(self._items[position])
+        return None if self._session.rank % self.group else value
+
+
+def _lead(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Any]]:
+    done: _Done = []
+    failure = None
+    try:
+        for position, report in _dealt(session, hand, count):
+            done.append((position, report))
+            report.warn()
+            yield position, report.outcome()
+    except GeneratorExit:
+        failure = Failure.of(WorkerError("Rank 0 gave up the tasks: its own error says why."), 0)
+        raise
+    except BaseException as error:
+        failure = Failure.of(error, 0)
+        raise
+    finally:
+        for rank in range(1, session.size):
+            session.tasks.send(rank, Halt(failure))
+        hand.stop(failure is not None)
+        for rank in range(1, session.size):
+            while type(session.tasks.receive(rank)) is not Halt:
+                pass
+        session.tasks.flush()
+        session.network.broadcast(done)
+
+
+def _dealt(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Report]]:
+    """Gives each group the next task as soon as all its ranks have reported on the last."""
+    link, waiting, last = session.tasks, collections.deque(range(count)), time.monotonic()
+    running: dict[int, tuple[int, dict[int, Report]]] = {}
+
+    def deal(first: int) -> None:
+        if waiting:
+            running[first] = (position := waiting.popleft(), {})
+            for rank in range(first, first + hand.group):
+                link.send(rank, position) if rank else hand.take(position)
+
+    for first in range(0, session.size, hand.group):
+        deal(first)
+    while running:
+        own = hand.report(min((time.monotonic() - last) / 10 + 1e-4, 0.005))
+        link.sent()
+        link.progress(0.0)
+        arrived = [(rank, inbox.popleft()) for rank, inbox in link.inboxes.items() if inbox]
+        for rank, report in [(0, own), *arrived] if own else arrived:
+            first, last = rank - rank % hand.group, time.monotonic()
+            position, reports = running[first]
+            reports[rank] = report
+            if report.failure:
+                yield position, report
+            if len(reports) == hand.group:
+                del running[first]
+                deal(first)
+                yield position, reports[first]
+
+
+def _follow(session: Session, hand: _Hand) -> Iterator[tuple[int, Any]]:
+    link, order = session.tasks, None
+    while type(order) is not Halt:
+        if hand.busy and not link.inboxes[0]:
+            if report := hand.report(0.1):
+                link.send(0, report)
+            link.progress(0.0)
+        elif isinstance(order := link.receive(0), int):
+            hand.take(order)
+    hand.stop(order.failure is not None)
+    link.send(0, Halt(None))
+    link.flush()
+    for position, report in session.network.broadcast([]):
+        yield position, report.outcome()
+    if order.failure:
+        raise order.failure.error()

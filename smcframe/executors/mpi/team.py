@@ -1,0 +1,121 @@
+"""One filter over the ranks."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import pickle
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from smcframe.errors import SmcWarning
+from smcframe.executors import shipping
+from smcframe.executors.base import T, Team, Writer
+from smcframe.executors.failures import Failure
+from smcframe.executors.mpi.desk import Desk, OneWriter, Scattered
+from smcframe.executors.mpi.session import Session
+from smcframe.executors.network import Network
+
+
+class RankNetwork(Network):
+    def __init__(self, session: Session, size: int) -> None:
+        super().__init__(session.link, size, sum(rank < size for rank in session.neighbours))
+        self._desk = session.desk
+
+    def collected(self, parts: Mapping[Any, T], join: Callable[[list[T]], T]) -> Mapping[Any, T]:
+        if not self._desk.threaded:
+            return super().collected(parts, join)
+        self._desk.hold(serial := self._desk.number(), parts)
+        return Scattered(self._desk, serial, list(parts), self.size, join)
+
+    def writer(self) -> Writer | None:
+        return self._desk.writer()
+
+
+class RankTeam(Team):
+    """If there are more ranks than blocks, the spare ones wait, and are sent the value of each call."""
+
+    def __init__(self, session: Session, most: int) -> None:
+        self._session, self._network = session, RankNetwork(session, min(most, session.size))
+        super().__init__(self._network)
+
+    def start(self, factory: Callable[..., Any], *arguments: Any) -> None:
+        self._act(
+            f"the start of a filter on {self._network.size} rank(s)", super().start, factory, *arguments
+        )
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        return self._act(f"a filter's {method!r}", super().call, method, *arguments)
+
+    def _act(self, call: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        session, network = self._session, self._network
+        session.begin(call)
+        try:
+            if session.rank >= network.size:
+                return self._heard()
+            with _quiet(session.rank > 0):
+                return self._told(function, arguments)
+        except Exception as error:
+            if network.unanimous:
+                session.shared(error)
+            raise
+
+    def _told(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """Makes the call, and passes its outcome to the spare ranks that this one stands for."""
+        session, network = self._session, self._network
+        spare = range(session.rank + network.size, session.size, network.size)
+
+        def call() -> tuple[Any, Any]:
+            value = function(*arguments)
+            return value, _packed(value) if spare else None
+
+        try:
+            value, packed = network.together(call)
+        except BaseException as error:
+            self._tell(spare, Failure.of(error, session.rank) if spare else None)
+            raise
+        self._tell(spare, packed)
+        return value
+
+    def _tell(self, spare: range, outcome: Any) -> None:
+        for rank in spare:
+            self._session.link.send(rank, outcome)
+        if spare:
+            self._session.link.flush()
+
+    def _heard(self) -> Any:
+        outcome = self._session.link.receive(self._session.rank % self._network.size)
+        if isinstance(outcome, Failure):
+            raise outcome.error()
+        return _Unpacker(outcome, self._session.desk).load()
+
+
+def _quiet(quiet: bool) -> contextlib.AbstractContextManager[Any]:
+    """Every rank would give the same warnings."""
+    return (
+        warnings.catch_warnings(action="ignore", category=SmcWarning) if quiet else contextlib.nullcontext()
+    )
+
+
+def _packed(value: Any) -> Any:
+    stream = io.BytesIO()
+    _Packer(stream, 5).dump(value)
+    return shipping.apart(stream.getvalue())
+
+
+class _Packer(shipping.Replier):
+    """Sends a spare rank the means to fetch a result's particles, in place of the particles."""
+
+    def persistent_id(self, value: Any) -> Any:
+        return (type(value), value.recipe) if type(value) in (Scattered, OneWriter) else None
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, packed: Any, desk: Desk) -> None:
+        super().__init__(io.BytesIO(packed))
+        self._desk = desk
+
+    def persistent_load(self, identity: Any) -> Any:
+        kind, recipe = identity
+        return kind(self._desk, *recipe)

@@ -1,0 +1,136 @@
+"""Pickles for other processes. A user's own code goes by value, so that they run what the caller would."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import importlib.machinery
+import io
+import pickle
+import sys
+import sysconfig
+import threading
+import types
+import weakref
+from typing import Any
+
+import cloudpickle
+
+from smcframe.errors import UnsupportedError
+
+_sent: weakref.WeakValueDictionary[int, type] = weakref.WeakValueDictionary()
+_received: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
+_registering = threading.RLock()
+
+
+def ship(value: Any, modules: dict[str, Any] | None = None) -> Any:
+    """Packs a value for a helper. `modules` gains the spec of each module that the helper is to import."""
+    try:
+        with contextlib.suppress(Exception):
+            return _shipped(value, {} if modules is None else modules, loose=True)
+        # A loose file's globals may hold what cannot be pickled, such as a library. The helper can import it.
+        return _shipped(value, {} if modules is None else modules, loose=False)
+    except Exception as error:
+        raise UnsupportedError(
+            f"The work cannot be sent to another process ({type(error).__name__}: {error}): let the model open "
+            'files, locks and libraries where it uses them, or use .executor("threads").'
+        ) from error
+
+
+def unship(packed: Any) -> Any:
+    unpickler = pickle.Unpickler(io.BytesIO(packed))
+    value = unpickler.load()
+    _received.update({kind: token for token, kind in unpickler.load().items()})
+    return value
+
+
+def reply(value: Any) -> bytes:
+    """Packs a value for the process that sent the work, or for one that runs the same script."""
+    stream = io.BytesIO()
+    Replier(stream, 5).dump(value)
+    return stream.getvalue()
+
+
+unpack = pickle.loads
+apart = pickle.PickleBuffer
+"""Marks bytes that a link should send as a buffer, which has no limit of size."""
+
+
+def _shipped(value: Any, modules: dict[str, Any], loose: bool) -> Any:
+    stream = io.BytesIO()
+    with _registering, contextlib.ExitStack() as registered:
+        shipper = _Shipper(stream, modules, loose, registered)
+        shipper.dump(value)
+        shipper.dump(dict(shipper.classes))
+    _sent.update(shipper.classes)
+    return apart(stream.getvalue())
+
+
+class _Shipper(cloudpickle.Pickler):
+    def __init__(
+        self, stream: io.BytesIO, modules: dict, loose: bool, registered: contextlib.ExitStack
+    ) -> None:
+        super().__init__(stream, 5)
+        self.classes: dict[int, type] = {}
+        self._modules, self._loose, self._registered = modules, loose, registered
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type):
+            self.classes[id(value)] = value
+        if isinstance(value, type | types.FunctionType):
+            self._meet(sys.modules.get(value.__module__))
+        elif isinstance(value, types.ModuleType):
+            self._meet(sys.modules.get(value.__name__))
+        return super().reducer_override(value)
+
+    def _meet(self, module: types.ModuleType | None) -> None:
+        if module is None or module.__name__ in ("__main__", *cloudpickle.list_registry_pickle_by_value()):
+            return
+        name, file = module.__name__, getattr(module, "__file__", None) or ""
+        if not file.endswith(".py") or file.startswith(_installed()) or name.startswith("smcframe."):
+            return
+        if not _importable(name, file) or (self._loose and not module.__package__):
+            cloudpickle.register_pickle_by_value(module)
+            self._registered.callback(cloudpickle.unregister_pickle_by_value, module)
+        else:
+            self._modules[name] = module.__spec__
+
+
+@functools.cache
+def _installed() -> tuple[str, ...]:
+    return tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
+
+
+def _importable(name: str, file: str) -> bool:
+    """Whether a fresh interpreter with this `sys.path` would find that file under that name."""
+    parent = name.rpartition(".")[0]
+    path = getattr(sys.modules.get(parent), "__path__", []) if parent else None
+    if parent and _found(name.partition(".")[0], None) is None:
+        return False
+    return getattr(_found(name, path), "origin", None) == file
+
+
+def _found(name: str, path: Any) -> importlib.machinery.ModuleSpec | None:
+    finders = (finder for finder in sys.meta_path if hasattr(finder, "find_spec"))
+    return next(filter(None, (finder.find_spec(name, path) for finder in finders)), None)
+
+
+class Replier(cloudpickle.Pickler):
+    """Names the classes that the receiver has. A copy would fail its `isinstance`, or overwrite its methods."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type) and value in _received and value.__module__ != "builtins":
+            return _original, (_received[value],)
+        if isinstance(value, type | types.FunctionType) and _in_script(value):
+            return NotImplemented
+        return super().reducer_override(value)
+
+
+def _in_script(value: Any) -> bool:
+    return (
+        value.__module__ == "__main__" and getattr(sys.modules["__main__"], value.__qualname__, None) is value
+    )
+
+
+def _original(token: int) -> type:
+    return _sent[token]
