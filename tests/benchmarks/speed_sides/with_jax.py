@@ -1,0 +1,160 @@
+"""The benchmark's models in JAX: for `pypomp`, for `cuthbert`, and as a hand-written scan.
+
+A state is a mapping of columns, or of scalars for one particle. All three use pypomp's approximate binomial
+sampler, which is several times faster than JAX's exact one.
+"""
+
+import functools
+import math
+import time
+
+import cuthbert
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pypomp
+from cuthbert.smc import particle_filter
+from cuthbertlib.resampling import systematic
+from jax import random
+from jax.scipy import stats
+from pypomp.random import fast_binomial
+
+SEASON = [f"season{lag}" for lag in range(11)]
+
+
+class Volatility:
+    def start(self, key, shape):
+        return {"h": random.normal(key, shape) * (0.17 / math.sqrt(1 - 0.97**2))}
+
+    def move(self, key, x, time, dt):
+        return {"h": 0.97 * x["h"] + 0.17 * random.normal(key, x["h"].shape)}
+
+    def score(self, x, y):
+        return -0.5 * (x["h"] + (y / 0.63) ** 2 * jnp.exp(-x["h"])) - math.log(0.63 * math.sqrt(2 * math.pi))
+
+
+class Growth:
+    def start(self, key, shape):
+        return {"x": random.normal(key, shape) * math.sqrt(5)}
+
+    def move(self, key, x, time, dt):
+        old = x["x"]
+        # Without the barrier, XLA fuses the cosine into the loop over the particles.
+        forcing = jax.lax.optimization_barrier(8 * jnp.cos(1.2 * time))
+        return {"x": old / 2 + 25 * old / (1 + old**2) + forcing + random.normal(key, old.shape)}
+
+    def score(self, x, y):
+        return stats.norm.logpdf(y, x["x"] ** 2 / 20, math.sqrt(10))
+
+
+class Seasonal:
+    def start(self, key, shape):
+        return dict(zip(["trend", "before", *SEASON], 0.1 * random.normal(key, (13, *shape)), strict=True))
+
+    def move(self, key, x, time, dt):
+        noise, season = random.normal(key, (2, *x["trend"].shape)), [x[name] for name in SEASON]
+        trend = {"trend": 2 * x["trend"] - x["before"] + 0.02 * noise[0], "before": x["trend"]}
+        return trend | dict(zip(SEASON, [0.05 * noise[1] - sum(season), *season[:-1]], strict=True))
+
+    def score(self, x, y):
+        return stats.norm.logpdf(y, x["trend"] + x["season0"], 1.0)
+
+
+class SIR:
+    def start(self, key, shape):
+        return {"S": jnp.full(shape, 4980.0), "I": jnp.full(shape, 20.0), "cases": jnp.zeros(shape)}
+
+    def move(self, key, x, time, dt):
+        first, second = random.split(key)
+        infected = fast_binomial(first, x["S"], -jnp.expm1(-0.5 / 5000 * dt * x["I"]), dtype=jnp.float64)
+        recovered = fast_binomial(second, x["I"], -jnp.expm1(-0.25 * dt), dtype=jnp.float64)
+        return {"S": x["S"] - infected, "I": x["I"] + infected - recovered, "cases": x["cases"] + infected}
+
+    def score(self, x, y):
+        return stats.poisson.logpmf(y, 0.6 * x["cases"] + 0.5)
+
+
+MODELS = {"volatility": Volatility(), "growth": Growth(), "seasonal": Seasonal(), "SIR": SIR()}
+
+
+def advance(model, key, x, time, gap):
+    if not isinstance(model, SIR):
+        return model.move(key, x, time, gap)
+    count = jnp.ceil(gap / 0.2 - 1e-9).astype(int)
+    x = x | {"cases": jnp.zeros_like(x["cases"])}
+    return jax.lax.fori_loop(0, count, lambda at, x: model.move(random.fold_in(key, at), x, time, gap / count), x)
+
+
+def with_scan(model, size, y, times):
+    def step(x, inputs):
+        key, value, time, gap = inputs
+        moving, resampling = random.split(key)
+        x = advance(model, moving, x, time, gap)
+        log_weights = model.score(x, value)
+        top = log_weights.max()
+        running = jnp.cumsum(jnp.exp(log_weights - top))
+        # Counting where offspring end is far faster than a search for each.
+        ends = jnp.ceil(running * (size / running[-1]) - random.uniform(resampling)).astype(jnp.int32)
+        marks = jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
+        ancestors = jnp.cumsum(marks)
+        return {name: a.take(ancestors, mode="clip") for name, a in x.items()}, top + jnp.log(running[-1] / size)
+
+    @jax.jit
+    def log_likelihood(key):
+        keys = random.split(key, len(y) + 1)
+        inputs = keys[1:], y, times, np.diff(times, prepend=0.0)
+        return jax.lax.scan(step, model.start(keys[0], (size,)), inputs)[1].sum()
+
+    return log_likelihood
+
+
+def with_cuthbert(model, size, y, times):
+    method = particle_filter.build_filter(
+        lambda key: model.start(key, ()),
+        lambda key, x, inputs: advance(model, key, x, *inputs[1:]),
+        lambda before, x, inputs: model.score(x, inputs[0]),
+        size,
+        systematic.resampling,
+    )
+
+    @jax.jit
+    def log_likelihood(key):
+        first, rest = random.split(key)
+        inputs = tuple(map(jnp.asarray, (y, times, np.diff(times, prepend=0.0))))
+        return cuthbert.filter(method, inputs, method.init_prepare(key=first), key=rest).log_normalizing_constant[-1]
+
+    return log_likelihood
+
+
+def with_pypomp(model, size, y, times):
+    pomp = pypomp.Pomp(
+        pd.DataFrame({"y": y}, index=times),
+        pypomp.PompParameters({"unused": 0.0}),
+        list(model.start(random.key(0), ())),
+        0.0,
+        lambda theta_, key, covars, t0: model.start(key, ()),
+        pypomp.vectorized(lambda X_, theta_, key, covars, t, dt: model.move(key, X_, t + dt, dt)),
+        dmeas=lambda Y_, X_, theta_, covars, t: model.score(X_, Y_["y"]),
+        validate_logic=False,
+        **({"dt": 0.2, "accumvars": ["cases"]} if isinstance(model, SIR) else {"nstep": 1}),
+    )
+
+    def log_likelihood(key):
+        pomp.pfilter(size, key=key)
+        return np.asarray(pomp.results_history[-1].logLiks).item()
+
+    return log_likelihood
+
+
+@functools.lru_cache(maxsize=3)
+def built(library, model, size, y, times):
+    build = {"JAX scan": with_scan, "cuthbert": with_cuthbert, "pypomp": with_pypomp}[library]
+    return build(MODELS[model], size, np.array(y, float), np.array(times))
+
+
+def run(library, model, size, y, times, seed):
+    log_likelihood, key = built(library, model, size, tuple(y), tuple(times)), random.key(seed)
+    start = time.process_time()
+    value = float(log_likelihood(key))
+    return time.process_time() - start, value
