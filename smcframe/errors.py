@@ -88,6 +88,7 @@ def suggest(name: object, known: Iterable[object]) -> str:
         return "There are none."
     by_lower_case = {each.lower(): each for each in names}
     near = difflib.get_close_matches(str(name).lower(), by_lower_case, n=3, cutoff=0.6)
+    near = near or [each for each in by_lower_case if name and each.endswith(f".{name}".lower())][:3]
     guess = f"Did you mean {' or '.join(repr(by_lower_case[each]) for each in near)}? " if near else ""
     more = f" and {len(names) - 30} more" if len(names) > 30 else ""
     return f"{guess}Choose from: {', '.join(names[:30])}{more}."

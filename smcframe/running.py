@@ -62,6 +62,7 @@ class Run(Filter):
         counts = {
             ("diagnostics", f"distinct {name}"): np.array(self._count_distinct(last.values[name]))
             for name in getattr(self.plan.model, "constants", ())
+            if not (last.gaussian and name in last.gaussian.names)
         }
         result = attrs.evolve(result, extras={**result.extras, **counts})
         warn_of_collapse(result.ess, 1, result.series, self.context.share.total)

@@ -6,6 +6,8 @@ import abc
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from smcframe.model.equality import model_hash, same_model
+
 if TYPE_CHECKING:
     from smcframe.distributions import Distribution
     from smcframe.model.step import Step
@@ -31,6 +33,11 @@ class Model(abc.ABC):
 
     __slots__ = ()
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__eq__" not in vars(cls):  # attrs then leaves these in place of its own
+            cls.__eq__, cls.__hash__ = same_model, model_hash  # type: ignore[assignment, method-assign]
+
     @abc.abstractmethod
     def initial(self, step: Step) -> State:
         """x0, which comes before the first observation: a distribution or a value for each component."""
@@ -49,6 +56,14 @@ class Model(abc.ABC):
 
     def backward(self, x: State, step: Step) -> State | None:
         """Optional: undoes step `step.t`, in the form of `transition`. `None` means that it is not known."""
+        return None
+
+    def guide(self, x: State, step: Step) -> State | None:
+        """Optional: for `guided` and `auxiliary`, distributions for some drawn components, knowing `step.y`."""
+        return None
+
+    def look_ahead(self, x: State, step: Step) -> Any:
+        """Optional: for `auxiliary`, a guess at the coming observation's distribution or log density."""
         return None
 
     def review(self, result: Any) -> Mapping[str, Any] | None:

@@ -106,7 +106,7 @@ def _unit(dates: pd.Index) -> str:
     same_place_in_month = local.day.nunique() == 1 or (local.day >= local.days_in_month - 3).all()
     if np.all(months != 0) and (same_place_in_month or (local.day <= 4).all()):
         return "months"
-    never_on_weekends = (local.dayofweek < 5).all() and np.median(days) == 1 and np.any(days > 1)
+    never_on_weekends = (local.day_of_week < 5).all() and np.mean(days == 1) >= 0.5 and np.any(days > 1)
     return "weekdays" if never_on_weekends or dates.freqstr == "B" else "days"
 
 

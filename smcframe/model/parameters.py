@@ -99,7 +99,8 @@ def bind(model: T, values: Mapping[str, Any]) -> T:
         replaces_table = isinstance(value, np.ndarray) and not (old is None or isinstance(old, numbers.Real))
         changes[keys] = _Change(value, varies and not replaces_table)
     try:
-        return _rebuild(model, changes) if changes else model
+        with np.errstate(all="ignore"):  # a derived field is computed before the validators run
+            return _rebuild(model, changes) if changes else model
     except SmcError:
         raise
     except (ValueError, TypeError) as error:

@@ -42,14 +42,18 @@ class Outside(Walk):
 DATA = [1.0, np.nan, 2.0, 1.0, 3.0, -1.0, 0.5]
 
 
-@pytest.mark.parametrize("resampler", ["systematic", "stratified", "deterministic", "multinomial", "residual"])
+@pytest.mark.parametrize(
+    "resampler", ["systematic", "stratified", "deterministic", "multinomial", "residual"]
+)
 @pytest.mark.parametrize(
     ("model", "particles", "block", "compiled"),
     [(Walk(), 40_009, None, True), (Walk(), 40_009, None, False), (Walk(), 997, None, True),
      (Everything(), 1009, 101, True), (Everything(), 1009, 101, False), (Outside(), 103, 10, True)],
 )  # fmt: skip
 def test_every_way_of_running_gives_the_same_bits(model, particles, block, compiled, resampler):
-    pipeline = smc.Pipeline(model).particles(particles, block=block).seed(7).resampler(resampler).compile(compiled)
+    pipeline = (
+        smc.Pipeline(model).particles(particles, block=block).seed(7).resampler(resampler).compile(compiled)
+    )
     pipeline = pipeline.smoother("fixed-lag", lag=2).summaries(covariance=True, density=True, residuals=True)
     expected = pipeline.run(DATA)
     assert pipeline.log_likelihood(DATA) == expected.log_likelihood
@@ -70,7 +74,14 @@ def test_seeds_and_streams_differ_and_a_fresh_seed_repeats():
     assert first.seed != second.seed
     same_bits(pipeline.seed(first.seed).run(Y), first)
     seeded = pipeline.seed(0)
-    others = [seeded, seeded.stream(1), seeded.stream("1"), seeded.stream(1, 1), pipeline.seed(1), pipeline.seed(2**80)]
+    others = [
+        seeded,
+        seeded.stream(1),
+        seeded.stream("1"),
+        seeded.stream(1, 1),
+        pipeline.seed(1),
+        pipeline.seed(2**80),
+    ]
     assert len({each.log_likelihood(Y) for each in others}) == len(others)
 
 

@@ -34,7 +34,12 @@ def weighted(seed, size, block, spread):
     return rng, weigh(log, Share(size, block, Communicator()))
 
 
-clouds = (st.integers(0, 99), st.integers(1, 5000), st.sampled_from([7, 100, 16384]), st.sampled_from([0, 1, 300]))
+clouds = (
+    st.integers(0, 99),
+    st.integers(1, 5000),
+    st.sampled_from([7, 100, 16384]),
+    st.sampled_from([0, 1, 300]),
+)
 
 
 @given(*clouds)
@@ -92,7 +97,13 @@ def test_each_stage_agrees_with_the_exact_normal(runs, stage, later):
     assert errors_from([each.mean("x") for each in found], means) < 4
     assert errors_from([each.std("x") for each in found], stds) < 4
     assert errors_from([each.std("x") for each in found], stds * 1.01) > 4
-    assert errors_from([each.quantile("x") for each in found], stats.norm(means[:, None], stds[:, None]).ppf(SEVEN_POINTS)) < 4.5
+    assert (
+        errors_from(
+            [each.quantile("x") for each in found],
+            stats.norm(means[:, None], stds[:, None]).ppf(SEVEN_POINTS),
+        )
+        < 4.5
+    )
     points, heights = found[0].density("x")
     np.testing.assert_allclose(heights, stats.norm(means[:, None], stds[:, None]).pdf(points), atol=0.04)
     np.testing.assert_allclose(np.trapezoid(heights, points), 1, atol=2e-3)
@@ -118,7 +129,9 @@ def test_fixed_lag_equals_carrying_the_whole_window(lag, threshold):
             return {"x": Normal(x["x"], 0.2), "past": np.concatenate([x["x"][None], x["past"][:-1]])}
 
     y = np.sin(np.arange(14))
-    pipeline = smc.Pipeline(Remembering()).particles(500, block=64).seed(1).resample_below(threshold).compile(False)
+    pipeline = (
+        smc.Pipeline(Remembering()).particles(500, block=64).seed(1).resample_below(threshold).compile(False)
+    )
     result = pipeline.smoother("fixed-lag", lag=lag).run(y)
     window = np.column_stack([result.filtered.mean("x"), result.filtered.mean("past")])
     expected = [window[min(row + lag, 13), min(lag, 13 - row)] for row in range(14)]
@@ -131,7 +144,10 @@ COVARIANCE = np.array([[2.0, -0.9], [-0.9, 1.0]])
 @attrs.frozen
 class Mixed(smc.Model):
     def initial(self, step):
-        return {"v": MultivariateNormal(np.array([1.0, 2.0]), COVARIANCE), "k": Categorical(smc.stack([0.2, 0.7, 0.1]))}
+        return {
+            "v": MultivariateNormal(np.array([1.0, 2.0]), COVARIANCE),
+            "k": Categorical(smc.stack([0.2, 0.7, 0.1])),
+        }
 
     def transition(self, x, step):
         return x
@@ -144,7 +160,13 @@ class Mixed(smc.Model):
 
 
 def test_vectors_integers_and_derived_values():
-    result = smc.Pipeline(Mixed()).particles(100_000).seed(1).summaries(covariance=True, density=["k"]).run([np.nan])
+    result = (
+        smc.Pipeline(Mixed())
+        .particles(100_000)
+        .seed(1)
+        .summaries(covariance=True, density=["k"])
+        .run([np.nan])
+    )
     summary = result.filtered
     assert summary.names == ("v", "k", "above", "sum")
     assert summary.quantile("v", [0.5, 0.84]).shape == (1, 2, 2)
@@ -158,7 +180,11 @@ def test_vectors_integers_and_derived_values():
 
 
 def test_what_was_not_kept_says_how_to_keep_it():
-    result = smc.Pipeline(Mixed()).summaries(components="v", quantiles=[0.05, 0.95], predicted=False).run([0, 1, 2])
+    result = (
+        smc.Pipeline(Mixed())
+        .summaries(components="v", quantiles=[0.05, 0.95], predicted=False)
+        .run([0, 1, 2])
+    )
     for ask, remedy in [
         (lambda: result.predicted, "predicted=True"),
         (lambda: result.smoothed, "fixed-lag"),
@@ -188,7 +214,10 @@ def test_a_quantile_is_never_swapped_for_its_neighbour(runs):
 def test_kept_particles_are_those_summarised():
     result = smc.Pipeline(Walk()).seed(1).keep(2, range(3, 5)).smoother("fixed-lag", lag=2).run(Y)
     for t in (2, 3, 4, 5):
-        for summary, cloud in [(result.filtered, result.particles(t)), (result.smoothed, result.particles(t, smoothed=True))]:
+        for summary, cloud in [
+            (result.filtered, result.particles(t)),
+            (result.smoothed, result.particles(t, smoothed=True)),
+        ]:
             assert cloud.weights @ cloud["x"] == pytest.approx(summary.mean("x")[t - 1], rel=1e-12)
     assert 1 / (result.particles(-1).weights ** 2).sum() == pytest.approx(result.ess[-1])
     assert stats.kstest(result.particles(0)["x"], "norm").pvalue > 0.001

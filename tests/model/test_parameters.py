@@ -34,7 +34,9 @@ class Tabled(Walk):
 
 
 def test_paths_name_every_number():
-    assert smc.parameters(Outer()) == {"trend.tau2": 4} | {f"trend.coefficients[{i}]": (i + 1) / 10 for i in range(3)}
+    assert smc.parameters(Outer()) == {"trend.tau2": 4} | {
+        f"trend.coefficients[{i}]": (i + 1) / 10 for i in range(3)
+    }
 
 
 def test_binding_recomputes_derived_fields():
@@ -78,6 +80,10 @@ def test_stack_and_matrix_mix_constants_and_particles():
     assert smc.matrix([[1, 2], [3, 4]]).shape == (2, 2)
     varying = smc.matrix([[each, 1], [0, 2]])
     assert smc.matvec(varying, smc.stack([10, each])).tolist() == [[11, 22, 33], [2, 4, 6]]
-    for wrong in (lambda: smc.stack([each, each[:2]]), lambda: smc.matrix([[1], [1, 2]]), lambda: smc.stack([])):
+    for wrong in (
+        lambda: smc.stack([each, each[:2]]),
+        lambda: smc.matrix([[1], [1, 2]]),
+        lambda: smc.stack([]),
+    ):
         with pytest.raises(ModelError):
             wrong()

@@ -6,6 +6,7 @@ import pytest
 from support.walk import Walk, Y, same_bits
 
 import smcframe as smc
+from smcframe.registry import registry
 
 PLUGIN = """
 import attrs
@@ -50,7 +51,9 @@ def test_installed_plugins_are_found_and_broken_ones_named(tmp_path):
         with pytest.raises(smc.SmcError, match="halfway.*failed to load"):
             pipeline.resampler("half")
     """
-    done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(script)], cwd=tmp_path, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
 
 
@@ -76,11 +79,11 @@ PIPELINE = smc.Pipeline(Walk()).seed(1)
 
 def test_observing_changes_no_number():
     own, installed, expected = Log(), Log(), PIPELINE.run(Y)
-    smc.registry().register(installed)
+    registry().register(installed)
     try:
         same_bits(PIPELINE.observe(own).run(Y), expected)
     finally:
-        smc.registry().unregister(installed)
+        registry().unregister(installed)
     assert own.seen == installed.seen == [5, *(("filter", t) for t in range(1, 6)), expected.log_likelihood]
 
 
