@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import abc
+import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import attrs
 import numpy as np
 
 from smcframe.engine.cloud import Arrays, Cloud, Parents, Sample
@@ -18,6 +20,8 @@ from smcframe.model.step import Moment
 
 if TYPE_CHECKING:
     from smcframe.smoothers.base import Smoother
+
+P = TypeVar("P", bound="Proposal")
 
 
 class Proposal(abc.ABC):
@@ -112,3 +116,16 @@ class Proposal(abc.ABC):
                 f"{batch.start + particle}: a proposal's density must be positive wherever it draws."
             )
         return log_weights
+
+
+def derived_field() -> Any:
+    """An attrs field that is no option: it holds what `prepare` derives from the model."""
+    return attrs.field(default=None, init=False, eq=False, repr=False)
+
+
+def holding(proposal: P, **derived: Any) -> P:
+    """A copy of a frozen proposal, with values for its derived fields."""
+    prepared = copy.copy(proposal)
+    for name, value in derived.items():
+        object.__setattr__(prepared, name, value)
+    return prepared

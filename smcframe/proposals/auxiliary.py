@@ -1,0 +1,71 @@
+"""The auxiliary particle filter (Pitt and Shephard, 1999)."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Arrays, Cloud
+from smcframe.engine.context import Context
+from smcframe.engine.weights import weigh
+from smcframe.errors import OptionError
+from smcframe.model.randomness import Batch
+from smcframe.model.step import Moment
+from smcframe.options import as_whole, fraction
+from smcframe.proposals.base import Proposal, derived_field, holding
+from smcframe.proposals.guided import guide_for, guided_move
+from smcframe.proposals.guides import Blind, Guide, defines, own_look_ahead
+
+
+def _floor(given: Any) -> float:
+    if not 0 < fraction("floor", given) < 1:
+        raise OptionError(f"floor is {given!r}: give a number above 0 and below 1.")
+    return float(given)
+
+
+@attrs.frozen
+class Auxiliary(Proposal):
+    """Resamples toward the coming observation, and then moves as `guided` does, or else by the transition.
+
+    It looks ahead by the model's `look_ahead`, or by the predictive density with the system noise included. Where
+    that has no closed form, it is the mean weight of `trials` moves. A constant makes up the share `floor` of the
+    look-ahead, so that no particle is ever ruled out.
+    """
+
+    floor: float = attrs.field(default=0.05, converter=_floor)
+    trials: int = attrs.field(default=8, converter=as_whole("trials"))
+    _guide: Guide = derived_field()
+    _own: bool = derived_field()
+
+    def prepare(self, context: Context) -> Proposal:
+        guide = guide_for(context)
+        if isinstance(guide, str) or not guide.informed:
+            guide = Blind(context.dynamics)
+        return holding(self, _guide=guide, _own=defines("look_ahead", context))
+
+    def look_ahead(self, cloud: Cloud, moment: Moment, context: Context) -> np.ndarray | None:
+        if not moment.present:
+            return None
+        density = functools.partial(own_look_ahead, context.dynamics) if self._own else self._predictive
+        guess = context.map(lambda *block: {"": density(*block)}, cloud.arrays, moment, "look ahead")[""]
+        level = weigh(cloud.weights.log + guess, context.share).log_mean - cloud.weights.log_mean
+        if level == -math.inf:
+            return None
+        return np.logaddexp(guess + (math.log1p(-self.floor) - level), math.log(self.floor))
+
+    def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
+        return guided_move(self._guide, x, moment, batch, context)
+
+    def _predictive(self, x: Arrays, moment: Moment, batch: Batch) -> np.ndarray:
+        """Its log, but for a constant."""
+        if self._guide.weighs_exactly:
+            return self._guide.move(x, moment, batch)[1]
+        weights = np.array(
+            [self._guide.move(x, moment, batch.child(trial))[1] for trial in range(self.trials)]
+        )
+        top = np.maximum(weights.max(axis=0), -1e300)
+        return top + np.log(np.exp(weights - top).sum(axis=0))

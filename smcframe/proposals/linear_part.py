@@ -1,0 +1,113 @@
+"""The Kalman filter that each particle carries for its conditionally linear components."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Arrays, Gaussian, Sample
+from smcframe.engine.context import Context
+from smcframe.engine.weights import Weights
+from smcframe.model.dynamics import Dynamics
+from smcframe.model.randomness import Batch
+from smcframe.model.signature import visible
+from smcframe.model.step import Moment
+from smcframe.proposals import algebra
+from smcframe.proposals.algebra import NOTHING, Conditioned, Seen
+from smcframe.proposals.linearity import DerivedValues
+from smcframe.tracing import GaussianForm
+from smcframe.tracing.recorder import with_moments
+
+ROOT = "~root"
+"""Each particle's root of the covariance of its linear components, whose own arrays hold their means."""
+
+_COVARIANCE, _DRAWN = "~covariance", "~drawn."
+
+
+@attrs.frozen(eq=False)
+class LinearPart:
+    """All but `sample` and `observed` work on one block, in the form that `Context.map` calls."""
+
+    form: GaussianForm
+    dynamics: Dynamics
+    _derived: DerivedValues | None
+
+    def initial(self, moment: Moment, batch: Batch) -> Arrays:
+        start = self.form.initial(moment, batch)
+        root = algebra.root_of_sum(NOTHING, NOTHING, start.root)
+        return self._arrays(start.rest, start.mean, root)
+
+    def predict(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
+        moved = self.form.transition(x, moment, batch)
+        return self._arrays(moved.rest, moved.mean, algebra.root_of_sum(moved.jacobian, x[ROOT], moved.root))
+
+    def update(
+        self, x: Arrays, moment: Moment, batch: Batch, look_back: bool = False
+    ) -> tuple[Arrays, Conditioned]:
+        """Draws all that is not linear from the model, and conditions the linear part on the observation."""
+        form = self.form
+        moved = form.transition(x, moment, batch)
+        values = moment.y[form.columns]
+        if moment.present:
+            seen = Seen.of(form.observation(moved.rest | form.unpack(moved.mean), moment, batch), values)
+        else:
+            seen = Seen(values[:0], moved.mean[:0], NOTHING, NOTHING)
+        found = algebra.condition(x[ROOT], moved.jacobian, moved.root, seen, look_back)
+        algebra.check_spread(found, self.dynamics.model, moment, batch)
+        return self._arrays(moved.rest, moved.mean + found.shift, found.root), found
+
+    def drawn(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
+        """A point from each particle's distribution."""
+        normals = batch.noise("linear part", moment.t).normal((x[ROOT].shape[1],))
+        points = self.form.unpack(self.form.pack(x) + algebra.applied(x[ROOT], normals))
+        return {name: points.get(name, x[name]) for name in self.dynamics.signature.carried}
+
+    def sample(self, x: Arrays, weights: Weights, moment: Moment, context: Context) -> Sample:
+        """The components and derived values. Those that are linear have each particle's own covariance."""
+        moment = with_moments(self.dynamics, moment)
+        derived = self._derived or DerivedValues.of(self.form, self.dynamics, moment)
+        made = context.map(lambda *block: self._described(derived, *block), x, moment)
+        gaussian = Gaussian((*visible(self.form.rows), *derived.linear), made.pop(_COVARIANCE))
+        return Sample(visible(x) | made, weights, gaussian)
+
+    def observed(self, x: Arrays, weights: Weights, moment: Moment, context: Context) -> Sample:
+        """The observation. An output that the linear part reaches is a normal distribution for each particle."""
+        outputs = self.dynamics.signature.outputs
+        names = tuple(name for name, output in outputs.items() if output.first in self.form.columns)
+
+        def observe(x: Arrays, moment: Moment, batch: Batch) -> Arrays:
+            made = self.dynamics.observe(x, moment, batch) if len(names) < len(outputs) else {}
+            seen, first = self.form.observation(x, moment, batch), 0
+            for name in names:
+                rows = outputs[name].rows
+                made[name] = seen.mean[first : first + rows[0]] if rows else seen.mean[first]
+                first += rows[0] if rows else 1
+            root = algebra.root_of_sum(seen.jacobian, x[ROOT], seen.root)
+            return made | {_COVARIANCE: algebra.covariance(root)}
+
+        made = context.map(observe, x, with_moments(self.dynamics, moment))
+        covariance = made.pop(_COVARIANCE)
+        return Sample(made, weights, Gaussian(names, covariance) if names else None)
+
+    def _described(self, derived: DerivedValues, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
+        root = x[ROOT]
+        # The components come first in the vector, before any hidden copies of them.
+        roots = [root[: max(rows.stop for rows in visible(self.form.rows).values())]]
+        if derived.linear:
+            roots.append(algebra.product(derived.jacobian(x, moment, batch.size), root))
+        covariance = {_COVARIANCE: algebra.covariance(np.concatenate(roots))}
+        if not derived.other:
+            return self.dynamics.derived(x, moment, batch) | covariance
+        points = self.drawn(x, moment, batch)
+        at_points = self.dynamics.derived(points, moment, batch)
+        means = self.dynamics.derived(x, moment, batch) if derived.linear else {}
+        # The points give the covariances between linear values and the others.
+        drawn = {
+            _DRAWN + name: (points | at_points)[name] for name in (*visible(self.form.rows), *derived.linear)
+        }
+        return at_points | {name: means[name] for name in derived.linear} | drawn | covariance
+
+    def _arrays(self, rest: Arrays, mean: np.ndarray, root: np.ndarray) -> Arrays:
+        x = rest | self.form.unpack(mean)
+        carried = {name: x[name] for name in self.dynamics.signature.carried}
+        return carried | {ROOT: algebra.for_each(root, mean.shape[1])}

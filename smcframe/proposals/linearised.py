@@ -1,0 +1,137 @@
+"""Guides that are derived from the model: its normal noises are drawn given the coming observation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.distributions import Distribution, Normal
+from smcframe.engine.context import Context
+from smcframe.errors import UnsupportedError
+from smcframe.model.dynamics import Arrays, Dynamics
+from smcframe.model.randomness import Batch
+from smcframe.model.step import Moment, Step
+from smcframe.proposals import algebra, linearity
+from smcframe.proposals.algebra import NOTHING, Seen
+from smcframe.proposals.guides import Guide
+from smcframe.tracing import GaussianForm, Linearisation, structure_of
+
+_PASSES = 3
+_FURTHEST = 6.0
+"""In standard deviations of the noise: how far out the observation is linearised again."""
+_UNGUIDED = 0.1
+"""The share of particles that move blind. No weight can then exceed ten times the plain filter's."""
+
+
+def derived_guide(context: Context) -> Guide:
+    """The best guide that the model's trace gives, or an `UnsupportedError` with the reason."""
+    dynamics, moment = context.dynamics, linearity.first_moment(context)
+    name = type(dynamics.model).__name__
+    seeing = form = structure_of(dynamics, moment).linearised(sample_rest=True)
+    if len(form.columns) < dynamics.signature.width:
+        dynamics = _MomentMatched.of(dynamics, form)
+        seeing = structure_of(dynamics, moment).linearised(sample_rest=True)
+    coupling = linearity.Coupling.of(seeing, dynamics, moment)
+    if not coupling.noisy:
+        raise UnsupportedError(
+            f"{name}.transition has no noise that is normal, or a scale mixture of normals."
+        )
+    if not len(seeing.columns):
+        raise UnsupportedError(f"{name}.observation has no distribution with a mean and a variance.")
+    if coupling.exact and seeing is form:
+        return Optimal(form, context.dynamics, coupling.informative, not coupling.sampled)
+    return Linearised(form, seeing, context.dynamics, coupling.informative)
+
+
+@attrs.frozen(eq=False)
+class Optimal(Guide):
+    """The state given the state before and the observation, where that is normal (Doucet et al., 2000)."""
+
+    _form: GaussianForm
+    _dynamics: Dynamics
+    informed: bool
+    weighs_exactly: bool
+
+    def move(self, x: Arrays, moment: Moment, batch: Batch) -> tuple[Arrays, np.ndarray]:
+        form = self._form
+        moved = form.transition(x, moment, batch)
+        seen = Seen.of(form.observation(moved.rest | form.unpack(moved.mean), moment, batch), moment.y)
+        found = algebra.condition(NOTHING, moved.jacobian[:, :0], moved.root, seen)
+        algebra.check_spread(found, self._dynamics.model, moment, batch)
+        root = found.root[:, : max(moved.root.shape[1] + seen.root.shape[1] - len(seen.root), 0)]
+        normals = batch.noise("guide", moment.t).normal((root.shape[1],))
+        new = moved.rest | form.unpack(moved.mean + found.shift + algebra.applied(root, normals))
+        return {name: new[name] for name in x}, found.log_density
+
+
+@attrs.frozen(eq=False)
+class Linearised(Guide):
+    """Draws the noises from an iterated extended Kalman update, and weighs by the model's true densities."""
+
+    _form: GaussianForm
+    _seeing: GaussianForm
+    _dynamics: Dynamics
+    informed: bool
+
+    def move(self, x: Arrays, moment: Moment, batch: Batch) -> tuple[Arrays, np.ndarray]:
+        centre, root = self._noises(self._form.transition(x, moment, batch), moment, batch)
+        noise = batch.noise("guide", moment.t)
+        blind, normals = noise.uniform() < _UNGUIDED, noise.normal((len(centre),))
+        normals = np.where(blind, normals, centre + algebra.applied(root, normals))
+        odds = algebra.log_density(root, normals - centre) - algebra.log_density(
+            algebra.identity(len(root)), normals
+        )
+        new = self._form.move(x, moment, batch, normals)
+        ratio = -np.logaddexp(math.log(_UNGUIDED), math.log1p(-_UNGUIDED) + odds)
+        return new, ratio + self._dynamics.log_likelihood(new, moment, batch)
+
+    def _noises(self, moved: Linearisation, moment: Moment, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Their mean and root, given the observation."""
+        form, count = self._seeing, moved.root.shape[1]
+        eye, about = algebra.identity(count), np.zeros((count, batch.size))
+        for _ in range(_PASSES if self.informed else 1):
+            point = moved.rest | form.unpack(moved.mean + algebra.applied(moved.root, about))
+            seen = Seen.of(form.observation(point, moment, batch), moment.y[form.columns])
+            slopes = algebra.product(seen.jacobian, moved.root)
+            seen = Seen(seen.values, seen.mean - algebra.applied(slopes, about), slopes, seen.root)
+            found = algebra.condition(NOTHING, eye[:, :0], eye, seen)
+            # An approximation with no spread, such as that of a count whose mean is 0, guides nothing.
+            usable = np.isfinite(found.log_density) & (np.abs(found.root.diagonal()) > 1e-12).all(axis=1)
+            centre = np.where(usable, found.shift, 0.0)
+            about = centre.clip(-_FURTHEST, _FURTHEST)
+        return centre, found.root if usable.all() else np.where(usable, found.root, eye)
+
+
+@attrs.frozen
+class _MomentMatched:
+    """A model in which some outputs, such as counts, are normal with their own mean and variance."""
+
+    _model: Any
+    _kept: frozenset[str | None]
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, form: GaussianForm) -> Dynamics:
+        signature = dynamics.signature
+        normal = frozenset(name for name, output in signature.outputs.items() if output.first in form.columns)
+        model: Any = cls(dynamics.model, normal)
+        return Dynamics(model, signature)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+    def observation(self, x: Mapping[str, Any], step: Step) -> Any:
+        given = self._model.observation(x, step)
+        if not isinstance(given, Mapping):
+            return _matched(given)
+        return {name: each if name in self._kept else _matched(each) for name, each in given.items()}
+
+
+def _matched(distribution: Distribution) -> Distribution:
+    try:
+        return Normal(distribution.mean, np.sqrt(distribution.variance))
+    except UnsupportedError:
+        return distribution
