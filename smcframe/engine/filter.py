@@ -151,7 +151,7 @@ class Filter:
             if self.smoother:
                 memory, estimate = self.smoother.update(memory, cloud, sample, context)
                 if estimate:
-                    self._record(estimate, self.records)
+                    self._record(estimate, self.records, estimate.t == moment.t)
                 self.estimated = estimate.t if estimate else None
             self.records.table.put(moment.t - 1 - context.series.offset, record | {("increment",): increment})
             if self._keeps(moment.t):
@@ -194,7 +194,7 @@ class Filter:
             record |= residuals(before, cloud, moment, context)
         return record, sample
 
-    def _record(self, estimate: Estimate, records: Records) -> None:
+    def _record(self, estimate: Estimate, records: Records, is_latest: bool) -> None:
         assert self.plan.summaries
         record = summarise("smoothed", estimate.sample, self.context.summarised, self.plan.summaries)
         record |= {("diagnostics", name): value for name, value in estimate.notes.items()}
@@ -202,11 +202,13 @@ class Filter:
             records.table.put(estimate.t - 1, record | {("is_smoothed",): True})
         else:
             records.initial.put(0, record)
-        if estimate.t == 0 or self._keeps(estimate.t):
+        if is_latest and not self._keeps(estimate.t - 1):
+            records.kept.pop(("smoothed", estimate.t - 1), None)
+        if is_latest or self._keeps(estimate.t):
             records.kept["smoothed", estimate.t] = estimate.sample
 
     def _keeps(self, t: int) -> bool:
-        return self.plan.keep is None or t in self.plan.keep
+        return t == 0 or self.plan.keep is None or t in self.plan.keep
 
     def _go_back(self) -> Backward:
         smoother, context, cloud = self.smoother, self.context, self.state.cloud
@@ -218,7 +220,7 @@ class Filter:
         while (t := backward.t) >= 0:
             memory, estimate = smoother.backward(backward.memory, t, cloud, context)
             if estimate:
-                self._record(estimate, backward.records)
+                self._record(estimate, backward.records, estimate.t == cloud.t)
             backward.t, backward.memory = t - 1 if estimate else -1, memory
             self._stepped("smoother", t)
         return backward
@@ -226,10 +228,7 @@ class Filter:
 
 def _compiled(dynamics: Dynamics, series: Series) -> tuple[Fused | None, str | None]:
     """The model as a kernel, or the reason why it runs as NumPy."""
-    try:
-        from smcframe.compiler import compile_model
-    except ImportError:
-        return None, "there is no compiler"
+    from smcframe.compiler import compile_model
 
     return compile_model(dynamics, series)
 

@@ -139,9 +139,8 @@ class Result:
         steps, stage = len(self), "smoothed" if smoothed else "filtered"
         step = steps if t is None else whole("The step", t, -steps - 1)
         step += steps + 1 if step < 0 else 0
-        key = ("filtered" if step == steps and stage in self.stages else stage, step)
-        if key in self.clouds:
-            return self.clouds[key]
+        if (stage, step) in self.clouds:
+            return self.clouds[stage, step]
         kept = sorted(step for kept_stage, step in self.clouds if kept_stage == stage)
         if not self.clouds:
             reason = "this result holds no particles"
