@@ -43,12 +43,13 @@ def of_normals(means: np.ndarray, stds: np.ndarray, name: str, options: Summarie
 class Atoms:
     """The distinct values of an array of points, so that many sets of weights share one sort.
 
-    Floats stand for a continuous quantity: each one's mass is spread as far as halfway to its neighbours.
+    Floats with at least `fewest` distinct values stand for a continuous quantity: each one's mass is spread
+    as far as halfway to its neighbours.
     """
 
-    def __init__(self, points: np.ndarray, exact: bool = False) -> None:
+    def __init__(self, points: np.ndarray, fewest: float) -> None:
         self.values, self._places = np.unique(points, return_inverse=True)
-        self._exact = exact or points.dtype.kind != "f" or len(self.values) < 3
+        self._exact = points.dtype.kind != "f" or len(self.values) < max(3, fewest)
 
     @functools.cached_property
     def _edges(self) -> np.ndarray:
@@ -112,7 +113,7 @@ def of_rows(rows: list[Statistics], shape: tuple[int, ...]) -> Statistics:
 
 def of_points(points: np.ndarray, weights: np.ndarray, name: str, options: Summaries) -> Statistics:
     """`points` is `(m,)` or `(d, m)`."""
-    rows = [Atoms(row).summary(weights, name, options) for row in np.atleast_2d(points)]
+    rows = [Atoms(row, len(row) / 8).summary(weights, name, options) for row in np.atleast_2d(points)]
     return of_rows(rows, points.shape[:-1])
 
 

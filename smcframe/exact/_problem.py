@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -16,12 +16,13 @@ from smcframe.model.dynamics import Dynamics
 from smcframe.model.intake import as_series
 from smcframe.model.randomness import Batch, Randomness
 from smcframe.model.series import Series
+from smcframe.model.step import Moment
 from smcframe.model.trial import try_model
 from smcframe.registry import build, resolve
 from smcframe.result import Forecast, Result
 from smcframe.result.particles import read_only
 from smcframe.result.settings import environment, part_settings, plain
-from smcframe.tracing import Structure, structure_of
+from smcframe.tracing import Structure, calculus, structure_of
 from smcframe.tracing.recorder import Trace
 
 Records = dict[Key, np.ndarray]
@@ -77,6 +78,23 @@ class Problem:
         """The graph of a stage, if one holds at every step."""
         return self.structure._general(stage)
 
+    def state_read(self, stage: str, name: str | None = None) -> frozenset[str]:
+        """The carried arrays that a stage, or one of its outputs, may depend on."""
+        if (traced := self.trace(stage)) is None:
+            return frozenset(self.dynamics.signature.carried)
+        return calculus.state_read(traced.graph, traced.nodes if name is None else traced.outputs[name])
+
+    def moment_key(self, stage: str) -> Callable[[Moment], object]:
+        """A function that is equal at any two moments at which the stage is the same."""
+        if (traced := self.trace(stage)) is None or self.dynamics.accumulate_over_missing:
+            return lambda moment: (moment.t, moment.time)
+        nodes = (traced.graph.nodes[number] for number in calculus.sources(traced.graph, traced.nodes))
+        read = {node.data[:2] for node in nodes if node.op == "input" and node.data[0] != "x"}
+        return lambda moment: tuple(
+            getattr(moment, name) if source == "step" else np.asarray(moment.covariates[name]).tobytes()
+            for source, name in read
+        )
+
     def head(self, steps: int) -> Problem:
         return attrs.evolve(self, series=self.series.head(steps))
 
@@ -96,7 +114,7 @@ class Problem:
         self, settings: Mapping[str, Any], options: Summaries, columns: Records, extras: Records
     ) -> Result:
         model = self.dynamics.model
-        return Result(
+        result = Result(
             # A running sum, as a run by particles keeps.
             log_likelihood=float(np.cumsum([0.0, *columns["increment",]])[-1]),
             series=self.series,
@@ -112,6 +130,9 @@ class Problem:
             model=model,
             forecaster=ExactForecaster(),
         )
+        notes = (model.review(result) if len(result) else None) or {}
+        found = {("diagnostics", name): np.asarray(each) for name, each in notes.items()}
+        return attrs.evolve(result, extras=extras | found)
 
 
 def without_x0(records: Records) -> tuple[Records, Records]:
@@ -125,17 +146,22 @@ class ExactForecaster:
     """Carries on from an exact result. All that it needs is in the result, so a loaded one may be given it too."""
 
     def __call__(self, result: Result, ahead: Series) -> Forecast:
-        from smcframe.exact import _kalman
+        from smcframe.exact import _grid, _kalman
 
         options = Summaries(**result.settings["summaries"])
         with np.errstate(all="ignore"):
-            columns = _kalman.forecast(Problem.after(result, ahead), result, options)
+            method = _grid if result.settings["method"] == "grid" else _kalman
+            columns = method.forecast(Problem.after(result, ahead), result, options)
         return Forecast(ahead, columns, result.probabilities)
 
     def trajectories(self, result: Result, n: int) -> dict[str, np.ndarray]:
         """`n` independent draws of the whole path, given all the data."""
         from smcframe.exact import _kalman
 
+        if result.settings["method"] == "grid":
+            raise UnsupportedError(
+                'A grid gives no trajectories: use a Pipeline with .smoother("backward-simulation").'
+            )
         with np.errstate(all="ignore"):
             return _kalman.trajectories(Problem.of(result.model, result.series), result, n)
 
