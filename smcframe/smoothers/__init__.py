@@ -10,6 +10,7 @@ from smcframe.smoothers.backward_simulation import BackwardSimulation
 from smcframe.smoothers.base import Smoother
 from smcframe.smoothers.fixed_lag import FixedLag
 from smcframe.smoothers.fixed_point import FixedPoint
+from smcframe.smoothers.initialization import initialize_filter
 from smcframe.smoothers.stored_path import StoredPath
 from smcframe.smoothers.two_filter import TwoFilter
 
@@ -24,6 +25,7 @@ __all__ = [
     "Smoother",
     "StoredPath",
     "TwoFilter",
+    "initialize_filter",
 ]
 
 

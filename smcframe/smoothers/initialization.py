@@ -1,0 +1,77 @@
+"""Filter initialization (Yano, section 2.2): a second run, from the x0 that the first one estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from smcframe.distributions import Uniform
+from smcframe.model.base import Model, State
+from smcframe.model.step import Step
+from smcframe.smoothers.backward_equation import BackwardEquation
+from smcframe.wrappers.base import Wrapper, call
+from smcframe.wrappers.unknown import Unknown
+
+if TYPE_CHECKING:
+    from smcframe.pipeline import Pipeline
+    from smcframe.result import Result
+
+
+def initialize_filter(
+    pipeline: Pipeline, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None
+) -> Result:
+    """Runs the pipeline from an x0 that is estimated from the data, in place of the model's `initial`.
+
+    A first run, with the backward-equation smoother, carries the last cloud back to x0. The second run starts
+    from those particles, which `result.particles(0)` are drawn from. It has the pipeline's smoother, or the
+    backward-equation one if there is none.
+
+    The data are used twice, so the result's likelihood is too high to compare models by.
+    """
+    data = {"times": times, "t0": t0, "covariates": covariates}
+    bare = pipeline.keep().summaries(
+        predicted=False, filtered=False, quantiles=(), density=False, covariance=False, residuals=False
+    )
+    first = _in_folder(bare.smoother(BackwardEquation()), "first").run(y, **data)
+    second = _in_folder(pipeline, "second").seed(first.seed).stream("initialized")
+    x0 = first.particles(0, smoothed=True)
+    names = [name for name in x0 if name in first.clouds["state", len(first)]]
+    model = Initialized(pipeline.model, tuple(names), tuple(x0[name] for name in names))
+    return second._planned(model=model, smoother=pipeline.plan.smoother or BackwardEquation()).run(y, **data)
+
+
+def _in_folder(pipeline: Pipeline, name: str) -> Pipeline:
+    checkpoint: Any = pipeline.plan.checkpoint
+    if checkpoint is None:
+        return pipeline
+    return pipeline._planned(checkpoint=attrs.evolve(checkpoint, folder=Path(checkpoint.folder) / name))
+
+
+@attrs.frozen(eq=False, repr=False)
+class Initialized(Wrapper):
+    """A model whose x0 is drawn from some equally weighted particles."""
+
+    model: Model
+    names: tuple[str, ...]
+    particles: tuple[np.ndarray, ...]
+
+    @property
+    def _unknowns(self) -> Mapping[str, Unknown]:
+        return {}
+
+    def _inner(self, method: str, own: State, x: State | None, step: Step) -> Any:
+        if x is not None:
+            return call(self.model, method, x, step)
+        count = self.particles[0].shape[-1]
+        picks = np.minimum(step.draw(Uniform(0, count)), count - 1).astype(np.int64)
+        return {name: array[..., picks] for name, array in zip(self.names, self.particles, strict=True)}
+
+    def review(self, result: Any) -> Mapping[str, Any] | None:
+        return self.model.review(result)
+
+    def __repr__(self) -> str:
+        return f"Initialized({self.model!r})"

@@ -1,0 +1,138 @@
+"""What the smoothers cost, and how far each is from the exact smoother.
+
+python tests/benchmarks/smoothers.py [lag] [peer] [length] [error]
+
+Times are processor seconds on one core. A ratio is the median over repeats, within each of which the runs
+alternate.
+"""
+
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from support import peers
+
+import smcframe as smc
+from smcframe import exact
+
+REPEATS = 5
+PARAMETERS = {"phi": 0.97, "sigma": 0.17, "beta": 0.63}
+SMOOTHERS = ["fixed-lag", "stored-path", "fixed-point", "backward-simulation", "two-filter", "backward-equation"]
+
+
+def volatility(particles):
+    """A pipeline that summarises the smoothed state alone, by its mean, deviation and seven quantiles."""
+    pipeline = smc.Pipeline("stochastic-volatility", **PARAMETERS).particles(particles).seed(1)
+    return pipeline.summaries(components="h", predicted=False, filtered=False)
+
+
+def returns(steps):
+    return np.asarray(smc.simulate(volatility(1).model, steps, seed=1).observations)
+
+
+def seconds(function, *arguments):
+    start = time.process_time()
+    function(*arguments)
+    return time.process_time() - start
+
+
+def alternated(measures, repeats=REPEATS):
+    """Each measure's values, after a round that compiles."""
+    rounds = [[measure() for measure in measures] for _ in range(repeats + 1)]
+    return np.moveaxis(np.array(rounds[1:]), 1, 0)
+
+
+def lag():
+    print("Fixed lag with seven quantiles: 100,000 particles, 1,000 steps")
+    y = returns(1000)
+    for share in (0.5, 1):
+        base = volatility(100_000).resample_below(share)
+        runs = [base.log_likelihood, *(base.smoother("fixed-lag", lag=lag).run for lag in (20, 200))]
+        alone, short, long = alternated([lambda run=run: seconds(run, y) for run in runs])
+        print(
+            f"  resample_below({share}): likelihood {np.median(alone) * 10:.1f} ns a particle and step; lag 20 over "
+            f"that {np.median(short / alone):.2f} (at most 5); lag 200 over lag 20 {np.median(long / short):.2f} "
+            "(at most 2)"
+        )
+
+
+def peer():
+    print("Backward simulation with as many paths as particles: the time of particles 0.4 over ours")
+    with peers.Peer("particles", Path(__file__).with_name("smoothers_peer.py")) as other:
+
+        def theirs(method, m, y):
+            return other.call("backward_simulation", method=method, m=m, y=y, parameters=PARAMETERS)[:2]
+
+        y, methods = returns(200), ["Metropolis", "hybrid rejection", "quadratic"]
+        times = alternated([lambda method=method: theirs(method, 1000, y[:20])[1] for method in methods], 1)
+        fastest = methods[np.argmin(times)]
+        print("  their fastest method:", fastest)
+        for m in (1000, 10_000, 100_000):
+            pipeline = volatility(m).summaries(quantiles=()).smoother("backward-simulation", trajectories=m)
+            slow, fast = alternated([lambda m=m: theirs(fastest, m, y), lambda p=pipeline: _both_passes(p, y)])
+            print(
+                f"  m = {m:>7,}: whole run {np.median(slow.sum(1) / fast.sum(1)):.1f}, backward pass alone "
+                f"{np.median(slow[:, 1] / fast[:, 1]):.1f} (at least 5); a path and step takes them "
+                f"{np.median(slow[:, 1]) / m / len(y) * 1e9:.0f} ns and us {np.median(fast[:, 1]) / m / len(y) * 1e9:.0f}"
+            )
+
+
+def _both_passes(pipeline, y):
+    """The forward pass is timed by a run without the smoother."""
+    forward = seconds(pipeline.smoother(None).run, y)
+    return forward, seconds(pipeline.run, y) - forward
+
+
+def length():
+    print("The time of 5,000 steps over that of 500, at 2,000 particles (about 10)")
+    y = returns(5000)
+    for name in SMOOTHERS:
+        run = volatility(2000).smoother(name).run
+        short, long = alternated([lambda n=n, run=run: seconds(run, y[:n]) for n in (500, 5000)], 3)
+        print(f"  {name:20} {np.median(long / short):.1f}")
+
+
+def error():
+    print("Root mean square errors, in the exact smoother's deviations, over 400 steps and 5 seeds")
+    trend = {"tau2": 0.014, "sigma2": 1.0}
+    cases = {
+        "Gaussian trend": (smc.Pipeline("trend", **trend), None),
+        "volatility": (volatility(1), {"h": (-5, 5)}),
+        "nonlinear growth": (smc.Pipeline("nonlinear-growth"), {"x": (-40, 40)}),
+    }
+    for title, (pipeline, bounds) in cases.items():
+        y = smc.simulate(pipeline.model, 400, seed=2).observations
+        truth = exact.grid(pipeline.model, y, bounds=bounds, nodes=800) if bounds else exact.kalman(pipeline.model, y)
+        print(f"  {title}: error of the mean, error of the deviation, milliseconds")
+        for name in (None, *(each for each in SMOOTHERS if each != "fixed-point")):
+            chosen = pipeline.summaries(predicted=False, filtered=name is None).smoother(name)
+            try:
+                cells = [_errors(chosen.particles(m), y, truth.smoothed) for m in (1000, 10_000, 100_000)]
+            except smc.errors.UnsupportedError:
+                continue
+            print(f"    {name or 'the filter':20}", " | ".join(cells))
+
+
+def _errors(pipeline, y, truth):
+    name, errors, times = truth.names[0], [], []
+    for seed in range(REPEATS):
+        start = time.process_time()
+        result = pipeline.seed(seed).run(y)
+        times.append(time.process_time() - start)
+        found = result.smoothed if "smoothed" in result.stages else result.filtered
+        errors.append([found.mean(name) - truth.mean(name), found.std(name) - truth.std(name)])
+    mean, spread = np.sqrt(np.mean(np.square(errors / truth.std(name)), axis=(0, 2)))
+    return f"{mean:.3f} {spread:.3f} {statistics.median(times) * 1000:6.0f}"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", smc.SmcWarning)
+    parts = {part.__name__: part for part in (lag, peer, length, error)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
