@@ -1,0 +1,118 @@
+"""The options of `Pipeline.checkpoint`."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+import re
+import time
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from smcframe.errors import OptionError
+from smcframe.options import as_whole, flag, whole
+from smcframe.storage.files import checked_path, file_name
+from smcframe.storage.keeper import FolderKeeper
+from smcframe.storage.tasks import Tasks
+
+if TYPE_CHECKING:
+    from smcframe.engine.plan import Plan
+    from smcframe.executors.base import Communicator
+
+_UNITS = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hour": 3600, "d": 86400, "day": 86400}
+_MINUTE = datetime.timedelta(minutes=1)
+
+
+def _duration(name: str, given: Any) -> datetime.timedelta:
+    seconds = given.total_seconds() if isinstance(given, datetime.timedelta) else given
+    if isinstance(given, str) and (match := re.fullmatch(r"\s*(\d*\.?\d+)\s*([a-z]+?)s?\s*", given.lower())):
+        seconds = float(match[1]) * (0.001 if given.lower().strip().endswith("ms") else _UNITS.get(match[2], -1))
+    if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not 0 <= float(seconds) < 1e12:
+        raise OptionError(f"{name} is {given!r}: give a time such as '30s', '5m' or '2h', or a timedelta.")
+    return datetime.timedelta(seconds=float(seconds))
+
+
+def _interval(given: Any) -> int | datetime.timedelta:
+    if given is None or isinstance(given, str | datetime.timedelta):
+        return _MINUTE if given is None else _duration("every", given)
+    try:
+        return whole("every", given)
+    except OptionError:
+        raise OptionError(f"every is {given!r}: give a number of steps, or a time such as '30s' or '5m'.") from None
+
+
+def _budget(given: Any) -> datetime.timedelta | None:
+    return None if given is None else _duration("budget", given)
+
+
+def _names(given: Any) -> tuple[str, ...] | None:
+    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    if given is not None and not (names and all(isinstance(name, str) for name in names)):
+        raise OptionError(f"components is {given!r}: give a list of names.")
+    return None if given is None else tuple(sorted(set(names)))
+
+
+def _folder(given: Any) -> Path:
+    return checked_path(given, "The checkpoint's folder")
+
+
+def _history(given: Any) -> bool:
+    return flag("history", given)
+
+
+@attrs.frozen
+class Checkpoint:
+    """Where and when a job is saved. Running the same job again carries on from there.
+
+    Args:
+        folder: Made if need be. It holds one job.
+        every: A number of steps, or a time such as `"30s"`, `"5m"` or a `timedelta`. The end is always saved.
+        history: Whether to store every step's particles, weights and ancestors.
+        thin: The history holds the steps that are multiples of this.
+        components: The history holds these components and derived values alone.
+        budget: Seconds, or a time as for `every`, after which a call stops as it does on SIGTERM.
+    """
+
+    folder: Path = attrs.field(converter=_folder)
+    every: int | datetime.timedelta = attrs.field(default=_MINUTE, converter=_interval, kw_only=True)
+    history: bool = attrs.field(default=False, converter=_history, kw_only=True)
+    thin: int = attrs.field(default=1, converter=as_whole("thin"), kw_only=True)
+    components: tuple[str, ...] | None = attrs.field(default=None, converter=_names, kw_only=True)
+    budget: datetime.timedelta | None = attrs.field(default=None, converter=_budget, kw_only=True)
+    _deadline: float | None = attrs.field(default=None, init=False, repr=False, eq=False)
+    """When the budget of the job that this is a part of runs out."""
+
+    def __attrs_post_init__(self) -> None:
+        if not self.history and (self.thin > 1 or self.components):
+            raise OptionError("thin and components say what the history holds: pass history=True too.")
+
+    def __call__(self, worker: Any) -> FolderKeeper:
+        return FolderKeeper(self, worker)
+
+    def within(self, name: Any, deadline: float | None = None) -> Checkpoint:
+        """The same options for one part of a job, in a folder of its own. Any name will do."""
+        inner = attrs.evolve(self, folder=self.folder / "parts" / file_name(name))
+        object.__setattr__(inner, "_deadline", deadline or self._deadline)
+        return inner
+
+    def tasks(
+        self,
+        identity: Mapping[str, Any],
+        *,
+        plan: Plan | None = None,
+        series: Any = None,
+        communicator: Communicator | None = None,
+    ) -> Tasks:
+        """Opens the folder as a store of finished tasks. Use it in a `with` block."""
+        return Tasks(self, identity, plan, series, communicator)
+
+    def deadline(self) -> float | None:
+        """The time by the wall clock at which a job that starts now must stop."""
+        return self._deadline or (None if self.budget is None else time.time() + self.budget.total_seconds())
+
+    def is_due(self, count: int, seconds: float) -> bool:
+        """Whether to save at step number `count`, so many seconds after the last time."""
+        return count % self.every == 0 if isinstance(self.every, int) else seconds >= self.every.total_seconds()

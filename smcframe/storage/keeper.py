@@ -1,0 +1,242 @@
+"""Saves one worker's part of a run as it goes, and restores it."""
+
+from __future__ import annotations
+
+import datetime
+import io
+import secrets
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smcframe.engine.keeper import Backward, Keeper, Records, State
+from smcframe.engine.table import Key
+from smcframe.errors import OptionError, UnknownNameError, suggest, warn
+from smcframe.model.series import Series
+from smcframe.storage import commits, files, identity, snapshot
+from smcframe.storage.agreement import by_all, by_first
+from smcframe.storage.behaviour import Behaviour, same_noise
+from smcframe.storage.commits import Commit, Shards
+from smcframe.storage.datasets import under
+from smcframe.storage.lock import locked
+from smcframe.storage.samples import Clouds
+from smcframe.storage.segments import DiskHistory, Segments, Selection
+from smcframe.storage.series import pack_series, unpack_series
+from smcframe.storage.stopping import Listener, stopped
+
+if TYPE_CHECKING:
+    from smcframe.running import Run
+    from smcframe.storage.checkpoint import Checkpoint
+
+_RESPONSE = 0.05
+"""The seconds for which the filter may run many steps in one call, deaf to signals."""
+
+
+class FolderKeeper(Keeper):
+    """Each worker writes its own shards. The first holds the lock, and commits once all have succeeded."""
+
+    def __init__(self, checkpoint: Checkpoint, worker: Run) -> None:
+        self._checkpoint, self._worker, self._workers = checkpoint, worker, worker.communicator
+        self._folder = checkpoint.folder / ("" if worker.plan.summaries else commits.LIKELIHOOD)
+        self._lock, self._listener = io.IOBase(), Listener(checkpoint.deadline())
+        self._history: DiskHistory | None = None
+        self._needed: set[str] = set()
+        self._position: tuple[int, int | None, bool] = (0, None, False)
+        """That of the last commit: the step, the backward pass's step, and whether a result was made."""
+        self._faults: list[str] = []
+        self._saved = self._asked = time.monotonic()
+        self._stride = 1
+        try:
+            self._job, self._older = by_first(self._workers, self._open)
+            self._generation = max(self._older, default=0) + 1
+            self._commit = self._next_commit()
+        except BaseException:
+            self._lock.close()
+            raise
+        self.seed = self._commit.description["settings"]["seed"] if self._commit else None
+        self._listener.on()
+
+    def history(self) -> DiskHistory | None:
+        checkpoint, plan, context = self._checkpoint, self._worker.plan, self._worker.context
+        smoother = plan.smoother and context.proposal.adapt(plan.smoother, context)
+        needed = bool(smoother and smoother.needs_history)
+        if plan.summaries and (checkpoint.history or needed):
+            _check_selection(checkpoint, self._worker, needed)
+            share = context.share
+            segments = Segments(self._folder, checkpoint.thin, share.start, share.start + share.size)
+            self._history = DiskHistory(segments, Selection(checkpoint.thin, checkpoint.components), context)
+        return self._history
+
+    def restore(self) -> tuple[State, Records, Backward | None] | None:
+        self._behaviour = Behaviour(self._worker.context.dynamics)
+        while self._commit is not None:
+            try:
+                return self._resume(self._commit)
+            except files.DamagedError as error:
+                self._faults.append(str(error))
+                self._commit = self._next_commit()
+        return None
+
+    def horizon(self, t: int, stop: int) -> int:
+        every = self._checkpoint.every
+        return min(stop, t + self._stride, t - t % every + every if isinstance(every, int) else stop)
+
+    def stepped(self) -> None:
+        worker, now = self._worker, time.monotonic()
+        news = self._workers.allgather((self._listener.reason(), now - self._saved, now - self._asked))
+        reason, (_, since_saved, since_asked) = next(filter(None, (each[0] for each in news)), None), news[0]
+        self._stride = min(2 * self._stride, 1 << 20) if since_asked < _RESPONSE else max(self._stride // 2, 1)
+        backward = worker.backward
+        is_done = worker.plan.summaries is None and worker.t == len(worker.context.series)
+        # The end of a backward pass is saved with the result.
+        is_due = backward.t >= 0 and self._checkpoint.is_due(backward.t + 1, since_saved) if backward else (
+            self._checkpoint.is_due(worker.t, since_saved)
+        )
+        if reason or is_done or is_due:
+            self.save()
+        elif self._history and self._history.is_full:
+            by_all(self._workers, lambda: self._history and self._history.write(self._generation, self._job))
+            self._history.written(self._generation, self._job)
+        if reason:
+            where = f"in the backward pass, at step {backward.t + 1}" if backward else f"after step {worker.t}"
+            raise stopped(reason, where, self._checkpoint.folder, self._workers.rank == 0)
+        self._asked = time.monotonic()
+
+    def finished(self, extras: Mapping[Key, np.ndarray] | None = None) -> None:
+        self._save(extras or {})
+
+    def save(self) -> None:
+        self._save(None)
+
+    def clouds(self, kept: Mapping[tuple[str, int], Any]) -> Mapping[tuple[str, int], Any]:
+        if not (history := self._history) or not self._worker.t:
+            return kept
+        by_all(self._workers, lambda: history.write(self._generation, self._job))
+        history.written(self._generation, self._job)
+        history.segments.forget()
+        segments = history.whole()
+        return Clouds(kept, segments.steps, segments.particles)
+
+    def past(self) -> Series | None:
+        return self._commit and unpack_series(self._commit.description["data"], self._commit.arrays)
+
+    def listen(self, on: bool) -> None:
+        (self._listener.on if on else self._listener.off)()
+
+    def close(self) -> None:
+        self._lock.close()
+        self._listener.off()
+
+    def _open(self) -> tuple[int, list[int]]:
+        root = self._checkpoint.folder
+        self._lock = locked(root)
+        if (root / commits.JOB).exists() and self._worker.plan.summaries:
+            identity.refuse(root, ["it is a job of many runs, and this is a single one"])
+        return secrets.randbits(32), commits.generations(self._folder)
+
+    def _next_commit(self) -> Commit | None:
+        """The newest commit that has not been tried, and can be read."""
+        while self._older:
+            generation = self._older.pop(0)
+            try:
+                return by_first(self._workers, lambda: Commit.read(self._folder, generation))  # noqa: B023
+            except files.DamagedError as error:
+                self._faults.append(str(error))
+        if self._faults:
+            raise commits.no_good_commit(self._folder, self._faults)
+        return None
+
+    def _resume(self, commit: Commit) -> tuple[State, Records, Backward | None]:
+        facts, context = commit.description, self._worker.context
+        self._behaviour = Behaviour(context.dynamics, commit.arrays)
+        by_first(self._workers, lambda: self._check(commit))
+        restored = snapshot.restore(commit, context.share)
+        if self._history:
+            stored = Segments.of(commit)
+            self._history.segments.rows, self._history.segments.edges = stored.rows, stored.edges
+        self._needed, self._position = commit.stems, (facts["step"], facts["backward"], facts["concluded"])
+        if self._workers.rank == 0 and self._faults:
+            warn(f"{'; '.join(self._faults)}: carrying on from the checkpoint before, at step {facts['step']}.")
+            self._position = (0, None, False)  # so that a good commit takes the damaged one's place
+        self._position = self._workers.allgather(self._position)[0]
+        if self._workers.rank == 0 and not (facts["concluded"] and facts["step"] == len(context.series)):
+            identity.warn_of_environment(self._folder, facts["settings"], self._worker.settings())
+        return restored
+
+    def _check(self, commit: Commit) -> None:
+        """Refuses another job."""
+        facts, worker, series = commit.description, self._worker, self._worker.context.series
+        stored, now = facts["settings"], worker.settings()
+        found = identity.setting_differences(stored, now, worker.plan)
+        if not found:
+            was = facts["history"] and {name: facts["history"][name] for name in ("thin", "components")}
+            found += identity.differences(was or False, self._selected() or False, "history")
+        found += identity.data_differences(unpack_series(facts["data"], commit.arrays), series)
+        noise = same_noise(stored["environment"], now["environment"])
+        identity.refuse(self._folder, found or self._behaviour.differences(series, noise))
+        if self._history:
+            Segments.of(commit).check_present()
+
+    def _selected(self) -> dict[str, Any] | None:
+        names = self._checkpoint.components
+        return self._history and {"thin": self._checkpoint.thin, "components": names and list(names)}
+
+    def _save(self, extras: Mapping[Key, np.ndarray] | None) -> None:
+        worker, history = self._worker, self._history
+        position = (worker.t, worker.backward.t if worker.backward else None, extras is not None)
+        if not worker.t or self._position in (position, (*position[:2], True)):
+            return
+        common, own = snapshot.take(worker)
+        shards, layout = Shards(self._generation, self._job), snapshot.cuts(own, worker.context.share)
+        by_all(self._workers, lambda: self._write_own(shards, own))
+        if history:
+            history.written(self._generation, self._job)
+        common |= under(("extras",), {key: np.asarray(array) for key, array in (extras or {}).items()})
+        layout |= dict(zip(("step", "backward", "concluded"), position, strict=True))
+        # Even a commit that fails may have reached the disk, so its shards are never written again.
+        self._generation += 1
+        by_first(self._workers, lambda: self._write_commit(shards.generation, layout, common))
+        self._position, self._saved = position, time.monotonic()
+
+    def _write_own(self, shards: Shards, own: Mapping[Key, np.ndarray]) -> None:
+        if self._history:
+            self._history.write(self._generation, self._job)
+            self._history.sync()
+        shards.write(self._folder, self._workers.rank, {"step": self._worker.t}, own)
+
+    def _write_commit(self, generation: int, layout: dict[str, Any], arrays: dict[Key, np.ndarray]) -> None:
+        worker, context = self._worker, self._worker.context
+        seconds = (0.002 if self._needed else 0.05) + 0.005 * (time.monotonic() - self._saved)
+        self._behaviour.extend(context.series, worker.t, context.share.size, seconds, worker.state.cloud.arrays)
+        data, data_arrays = pack_series(worker.data())
+        segments = self._history.segments if self._history else None
+        description = layout | {
+            "job": self._job,
+            "settings": worker.settings(),
+            "data": data,
+            "steps": len(context.series),
+            "saved": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            "memory": snapshot.memory_order(worker),
+            "history": segments and {**(self._selected() or {}), "edges": segments.edges},
+        }
+        rows = np.array(segments.rows if segments else [], np.int64).reshape(-1, 4)
+        arrays = arrays | data_arrays | self._behaviour.arrays() | {("segments",): rows}
+        commit = Commit(self._folder, generation, description, arrays)
+        commit.write()
+        commits.prune(self._folder, generation, self._needed | commit.stems)
+        self._needed = commit.stems
+
+
+def _check_selection(checkpoint: Checkpoint, worker: Run, needed: bool) -> None:
+    if needed and (checkpoint.thin > 1 or checkpoint.components):
+        raise OptionError(
+            f"{type(worker.plan.smoother).__name__} needs the whole history: leave out thin= and components=, "
+            "or use the fixed-lag smoother."
+        )
+    signature = worker.context.dynamics.signature
+    known = [*signature.components, *signature.derived]
+    for name in checkpoint.components or ():
+        if name not in known:
+            raise UnknownNameError(f"There is no component {name!r} for the history. {suggest(name, known)}")

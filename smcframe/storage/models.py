@@ -1,0 +1,84 @@
+"""Joins a stored result to the model that the caller supplies."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from smcframe.engine.plan import Plan
+from smcframe.engine.summaries import Summaries
+from smcframe.errors import NotKeptError, OptionError, SmcError, UnsupportedError
+from smcframe.forecasting import Forecaster
+from smcframe.model.base import Model
+from smcframe.model.series import Series
+from smcframe.pipeline import Pipeline
+from smcframe.registry import resolve
+from smcframe.result import Forecast, Result
+from smcframe.result.settings import part_settings, plain
+from smcframe.storage.identity import differences, listed
+
+
+def with_model(result: Result, given: Any, source: Path) -> Result:
+    model = checked_model(result.settings, given, source)
+    plan = given.plan if isinstance(given, Pipeline) else None
+    return attrs.evolve(result, model=model, forecaster=_Forecaster(model, plan))
+
+
+def checked_model(settings: Mapping[str, Any], given: Any, source: Path) -> Model:
+    model = given.model if isinstance(given, Pipeline) else resolve("model", given, {})
+    if settings.get("model") and (found := list(differences(settings["model"], part_settings(model), "model"))):
+        raise OptionError(f"{source} was made with another model: {listed(found)}. Give the one that made it.")
+    return model
+
+
+@attrs.frozen
+class _Forecaster:
+    """Builds the parts only when a forecast is asked for, so that a result loads even if one is not installed."""
+
+    model: Model
+    plan: Plan | None
+
+    def __call__(self, result: Result, ahead: Series) -> Forecast:
+        if result.settings["method"] != "particles":
+            from smcframe import exact
+
+            return exact.forecaster(result.settings, self.model)(result, ahead)
+        if ("state", len(result)) not in result.clouds:
+            raise NotKeptError("A forecast starts from the last particles: save the result with particles=True.")
+        return Forecaster(stored_plan(result.settings, self.model, self.plan))(result, ahead)
+
+
+def stored_plan(settings: Mapping[str, Any], model: Model, given: Plan | None) -> Plan:
+    """The plan of a stored run, with no smoother. Its parts are those of `given`, or are found by their names."""
+    return Plan(
+        model=model,
+        proposal=_part("proposal", settings["proposal"], given),
+        resampler=_part("resampler", settings["resampler"], given),
+        particles=settings["particles"],
+        block=settings["block"],
+        threshold=settings["resample_below"],
+        seed=settings["seed"],
+        stream=tuple(settings["stream"]),
+        compile=settings["compile"],
+        summaries=Summaries(**settings["summaries"]),
+        keep=None if settings["keep"] is None else frozenset(settings["keep"]),
+    )
+
+
+def _part(kind: str, stored: Mapping[str, Any], given: Plan | None) -> Any:
+    if given is not None and not any(differences(stored, part_settings(getattr(given, kind)))):
+        return getattr(given, kind)
+    try:
+        part = resolve(kind, stored["name"], stored["options"]) if stored["name"] else None
+    except (SmcError, TypeError, ValueError):
+        part = None
+    # A part may have gained options since, and those take their defaults.
+    if part is None or not all(plain(part)["options"].get(k) == each for k, each in stored["options"].items()):
+        raise UnsupportedError(
+            f"The stored run's {kind}, {stored['class']}, cannot be rebuilt from a registered name and plain "
+            "options: pass the pipeline that made the run in place of its model."
+        )
+    return part

@@ -1,0 +1,127 @@
+"""Smooths a stored history, without filtering again."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.history import Entry, History
+from smcframe.engine.keeper import Keeper, Records, State
+from smcframe.engine.table import Table
+from smcframe.errors import NotKeptError, OptionError
+from smcframe.executors import Serial
+from smcframe.pipeline import Pipeline
+from smcframe.registry import resolve
+from smcframe.result import Result
+from smcframe.result.settings import environment
+from smcframe.running import Run
+from smcframe.smoothers.base import Smoother
+from smcframe.storage import files, identity
+from smcframe.storage.agreement import by_first
+from smcframe.storage.behaviour import Behaviour, same_noise
+from smcframe.storage.commits import Commit
+from smcframe.storage.datasets import below
+from smcframe.storage.loading import from_newest, stored_history
+from smcframe.storage.models import checked_model, stored_plan
+from smcframe.storage.samples import Clouds
+from smcframe.storage.segments import Segments
+from smcframe.storage.series import unpack_series
+
+_SMOOTHERS_COLUMNS = ("smoothed", "is_smoothed", "diagnostics")
+
+
+def smooth(folder: str | os.PathLike[str], model: Any, smoother: Smoother | str, /, **options: Any) -> Result:
+    """What a stored run would have given with another smoother. The folder is only read.
+
+    Args:
+        folder: That of a run with `.checkpoint(folder, history=True)`.
+        model: The run's model, or its pipeline, whose executor then does the work.
+        smoother: A registered name with its options, or an instance.
+    """
+    commit = from_newest(files.checked_path(folder, "The folder"), lambda commit: commit)
+    facts, pipeline = commit.description, model if isinstance(model, Pipeline) else None
+    if stored_history(commit).thin > 1 or facts["history"]["components"]:
+        raise NotKeptError(
+            f"{commit.folder} holds only part of the history: run again without thin= and components=."
+        )
+    model = checked_model(facts["settings"], model, commit.folder)
+    plan = stored_plan(facts["settings"], model, pipeline.plan if pipeline else None)
+    plan = plan.but(smoother=resolve("smoother", smoother, options), checkpoint=_Source(commit))
+    with contextlib.closing((pipeline.workers if pipeline else Serial()).team(plan.blocks)) as team:
+        team.start(_Replay, plan, unpack_series(facts["data"], commit.arrays))
+        return team.call("replayed")
+
+
+class _Replay(Run):
+    def replayed(self) -> Result:
+        goes_forward = getattr(type(self.smoother), "update", None) is not Smoother.update
+        with np.errstate(all="ignore"):
+            for t in range(self.t + 1):
+                if t == 0 or goes_forward or self._keeps(t):
+                    self._show(t)
+        return self.result()
+
+    def _show(self, t: int) -> None:
+        """Shows the smoother a stored cloud, as the filter would have."""
+        context, smoother, state = self.context, self.smoother, self.state
+        assert smoother
+        cloud = context.history.cloud(t, context.share)
+        sample = context.proposal.filtered(cloud, context.series.moment(t), context)
+        if t == 0 or self._keeps(t):
+            self.records.kept["filtered", t] = sample
+        if t == 0:
+            state.memory = smoother.start(cloud, sample, context)
+            return
+        state.memory, estimate = smoother.update(state.memory, cloud, sample, context)
+        if estimate:
+            self._record(estimate, self.records)
+
+
+@attrs.frozen
+class _Source:
+    commit: Commit
+
+    def __call__(self, worker: Any) -> Keeper:
+        return _Reader(self.commit, worker)
+
+
+class _Reader(Keeper):
+    def __init__(self, commit: Commit, worker: Run) -> None:
+        self._commit, self._worker = commit, worker
+
+    def history(self) -> History:
+        share = self._worker.context.share
+        return _Stored(attrs.evolve(Segments.of(self._commit), start=share.start, stop=share.start + share.size))
+
+    def restore(self) -> tuple[State, Records, None]:
+        arrays, context = self._commit.arrays, self._worker.context
+        by_first(self._worker.communicator, self._check_behaviour)
+        columns = below(("forward", "columns"), arrays)
+        table = Table(0, {key: a for key, a in columns.items() if key[0] not in _SMOOTHERS_COLUMNS})
+        cloud = context.history.cloud(self._commit.description["step"], context.share)
+        return State(cloud, arrays["log_likelihood",].item(), {}), Records(table), None
+
+    def clouds(self, kept: Mapping[tuple[str, int], Any]) -> Clouds:
+        segments = Segments.of(self._commit)
+        return Clouds(kept, segments.steps, segments.particles)
+
+    def _check_behaviour(self) -> None:
+        commit, context = self._commit, self._worker.context
+        noise = same_noise(commit.description["settings"]["environment"], environment())
+        if found := Behaviour(context.dynamics, commit.arrays).differences(context.series, noise):
+            raise OptionError(f"{commit.folder} was made with another model: {identity.listed(found)}.")
+
+
+class _Stored(History):
+    in_memory = False
+
+    def __init__(self, segments: Segments) -> None:
+        self._segments = segments
+
+    def entry(self, t: int) -> Entry:
+        return self._segments.entry(t)

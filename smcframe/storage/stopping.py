@@ -1,0 +1,91 @@
+"""Stopping between steps, on a signal or when a budget of time runs out."""
+
+from __future__ import annotations
+
+import logging
+import signal
+import threading
+import time
+from pathlib import Path
+from typing import Any, ClassVar
+
+from smcframe.errors import SmcError
+
+_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR2", "SIGINT") if hasattr(signal, name)]
+
+
+class Stopped(SmcError, SystemExit):
+    """A job stopped early and is saved: run it again to carry on.
+
+    If nothing catches it, Python exits with the status 75 (`EX_TEMPFAIL`) and no traceback.
+    """
+
+    def __init__(self, message: str, reason: str) -> None:
+        super().__init__(message, reason)
+        self.code = 75
+        self.reason = reason
+        """`SIGTERM`, `SIGUSR2`, `SIGINT` or `budget`."""
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
+class Listener:
+    """Notes signals while it is on. Listeners nest, and those of other threads hear what the main thread's do."""
+
+    _count: ClassVar[int] = 0
+    _displaced: ClassVar[dict[int, Any]] = {}
+    _heard: ClassVar[str | None] = None
+    _obeyed: ClassVar[bool] = False
+
+    def __init__(self, deadline: float | None) -> None:
+        self._deadline, self._is_on = deadline, False
+
+    def on(self) -> None:
+        if self._is_on or threading.current_thread() is not threading.main_thread():
+            return
+        self._is_on, Listener._count = True, Listener._count + 1
+        for number in _SIGNALS if Listener._count == 1 else ():
+            if signal.getsignal(number) is not None:  # a handler that was set outside Python cannot be put back
+                Listener._displaced[number] = signal.signal(number, Listener._hear)
+
+    def off(self) -> None:
+        """Puts the caller's handlers back. A signal that came too late to stop the job is passed on to them."""
+        if not self._is_on or threading.current_thread() is not threading.main_thread():
+            return
+        self._is_on, Listener._count = False, Listener._count - 1
+        if Listener._count:
+            return
+        while Listener._displaced:
+            signal.signal(*Listener._displaced.popitem())
+        late = None if Listener._obeyed else Listener._heard
+        Listener._heard, Listener._obeyed = None, False
+        if late:
+            signal.raise_signal(signal.Signals[late])
+
+    def reason(self) -> str | None:
+        """Why the job should stop, if it should."""
+        overdue = self._deadline is not None and time.time() >= self._deadline
+        return Listener._heard or ("budget" if overdue else None)
+
+    @staticmethod
+    def obey() -> None:
+        """Says that the job is ending, so that what was heard is not passed on."""
+        Listener._obeyed = Listener._count > 0
+
+    @staticmethod
+    def _hear(number: int, _: object) -> None:
+        if number == signal.SIGINT and Listener._heard == "SIGINT":
+            Listener._obeyed = True
+            raise KeyboardInterrupt  # the way out of a step that never ends
+        Listener._heard = signal.Signals(number).name
+
+
+def stopped(reason: str, where: str, folder: Path, speak: bool) -> Stopped:
+    """The error to raise. Python prints nothing for it, so one worker logs it."""
+    cause = {"budget": "The budget of time ran out", "SIGINT": "Interrupted"}.get(reason, f"Received {reason}")
+    message = f"{cause}: stopped {where}, with a checkpoint in {folder}. Run the same job again to carry on."
+    Listener.obey()
+    if speak:
+        logging.getLogger("smcframe").warning(message)
+    return Stopped(message, reason)

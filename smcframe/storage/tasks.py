@@ -1,0 +1,180 @@
+"""A store for the finished tasks of a search, and the states of chains."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import json
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smcframe.engine.plan import Plan
+from smcframe.engine.table import Key
+from smcframe.errors import SmcError, StorageError, UnsupportedError, warn
+from smcframe.executors.base import Communicator
+from smcframe.model.randomness import checked_seed
+from smcframe.model.series import Series
+from smcframe.model.trial import try_model
+from smcframe.result.settings import environment, plain, plan_settings
+from smcframe.storage import commits, files, identity
+from smcframe.storage.agreement import by_first
+from smcframe.storage.behaviour import Behaviour, same_noise
+from smcframe.storage.lock import locked
+from smcframe.storage.series import digest
+from smcframe.storage.stopping import Listener, stopped
+
+if TYPE_CHECKING:
+    from smcframe.storage.checkpoint import Checkpoint
+
+
+class Tasks:
+    """Mappings by key, for one job. With a communicator, every worker makes every call and gets the same answer.
+
+    Attributes:
+        seed: The plan's, or else the stored one, or else a fresh one.
+    """
+
+    def __init__(
+        self, checkpoint: Checkpoint, job: Mapping[str, Any], plan: Plan | None, series: Any,
+        communicator: Communicator | None,
+    ) -> None:  # fmt: skip
+        self._checkpoint, self._folder = checkpoint, checkpoint.folder
+        self._workers = communicator or Communicator()
+        self._deadline, self._lock = checkpoint.deadline(), io.IOBase()
+        self._listener = Listener(self._deadline)
+        try:
+            self.seed: int = by_first(self._workers, lambda: self._open(job, plan, series))
+        except BaseException:
+            self.close()
+            raise
+        self._listener.on()
+        self._saved = time.monotonic()
+
+    def get(self, key: Any) -> dict[str, Any] | None:
+        """What was put under `key`, if anything."""
+        return by_first(self._workers, lambda: self._read(key))
+
+    def put(self, key: Any, values: Mapping[str, Any]) -> None:
+        """Stores arrays, and values that JSON can hold, in place of any that were under `key`."""
+        by_first(self._workers, lambda: self._write(key, values))
+        self._saved = time.monotonic()
+
+    def due(self, count: int) -> bool:
+        """Whether to put a state that has been through `count` iterations. It is if the job must stop."""
+        due = self._checkpoint.is_due(count, time.monotonic() - self._saved) or self._listener.reason()
+        return any(self._workers.allgather(due))
+
+    def stopping(self) -> str | None:
+        """Why the job must stop, if it must: a signal's name, or `budget`."""
+        return next(filter(None, self._workers.allgather(self._listener.reason())), None)
+
+    def stop_if_asked(self) -> None:
+        """Raises `Stopped` if the job must stop."""
+        if reason := self.stopping():
+            raise stopped(reason, "between tasks", self._folder, self._workers.rank == 0)
+
+    def within(self, name: Any) -> Checkpoint:
+        """A checkpoint for one part of the job, which stops when the job's budget runs out."""
+        return self._checkpoint.within(name, self._deadline)
+
+    def close(self) -> None:
+        self._lock.close()
+        self._listener.off()
+
+    def __enter__(self) -> Tasks:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if error is not None:
+            self._listener.obey()
+        self.close()
+
+    def _open(self, job: Mapping[str, Any], plan: Plan | None, series: Any) -> int:
+        self._lock, path = locked(self._folder), self._folder / commits.JOB
+        if commits.generations(self._folder):
+            identity.refuse(self._folder, ["it is a single run, and this is a job of many"])
+        for partial in [*self._folder.glob(f"tasks/*{files.PARTIAL}"), *self._folder.glob(f"job.h5.*{files.PARTIAL}")]:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+        try:
+            stored, arrays = files.read(path, "job") if path.exists() else (None, {})
+        except files.DamagedError as error:
+            raise StorageError(f"{error}: restore it from a copy, or delete {self._folder} to start afresh.") from None
+        seed = plan.seed if plan else None
+        seed = checked_seed(stored["settings"]["seed"] if stored and seed is None else seed)
+        settings = (plan_settings(plan, seed) if plan else {"seed": seed}) | {"environment": environment()}
+        settings |= {"job": plain(_digested(job)), "data": _digested(series)}
+        if stored:
+            identity.refuse(self._folder, identity.setting_differences(stored["settings"], settings, plan))
+        arrays = self._behaviour(plan, _first(series), stored, arrays)
+        if stored:
+            identity.warn_of_environment(self._folder, stored["settings"], settings)
+        else:
+            files.write(path, "job", {"settings": settings}, arrays)
+        return seed
+
+    def _behaviour(
+        self, plan: Plan | None, series: Series | None, stored: Any, arrays: Mapping[Key, np.ndarray]
+    ) -> dict[Key, np.ndarray]:
+        """Records what the model does, or refuses one that now does otherwise."""
+        if plan is None or series is None or (stored and not arrays):
+            return {}
+        try:
+            dynamics, series = try_model(plan.model, series)
+        except SmcError:
+            if stored:
+                raise
+            return {}  # a search may start from parameters that cannot run
+        behaviour = Behaviour(dynamics, arrays)
+        if stored:
+            noise = same_noise(stored["settings"]["environment"], environment())
+            identity.refuse(self._folder, behaviour.differences(series, noise))
+        else:
+            behaviour.extend(series, len(series), plan.particles, 0.05)
+        return behaviour.arrays()
+
+    def _paths(self, key: Any) -> tuple[Path, Path]:
+        stem = self._folder / "tasks" / files.file_name(key)
+        return Path(f"{stem}.h5"), Path(f"{stem}.previous.h5")
+
+    def _read(self, key: Any) -> dict[str, Any] | None:
+        for path in filter(Path.exists, self._paths(key)):
+            try:
+                description, arrays = files.read(path, "task")
+                return description["values"] | {name: array for (name,), array in arrays.items()}
+            except files.DamagedError as error:
+                warn(f"{error}, so its work is done again.")
+                with files.writing(path):
+                    path.replace(f"{path}.damaged")  # or the next put would keep it, in place of the good one
+        return None
+
+    def _write(self, key: Any, values: Mapping[str, Any]) -> None:
+        arrays: dict[Key, Any] = {(name,): each for name, each in values.items() if isinstance(each, np.ndarray)}
+        others = {name: each for name, each in values.items() if (name,) not in arrays}
+        description = {"key": plain(key), "values": json.loads(json.dumps(others, default=_listed))}
+        path, previous = self._paths(key)
+        files.write(path, "task", description, arrays, previous=previous)
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise UnsupportedError(f"A {type(value).__name__} cannot be stored: give arrays, numbers, text, lists and dicts.")
+
+
+def _digested(value: Any) -> Any:
+    """The value with each series in it replaced by its digest."""
+    if isinstance(value, Mapping):
+        return {str(name): _digested(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_digested(each) for each in value]
+    return {"sha256": digest(value)} if isinstance(value, Series) else value
+
+
+def _first(series: Any) -> Series | None:
+    several = series.values() if isinstance(series, Mapping) else series
+    return series if series is None or isinstance(series, Series) else next(iter(several), None)
