@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -10,11 +12,13 @@ import numpy as np
 
 from smcframe.engine.plan import Plan
 from smcframe.engine.table import Key
-from smcframe.errors import ImpossibleObservationError, NotKeptError, UnsupportedError
+from smcframe.errors import ImpossibleObservationError, NotKeptError, StorageError, UnsupportedError
 from smcframe.executors.base import Communicator, Executor, Team
+from smcframe.model.clock import are_dates, as_dates
 from smcframe.model.growing import GrowingSeries, first_row
-from smcframe.model.intake import blank_series
+from smcframe.model.intake import blank_series, numbers_in
 from smcframe.model.series import Series
+from smcframe.model.step import Moment
 from smcframe.observing import Observers
 from smcframe.result import Particles, Result, Summary
 from smcframe.running import Run, warn_of_collapse
@@ -72,20 +76,47 @@ class _Online(Run):
 
     def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
         super().__init__(communicator, plan, series)
-        self.rows = GrowingSeries(self.context.series)
+        self.rows, self._rows_taken = GrowingSeries(self.context.series), len(series)
 
-    def first(self) -> Update:
-        self.advance()
-        return self._update()
+    def catch_up(self) -> None:
+        """Takes the rows that it was started with, unless a checkpoint has."""
+        with self._listening():
+            self.advance()
 
     def update(self, value: Any, time: Any, covariates: Any) -> Update:
-        self.context.series, before = self.rows.with_row(value, time, covariates), self.t
+        before, self.context.series = self.context.series, self.rows.with_row(value, time, covariates)
         try:
-            self.advance()
+            self.catch_up()
         finally:
-            if self.t > before:
-                self.rows.commit()
-        return self._update()
+            if self.t == len(before):
+                self.context.series = before
+        return self.latest()
+
+    def result(self) -> Result:
+        with self._listening():
+            return super().result()
+
+    def position(self) -> tuple[int, float]:
+        return self.t, self.state.log_likelihood
+
+    def save(self) -> None:
+        with self._listening():
+            self.keeper.save()
+
+    def _step(self, moment: Moment) -> None:
+        super()._step(moment)
+        if moment.t > self._rows_taken:
+            self.rows.commit()
+            self._rows_taken = moment.t
+
+    @contextlib.contextmanager
+    def _listening(self) -> Iterator[None]:
+        """Between calls the program may wait for data for ever, so signals are then left to it."""
+        self.keeper.listen(True)
+        try:
+            yield
+        finally:
+            self.keeper.listen(False)
 
     def data(self) -> Series:
         return self.rows.series().head(self.t)
@@ -93,7 +124,7 @@ class _Online(Run):
     def particles(self) -> Particles:
         return Particles.of(self.t, self.sample())
 
-    def _update(self) -> Update:
+    def latest(self) -> Update:
         assert self.plan.summaries
         t, series, done = self.t, self.context.series, self.estimated or None
         rows = {
@@ -112,15 +143,25 @@ class OnlineFilter:
 
     An update that raises an error leaves the filter as it was. To let go of workers and of a checkpoint's folder,
     call `close`, or use it in a `with` block.
+
+    With a checkpoint it starts where the folder's run stands, which `t` gives. An error in saving, or a stop on a
+    signal, comes after the observation has been taken.
     """
 
     def __init__(self, executor: Executor, plan: Plan, t0: Any, observers: Observers) -> None:
         self._executor, self._plan, self._t0, self._observers = executor, plan, t0, observers
         self._team: Team | None = None
         self._closed = False
+        self._finalizer: weakref.finalize | None = None
         self.t = 0
         """How many observations it has taken."""
         self.log_likelihood = 0.0
+        if (past := getattr(plan.checkpoint, "past", lambda: None)()) is not None:
+            try:
+                self._begin(_starting_at(past, t0))
+            except BaseException:
+                self._end(save=False)
+                raise
 
     def update(self, value: Any, *, time: Any = None, covariates: Any = None) -> Update:
         """Takes a number, a row of them, or a mapping by column. None or NaN is a missing observation.
@@ -129,11 +170,16 @@ class OnlineFilter:
         """
         try:
             if self._team is None:
-                update = self._begin(first_row(value, time, self._t0, covariates))
+                self._begin(first_row(value, time, self._t0, covariates))
+                update = self._call("latest")
             else:
                 update = self._call("update", value, time, covariates)
         except ImpossibleObservationError as error:
             error.result = self._team and self.result()
+            raise
+        except (StorageError, SystemExit):
+            if self._team is not None:
+                self.t, self.log_likelihood = self._call("position")
             raise
         self.t, self.log_likelihood = update.t, update.log_likelihood
         return update
@@ -148,20 +194,34 @@ class OnlineFilter:
         return self._call("result")
 
     def close(self) -> None:
-        self._closed = True
-        if self._team is not None:
-            self._team.close()
+        """Saves the latest updates, if there is a checkpoint, and lets go of its folder and of the workers."""
+        self._end(save=True)
 
-    def _begin(self, series: Series) -> Update:
+    def _end(self, save: bool) -> None:
+        was_closed, self._closed = self._closed, True
+        if self._team is not None and not was_closed:
+            if self._finalizer:
+                self._finalizer.detach()
+            _dismiss(self._team, save and self._plan.checkpoint is not None)
+
+    def _begin(self, series: Series) -> None:
         team = self._start(self._plan, series)
         try:
             self._observers.watch(team.member)
-            update = team.call("first")
+            team.call("catch_up")
+        except (StorageError, SystemExit):
+            self._adopt(team)
+            raise
         except BaseException:
             team.close()
             raise
-        self._team = team
-        return update
+        self._adopt(team)
+
+    def _adopt(self, team: Team) -> None:
+        self._team, (self.t, self.log_likelihood) = team, team.call("position")
+        # Several workers cannot be relied on to meet at the end of a script, or in a garbage collection.
+        if self._plan.checkpoint and team.communicator.size == 1:
+            self._finalizer = weakref.finalize(self, _dismiss, team, True)
 
     def _start(self, plan: Plan, series: Series) -> Team:
         if self._closed:
@@ -185,9 +245,24 @@ class OnlineFilter:
     def __enter__(self) -> OnlineFilter:
         return self
 
-    def __exit__(self, *error: object) -> None:
-        self.close()
+    def __exit__(self, kind: object, *_: object) -> None:
+        # After an error, the other workers may never come to save their parts.
+        self._end(save=kind is None or self._finalizer is not None)
 
     def __repr__(self) -> str:
         model = type(self._plan.model).__name__
         return f"OnlineFilter({model}, t={self.t}, log_likelihood={self.log_likelihood:.6g})"
+
+
+def _dismiss(team: Team, save: bool) -> None:
+    with contextlib.closing(team):
+        if save:
+            team.call("save")
+
+
+def _starting_at(past: Series, t0: Any) -> Series:
+    """The stored data with the caller's `t0`, so that another than the stored one is refused."""
+    if t0 is None:
+        return past
+    start = past.clock.count(as_dates([t0])) if past.clock and are_dates([t0]) else numbers_in([t0], "t0")
+    return attrs.evolve(past, t0=float(start.item()))

@@ -44,7 +44,9 @@ class Run(Filter):
             model=plan.model,
             forecaster=Forecaster(plan.but(seed=context.randomness.seed, checkpoint=None)),
         )
-        return self._reviewed(result, samples["filtered", self.t]) if self.t else result
+        result = self._reviewed(result, samples["filtered", self.t]) if self.t else result
+        self.keeper.finished(result.extras)
+        return result
 
     def data(self) -> Series:
         """The rows that have been filtered."""

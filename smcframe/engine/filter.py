@@ -83,11 +83,10 @@ class Filter:
             if smoother is not None and cloud.t:
                 extras = dict(smoother.conclude(self._go_back().memory, context))
             last = self.sample()
-        self.keeper.finished()
         columns, initial, kept = self.records.table.head(cloud.t), self.records.initial, self.records.kept
         if self.backward is not None:
             later = self.backward.records
-            columns = _overlaid(columns, later.table.head(cloud.t))
+            columns = overlaid(columns, later.table.head(cloud.t))
             initial, kept = later.initial if later.initial.columns else initial, kept | later.kept
         extras |= {("initial", *key): column for key, column in initial.head(1).items()}
         return Outcome(
@@ -233,7 +232,7 @@ def _compiled(dynamics: Dynamics, series: Series) -> tuple[Fused | None, str | N
     return compile_model(dynamics, series)
 
 
-def _overlaid(columns: dict[Key, np.ndarray], later: dict[Key, np.ndarray]) -> dict[Key, np.ndarray]:
+def overlaid(columns: dict[Key, np.ndarray], later: dict[Key, np.ndarray]) -> dict[Key, np.ndarray]:
     """The forward pass's columns, with the rows that the backward pass wrote."""
     columns = dict(columns)
     for key, column in later.items():

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import attrs
+import numpy as np
 
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.history import History
-from smcframe.engine.table import Table
+from smcframe.engine.table import Key, Table
 
 if TYPE_CHECKING:
     from smcframe.smoothers.base import Memory
@@ -67,8 +68,14 @@ class Keeper:
     def stepped(self) -> None:
         """Called between steps, forward and backward. It may save, and may raise to stop the run."""
 
-    def finished(self) -> None:
-        """Called when a result is about to be made."""
+    def finished(self, extras: Mapping[Key, np.ndarray]) -> None:
+        """Called when a result has been made, with its extras."""
+
+    def save(self) -> None:
+        """Saves any steps that have not been."""
+
+    def listen(self, on: bool) -> None:
+        """Whether signals are to stop the run. They are from the start, but not while an online filter waits."""
 
     def clouds(self, kept: Mapping[tuple[str, int], Any]) -> Mapping[tuple[str, int], Any]:
         """A result's clouds: those in memory, and any that can be read from a stored history."""

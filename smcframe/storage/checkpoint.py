@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import numbers
 import re
@@ -13,23 +14,39 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from smcframe.errors import OptionError
+from smcframe.model.series import Series
 from smcframe.options import as_whole, flag, whole
-from smcframe.storage.files import checked_path, file_name
+from smcframe.storage import commits
+from smcframe.storage.files import DamagedError, checked_path, file_name
 from smcframe.storage.keeper import FolderKeeper
+from smcframe.storage.series import unpack_series
 from smcframe.storage.tasks import Tasks
 
 if TYPE_CHECKING:
     from smcframe.engine.plan import Plan
     from smcframe.executors.base import Communicator
 
-_UNITS = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hour": 3600, "d": 86400, "day": 86400}
+_UNITS = {
+    "s": 1,
+    "sec": 1,
+    "second": 1,
+    "m": 60,
+    "min": 60,
+    "minute": 60,
+    "h": 3600,
+    "hour": 3600,
+    "d": 86400,
+    "day": 86400,
+}
 _MINUTE = datetime.timedelta(minutes=1)
 
 
 def _duration(name: str, given: Any) -> datetime.timedelta:
     seconds = given.total_seconds() if isinstance(given, datetime.timedelta) else given
     if isinstance(given, str) and (match := re.fullmatch(r"\s*(\d*\.?\d+)\s*([a-z]+?)s?\s*", given.lower())):
-        seconds = float(match[1]) * (0.001 if given.lower().strip().endswith("ms") else _UNITS.get(match[2], -1))
+        seconds = float(match[1]) * (
+            0.001 if given.lower().strip().endswith("ms") else _UNITS.get(match[2], -1)
+        )
     if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not 0 <= float(seconds) < 1e12:
         raise OptionError(f"{name} is {given!r}: give a time such as '30s', '5m' or '2h', or a timedelta.")
     return datetime.timedelta(seconds=float(seconds))
@@ -41,7 +58,9 @@ def _interval(given: Any) -> int | datetime.timedelta:
     try:
         return whole("every", given)
     except OptionError:
-        raise OptionError(f"every is {given!r}: give a number of steps, or a time such as '30s' or '5m'.") from None
+        raise OptionError(
+            f"every is {given!r}: give a number of steps, or a time such as '30s' or '5m'."
+        ) from None
 
 
 def _budget(given: Any) -> datetime.timedelta | None:
@@ -109,10 +128,20 @@ class Checkpoint:
         """Opens the folder as a store of finished tasks. Use it in a `with` block."""
         return Tasks(self, identity, plan, series, communicator)
 
+    def past(self) -> Series | None:
+        """The observations that the folder's run has taken, if it holds one."""
+        for generation in commits.generations(self.folder):
+            with contextlib.suppress(DamagedError):  # the keeper reports it
+                commit = commits.Commit.read(self.folder, generation)
+                return unpack_series(commit.description["data"], commit.arrays)
+        return None
+
     def deadline(self) -> float | None:
         """The time by the wall clock at which a job that starts now must stop."""
         return self._deadline or (None if self.budget is None else time.time() + self.budget.total_seconds())
 
     def is_due(self, count: int, seconds: float) -> bool:
         """Whether to save at step number `count`, so many seconds after the last time."""
-        return count % self.every == 0 if isinstance(self.every, int) else seconds >= self.every.total_seconds()
+        return (
+            count % self.every == 0 if isinstance(self.every, int) else seconds >= self.every.total_seconds()
+        )

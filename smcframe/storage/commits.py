@@ -48,7 +48,9 @@ class Shards:
 
     @property
     def stem(self) -> str:
-        return f"{self.kind}-{self.generation:06d}-{self.job:08x}" + ("" if self.first is None else f"-t{self.first}")
+        return f"{self.kind}-{self.generation:06d}-{self.job:08x}" + (
+            "" if self.first is None else f"-t{self.first}"
+        )
 
     def path(self, folder: Path, rank: int) -> Path:
         return folder / ("shards" if self.first is None else "history") / f"{self.stem}-r{rank}.h5"

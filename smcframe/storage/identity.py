@@ -86,9 +86,12 @@ def data_differences(stored: Series, now: Series) -> list[str]:
     if len(now) < len(stored):
         return [f"it has filtered {len(stored)} observations, and the data now have only {len(now)}"]
     was, are = (
-        {"the data's columns": each.columns, "the covariates": sorted(each.covariates)} for each in (stored, now)
+        {"the data's columns": each.columns, "the covariates": sorted(each.covariates)}
+        for each in (stored, now)
     )
-    if found := [f"{what} were {was[what]} and are now {are[what]}" for what in was if was[what] != are[what]]:
+    if found := [
+        f"{what} were {was[what]} and are now {are[what]}" for what in was if was[what] != are[what]
+    ]:
         return found
     rows = {
         **{
@@ -111,7 +114,10 @@ def _row_differences(what: str, old: np.ndarray, new: np.ndarray, series: Series
     changed = np.argwhere((old != new) & ((old == old) | (new == new)))
     if not len(changed):
         return []
-    first, more = tuple(changed[0]), f" ({len(changed) - 1} later value(s) differ too)" if len(changed) > 1 else ""
+    first, more = (
+        tuple(changed[0]),
+        f" ({len(changed) - 1} later value(s) differ too)" if len(changed) > 1 else "",
+    )
     moment = series.moment(int(first[0]) + 1)
     return [f"{what} at {moment} was {old[first].item()!r} and is now {new[first].item()!r}{more}"]
 

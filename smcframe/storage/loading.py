@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from smcframe.engine.filter import _overlaid as overlaid
+from smcframe.engine.filter import overlaid
 from smcframe.engine.table import Key
 from smcframe.errors import NotKeptError, StorageError, warn
 from smcframe.result import Particles, Result
@@ -87,7 +87,9 @@ def _no_commit(folder: Path) -> StorageError:
 def _result(commit: Commit) -> Result:
     facts, arrays = commit.description, commit.arrays
     if not facts["settings"]["summaries"]:
-        raise StorageError(f"{commit.folder} holds a log-likelihood alone: only pipeline.run stores a result.")
+        raise StorageError(
+            f"{commit.folder} holds a log-likelihood alone: only pipeline.run stores a result."
+        )
     clouds: Mapping[Place, Particles] = _Kept(commit)
     if sum(facts["cuts"][cut][-1] for _, cut in facts["sharded"]) <= _READ_AT_ONCE:
         clouds = _Kept(commit).read_all()

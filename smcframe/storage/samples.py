@@ -27,7 +27,9 @@ def flattened(
     return arrays
 
 
-def unflattened(arrays: Mapping[Key, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray, Gaussian | None]:
+def unflattened(
+    arrays: Mapping[Key, np.ndarray],
+) -> tuple[dict[str, np.ndarray], np.ndarray, Gaussian | None]:
     values = {name: array for (name,), array in below(("values",), arrays).items()}
     gaussians = (Gaussian(names, array) for names, array in below(("covariance",), arrays).items())
     return values, arrays["log_weights",], next(gaussians, None)
@@ -48,7 +50,9 @@ def by_place(arrays: Mapping[Key, Any]) -> dict[Place, dict[Key, Any]]:
 class Clouds(Mapping[Place, Particles]):
     """A result's clouds: those that it kept, and the steps of a stored history, each read when it is asked for."""
 
-    def __init__(self, kept: Mapping[Place, Particles], steps: range, read: Callable[[int], Particles]) -> None:
+    def __init__(
+        self, kept: Mapping[Place, Particles], steps: range, read: Callable[[int], Particles]
+    ) -> None:
         self.kept, self._steps, self._read = kept, steps, read
 
     def __contains__(self, place: Any) -> bool:

@@ -96,7 +96,9 @@ class _Reader(Keeper):
 
     def history(self) -> History:
         share = self._worker.context.share
-        return _Stored(attrs.evolve(Segments.of(self._commit), start=share.start, stop=share.start + share.size))
+        return _Stored(
+            attrs.evolve(Segments.of(self._commit), start=share.start, stop=share.start + share.size)
+        )
 
     def restore(self) -> tuple[State, Records, None]:
         arrays, context = self._commit.arrays, self._worker.context

@@ -75,16 +75,25 @@ def restore(commit: Commit, share: Share) -> tuple[State, Records, Backward | No
     lineage = Lineage.of(arrays["ancestors",], share) if ("ancestors",) in arrays else None
     cloud = Cloud(facts["step"], values, weigh(log_weights, share), lineage)
     memory, records = _pass("forward", arrays, shares, facts)
-    backward = None if facts["backward"] is None else Backward(facts["backward"], *_pass("backward", arrays, shares, facts))
+    backward = (
+        None
+        if facts["backward"] is None
+        else Backward(facts["backward"], *_pass("backward", arrays, shares, facts))
+    )
     return State(cloud, arrays["log_likelihood",].item(), memory), records, backward
 
 
 def memory_order(worker: Filter) -> dict[str, list[Key]]:
     """The keys of the smoother's memory in their order, on which a sum over them would depend."""
-    return {"forward": list(worker.state.memory), "backward": list(worker.backward.memory if worker.backward else ())}
+    return {
+        "forward": list(worker.state.memory),
+        "backward": list(worker.backward.memory if worker.backward else ()),
+    }
 
 
-def _pass(name: str, arrays: Arrays, shares: Mapping[Key, Share], facts: Mapping[str, Any]) -> tuple[Arrays, Records]:
+def _pass(
+    name: str, arrays: Arrays, shares: Mapping[Key, Share], facts: Mapping[str, Any]
+) -> tuple[Arrays, Records]:
     own = below((name,), arrays)
     records = Records(Table(0, below(("columns",), own)), Table(0, below(("initial",), own)))
     for (stage, t), flat in by_place(below(("kept",), own)).items():
