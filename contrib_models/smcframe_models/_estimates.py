@@ -8,6 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 NORMAL_MAD = 0.6745
+_MOST_ROWS = 20_000
+_MOST_RATIO = 20.0
+"""Particles cannot be weighed by an observation much sharper than their own moves."""
 
 
 def filled(values: np.ndarray) -> np.ndarray:
@@ -23,42 +26,66 @@ def robust_variance(values: np.ndarray) -> float:
 
 
 def noise_variances(
-    values: np.ndarray, polynomials: Sequence[np.ndarray], covariates: np.ndarray
+    values: np.ndarray, polynomials: Sequence[np.ndarray], least: Sequence[float], covariates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fits a sum of recursions, white noise and a regression, by the debiased Whittle likelihood.
+    """Fits a sum of recursions, white noise and a regression, by Gaussian maximum likelihood with a vague x0.
 
     Each polynomial in the lag turns its component into noise, so their product turns the series into a sum of
-    moving averages, whose spectrum is linear in the variances (Sykulski and others, 2019).
+    moving averages, whose covariance is banded. `least` bounds each variance, over that of the white noise.
 
     Returns:
         The variances, that of the white noise last; the regression's coefficients; and their variances.
     """
+    from scipy import optimize
+
     product = functools.partial(functools.reduce, np.convolve)
     whole = product(polynomials, np.ones(1))
     others = [
         product([*polynomials[:at], *polynomials[at + 1 :]], np.ones(1)) for at in range(len(polynomials))
     ]
-    count = len(values) - len(whole) + 1
-    shapes = np.array([_expected_periodogram(each, count) for each in [*others, whole]])
-    columns = [
-        np.fft.fft(np.convolve(each, whole, "valid")) / np.sqrt(count) for each in [values, *covariates]
-    ]
-    target, design = columns[0], np.reshape(columns[1:], (len(covariates), count))
-    variances = np.mean(np.abs(target) ** 2) / shapes.mean(axis=1) / len(shapes)
-    for _ in range(300):
-        spectrum = variances @ shapes + 1e-150
-        spread = np.linalg.pinv(((design / spectrum) @ design.conj().T).real)
-        coefficients = spread @ ((design / spectrum) @ target.conj()).real
-        power = np.abs(target - coefficients @ design) ** 2
-        # A multiplicative update, which keeps the variances positive and never lowers the likelihood.
-        variances = variances * np.sqrt((shapes @ (power / spectrum / spectrum)) / (shapes @ (1 / spectrum)))
-    return variances, coefficients, np.diag(spread)
+    padded = [np.pad(each, (0, len(whole) - len(each))) for each in [*others, whole]]
+    bands = np.array([np.correlate(each, each, "full")[len(whole) - 1 :] for each in padded])
+    columns = np.column_stack(
+        [np.convolve(each[:_MOST_ROWS], whole, "valid") for each in [values, *covariates]]
+    )
+    unit = np.std(values)
+    columns[:, 0] /= unit
+
+    def deviance(log_ratios: np.ndarray) -> float:
+        return _generalised_fit(np.append(np.exp(log_ratios), 1.0) @ bands, columns)[0]
+
+    bounds, best = np.log([(each, _MOST_RATIO) for each in least]), np.empty(0)
+    if polynomials:
+        # The likelihood is flat toward a variance of zero, so a search may stall there.
+        starts = [bounds @ [share, 1 - share] for share in (0.2, 0.6)]
+        searches = [
+            optimize.minimize(deviance, start, bounds=bounds, tol=1e-7, options={"eps": 1e-4})
+            for start in starts
+        ]
+        best = min(searches, key=lambda search: search.fun).x
+    ratios = np.append(np.exp(best), 1.0)
+    _, scale, coefficients, spreads = _generalised_fit(ratios @ bands, columns)
+    return ratios * scale * unit**2, coefficients * unit, spreads * scale * unit**2
 
 
-def _expected_periodogram(weights: np.ndarray, count: int) -> np.ndarray:
-    covariances = np.correlate(weights, weights, "full")[len(weights) - 1 :][:count]
-    damped = covariances * (1 - np.arange(len(covariances)) / count)
-    return np.maximum(2 * np.fft.fft(damped, count).real - damped[0], 1e-12 * damped[0])
+def _generalised_fit(band: np.ndarray, columns: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
+    """The first column regressed on the rest, where the errors' autocovariances are a multiple of `band`.
+
+    Returns:
+        The deviance for each row, the multiple, the coefficients, and their variances over the multiple.
+    """
+    from scipy import linalg
+
+    rows = len(columns)
+    # A trace of white noise keeps the factorisation alive where two components share a root.
+    band = np.append(band[0] * (1 + 1e-13), band[1:rows])
+    root = linalg.cholesky_banded(np.repeat(band[:, None], rows, axis=1), lower=True)
+    white = linalg.lapack.dtbtrs(root, columns, uplo="L")[0]
+    sizes = np.linalg.norm(white[:, 1:], axis=0) + 1e-150
+    inverse = np.linalg.pinv(white[:, 1:] / sizes) / sizes[:, None]
+    coefficients = inverse @ white[:, 0]
+    scale = max(float(np.mean((white[:, 0] - white[:, 1:] @ coefficients) ** 2)), 1e-12)
+    return np.log(scale) + 2 * np.mean(np.log(root[0])), scale, coefficients, np.sum(inverse**2, axis=1)
 
 
 def first_pattern(values: np.ndarray, period: int, periods: int) -> np.ndarray:

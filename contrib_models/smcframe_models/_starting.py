@@ -54,9 +54,10 @@ def for_sum(
     variances, slopes, spreads = _estimates.noise_variances(
         values,
         [np.append(1.0, np.negative(part.weights)) for part in recursions.values()],
+        [_least_ratio(part, len(values)) for part in recursions.values()],
         design if has_level else np.vstack([design, np.ones(len(values))]),
     )
-    tau2, sigma2 = _floored(recursions, variances, values)
+    tau2, sigma2 = dict(zip(recursions, variances, strict=False)), variances[-1]
     slopes, spreads = slopes[: len(terms)], _VAGUENESS * spreads[: len(terms)]
     rest = values - slopes @ design
     found = _for_regressions(parts, terms, slopes, spreads) | ({} if has_level else {"mean": rest.mean()})
@@ -124,15 +125,9 @@ def _bridged(values: np.ndarray, recursions: Mapping[str, Recursion]) -> np.ndar
     return bridged
 
 
-def _floored(
-    recursions: Mapping[str, Recursion], variances: np.ndarray, values: np.ndarray
-) -> tuple[dict[str, float], float]:
-    """A likelihood often peaks at a variance of zero, where particles could neither move nor be weighed."""
-    total, tau2 = max(variances.sum(), 1e-12 * np.var(values)), {}
-    for (name, part), variance in zip(recursions.items(), variances, strict=False):
-        least = min(0.01, (10 / len(values)) ** (2 * part.order)) if isinstance(part, Trend) else 0.001
-        tau2[name] = max(variance, least * total)
-    return tau2, max(variances[-1], 0.05 * total)
+def _least_ratio(part: Recursion, steps: int) -> float:
+    """A likelihood often peaks at a variance of zero, where particles could not move."""
+    return min(0.01, (10 / steps) ** (2 * part.order)) if isinstance(part, Trend) else 0.01
 
 
 def _prior(part: Recursion, rest: np.ndarray, tau2: float, other: float) -> tuple[dict[str, Any], np.ndarray]:

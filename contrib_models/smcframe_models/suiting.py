@@ -118,7 +118,7 @@ def period_of(y: Any, option: str) -> int:
         days = (dates[1:] - dates[:-1]).median().total_seconds() / 86400
         for usual, period in _PERIODS.items():
             if abs(days / usual - 1) < 0.05:
-                return 5 if period == 7 and dates.dayofweek.max() < 5 else period
+                return 5 if period == 7 and dates.day_of_week.max() < 5 else period
     raise OptionError(
         f"The data have no dates that imply a season: set {option} to the number of steps in one."
     )

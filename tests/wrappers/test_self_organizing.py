@@ -242,3 +242,13 @@ def test_a_mistake_is_refused_when_the_model_is_made(make, error, message):
 def test_a_mistake_that_shows_only_in_a_run_is_named(model, message):
     with pytest.raises(ModelError, match=message):
         run(model, Y, 100)
+
+
+def test_the_grid_gives_the_reference_likelihood_and_posterior(data):
+    bounds = {"level": (-8, 8), "log10_tau2": (-8, -2)}
+    result = smc.exact.grid(
+        cauchy_trend(), data("pfilter_sample.csv").y, bounds=bounds, nodes={"level": 401, "log10_tau2": 31}
+    )
+    assert result.log_likelihood == pytest.approx(-591.56, abs=0.02)
+    assert result.smoothed.mean("log10_tau2")[[0, -1]] == pytest.approx(-4.69, abs=0.01)
+    assert result.smoothed.std("log10_tau2")[-1] == pytest.approx(0.59, abs=0.01)
