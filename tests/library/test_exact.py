@@ -30,7 +30,7 @@ def by_statsmodels(y):
     seasonal_cov = GAS["seasonal.x0_variance"] * shift @ shift.T + np.diag([GAS["seasonal.tau2"], 0, 0])
     mean = np.array([4.76, 0.01, 0.3, -0.05, -0.35])
     reference.ssm.initialize_known(mean, linalg.block_diag(trend_cov, seasonal_cov))
-    reference.loglikelihood_burn = 0
+    reference.loglikelihood_burn = reference.ssm.tolerance = 0
     return reference.smooth([GAS["sigma2"], GAS["trend.tau2"], GAS["seasonal.tau2"]])
 
 
@@ -79,22 +79,3 @@ def test_suited_seasonal_variances_cannot_be_much_bettered(data, file):
         for factor in (0.1, 0.5, 2, 10):
             other = smc.bind(model, {path: factor * smc.lookup(model, path)})
             assert exact.kalman_log_likelihood(other, y) < found + 0.2
-
-
-def test_the_seat_belt_law_has_its_published_effect(data):
-    frame = data("seatbelts.csv")
-    options = {
-        "trend.tau2": 0.0245**2,
-        "seasonal.period": 12,
-        "seasonal.tau2": 0,
-        "regression.coefficients": "law",
-    }
-    covariates = frame[["law"]]
-    model = models.suited(models.Additive, frame.VanKilled, covariates, errors="poisson", **options)
-    model = smc.bind(model, {"regression.coefficients.law": 0.0, "regression.x0_variance": 1.0})
-    pipeline = smc.Pipeline(model).particles(50_000).seed(1)
-    result = pipeline.summaries(components=["regression.law"], quantiles=()).run(
-        frame.VanKilled, covariates=covariates
-    )
-    print(result.filtered.mean()[-1], result.filtered.std()[-1], result.diagnostics)
-    assert result.filtered.mean()[-1] == pytest.approx(-0.278, abs=0.08)

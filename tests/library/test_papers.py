@@ -132,3 +132,23 @@ def test_the_growth_model_finds_its_state_and_its_six_parameters(data):
     for name, value in truth.items():
         assert abs(smoothed.mean(name)[-1] - value) < 3 * smoothed.std(name)[-1]
     assert smoothed.std("gain")[-1] < 0.015
+
+
+VANS = {"errors": "poisson", "seasonal.period": 12, "regression.coefficients": "law", "trend.tau2": 0.0245**2}
+
+
+def test_the_seat_belt_law_has_its_published_effect_on_the_count_of_van_drivers_killed(data):
+    frame, effects = data("seatbelts.csv"), [-0.5, -0.25, 0.0]
+    y, covariates = frame.VanKilled, frame[["law"]]
+    model = suited(models.Additive, y, covariates, **VANS, **{"regression.fixed": True})
+    pipelines = [smc.Pipeline(model, **{"regression.coefficients.law": each}) for each in effects]
+    profile = [each.particles(30_000).seed(1).log_likelihood(y, covariates=covariates) for each in pipelines]
+    square, linear, _ = np.polyfit(effects, profile, 2)
+    assert -linear / (2 * square) == pytest.approx(-0.278, abs=0.06)
+
+
+def test_a_coefficient_that_has_collapsed_is_reported(data):
+    frame = data("seatbelts.csv")
+    pipeline = smc.Pipeline(suited(models.Additive, frame.VanKilled, frame, **VANS)).particles(500).seed(1)
+    with pytest.warns(smc.SmcWarning, match="'regression.law' has collapsed to"):
+        pipeline.run(frame.VanKilled, covariates=frame[["law"]])
