@@ -126,6 +126,14 @@ class Switching(Wrapper):
         }
         return indicators | super()._own_derived(x)
 
+    def review(self, result: Any) -> Mapping[str, Any]:
+        notes = dict(super().review(result) or {})
+        for switch in self.switches.values():
+            for regime in switch.regimes.values():
+                if isinstance(regime, Model) and regime is not self.model:
+                    notes = {**(regime.review(result) or {}), **notes}
+        return notes
+
     def _bound(self, variant: _Variant, own: State, natural: State) -> Model:
         values = {path: natural[held] for path, held in variant.unknowns.items()}
         for name, switch in self.switches.items():
@@ -225,6 +233,12 @@ def _converted(model: Model, switch: Switch) -> Switch:
     """A switch whose values have been through the model's converters and validators, as no array can be."""
     regimes: dict[str, Regime] = {}
     for label, regime in switch.regimes.items():
+        for path in _settings(regime):
+            if isinstance(_original(model, path), Unknown):
+                raise OptionError(
+                    f"The regime {label!r} sets {path!r}, which is already unknown: give each regime its own "
+                    "value or Unknown, and take the other Unknown away."
+                )
         changed, unknowns = _under(model, regime), _unknown_in(regime)
         for path, unknown in unknowns.items():
             check_can_vary(changed, path, unknown)

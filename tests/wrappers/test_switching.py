@@ -215,6 +215,11 @@ TWO = {"a": {}, "b": {"tau2": 2.0}}
             OptionError,
             "both set 'tau2'",
         ),
+        (
+            lambda: smc.Switching(smc.SelfOrganizing(Trend(), tau2=smc.Unknown(1)), s=smc.Switch(TWO)),
+            OptionError,
+            "already unknown",
+        ),
         (lambda: smc.Switching(Emission(), s=smc.Switch(TWO)), UnknownNameError, "no parameter 'tau2'"),
     ],
 )
