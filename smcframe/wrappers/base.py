@@ -104,6 +104,13 @@ class Wrapper(Model):
         inner = self._inner("backward", x, self._without_own(x), step)
         return None if inner is None else self._beside(inner, self._own_backward(x, step))
 
+    def guide(self, x: State, step: Step) -> State | None:
+        # The wrapper's own components are never guided, so the guide inside can know their new values.
+        return self._inner("guide", step.moved, self._without_own(x), step)  # type: ignore[attr-defined]
+
+    def look_ahead(self, x: State, step: Step) -> Any:
+        return self._inner("look_ahead", x, self._without_own(x), step)
+
     def review(self, result: Any) -> Mapping[str, Any] | None:
         for name, unknown in self._held.items():
             if unknown.constant and isinstance(unknown.prior, Distribution) and not unknown.prior.discrete:

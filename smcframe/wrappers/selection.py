@@ -8,14 +8,23 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from smcframe.distributions import Cauchy, Distribution, Laplace, Mixture, Normal, PearsonVII, StudentT
+from smcframe.distributions import (
+    Cauchy,
+    Distribution,
+    Laplace,
+    LogNormal,
+    Mixture,
+    Normal,
+    PearsonVII,
+    StudentT,
+)
 from smcframe.distributions.base import shape_of
 from smcframe.errors import ModelError
 
 if TYPE_CHECKING:
     from smcframe.model.step import Step
 
-_BY_PARAMETER = (Normal, Cauchy, Laplace, StudentT, PearsonVII)
+_BY_PARAMETER = (Normal, LogNormal, Cauchy, Laplace, StudentT, PearsonVII)
 
 
 def pick(index: Any, values: Sequence[Any]) -> Any:

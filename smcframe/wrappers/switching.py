@@ -159,7 +159,9 @@ class Switching(Wrapper):
 def _merged(method: str, index: Any, given: list[Any], step: Step) -> Any:
     names = [each.keys() if isinstance(each, Mapping) else None for each in given]
     alike = all(each == names[0] for each in names)
-    if method == "observation":
+    if method in ("guide", "look_ahead", "backward") and any(each is None for each in given):
+        return None
+    if method in ("observation", "look_ahead"):
         if not alike:
             raise ModelError("The regimes observe different columns: each must return the same ones.")
         return (

@@ -39,7 +39,7 @@ def by_rao_blackwell(model, y):
     return pipeline.smoother("fixed-lag", lag=len(y)).run(y)
 
 
-@pytest.mark.parametrize("method", [exact.kalman])
+@pytest.mark.parametrize("method", [exact.kalman, by_rao_blackwell])
 def test_the_gaussian_decomposition_of_uk_gas_equals_that_of_statsmodels(data, method):
     y = np.log(data("ukgas.csv").y.to_numpy())
     expected, result = by_statsmodels(y), method(smc.bind(models.seasonal(period=4), GAS), y)
