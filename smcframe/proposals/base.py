@@ -94,6 +94,10 @@ class Proposal(abc.ABC):
         """The state at `moment` given the earlier data."""
         return context.sample(*self.prior(before, cloud, moment, context), moment)
 
+    def notes(self, cloud: Cloud, context: Context) -> Mapping[str, Any]:
+        """Numbers for the cloud's row of `result.diagnostics`, the same on every worker."""
+        return {}
+
     def review(self, result: Any) -> Mapping[str, Any] | None:
         """Warns of anything in the finished result that may mislead, and gives named diagnostics."""
         return None

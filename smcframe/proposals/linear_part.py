@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -12,7 +14,7 @@ from smcframe.model.dynamics import Dynamics
 from smcframe.model.randomness import Batch
 from smcframe.model.signature import visible
 from smcframe.model.step import Moment
-from smcframe.proposals import algebra
+from smcframe.proposals import algebra, linearity, surrogates
 from smcframe.proposals.algebra import NOTHING, Conditioned, Seen
 from smcframe.proposals.linearity import DerivedValues
 from smcframe.tracing import GaussianForm
@@ -31,6 +33,21 @@ class LinearPart:
     form: GaussianForm
     dynamics: Dynamics
     _derived: DerivedValues | None
+    """None if they must be sorted anew at each step."""
+    _logged: list[int]
+    """The columns whose logs `form` describes."""
+
+    @classmethod
+    def of(cls, context: Context, names: Sequence[str] | None) -> LinearPart:
+        """For the named components, or for as many as can be."""
+        moment = linearity.first_moment(context)
+        dynamics, logged = surrogates.on_log_scale(context.dynamics, moment)
+        if names is None:
+            form = linearity.largest_linear_form(dynamics, moment)
+        else:
+            form = linearity.linear_form(dynamics, moment, names)
+        derived = DerivedValues.of(form, context.dynamics, moment) if context.summarised else None
+        return cls(form, context.dynamics, derived if derived and derived.general else None, logged)
 
     def initial(self, moment: Moment, batch: Batch) -> Arrays:
         start = self.form.initial(moment, batch)
@@ -45,20 +62,26 @@ class LinearPart:
         self, x: Arrays, moment: Moment, batch: Batch, look_back: bool = False
     ) -> tuple[Arrays, Conditioned]:
         """Draws all that is not linear from the model, and conditions the linear part on the observation."""
-        form = self.form
-        moved = form.transition(x, moment, batch)
-        values = moment.y[form.columns]
+        form, (logged, jacobian) = self.form, self._logged_moment(moment)
+        moved, values = form.transition(x, moment, batch), logged.y[form.columns]
         if moment.present:
             seen = Seen.of(form.observation(moved.rest | form.unpack(moved.mean), moment, batch), values)
         else:
             seen = Seen(values[:0], moved.mean[:0], NOTHING, NOTHING)
         found = algebra.condition(x[ROOT], moved.jacobian, moved.root, seen, look_back)
         algebra.check_spread(found, self.dynamics.model, moment, batch)
-        return self._arrays(moved.rest, moved.mean + found.shift, found.root), found
+        new = self._arrays(moved.rest, moved.mean + found.shift, found.root)
+        if len(values) < len(moment.y):
+            found.log_density += form.other_log_likelihood(new, logged, batch)
+        found.log_density += jacobian
+        return new, found
 
     def drawn(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
         """A point from each particle's distribution."""
-        normals = batch.noise("linear part", moment.t).normal((x[ROOT].shape[1],))
+        return self.at(x, batch.noise("linear part", moment.t).normal((self.form.size,)))
+
+    def at(self, x: Arrays, normals: np.ndarray) -> Arrays:
+        """The points that standard normals stand for."""
         points = self.form.unpack(self.form.pack(x) + algebra.applied(x[ROOT], normals))
         return {name: points.get(name, x[name]) for name in self.dynamics.signature.carried}
 
@@ -72,6 +95,10 @@ class LinearPart:
 
     def observed(self, x: Arrays, weights: Weights, moment: Moment, context: Context) -> Sample:
         """The observation. An output that the linear part reaches is a normal distribution for each particle."""
+        if self._logged:
+            return Sample(
+                context.map(self.dynamics.observe, context.map(self.drawn, x, moment), moment), weights
+            )
         outputs = self.dynamics.signature.outputs
         names = tuple(name for name, output in outputs.items() if output.first in self.form.columns)
 
@@ -106,6 +133,14 @@ class LinearPart:
             _DRAWN + name: (points | at_points)[name] for name in (*visible(self.form.rows), *derived.linear)
         }
         return at_points | {name: means[name] for name in derived.linear} | drawn | covariance
+
+    def _logged_moment(self, moment: Moment) -> tuple[Moment, float]:
+        """The moment as `form` sees it, and the log Jacobian of that change."""
+        if not self._logged:
+            return moment, 0.0
+        y, values = moment.y.copy(), moment.y[self._logged]
+        y[self._logged] = logs = np.log(np.where(values <= 0, 1.0, values))
+        return attrs.evolve(moment, y=y), -np.inf if np.any(values <= 0) else -float(np.nansum(logs))
 
     def _arrays(self, rest: Arrays, mean: np.ndarray, root: np.ndarray) -> Arrays:
         x = rest | self.form.unpack(mean)

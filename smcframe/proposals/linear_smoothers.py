@@ -2,22 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import attrs
+import numpy as np
 
 from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.context import Context
+from smcframe.engine.lineage import Lineage
+from smcframe.engine.table import Key
 from smcframe.engine.weights import weigh
 from smcframe.errors import UnsupportedError
+from smcframe.model.randomness import Batch
+from smcframe.proposals import algebra
 from smcframe.proposals.linear_part import LinearPart
-from smcframe.proposals.links import Links
-from smcframe.smoothers import FixedLag
+from smcframe.proposals.links import ANCESTORS, SHIFT, SLOPE, SPREAD, Links
+from smcframe.smoothers import FixedLag, FixedPoint, StoredPath
+from smcframe.smoothers._particles import count_distinct, filed
 from smcframe.smoothers.base import Estimate, Memory, Smoother
+
+_MOST_PATHS = 1000
 
 
 def counterpart(smoother: Smoother, part: LinearPart) -> Smoother:
     """The smoother that does for means and covariances what `smoother` does for points."""
     if type(smoother) is FixedLag:
         return LinearFixedLag(part, smoother.lag)
+    if type(smoother) is FixedPoint:
+        return LinearFixedPoint(part, smoother)
+    if type(smoother) is StoredPath:
+        return LinearStoredPath(part, smoother)
     raise UnsupportedError(
         f"{type(smoother).__name__} takes each particle for a point, and under rao-blackwell it is a normal "
         'distribution: use the smoother "fixed-lag", "stored-path" or "fixed-point", or another proposal.'
@@ -27,6 +42,7 @@ def counterpart(smoother: Smoother, part: LinearPart) -> Smoother:
 @attrs.frozen(eq=False)
 class _Linked(Smoother):
     _part: LinearPart
+    follows_ancestry = True
 
     def _width(self, context: Context) -> int:
         """About the numbers in a step's arrays, or in a link."""
@@ -56,7 +72,7 @@ class LinearFixedLag(_Linked):
         return (min(self.lag, len(context.series)) + 4) * self._width(context)
 
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
-        return _named("x 0", cloud.arrays) | _last(cloud, context) if self.lag else {}
+        return filed(cloud.arrays, "x 0") | _last(cloud, context) if self.lag else {}
 
     def update(
         self, memory: Memory, cloud: Cloud, sample: Sample, context: Context
@@ -67,14 +83,14 @@ class LinearFixedLag(_Linked):
         memory, links, estimate = dict(memory), Links(self._part, context), None
         link = self._advance(memory, cloud, context)
         to_pivot = links.chained(_pop(memory, "pivot"), link)
-        memory |= _named(f"x {t}", cloud.arrays) | _named(f"link {t}", link)
+        memory |= filed(cloud.arrays, f"x {t}") | filed(link, f"link {t}")
         if done >= 0:
             x = links.carried(_pop(memory, f"x {done}"), to_pivot)
             estimate = Estimate(done, links.sample(x, done, cloud.weights))
         if t % self.lag:
-            return memory | _named("pivot", to_pivot), estimate
+            return memory | filed(to_pivot, "pivot"), estimate
         for earlier in range(t, done, -1):
-            memory |= _named(f"x {earlier}", _step_back(memory, earlier, links))
+            memory |= filed(_step_back(memory, earlier, links), f"x {earlier}")
         _pop(memory, "chain")
         return memory, estimate
 
@@ -87,20 +103,116 @@ class LinearFixedLag(_Linked):
         return memory, Estimate(t, links.sample(_step_back(memory, t, links), t, cloud.weights))
 
 
+@attrs.frozen(eq=False)
+class LinearFixedPoint(_Linked):
+    """Keeps one step's arrays, and the link back to them."""
+
+    _plain: FixedPoint
+
+    def prepare(self, context: Context) -> Smoother:
+        self._plain.prepare(context)
+        return self
+
+    def footprint(self, context: Context) -> float:
+        return 5 * self._width(context)
+
+    def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
+        return filed(cloud.arrays, "x") | _last(cloud, context) if cloud.t == self._plain.at else {}
+
+    def update(
+        self, memory: Memory, cloud: Cloud, sample: Sample, context: Context
+    ) -> tuple[Memory, Estimate | None]:
+        if cloud.t <= self._plain.at:
+            memory = self.start(cloud, sample, context)
+        else:
+            memory = dict(memory)
+            link = self._advance(memory, cloud, context)
+            memory |= filed(Links(self._part, context).chained(_pop(memory, "chain"), link), "chain")
+        return memory, self._followed(cloud.t, memory, cloud, context) if memory else None
+
+    def backward(
+        self, memory: Memory, t: int, cloud: Cloud, context: Context
+    ) -> tuple[Memory, Estimate | None]:
+        return memory, self._followed(
+            0, memory, cloud, context
+        ) if self._plain.at == 0 and t == cloud.t else None
+
+    def review(self, result: Any) -> None:
+        self._plain.review(result)
+
+    def _followed(self, row: int, memory: Memory, cloud: Cloud, context: Context) -> Estimate:
+        memory, links = dict(memory), Links(self._part, context)
+        chain = _pop(memory, "chain")
+        sample = links.sample(links.carried(_pop(memory, "x"), chain), self._plain.at, cloud.weights)
+        return Estimate(row, sample, _distinct(chain, context))
+
+
+@attrs.frozen(eq=False)
+class LinearStoredPath(_Linked):
+    """Goes back through the history, along the last particles' lines of descent."""
+
+    _plain: StoredPath
+    needs_history = True
+
+    def footprint(self, context: Context) -> float:
+        return 5 * self._width(context)
+
+    def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
+        return {("shared", "steps"): np.array(cloud.t)}
+
+    def backward(
+        self, memory: Memory, t: int, cloud: Cloud, context: Context
+    ) -> tuple[Memory, Estimate | None]:
+        if not self._plain.marginals:
+            return memory, None
+        memory, links = dict(memory), Links(self._part, context)
+        chain, then = _pop(memory, "chain"), context.history.cloud(t, context.share)
+        if t:
+            memory |= filed(links.chained(self._link(then, context), chain), "chain")
+        sample = links.sample(links.carried(then.arrays, chain), t, cloud.weights)
+        return memory, Estimate(t, sample, _distinct(chain, context))
+
+    def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
+        """Equally weighted paths: a line of descent by its weight, and then the linear part given that line."""
+        share, steps, part = context.share, int(memory["shared", "steps"]), self._part
+        batch = Batch(context.randomness.child("paths"), 0, min(share.total, _MOST_PATHS))
+        running = np.cumsum(share.whole(context.history.cloud(steps, share).weights.values))
+        numbers = np.searchsorted(running, batch.noise("lines", 0).uniform() * running[-1])
+        normals, rows = batch.noise("linear part", 0).normal((part.form.size,)), []
+        for t in range(steps, 0, -1):
+            cloud = context.history.cloud(t, share)
+            x = Lineage.of(numbers, share).take(cloud.arrays | self._link(cloud, context))
+            points = part.at(x, normals)
+            rows.append(points | context.dynamics.derived(points, context.series.moment(t), batch))
+            free = batch.noise("linear part", t).normal((x[SPREAD].shape[1],))
+            normals = x[SHIFT] + algebra.applied(x[SLOPE], normals) + algebra.applied(x[SPREAD], free)
+            numbers = x[ANCESTORS]
+        return {("paths", name): np.stack([row[name] for row in rows[::-1]]) for name in context.summarised}
+
+    def review(self, result: Any) -> None:
+        self._plain.review(result)
+
+    def _link(self, cloud: Cloud, context: Context) -> Arrays:
+        before, log, _ = context.history.entry(cloud.t - 1)
+        weights = weigh(log, context.share) if context.dynamics.moments else None
+        return Links(self._part, context).into(cloud, before, weights)
+
+
+def _distinct(chain: Arrays, context: Context) -> dict[str, int]:
+    count = count_distinct(Lineage.of(chain[ANCESTORS], context.share)) if chain else context.share.total
+    return {"distinct particles": count}
+
+
 def _step_back(memory: Memory, t: int, links: Links) -> Arrays:
     """Takes out step `t`, in terms of the step where the chain began. Steps up to the pivot have no link."""
     chain = _pop(memory, "chain")
-    memory |= _named("chain", links.chained(_pop(memory, f"link {t}"), chain))
+    memory |= filed(links.chained(_pop(memory, f"link {t}"), chain), "chain")
     return links.carried(_pop(memory, f"x {t}"), chain)
 
 
 def _last(cloud: Cloud, context: Context) -> Memory:
     weights: Memory = {("log_weights",): cloud.weights.log} if context.dynamics.moments else {}
-    return _named("last", cloud.arrays) | weights
-
-
-def _named(group: str, arrays: Arrays) -> Memory:
-    return {(group, name): array for name, array in arrays.items()}
+    return filed(cloud.arrays, "last") | weights
 
 
 def _pop(memory: Memory, group: str) -> Arrays:

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
 
-from smcframe.distributions import Distribution, Normal
 from smcframe.engine.context import Context
 from smcframe.errors import UnsupportedError
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.randomness import Batch
-from smcframe.model.step import Moment, Step
-from smcframe.proposals import algebra, linearity
+from smcframe.model.step import Moment
+from smcframe.proposals import algebra, linearity, surrogates
 from smcframe.proposals.algebra import NOTHING, Seen
 from smcframe.proposals.guides import Guide
 from smcframe.tracing import GaussianForm, Linearisation, structure_of
@@ -33,7 +30,7 @@ def derived_guide(context: Context) -> Guide:
     name = type(dynamics.model).__name__
     seeing = form = structure_of(dynamics, moment).linearised(sample_rest=True)
     if len(form.columns) < dynamics.signature.width:
-        dynamics = _MomentMatched.of(dynamics, form)
+        dynamics = surrogates.moment_matched(dynamics, form)
         seeing = structure_of(dynamics, moment).linearised(sample_rest=True)
     coupling = linearity.Coupling.of(seeing, dynamics, moment)
     if not coupling.noisy:
@@ -104,34 +101,3 @@ class Linearised(Guide):
             centre = np.where(usable, found.shift, 0.0)
             about = centre.clip(-_FURTHEST, _FURTHEST)
         return centre, found.root if usable.all() else np.where(usable, found.root, eye)
-
-
-@attrs.frozen
-class _MomentMatched:
-    """A model in which some outputs, such as counts, are normal with their own mean and variance."""
-
-    _model: Any
-    _kept: frozenset[str | None]
-
-    @classmethod
-    def of(cls, dynamics: Dynamics, form: GaussianForm) -> Dynamics:
-        signature = dynamics.signature
-        normal = frozenset(name for name, output in signature.outputs.items() if output.first in form.columns)
-        model: Any = cls(dynamics.model, normal)
-        return Dynamics(model, signature)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._model, name)
-
-    def observation(self, x: Mapping[str, Any], step: Step) -> Any:
-        given = self._model.observation(x, step)
-        if not isinstance(given, Mapping):
-            return _matched(given)
-        return {name: each if name in self._kept else _matched(each) for name, each in given.items()}
-
-
-def _matched(distribution: Distribution) -> Distribution:
-    try:
-        return Normal(distribution.mean, np.sqrt(distribution.variance))
-    except UnsupportedError:
-        return distribution

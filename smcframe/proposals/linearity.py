@@ -25,22 +25,22 @@ def structure_for(context: Context) -> Structure:
     return structure_of(context.dynamics, first_moment(context))
 
 
-def linear_form(context: Context, names: Sequence[str]) -> GaussianForm:
+def linear_form(dynamics: Dynamics, moment: Moment, names: Sequence[str]) -> GaussianForm:
     """The form in which the named components are integrated out."""
-    for name in set(names) & set(context.dynamics.moments):
+    for name in set(names) & set(dynamics.moments):
         raise UnsupportedError(f"{name!r} moves by its spread over the cloud, so it must be sampled.")
-    return structure_for(context).conditionally_linear(names)
+    return structure_of(dynamics, moment).conditionally_linear(names)
 
 
-def largest_linear_form(context: Context) -> GaussianForm:
+def largest_linear_form(dynamics: Dynamics, moment: Moment) -> GaussianForm:
     """The form of as many rows as can be integrated out. If there are none, the error says why.
 
     A component brings with it all that depend on it. Where two such groups exclude each other, as the factors of
     a product do, the wider one is taken, or else the earlier.
     """
-    components = context.dynamics.signature.components
+    components = dynamics.signature.components
     floats = [name for name, form in components.items() if not form.integer]
-    traced = structure_for(context)._at("transition", first_moment(context))[0]
+    traced = structure_of(dynamics, moment)._at("transition", moment)[0]
     reads = {
         name: {each.removeprefix(PREVIOUS) for each in calculus.state_read(traced.graph, nodes)}
         for name, nodes in traced.outputs.items()
@@ -51,7 +51,7 @@ def largest_linear_form(context: Context) -> GaussianForm:
     for group in [set(floats or components), *groups]:
         if not group <= chosen:
             try:
-                form = linear_form(context, [name for name in components if name in chosen | group])
+                form = linear_form(dynamics, moment, [name for name in components if name in chosen | group])
                 chosen |= group
             except UnsupportedError as error:
                 reasons.append(str(error))
@@ -118,19 +118,6 @@ def _degrees(traced: Trace, variables: Iterable[int]) -> dict[str, int]:
 def _has_other_noise(traced: Trace) -> bool:
     noises = [n for n in calculus.sources(traced.graph, traced.nodes) if traced.graph.nodes[n].op == "noise"]
     return len(noises) > len(smooth_normals(traced))
-
-
-def noisy_rows(context: Context) -> dict[str, list[bool]] | None:
-    """For each row of each component, whether a noise reaches it in one transition; or None with no trace."""
-    try:
-        traced = structure_for(context)._at("transition", first_moment(context))[0]
-    except UnsupportedError:
-        return None
-    graph = traced.graph
-    return {
-        name: [any(graph.nodes[n].op == "noise" for n in calculus.sources(graph, [node])) for node in nodes]
-        for name, nodes in traced.outputs.items()
-    }
 
 
 @attrs.frozen(eq=False)

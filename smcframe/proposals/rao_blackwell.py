@@ -42,24 +42,15 @@ class RaoBlackwell(Proposal):
     _part: LinearPart = derived_field()
 
     def prepare(self, context: Context) -> Proposal:
-        from smcframe.proposals import linearity
         from smcframe.proposals.linear_part import LinearPart
 
         try:
-            if self.linear is None:
-                form = linearity.largest_linear_form(context)
-            else:
-                form = linearity.linear_form(context, self.linear)
+            return holding(self, _part=LinearPart.of(context, self.linear))
         except UnsupportedError as error:
             other = "Use" if self.linear is None else "Change linear=, leave it out to have it chosen, or use"
             raise UnsupportedError(
                 f'rao-blackwell cannot run this model. {error} {other} "auxiliary" or "system-noise".'
             ) from None
-        moment = linearity.first_moment(context)
-        derived = linearity.DerivedValues.of(form, context.dynamics, moment) if context.summarised else None
-        return holding(
-            self, _part=LinearPart(form, context.dynamics, derived if derived and derived.general else None)
-        )
 
     def adapt(self, smoother: Smoother, context: Context) -> Smoother:
         from smcframe.proposals.linear_smoothers import counterpart
@@ -74,9 +65,7 @@ class RaoBlackwell(Proposal):
 
     def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
         new, found = self._part.update(x, moment, batch)
-        if len(self._part.form.columns) == len(moment.y):
-            return new, found.log_density
-        return new, found.log_density + self._part.form.other_log_likelihood(new, moment, batch)
+        return new, found.log_density
 
     def filtered(self, cloud: Cloud, moment: Moment, context: Context) -> Sample:
         return self._part.sample(cloud.arrays, cloud.weights, moment, context)

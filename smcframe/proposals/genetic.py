@@ -1,0 +1,200 @@
+"""The genetic algorithm filter (Higuchi, 1997): crossover and mutation take the place of the system noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine import moments
+from smcframe.engine.cloud import Arrays, Cloud, Parents
+from smcframe.engine.context import Context
+from smcframe.engine.weights import Weights, weigh
+from smcframe.errors import OptionError, PluginError, UnsupportedError, warn
+from smcframe.model.randomness import Batch
+from smcframe.model.signature import visible
+from smcframe.model.step import Moment
+from smcframe.options import whole
+from smcframe.proposals import operators
+from smcframe.proposals.base import Proposal, derived_field, holding
+from smcframe.proposals.genes import Bounds, Gene, as_bounds, as_rates, genes_of
+from smcframe.proposals.operators import kernels
+
+if TYPE_CHECKING:
+    from smcframe.smoothers.base import Smoother
+    from smcframe.tracing import Equation
+
+_CODES = "~codes"
+_MOST_BITS = 48
+_PILE = 0.1
+"""The weight on a bound, beyond that of two even codes, that counts as a pile."""
+
+
+def _bits(given: Any) -> int:
+    if whole("bits", given, 2) > _MOST_BITS:
+        raise OptionError(f"bits is {given!r}: give {_MOST_BITS} at most.")
+    return int(given)
+
+
+def _is_function(_: object, field: attrs.Attribute, value: Any) -> None:
+    if not callable(value):
+        raise OptionError(f"{field.name} is {value!r}: give a function, as in smcframe.proposals.operators.")
+
+
+@attrs.frozen
+class Genetic(Proposal):
+    """Grows each particle with no noise, codes it, crosses it with a mate and mutates it.
+
+    Its likelihood is that of a model with these operators for its system noise. Pairing needs the whole
+    population, so every worker gathers the codes, which does not scale over machines.
+
+    Attributes:
+        bounds: The range that is coded, `(low, high)`, or a mapping of them by component.
+        crossover: The chance that a pair is crossed in a component, or a mapping of them.
+        mutation: The chance that a particle mutates in a component, or a mapping of them.
+        bits: The length of a component's code.
+    """
+
+    bounds: Bounds | dict[str, Bounds] = attrs.field(converter=as_bounds, hash=False)
+    crossover: float | dict[str, float] = attrs.field(
+        default=0.05, converter=as_rates("crossover"), hash=False
+    )
+    mutation: float | dict[str, float] = attrs.field(default=0.15, converter=as_rates("mutation"), hash=False)
+    bits: int = attrs.field(default=8, converter=_bits)
+    grow: Callable[..., Arrays] = attrs.field(default=operators.noise_free_growth, validator=_is_function)
+    cross: Callable[..., Any] = attrs.field(default=operators.one_point_crossover, validator=_is_function)
+    mutate: Callable[..., Any] = attrs.field(default=operators.one_bit_mutation, validator=_is_function)
+    _genes: tuple[Gene, ...] = derived_field()
+    _equation: Equation = derived_field()
+    resamples_always = True
+
+    def prepare(self, context: Context) -> Proposal:
+        from smcframe.proposals.linearity import first_moment, structure_for
+
+        if "rng" in context.dynamics.signature.uses:  # growth may have to refuse it
+            x = context.dynamics.initial(context.series.moment(0), Batch(context.randomness, 0, 1))
+            self.grow(x, first_moment(context), context)
+        genes = genes_of(context, self.bounds, self.crossover, self.mutation)
+        return holding(self, _genes=genes, _equation=structure_for(context).transition)
+
+    def adapt(self, smoother: Smoother, context: Context) -> Smoother:
+        if not smoother.follows_ancestry:
+            raise UnsupportedError(
+                f"{type(smoother).__name__} rests on the model's system noise, which genetic replaces: use the "
+                'smoother "fixed-lag", "stored-path" or "fixed-point".'
+            )
+        return smoother
+
+    def footprint(self, context: Context) -> float:
+        return (len(self._genes) + 2) * context.share.communicator.size
+
+    def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
+        """Growth alone, which is all that a particle can do by itself."""
+        new = self._grown(x, moment, context)
+        return new, context.dynamics.log_likelihood(new, moment, batch)
+
+    def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
+        share, dynamics = context.share, context.dynamics
+
+        def grow(part: slice, _: Batch) -> Arrays:
+            new = visible(self._grown(parents.part(part), moment, context))
+            return new | {_CODES: np.array([self._encoded(gene, new) for gene in self._genes])}
+
+        def weigh_block(part: slice, batch: Batch) -> Arrays:
+            x, new = parents.part(part), {name: array[..., part] for name, array in grown.items()}
+            new = dynamics.carry(self._decoded(codes[:, part], new, x, moment, context), x, moment, batch)
+            return new | {"": parents.weighted(dynamics.log_likelihood(new, moment, batch), part)}
+
+        grown = share.map(grow, context.randomness)
+        rng = context.randomness.generator("genetic", moment.t)
+        codes = share.own(self._bred(share.whole(grown.pop(_CODES)), rng))
+        arrays = share.map(weigh_block, context.randomness)
+        return arrays, weigh(arrays.pop(""), share)
+
+    def prior(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
+        return cloud.arrays, before.weights if cloud.lineage is None else context.equal
+
+    def notes(self, cloud: Cloud, context: Context) -> dict[str, Any]:
+        """The weight on each bound."""
+        genes = [gene for gene in self._genes if not gene.integer]
+        if not genes:
+            return {}
+        ends = np.array([_row(cloud.arrays, gene) == end for gene in genes for end in gene.bounds])
+        shares = moments.mean(ends, cloud.weights).reshape(-1, 2)
+        return {f"{gene} at bounds": each for gene, each in zip(genes, shares, strict=True)}
+
+    def review(self, result: Any) -> None:
+        diagnostics = result.diagnostics
+        for gene in self._genes:
+            shares = diagnostics.get(f"{gene} at bounds", np.zeros((0, 2)))
+            for side, end, piled in zip(("lower", "upper"), gene.bounds, shares.T, strict=True):
+                if len(rows := np.flatnonzero(piled > _PILE + 2.0 ** (1 - self.bits))):
+                    warn(
+                        f"Particles pile up at the {side} bound of {str(gene)!r}, {end:g}, at {len(rows)} step(s): "
+                        f"it holds {piled[rows[0]]:.0%} of the weight at {result.series.moment(int(rows[0]) + 1)}. "
+                        "Widen bounds=, and add bits= to keep the precision."
+                    )
+
+    def _grown(self, x: Arrays, moment: Moment, context: Context) -> Arrays:
+        new = self.grow(x, moment, context)
+        names = context.dynamics.signature.components
+        if self.grow is not operators.noise_free_growth and not (
+            isinstance(new, dict)
+            and all(
+                np.shape(new.get(name)) == x[name].shape and np.isfinite(new[name]).all() for name in names
+            )
+        ):
+            raise PluginError(
+                f"grow must give finite arrays of the names and shapes that it got, and did not at {moment}."
+            )
+        return x | {name: np.asarray(new[name], x[name].dtype) for name in names}
+
+    def _encoded(self, gene: Gene, x: Arrays) -> np.ndarray:
+        return kernels.encode(np.array(_row(x, gene), np.float64), *gene.bounds, self.bits)
+
+    def _bred(self, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The whole population after crossover and mutation. A child keeps its parent's place, and so its history."""
+        pairs, codes = kernels.pair(codes, rng.permutation(codes.shape[1])), codes.copy()
+        for row, gene in zip(codes, self._genes, strict=True):
+            mates = pairs[:, rng.random(pairs.shape[1]) < gene.crossover]
+            row[mates] = self._checked_codes(
+                "cross", self.cross(row[mates[0]], row[mates[1]], self.bits, rng), mates.shape
+            )
+            mutants = np.flatnonzero(rng.random(len(row)) < gene.mutation)
+            row[mutants] = self._checked_codes(
+                "mutate", self.mutate(row[mutants], self.bits, rng), mutants.shape
+            )
+        return codes
+
+    def _checked_codes(self, operator: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+        codes = np.asarray(given)
+        if codes.shape != shape or (
+            codes.size and (codes.dtype.kind not in "iu" or np.any(codes >> self.bits))
+        ):
+            raise PluginError(
+                f"{operator} gave {codes.dtype} of shape {codes.shape}: return integers from 0 to "
+                f"{2**self.bits - 1}, of shape {shape}."
+            )
+        return codes
+
+    def _decoded(
+        self, codes: np.ndarray, grown: Arrays, x: Arrays, moment: Moment, context: Context
+    ) -> Arrays:
+        new, dynamics = {name: array.copy() for name, array in grown.items()}, context.dynamics
+        for row, gene in zip(codes, self._genes, strict=True):
+            values = kernels.decode(np.ascontiguousarray(row), *gene.bounds, self.bits)
+            _row(new, gene)[:] = np.rint(values) if gene.integer else values
+        # A component that is worked out from a new value, as a position from a velocity, follows its change.
+        following = [
+            name for name, law in self._equation.laws.items() if law.kind == "deterministic" and law.given
+        ]
+        if following and dynamics.substeps(moment) == 1:
+            worked_out = self._equation.distributions(new, x, moment)
+            new |= {name: worked_out[name].astype(new[name].dtype) for name in following}
+        return new
+
+
+def _row(x: Arrays, gene: Gene) -> np.ndarray:
+    return x[gene.component] if gene.row is None else x[gene.component][gene.row]

@@ -1,0 +1,31 @@
+"""The three operators of Higuchi (1997, section 2). Any function of the same form can take the place of one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smcframe.engine.cloud import Arrays
+from smcframe.engine.context import Context
+from smcframe.kernels.lazy import LazyModule
+from smcframe.model.step import Moment
+
+kernels = LazyModule("smcframe.kernels.genetics")
+
+
+def noise_free_growth(x: Arrays, moment: Moment, context: Context) -> Arrays:
+    """Moves a block of particles by the transition, with every noise at its centre."""
+    from smcframe.tracing import structure_of
+
+    return structure_of(context.dynamics, moment).noise_free(x, moment)
+
+
+def one_point_crossover(
+    first: np.ndarray, second: np.ndarray, bits: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The children of pairs of codes: the bits up to a site from 1 to `bits` - 1 change places."""
+    return kernels.swap_low_bits(first, second, rng.integers(1, bits, len(first)))
+
+
+def one_bit_mutation(codes: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
+    """Each code with one of its bits flipped."""
+    return kernels.flip_bits(codes, rng.integers(1, bits + 1, len(codes)))
