@@ -61,6 +61,10 @@ class StorageError(SmcError, OSError):
     """A file or folder cannot be read or written."""
 
 
+class WorkerError(SmcError, RuntimeError):
+    """A worker died, or the workers do not make the same calls."""
+
+
 class ImpossibleObservationError(SmcError, ValueError, ArithmeticError):
     """Every particle has weight zero at `step`. `result` holds the steps before it."""
 

@@ -46,3 +46,8 @@ def smcframe_step(progress: Progress) -> None:
 @_hookspec
 def smcframe_run_end(result: Result | None, error: BaseException | None) -> None:
     """The run is over, with a result or with an error."""
+
+
+@_hookspec
+def smcframe_tasks(call: str, done: int, total: int) -> None:
+    """A call such as `grid_search` is starting its runs, or has finished one more."""

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from smcframe.pipeline import Pipeline
     from smcframe.result import Result
 
-_HOOKS = ("smcframe_run_start", "smcframe_step", "smcframe_run_end")
+_HOOKS = ("smcframe_run_start", "smcframe_step", "smcframe_run_end", "smcframe_tasks")
 _Listener = tuple[Callable[..., Any], Iterable[str]]
 
 
@@ -59,6 +59,9 @@ class Observers:
 
         if worker is not None and self._listeners["smcframe_step"]:
             worker.watcher = watcher
+
+    def tasks(self, call: str, done: int, total: int) -> None:
+        self._tell("smcframe_tasks", call=call, done=done, total=total)
 
     def _end(self, result: Result | None, error: BaseException | None) -> None:
         self._tell("smcframe_run_end", result=result, error=error)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,11 +10,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.agreement import check_agreed
 from smcframe.engine.cloud import Sample
 from smcframe.engine.filter import Filter
 from smcframe.engine.plan import Plan
 from smcframe.errors import ImpossibleObservationError, warn
-from smcframe.executors.base import Executor, Team
+from smcframe.executors.base import Communicator, Executor, Team
 from smcframe.forecasting import Forecaster
 from smcframe.model.series import Series
 from smcframe.observing import Observers
@@ -27,12 +27,16 @@ from smcframe.result.settings import environment, plan_settings
 class Run(Filter):
     """A filter that can give a `Result`."""
 
+    def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
+        check_agreed(communicator, plan, [series])
+        super().__init__(communicator, plan, series)
+
     def result(self) -> Result:
         """Every worker gets the same one."""
         outcome, context, plan = self.conclude(), self.context, self.plan
         assert plan.summaries
         samples = outcome.kept | {("state", self.t): Sample(outcome.cloud.arrays, outcome.cloud.weights)}
-        gatherers = {key: functools.partial(Particles.of, key[1], sample) for key, sample in samples.items()}
+        parts = {key: Particles.part(key[1], sample) for key, sample in samples.items()}
         result = Result(
             log_likelihood=outcome.log_likelihood,
             series=self.data(),
@@ -40,7 +44,8 @@ class Run(Filter):
             probabilities=plan.summaries.quantiles,
             settings=self.settings(),
             extras=outcome.extras,
-            clouds=self.keeper.clouds(self.communicator.gathered(gatherers)),
+            clouds=self.keeper.clouds(self.communicator.collected(parts, Particles.joined)),
+            writer=self.communicator.writer(),
             model=plan.model,
             forecaster=Forecaster(plan.but(seed=context.randomness.seed, checkpoint=None)),
         )

@@ -191,6 +191,9 @@ class Filter:
             record |= summarise("filtered", sample, context.summarised, options)
         if options.residuals:
             record |= residuals(before, cloud, moment, context)
+        record |= {
+            ("diagnostics", name): value for name, value in context.proposal.notes(cloud, context).items()
+        }
         return record, sample
 
     def _record(self, estimate: Estimate, records: Records, is_latest: bool) -> None:

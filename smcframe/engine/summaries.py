@@ -163,4 +163,9 @@ def _covariance(sample: Sample, names: list[str], own_rows: dict[str, np.ndarray
         )
         places = np.flatnonzero(own >= 0)
         matrix[np.ix_(places, places)] += mean[np.ix_(own[places], own[places])]
+        # A value that is not linear in the Gaussian ones comes from a draw of them, and covaries with that draw.
+        if any(name.startswith("~drawn.") for name in sample.values):
+            drawn = [moments.as_rows(sample.values.get("~drawn." + n, sample.values[n])) for n in names]
+            mixed = (own >= 0)[:, None] != (own >= 0)
+            matrix = np.where(mixed, moments.covariance(np.concatenate(drawn), sample.weights), matrix)
     return matrix

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
@@ -33,6 +34,26 @@ class Particles(Mapping[str, np.ndarray]):
             {name: read_only(whole(array)) for name, array in sample.values.items()},
             read_only(whole(sample.weights.log)),
             gaussian and Gaussian(gaussian.names, read_only(whole(gaussian.covariance))),
+        )
+
+    @classmethod
+    def part(cls, t: int, sample: Sample) -> Particles:
+        """This worker's part of a sample."""
+        return cls(t, dict(sample.values), sample.weights.log, sample.gaussian)
+
+    @classmethod
+    def joined(cls, parts: list[Particles]) -> Particles:
+        """The whole cloud, from every worker's part."""
+
+        def whole(arrays: list[Any]) -> np.ndarray:
+            return read_only(arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1))
+
+        gaussians = [part.gaussian for part in parts if part.gaussian]
+        return cls(
+            parts[0].t,
+            {name: whole([part.arrays[name] for part in parts]) for name in parts[0].arrays},
+            whole([part.unnormalised for part in parts]),
+            Gaussian(gaussians[0].names, whole([g.covariance for g in gaussians])) if gaussians else None,
         )
 
     @property

@@ -28,7 +28,7 @@ _REMEDIES = {
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class Result:
-    """Everything but `model` and `forecaster` is plain data, which `save` stores."""
+    """Everything but `model`, `forecaster` and `writer` is plain data, which `save` stores."""
 
     log_likelihood: float
     series: Series
@@ -45,6 +45,8 @@ class Result:
     """Particles by stage and step: `filtered`, `smoothed`, or `state` for the filter's own last arrays."""
     model: Model | None = None
     forecaster: Callable[[Result, Series], Forecast] | None = None
+    writer: Callable[[Any, Callable[[], None]], None] | None = None
+    """Where several processes hold this result: what has one of them write its file."""
 
     @property
     def predicted(self) -> Summary:
@@ -173,7 +175,10 @@ class Result:
         """Writes one HDF5 file, which `smc.load` reads."""
         from smcframe.storage import save
 
-        save(self, path, **options)
+        if self.writer is None:
+            save(self, path, **options)
+        else:
+            self.writer(path, lambda: save(self, path, **options))
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each observation."""
