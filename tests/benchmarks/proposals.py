@@ -1,0 +1,81 @@
+"""Each proposal against the plain filter, by the variance of the log-likelihood times the seconds of a run.
+
+Run `python tests/benchmarks/proposals.py`. A run is one whole call of `log_likelihood`, with its set-up. The
+proposals take turns, seed by seed, and time is the median CPU time. A gain's range is the middle 90% over
+resampled seeds. `SMCFRAME_DATA` names the folder that holds `blsallfood.csv`.
+"""
+
+import argparse
+import os
+import time
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pandas as pd
+
+import smcframe as smc
+import smcframe_models
+from smcframe.distributions import Normal
+
+DATA = Path(os.environ.get("SMCFRAME_DATA", Path(__file__).parents[3] / "shared" / "data"))
+PLAIN = "system-noise"
+
+
+@attrs.frozen
+class SharpWalk(smc.Model):
+    """The observation noise has a hundredth of the system noise's variance."""
+
+    def initial(self, step):
+        return {"x": Normal(0, 1)}
+
+    def transition(self, x, step):
+        return {"x": Normal(x["x"], 1.0)}
+
+    def observation(self, x, step):
+        return Normal(x["x"], 0.1)
+
+
+def race(pipeline, y, proposals, seeds):
+    """For each proposal, the log-likelihood and the seconds of each seed."""
+    pipelines = {name: pipeline.proposal(name) for name in (PLAIN, *proposals)}
+    found = {name: [] for name in pipelines}
+    for seed in range(seeds + 1):
+        for name, each in pipelines.items():
+            start = time.process_time()
+            found[name].append((each.seed(seed).log_likelihood(y), time.process_time() - start))
+    return {name: np.array(runs[1:]).T for name, runs in found.items()}  # the first run compiles
+
+
+def report(title, found):
+    def cost(name, picks):
+        return found[name][0][picks].var(axis=-1, ddof=1) * np.median(found[name][1])
+
+    seeds = found[PLAIN].shape[1]
+    resampled = np.random.default_rng(0).integers(seeds, size=(1000, seeds))
+    print(f"\n{title}\n{'':15}{'mean':>11}{'variance':>11}{'ms':>9}{'gain':>11}")
+    for name, (values, seconds) in found.items():
+        gain = cost(PLAIN, slice(None)) / cost(name, slice(None))
+        low, high = np.quantile(cost(PLAIN, resampled) / cost(name, resampled), [0.05, 0.95])
+        figures = f"{values.mean():11.2f}{values.var(ddof=1):11.3g}{1e3 * np.median(seconds):9.1f}{gain:11,.0f}"
+        print(f"{name:15}{figures}" + ("" if name == PLAIN else f"  ({low:,.0f} to {high:,.0f})"))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--series", type=int, default=5, help="how many walks to simulate")
+    options = parser.parse_args()
+    for series in range(1, options.series + 1):
+        y = smc.simulate(SharpWalk(), 100, seed=series).observations
+        found = race(smc.Pipeline(SharpWalk()).particles(1000), y, ["guided", "auxiliary"], options.seeds)
+        report(f"Sharp random walk {series}: 100 steps, 1,000 particles", found)
+    y = pd.read_csv(DATA / "blsallfood.csv")["y"].to_numpy(float)
+    model = smcframe_models.seasonal
+    pipeline = smc.Pipeline("seasonal", **model.suited_to(y, period=12, noise="mixture")).particles(1000)
+    found = race(pipeline, y, ["rao-blackwell"], options.seeds)
+    report("Trend and season with mixture noise, on blsallfood: 156 steps, 1,000 particles", found)
+
+
+if __name__ == "__main__":
+    main()
