@@ -4,8 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from smcframe.kernels.elementary import log
+from smcframe.kernels.elementary import emit_log_of_normal
+from smcframe.kernels.ir import Column, inline, loop, where
 from smcframe.kernels.jit import kernel
+
+_LANES = 16
+
+
+def _emit_metropolis(
+    uniforms: Column, new: Column, old: Column, proposed: Column, current: Column, out: Column
+) -> None:
+    """The particles' numbers pass through as the bits of floats."""
+    with loop(out.size.constant(0), out.size, _LANES) as at:
+        accepted = emit_log_of_normal(uniforms.load(at, _LANES)) < new.load(at, _LANES) - old.load(at, _LANES)
+        out.store(at, where(accepted, proposed.load(at, _LANES), current.load(at, _LANES)))
+
+
+_metropolis = inline(_emit_metropolis, "cccccc->")
 
 
 @kernel
@@ -49,12 +64,19 @@ def to_numbers(uniforms: np.ndarray, total: int) -> np.ndarray:
 
 
 @kernel
+def pick(uniforms: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """table[to_numbers(uniforms, len(table))], in one pass."""
+    picked, total = np.empty(len(uniforms), np.int64), len(table)
+    for index in range(len(uniforms)):
+        picked[index] = table[np.uint64(min(np.int64(uniforms[index] * total), total - 1))]
+    return picked
+
+
+@kernel
 def metropolis(
     uniforms: np.ndarray, new: np.ndarray, old: np.ndarray, proposed: np.ndarray, current: np.ndarray
 ) -> np.ndarray:
-    """`proposed` with probability exp(new - old), and otherwise `current`. No branch depends on the data."""
+    """`proposed` with probability exp(new - old), and otherwise `current`."""
     chosen = np.empty(len(current), np.int64)
-    for index in range(len(current)):
-        accepted = log(uniforms[index]) < new[index] - old[index]
-        chosen[index] = current[index] + accepted * (proposed[index] - current[index])
+    _metropolis(uniforms, new, old, proposed.view(np.float64), current.view(np.float64), chosen.view(np.float64))
     return chosen

@@ -1,14 +1,15 @@
-"""Trajectories from the plain arrays that a smoother leaves in a result's extras.
+"""Trajectories from the plain arrays that a smoother leaves in a result's extras, in one of two forms.
 
-`("paths", name)` holds equally weighted paths, of shape `(steps, paths)` or `(steps, d, paths)`. If there is an
-`("ancestry", "parents")`, it holds the nodes of a tree instead. The tree's last nodes are the last step's
-particles, whose weights are in `("ancestry", "log weights")`.
+- Equally weighted paths: `("paths", name)`, of shape `(steps, paths)` or `(steps, d, paths)`. They may be
+  cut along time into several arrays, `("paths", name, first step)`.
+- A tree: `("paths", name)` holds its nodes' values, and `("ancestry", "parents")` their parents. Its last
+  nodes are the last step's particles, with `("ancestry", "log weights")`.
 """
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,56 +21,82 @@ from smcframe.options import whole
 if TYPE_CHECKING:
     from smcframe.result.result import Result
 
+Paths = dict[str, np.ndarray]
+_PARENTS, _LOG_WEIGHTS = ("ancestry", "parents"), ("ancestry", "log weights")
 _MOST_BY_DEFAULT = 1000
 _ALWAYS_FITS = 2**27
 
 
-def trajectories(result: Result, n: int | None) -> dict[str, np.ndarray]:
+def trajectories(result: Result, n: int | None) -> Paths:
     """See `Result.trajectories`. The seed fixes them, and a larger `n` begins with the same ones."""
+    n = None if n is None else whole("The number of trajectories", n)
     if result.settings.get("method", "particles") != "particles":
-        return _exact(result, _MOST_BY_DEFAULT if n is None else whole("The number of trajectories", n))
-    stored = {key[1]: np.asarray(array) for key, array in result.extras.items() if key[0] == "paths"}
-    if not stored:
+        return _exact(result, n or _MOST_BY_DEFAULT)
+    stored = _stored(result)
+    randomness = Randomness(result.seed or 0, tuple(result.settings.get("stream", ())))
+    draw = _from_tree if _PARENTS in result.extras else _from_paths
+    return draw(result, stored, n, randomness.generator("trajectories", 0))
+
+
+def _stored(result: Result) -> dict[str, list[np.ndarray]]:
+    keys = [key for key in result.extras if key[0] == "paths"]
+    if not keys:
         raise NotKeptError(
             'This result has no trajectories: run with .smoother("backward-simulation"), or with '
             '.smoother("stored-path"), which works on any model.'
         )
-    log_weights = result.extras.get(("ancestry", "log weights"))
-    held = next(iter(stored.values())).shape[-1] if log_weights is None else len(log_weights)
-    count = min(held, _MOST_BY_DEFAULT) if n is None else whole("The number of trajectories", n)
-    width = sum(math.prod(array.shape[log_weights is None : -1]) for array in stored.values())
-    _check_fits(count, 8 * len(result) * (width + 1))
-    rng = Randomness(result.seed or 0, tuple(result.settings.get("stream", ()))).generator("trajectories", 0)
-    if log_weights is None:
-        if held < min(count, result.settings.get("particles", 0)):
-            warn(
-                f"This result keeps {held:,} paths, so the {count:,} trajectories repeat them: for more, run with "
-                f'.smoother("backward-simulation", trajectories={count}).'
-            )
-        picks = np.resize(rng.permutation(held), count)
-        return {name: np.moveaxis(array, -1, 0)[picks] for name, array in stored.items()}
-    running = np.cumsum(np.exp(log_weights - np.max(log_weights)))
-    leaves = np.searchsorted(running, (1 - rng.random(count)) * running[-1])
-    nodes = _lines_of_descent(np.asarray(result.extras["ancestry", "parents"]), leaves - held, len(result))
-    return {name: array.T[nodes] for name, array in stored.items()}
+    stored: dict[str, list[np.ndarray]] = {}
+    for key in sorted(keys, key=lambda key: tuple(map(int, key[2:]))):
+        stored.setdefault(key[1], []).append(np.asarray(result.extras[key]))
+    return stored
 
 
-def _exact(result: Result, count: int) -> dict[str, np.ndarray]:
-    if result.forecaster is None:
-        raise UnsupportedError("Exact trajectories need the model: load the result with smc.load(path, model=...).")
-    return result.forecaster.trajectories(result, count)  # type: ignore[attr-defined]
+def _from_paths(
+    result: Result, stored: dict[str, list[np.ndarray]], n: int | None, rng: np.random.Generator
+) -> Paths:
+    held = next(iter(stored.values()))[0].shape[-1]
+    count = _count(n, held, sum(part.size for parts in stored.values() for part in parts) // held)
+    if held < min(count, result.settings.get("particles", 0)):
+        warn(
+            f"This result keeps {held:,} paths, so the {count:,} trajectories repeat them: for more, run "
+            f'with .smoother("backward-simulation", trajectories={count}).'
+        )
+    picks = np.resize(rng.permutation(held), count)
+    return {
+        name: np.concatenate([np.moveaxis(part, -1, 0)[picks] for part in parts], axis=1)
+        for name, parts in stored.items()
+    }
 
 
-def _lines_of_descent(parents: np.ndarray, leaves: np.ndarray, steps: int) -> np.ndarray:
-    nodes = np.empty((steps, len(leaves)), np.int64)
-    for row in reversed(range(steps)):
-        nodes[row], leaves = leaves, parents[leaves]
-    return np.ascontiguousarray(nodes.T)
+def _from_tree(
+    result: Result, stored: dict[str, list[np.ndarray]], n: int | None, rng: np.random.Generator
+) -> Paths:
+    parents, log_weights = np.asarray(result.extras[_PARENTS]), np.asarray(result.extras[_LOG_WEIGHTS])
+    width = sum(math.prod(values.shape[:-1]) for (values,) in stored.values())
+    count = _count(n, len(log_weights), len(result) * (width + 1))
+    running = np.cumsum(np.exp(log_weights - log_weights.max()))
+    latest = np.searchsorted(running, (1 - rng.random(count)) * running[-1]) - len(running)
+    nodes = np.empty((count, len(result)), np.int64)
+    for row in reversed(range(len(result))):
+        nodes[:, row], latest = latest, parents[latest]
+    return {name: values.T[nodes] for name, (values,) in stored.items()}
 
 
-def _check_fits(count: int, size: int) -> None:
+def _exact(result: Result, count: int) -> Paths:
+    forecaster: Any = result.forecaster
+    if forecaster is None:
+        raise UnsupportedError(
+            "Exact trajectories need the model: load the result with smc.load(path, model=...)."
+        )
+    return forecaster.trajectories(result, count)
+
+
+def _count(n: int | None, held: int, numbers: int) -> int:
+    """How many trajectories to give, if that many of this many numbers each fit in memory."""
+    count, size = n or min(held, _MOST_BY_DEFAULT), 8 * numbers
     if count * size > _ALWAYS_FITS and count * size > (available := available_memory()):
         raise TooLargeError(
-            f"{count:,} trajectories need about {size_in_words(count * size)}, and {size_in_words(available)} is "
-            f"available: ask for {available // size:,} or fewer."
+            f"{count:,} trajectories need about {size_in_words(count * size)}, and "
+            f"{size_in_words(available)} is available: ask for {available // size:,} or fewer."
         )
+    return count

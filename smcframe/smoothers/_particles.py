@@ -12,6 +12,7 @@ from smcframe.engine.context import Context
 from smcframe.engine.lineage import Lineage
 from smcframe.engine.weights import Weights
 from smcframe.kernels.lazy import LazyModule
+from smcframe.model.signature import visible
 from smcframe.resamplers import Systematic
 from smcframe.smoothers.base import Estimate, Memory
 
@@ -64,10 +65,15 @@ def drawn(weights: Weights, t: int, context: Context) -> Lineage:
 
     Picking at random from a systematic resampling needs no search, and no worker needs all the weights.
     """
-    share = context.share
-    uniforms = context.randomness.noise("pick", t, share.start, share.size).uniform()
-    picks = Lineage.of(kernels.to_numbers(uniforms, share.total), share)
-    return Lineage.of(picks.take({"": combed(weights, t, context).ancestors})[""], share)
+    share, table = context.share, combed(weights, t, context).ancestors
+    if share.alone:
+        picks = share.map(
+            lambda _, batch: {"": kernels.pick(batch.noise("pick", t).uniform(), table)}, context.randomness
+        )
+    else:
+        uniforms = context.randomness.noise("pick", t, share.start, share.size).uniform()
+        picks = Lineage.of(kernels.to_numbers(uniforms, share.total), share).take({"": table})
+    return Lineage.of(picks[""], share)
 
 
 def count_distinct(lineage: Lineage) -> int:
@@ -78,6 +84,13 @@ def count_distinct(lineage: Lineage) -> int:
     for positions in route.sends.values() if route else ():
         marks[positions] = 1
     return sum(share.communicator.allgather(int(np.count_nonzero(marks))))
+
+
+def sample_of(x: Arrays, weights: Weights, t: int, context: Context) -> Sample:
+    """A smoothed sample. The derived values are worked out only if one of them is wanted."""
+    if context.dynamics.signature.derived.keys().isdisjoint(context.summarised):
+        return Sample(visible(x), weights)
+    return context.sample(x, weights, context.series.moment(t))
 
 
 def last_estimate(cloud: Cloud, context: Context, notes: Mapping[str, float]) -> Estimate:

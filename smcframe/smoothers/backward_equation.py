@@ -15,7 +15,7 @@ from smcframe.errors import UnsupportedError
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment
 from smcframe.smoothers._link import ANY_MODEL
-from smcframe.smoothers._particles import branched, filed, last_estimate, under
+from smcframe.smoothers._particles import branched, filed, last_estimate, sample_of, under
 from smcframe.smoothers.base import Estimate, Memory, Smoother
 
 _LOG_WEIGHTS, _LOG_LIKELIHOOD = ("log weights",), ("shared", "log likelihood")
@@ -76,7 +76,7 @@ class BackwardEquation(Smoother):
             )
         total = memory[_LOG_LIKELIHOOD] + weights.log_mean
         memory = filed(x, "state") | {_LOG_WEIGHTS: weights.log, _LOG_LIKELIHOOD: total}
-        return memory, Estimate(t, context.sample(x, weights, moment), {"backward ess": weights.ess})
+        return memory, Estimate(t, sample_of(x, weights, t, context), {"backward ess": weights.ess})
 
     def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
         return {("diagnostics", "backward log likelihood"): memory[_LOG_LIKELIHOOD].reshape(())}

@@ -28,7 +28,7 @@ from smcframe.tracing import structure_of
 
 _PARENTS, _DISTINCT, _KEPT = ("parents",), ("shared", "distinct"), ("shared", "kept")
 _MOST_KEPT, _LEAST_KEPT, _KEPT_NUMBERS = 10_000, 100, 2**23
-_BUNDLE = 32
+_BUNDLE, _LARGE = 8, 2**19
 
 
 @attrs.frozen
@@ -53,13 +53,14 @@ class BackwardSimulation(Smoother):
     def footprint(self, context: Context) -> float:
         steps, width = len(context.series), particles.summarised_width(context)
         state = sum(each.width for each in context.dynamics.signature.carried.values())
-        return 5 * state + 8 + 2 * self._kept(steps, context) * steps * width / context.share.size
+        return 5 * state + 8 + self._kept(steps, context) * steps * width / context.share.size
 
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
         share, branch = context.share, particles.branched(context, "backward simulation")
         ancestors = None if cloud.lineage is None else cloud.lineage.ancestors
         rng = branch.randomness.generator("kept", cloud.t)
-        kept = np.sort(rng.choice(share.total, self._kept(cloud.t, context), replace=False))
+        count = self._kept(cloud.t, context)
+        kept = np.arange(count) if count == share.total else np.sort(rng.choice(share.total, count, False))
         return _arrived(particles.combed(cloud.weights, cloud.t, branch), cloud, ancestors, context) | {
             _KEPT: kept
         }
@@ -69,24 +70,18 @@ class BackwardSimulation(Smoother):
     ) -> tuple[Memory, Estimate | None]:
         x, notes = under(memory, "state"), {"distinct particles": memory[_DISTINCT].item()}
         if t == 0:
-            return memory, Estimate(0, context.sample(x, context.equal, context.series.moment(0)), notes)
+            return memory, Estimate(0, particles.sample_of(x, context.equal, 0, context), notes)
         before, ancestors = past_cloud(t - 1, context)
         parents = self._parents(x, Lineage.of(memory[_PARENTS], context.share), before, context)
         memory = memory | _arrived(parents, before, ancestors, context)
-        sample = context.sample(adopted(x, under(memory, "state")), context.equal, context.series.moment(t))
-        _record(memory, particles.summarised(sample, context), cloud.t - t, context)
+        sample = particles.sample_of(adopted(x, under(memory, "state")), context.equal, t, context)
+        _record(memory, particles.summarised(sample, context), t, cloud.t, context)
         return memory, particles.last_estimate(cloud, context, notes) if t == cloud.t else Estimate(
             t, sample, notes
         )
 
     def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
-        bundles = sorted({int(key[2]) for key in memory if key[:2] == ("shared", "paths")}, reverse=True)
-        return {
-            ("paths", name): np.concatenate(
-                [memory["shared", "paths", str(first), name] for first in bundles]
-            )
-            for name in context.summarised
-        }
+        return {key[1:]: bundle for key, bundle in memory.items() if key[:2] == ("shared", "paths")}
 
     def review(self, result: Any) -> None:
         distinct, paths = result.diagnostics["distinct particles"], result.settings["particles"]
@@ -133,14 +128,19 @@ def _arrived(paths: Lineage, cloud: Cloud, ancestors: np.ndarray | None, context
     return {_PARENTS: paths.ancestors, **memory, _DISTINCT: np.array([particles.count_distinct(paths)])}
 
 
-def _record(memory: Memory, values: Arrays, done: int, context: Context) -> None:
-    """Adds a step to the kept paths. Steps are bundled, and bundles too, so the memory has few entries to copy."""
+def _record(memory: Memory, values: Arrays, t: int, last: int, context: Context) -> None:
+    """Adds a step to the kept paths.
+
+    The memory's entries are copied at every step, so short rows are bundled, and their bundles too.
+    """
     share, kept = context.share, memory[_KEPT]
-    low, high = np.searchsorted(kept, (share.start, share.start + share.size))
+    if len(kept) < share.total:
+        low, high = np.searchsorted(kept, (share.start, share.start + share.size))
+        values = {name: array.take(kept[low:high] - share.start, -1) for name, array in values.items()}
     for name, array in values.items():
-        bundle, first, span = share.whole(array.take(kept[low:high] - share.start, -1))[None], done, 1
-        while (done + 1) % (span * _BUNDLE) == 0:
-            starts = range(first - span, done - span * _BUNDLE, -span)
-            later = [memory.pop(("shared", "paths", str(start), name)) for start in starts]
-            bundle, first, span = np.concatenate([bundle, *later]), starts[-1], span * _BUNDLE
-        memory["shared", "paths", str(first), name] = bundle
+        bundle = share.whole(array)[None]
+        while (last - t + 1) % (_BUNDLE * len(bundle)) == 0 and bundle.size < _LARGE:
+            starts = range(t + len(bundle), t + _BUNDLE * len(bundle), len(bundle))
+            later = [memory.pop(("shared", "paths", name, str(start))) for start in starts]
+            bundle = np.concatenate([bundle, *later])
+        memory["shared", "paths", name, str(t)] = bundle

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -48,7 +47,7 @@ def _in_folder(pipeline: Pipeline, name: str) -> Pipeline:
     checkpoint: Any = pipeline.plan.checkpoint
     if checkpoint is None:
         return pipeline
-    return pipeline._planned(checkpoint=attrs.evolve(checkpoint, folder=Path(checkpoint.folder) / name))
+    return pipeline._planned(checkpoint=checkpoint.within(name))
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -31,7 +31,7 @@ from smcframe.smoothers._backward_filter import (
 )
 from smcframe.smoothers._fit import Fit
 from smcframe.smoothers._link import moment_after, past_cloud, require_density
-from smcframe.smoothers._particles import branched, carried, drawn, filed, last_estimate, part_of, under
+from smcframe.smoothers._particles import branched, carried, drawn, filed, last_estimate, part_of, sample_of, under
 from smcframe.smoothers.base import Estimate, Memory, Smoother
 
 _LOG_WEIGHTS = ("log weights",)
@@ -97,7 +97,7 @@ class TwoFilter(Smoother):
         if later is None:
             return memory, last_estimate(cloud, context, notes | {"smoothed ess": cloud.weights.ess})
         weights = self._reweighed(forward, later, context)
-        sample = context.sample(forward.arrays, weights, context.series.moment(t))
+        sample = sample_of(forward.arrays, weights, t, context)
         return memory, Estimate(t, sample, notes | {"smoothed ess": weights.ess})
 
     def review(self, result: Any) -> None:

@@ -12,6 +12,7 @@ import time
 import warnings
 from pathlib import Path
 
+import attrs
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -20,16 +21,36 @@ from support import peers
 
 import smcframe as smc
 from smcframe import exact
+from smcframe.distributions import Normal
 
 REPEATS = 5
 PARAMETERS = {"phi": 0.97, "sigma": 0.17, "beta": 0.63}
 SMOOTHERS = ["fixed-lag", "stored-path", "fixed-point", "backward-simulation", "two-filter", "backward-equation"]
 
 
+@attrs.frozen
+class Volatility(smc.Model):
+    phi: float
+    sigma: float
+    beta: float
+
+    def initial(self, step):
+        return {"h": Normal(0, self.sigma / np.sqrt(1 - self.phi**2))}
+
+    def transition(self, x, step):
+        return {"h": Normal(self.phi * x["h"], self.sigma)}
+
+    def observation(self, x, step):
+        return Normal(0, self.beta * np.exp(x["h"] / 2))
+
+    def backward(self, x, step):
+        return {"h": Normal(x["h"] / self.phi, self.sigma / self.phi)}
+
+
 def volatility(particles):
     """A pipeline that summarises the smoothed state alone, by its mean, deviation and seven quantiles."""
-    pipeline = smc.Pipeline("stochastic-volatility", **PARAMETERS).particles(particles).seed(1)
-    return pipeline.summaries(components="h", predicted=False, filtered=False)
+    pipeline = smc.Pipeline(Volatility(**PARAMETERS)).particles(particles).seed(1)
+    return pipeline.summaries(predicted=False, filtered=False)
 
 
 def returns(steps):
