@@ -79,3 +79,24 @@ def test_suited_seasonal_variances_cannot_be_much_bettered(data, file):
         for factor in (0.1, 0.5, 2, 10):
             other = smc.bind(model, {path: factor * smc.lookup(model, path)})
             assert exact.kalman_log_likelihood(other, y) < found + 0.2
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        models.Trend(order=2, noise="pearson", errors="t"),
+        models.seasonal(period=4, noise="mixture"),
+        models.multiplicative_seasonal(period=4),
+        models.ar_outliers(order=3),
+        models.seismic(order=2),
+        models.MovingVariance(),
+        models.switching_variances(),
+        models.switching_trend(),
+        models.switching_seasonal(),
+    ],
+)
+def test_heavy_tails_regimes_and_drifting_variances_can_be_rao_blackwellised(model):
+    y = smc.simulate(model, 8, seed=1).observations
+    pipeline = smc.Pipeline(model).seed(1).compile(False)
+    found = pipeline.particles(4000).proposal("rao-blackwell").log_likelihood(y)
+    assert found == pytest.approx(pipeline.particles(100_000).log_likelihood(y), abs=0.25)

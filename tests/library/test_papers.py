@@ -10,8 +10,10 @@ from smcframe_models import suited
 pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed")
 
 
-def smooth(model, y, particles, lag, *names):
-    pipeline = smc.Pipeline(model).particles(particles).seed(1).smoother("fixed-lag", lag=lag)
+def smooth(model, y, particles, lag, *names, proposal="system-noise"):
+    pipeline = (
+        smc.Pipeline(model).particles(particles).seed(1).proposal(proposal).smoother("fixed-lag", lag=lag)
+    )
     return pipeline.summaries(components=names, quantiles=(), predicted=False, filtered=False).run(y)
 
 
@@ -90,14 +92,15 @@ def test_the_noisy_regime_is_found(make):
     assert np.mean((noisy > 0.5) == states["truth.noisy"]) > 0.9
 
 
-def test_the_slope_and_jump_models_take_over_where_they_should():
+@pytest.mark.parametrize("proposal", ["system-noise", "rao-blackwell"])
+def test_the_slope_and_jump_models_take_over_where_they_should(proposal):
     t = np.arange(1, 201)
     truth = 0.1 * np.clip(t - 40, 0, 20) - 2.0 * (t > 100) + 0.04 * np.clip(t - 130, 0, 50) - 1.5 * (t > 180)
     y = truth + np.random.default_rng(1).normal(0, 0.1, len(t))
     names = ("level", "trend.flat", "trend.slope", "trend.jump")
-    smoothed = smooth(suited(models.switching_trend, y), y, 10_000, 20, *names).smoothed
+    smoothed = smooth(suited(models.switching_trend, y), y, 10_000, 20, *names, proposal=proposal).smoothed
     level, flat, slope, jump = map(smoothed.mean, names)
-    # So few particles make a jump that the lag before it rests on one path, so that stretch is left out.
+    # Few particles make a jump, so the lag before it rests on few paths. That stretch is left out.
     assert slope[43:57].min() > 0.9 and slope[136:160].min() > 0.9
     assert jump[100] > 0.95 and jump[180] > 0.95
     assert flat[:20].mean() > 0.5 and slope[65:80].mean() < 0.3

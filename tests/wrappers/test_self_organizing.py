@@ -252,3 +252,13 @@ def test_the_grid_gives_the_reference_likelihood_and_posterior(data):
     assert result.log_likelihood == pytest.approx(-591.56, abs=0.02)
     assert result.smoothed.mean("log10_tau2")[[0, -1]] == pytest.approx(-4.69, abs=0.01)
     assert result.smoothed.std("log10_tau2")[-1] == pytest.approx(0.59, abs=0.01)
+
+
+def test_a_drifting_parameter_gives_the_same_by_grid_and_by_particles():
+    model = smc.SelfOrganizing(Trend(), tau2=smc.Unknown(Normal(0, 0.5), "log", walk=0.3))
+    exact = smc.exact.grid(
+        model, Y, bounds={"level": (-8, 12), "log_tau2": (-5, 5)}, nodes={"level": 200, "log_tau2": 50}
+    )
+    result = run(model, Y, 100_000)
+    assert result.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.04)
+    np.testing.assert_allclose(result.filtered.mean("tau2"), exact.filtered.mean("tau2"), rtol=0.03)

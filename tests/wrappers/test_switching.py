@@ -244,3 +244,13 @@ def test_a_mistake_is_refused_when_the_model_is_made(make, error, message):
 def test_regimes_that_do_not_fit_together_are_named(model, name, regime, message):
     with pytest.raises(ModelError, match=message):
         smc.simulate(smc.Switching(model, {name: smc.Switch({"a": {}, "b": regime})}), 3, seed=1)
+
+
+def test_on_the_grid_regime_probabilities_are_exactly_those_of_a_forward_backward_pass():
+    model = three_regimes(matrix=MATRIX)
+    y = smc.simulate(model, 100, seed=4).observations
+    log_likelihood, filtered, smoothed = forward_backward(np.full(3, 1 / 3), MATRIX, three_densities(y))
+    result = smc.exact.grid(model, y, bounds={})
+    assert result.log_likelihood == pytest.approx(log_likelihood, abs=1e-9)
+    np.testing.assert_allclose(result.filtered.mean("state.middle"), filtered[:, 1], atol=1e-10)
+    np.testing.assert_allclose(result.smoothed.mean("state.high"), smoothed[:, 2], atol=1e-10)
