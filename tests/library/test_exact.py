@@ -86,7 +86,10 @@ def test_suited_seasonal_variances_cannot_be_much_bettered(data, file):
     [
         models.Trend(order=2, noise="pearson", errors="t"),
         models.seasonal(period=4, noise="mixture"),
-        models.multiplicative_seasonal(period=4),
+        smc.bind(
+            models.multiplicative_seasonal(period=4),
+            {"trend.x0_variance": 1e-3, "seasonal.x0_variance": 1e-3},
+        ),
         models.ar_outliers(order=3),
         models.seismic(order=2),
         models.MovingVariance(),
