@@ -14,8 +14,8 @@ _MATTERS = 0.01
 class Adequacy:
     """Row t is step t, and row 0 is the state before the first.
 
-    Mass that leaves matters as far as the data would have favoured it. That is estimated by how they favour the
-    last cell at the same end: its smoothed mass, or failing that its filtered one, over its predicted one.
+    Mass that leaves matters as far as the data would have favoured it. That is estimated by how they favour
+    the last cell at that end: its smoothed mass, or failing that its filtered one, over its predicted one.
     """
 
     def __init__(self, problem: Problem, lattice: Lattice) -> None:
@@ -50,17 +50,17 @@ class Adequacy:
             axis, row = self._lattice.axes[at], int(np.argmax(weights[:, at, end]))
             warn(
                 f"The grid's bounds cut off mass that matters, most of all {('below', 'above')[end]} "
-                f"{axis.label}={axis.cells.bounds[end]:g} at {self._step(row)}, where {self.lost[row, at, end]:.2g} "
-                f"of it left. The log-likelihood may be {weights.sum():.2g} too low, and the summaries are off "
-                "too: widen the bounds."
+                f"{axis.label}={axis.cells.bounds[end]:g} at {self._step(row)}, where "
+                f"{self.lost[row, at, end]:.2g} of it left. The log-likelihood may be {weights.sum():.2g} "
+                "too low, and the summaries are off too: widen the bounds."
             )
 
     def warn_of_forecast(self) -> None:
         if (total := 1 - np.prod(1 - self.lost.sum(axis=(1, 2)))) > _MATTERS:
             axis = self._lattice.axes[int(np.argmax(self.lost.sum(axis=(0, 2))))]
             warn(
-                f"{total:.0%} of the forecast has left the grid, most of it by the bounds of {axis.label!r}, and "
-                "the summaries are of the rest: run with wider bounds."
+                f"{total:.0%} of the forecast has left the grid, most by the bounds of {axis.label!r}, "
+                "and the summaries are of the rest: run with wider bounds."
             )
 
     def warn_of_spacing(self) -> None:
@@ -73,9 +73,9 @@ class Adequacy:
             if not (axis.cells.integer or known) and (lasting or np.any(crowded & (before < 0.3))):
                 row = int(np.argmax(peaks))
                 warn(
-                    f"The grid is too coarse for {axis.label!r}: one cell, {axis.cells.width:.3g} wide, holds "
-                    f"{peaks[row]:.0%} of the filtered mass at {self._step(row + 1)}. Give more nodes=, or "
-                    "narrower bounds=."
+                    f"The grid is too coarse for {axis.label!r}: one cell, {axis.cells.width:.3g} wide, "
+                    f"holds {peaks[row]:.0%} of the filtered mass at {self._step(row + 1)}. Give more "
+                    "nodes=, or narrower bounds=."
                 )
 
     def _step(self, row: int) -> str:

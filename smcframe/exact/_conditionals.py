@@ -1,8 +1,8 @@
 """An equation as one conditional distribution for each axis of the new state.
 
 Arrays here have a dimension for each of the k old axes and then for each of the k new ones, of length 1 where
-they do not vary. The parameters of the common distributions are worked out at every node that they might depend
-on, so a dimension that they turn out to be constant along is dropped with certainty.
+they do not vary. The common distributions' parameters are worked out at every node that they might depend on,
+so a dimension along which they turn out to be constant is dropped with certainty.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ Indices = Mapping[int, np.ndarray]
 
 @attrs.frozen(eq=False)
 class Located:
-    """A mixture of distributions that each have a `loc`: for each, its class, its parameters and its `share`."""
+    """A mixture of distributions that have a `loc`: for each, its class, its parameters and its `share`."""
 
     parts: list[tuple[type, dict[str, np.ndarray]]]
 
@@ -187,7 +187,7 @@ class Reader:
         self, source: MultivariateNormal, axes: list[int], spread: Callable[[Any, int], np.ndarray]
     ) -> dict[int, Conditional]:
         """Each row given those before it, by the Cholesky factor."""
-        columns, found = _factor(source._cov), {}
+        columns, found = _factor(source._cov()), {}
         standard: list[Callable[[], np.ndarray]] = []
         for row, at in enumerate(axes):
             loc, scale = spread(source.mean, row), spread(columns[row], 0)
@@ -216,8 +216,8 @@ class Reader:
         where = f", at the node {node}" if node else ""
         return ModelError(
             f"{self._equation._place} gave no distribution for {axes[at].label!r} at {self._moment}{where}: "
-            f"{distribution.problem(particle) or 'its probabilities are NaN'}. The model must hold at every node "
-            "within the bounds."
+            f"{distribution.problem(particle) or 'its probabilities are NaN'}. The model must hold at every "
+            "node within the bounds."
         )
 
 

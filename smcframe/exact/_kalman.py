@@ -16,13 +16,14 @@ from smcframe.model.base import Model
 from smcframe.model.signature import visible
 from smcframe.options import flag
 from smcframe.result import Result
+from smcframe.result.paths import _check_fits
 from smcframe.tracing import GaussianForm
 
 _INSTEAD = {
-    "kalman": "The Kalman filter needs a linear model with normal noise: use exact.grid for a few components, "
-    "exact.extended_kalman for an approximation if the noise is normal, or a Pipeline.",
-    "extended-kalman": "The extended Kalman filter needs normal noise and derivatives: use exact.grid for a few "
-    "components, or a Pipeline.",
+    "kalman": "The Kalman filter needs a linear model with normal noise: use exact.grid for a few "
+    "components, exact.extended_kalman for an approximation if the noise is normal, or a Pipeline.",
+    "extended-kalman": "The extended Kalman filter needs normal noise and derivatives: use exact.grid for "
+    "a few components, or a Pipeline.",
 }
 
 
@@ -98,6 +99,9 @@ def forecast(problem: Problem, result: Result, options: Summaries) -> Records:
 
 
 def trajectories(problem: Problem, result: Result, n: int) -> dict[str, np.ndarray]:
+    signature = problem.dynamics.signature
+    width = sum(each.width for each in (signature.carried | signature.derived).values())
+    _check_fits(n, 24 * width * len(result))
     form, system = _system(result.settings["method"], problem)
     paths = system.filter(problem.series.values, smoothing=True).paths(n, RANDOMNESS.generator("paths", 0))
     rows = [
@@ -118,11 +122,12 @@ def _system(method: str, problem: Problem, start: Normals | None = None) -> tupl
 
 
 def _run(method: str, problem: Problem, smooth: bool, options: Summaries) -> Result:
-    settings = {"method": method, "smooth": flag("smooth", smooth)}
+    smooth = flag("smooth", smooth)
+    settings = {"method": method, "smooth": smooth}
     problem.summarised(options)
     with np.errstate(all="ignore"):
         form, system = _system(method, problem)
-        done = system.filter(problem.series.values, smoothing=settings["smooth"] is True)
+        done = system.filter(problem.series.values, smoothing=smooth)
         _refuse_overflow(problem, done)
         reached = problem.head(done.steps)
         result = reached.result(settings, options, *_records(reached, form, system, done, options))

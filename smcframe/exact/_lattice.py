@@ -86,7 +86,7 @@ class Lattice:
 
     def state(self, indices: Mapping[int, np.ndarray], size: int) -> Arrays:
         """Particles at the given nodes of some axes, and in the middle of the others."""
-        x = {name: np.zeros((*form.rows, size), form.dtype) for name, form in self.forms.items()}
+        x: Arrays = {name: np.zeros((*form.rows, size), form.dtype) for name, form in self.forms.items()}
         for at, axis in enumerate(self.axes):
             x[axis.name][... if axis.row is None else axis.row] = axis.cells.nodes[
                 indices.get(at, axis.cells.size // 2)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,7 @@ def _default_counts(floats: list[Place], static: set[Place]) -> dict[Place, int]
 
 def _cells(name: str, ends: Any, count: Any, integer: bool) -> Cells:
     pair = np.asarray(ends, dtype=object)
-    numbers = pair.shape == (2,) and np.asarray(pair.tolist()).dtype.kind in "iuf"
+    numbers = pair.shape == (2,) and all(isinstance(end, Real) for end in pair)
     low, high = map(float, pair) if numbers else (np.nan, np.nan)
     if not -np.inf < low <= high < np.inf or (low == high and not integer):
         raise OptionError(f"The bounds of {name!r} are {ends!r}: give two finite numbers, (low, high).")
@@ -113,7 +114,8 @@ def _probe(problem: Problem, places: list[Place]) -> tuple[dict[Place, Place], d
     first = problem.structure.initial.distributions(x0, {}, series.moment(0))
     later = problem.structure.transition.distributions(x, x, series.moment(1))
     later |= {PREVIOUS + name: array for name, array in x.items()}
-    sources, supports = {}, {}
+    sources: dict[Place, Place] = {}
+    supports: dict[Place, Any] = {}
     for place in places:
         name, row = place
         if not isinstance(later[name], Distribution):
@@ -138,8 +140,8 @@ def _refuse_unsupported(problem: Problem) -> None:
     dynamics, uses = problem.dynamics, problem.dynamics.signature.uses
     if "previous_y" in uses:
         raise UnsupportedError(
-            f"{problem.name} reads step.previous_y, which a grid cannot carry: pass the lagged observations as "
-            "a covariate, or use a Pipeline."
+            f"{problem.name} reads step.previous_y, which a grid cannot carry: pass the lagged observations "
+            "as a covariate, or use a Pipeline."
         )
     if dynamics.max_substep and (dynamics.accumulators or "previous" in uses):
         raise UnsupportedError(
@@ -150,7 +152,7 @@ def _refuse_unsupported(problem: Problem) -> None:
         for name, law in getattr(problem.structure, method).laws.items():
             if law.kind == "noisy":
                 raise UnsupportedError(
-                    f"In {problem.name}.{method}, {name!r} rests on a draw that is not itself a component, so a "
-                    "grid cannot integrate over it. Return its distribution, such as Normal(mean, scale), or "
-                    "make the draw a component; or use a Pipeline."
+                    f"In {problem.name}.{method}, {name!r} rests on a draw that is not itself a component, "
+                    "so a grid cannot integrate over it. Return its distribution, as in Normal(loc, scale), "
+                    "or make the draw a component; or use a Pipeline."
                 )

@@ -32,7 +32,7 @@ def of_normals(means: np.ndarray, stds: np.ndarray, name: str, options: Summarie
         widths = np.where(stds > 0, stds, 1e-9 * np.where(means == 0, 1.0, np.abs(means)))[..., None]
         natural = means[..., None] + widths * np.array([-4.5, 4.5])
         found["range"] = natural if ends is None else np.full_like(natural, ends)
-        points = np.linspace(*np.moveaxis(found["range"], -1, 0), densities.POINTS, axis=-1)
+        points = np.linspace(found["range"][..., 0], found["range"][..., 1], densities.POINTS, axis=-1)
         found["density"] = np.exp(-0.5 * ((points - means[..., None]) / widths) ** 2) / (
             widths * np.sqrt(2 * np.pi)
         )

@@ -55,7 +55,7 @@ class Operator:
         for stage in self._stages:
             before = [stage.batches, stage.rows, stage.old]
             folded = self._folded(marginal(masses, (at for group in before for at in group)), before)
-            lost[stage.new - self._count] = folded.sum(axis=1).ravel() @ stage.table.leaving.reshape(-1, 2)
+            lost[stage.new - self._count] = folded.sum(axis=1).ravel() @ stage.table.leaving
             masses = self._unfolded(stage.table.forward(folded), [*stage.batches, *stage.rows, stage.new])
         ends = self._folded(marginal(masses, self._ends), [[at] for at in self._ends])
         return np.ascontiguousarray(ends), lost

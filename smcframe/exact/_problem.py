@@ -52,8 +52,8 @@ class Problem:
         dynamics, series = try_model(model, as_series(y, times, t0, covariates))
         if dynamics.moments:
             raise UnsupportedError(
-                f"{type(model).__name__} reads step.moments, as shrinkage does, which only a cloud of particles "
-                "has. On a grid, a constant parameter needs no shrinkage."
+                f"{type(model).__name__} reads step.moments, as shrinkage does, which only a cloud of "
+                "particles has. On a grid, a constant parameter needs no shrinkage."
             )
         return cls(dynamics, series, structure_of(dynamics, series.moment(min(1, len(series)))))
 
@@ -143,7 +143,7 @@ def without_x0(records: Records) -> tuple[Records, Records]:
 
 @attrs.frozen
 class ExactForecaster:
-    """Carries on from an exact result. All that it needs is in the result, so a loaded one may be given it too."""
+    """Carries on from an exact result. All that it needs is in the result, so it serves a loaded one too."""
 
     def __call__(self, result: Result, ahead: Series) -> Forecast:
         from smcframe.exact import _grid, _kalman

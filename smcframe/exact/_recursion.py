@@ -53,10 +53,10 @@ class Recursion:
         return normalised(weighed), top + float(np.log(weighed.sum()))
 
     def step_back(self, later: np.ndarray, before: np.ndarray, moment: Moment) -> np.ndarray:
-        """The likelihood of the data from `moment` on, for each node before it, from that of the data after it.
+        """For each node before `moment`, the likelihood of the data from it on, given that of those after.
 
-        It is scaled so that its product with the filtered masses `before` gives the smoothed ones, and is zero
-        wherever they are.
+        It is scaled so that its product with the filtered masses `before` gives the smoothed ones, and is
+        zero wherever they are.
         """
         if moment.present:
             later = self._weighed(later, moment)[0]
@@ -66,7 +66,7 @@ class Recursion:
         return _flushed(later / np.vdot(later, before))
 
     def _weighed(self, values: np.ndarray, moment: Moment) -> tuple[np.ndarray, float]:
-        """`values` times the likelihood over its greatest where they are not zero, and the log of that greatest."""
+        """`values` times the likelihood over its peak among their nonzero nodes, and the log of that peak."""
         reached = marginal(values, self.observed) > 0
         logs = self.problem.dynamics.log_likelihood(self.observed_nodes, moment, self.batch)
         logs = np.where(reached, logs.reshape(reached.shape), -np.inf)

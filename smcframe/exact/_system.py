@@ -41,7 +41,7 @@ class Affine(NamedTuple):
         offsets = found.mean if point is None else found.mean - found.jacobian[..., 0] @ point
         noises = np.moveaxis(found.root, -1, 0)
         if noises.shape[2] > noises.shape[1]:  # sub-steps may bring any number of normals
-            noises = np.linalg.qr(noises.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+            noises = np.linalg.qr(noises.swapaxes(1, 2)).R.swapaxes(1, 2)
         parts = offsets.T, np.moveaxis(found.jacobian, -1, 0), noises
         return cls(*(np.array(part, np.float64, order="C") for part in parts))
 

@@ -1,8 +1,8 @@
 """Probabilities of going from old nodes to new ones, held in the cheapest form that keeps their accuracy.
 
-`forward` takes `(batches, rows, old)` to `(batches, rows, new)`, and `backward` is its transpose. Each batch has
-probabilities of its own, which all its rows share. `leaving` is `(batches, old, 2)`: the probabilities of
-passing below and above the bounds.
+`forward` takes `(batches, rows, old)` to `(batches, rows, new)`, and `backward` is its transpose. Each batch
+has probabilities of its own, which all its rows share. `leaving` has a row for each batch and old node: the
+probabilities of passing below and above the bounds.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ class Shift:
 
         self._size = n = (weights.shape[1] - 1) // 2
         below, above = np.cumsum(weights, axis=1), np.cumsum(weights[:, ::-1], axis=1)
-        self.leaving = np.stack([below[:, n - 1 :: -1], above[:, :n]], axis=-1)
+        self.leaving = np.stack([below[:, n - 1 :: -1], above[:, :n]], axis=-1).reshape(-1, 2)
         self._stencils = np.where(weights > NEGLIGIBLE, weights, 0.0)[:, 1:-1].copy()
         self._length = fft.next_fast_len(2 * n - 1, real=True)
         self._spectra = None
@@ -59,7 +59,7 @@ class Shift:
 
         if self._spectra is None:
             stencils = self._stencils[:, ::-1].copy() if backward else self._stencils
-            return banded.convolve(np.require(values, requirements="CW"), stencils)
+            return banded.convolve(np.require(values, requirements=["C", "W"]), stencils)
         whole = fft.irfft(fft.rfft(values, self._length) * self._spectra[backward], self._length)
         return whole[..., self._size - 1 : 2 * self._size - 1]
 
@@ -99,7 +99,7 @@ def tabulated(
     require: Callable[[float], None],
     lasting: bool,
 ) -> Table:
-    """A table of `(batches, old, new)`. `weights` gives rows by number, and `require` is told the numbers needed.
+    """A table of `(batches, old, new)`. `weights` gives rows by number, and `require` is told the size.
 
     A sparse one takes longer to make, so it is chosen only if it is `lasting` for many steps, or large.
     """
@@ -109,7 +109,8 @@ def tabulated(
     count, stride = batches * old, max(1, _CHUNK // new)
     filled = 1.0
     if count * new > (1 if lasting else 256) * _CHUNK:
-        filled = float(np.mean(weights(np.linspace(0, count - 1, 61).astype(np.intp)) > NEGLIGIBLE))
+        sample = np.linspace(0, count - 1, min(61, 4 * stride + 1)).astype(np.intp)
+        filled = float(np.mean(weights(sample) > NEGLIGIBLE))
     thin = filled < _SPARSE_BELOW
     require(count * (4 + new * (4 * filled if thin else 1)))
     leaving, dense, blocks = np.empty((count, 2)), np.empty((0 if thin else count, new)), []
@@ -123,5 +124,4 @@ def tabulated(
             blocks.append(sparse.csr_array(entries, shape=(len(rows), batches * new)))
         else:
             np.multiply(inner, inner > NEGLIGIBLE, out=dense[first : first + stride])
-    leaving = leaving.reshape(batches, old, 2)
     return Sparse(sparse.vstack(blocks, "csr"), leaving) if thin else Dense(dense.reshape(shape), leaving)

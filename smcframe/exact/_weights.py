@@ -6,8 +6,8 @@ above the bounds. An invalid parameter gives NaN.
 - A density that the nodes resolve is taken at the nodes. The error of that falls faster than any power of the
   spacing, whereas a cell's integral adds a twelfth of its squared width to the variance at every step.
 - A narrower normal goes to three nodes, with its own mean and variance.
-- Anything else is integrated over each cell by its distribution function. That keeps the tails of Cauchy noise,
-  however narrow its peak.
+- Anything else is integrated over each cell by its distribution function. That keeps the tails of Cauchy
+  noise, however narrow its peak.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ NEGLIGIBLE = 1e-60
 """Less than this is dropped, which bounds a band and keeps slow subnormal numbers out of the products."""
 
 _RESOLVED = 0.75
-"""The least deviation, in cells, of a normal that is taken at the nodes. Its variance is then right to 0.1%."""
+"""The least deviation, in cells, of a normal that is taken at the nodes: its variance is right to 0.1%."""
 
 
 def weights_of(distribution: Distribution, row: int | None, size: int, cells: Cells) -> np.ndarray:
@@ -127,7 +127,7 @@ def _sharpened(masses: np.ndarray, heights: np.ndarray) -> np.ndarray:
 
 
 def _peaks(masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows that have most of their mass in one inner cell, that cell, and its excess over its neighbours."""
+    """The rows with most of their mass in one inner cell, that cell, and its excess over its neighbours."""
     rows, peaks = np.nonzero(masses[:, 1:-1] > 0.5)
     peaks += 1
     return rows, peaks, masses[rows, peaks] - masses[rows, peaks - 1] - masses[rows, peaks + 1]
@@ -136,9 +136,11 @@ def _peaks(masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _centre_peaks(masses: np.ndarray, centres: np.ndarray, cells: Cells) -> None:
     """Or a drift of less than half a cell would never move the state."""
     rows, peaks, excess = _peaks(masses)
-    offsets = np.clip((centres[rows] - cells.nodes[peaks]) / cells.width, -0.5, 0.5)
-    masses[rows, peaks] -= excess * np.abs(offsets)
-    masses[rows, peaks + np.where(offsets < 0, -1, 1)] += excess * np.abs(offsets)
+    left, middle, right = (masses[rows, peaks + move] for move in (-1, 0, 1))
+    offsets = np.nan_to_num((centres[rows] - cells.nodes[peaks]) / cells.width)
+    moved = np.clip(offsets * (left + middle + right) - (right - left), -excess / 2, excess / 2)
+    masses[rows, peaks] -= np.abs(moved)
+    masses[rows, peaks + np.where(moved < 0, -1, 1)] += np.abs(moved)
 
 
 def _widen_peaks(masses: np.ndarray, variances: np.ndarray, cells: Cells) -> None:

@@ -1,8 +1,8 @@
 """The Kalman filter and smoother in square-root form, by rotations alone.
 
 The filtered state is x_t = mean_t + root_t u_t, with standard normal u_t. A step rotates (u_{t-1}, the system
-noise, the observation noise) into (the innovations, u_t, a remainder that no later datum sees). Read backward,
-the same rotation is the smoother:
+noise, the observation noise) into (the innovations, u_t, a remainder that no later datum sees). Read
+backward, the same rotation is the smoother:
 
     u_{t-1} = shift_t + back_t' (u_t, remainder).
 
@@ -21,7 +21,7 @@ _HALF_LOG_TWO_PI = 0.9189385332046727
 
 @kernel(inline="always")
 def _gather(work: np.ndarray, pivot: int, column: int) -> None:
-    """Givens rotations that leave nothing in `column` below row `pivot`. The columns before it are done with."""
+    """Givens rotations that leave nothing in `column` below row `pivot`. Earlier columns are done with."""
     for row in range(len(work) - 1, pivot, -1):
         lower = work[row, column]
         if lower != 0.0:
@@ -72,10 +72,10 @@ def forward(
     backs: np.ndarray,
     increments: np.ndarray,
 ) -> int:
-    """Filters x' = offset + transition x + noise e, y = level + design x + error e, from `means[0]`, `roots[0]`.
+    """Filters x' = offset + transition x + noise e, and y = level + design x + error e.
 
-    If `means` and `roots` have one row, it is overwritten at each step. If `backs` has none, nothing is kept for
-    the smoother. Gives the number of steps before the first whose increment is not finite.
+    It starts from row 0 of `means` and `roots`, and overwrites it if it is their only one. If `backs` has no
+    rows, nothing is kept for the smoother. Gives the number of steps before any increment that is not finite.
     """
     p, d, k = y.shape[1], means.shape[1], noises.shape[2]
     smoothing, keeping = len(backs) > 0, len(means) > 1
