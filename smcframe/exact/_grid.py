@@ -86,7 +86,7 @@ class _Run:
         steps, size = len(problem.series), math.prod(lattice.shape)
         self._stride = 1 if steps * size <= _KEEP_ALL else math.isqrt(steps)
         kept = steps // self._stride + 2 * self._stride if smooth else 0
-        lattice.require(size * (kept + 8 + 2 * len(lattice.axes)), "the masses that it keeps")
+        lattice.require(size * (kept + 8 + 2 * len(lattice.axes)), "keeping the masses")
         self.recursion, self.adequacy = Recursion(problem, lattice), Adequacy(problem, lattice)
         self.summariser = Summariser(self.recursion, options)
         self.steps = 0

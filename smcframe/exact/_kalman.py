@@ -10,13 +10,20 @@ import numpy as np
 from smcframe.engine.summaries import Summaries
 from smcframe.errors import ModelError, UnsupportedError
 from smcframe.exact._gaussian_summaries import deviations, summarise_normals, summarise_states
-from smcframe.exact._problem import RANDOMNESS, Problem, Records, batch_of, summary_options, without_x0
+from smcframe.exact._problem import (
+    RANDOMNESS,
+    Problem,
+    Records,
+    batch_of,
+    require_memory,
+    summary_options,
+    without_x0,
+)
 from smcframe.exact._system import Normals, Pass, System, first_state, linear_system, linearised_system
 from smcframe.model.base import Model
 from smcframe.model.signature import visible
 from smcframe.options import flag
 from smcframe.result import Result
-from smcframe.result.paths import _check_fits
 from smcframe.tracing import GaussianForm
 
 _INSTEAD = {
@@ -101,7 +108,7 @@ def forecast(problem: Problem, result: Result, options: Summaries) -> Records:
 def trajectories(problem: Problem, result: Result, n: int) -> dict[str, np.ndarray]:
     signature = problem.dynamics.signature
     width = sum(each.width for each in (signature.carried | signature.derived).values())
-    _check_fits(n, 24 * width * len(result))
+    require_memory(3 * n * width * len(result), f"{n:,} trajectories need {{}}: ask for fewer.")
     form, system = _system(result.settings["method"], problem)
     paths = system.filter(problem.series.values, smoothing=True).paths(n, RANDOMNESS.generator("paths", 0))
     rows = [

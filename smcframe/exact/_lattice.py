@@ -9,12 +9,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.engine.memory import available_memory, size_in_words
-from smcframe.errors import TooLargeError
+from smcframe.exact._problem import require_memory
 from smcframe.model.dynamics import Arrays
 from smcframe.model.signature import Component
-
-_ALWAYS_FITS = 2**27
 
 
 def label(name: str, row: int | None) -> str:
@@ -102,12 +99,8 @@ class Lattice:
 
     def require(self, numbers: float, what: str) -> None:
         """Refuses work that holds more floats than there is memory for."""
-        if 8 * numbers > _ALWAYS_FITS and 8 * numbers > (available := available_memory()):
-            nodes = " x ".join(f"{axis.cells.size:,} ({axis.label})" for axis in self.axes)
-            raise TooLargeError(
-                f"A grid of {nodes} nodes needs about {size_in_words(8 * numbers)} for {what}, and "
-                f"{size_in_words(available)} is available: give fewer nodes=, or use a Pipeline."
-            )
+        nodes = " x ".join(f"{axis.cells.size:,} ({axis.label})" for axis in self.axes)
+        require_memory(numbers, f"On a grid of {nodes} nodes, {what} needs {{}}: give fewer nodes=.")
 
 
 def marginal(masses: np.ndarray, axes: Iterable[int]) -> np.ndarray:

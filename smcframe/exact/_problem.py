@@ -8,9 +8,10 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.engine.memory import available_memory, size_in_words
 from smcframe.engine.summaries import Summaries
 from smcframe.engine.table import Key
-from smcframe.errors import ImpossibleObservationError, UnsupportedError
+from smcframe.errors import ImpossibleObservationError, TooLargeError, UnsupportedError
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.intake import as_series
@@ -26,11 +27,19 @@ from smcframe.tracing import Structure, calculus, structure_of
 from smcframe.tracing.recorder import Trace
 
 Records = dict[Key, np.ndarray]
+_ALWAYS_FITS = 2**27
 RANDOMNESS = Randomness(0, ("exact",))
 
 
 def batch_of(size: int) -> Batch:
     return Batch(RANDOMNESS, 0, size)
+
+
+def require_memory(numbers: float, message: str) -> None:
+    """Refuses work that holds more floats than there is room for. The sizes replace `{}` in the message."""
+    if 8 * numbers > _ALWAYS_FITS and 8 * numbers > (available := available_memory()):
+        sizes = f"about {size_in_words(8 * numbers)}, and {size_in_words(available)} is available"
+        raise TooLargeError(message.replace("{}", sizes))
 
 
 def summary_options(given: Mapping[str, Any]) -> Summaries:

@@ -273,7 +273,7 @@ def test_bad_options_are_explained(options, message):
 
 def test_a_transition_too_large_for_memory_is_refused_with_its_size():
     model = sketch(transition=lambda x, step: {"x": d.Cauchy(0.5 * x["x"], 1)})
-    with pytest.raises(errors.TooLargeError, match=r"needs about .* for the transition of 'x'"):
+    with pytest.raises(errors.TooLargeError, match=r"the transition of 'x' needs about .* TB"):
         exact.grid(model, Y, WIDE, 400_000)
 
 
