@@ -12,6 +12,8 @@ from smcframe.engine.weights import weigh
 Entry = tuple[Arrays, np.ndarray, np.ndarray | None]
 """One worker's arrays, log-weights and ancestors at one step."""
 
+_HUGE = 2**22  # bytes from which NumPy asks the system for huge pages
+
 
 class History:
     """A history in memory. A checkpoint supplies one on disk."""
@@ -20,10 +22,12 @@ class History:
 
     def __init__(self) -> None:
         self._entries: dict[int, Entry] = {}
+        self._room = np.empty(0, np.uint8)
 
     def add(self, cloud: Cloud) -> None:
-        ancestors = None if cloud.lineage is None else cloud.lineage.ancestors
-        self._entries[cloud.t] = (cloud.arrays, cloud.weights.log, ancestors)
+        ancestors = None if cloud.lineage is None else self._packed(cloud.lineage.ancestors)
+        arrays = {name: self._packed(array) for name, array in cloud.arrays.items()}
+        self._entries[cloud.t] = (arrays, self._packed(cloud.weights.log), ancestors)
 
     def entry(self, t: int) -> Entry:
         return self._entries[t]
@@ -33,3 +37,13 @@ class History:
         arrays, log_weights, ancestors = self.entry(t)
         lineage = None if ancestors is None else Lineage.of(ancestors, share)
         return Cloud(t, arrays, weigh(log_weights, share), lineage)
+
+    def _packed(self, array: np.ndarray) -> np.ndarray:
+        """A copy within a large allocation: fresh small pages would cost more than the filter's step."""
+        if not _HUGE // 128 <= array.nbytes < _HUGE:
+            return array
+        if len(self._room) < array.nbytes:
+            self._room = np.empty(8 * _HUGE, np.uint8)
+        copy = self._room[: array.nbytes].view(array.dtype).reshape(array.shape)
+        copy[...], self._room = array, self._room[array.nbytes :]
+        return copy
