@@ -9,6 +9,7 @@ import numpy as np
 
 NORMAL_MAD = 0.6745
 _MOST_ROWS = 20_000
+_MISSING_RATIO = 1e4
 _MOST_RATIO = 20.0
 """Particles cannot be weighed by an observation much sharper than their own moves."""
 
@@ -30,62 +31,74 @@ def noise_variances(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fits a sum of recursions, white noise and a regression, by Gaussian maximum likelihood with a vague x0.
 
-    Each polynomial in the lag turns its component into noise, so their product turns the series into a sum of
-    moving averages, whose covariance is banded. `least` bounds each variance, over that of the white noise.
+    `least` bounds each recursion's variance, over that of the white noise.
 
     Returns:
         The variances, that of the white noise last; the regression's coefficients; and their variances.
     """
     from scipy import optimize
 
-    product = functools.partial(functools.reduce, np.convolve)
-    whole = product(polynomials, np.ones(1))
-    others = [
-        product([*polynomials[:at], *polynomials[at + 1 :]], np.ones(1)) for at in range(len(polynomials))
-    ]
-    padded = [np.pad(each, (0, len(whole) - len(each))) for each in [*others, whole]]
-    bands = np.array([np.correlate(each, each, "full")[len(whole) - 1 :] for each in padded])
-    columns = np.column_stack(
-        [np.convolve(each[:_MOST_ROWS], whole, "valid") for each in [values, *covariates]]
-    )
-    unit = np.std(values)
-    columns[:, 0] /= unit
-
-    def deviance(log_ratios: np.ndarray) -> float:
-        return _generalised_fit(np.append(np.exp(log_ratios), 1.0) @ bands, columns)[0]
-
+    unit, first = np.nanstd(values), np.argmax(~np.isnan(values))
+    rows = slice(first, first + _MOST_ROWS)
+    differenced = _Differenced(values[rows] / unit, polynomials, covariates[:, rows])
     bounds, best = np.log([(each, _MOST_RATIO) for each in least]), np.empty(0)
     if polynomials:
-        # The likelihood is flat toward a variance of zero, so a search may stall there.
+        # The likelihood is flat toward a variance of zero, so one search may stall there.
         starts = [bounds @ [share, 1 - share] for share in (0.2, 0.6)]
-        searches = [
-            optimize.minimize(deviance, start, bounds=bounds, tol=1e-7, options={"eps": 1e-4})
-            for start in starts
-        ]
-        best = min(searches, key=lambda search: search.fun).x
-    ratios = np.append(np.exp(best), 1.0)
-    _, scale, coefficients, spreads = _generalised_fit(ratios @ bands, columns)
-    return ratios * scale * unit**2, coefficients * unit, spreads * scale * unit**2
+        search = functools.partial(optimize.minimize, bounds=bounds, tol=1e-7, options={"eps": 1e-4})
+        ends = [search(lambda logs: differenced.fit(np.exp(logs))[0], start) for start in starts]
+        best = min(ends, key=lambda end: end.fun).x
+    _, white, coefficients, spreads = differenced.fit(np.exp(best))
+    return np.append(np.exp(best), 1.0) * white * unit**2, coefficients * unit, spreads * white * unit**2
 
 
-def _generalised_fit(band: np.ndarray, columns: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
-    """The first column regressed on the rest, where the errors' autocovariances are a multiple of `band`.
+class _Differenced:
+    """A sum of recursions, with each one's polynomial in the lag applied.
 
-    Returns:
-        The deviance for each row, the multiple, the coefficients, and their variances over the multiple.
+    That leaves a sum of moving averages, whose covariance is banded. A missing value counts as a guess with a
+    huge variance.
     """
-    from scipy import linalg
 
-    rows = len(columns)
-    # A trace of white noise keeps the factorisation alive where two components share a root.
-    band = np.append(band[0] * (1 + 1e-13), band[1:rows])
-    root = linalg.cholesky_banded(np.repeat(band[:, None], rows, axis=1), lower=True)
-    white = linalg.lapack.dtbtrs(root, columns, uplo="L")[0]
-    sizes = np.linalg.norm(white[:, 1:], axis=0) + 1e-150
-    inverse = np.linalg.pinv(white[:, 1:] / sizes) / sizes[:, None]
-    coefficients = inverse @ white[:, 0]
-    scale = max(float(np.mean((white[:, 0] - white[:, 1:] @ coefficients) ** 2)), 1e-12)
-    return np.log(scale) + 2 * np.mean(np.log(root[0])), scale, coefficients, np.sum(inverse**2, axis=1)
+    def __init__(self, values: np.ndarray, polynomials: Sequence[np.ndarray], covariates: np.ndarray) -> None:
+        def product(left_out: int) -> np.ndarray:
+            kept = [each for at, each in enumerate(polynomials) if at != left_out]
+            return functools.reduce(np.convolve, kept, np.ones(1))
+
+        whole, missing = product(-1), np.isnan(values)
+        self.columns = np.column_stack(
+            [np.convolve(each, whole, "valid") for each in [filled(values), *covariates]]
+        )
+        self.count = max(len(self.columns) - missing.sum(), 1)
+        lags = range(min(len(whole), len(self.columns)))
+        others = [product(at) for at in range(len(polynomials))]
+        self.own = np.array([[_lagged(each, lag).sum() for each in others] for lag in lags])
+        variances = np.where(missing, _MISSING_RATIO, 1.0)
+        self.white = np.array([np.convolve(variances, _lagged(whole, lag), "valid") for lag in lags])
+
+    def fit(self, ratios: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
+        """Generalised least squares, given each recursion's variance over that of the white noise.
+
+        Returns:
+            The deviance for each observation; the white variance; the coefficients; their variances over it.
+        """
+        from scipy import linalg
+
+        bands = self.white + (self.own @ ratios)[:, None]
+        bands[0] *= 1 + 1e-13  # which keeps the factorisation alive where two components share a root
+        root = linalg.cholesky_banded(bands, lower=True)
+        target, *rest = linalg.lapack.dtbtrs(root, self.columns, uplo="L")[0].T
+        design = np.reshape(rest, (len(rest), len(target))).T
+        sizes = np.linalg.norm(design, axis=0) + 1e-150
+        inverse = np.linalg.pinv(design / sizes) / sizes[:, None]
+        coefficients = inverse @ target
+        white = max(float(np.sum((target - design @ coefficients) ** 2)) / self.count, 1e-12)
+        deviance = np.log(white) + 2 * np.sum(np.log(root[0])) / self.count
+        return deviance, white, coefficients, np.sum(inverse**2, axis=1)
+
+
+def _lagged(weights: np.ndarray, lag: int) -> np.ndarray:
+    """Each weight times the one `lag` places on."""
+    return weights * np.append(weights, np.zeros(lag))[lag:]
 
 
 def first_pattern(values: np.ndarray, period: int, periods: int) -> np.ndarray:

@@ -50,7 +50,6 @@ def for_sum(
     ]
     design = np.reshape([sample.covariate(covariate) for _, covariate in terms], (len(terms), len(values)))
     has_level = any(isinstance(part, Trend) for part in parts.values())
-    values = _bridged(values, recursions)
     variances, slopes, spreads = _estimates.noise_variances(
         values,
         [np.append(1.0, np.negative(part.weights)) for part in recursions.values()],
@@ -59,7 +58,7 @@ def for_sum(
     )
     tau2, sigma2 = dict(zip(recursions, variances, strict=False)), variances[-1]
     slopes, spreads = slopes[: len(terms)], _VAGUENESS * spreads[: len(terms)]
-    rest = values - slopes @ design
+    rest = _bridged(values - slopes @ design, recursions)
     found = _for_regressions(parts, terms, slopes, spreads) | ({} if has_level else {"mean": rest.mean()})
     found |= _for_recursions(recursions, rest - found.get("mean", mean), tau2, sigma2)
     for name, part in parts.items():
@@ -73,7 +72,7 @@ def _for_regressions(
 ) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for (name, covariate), slope, spread in zip(terms, slopes, spreads, strict=True):
-        found[f"{name}.coefficients.{covariate}"] = float(f"{slope:.6g}")
+        found.setdefault(f"{name}.coefficients", {})[covariate] = float(f"{slope:.6g}")
         if not parts[name].fixed:
             found.setdefault(f"{name}.x0_variance", {})[covariate] = short(spread)
     return found

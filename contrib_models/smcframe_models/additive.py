@@ -13,7 +13,7 @@ import smcframe as smc
 from smcframe.distributions import Distribution
 from smcframe.errors import OptionError, warn
 from smcframe_models import components
-from smcframe_models._fields import POSITIVE, REAL, Check, checked, from_table
+from smcframe_models._fields import POSITIVE, REAL, checked, from_table
 from smcframe_models._starting import for_sum
 from smcframe_models.components import Component
 from smcframe_models.noise import Family, LogNormal, Noise, as_family
@@ -23,19 +23,23 @@ _FEW_VALUES = 50
 _TERMS = ("trend", "seasonal", "cycle", "ar", "regression")
 
 
-def component(kind: type) -> Check:
-    """A component, a table of options for one of this kind, or `None` for none."""
+def _component(value: Any, kind: type, defaults: Mapping[str, Any], place: str) -> Component:
+    if isinstance(value, Component):
+        return value
+    if not isinstance(value, Mapping):
+        raise OptionError(f"{place} is {value!r}: give a table of options, or a components.{kind.__name__}.")
+    return from_table(kind, {**defaults, **value}, place)
 
-    def check(value: Any, place: str) -> Any:
-        if value is None or isinstance(value, Component):
-            return value
-        if not isinstance(value, Mapping):
-            raise OptionError(
-                f"{place} is {value!r}: give a table of options, or a components.{kind.__name__}."
-            )
-        return from_table(kind, value, place)
 
-    return check
+def optional(kind: type) -> Any:
+    """A field for a component, a table of options for one of this kind, or `None`."""
+    return checked(lambda value, place: None if value is None else _component(value, kind, {}, place), None)
+
+
+def required(default: Any) -> Any:
+    """A field for a component, or a table of changes to the default one."""
+    defaults = attrs.asdict(default, recurse=False)
+    return checked(lambda value, place: _component(value, type(default), defaults, place), default)
 
 
 class Composite(smc.Model):
@@ -85,6 +89,8 @@ def remainders(result: smc.Result, errors: Family, total: str, seasons: Sequence
     A model never sees the observation that it explains, so these cannot be derived values.
     """
     stages = [stage for stage in ("smoothed", "filtered") if stage in result.stages]
+    if (result.settings.get("smoother") or {}).get("name") == "fixed-point":
+        stages = [stage for stage in stages if stage != "smoothed"]  # its rows all speak of one step
     if not stages:
         return {}
     summary, found = getattr(result, stages[0]), {}
@@ -112,11 +118,11 @@ class Additive(Composite):
     names, subclass it: every field that holds a component is a term.
     """
 
-    trend: components.Trend | None = checked(component(components.Trend), None)
-    seasonal: components.Seasonal | None = checked(component(components.Seasonal), None)
-    cycle: components.Cycle | None = checked(component(components.Cycle), None)
-    ar: components.Autoregression | None = checked(component(components.Autoregression), None)
-    regression: components.Regression | None = checked(component(components.Regression), None)
+    trend: components.Trend | None = optional(components.Trend)
+    seasonal: components.Seasonal | None = optional(components.Seasonal)
+    cycle: components.Cycle | None = optional(components.Cycle)
+    ar: components.Autoregression | None = optional(components.Autoregression)
+    regression: components.Regression | None = optional(components.Regression)
     mean: float = checked(REAL, 0.0)
     errors: Family = checked(as_family, "normal")
     sigma2: float = checked(POSITIVE, 1.0)

@@ -1,6 +1,6 @@
 """Models made of autoregressions."""
 
-# ruff: noqa: RUF009 - `checked` makes a field, not a shared default
+# ruff: noqa: RUF009 - `required` makes a field, not a shared default
 from __future__ import annotations
 
 from typing import Any
@@ -11,16 +11,19 @@ import numpy as np
 import smcframe as smc
 from smcframe.distributions import Mixture, Normal, Uniform
 from smcframe_models import _estimates
-from smcframe_models._fields import NOT_NEGATIVE, PROBABILITY, checked, whole
+from smcframe_models._fields import NOT_NEGATIVE, PROBABILITY, whole
 from smcframe_models._starting import prior_around, short
-from smcframe_models.additive import Additive, component, for_additive
+from smcframe_models.additive import Additive, for_additive, required
 from smcframe_models.components import Autoregression
 from smcframe_models.suiting import Sample, suited_by
 
 
-def _padded(coefficients: tuple[float, ...], order: int) -> tuple[float, ...]:
+def _padded(pair: tuple[float, float], order: int) -> tuple[float, ...]:
+    """Stationary coefficients near an AR(2)'s. The last is not zero, so that there is a backward equation."""
     order = whole(1)(order, "order")
-    return (0.5,) if order == 1 else (*coefficients, *[0.0] * (order - 2))
+    if order <= 2:
+        return (0.5,) if order == 1 else pair
+    return tuple(-np.convolve([1, -pair[0], -pair[1]], [1, *[0] * (order - 3), -0.1])[1:].round(6))
 
 
 @suited_by(for_additive)
@@ -34,8 +37,8 @@ def ar_outliers(*, order: int = 2, noise: Any = "normal", errors: Any = "cauchy"
 class SignalInNoise(Additive):
     """The sum of two autoregressions."""
 
-    background: Autoregression = checked(component(Autoregression), Autoregression())
-    signal: Autoregression = checked(component(Autoregression), Autoregression())
+    background: Autoregression = required(Autoregression())
+    signal: Autoregression = required(Autoregression())
 
 
 def _for_seismic(model: smc.SelfOrganizing, sample: Sample) -> dict[str, Any]:

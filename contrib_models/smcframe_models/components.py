@@ -95,7 +95,7 @@ class Recursion(Component):
 
     def retreat(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any] | None:
         (*weights, last), (newest, *older) = self.weights, self._values(name, x)
-        if type(last) is int and last == 0:
+        if isinstance(last, int | float) and last == 0:
             return None
         loc = np.divide(newest - _weighted_sum(weights, older), last)
         oldest = self.noise.around(loc, np.sqrt(self.tau2) / np.abs(last))

@@ -6,6 +6,7 @@ from typing import Any
 
 import smcframe as smc
 from smcframe.distributions import Uniform
+from smcframe_models._fields import NOT_NEGATIVE
 from smcframe_models._starting import prior_around
 from smcframe_models.additive import Trend, for_trend
 from smcframe_models.growth import NonlinearGrowth
@@ -31,7 +32,7 @@ def self_organizing_growth(*, walk: float = 0.005) -> smc.SelfOrganizing:
     """
 
     def unknown(low: float, high: float, transform: str | None = None) -> smc.Unknown:
-        return smc.Unknown(Uniform(low, high), transform, walk * (high - low))
+        return smc.Unknown(Uniform(low, high), transform, NOT_NEGATIVE(walk, "walk") * (high - low))
 
     return smc.SelfOrganizing(
         NonlinearGrowth(),

@@ -14,7 +14,7 @@ from smcframe.distributions import Distribution, Normal
 from smcframe_models import _estimates, components
 from smcframe_models._fields import POSITIVE, checked, number
 from smcframe_models._starting import for_sum, short
-from smcframe_models.additive import Composite, component, remainders
+from smcframe_models.additive import Composite, remainders, required
 from smcframe_models.noise import Noise, as_noise
 from smcframe_models.suiting import Sample, suited_options
 
@@ -67,10 +67,8 @@ class MovingVariance(Composite):
     of the noise is reported as `volatility`.
     """
 
-    trend: components.Trend = checked(component(components.Trend), components.Trend(order=2))
-    log_variance: components.Trend = checked(
-        component(components.Trend), components.Trend(order=2, tau2=0.0005, slope_variance=0.001)
-    )
+    trend: components.Trend = required(components.Trend(order=2))
+    log_variance: components.Trend = required(components.Trend(order=2, tau2=0.0005, slope_variance=0.001))
     errors: Noise = checked(as_noise, "normal")
 
     def observation(self, x: smc.State, step: smc.Step) -> Distribution:

@@ -178,3 +178,12 @@ def test_a_count_is_adjusted_by_division_and_has_no_noise():
     )
     assert list(diagnostics) == ["adjusted"]
     np.testing.assert_allclose(diagnostics["adjusted"], [4, np.nan, 2, 1] * np.exp([-0.5, 0.5, -0.5, 0.5]))
+
+
+@pytest.mark.parametrize(
+    ("smoother", "stage"), [(None, "filtered"), ("fixed-point", "filtered"), ("fixed-lag", "smoothed")]
+)
+def test_the_noise_rests_on_the_best_estimate_of_each_step(smoother, stage):
+    y = np.array([1.0, 0.0, 2.0, 1.0, 3.0])
+    result = smc.Pipeline(Trend()).particles(100).smoother(smoother).run(y)
+    np.testing.assert_allclose(result.diagnostics["noise"], y - getattr(result, stage).mean("level"))

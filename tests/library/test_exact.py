@@ -22,7 +22,7 @@ GAS = {
 
 
 def by_statsmodels(y):
-    """Its state is (level, slope, three seasons) at the first observation, and its slope is that of the next step."""
+    """Its prior is for the first observation: the level, the next step's slope, and three seasons."""
     reference = UnobservedComponents(y, "smooth trend", seasonal=4)
     level, slope = GAS["trend.x0_variance"], GAS["trend.slope_variance"] + GAS["trend.tau2"]
     trend_cov = [[level + slope, slope], [slope, slope + GAS["trend.tau2"]]]

@@ -9,7 +9,7 @@ import tomli_w
 
 import smcframe as smc
 import smcframe_models as models
-from smcframe.errors import DataError, OptionError
+from smcframe.errors import DataError, OptionError, UnsupportedError
 from smcframe.registry import registry
 from smcframe_models import Additive, Trend, components, suited
 
@@ -31,9 +31,15 @@ def quarterly():
 
 
 @pytest.mark.parametrize("name", LIBRARY)
-def test_every_model_runs_by_name_on_its_own_simulation(name):
+def test_every_model_runs_by_name_and_backward_where_it_has_an_inverse(name):
     pipeline = smc.Pipeline(name).particles(2000).seed(1).compile(False)
-    assert np.isfinite(pipeline.log_likelihood(smc.simulate(pipeline.model, 10, seed=1).observations))
+    y = smc.simulate(pipeline.model, 4, seed=1).observations
+    assert np.isfinite(pipeline.log_likelihood(y))
+    if name in ("nonlinear-growth", "self-organizing-growth", "switching-trend", "switching-seasonal"):
+        with pytest.raises(UnsupportedError, match="backward"):
+            pipeline.smoother("backward-equation").run(y)
+    else:
+        assert "smoothed" in pipeline.smoother("backward-equation").run(y).stages
 
 
 @pytest.mark.parametrize("name", SUITABLE)
@@ -132,3 +138,25 @@ def test_the_library_uses_the_public_interface_alone():
                 assert node.module in ("smcframe", "smcframe.distributions", "smcframe.errors"), file.name
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "smc":
                 assert node.attr in smc.__all__, file.name
+
+
+def test_gaps_do_not_pass_for_smoothness():
+    truth = Additive(trend={"tau2": 0.09}, seasonal={"period": 4, "tau2": 0.05, "x0_variance": 25})
+    y = smc.simulate(truth, 4000, seed=1).observations
+    y[:100] = y[np.random.default_rng(0).random(len(y)) < 0.5] = np.nan
+    found = suited(Additive, y, trend={}, seasonal={"period": 4})
+    np.testing.assert_allclose(
+        [found.trend.tau2, found.seasonal.tau2, found.sigma2], [0.09, 0.05, 1], rtol=0.25
+    )
+
+
+def test_a_covariate_may_have_any_name():
+    price = np.random.default_rng(0).normal(size=50)
+    y, covariates = 2 * price + np.cos(np.arange(50)), {"price [$, incl. tax]": price}
+    model = suited(Additive, y, covariates, regression={"coefficients": list(covariates)})
+    filtered = smc.exact.kalman(model, y, covariates=covariates).filtered
+    assert filtered.mean("regression.price [$, incl. tax]")[-1] == pytest.approx(2, abs=0.3)
+
+
+def test_a_table_changes_only_what_it_mentions():
+    assert models.MovingVariance(trend={"noise": "cauchy"}).trend == components.Trend(order=2, noise="cauchy")
