@@ -32,9 +32,7 @@ class Forecaster:
         plan = self.plan.but(smoother=None, keep=frozenset(), checkpoint=lambda worker: _From(worker, last))
         worker = _Ahead(Communicator(), plan, past if len(past) else ahead)
         missing = np.full((len(ahead), past.values.shape[1]), np.nan)
-        worker.context.series = attrs.evolve(
-            ahead, values=missing, names=past.names, after_missing=past.ends_missing
-        )
+        worker.context.series = attrs.evolve(ahead, values=missing, names=past.names, after_missing=past.ends_missing)
         worker.context.threshold = 0.0
         worker.advance()
         columns = worker.records.table.head(len(ahead))

@@ -62,9 +62,7 @@ class Update:
     def _summary(self, stage: str) -> Summary:
         summary = Summary.of(stage, self._row, self._probabilities, 0)
         if not summary.columns:
-            raise NotKeptError(
-                f"This filter makes no {stage} summaries: start it with .summaries({stage}=True)."
-            )
+            raise NotKeptError(f"This filter makes no {stage} summaries: start it with .summaries({stage}=True).")
         return summary
 
     def __repr__(self) -> str:
@@ -133,9 +131,7 @@ class _Online(Run):
             if key[0] not in ("diagnostics", "is_smoothed") and (done or key[0] != "smoothed")
         }
         warn_of_collapse(rows["ess",], t, series, self.context.share.total)
-        return Update(
-            t, series.times.item(t - 1), self.state.log_likelihood, rows, self.plan.summaries.quantiles, done
-        )
+        return Update(t, series.times.item(t - 1), self.state.log_likelihood, rows, self.plan.summaries.quantiles, done)
 
 
 class OnlineFilter:

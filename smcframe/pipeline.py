@@ -115,9 +115,7 @@ class Pipeline:
         """The steps whose clouds `result.particles` gives, besides x0 and the last; or `"all"`."""
         if len(steps) == 1 and isinstance(steps[0], str) and steps[0] == "all":
             return self._planned(keep=None)
-        groups = (
-            each if isinstance(each, Iterable) and not isinstance(each, str) else [each] for each in steps
-        )
+        groups = (each if isinstance(each, Iterable) and not isinstance(each, str) else [each] for each in steps)
         return self._planned(keep=frozenset(whole("A step to keep", t, 0) for group in groups for t in group))
 
     def checkpoint(self, folder: str | os.PathLike[str] | None, /, **options: Any) -> Pipeline:
@@ -140,9 +138,7 @@ class Pipeline:
             if paths and not hasattr(self.model, kind):
                 if (part := getattr(self.plan, kind)) is None:
                     raise OptionError(f"{paths[0]} cannot be set: the pipeline has no {kind}.")
-                changes[kind] = bind(
-                    part, {path.removeprefix(kind + "."): values.pop(path) for path in paths}
-                )
+                changes[kind] = bind(part, {path.removeprefix(kind + "."): values.pop(path) for path in paths})
         if self._recipe is None:
             return self._planned(model=bind(self.model, values), **changes)
         factory, options = self._recipe[0], self._recipe[1] | values
@@ -161,9 +157,7 @@ class Pipeline:
         """Filters the data, and smooths them if there is a smoother."""
         series = as_series(y, times, t0, covariates)
         if self.plan.keep and max(self.plan.keep) > len(series):
-            raise OptionError(
-                f"keep asks for step {max(self.plan.keep)}, and the data end at step {len(series)}."
-            )
+            raise OptionError(f"keep asks for step {max(self.plan.keep)}, and the data end at step {len(series)}.")
         return running.run(self.workers, self.plan, series, self._observed())
 
     def log_likelihood(self, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> float:
@@ -203,6 +197,4 @@ class Pipeline:
             "smoother": plan.smoother,
             "executor": self.workers,
         }
-        return f"Pipeline({plan.model!r})" + "".join(
-            f".{k}({v!r})" for k, v in calls.items() if v is not None
-        )
+        return f"Pipeline({plan.model!r})" + "".join(f".{k}({v!r})" for k, v in calls.items() if v is not None)

@@ -50,9 +50,7 @@ def _in_notebook() -> bool:
 class Bar:
     """A context manager that counts to `total`, from the `done` of an earlier job. It costs nothing unless shown."""
 
-    def __init__(
-        self, label: str, total: int | None, unit: str, *, done: int = 0, shown: bool = True
-    ) -> None:
+    def __init__(self, label: str, total: int | None, unit: str, *, done: int = 0, shown: bool = True) -> None:
         self._label, self._total, self._unit, self._done, self._shown = label, total, unit, done, shown
         self._meter: Any = None
         self._holds_line, self._due = False, 0.0
@@ -121,9 +119,7 @@ class RunBar:
     def _begin(self, stage: str, steps: int) -> None:
         self._bars.close()
         self._stage = stage
-        self._bar = self._bars.enter_context(
-            Bar("Filtering" if stage == "filter" else "Smoothing", steps, "steps")
-        )
+        self._bar = self._bars.enter_context(Bar("Filtering" if stage == "filter" else "Smoothing", steps, "steps"))
 
 
 def default_observers() -> tuple[object, ...]:

@@ -62,11 +62,7 @@ class Registry:
         """Registers a class, or a function that is annotated to return one. Its base class gives its kind."""
         if not isinstance(name, str) or not name or ":" in name:
             raise PluginError(f"{name!r} cannot name a part: use text with no colon, such as 'my-resampler'.")
-        made = (
-            part
-            if isinstance(part, type) or not callable(part)
-            else typing.get_type_hints(part).get("return")
-        )
+        made = part if isinstance(part, type) or not callable(part) else typing.get_type_hints(part).get("return")
         kinds = [kind for kind, base in KINDS.items() if isinstance(made, type) and issubclass(made, base)]
         if not kinds:
             raise PluginError(
@@ -152,20 +148,14 @@ def _registry() -> Registry:
 
 def options_of(factory: Callable[..., Any]) -> dict[str, Any]:
     parameters = inspect.signature(factory).parameters.values()
-    return {
-        each.name: each.default
-        for each in parameters
-        if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
-    }
+    return {each.name: each.default for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)}
 
 
 def build(factory: Callable[..., Any], name: str, options: Mapping[str, Any]) -> Any:
     """Calls a class or function with the options that it takes, and binds the rest as parameters' paths."""
     known = options_of(factory)
     takes_any = len(known) < len(inspect.signature(factory).parameters)
-    direct = {
-        key: value for key, value in options.items() if key in known or (takes_any and key.isidentifier())
-    }
+    direct = {key: value for key, value in options.items() if key in known or (takes_any and key.isidentifier())}
     paths = {key: value for key, value in options.items() if key not in direct}
     try:
         for key, default in known.items():
@@ -173,9 +163,7 @@ def build(factory: Callable[..., Any], name: str, options: Mapping[str, Any]) ->
                 raise OptionError(f"{name} needs the option {key}=.")
         return bind(factory(**direct), paths)
     except (UnknownNameError, TypeError, ValueError) as error:
-        if isinstance(error, UnknownNameError | TypeError) and (
-            unknown := [k for k in paths if k.isidentifier()]
-        ):
+        if isinstance(error, UnknownNameError | TypeError) and (unknown := [k for k in paths if k.isidentifier()]):
             raise OptionError(f"{name} has no option {unknown[0]!r}. {suggest(unknown[0], known)}") from None
         if isinstance(error, SmcError):
             raise

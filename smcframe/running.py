@@ -74,9 +74,7 @@ class Run(Filter):
         result = attrs.evolve(result, extras={**result.extras, **counts})
         warn_of_collapse(result.ess, 1, result.series, self.context.share.total)
         for part in filter(None, (self.context.proposal, self.smoother, self.plan.model)):
-            notes = {
-                ("diagnostics", name): np.asarray(each) for name, each in (part.review(result) or {}).items()
-            }
+            notes = {("diagnostics", name): np.asarray(each) for name, each in (part.review(result) or {}).items()}
             result = attrs.evolve(result, extras={**result.extras, **notes})
         return result
 

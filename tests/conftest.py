@@ -5,9 +5,7 @@ import hypothesis
 import pandas as pd
 import pytest
 
-hypothesis.settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=50, database=None
-)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 hypothesis.settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("SMCFRAME_DATA", Path(__file__).parents[2] / "shared" / "data"))

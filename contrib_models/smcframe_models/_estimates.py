@@ -65,9 +65,7 @@ class _Differenced:
             return functools.reduce(np.convolve, kept, np.ones(1))
 
         whole, missing = product(-1), np.isnan(values)
-        self.columns = np.column_stack(
-            [np.convolve(each, whole, "valid") for each in [filled(values), *covariates]]
-        )
+        self.columns = np.column_stack([np.convolve(each, whole, "valid") for each in [filled(values), *covariates]])
         self.count = max(len(self.columns) - missing.sum(), 1)
         lags = range(min(len(whole), len(self.columns)))
         others = [product(at) for at in range(len(polynomials))]

@@ -30,9 +30,7 @@ def short(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def for_sum(
-    parts: Mapping[str, Component], errors: noise.Family, sample: Sample, mean: float = 0.0
-) -> dict[str, Any]:
+def for_sum(parts: Mapping[str, Component], errors: noise.Family, sample: Sample, mean: float = 0.0) -> dict[str, Any]:
     """Values by path: near the Gaussian maximum likelihood, with x0 from the first observations."""
     recursions = {name: part for name, part in parts.items() if isinstance(part, Recursion)}
     lags = [len(part.weights) + 1 for part in recursions.values()]
@@ -42,12 +40,7 @@ def for_sum(
     if len(parts) == 1 and isinstance(first, Autoregression) and f"{name}.coefficients" not in sample.given:
         return _for_autoregression(name, len(first.weights), errors, values)
 
-    terms = [
-        (name, each)
-        for name, part in parts.items()
-        if isinstance(part, Regression)
-        for each in part.coefficients
-    ]
+    terms = [(name, each) for name, part in parts.items() if isinstance(part, Regression) for each in part.coefficients]
     design = np.reshape([sample.covariate(covariate) for _, covariate in terms], (len(terms), len(values)))
     has_level = any(isinstance(part, Trend) for part in parts.values())
     variances, slopes, spreads = _estimates.noise_variances(
@@ -109,9 +102,7 @@ def _linked(errors: noise.Family, sample: Sample) -> np.ndarray:
 
 def _refuse(values: np.ndarray, wrong: np.ndarray, errors: noise.Family, wanted: str) -> None:
     for row in np.flatnonzero(wrong)[:1]:
-        raise DataError(
-            f"Row {row + 1} of the data is {values[row]:g}: with {errors.kind} errors it must be {wanted}."
-        )
+        raise DataError(f"Row {row + 1} of the data is {values[row]:g}: with {errors.kind} errors it must be {wanted}.")
 
 
 def _bridged(values: np.ndarray, recursions: Mapping[str, Recursion]) -> np.ndarray:
@@ -161,9 +152,7 @@ def _trend_prior(order: int, start: np.ndarray, tau2: float, other: float) -> di
 def _cycle_variance(period: float, rest: np.ndarray) -> float:
     start = rest[: int(3 * period)]
     steps = np.arange(len(start))
-    design = np.column_stack(
-        [np.cos(2 * np.pi * steps / period), np.sin(2 * np.pi * steps / period), steps**0, steps]
-    )
+    design = np.column_stack([np.cos(2 * np.pi * steps / period), np.sin(2 * np.pi * steps / period), steps**0, steps])
     return float(np.sum(np.linalg.lstsq(design, start)[0][:2] ** 2))
 
 

@@ -97,9 +97,7 @@ def remainders(result: smc.Result, errors: Family, total: str, seasons: Sequence
     terms = {"adjusted": seasons, "noise": [total] if isinstance(errors, Noise | LogNormal) else []}
     for key, names in terms.items():
         if names and set(names) <= set(summary.names):
-            found[key] = errors.without(
-                result.observations, np.sum([summary.mean(name) for name in names], axis=0)
-            )
+            found[key] = errors.without(result.observations, np.sum([summary.mean(name) for name in names], axis=0))
     return {key: values for key, values in found.items() if values is not None}
 
 

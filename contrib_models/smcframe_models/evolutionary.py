@@ -110,7 +110,6 @@ def switching_seasonal(
         "slope": {"trend.order": 2, "trend.tau2": _drifting(-4.0, -2.0, walk)},
     }
     season = {
-        form: {"seasonal.form": form, "seasonal.tau2": _drifting(-2.5, -1.0, walk)}
-        for form in ("difference", "sum")
+        form: {"seasonal.form": form, "seasonal.tau2": _drifting(-2.5, -1.0, walk)} for form in ("difference", "sum")
     }
     return smc.Switching(model, growth=smc.Switch(growth, stay=stay), season=smc.Switch(season, stay=stay))

@@ -36,9 +36,7 @@ class Sample:
             raise DataError(f"The model reads the covariate {name!r}: pass it to suited_to in covariates=.")
         column = _numbers(self.covariates[name], f"The covariate {name!r}")
         if column.shape != self.values.shape or np.isnan(column).any():
-            raise DataError(
-                f"The covariate {name!r} must have one number for each observation, none missing."
-            )
+            raise DataError(f"The covariate {name!r} must have one number for each observation, none missing.")
         return column
 
     def require(self, count: int) -> None:
@@ -50,9 +48,7 @@ class Sample:
                 "set its variances and priors yourself."
             )
         if np.ptp(present) == 0:
-            raise DataError(
-                f"Every observation is {present[0]:g}, so the data have no scale to suit a model to."
-            )
+            raise DataError(f"Every observation is {present[0]:g}, so the data have no scale to suit a model to.")
 
 
 Proposer = Callable[[Any, Sample], Mapping[str, Any]]
@@ -82,9 +78,7 @@ def build(make: Callable[..., Any], options: Mapping[str, Any]) -> Any:
 def suited(make: Any, y: Any, covariates: Any = None, **options: Any) -> Any:
     """A library model with values that suit `y`, as in `suited(Trend, y, noise="cauchy")`."""
     if isinstance(make, smc.Model) or not hasattr(make, "suited_to"):
-        raise OptionError(
-            f"suited was given {make!r}: give a class or a function that has suited_to, such as Trend."
-        )
+        raise OptionError(f"suited was given {make!r}: give a class or a function that has suited_to, such as Trend.")
     return build(make, make.suited_to(y, covariates, **options))
 
 
@@ -119,9 +113,7 @@ def period_of(y: Any, option: str) -> int:
         for usual, period in _PERIODS.items():
             if abs(days / usual - 1) < 0.05:
                 return 5 if period == 7 and dates.day_of_week.max() < 5 else period
-    raise OptionError(
-        f"The data have no dates that imply a season: set {option} to the number of steps in one."
-    )
+    raise OptionError(f"The data have no dates that imply a season: set {option} to the number of steps in one.")
 
 
 def _only_column(y: Any) -> Any:
@@ -159,9 +151,7 @@ def _settled(options: Mapping[str, Any], prefix: str) -> Iterator[str]:
 
 def _is_names(value: Any) -> bool:
     """A family's name, or a list of covariates, leaves the numbers inside it open."""
-    return isinstance(value, str) or (
-        isinstance(value, list | tuple) and any(isinstance(v, str) for v in value)
-    )
+    return isinstance(value, str) or (isinstance(value, list | tuple) and any(isinstance(v, str) for v in value))
 
 
 def _within(path: str, outer: str) -> bool:

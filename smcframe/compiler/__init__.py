@@ -41,9 +41,7 @@ def compile_model(dynamics: Dynamics, series: Series) -> tuple[FusedModel | None
 def _code_of(value: Any) -> Any:
     """What stays the same when only a model's numbers change."""
     if attrs.has(type(value)):
-        return type(value), *(
-            _code_of(getattr(value, field.name, None)) for field in attrs.fields(type(value))
-        )
+        return type(value), *(_code_of(getattr(value, field.name, None)) for field in attrs.fields(type(value)))
     if isinstance(value, dict | tuple | list):
         return tuple(map(_code_of, value.values() if isinstance(value, dict) else value))
     return getattr(value, "__code__", type(value))

@@ -89,9 +89,7 @@ class _Watch:
         finally:
             sys.setprofile(None)
             if not self.found and any(_state(each) != state for each, state in self._generators.values()):
-                self.found = (
-                    f"{method} cannot be compiled: it draws random numbers of its own (step.draw compiles)."
-                )
+                self.found = f"{method} cannot be compiled: it draws random numbers of its own (step.draw compiles)."
 
     def _event(self, frame: FrameType, event: str, called: Any) -> None:
         if event == "call" and is_the_users(frame.f_globals.get("__name__")):

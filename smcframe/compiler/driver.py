@@ -109,12 +109,7 @@ def advance(
     bank = 8 * ROW * sizes[ROWS]
     present, substeps = inputs[PRESENT], inputs[SUBSTEPS]
     gap = present < sizes[WIDTH]
-    due = (
-        1
-        | inputs[RESTARTS] << RESTARTING
-        | (1 << GAP if gap else 1 << COMPLETE)
-        | (gap and present > 0) << PARTIAL
-    )
+    due = 1 | inputs[RESTARTS] << RESTARTING | (1 << GAP if gap else 1 << COMPLETE) | (gap and present > 0) << PARTIAL
     dt = _as_float(inputs[DT]) / substeps
     for column in range(len(inputs)):
         part[column] = inputs[column]
@@ -146,9 +141,7 @@ def advance(
                     flagged |= _prepare(stages[stage, PREPARE], environment, told.ctypes.data, own)
                 address[2] = done * stages[stage, DRAWS]
                 spare = first_bank + 2 * bank
-                flagged |= _run(
-                    stages[stage, RUN], environment, own, here, there, spare, count, address.ctypes.data
-                )
+                flagged |= _run(stages[stage, RUN], environment, own, here, there, spare, count, address.ctypes.data)
                 if role != SCORE:
                     here, there = there, here
         if flagged:

@@ -22,9 +22,7 @@ class CompiledDynamics(Dynamics):
     def __init__(self, dynamics: Dynamics, program: Program) -> None:
         super().__init__(dynamics.model, dynamics.signature)
         self.program = program
-        self._forms = [
-            (name, form.rows, np.dtype(form.dtype)) for name, form in self.signature.carried.items()
-        ]
+        self._forms = [(name, form.rows, np.dtype(form.dtype)) for name, form in self.signature.carried.items()]
 
     def transition(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
         inputs, new = self.program.inputs(moment, self.substeps(moment)), self.empty(batch.size)
@@ -34,9 +32,7 @@ class CompiledDynamics(Dynamics):
 
     def log_likelihood(self, x: Arrays, moment: Moment, batch: Batch) -> np.ndarray:
         scores = np.empty(batch.size)
-        if self._ran(
-            self.program.scoring, self.program.inputs(moment, 1), x, _NO_ROWS, scores.ctypes.data, batch
-        ):
+        if self._ran(self.program.scoring, self.program.inputs(moment, 1), x, _NO_ROWS, scores.ctypes.data, batch):
             return scores
         return super().log_likelihood(x, moment, batch)
 
@@ -58,9 +54,7 @@ class CompiledDynamics(Dynamics):
         found: list[int] = []
         for array in arrays.values():
             first = array.ctypes.data
-            found += (
-                [first + row * array.strides[0] for row in range(len(array))] if array.ndim > 1 else [first]
-            )
+            found += [first + row * array.strides[0] for row in range(len(array))] if array.ndim > 1 else [first]
         return np.array(found, np.int64)
 
     def keys(self, randomness: Randomness) -> tuple[int, int]:
@@ -79,9 +73,7 @@ class CompiledDynamics(Dynamics):
         if inputs is None or arrays is None:
             return False
         known = stages, self.program.sizes, inputs, self.keys(batch.randomness)
-        return driver.advance(
-            *known, self.addresses(arrays), targets, 0, 0, 0.0, scores, batch.start, 0, batch.size
-        )
+        return driver.advance(*known, self.addresses(arrays), targets, 0, 0, 0.0, scores, batch.start, 0, batch.size)
 
     def __reduce__(self) -> Any:
         """Addresses mean nothing to another process, which gets the plain form."""

@@ -28,9 +28,7 @@ class FusedModel:
         if inputs is None or old is None:
             return Proposal.propagate(context.proposal, parents, moment, context)
         new, log = dynamics.empty(share.size), np.empty(share.size)
-        picks, carried = (
-            None if a is None else np.ascontiguousarray(a) for a in (parents.picks, parents.log_weights)
-        )
+        picks, carried = (None if a is None else np.ascontiguousarray(a) for a in (parents.picks, parents.log_weights))
         arguments = (
             *(program.whole, program.sizes, inputs, dynamics.keys(context.randomness)),
             *(dynamics.addresses(old), dynamics.addresses(new), _address(picks), _address(carried)),

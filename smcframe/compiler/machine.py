@@ -28,9 +28,7 @@ ELEMENTS = {"f": FLOAT, "i": INTEGER, "b": BOOLEAN}
 _PROCESSOR = config.CPU_NAME or binding.get_host_cpu_name()  # type: ignore[attr-defined]
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
 _PACKAGE = Path(__file__).parents[1]
-_WRITERS = sorted(
-    [*_PACKAGE.glob("compiler/*.py"), *_PACKAGE.glob("kernels/*.py"), *_PACKAGE.glob("tracing/*.py")]
-)
+_WRITERS = sorted([*_PACKAGE.glob("compiler/*.py"), *_PACKAGE.glob("kernels/*.py"), *_PACKAGE.glob("tracing/*.py")])
 _VERSION = hashlib.sha256(
     repr((llvmlite.__version__, binding.get_process_triple(), _PROCESSOR, _FEATURES)).encode()
     + b"".join(path.read_bytes() for path in _WRITERS)
@@ -145,12 +143,8 @@ class Memory:
         self._builder.store(value.raw, self._pointer(at, value.raw.type), align=8)
 
     def column(self, size: Value, element: Any = FLOAT) -> Column:
-        return Column(
-            self._builder, self._builder.bitcast(self._words, element.as_pointer()), size.raw, element
-        )
+        return Column(self._builder, self._builder.bitcast(self._words, element.as_pointer()), size.raw, element)
 
     def _pointer(self, at: Value | int, kind: Any) -> Any:
         index = at.raw if isinstance(at, Value) else INTEGER(at)
-        return self._builder.bitcast(
-            self._builder.gep(self._words, [index], source_etype=INTEGER), kind.as_pointer()
-        )
+        return self._builder.bitcast(self._builder.gep(self._words, [index], source_etype=INTEGER), kind.as_pointer())

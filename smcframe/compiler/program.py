@@ -39,9 +39,7 @@ def _code(skeleton: Skeleton) -> Code:
     plan = lower(skeleton)
     schedule = Schedule(plan)
     description = repr((plan.nodes, plan.roots))
-    prepare, run = machine.addresses(
-        description, functools.partial(writer.write, schedule), ["prepare", "run"]
-    )
+    prepare, run = machine.addresses(description, functools.partial(writer.write, schedule), ["prepare", "run"])
     loops: list[int] = []
     for loop in plan.loops:
         loops += (routines.own_loop(loop), 0) if isinstance(loop, str) else routines.numpy_loop(*loop) or ()
@@ -151,23 +149,17 @@ class Program:
             raise NoTrace(f"{place_of(self._dynamics, name)} cannot be compiled: {error}.") from None
         tables = [table.astype(np.int64) if table.dtype == bool else table for table in tables]
         words = [word for table in tables for word in (table.ctypes.data, len(table))] + code.loops
-        environment = np.concatenate(
-            [np.array(parameters, np.float64).view(np.int64), np.array(words, np.int64)]
-        )
+        environment = np.concatenate([np.array(parameters, np.float64).view(np.int64), np.array(words, np.int64)])
         return _Stage(code, environment, tables, traced.draws)
 
     def _sizes(self, words: int) -> np.ndarray:
         codes = [stage.code for stage in self._stages.values() if stage]
         rows = 2 * len(self.layout.rows) + max(code.spare_rows for code in codes)
         chunk = machine.CHUNK
-        while (
-            chunk > 64 and 8 * chunk * rows > _FIRST_LEVEL_CACHE and not any(code.samples for code in codes)
-        ):
+        while chunk > 64 and 8 * chunk * rows > _FIRST_LEVEL_CACHE and not any(code.samples for code in codes):
             chunk //= 2
         workspace = 16 + words + machine.ROW * rows
-        return np.array(
-            [chunk, len(self.layout.rows), words, self._dynamics.signature.width, workspace], np.int64
-        )
+        return np.array([chunk, len(self.layout.rows), words, self._dynamics.signature.width, workspace], np.int64)
 
 
 def gaps(series: Series, first: int, stop: int) -> np.ndarray:

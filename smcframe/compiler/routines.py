@@ -98,8 +98,6 @@ def numpy_loop(ufunc: Any, kinds: str) -> tuple[int, int] | None:
         return None
     wanted = [np.dtype(kind + "8") for kind in kinds]
     for position, letters in enumerate(ufunc.types):
-        if [np.dtype(letter) for letter in letters.replace("->", "")] == wanted and fields.functions[
-            position
-        ]:
+        if [np.dtype(letter) for letter in letters.replace("->", "")] == wanted and fields.functions[position]:
             return fields.functions[position], (fields.data[position] if fields.data else 0) or 0
     return None

@@ -74,9 +74,7 @@ def dissect(traced: Trace, layout: Layout, scores: bool) -> tuple[Skeleton, list
         outputs = [
             traced.outputs[name][row or 0]
             if name in traced.outputs
-            else graph.add(
-                "input", (), "i" if layout.signature.carried[name].integer else "f", ("x", name, row)
-            )
+            else graph.add("input", (), "i" if layout.signature.carried[name].integer else "f", ("x", name, row))
             for name, row in layout.rows
         ]
     nodes: list[Node] = []

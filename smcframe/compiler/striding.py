@@ -56,9 +56,7 @@ def stride(dynamics: CompiledDynamics, cloud: Cloud, stop: int, context: Context
     log_means, ess, distinct, increments = records[:, :done]
     last = (done - 1) % 2
     weights = Weights(share, logs[last], values, total, log_means.item(-1), ess.item(-1), integers)
-    lineage = (
-        Lineage(share, ancestors, None, int(distinct[-1])) if distinct[-1] and done == len(inputs) else None
-    )
+    lineage = Lineage(share, ancestors, None, int(distinct[-1])) if distinct[-1] and done == len(inputs) else None
     return Stride(Cloud(cloud.t + done, banks[last], weights, lineage), increments)
 
 
@@ -98,9 +96,7 @@ def _tree_sum(sums: np.ndarray, column: int) -> float:
 
 
 @kernel
-def _steps(
-    model: tuple, settings: tuple, logs: tuple, arrays: tuple, records: np.ndarray
-) -> tuple[int, float]:
+def _steps(model: tuple, settings: tuple, logs: tuple, arrays: tuple, records: np.ndarray) -> tuple[int, float]:
     """Gives the steps done and the last sum of the weights. `rows` has two banks that take turns, then the start."""
     stages, sizes, inputs, keys, rows = model
     key, offset, threshold, scale, block = settings
@@ -115,9 +111,7 @@ def _steps(
             whole = 0
             for each in integers:
                 whole += each
-            comb = Comb(
-                scale, whole, size, 1, shared_uniform(key, t) if offset == RANDOM_OFFSET else offset, key, t
-            )
+            comb = Comb(scale, whole, size, 1, shared_uniform(key, t) if offset == RANDOM_OFFSET else offset, key, t)
             records[2, step] = fill_ancestors(comb, values, zero, zero, zero, ancestors)
             picks, carried = np.int64(ancestors.ctypes.data), zero
         sound = advance(

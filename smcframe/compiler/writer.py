@@ -154,20 +154,12 @@ class _Run:
 
     def _place(self, number: int) -> tuple[Memory, int]:
         node = self.nodes[number]
-        return (
-            (self.source, ROW * node.data)
-            if node.op == "state"
-            else (self.spare, ROW * self.schedule.rows[number])
-        )
+        return (self.source, ROW * node.data) if node.op == "state" else (self.spare, ROW * self.schedule.rows[number])
 
     def _read(self, number: int, at: Value, lanes: int) -> Value:
         node = self.nodes[number]
         if number in self.words:
-            value = (
-                _literal(node, at)
-                if node.op == "constant"
-                else self.shared.load(self.words[number], node.kind)
-            )
+            value = _literal(node, at) if node.op == "constant" else self.shared.load(self.words[number], node.kind)
             return value.spread(lanes)
         bank, offset = self._place(number)
         return bank.load(at + offset, node.kind, lanes)

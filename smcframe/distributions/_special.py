@@ -27,9 +27,7 @@ def stirling_error(x: Any) -> Any:
     """log(x!) less Stirling's formula, for x > 0."""
     inverse = np.divide(1.0, x)
     square = inverse * inverse
-    series = (
-        1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - square / 1188) * square) * square) * square
-    ) * inverse
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - square / 1188) * square) * square) * square) * inverse
     if everywhere(x > 15):
         return series
     return choose(x > 15, series, special.gammaln(x + 1.0) - (x + 0.5) * np.log(x) + x - HALF_LOG_TWO_PI)

@@ -207,9 +207,7 @@ class Truncated(_Bounded):
     @quiet
     def log_prob(self, value: Any) -> Any:
         low, high = self._limits()
-        return (
-            _overruled((value < low) | (value > high), -np.inf, self.base.log_prob(value)) - self._window()[2]
-        )
+        return _overruled((value < low) | (value > high), -np.inf, self.base.log_prob(value)) - self._window()[2]
 
     def log_cdf(self, value: Any) -> Any:
         return self._log_tails(value)[0]

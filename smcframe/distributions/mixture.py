@@ -106,23 +106,17 @@ class Mixture(Checked):
 
         # It lies between the least and the greatest of the components' own.
         pairs = zip(self._shares(), self.components, strict=True)
-        ends = [
-            (share == 0, each._tail_quantile(log_lower, log_upper) + 0.0 * share) for share, each in pairs
-        ]
+        ends = [(share == 0, each._tail_quantile(log_lower, log_upper) + 0.0 * share) for share, each in pairs]
         low = functools.reduce(np.minimum, [choose(unused, np.inf, end) for unused, end in ends])
         high = functools.reduce(np.maximum, [choose(unused, -np.inf, end) for unused, end in ends])
         inner = (
-            least_count(lambda k: reached(low + k), high - low) + low
-            if self.discrete
-            else bisect(reached, low, high)
+            least_count(lambda k: reached(low + k), high - low) + low if self.discrete else bisect(reached, low, high)
         )
         return choose(log_lower == -np.inf, low, choose(log_upper == -np.inf, high, inner + 0.0 * low))
 
     def _shares(self) -> list[Any]:
         shares = shares_of(self.weights, "Mixture")
-        if len(shares) != len(self.components) or not all(
-            isinstance(each, Distribution) for each in self.components
-        ):
+        if len(shares) != len(self.components) or not all(isinstance(each, Distribution) for each in self.components):
             kinds = ", ".join(type(each).__name__ for each in self.components)
             raise ModelError(
                 f"Mixture has {len(shares)} weight(s) and the components [{kinds}]: "
@@ -138,9 +132,7 @@ class Mixture(Checked):
     @quiet
     def _log_average(self, term: Callable[[Distribution], Any]) -> Any:
         pairs = zip(self._shares(), self.components, strict=True)
-        return log_sum_exp(
-            [_unless_unused(share, np.log(share) + term(each), -np.inf) for share, each in pairs]
-        )
+        return log_sum_exp([_unless_unused(share, np.log(share) + term(each), -np.inf) for share, each in pairs])
 
     def _log_density(self, term: Callable[[Distribution], Any]) -> Any:
         if not self.discrete and any(getattr(each, "discrete", False) for each in self.components):

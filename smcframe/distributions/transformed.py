@@ -101,13 +101,9 @@ class Transformed(Checked):
 
     def _source(self, value: Any) -> Any:
         if self._base.discrete:
-            raise UnsupportedError(
-                "Transformed has no density when its base is discrete: score the counts themselves."
-            )
+            raise UnsupportedError("Transformed has no density when its base is discrete: score the counts themselves.")
         if self.inverse is None:
-            raise UnsupportedError(
-                "Transformed has no density without inverse: give the function from y to w."
-            )
+            raise UnsupportedError("Transformed has no density without inverse: give the function from y to w.")
         return self.inverse(value)
 
     def _stretch(self, value: Any) -> Any:

@@ -46,9 +46,7 @@ class Parents:
 
     def weighted(self, log_weights: np.ndarray, part: slice = slice(None)) -> np.ndarray:
         """A move's own log-weights, plus those that carry over."""
-        return (
-            log_weights if self.log_weights is None else (self.log_weights[part] + self.shift) + log_weights
-        )
+        return log_weights if self.log_weights is None else (self.log_weights[part] + self.shift) + log_weights
 
 
 @attrs.frozen(eq=False)

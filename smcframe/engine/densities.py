@@ -21,9 +21,7 @@ def bandwidth(landmarks: np.ndarray, std: float, ess: float) -> float:
 def natural_range(landmarks: np.ndarray, width: float) -> tuple[float, float]:
     """A range that holds nearly all of the weight, but not so much of a heavy tail that the peak is lost."""
     reach = 16 * (landmarks[2] - landmarks[1]) or np.inf
-    return max(landmarks[0], landmarks[1] - reach) - 4 * width, min(
-        landmarks[3], landmarks[2] + reach
-    ) + 4 * width
+    return max(landmarks[0], landmarks[1] - reach) - 4 * width, min(landmarks[3], landmarks[2] + reach) + 4 * width
 
 
 def density(values: np.ndarray, weights: Weights, low: float, high: float, width: float) -> np.ndarray:

@@ -89,16 +89,12 @@ class Filter:
             columns = overlaid(columns, later.table.head(cloud.t))
             initial, kept = later.initial if later.initial.columns else initial, kept | later.kept
         extras |= {("initial", *key): column for key, column in initial.head(1).items()}
-        return Outcome(
-            self.state.log_likelihood, columns, extras, kept | {("filtered", cloud.t): last}, cloud
-        )
+        return Outcome(self.state.log_likelihood, columns, extras, kept | {("filtered", cloud.t): last}, cloud)
 
     def sample(self) -> Sample:
         """The filtered sample at the current step."""
         with np.errstate(all="ignore"):
-            return self.context.proposal.filtered(
-                self.state.cloud, self.context.series.moment(self.t), self.context
-            )
+            return self.context.proposal.filtered(self.state.cloud, self.context.series.moment(self.t), self.context)
 
     def close(self) -> None:
         self.keeper.close()
@@ -179,9 +175,7 @@ class Filter:
         record: dict[Key, Any] = {
             ("ess",): cloud.weights.ess,
             ("resampled",): lineage is not None,
-            ("distinct",): sum(self.communicator.allgather(lineage.fertile))
-            if lineage
-            else context.share.total,
+            ("distinct",): sum(self.communicator.allgather(lineage.fertile)) if lineage else context.share.total,
         }
         sample = context.proposal.filtered(cloud, moment, context)
         if options.predicted:
@@ -191,9 +185,7 @@ class Filter:
             record |= summarise("filtered", sample, context.summarised, options)
         if options.residuals:
             record |= residuals(before, cloud, moment, context)
-        record |= {
-            ("diagnostics", name): value for name, value in context.proposal.notes(cloud, context).items()
-        }
+        record |= {("diagnostics", name): value for name, value in context.proposal.notes(cloud, context).items()}
         return record, sample
 
     def _record(self, estimate: Estimate, records: Records, is_latest: bool) -> None:

@@ -56,9 +56,7 @@ class Lineage:
             for name, array in arrays.items():
                 taken[name][..., route.own] = array[..., self.ancestors[route.own] - self.share.start]
         if route is not None:
-            parcels = {
-                rank: [a.take(picks, -1) for a in arrays.values()] for rank, picks in route.sends.items()
-            }
+            parcels = {rank: [a.take(picks, -1) for a in arrays.values()] for rank, picks in route.sends.items()}
             for rank, parcel in self.share.communicator.exchange(parcels).items():
                 places, picks = route.arrivals[rank]
                 for target, array in zip(taken.values(), parcel, strict=True):
@@ -77,9 +75,7 @@ def _route(ancestors: np.ndarray, share: Share) -> Route:
     own: Any
     if np.all(ancestors[:-1] <= ancestors[1:]):
         cuts = np.searchsorted(ancestors, share.edges).tolist()
-        groups: dict[int, Any] = {
-            rank: slice(*cuts[rank : rank + 2]) for rank in np.flatnonzero(np.diff(cuts))
-        }
+        groups: dict[int, Any] = {rank: slice(*cuts[rank : rank + 2]) for rank in np.flatnonzero(np.diff(cuts))}
         own = groups.pop(share.communicator.rank, slice(0, 0))
     else:
         owners = np.searchsorted(share.edges, ancestors, "right") - 1

@@ -33,9 +33,7 @@ def check_fits(plan: Plan, smoother: Smoother | None, context: Context) -> None:
     particles = context.share.size * context.share.communicator.neighbours
     needed = 8 * particles * sum(numbers.values())
     if needed > _ALWAYS_FITS and needed > (available := available_memory()):
-        parts = "; ".join(
-            f"{size_in_words(8 * particles * n)} for {what}" for what, n in numbers.items() if n
-        )
+        parts = "; ".join(f"{size_in_words(8 * particles * n)} for {what}" for what, n in numbers.items() if n)
         raise TooLargeError(
             f"{context.share.total:,} particles need about {size_in_words(needed)} on this machine ({parts}), and "
             f"{size_in_words(available)} is available: use about {context.share.total * available // needed:,.0f} "

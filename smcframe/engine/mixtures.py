@@ -32,9 +32,7 @@ def quantiles(
     inverses = 1 / np.maximum(np.sqrt(variances), 0.01 * fine)
     for _ in range(_MOST_STEPS):
         sums = np.empty((share.blocks, len(waiting), 3))
-        share.each(
-            _kernels.distribution, means, inverses, weights.values, search[0, waiting], share.block, sums
-        )
+        share.each(_kernels.distribution, means, inverses, weights.values, search[0, waiting], share.block, sums)
         waiting = _kernels.refine(search, waiting, share.sum(sums), weights.total, fine)
         if not len(waiting):
             break
@@ -54,6 +52,4 @@ def _standard(probabilities: tuple[float, ...]) -> np.ndarray:
     """The start of a search, for a mean of 0 and a deviation of 1."""
     p = np.clip(probabilities, 1e-12, 1 - 1e-12)
     points = [statistics.NormalDist().inv_cdf(each) for each in p]
-    return np.array(
-        [points, p, -1.01 * np.sqrt((1 - p) / p), 1.01 * np.sqrt(p / (1 - p)), np.full(len(p), np.inf)]
-    )
+    return np.array([points, p, -1.01 * np.sqrt((1 - p) / p), 1.01 * np.sqrt(p / (1 - p)), np.full(len(p), np.inf)])

@@ -40,9 +40,7 @@ def _histogram(
     values: np.ndarray, weights: Weights, centre: float, spread: float, bins: np.ndarray, low: int, high: int
 ) -> np.ndarray:
     part = slice(low, high)
-    return kernels.histogram(
-        values[part], weights.values[part], weights.share.scale, centre, spread, bins[part]
-    )
+    return kernels.histogram(values[part], weights.values[part], weights.share.scale, centre, spread, bins[part])
 
 
 def _targets(sums: np.ndarray, found: np.ndarray, remainders: np.ndarray) -> np.ndarray:
@@ -51,9 +49,7 @@ def _targets(sums: np.ndarray, found: np.ndarray, remainders: np.ndarray) -> np.
     return (np.cumsum(sums[kept]) - sums[kept])[np.searchsorted(kept, found)] + remainders
 
 
-def _select(
-    values: np.ndarray, integers: np.ndarray, targets: np.ndarray, workers: Communicator
-) -> np.ndarray:
+def _select(values: np.ndarray, integers: np.ndarray, targets: np.ndarray, workers: Communicator) -> np.ndarray:
     values, integers = _distinct(values, integers)
     allowed = max(_MOST_GATHERED // workers.size, 4 * len(targets))
     while True:

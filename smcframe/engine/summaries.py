@@ -94,9 +94,7 @@ def summarise(stage: str, sample: Sample, names: Iterable[str], options: Summari
             variances = variances + moments.mean(within, weights)
         stds = np.sqrt(variances)
         marginals = [
-            _Marginal(
-                rows[row], None if within is None else within[row], weights, means.item(row), stds.item(row)
-            )
+            _Marginal(rows[row], None if within is None else within[row], weights, means.item(row), stds.item(row))
             for row in range(len(rows))
         ]
         record[stage, "mean", name], record[stage, "std", name] = means.reshape(shape), stds.reshape(shape)
@@ -105,9 +103,7 @@ def summarise(stage: str, sample: Sample, names: Iterable[str], options: Summari
             record[stage, "quantile", name] = found.reshape(*shape, -1)
         if options.density is True or name in (options.density or ()):
             ends = None if options.density is True else options.density[name]
-            parts = zip(
-                *(marginal.density(ends, values.dtype.kind != "f") for marginal in marginals), strict=True
-            )
+            parts = zip(*(marginal.density(ends, values.dtype.kind != "f") for marginal in marginals), strict=True)
             for statistic, part in zip(("density", "range", "mode"), parts, strict=True):
                 record[stage, statistic, name] = np.reshape(part, shape + np.shape(part[0]))
     if options.covariance and names:
@@ -126,9 +122,7 @@ class _Marginal:
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         if self.variances is None:
             return quantiles(self.values, self.weights, probabilities, self.mean, self.std)
-        return mixtures.quantiles(
-            self.values, self.variances, self.weights, probabilities, self.mean, self.std
-        )
+        return mixtures.quantiles(self.values, self.variances, self.weights, probabilities, self.mean, self.std)
 
     def density(self, ends: Range, integer: bool) -> tuple[np.ndarray, tuple[float, float], float]:
         landmarks = self.quantiles(densities.LANDMARKS)
@@ -158,9 +152,7 @@ def _covariance(sample: Sample, names: list[str], own_rows: dict[str, np.ndarray
     if sample.gaussian:
         within = sample.gaussian.covariance
         mean = moments.mean(within, sample.weights).reshape(within.shape[:2])
-        own = np.concatenate(
-            [own_rows.get(n, np.full(len(p), -1)) for n, p in zip(names, parts, strict=True)]
-        )
+        own = np.concatenate([own_rows.get(n, np.full(len(p), -1)) for n, p in zip(names, parts, strict=True)])
         places = np.flatnonzero(own >= 0)
         matrix[np.ix_(places, places)] += mean[np.ix_(own[places], own[places])]
         # A value that is not linear in the Gaussian ones comes from a draw of them, and covaries with that draw.

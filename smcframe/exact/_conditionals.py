@@ -25,9 +25,7 @@ from smcframe.model.signature import PREVIOUS
 from smcframe.model.step import Moment
 from smcframe.tracing import Equation
 
-_LOCATED = {
-    getattr(distributions, name) for name in ("Normal", "Cauchy", "Laplace", "StudentT", "PearsonVII")
-}
+_LOCATED = {getattr(distributions, name) for name in ("Normal", "Cauchy", "Laplace", "StudentT", "PearsonVII")}
 Indices = Mapping[int, np.ndarray]
 """For some dimensions, each particle's node."""
 
@@ -41,9 +39,7 @@ class Located:
     @classmethod
     def normal(cls, loc: np.ndarray, scale: np.ndarray | None = None) -> Located:
         one = np.ones((1,) * loc.ndim)
-        return cls(
-            [(Normal, {"share": one, "loc": reduced(loc), "scale": 0 * one if scale is None else scale})]
-        )
+        return cls([(Normal, {"share": one, "loc": reduced(loc), "scale": 0 * one if scale is None else scale})])
 
     @property
     def parents(self) -> set[int]:
@@ -65,9 +61,7 @@ class Located:
 
     def is_copy_of(self, origins: np.ndarray) -> bool:
         (kind, own), *others = self.parts
-        return (
-            not others and kind is Normal and not own["scale"].any() and np.array_equal(own["loc"], origins)
-        )
+        return not others and kind is Normal and not own["scale"].any() and np.array_equal(own["loc"], origins)
 
 
 @attrs.frozen(eq=False)
@@ -210,9 +204,7 @@ class Reader:
 
     def _fault(self, at: int, distribution: Distribution, indices: Indices, particle: int) -> ModelError:
         axes = self.lattice.axes * 2
-        node = ", ".join(
-            f"{axes[d].label}={axes[d].cells.nodes[own[particle]]:g}" for d, own in indices.items()
-        )
+        node = ", ".join(f"{axes[d].label}={axes[d].cells.nodes[own[particle]]:g}" for d, own in indices.items())
         where = f", at the node {node}" if node else ""
         return ModelError(
             f"{self._equation._place} gave no distribution for {axes[at].label!r} at {self._moment}{where}: "

@@ -21,9 +21,7 @@ Named = Mapping[str, tuple[Normals, tuple[int, ...]]]
 """Normal values by name, each with the shape of its rows."""
 
 
-def summarise_states(
-    stage: str, states: Normals, problem: Problem, form: GaussianForm, options: Summaries
-) -> Records:
+def summarise_states(stage: str, states: Normals, problem: Problem, form: GaussianForm, options: Summaries) -> Records:
     """`states` has a row for each step, and may begin with one for x0."""
     names, components = problem.summarised(options), problem.dynamics.signature.components
     normal = {
@@ -69,11 +67,7 @@ def _linear_derived(names: list[str], states: Normals, problem: Problem, form: G
     dynamics, graph = problem.dynamics, traced.graph
     vector = set(vector_nodes(traced, dynamics, form.rows))
     degrees = calculus.degrees(graph, calculus.sources(graph, traced.nodes), vector)
-    outputs = {
-        name: traced.outputs[name]
-        for name in names
-        if all(degrees[node] < 2 for node in traced.outputs[name])
-    }
+    outputs = {name: traced.outputs[name] for name in names if all(degrees[node] < 2 for node in traced.outputs[name])}
     if not outputs:
         return {}
     linear = attrs.evolve(traced, outputs=outputs)

@@ -55,9 +55,7 @@ def grid(
             run.go_back()
         result = run.result()
     if run.steps < len(problem.series):
-        reason = (
-            "no node that holds any mass could give it. Widen the bounds, or give the noise heavier tails"
-        )
+        reason = "no node that holds any mass could give it. Widen the bounds, or give the noise heavier tails"
         raise problem.impossible(run.steps + 1, reason, result)
     run.adequacy.warn_of_bounds()
     run.adequacy.warn_of_spacing()

@@ -133,9 +133,7 @@ def _moments(distribution: Distribution, weights: np.ndarray, rows: tuple[int, .
     variance = _mixed(distribution.variance + np.square(means - mean[:, None]), weights)
     found = {"mean": mean, "std": np.sqrt(variance)}
     return {
-        key: np.broadcast_to(each, rows or 1).reshape(rows)
-        for key, each in found.items()
-        if np.isfinite(each).all()
+        key: np.broadcast_to(each, rows or 1).reshape(rows) for key, each in found.items() if np.isfinite(each).all()
     }
 
 

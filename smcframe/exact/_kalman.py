@@ -66,9 +66,7 @@ def extended_kalman(
     return _run("extended-kalman", problem, smooth, summary_options(summaries))
 
 
-def kalman_log_likelihood(
-    model: Model, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None
-) -> float:
+def kalman_log_likelihood(model: Model, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> float:
     """That of `kalman`, with no time spent on summaries. It is -inf if an observation is impossible."""
     problem = Problem.of(model, y, times, t0, covariates)
     with np.errstate(all="ignore"):
@@ -78,9 +76,7 @@ def kalman_log_likelihood(
     return float(np.cumsum(done.increments)[-1]) if done.steps == len(problem.series) else -math.inf
 
 
-def is_linear_gaussian(
-    model: Model, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None
-) -> bool:
+def is_linear_gaussian(model: Model, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> bool:
     """Whether `kalman` takes this model, with data of this form."""
     try:
         with np.errstate(all="ignore"):

@@ -33,9 +33,7 @@ def of_normals(means: np.ndarray, stds: np.ndarray, name: str, options: Summarie
         natural = means[..., None] + widths * np.array([-4.5, 4.5])
         found["range"] = natural if ends is None else np.full_like(natural, ends)
         points = np.linspace(found["range"][..., 0], found["range"][..., 1], densities.POINTS, axis=-1)
-        found["density"] = np.exp(-0.5 * ((points - means[..., None]) / widths) ** 2) / (
-            widths * np.sqrt(2 * np.pi)
-        )
+        found["density"] = np.exp(-0.5 * ((points - means[..., None]) / widths) ** 2) / (widths * np.sqrt(2 * np.pi))
         found["mode"] = means
     return found
 
@@ -91,9 +89,7 @@ class Atoms:
         points, spacing = np.linspace(*ends, densities.POINTS, retstep=True)
         # Averaged over a cell or a point's share of the range, whichever is wider.
         reach = 0.5 * max(spacing, np.interp(0.5, below[1:], np.diff(edges)))
-        heights = (np.interp(points + reach, edges, below) - np.interp(points - reach, edges, below)) / (
-            2 * reach
-        )
+        heights = (np.interp(points + reach, edges, below) - np.interp(points - reach, edges, below)) / (2 * reach)
         mode = self.values[np.argmax(masses)] if self._exact else self._peak(masses, heights, ends)
         return {"density": heights, "range": np.array(ends), "mode": np.float64(mode)}
 

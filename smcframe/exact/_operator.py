@@ -113,11 +113,7 @@ class Operator:
 
         if moves:
             require(24 * shape[0] * shape[2])
-        table = (
-            Shift(weights(np.arange(shape[0])))
-            if moves
-            else tabulated(weights, shape, require, self._lasting)
-        )
+        table = Shift(weights(np.arange(shape[0]))) if moves else tabulated(weights, shape, require, self._lasting)
         return _Stage(table, batches, rows, old, self._count + at)
 
     def _folded(self, array: np.ndarray, groups: list[list[int]]) -> np.ndarray:

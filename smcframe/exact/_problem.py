@@ -119,9 +119,7 @@ class Problem:
         error.step, error.result = step, result
         return error
 
-    def result(
-        self, settings: Mapping[str, Any], options: Summaries, columns: Records, extras: Records
-    ) -> Result:
+    def result(self, settings: Mapping[str, Any], options: Summaries, columns: Records, extras: Records) -> Result:
         model = self.dynamics.model
         result = Result(
             # A running sum, as a run by particles keeps.

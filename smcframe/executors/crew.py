@@ -57,9 +57,7 @@ class Crew:
             self._kill()
             for sockets in ends.values():
                 _close(sockets)
-            raise WorkerError(
-                f"{helpers} processes cannot be started ({error}): use fewer workers."
-            ) from error
+            raise WorkerError(f"{helpers} processes cannot be started ({error}): use fewer workers.") from error
         self.link = SocketLink(0, ends[0], 0.0, self._lost)
         _crews.add(self)
 
@@ -76,12 +74,8 @@ class Crew:
 
     def is_fit(self, helpers: int) -> bool:
         """Whether there are enough, all alive, and none holds an older version of a module than the caller."""
-        current = (
-            getattr(sys.modules.get(name), "__spec__", None) is spec for name, spec in self._modules.items()
-        )
-        return (
-            helpers <= self.helpers and all(each.poll() is None for each in self._processes) and all(current)
-        )
+        current = (getattr(sys.modules.get(name), "__spec__", None) is spec for name, spec in self._modules.items())
+        return helpers <= self.helpers and all(each.poll() is None for each in self._processes) and all(current)
 
     def release(self) -> None:
         """Keeps the helpers, which must be idle, for a later run."""
@@ -165,9 +159,7 @@ def _open_files(more: int) -> Iterator[None]:
 
             soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
             if 0 < soft < 4 * more:
-                resource.setrlimit(
-                    resource.RLIMIT_NOFILE, (min(soft + more, hard) if hard > 0 else soft + more, hard)
-                )
+                resource.setrlimit(resource.RLIMIT_NOFILE, (min(soft + more, hard) if hard > 0 else soft + more, hard))
                 restoring.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
         yield
 
@@ -177,9 +169,7 @@ def _fate(code: int | None) -> str:
         return "closed its connection"
     if code >= 0:
         return f"exited with status {code}"
-    return (
-        f"was killed by {signal.Signals(-code).name if -code in set(signal.Signals) else f'signal {-code}'}"
-    )
+    return f"was killed by {signal.Signals(-code).name if -code in set(signal.Signals) else f'signal {-code}'}"
 
 
 @atexit.register

@@ -96,9 +96,7 @@ class Report:
             value = shipping.apart(shipping.reply(task()))
         except BaseException as error:
             failure = Failure.of(error, worker)
-        distinct = dict.fromkeys(
-            (str(each.message), each.category, each.filename, each.lineno) for each in noted
-        )
+        distinct = dict.fromkeys((str(each.message), each.category, each.filename, each.lineno) for each in noted)
         noted.clear()
         return cls(value, failure, tuple(map(shipping.reply, distinct)))
 

@@ -91,9 +91,7 @@ def serve(rank: int, ends: str) -> None:
     threading.Thread(target=_exit_with_caller, args=(os.dup(0),), daemon=True).start()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     pairs = (map(int, each.split(":")) for each in ends.split(","))
-    link = SocketLink(
-        rank, {other: socket.socket(fileno=number) for other, number in pairs}, 0.0, lambda _: None
-    )
+    link = SocketLink(rank, {other: socket.socket(fileno=number) for other, number in pairs}, 0.0, lambda _: None)
     helper = Helper(link)
     while True:
         job, packed = link.receive(0)

@@ -41,9 +41,7 @@ class Multiprocessing(Executor):
         return _ProcessTeam(size) if size > 1 else Team()
 
 
-def _dealt(
-    crew: Crew, ranks: range, function: Callable[[Any], T], items: Sequence[Any]
-) -> Iterator[tuple[int, T]]:
+def _dealt(crew: Crew, ranks: range, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T]]:
     """Gives each helper the next task as soon as it reports on its last."""
     link, waiting, running = crew.link, collections.deque(enumerate(items)), {}
 

@@ -67,9 +67,7 @@ def _shipped(value: Any, modules: dict[str, Any], loose: bool) -> Any:
 
 
 class _Shipper(cloudpickle.Pickler):
-    def __init__(
-        self, stream: io.BytesIO, modules: dict, loose: bool, registered: contextlib.ExitStack
-    ) -> None:
+    def __init__(self, stream: io.BytesIO, modules: dict, loose: bool, registered: contextlib.ExitStack) -> None:
         super().__init__(stream, 5)
         self.classes: dict[int, type] = {}
         self._modules, self._loose, self._registered = modules, loose, registered
@@ -127,9 +125,7 @@ class Replier(cloudpickle.Pickler):
 
 
 def _in_script(value: Any) -> bool:
-    return (
-        value.__module__ == "__main__" and getattr(sys.modules["__main__"], value.__qualname__, None) is value
-    )
+    return value.__module__ == "__main__" and getattr(sys.modules["__main__"], value.__qualname__, None) is value
 
 
 def _original(token: int) -> type:

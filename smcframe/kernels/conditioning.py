@@ -26,9 +26,7 @@ def _set(tile: Column, entry: Value, vector: Value) -> None:
     tile.store(entry * LANES, vector)
 
 
-def _emit_fetch(
-    tile: Column, to: Value, matrix: Column, start: Value, count: Value, size: Value, first: Value
-) -> None:
+def _emit_fetch(tile: Column, to: Value, matrix: Column, start: Value, count: Value, size: Value, first: Value) -> None:
     """Copies `count` entries of a matrix for `size` particles. Lanes past the last particle hold anything."""
     with loop(count.constant(0), count, 1) as entry:
         with when(size == 1):
@@ -37,9 +35,7 @@ def _emit_fetch(
             _set(tile, to + entry, matrix.load((start + entry) * size + first, LANES))
 
 
-def _emit_put(
-    tile: Column, start: Value, matrix: Column, to: Value, count: Value, size: Value, first: Value
-) -> None:
+def _emit_put(tile: Column, start: Value, matrix: Column, to: Value, count: Value, size: Value, first: Value) -> None:
     with loop(count.constant(0), count, 1) as entry:
         offset = (to + entry) * size
         with when(first + LANES <= size):
@@ -157,9 +153,7 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def innovate(
-    gain: np.ndarray, values: np.ndarray, means: np.ndarray, out: np.ndarray, scores: np.ndarray
-) -> None:
+def innovate(gain: np.ndarray, values: np.ndarray, means: np.ndarray, out: np.ndarray, scores: np.ndarray) -> None:
     """Solves L e = values - means. `out` gets e, then K e and A e, and `scores` the normal log density."""
     p, size, shared = len(values), len(scores), gain.shape[2] == 1
     scores[:] = -p * _HALF_LOG_TWO_PI

@@ -19,9 +19,7 @@ _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _SCORING_LANES = 32 if WIDE else 16
 
 
-def _emit_sample(
-    key: Value, step: Value, draw: Value, start: Value, loc: Any, scale: Any, out: Column
-) -> None:
+def _emit_sample(key: Value, step: Value, draw: Value, start: Value, loc: Any, scale: Any, out: Column) -> None:
     with normal_runs(key, step, draw, start, out) as (offset, normal):
         centre, spread = (load(each, offset, normal.lanes) for each in (loc, scale))
         out.store(offset, centre + where(spread >= 0.0, spread, math.nan) * normal)

@@ -130,9 +130,7 @@ def _alike(*operands: Any) -> list[Value]:
     """Values and Python numbers, as Values of one width."""
     values = [each for each in operands if isinstance(each, Value)]
     lanes = max(each.lanes for each in values)
-    return [
-        (each if isinstance(each, Value) else values[0].constant(each)).spread(lanes) for each in operands
-    ]
+    return [(each if isinstance(each, Value) else values[0].constant(each)).spread(lanes) for each in operands]
 
 
 def _suffix(value: Value) -> str:

@@ -190,6 +190,5 @@ def _holds_compiled_code(name: str, namespace: dict[str, Any]) -> bool:
     if name.partition(".")[0] in {"numba", "numpy", "llvmlite", "__main__", *sys.stdlib_module_names}:
         return False
     return name != "smcframe" and any(
-        issubclass(type(value), _COMPILED) or _home(value).startswith(_PACKAGE)
-        for value in list(namespace.values())
+        issubclass(type(value), _COMPILED) or _home(value).startswith(_PACKAGE) for value in list(namespace.values())
     )

@@ -109,9 +109,7 @@ def density(
 
 
 @kernel
-def refine(
-    search: np.ndarray, waiting: np.ndarray, sums: np.ndarray, total: float, fine: float
-) -> np.ndarray:
+def refine(search: np.ndarray, waiting: np.ndarray, sums: np.ndarray, total: float, fine: float) -> np.ndarray:
     """One step of Halley's method for each `waiting` quantile, or a bisection. Gives those that still wait.
 
     A column of `search` has the point, the probability, the two ends of the bracket, and the last step's length.
@@ -123,10 +121,7 @@ def refine(
         search[2 if excess < 0 else 3, at] = point
         low, high = search[2, at], search[3, at]
         guess = point - excess / max(slope - 0.5 * excess * bend / slope, 0.5 * slope)
-        close = (
-            abs(excess) <= 1e-4 * min(probability, 1 - probability)
-            and abs(excess * bend) <= 1e-3 * slope * slope
-        )
+        close = abs(excess) <= 1e-4 * min(probability, 1 - probability) and abs(excess * bend) <= 1e-3 * slope * slope
         if not (low <= guess <= high and (close or abs(guess - point) < 0.7 * search[4, at])):
             guess, close = (point, True) if abs(excess) < 1e-15 else (0.5 * (low + high), False)
         search[0, at], search[4, at] = guess, abs(guess - point)

@@ -73,9 +73,7 @@ def _interleaved(even: Value, odd: Value) -> Value:
     return shuffle(even, odd, [lane // 2 + even.lanes * (lane % 2) for lane in range(2 * even.lanes)])
 
 
-def emit_run(
-    pairs: Callable[..., Pair], key: Value, step: Value, draw: Value, first: Value, lanes: int
-) -> Value:
+def emit_run(pairs: Callable[..., Pair], key: Value, step: Value, draw: Value, first: Value, lanes: int) -> Value:
     """`emit_uniforms` or `emit_normals`, for `lanes` particles from the even particle `first` on."""
     return _interleaved(*pairs(key, step, draw, count_from(first >> 1, lanes // 2)))
 

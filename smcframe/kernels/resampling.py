@@ -65,9 +65,7 @@ def fill_ends(comb: Comb, weights: np.ndarray, before: int, ends: np.ndarray) ->
 
 
 @kernel
-def fill_ancestors(
-    comb: Comb, weights: np.ndarray, before: int, first: int, low: int, out: np.ndarray
-) -> int:
+def fill_ancestors(comb: Comb, weights: np.ndarray, before: int, first: int, low: int, out: np.ndarray) -> int:
     """Writes the ancestors that `weights` give to the offspring numbered from `low`, which `out` holds.
 
     `before` is the integer weight ahead of these particles, and `first` the number of the first. Gives how many

@@ -196,9 +196,7 @@ def _sampler(begin: Callable[..., Value], attempt: Callable[..., Value]) -> Call
                 values = where((values == _PENDING) & (number.get() >= _ATTEMPTS), math.nan, values)
                 for lane in range(_LANES):
                     out.set(indices.lane(lane), values.lane(lane))
-                _append(
-                    pending, count, indices, (values == _PENDING) & (ir.count_from(offset, _LANES) < waiting)
-                )
+                _append(pending, count, indices, (values == _PENDING) & (ir.count_from(offset, _LANES) < waiting))
             number.set(number.get() + 1)
 
     return sample

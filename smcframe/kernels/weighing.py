@@ -65,9 +65,7 @@ def _emit_exponentiate(log: Column, top: Value, scale: Value, out: Column) -> tu
     return _sum_of(total.get()), _sum_of(squares.get()), _sum_of(integers.get())
 
 
-def _emit_moments(
-    a: Column, b: Column, weights: Column, centre_a: Value, centre_b: Value
-) -> tuple[Value, ...]:
+def _emit_moments(a: Column, b: Column, weights: Column, centre_a: Value, centre_b: Value) -> tuple[Value, ...]:
     first, second = (Variable(centre_a.constant(0).spread(LANES)) for _ in range(2))
     with loop(a.size.constant(0), a.size, LANES) as offset:
         weight = where(count_from(offset, LANES) < a.size, weights.load(offset, LANES), 0.0)

@@ -35,9 +35,7 @@ def as_dates(values: Any) -> pd.Index:
         except (ValueError, TypeError) as error:
             raise DataError(f"The times are neither numbers nor ISO dates: {error}".splitlines()[0]) from None
     if dates.hasnans:
-        raise DataError(
-            f"The date of row {np.argmax(dates.isna()) + 1} is missing: fill it in, or drop the row."
-        )
+        raise DataError(f"The date of row {np.argmax(dates.isna()) + 1} is missing: fill it in, or drop the row.")
     return dates
 
 
@@ -71,9 +69,7 @@ class Clock:
     def count(self, dates: pd.Index) -> np.ndarray:
         """The dates as times."""
         if (self.unit == "periods") != (type(dates).__name__ == "PeriodIndex"):
-            raise DataError(
-                "The times mix periods and dates: give them all in the form of the series' index."
-            )
+            raise DataError("The times mix periods and dates: give them all in the form of the series' index.")
         return 1 + (_ticks(dates, self.unit) - self.origin) / self.length
 
     def following(self, dates: pd.Index, steps: int) -> pd.Index:

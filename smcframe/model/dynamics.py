@@ -41,10 +41,7 @@ class Dynamics:
         """Draws x0."""
         step = Step(self, "initial", {}, moment, batch)
         new = self.realise(self._guarded(self.model.initial, step, step), step)
-        zeros = {
-            LAST_Y + name: np.zeros((*output.rows, batch.size))
-            for name, output in self.signature.outputs.items()
-        }
+        zeros = {LAST_Y + name: np.zeros((*output.rows, batch.size)) for name, output in self.signature.outputs.items()}
         return self.carry(new, new | zeros, moment, batch)
 
     def transition(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
@@ -127,9 +124,7 @@ class Dynamics:
             new = new | {PREVIOUS_Y + name: x[LAST_Y + name] for name in outputs}
             drawn = self.observe(new, moment, batch) if moment.present < self.signature.width else None
             for name, output in outputs.items():
-                last = np.full(
-                    (*output.rows, batch.size), output.pick(moment.y) if moment.present else np.nan
-                )
+                last = np.full((*output.rows, batch.size), output.pick(moment.y) if moment.present else np.nan)
                 new[LAST_Y + name] = last if drawn is None else np.where(np.isnan(last), drawn[name], last)
         return new
 

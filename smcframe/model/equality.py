@@ -35,9 +35,7 @@ def same(first: Any, second: Any) -> bool:
 
 def same_model(self: Any, other: Any) -> bool:
     fields = _fields(self)
-    return self is other or (
-        type(self) is type(other) and fields is not None and same(fields, _fields(other))
-    )
+    return self is other or (type(self) is type(other) and fields is not None and same(fields, _fields(other)))
 
 
 def model_hash(self: Any) -> int:

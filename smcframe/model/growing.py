@@ -18,15 +18,9 @@ def one_row(value: Any, time: Any, t0: Any, covariates: Any) -> Series:
     """One observation: a number, a sequence of columns' values, a mapping, or a row of a frame."""
     named = isinstance(value, Mapping) or type(value).__name__ == "Series"
     if covariates is not None and not hasattr(covariates, "items"):
-        raise DataError(
-            f"covariates is {type(covariates).__name__}: give a mapping from names to this step's values."
-        )
+        raise DataError(f"covariates is {type(covariates).__name__}: give a mapping from names to this step's values.")
     rows = None if covariates is None else {name: [each] for name, each in covariates.items()}
-    y = (
-        {name: [each] for name, each in value.items()}
-        if named
-        else [np.nan if value is np.ma.masked else value]
-    )
+    y = {name: [each] for name, each in value.items()} if named else [np.nan if value is np.ma.masked else value]
     return as_series(y, None if time is None else [time], t0, rows)
 
 
@@ -74,9 +68,7 @@ class GrowingSeries:
     def series(self) -> Series:
         """The committed rows, with their dates as an index."""
         series = self._view(self._length)
-        return attrs.evolve(
-            series, labels=None if self._dates is None else as_dates(self._dates[: self._length])
-        )
+        return attrs.evolve(series, labels=None if self._dates is None else as_dates(self._dates[: self._length]))
 
     def _view(self, length: int) -> Series:
         arrays = {key: buffer[:length] for key, buffer in self._buffers.items()}
@@ -98,20 +90,14 @@ class GrowingSeries:
         clock, length = self._first.clock, self._length
         last = self._buffers["times"].item(length - 1)
         if time is not None and are_dates([time]) != (clock is not None):
-            raise DataError(
-                f"The time of step {length + 1} is {time!r}: give dates at every step, or at none."
-            )
+            raise DataError(f"The time of step {length + 1} is {time!r}: give dates at every step, or at none.")
         if clock is None or self._dates is None:
             now = last + 1 if time is None else float(numbers_in([time], "the time").item())
         else:
-            dates = (
-                clock.following(as_dates(self._dates[:length][-3:]), 1) if time is None else as_dates([time])
-            )
+            dates = clock.following(as_dates(self._dates[:length][-3:]), 1) if time is None else as_dates([time])
             now, self._dates[length:] = clock.count(dates).item(), [dates[0]]
         if not now >= last:
-            raise DataError(
-                f"The time of step {length + 1}, {time}, is before the last one: give them in order."
-            )
+            raise DataError(f"The time of step {length + 1}, {time}, is before the last one: give them in order.")
         return now
 
 
@@ -121,8 +107,4 @@ def _arrays(series: Series) -> dict[Any, np.ndarray]:
 
 
 def _shapes(shapes: Mapping[Any, tuple[int, ...]]) -> list[str]:
-    return [
-        key[0] + (f" ({shape[0]} values)" if shape else "")
-        for key, shape in shapes.items()
-        if type(key) is tuple
-    ]
+    return [key[0] + (f" ({shape[0]} values)" if shape else "") for key, shape in shapes.items() if type(key) is tuple]

@@ -101,9 +101,7 @@ def _observations(y: Any) -> tuple[np.ndarray, dict[str, int] | None, Any]:
 def _shared_index(columns: Mapping[Any, Any]) -> Any:
     indexes = [column.index for column in columns.values() if _is_pandas(column, "Series", "DataFrame")]
     if any(not index.equals(indexes[0]) for index in indexes):
-        raise DataError(
-            "The data's columns have different indexes: align them first, with pandas.DataFrame(y)."
-        )
+        raise DataError("The data's columns have different indexes: align them first, with pandas.DataFrame(y).")
     return indexes[0] if indexes else None
 
 
@@ -126,9 +124,7 @@ def numbers_in(given: Any, what: str) -> np.ndarray:
     array = array.astype(np.float64, copy=False)
     if np.isinf(array).any():
         row = np.argwhere(np.isinf(array))[0, 0] + 1
-        raise DataError(
-            f"Row {row} of {what} is infinite (a log of zero, perhaps): use NaN if it is missing."
-        )
+        raise DataError(f"Row {row} of {what} is infinite (a log of zero, perhaps): use NaN if it is missing.")
     return array
 
 
@@ -162,9 +158,7 @@ def _timed(values: np.ndarray, names: Any, labels: Any, times: Any, t0: Any, cov
         times = numbers_in(times, "the times").astype(np.float64)
     _check_order(times, labels if clock else times)
     start = _start(t0, times, clock)
-    return Series(
-        values, names, times, start, checked_covariates(covariates, steps, own_labels), labels, clock
-    )
+    return Series(values, names, times, start, checked_covariates(covariates, steps, own_labels), labels, clock)
 
 
 def _check_order(times: np.ndarray, shown: Any) -> None:
@@ -199,24 +193,18 @@ def checked_covariates(given: Any, steps: int, labels: Any = None) -> dict[str, 
     if given is None:
         return {}
     if not (isinstance(given, Mapping) or _is_pandas(given, "DataFrame")):
-        raise DataError(
-            f"covariates is {type(given).__name__}: give a mapping from names to rows, or a frame."
-        )
+        raise DataError(f"covariates is {type(given).__name__}: give a mapping from names to rows, or a frame.")
     checked = {}
     for name, column in given.items():
         array = numbers_in(column, f"covariate {name!r}")
         if len(array) != steps:
-            raise DataError(
-                f"The covariate {name!r} has {len(array)} row(s) for {steps} step(s): give one for each."
-            )
+            raise DataError(f"The covariate {name!r} has {len(array)} row(s) for {steps} step(s): give one for each.")
         index = column.index if _is_pandas(column, "Series", "DataFrame") else None
         if type(index) is type(labels) and _is_pandas(index, "DatetimeIndex", "PeriodIndex"):
             _check_same_dates(name, index, labels)
         if np.isnan(array).any():
             row = np.argwhere(np.isnan(array))[0, 0] + 1
-            raise DataError(
-                f"Row {row} of covariate {name!r} is missing: only observations may be, so fill it in."
-            )
+            raise DataError(f"Row {row} of covariate {name!r} is missing: only observations may be, so fill it in.")
         array.flags.writeable = False
         checked[str(name)] = array
     return checked

@@ -46,9 +46,7 @@ def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
 def parameters(model: Any) -> dict[str, Any]:
     """The numeric parameters of a model, by path."""
     return {
-        path: value
-        for path, value in leaves(model)
-        if isinstance(value, numbers.Real) and not isinstance(value, bool)
+        path: value for path, value in leaves(model) if isinstance(value, numbers.Real) and not isinstance(value, bool)
     }
 
 
@@ -133,9 +131,7 @@ def _rebuild(value: Any, changes: dict[_Path, _Change]) -> Any:
     items = list(children.values())
     if isinstance(value, np.ndarray):
         if varying:
-            raise OptionError(
-                "An entry of an array cannot vary by particle: make the field a tuple of floats."
-            )
+            raise OptionError("An entry of an array cannot vary by particle: make the field a tuple of floats.")
         return np.array(items)
     return type(value)._make(items) if hasattr(value, "_make") else type(value)(items)
 

@@ -136,18 +136,14 @@ class Series:
             if name not in names:
                 raise DataError(f"the data have no column {name!r}. {suggest(name, names)}")
             if names[name] != width:
-                raise DataError(
-                    f"the model observes {width} value(s) of {name!r}, and the data have {names[name]}."
-                )
+                raise DataError(f"the model observes {width} value(s) of {name!r}, and the data have {names[name]}.")
         for name in names:
             if name not in widths:
                 raise DataError(
                     f"the model does not observe the column {name!r}: pass only {list(widths)}, "
                     "and any covariates as covariates=."
                 )
-        groups = dict(
-            zip(names, np.split(self.values, np.cumsum(list(names.values()))[:-1], axis=1), strict=True)
-        )
+        groups = dict(zip(names, np.split(self.values, np.cumsum(list(names.values()))[:-1], axis=1), strict=True))
         return np.hstack([groups[name] for name in widths])
 
 

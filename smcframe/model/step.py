@@ -86,9 +86,7 @@ class Step:
         "covariates", "dt", "size", "t", "time",
     )  # fmt: skip
 
-    def __init__(
-        self, dynamics: Dynamics, method: str, state: Mapping[str, Any], moment: Moment, batch: Batch
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, method: str, state: Mapping[str, Any], moment: Moment, batch: Batch) -> None:
         self.t = moment.t
         self.time = moment.time
         self.dt = moment.dt

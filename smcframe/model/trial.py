@@ -50,9 +50,7 @@ def _check_declarations(model: Model) -> None:
     name = type(model).__name__
     substep, accumulators = getattr(model, "max_substep", None), getattr(model, "accumulators", ())
     if substep is not None and not (isinstance(substep, numbers.Real) and float(substep) > 0):
-        raise ModelError(
-            f"{name}.max_substep is {substep!r}: give a positive number, or None for no sub-steps."
-        )
+        raise ModelError(f"{name}.max_substep is {substep!r}: give a positive number, or None for no sub-steps.")
     if not isinstance(accumulators, tuple | list):
         raise ModelError(f"{name}.accumulators is {accumulators!r}: give a tuple of components' names.")
 
@@ -98,9 +96,7 @@ class _Trial(Dynamics):
     def _score(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
         return {"the log density": self.log_likelihood(x, moment, batch)}
 
-    def _compare(
-        self, method: str, run: Callable[[Arrays, Moment, Batch], Arrays], x: Arrays, t: int
-    ) -> Arrays:
+    def _compare(self, method: str, run: Callable[[Arrays, Moment, Batch], Arrays], x: Arrays, t: int) -> Arrays:
         """Runs a method on the whole batch and on its two parts, which must come to the same."""
         moment, (cut, rest) = self.series.moment(t), self.sizes
         self._drew_from_rng, before = False, _global_generator()
@@ -154,9 +150,7 @@ class _Trial(Dynamics):
         step = Step(self, "derived", x, moment, self._whole())
         forms = self._forms(self.call(self.model.derived, step), step)
         for name in forms.keys() & self.signature.components.keys():
-            raise ModelError(
-                f"{step._place()} returned {name!r}, which is a component: give it another name."
-            )
+            raise ModelError(f"{step._place()} returned {name!r}, which is a component: give it another name.")
         self.signature.derived = forms
 
     def _forms(self, given: Any, step: Step) -> dict[str, Component]:
@@ -165,9 +159,7 @@ class _Trial(Dynamics):
         forms = {}
         for name, source in given.items():
             if not isinstance(name, str) or not name or name.startswith(HIDDEN):
-                raise ModelError(
-                    f"{step._place()} returned the name {name!r}: use text that does not begin with ~."
-                )
+                raise ModelError(f"{step._place()} returned the name {name!r}: use text that does not begin with ~.")
             value = self.draw(source, step) if isinstance(source, Distribution) else source
             if isinstance(value, list | tuple) or np.asarray(value).dtype.kind not in "biuf":
                 raise faults.not_numbers(repr(name), value, step)
@@ -206,9 +198,7 @@ class _Trial(Dynamics):
         except UnsupportedError:  # it has a density alone, so the data say what it takes
             present = self.series.values[~np.isnan(self.series.values)]
             value = present[0] if len(present) else 1.0
-            terms = self._guarded(
-                distribution.log_prob, step, np.full((width, 1), value) if width > 1 else value
-            )
+            terms = self._guarded(distribution.log_prob, step, np.full((width, 1), value) if width > 1 else value)
             shape = np.shape(terms) if np.ndim(terms) > 1 else (width, 1) if width > 1 else ()
         if len(shape) > 2 or (len(shape) == 2 and shape[0] == step.size != width):
             raise faults.wrong_shape(repr(name), (shape[0], 1) if len(shape) == 2 else shape, None, step)
@@ -217,11 +207,7 @@ class _Trial(Dynamics):
     def settle(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
         """Also finds components that start as integers and go on as floats."""
         if component.integer:
-            is_float = (
-                not source.discrete
-                if isinstance(source, Distribution)
-                else np.asarray(source).dtype.kind == "f"
-            )
+            is_float = not source.discrete if isinstance(source, Distribution) else np.asarray(source).dtype.kind == "f"
             if is_float:
                 forms = self.signature.derived if step._method == "derived" else self.signature.components
                 forms[name] = Component(component.rows)

@@ -64,9 +64,7 @@ def condition(
 def log_density(root: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """That of a normal distribution about zero, whose root is lower triangular."""
     scores = np.empty(deviations.shape[1])
-    _kernels.innovate(
-        _plain(root), np.zeros(len(root)), _plain(deviations), np.empty(deviations.shape), scores
-    )
+    _kernels.innovate(_plain(root), np.zeros(len(root)), _plain(deviations), np.empty(deviations.shape), scores)
     return scores
 
 

@@ -64,8 +64,6 @@ class Auxiliary(Proposal):
         """Its log, but for a constant."""
         if self._guide.weighs_exactly:
             return self._guide.move(x, moment, batch)[1]
-        weights = np.array(
-            [self._guide.move(x, moment, batch.child(trial))[1] for trial in range(self.trials)]
-        )
+        weights = np.array([self._guide.move(x, moment, batch.child(trial))[1] for trial in range(self.trials)])
         top = np.maximum(weights.max(axis=0), -1e300)
         return top + np.log(np.exp(weights - top).sum(axis=0))

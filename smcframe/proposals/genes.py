@@ -59,9 +59,7 @@ def _pair(place: str, given: Any) -> Bounds:
 def genes_of(context: Context, bounds: Any, crossover: Any, mutation: Any) -> tuple[Gene, ...]:
     """Each option is one value for all, or a mapping by component, or by row as in `x[0]`."""
     model, components = type(context.dynamics.model).__name__, context.dynamics.signature.components
-    rows = [
-        (name, row if form.rows else None) for name, form in components.items() for row in range(form.width)
-    ]
+    rows = [(name, row if form.rows else None) for name, form in components.items() for row in range(form.width)]
     noisy = _noisy_rows(context)
     if not noisy:
         raise UnsupportedError(f'{model}.transition has no noise for genetic to replace: use "system-noise".')
@@ -71,18 +69,14 @@ def genes_of(context: Context, bounds: Any, crossover: Any, mutation: Any) -> tu
     for option, given in options.items():
         for name in given if isinstance(given, Mapping) else ():
             if name not in known:
-                raise UnknownNameError(
-                    f"{option} names {name!r}, which {model} lacks. {suggest(name, known)}"
-                )
+                raise UnknownNameError(f"{option} names {name!r}, which {model} lacks. {suggest(name, known)}")
             if option != "bounds" and given[name] and name not in movable:
                 raise OptionError(
                     f"{option} gives {name!r} a rate, but {model}.transition gives it no noise of its own: "
                     "leave it out."
                 )
     return tuple(
-        Gene(
-            name, row, components[name].integer, *(_chosen(*option, name, row) for option in options.items())
-        )
+        Gene(name, row, components[name].integer, *(_chosen(*option, name, row) for option in options.items()))
         for name, row in noisy
     )
 

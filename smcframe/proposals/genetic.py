@@ -58,9 +58,7 @@ class Genetic(Proposal):
     """
 
     bounds: Bounds | dict[str, Bounds] = attrs.field(converter=as_bounds, hash=False)
-    crossover: float | dict[str, float] = attrs.field(
-        default=0.05, converter=as_rates("crossover"), hash=False
-    )
+    crossover: float | dict[str, float] = attrs.field(default=0.05, converter=as_rates("crossover"), hash=False)
     mutation: float | dict[str, float] = attrs.field(default=0.15, converter=as_rates("mutation"), hash=False)
     bits: int = attrs.field(default=8, converter=_bits)
     grow: Callable[..., Arrays] = attrs.field(default=operators.noise_free_growth, validator=_is_function)
@@ -142,9 +140,7 @@ class Genetic(Proposal):
         names = context.dynamics.signature.components
         if self.grow is not operators.noise_free_growth and not (
             isinstance(new, dict)
-            and all(
-                np.shape(new.get(name)) == x[name].shape and np.isfinite(new[name]).all() for name in names
-            )
+            and all(np.shape(new.get(name)) == x[name].shape and np.isfinite(new[name]).all() for name in names)
         ):
             raise PluginError(
                 f"grow must give finite arrays of the names and shapes that it got, and did not at {moment}."
@@ -163,33 +159,25 @@ class Genetic(Proposal):
                 "cross", self.cross(row[mates[0]], row[mates[1]], self.bits, rng), mates.shape
             )
             mutants = np.flatnonzero(rng.random(len(row)) < gene.mutation)
-            row[mutants] = self._checked_codes(
-                "mutate", self.mutate(row[mutants], self.bits, rng), mutants.shape
-            )
+            row[mutants] = self._checked_codes("mutate", self.mutate(row[mutants], self.bits, rng), mutants.shape)
         return codes
 
     def _checked_codes(self, operator: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
         codes = np.asarray(given)
-        if codes.shape != shape or (
-            codes.size and (codes.dtype.kind not in "iu" or np.any(codes >> self.bits))
-        ):
+        if codes.shape != shape or (codes.size and (codes.dtype.kind not in "iu" or np.any(codes >> self.bits))):
             raise PluginError(
                 f"{operator} gave {codes.dtype} of shape {codes.shape}: return integers from 0 to "
                 f"{2**self.bits - 1}, of shape {shape}."
             )
         return codes
 
-    def _decoded(
-        self, codes: np.ndarray, grown: Arrays, x: Arrays, moment: Moment, context: Context
-    ) -> Arrays:
+    def _decoded(self, codes: np.ndarray, grown: Arrays, x: Arrays, moment: Moment, context: Context) -> Arrays:
         new, dynamics = {name: array.copy() for name, array in grown.items()}, context.dynamics
         for row, gene in zip(codes, self._genes, strict=True):
             values = kernels.decode(np.ascontiguousarray(row), *gene.bounds, self.bits)
             _row(new, gene)[:] = np.rint(values) if gene.integer else values
         # A component that is worked out from a new value, as a position from a velocity, follows its change.
-        following = [
-            name for name, law in self._equation.laws.items() if law.kind == "deterministic" and law.given
-        ]
+        following = [name for name, law in self._equation.laws.items() if law.kind == "deterministic" and law.given]
         if following and dynamics.substeps(moment) == 1:
             worked_out = self._equation.distributions(new, x, moment)
             new |= {name: worked_out[name].astype(new[name].dtype) for name in following}

@@ -28,9 +28,7 @@ def guide_for(context: Context) -> Guide | str:
         return str(error)
 
 
-def guided_move(
-    guide: Guide, x: Arrays, moment: Moment, batch: Batch, context: Context
-) -> tuple[Arrays, np.ndarray]:
+def guided_move(guide: Guide, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
     if moment.present:
         return guide.move(x, moment, batch)
     return context.dynamics.transition(x, moment, batch), np.zeros(batch.size)

@@ -152,9 +152,7 @@ class OwnGuide(Guide):
     def _checked(self, given: Any, step: Step) -> dict[str, Distribution]:
         place, laws = step._place(), self._equation.laws
         if not isinstance(given, Mapping):
-            raise ModelError(
-                f"{place} gave {type(given).__name__}: return distributions by component, or None."
-            )
+            raise ModelError(f"{place} gave {type(given).__name__}: return distributions by component, or None.")
         for name, source in given.items():
             if name not in laws:
                 raise ModelError(f"{place} gave {name!r}, which is not a component. {suggest(name, laws)}")
@@ -166,16 +164,10 @@ class OwnGuide(Guide):
                     "it has no density to weigh by: leave it out."
                 )
             if not isinstance(source, Distribution):
-                raise ModelError(
-                    f"{place} gave a value for {name!r}: give its distribution, or leave it out."
-                )
+                raise ModelError(f"{place} gave a value for {name!r}: give its distribution, or leave it out.")
         guides = {name: given[name] for name in laws if isinstance(given.get(name), Distribution)}
         for name, law in laws.items():
-            if (
-                name not in guides
-                and law.kind not in ("static", "deterministic")
-                and law.given & guides.keys()
-            ):
+            if name not in guides and law.kind not in ("static", "deterministic") and law.given & guides.keys():
                 raise UnsupportedError(
                     f"{place} gave {min(law.given & guides.keys())!r}, on whose new value the draw of {name!r} "
                     "depends: give both, or neither."
@@ -190,9 +182,7 @@ def own_look_ahead(dynamics: Dynamics, x: Arrays, moment: Moment, batch: Batch) 
     if isinstance(given, Distribution) and len(outputs) == 1:
         given = dict.fromkeys(outputs, given)
     if isinstance(given, Distribution) or (isinstance(given, Mapping) and not given.keys() <= outputs.keys()):
-        raise ModelError(
-            f"{step._place()} must name its distributions as observation does. {suggest('', outputs)}"
-        )
+        raise ModelError(f"{step._place()} must name its distributions as observation does. {suggest('', outputs)}")
     if isinstance(given, Mapping):
         terms = (dynamics._log_density(name, each, step) for name, each in given.items())
         return sum((term for term in terms if term is not None), total)

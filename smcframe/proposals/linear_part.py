@@ -58,9 +58,7 @@ class LinearPart:
         moved = self.form.transition(x, moment, batch)
         return self._arrays(moved.rest, moved.mean, algebra.root_of_sum(moved.jacobian, x[ROOT], moved.root))
 
-    def update(
-        self, x: Arrays, moment: Moment, batch: Batch, look_back: bool = False
-    ) -> tuple[Arrays, Conditioned]:
+    def update(self, x: Arrays, moment: Moment, batch: Batch, look_back: bool = False) -> tuple[Arrays, Conditioned]:
         """Draws all that is not linear from the model, and conditions the linear part on the observation."""
         form, (logged, jacobian) = self.form, self._logged_moment(moment)
         moved, values = form.transition(x, moment, batch), logged.y[form.columns]
@@ -96,9 +94,7 @@ class LinearPart:
     def observed(self, x: Arrays, weights: Weights, moment: Moment, context: Context) -> Sample:
         """The observation. An output that the linear part reaches is a normal distribution for each particle."""
         if self._logged:
-            return Sample(
-                context.map(self.dynamics.observe, context.map(self.drawn, x, moment), moment), weights
-            )
+            return Sample(context.map(self.dynamics.observe, context.map(self.drawn, x, moment), moment), weights)
         outputs = self.dynamics.signature.outputs
         names = tuple(name for name, output in outputs.items() if output.first in self.form.columns)
 
@@ -129,9 +125,7 @@ class LinearPart:
         at_points = self.dynamics.derived(points, moment, batch)
         means = self.dynamics.derived(x, moment, batch) if derived.linear else {}
         # The points give the covariances between linear values and the others.
-        drawn = {
-            _DRAWN + name: (points | at_points)[name] for name in (*visible(self.form.rows), *derived.linear)
-        }
+        drawn = {_DRAWN + name: (points | at_points)[name] for name in (*visible(self.form.rows), *derived.linear)}
         return at_points | {name: means[name] for name in derived.linear} | drawn | covariance
 
     def _logged_moment(self, moment: Moment) -> tuple[Moment, float]:

@@ -46,10 +46,7 @@ class _Linked(Smoother):
 
     def _width(self, context: Context) -> int:
         """About the numbers in a step's arrays, or in a link."""
-        return (
-            sum(each.width for each in context.dynamics.signature.carried.values())
-            + 2 * self._part.form.size**2
-        )
+        return sum(each.width for each in context.dynamics.signature.carried.values()) + 2 * self._part.form.size**2
 
     def _advance(self, memory: Memory, cloud: Cloud, context: Context) -> Arrays:
         """Puts the cloud in the place of the last one, and gives the link between them."""
@@ -74,9 +71,7 @@ class LinearFixedLag(_Linked):
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         return filed(cloud.arrays, "x 0") | _last(cloud, context) if self.lag else {}
 
-    def update(
-        self, memory: Memory, cloud: Cloud, sample: Sample, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         t, done = cloud.t, cloud.t - self.lag
         if not self.lag:
             return {}, Estimate(t, sample)
@@ -94,9 +89,7 @@ class LinearFixedLag(_Linked):
         _pop(memory, "chain")
         return memory, estimate
 
-    def backward(
-        self, memory: Memory, t: int, cloud: Cloud, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if t <= cloud.t - self.lag:
             return memory, None
         memory, links = dict(memory), Links(self._part, context)
@@ -119,9 +112,7 @@ class LinearFixedPoint(_Linked):
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         return filed(cloud.arrays, "x") | _last(cloud, context) if cloud.t == self._plain.at else {}
 
-    def update(
-        self, memory: Memory, cloud: Cloud, sample: Sample, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         if cloud.t <= self._plain.at:
             memory = self.start(cloud, sample, context)
         else:
@@ -130,12 +121,8 @@ class LinearFixedPoint(_Linked):
             memory |= filed(Links(self._part, context).chained(_pop(memory, "chain"), link), "chain")
         return memory, self._followed(cloud.t, memory, cloud, context) if memory else None
 
-    def backward(
-        self, memory: Memory, t: int, cloud: Cloud, context: Context
-    ) -> tuple[Memory, Estimate | None]:
-        return memory, self._followed(
-            0, memory, cloud, context
-        ) if self._plain.at == 0 and t == cloud.t else None
+    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
+        return memory, self._followed(0, memory, cloud, context) if self._plain.at == 0 and t == cloud.t else None
 
     def review(self, result: Any) -> None:
         self._plain.review(result)
@@ -160,9 +147,7 @@ class LinearStoredPath(_Linked):
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
         return {("shared", "steps"): np.array(cloud.t)}
 
-    def backward(
-        self, memory: Memory, t: int, cloud: Cloud, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if not self._plain.marginals:
             return memory, None
         memory, links = dict(memory), Links(self._part, context)

@@ -34,9 +34,7 @@ def derived_guide(context: Context) -> Guide:
         seeing = structure_of(dynamics, moment).linearised(sample_rest=True)
     coupling = linearity.Coupling.of(seeing, dynamics, moment)
     if not coupling.noisy:
-        raise UnsupportedError(
-            f"{name}.transition has no noise that is normal, or a scale mixture of normals."
-        )
+        raise UnsupportedError(f"{name}.transition has no noise that is normal, or a scale mixture of normals.")
     if not len(seeing.columns):
         raise UnsupportedError(f"{name}.observation has no distribution with a mean and a variance.")
     if coupling.exact and seeing is form:
@@ -79,9 +77,7 @@ class Linearised(Guide):
         noise = batch.noise("guide", moment.t)
         blind, normals = noise.uniform() < _UNGUIDED, noise.normal((len(centre),))
         normals = np.where(blind, normals, centre + algebra.applied(root, normals))
-        odds = algebra.log_density(root, normals - centre) - algebra.log_density(
-            algebra.identity(len(root)), normals
-        )
+        odds = algebra.log_density(root, normals - centre) - algebra.log_density(algebra.identity(len(root)), normals)
         new = self._form.move(x, moment, batch, normals)
         ratio = -np.logaddexp(math.log(_UNGUIDED), math.log1p(-_UNGUIDED) + odds)
         return new, ratio + self._dynamics.log_likelihood(new, moment, batch)

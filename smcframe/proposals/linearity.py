@@ -83,9 +83,7 @@ class Coupling:
     @classmethod
     def of(cls, form: GaussianForm, dynamics: Dynamics, moment: Moment) -> Coupling:
         structure = structure_of(dynamics, moment)
-        (moving, pinned), (seeing, also_pinned) = (
-            structure._at(s, moment) for s in ("transition", "observe")
-        )
+        (moving, pinned), (seeing, also_pinned) = (structure._at(s, moment) for s in ("transition", "observe"))
         chained, names = dynamics.max_substep is not None, list(form.rows)
         state = vector_nodes(moving, dynamics, form.rows)
         moves = _degrees(moving, [*smooth_normals(moving), *(state if chained else [])])

@@ -84,7 +84,5 @@ class RaoBlackwell(Proposal):
     def review(self, result: Any) -> dict[str, Any]:
         """Which components were integrated out."""
         return {
-            f"linear {name}": True
-            for name in self._part.form.rows
-            if name in self._part.dynamics.signature.components
+            f"linear {name}": True for name in self._part.form.rows if name in self._part.dynamics.signature.components
         }

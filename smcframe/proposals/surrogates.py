@@ -18,9 +18,7 @@ from smcframe.tracing import GaussianForm, structure_of
 def moment_matched(dynamics: Dynamics, form: GaussianForm) -> Dynamics:
     """The outputs that `form` lacks, such as counts, as normals with their own mean and variance."""
     outputs = dynamics.signature.outputs
-    return _replacing(
-        dynamics, [name for name in outputs if outputs[name].first not in form.columns], _matched
-    )
+    return _replacing(dynamics, [name for name in outputs if outputs[name].first not in form.columns], _matched)
 
 
 def on_log_scale(dynamics: Dynamics, moment: Moment) -> tuple[Dynamics, list[int]]:
@@ -50,9 +48,7 @@ class _Surrogate:
         return {name: self._replace(each) if name in self._names else each for name, each in given.items()}
 
 
-def _replacing(
-    dynamics: Dynamics, names: Collection[str], replace: Callable[[Distribution], Distribution]
-) -> Dynamics:
+def _replacing(dynamics: Dynamics, names: Collection[str], replace: Callable[[Distribution], Distribution]) -> Dynamics:
     # Errors name a model by its class.
     kind = type(type(dynamics.model).__name__, (_Surrogate,), {})
     return Dynamics(kind(dynamics.model, names, replace), dynamics.signature)

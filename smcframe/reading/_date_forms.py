@@ -32,9 +32,7 @@ _QUARTER = r"(?:q|t|k|qtr|quarter|quartal) ?(?P<quarter>\d)"
 _QUARTER_FIRST = r"(?P<quarter>\d)(?:st|nd|rd|th|\.)? ?(?:q|t|qtr|quarter|quartal)"
 _SECONDS = r"(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,9}))?"
 _CLOCK = rf"(?P<hour>\d\d?):(?P<minute>\d\d)(?::{_SECONDS})?(?: ?(?P<noon>[ap])\.?m\.?)?"
-_ZONE = (
-    r"(?: ?(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<east>[-+])(?P<zone_hour>\d\d)(?::?(?P<zone_minute>\d\d))?))?"
-)
+_ZONE = r"(?: ?(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<east>[-+])(?P<zone_hour>\d\d)(?::?(?P<zone_minute>\d\d))?))?"
 _DAYS = (
     rf"{_YEAR}(?P<mark>[-/.]) ?{_MONTH}(?P=mark) ?{_DAY}",
     rf"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<middle>\d\d?)(?P=mark) ?{_ANY_YEAR}",
@@ -82,9 +80,7 @@ def month_named(name: str) -> int:
     """The month whose name begins so, or 0."""
     start = plain(name).rstrip(".")
     months = [
-        number
-        for number, names in enumerate(_MONTH_NAMES, 1)
-        if any(each.startswith(start) for each in names.split())
+        number for number, names in enumerate(_MONTH_NAMES, 1) if any(each.startswith(start) for each in names.split())
     ]
     return months[0] if len(months) == 1 and len(start) >= 3 else 0
 

@@ -75,8 +75,7 @@ def read_dates(column: Column, day_first: bool | None, numeric: bool = False) ->
 
 
 TIME_REMEDY = (
-    f"correct it, end the table above it with {setting('last_row')}, "
-    f"or name another column with {setting('time')}"
+    f"correct it, end the table above it with {setting('last_row')}, or name another column with {setting('time')}"
 )
 
 

@@ -130,9 +130,7 @@ def _is_one_column(name: str, lines: list[str], options: Options) -> bool:
     cells = [line.strip().strip('"') for line in lines]
     shapes = [shape_of(cell) for cell in cells]
     whole = [i for i, shape in enumerate(shapes) if is_measurement(shape)]
-    others = (
-        [shape for shape in shapes[whole[0] :] if re.match(r"[-+\d].*[,;|\t ].*\d", shape)] if whole else []
-    )
+    others = [shape for shape in shapes[whole[0] :] if re.match(r"[-+\d].*[,;|\t ].*\d", shape)] if whole else []
     if not whole or sum(not is_measurement(shape) for shape in others) > len(whole) / 10:
         return False
     above = lines[whole[0] - 1].strip() if whole[0] else ""

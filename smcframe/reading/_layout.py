@@ -173,9 +173,7 @@ def _find_header(rows: _Rows, first: int, options: Options) -> tuple[int | None,
             break
     cells, found = rows.grid.row(first), rows.found(first)
     counted = len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]  # pandas' own names
-    counted |= (
-        len(cells) > 3 and _are_years(cells[-3:]) and not _are_years(rows.grid.row(len(rows.grid) - 1)[-3:])
-    )
+    counted |= len(cells) > 3 and _are_years(cells[-3:]) and not _are_years(rows.grid.row(len(rows.grid) - 1)[-3:])
     named = len(cells) > 1 and found[0] == "text" and not re.search(r"\d", cells[positions[0]])
     if (counted and not above) or (named and (not above or key(cells[positions[0]]) in TIME_NAMES)):
         return first, first + 1  # some of its names are numbers
@@ -185,13 +183,7 @@ def _find_header(rows: _Rows, first: int, options: Options) -> tuple[int | None,
             f"{rows.width} columns, so it was taken for a title: if it is the header, put its names in quotes"
         )
     header = max(above, key=rank, default=None)
-    if (
-        header
-        and header - 1 in above
-        and rows.width == 1
-        and not wanted
-        and " " not in rows.names(header - 1)[0]
-    ):
+    if header and header - 1 in above and rows.width == 1 and not wanted and " " not in rows.names(header - 1)[0]:
         _warn_left_out(rows, [header - 1], f"was taken for a title (see {setting('header')})")
     return header, first
 

@@ -96,9 +96,7 @@ def _decimal_mark(column: Column, separator: str | None, elsewhere: Callable[[],
     """The column's own cells decide, then the other columns. 1,234 alone is never guessed at."""
     doubtful = {
         mark: [
-            rows
-            for shape, rows in column.groups.items()
-            if mark in shape and _form(shape, ".") and _form(shape, ",")
+            rows for shape, rows in column.groups.items() if mark in shape and _form(shape, ".") and _form(shape, ",")
         ]
         for mark in ",."
     }

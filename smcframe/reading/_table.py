@@ -54,9 +54,7 @@ class Table:
         if str(wanted).isdecimal() and 1 <= int(wanted) <= len(self.names):
             return int(wanted) - 1
         hint = "" if any(self.header) else f" No header was found: if there is one, give {setting('header')}."
-        raise UnknownNameError(
-            f"{self.grid.name} has no column {wanted!r}. {suggest(wanted, self.names)}{hint}"
-        )
+        raise UnknownNameError(f"{self.grid.name} has no column {wanted!r}. {suggest(wanted, self.names)}{hint}")
 
     def repeated_name(self, positions: list[int]) -> DataError:
         return DataError(

@@ -24,8 +24,7 @@ _WORDS = {
     "day": "day dd dy tag jour dia giorno dag 日",
     "hour": "hour hr hh stunde heure",
     "minute": "minute",
-    "date": "date datum fecha datetime timestamp period periode yearmonth yyyymm yyyymmdd "
-    "дата 日付 日期 年月",
+    "date": "date datum fecha datetime timestamp period periode yearmonth yyyymm yyyymmdd дата 日付 日期 年月",
     "time": "time times zeit temps tiempo",
     "count": "t n index step obs days seconds minutes hours",
 }
@@ -153,11 +152,7 @@ def _respelt(column: Column) -> list[str] | None:
         quarters = [_QUARTERS.get(part.lstrip("0") if role == "quarter" else part) for _, part in pairs]
         if all(quarters):
             return [f"{year}Q{quarter}" for (year, _), quarter in zip(pairs, quarters, strict=True)]
-    if (
-        role == "month"
-        and all(part.isdecimal() and len(part) < 3 for part in parts)
-        and "." in column.cells[0]
-    ):
+    if role == "month" and all(part.isdecimal() and len(part) < 3 for part in parts) and "." in column.cells[0]:
         return [f"{year}-{part}" for year, part in pairs]
     return None
 

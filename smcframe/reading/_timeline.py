@@ -172,9 +172,7 @@ def _with_skipped(frame: pd.DataFrame, times: Times, insist: bool) -> tuple[pd.D
 
 
 def _added(count: int) -> str:
-    return (
-        "A row of missing values was added" if count == 1 else f"{count:,} rows of missing values were added"
-    )
+    return "A row of missing values was added" if count == 1 else f"{count:,} rows of missing values were added"
 
 
 def _labels(times: Times, values: Array) -> list[str]:

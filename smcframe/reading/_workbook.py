@@ -65,9 +65,7 @@ def _title(name: str, titles: list[str], wanted: str | int) -> str:
     raise UnknownNameError(f"{name} has no sheet {wanted!r}. {suggest(wanted, titles)}")
 
 
-def _first_table(
-    name: str, book: Any, archive: zipfile.ZipFile | None, titles: list[str], options: Options
-) -> Grid:
+def _first_table(name: str, book: Any, archive: zipfile.ZipFile | None, titles: list[str], options: Options) -> Grid:
     """The first sheet with the columns asked for, else with a table of numbers, else with anything."""
     wanted = {each.casefold() for each in options.names}
     best, best_rank, filled = None, (False, False), []

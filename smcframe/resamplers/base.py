@@ -31,29 +31,19 @@ class Resampler(abc.ABC):
         """The resampler ready for one run."""
         components = context.dynamics.signature.components
         rows = [
-            f"{name}[{row}]" if each.rows else name
-            for name, each in components.items()
-            for row in range(each.width)
+            f"{name}[{row}]" if each.rows else name for name, each in components.items() for row in range(each.width)
         ]
         if self.sort_by is not None and self.sort_by not in rows:
-            raise UnknownNameError(
-                f"There is no component {self.sort_by!r} to sort by. {suggest(self.sort_by, rows)}"
-            )
+            raise UnknownNameError(f"There is no component {self.sort_by!r} to sort by. {suggest(self.sort_by, rows)}")
         return self
 
     def select(self, arrays: Arrays, weights: Weights, t: int, context: Context) -> Lineage:
         """The ancestors of this worker's particles. Every worker gathers the weights, which does not scale."""
         share, copies = context.share, context.proposal.offspring
         normalised, size = share.whole(weights.normalised), share.total // copies
-        order = (
-            None
-            if self.sort_by is None
-            else np.argsort(share.whole(_row(arrays, self.sort_by)), kind="stable")
-        )
+        order = None if self.sort_by is None else np.argsort(share.whole(_row(arrays, self.sort_by)), kind="stable")
         rng = context.randomness.generator("resample", t)
-        ancestors = self._checked(
-            self.ancestors(normalised if order is None else normalised[order], size, rng), size
-        )
+        ancestors = self._checked(self.ancestors(normalised if order is None else normalised[order], size, rng), size)
         if not 0 <= ancestors.min() <= ancestors.max() < share.total:
             raise PluginError(
                 f"{type(self).__name__}.ancestors gave indices from {ancestors.min()} to {ancestors.max()} at step "
@@ -83,7 +73,5 @@ def checked_weights(weights: np.ndarray, size: int) -> tuple[np.ndarray, int]:
     """The arguments of `ancestors`, safe for kernels that do not check their indices."""
     weights = np.array(weights, np.float64)
     if weights.ndim != 1 or not len(weights) or not (weights.min() >= 0 and 0 < weights.max() < np.inf):
-        raise OptionError(
-            "The weights must be one finite number for each particle, none negative, not all zero."
-        )
+        raise OptionError("The weights must be one finite number for each particle, none negative, not all zero.")
     return weights, whole("size", size)

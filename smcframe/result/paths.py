@@ -51,9 +51,7 @@ def _stored(result: Result) -> dict[str, list[np.ndarray]]:
     return stored
 
 
-def _from_paths(
-    result: Result, stored: dict[str, list[np.ndarray]], n: int | None, rng: np.random.Generator
-) -> Paths:
+def _from_paths(result: Result, stored: dict[str, list[np.ndarray]], n: int | None, rng: np.random.Generator) -> Paths:
     held = next(iter(stored.values()))[0].shape[-1]
     count = _count(n, held, sum(part.size for parts in stored.values() for part in parts) // held)
     if held < min(count, result.settings.get("particles", 0)):
@@ -68,9 +66,7 @@ def _from_paths(
     }
 
 
-def _from_tree(
-    result: Result, stored: dict[str, list[np.ndarray]], n: int | None, rng: np.random.Generator
-) -> Paths:
+def _from_tree(result: Result, stored: dict[str, list[np.ndarray]], n: int | None, rng: np.random.Generator) -> Paths:
     parents, log_weights = np.asarray(result.extras[_PARENTS]), np.asarray(result.extras[_LOG_WEIGHTS])
     width = sum(math.prod(values.shape[:-1]) for (values,) in stored.values())
     count = _count(n, len(log_weights), len(result) * (width + 1))
@@ -85,9 +81,7 @@ def _from_tree(
 def _exact(result: Result, count: int) -> Paths:
     forecaster: Any = result.forecaster
     if forecaster is None:
-        raise UnsupportedError(
-            "Exact trajectories need the model: load the result with smc.load(path, model=...)."
-        )
+        raise UnsupportedError("Exact trajectories need the model: load the result with smc.load(path, model=...).")
     return forecaster.trajectories(result, count)
 
 

@@ -152,9 +152,7 @@ class Result:
             reason = _REMEDIES[stage]
         else:
             shown = ", ".join(map(str, kept if len(kept) < 12 else [*kept[:8], "...", kept[-1]]))
-            reason = (
-                f"only steps {shown} were kept. Run with .keep({step}), or .checkpoint(folder, history=True)"
-            )
+            reason = f"only steps {shown} were kept. Run with .keep({step}), or .checkpoint(folder, history=True)"
         raise NotKeptError(f"There are no {stage} particles at step {step}: {reason}.")
 
     def trajectories(self, n: int | None = None) -> dict[str, np.ndarray]:
@@ -166,9 +164,7 @@ class Result:
     def forecast(self, steps: int, *, times: Any = None, covariates: Any = None) -> Forecast:
         """The states and observations of the next steps. The times carry on at the data's spacing by default."""
         if self.forecaster is None:
-            raise UnsupportedError(
-                "A forecast needs the model: load the result with smc.load(path, model=...)."
-            )
+            raise UnsupportedError("A forecast needs the model: load the result with smc.load(path, model=...).")
         return self.forecaster(self, following_series(self.series, steps, times, covariates))
 
     def save(self, path: str | os.PathLike[str], **options: Any) -> None:
@@ -211,6 +207,4 @@ class Result:
         return len(self.series)
 
     def __repr__(self) -> str:
-        return (
-            f"Result(steps={len(self)}, log_likelihood={self.log_likelihood:.6g}, stages={list(self.stages)})"
-        )
+        return f"Result(steps={len(self)}, log_likelihood={self.log_likelihood:.6g}, stages={list(self.stages)})"

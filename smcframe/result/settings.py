@@ -58,10 +58,7 @@ def plan_settings(plan: Plan, seed: int) -> dict[str, Any]:
     """All that decides the numbers of a run by particles, but for the data."""
     return {
         "method": "particles",
-        **{
-            kind: part_settings(getattr(plan, kind))
-            for kind in ("model", "proposal", "resampler", "smoother")
-        },
+        **{kind: part_settings(getattr(plan, kind)) for kind in ("model", "proposal", "resampler", "smoother")},
         "particles": plan.particles,
         "block": plan.block_size,
         "resample_below": plan.threshold,

@@ -107,9 +107,7 @@ class Summary:
     def _get(self, statistic: str, name: str | None) -> Any:
         name, row = self._locate(name)
         if (statistic, name) not in self.columns:
-            raise NotKeptError(
-                f"No {statistic} of {name!r} was kept: run with .summaries({_REMEDIES[statistic]})."
-            )
+            raise NotKeptError(f"No {statistic} of {name!r} was kept: run with .summaries({_REMEDIES[statistic]}).")
         values = self.columns[statistic, name]
         return values if row is None else values[row] if self.single else values[:, row]
 

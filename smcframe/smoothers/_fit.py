@@ -118,9 +118,7 @@ class Fit:
     def log_density(self, x: Arrays) -> np.ndarray:
         terms = [self._student.log_density(self._packed(x))] if self._student else []
         for name, histograms in self._histograms.items():
-            terms += [
-                each.log_density(row) for each, row in zip(histograms, np.atleast_2d(x[name]), strict=True)
-            ]
+            terms += [each.log_density(row) for each, row in zip(histograms, np.atleast_2d(x[name]), strict=True)]
         return sum(terms[1:], terms[0])
 
     def _packed(self, x: Arrays) -> np.ndarray:

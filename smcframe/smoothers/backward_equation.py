@@ -50,9 +50,7 @@ class BackwardEquation(Smoother):
         x = {name: cloud.arrays[name] for name in context.dynamics.signature.components}
         return filed(x, "state") | {_LOG_WEIGHTS: cloud.weights.log, _LOG_LIKELIHOOD: np.zeros(1)}
 
-    def backward(
-        self, memory: Memory, t: int, cloud: Cloud, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if t == cloud.t:
             return memory, last_estimate(cloud, context, {"backward ess": cloud.weights.ess})
         branch, dynamics, moment = (

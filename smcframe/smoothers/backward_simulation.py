@@ -61,13 +61,9 @@ class BackwardSimulation(Smoother):
         rng = branch.randomness.generator("kept", cloud.t)
         count = self._kept(cloud.t, context)
         kept = np.arange(count) if count == share.total else np.sort(rng.choice(share.total, count, False))
-        return _arrived(particles.combed(cloud.weights, cloud.t, branch), cloud, ancestors, context) | {
-            _KEPT: kept
-        }
+        return _arrived(particles.combed(cloud.weights, cloud.t, branch), cloud, ancestors, context) | {_KEPT: kept}
 
-    def backward(
-        self, memory: Memory, t: int, cloud: Cloud, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         x, notes = under(memory, "state"), {"distinct particles": memory[_DISTINCT].item()}
         if t == 0:
             return memory, Estimate(0, particles.sample_of(x, context.equal, 0, context), notes)
@@ -76,9 +72,7 @@ class BackwardSimulation(Smoother):
         memory = memory | _arrived(parents, before, ancestors, context)
         sample = particles.sample_of(adopted(x, under(memory, "state")), context.equal, t, context)
         _record(memory, particles.summarised(sample, context), t, cloud.t, context)
-        return memory, particles.last_estimate(cloud, context, notes) if t == cloud.t else Estimate(
-            t, sample, notes
-        )
+        return memory, particles.last_estimate(cloud, context, notes) if t == cloud.t else Estimate(t, sample, notes)
 
     def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
         return {key[1:]: bundle for key, bundle in memory.items() if key[:2] == ("shared", "paths")}

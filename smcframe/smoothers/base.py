@@ -57,9 +57,7 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
         """Its memory at x0."""
         return {}
 
-    def update(
-        self, memory: Memory, cloud: Cloud, sample: Sample, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         """Its memory after a step, and any estimate that is now final. `sample` is the filtered one."""
         return memory, None
 
@@ -67,9 +65,7 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
         """The memory with which the backward pass begins, given the last cloud."""
         return memory
 
-    def backward(
-        self, memory: Memory, t: int, cloud: Cloud, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         """One step of the backward pass, for t from the last down to 0. No estimate ends the pass.
 
         `cloud` is the last one.

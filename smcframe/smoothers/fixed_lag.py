@@ -33,9 +33,7 @@ class FixedLag(Smoother):
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         return _entry(0, sample, context)
 
-    def update(
-        self, memory: Memory, cloud: Cloud, sample: Sample, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         t, done = cloud.t, cloud.t - self.lag
         if not self.lag:
             return {}, Estimate(t, sample)
@@ -60,9 +58,7 @@ class FixedLag(Smoother):
         _pivot(memory, cloud.t, pivot + 1, context)
         return memory
 
-    def backward(
-        self, memory: Memory, t: int, cloud: Cloud, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if t <= cloud.t - self.lag:
             return memory, None
         memory = dict(memory)

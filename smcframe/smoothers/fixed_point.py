@@ -42,18 +42,14 @@ class FixedPoint(Smoother):
         share = context.share
         return filed(summarised(sample, context), "values") | {_ORIGIN: np.arange(share.size) + share.start}
 
-    def update(
-        self, memory: Memory, cloud: Cloud, sample: Sample, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         if cloud.t <= self.at:
             memory = self.start(cloud, sample, context)
         elif cloud.lineage is not None:
             memory = memory | cloud.lineage.take({_ORIGIN: memory[_ORIGIN]})
         return memory, _estimate(cloud.t, memory, cloud, context) if memory else None
 
-    def backward(
-        self, memory: Memory, t: int, cloud: Cloud, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         """Gives `result.initial`, if x0 is the step that is followed."""
         return memory, _estimate(0, memory, cloud, context) if self.at == 0 and t == cloud.t else None
 

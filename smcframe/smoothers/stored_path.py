@@ -46,9 +46,7 @@ class StoredPath(Smoother):
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         return filed(summarised(sample, context), "values", "0")
 
-    def update(
-        self, memory: Memory, cloud: Cloud, sample: Sample, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         memory = memory | filed(summarised(sample, context), "values", str(cloud.t))
         if cloud.lineage is not None:
             memory["ancestors", str(cloud.t)] = cloud.lineage.ancestors
@@ -68,9 +66,7 @@ class StoredPath(Smoother):
         leaves = np.arange(share.size) + (len(tree) - share.total + share.start)
         return tree.filed("shared") | {_NODES: leaves, _LOG_WEIGHTS: share.whole(cloud.weights.log)}
 
-    def backward(
-        self, memory: Memory, t: int, cloud: Cloud, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if not self.marginals:
             return memory, None
         tree, nodes = Tree.read(memory, "shared"), memory[_NODES]

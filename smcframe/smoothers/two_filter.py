@@ -83,9 +83,7 @@ class TwoFilter(Smoother):
         _check_series(context)  # an online filter had no data when it was prepared
         return {}
 
-    def backward(
-        self, memory: Memory, t: int, cloud: Cloud, context: Context
-    ) -> tuple[Memory, Estimate | None]:
+    def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         context, later = branched(context, "two-filter"), None
         forward = context.history.cloud(t, context.share)
         if t < cloud.t:
@@ -122,9 +120,7 @@ class TwoFilter(Smoother):
         log_weights = forward.weights.log + context.share.map(future, context.randomness)[""]
         return _weighed(log_weights, forward.t, context)
 
-    def _backward_cloud(
-        self, forward: Cloud, later: Arrays | None, context: Context
-    ) -> tuple[Arrays, Weights]:
+    def _backward_cloud(self, forward: Cloud, later: Arrays | None, context: Context) -> tuple[Arrays, Weights]:
         """The backward filter at the forward cloud's step, from draws of it at the next."""
         moment = context.series.moment(forward.t)
         after = moment if later is None else moment_after(forward, context)

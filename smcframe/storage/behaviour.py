@@ -43,9 +43,7 @@ class Behaviour:
         arrays["behaviour", "sums"] = np.array(list(self._sums.values()))
         return arrays
 
-    def extend(
-        self, series: Series, t: int, particles: int, seconds: float, cloud: Arrays | None = None
-    ) -> None:
+    def extend(self, series: Series, t: int, particles: int, seconds: float, cloud: Arrays | None = None) -> None:
         """Tries more of the steps up to `t`, for about `seconds` of the processor's time."""
         if not self._inputs:
             self._inputs = self._first_inputs(series, min(16, max(1, particles // 64)), cloud or {})
@@ -70,14 +68,10 @@ class Behaviour:
             if "backward" in changed and not sums[_METHODS.index("backward")].any():
                 changed.remove("backward")  # it was added, so nothing has used it
             if changed and _changed(found, self._try(series, t)):
-                warn(
-                    f"{name} gives other values each time, so edits to it go unnoticed: use step.rng for its noise."
-                )
+                warn(f"{name} gives other values each time, so edits to it go unnoticed: use step.rng for its noise.")
                 break
             if changed:
-                return [
-                    f"the model's behaviour has changed: {name}.{changed[0]} gives other values at step {t}"
-                ]
+                return [f"the model's behaviour has changed: {name}.{changed[0]} gives other values at step {t}"]
         return []
 
     def _first_inputs(self, series: Series, size: int, cloud: Arrays) -> Arrays:
@@ -87,10 +81,7 @@ class Behaviour:
         if not all(name in cloud and cloud[name].shape[:-1] == a.shape[:-1] for name, a in first.items()):
             return first
         picks = np.linspace(0, next(iter(cloud.values())).shape[-1] - 1, size).astype(int)
-        return {
-            name: np.concatenate([a, cloud[name][..., picks].astype(a.dtype)], -1)
-            for name, a in first.items()
-        }
+        return {name: np.concatenate([a, cloud[name][..., picks].astype(a.dtype)], -1) for name, a in first.items()}
 
     def _try(self, series: Series, t: int) -> np.ndarray:
         dynamics, x, moment = self._dynamics, self._inputs, self._moment(series, t)
@@ -99,14 +90,10 @@ class Behaviour:
             "transition": lambda: dynamics.transition(x, moment, batch),
             "observation": lambda: {"": dynamics.log_likelihood(x, moment, batch)},
             "derived": lambda: dynamics.derived(x, moment, batch),
-            "backward": lambda: (
-                dynamics.backward(x, moment, batch) if "backward" in dynamics.signature.uses else {}
-            ),
+            "backward": lambda: dynamics.backward(x, moment, batch) if "backward" in dynamics.signature.uses else {},
         }
         with np.errstate(all="ignore"):
-            for method, call in (
-                calls if t else {"initial": lambda: dynamics.initial(moment, batch)}
-            ).items():
+            for method, call in (calls if t else {"initial": lambda: dynamics.initial(moment, batch)}).items():
                 try:
                     sums[_METHODS.index(method)] = _summed(call())
                 except SmcError:  # these particles need not be possible at this step
@@ -135,9 +122,7 @@ def _steps(last: int) -> Iterator[int]:
 
 
 def _moments(values: np.ndarray) -> tuple[float | np.ndarray, ...]:
-    return tuple(
-        each.item() if values.ndim == 1 else each[:, None] for each in (values.mean(-1), values.var(-1))
-    )
+    return tuple(each.item() if values.ndim == 1 else each[:, None] for each in (values.mean(-1), values.var(-1)))
 
 
 def _summed(arrays: Mapping[str, np.ndarray]) -> tuple[float, float]:

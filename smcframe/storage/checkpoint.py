@@ -44,9 +44,7 @@ _MINUTE = datetime.timedelta(minutes=1)
 def _duration(name: str, given: Any) -> datetime.timedelta:
     seconds = given.total_seconds() if isinstance(given, datetime.timedelta) else given
     if isinstance(given, str) and (match := re.fullmatch(r"\s*(\d*\.?\d+)\s*([a-z]+?)s?\s*", given.lower())):
-        seconds = float(match[1]) * (
-            0.001 if given.lower().strip().endswith("ms") else _UNITS.get(match[2], -1)
-        )
+        seconds = float(match[1]) * (0.001 if given.lower().strip().endswith("ms") else _UNITS.get(match[2], -1))
     if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not 0 <= float(seconds) < 1e12:
         raise OptionError(f"{name} is {given!r}: give a time such as '30s', '5m' or '2h', or a timedelta.")
     return datetime.timedelta(seconds=float(seconds))
@@ -58,9 +56,7 @@ def _interval(given: Any) -> int | datetime.timedelta:
     try:
         return whole("every", given)
     except OptionError:
-        raise OptionError(
-            f"every is {given!r}: give a number of steps, or a time such as '30s' or '5m'."
-        ) from None
+        raise OptionError(f"every is {given!r}: give a number of steps, or a time such as '30s' or '5m'.") from None
 
 
 def _budget(given: Any) -> datetime.timedelta | None:
@@ -142,6 +138,4 @@ class Checkpoint:
 
     def is_due(self, count: int, seconds: float) -> bool:
         """Whether to save at step number `count`, so many seconds after the last time."""
-        return (
-            count % self.every == 0 if isinstance(self.every, int) else seconds >= self.every.total_seconds()
-        )
+        return count % self.every == 0 if isinstance(self.every, int) else seconds >= self.every.total_seconds()

@@ -48,9 +48,7 @@ class Shards:
 
     @property
     def stem(self) -> str:
-        return f"{self.kind}-{self.generation:06d}-{self.job:08x}" + (
-            "" if self.first is None else f"-t{self.first}"
-        )
+        return f"{self.kind}-{self.generation:06d}-{self.job:08x}" + ("" if self.first is None else f"-t{self.first}")
 
     def path(self, folder: Path, rank: int) -> Path:
         return folder / ("shards" if self.first is None else "history") / f"{self.stem}-r{rank}.h5"
@@ -61,9 +59,7 @@ class Shards:
         files.write(path, self.kind, {"name": path.name, **facts}, arrays, durable=self.first is None)
         return path
 
-    def read(
-        self, folder: Path, ranks: Iterable[int], index: Callable[[int, Key], Any]
-    ) -> dict[Key, np.ndarray]:
+    def read(self, folder: Path, ranks: Iterable[int], index: Callable[[int, Key], Any]) -> dict[Key, np.ndarray]:
         """The parts that `index(rank, key)` gives of some workers' arrays, joined along the particle axis."""
         parts: dict[Key, list[np.ndarray]] = {}
         for rank in ranks:

@@ -209,9 +209,7 @@ def opened(path: Path, kind: str) -> Iterator[Stored]:
     except FileNotFoundError:
         raise DamagedError(f"{path} is missing") from None
     except OSError as error:
-        raise StorageError(
-            f"{path} cannot be read ({error.strerror}): check the path and its permissions."
-        ) from error
+        raise StorageError(f"{path} cannot be read ({error.strerror}): check the path and its permissions.") from error
     with source:
         try:
             _verify(source, path, kind)

@@ -86,12 +86,9 @@ def data_differences(stored: Series, now: Series) -> list[str]:
     if len(now) < len(stored):
         return [f"it has filtered {len(stored)} observations, and the data now have only {len(now)}"]
     was, are = (
-        {"the data's columns": each.columns, "the covariates": sorted(each.covariates)}
-        for each in (stored, now)
+        {"the data's columns": each.columns, "the covariates": sorted(each.covariates)} for each in (stored, now)
     )
-    if found := [
-        f"{what} were {was[what]} and are now {are[what]}" for what in was if was[what] != are[what]
-    ]:
+    if found := [f"{what} were {was[what]} and are now {are[what]}" for what in was if was[what] != are[what]]:
         return found
     rows = {
         **{

@@ -86,9 +86,7 @@ class FolderKeeper(Keeper):
         worker, now = self._worker, time.monotonic()
         news = self._workers.allgather((self._listener.reason(), now - self._saved, now - self._asked))
         reason, (_, since_saved, since_asked) = next(filter(None, (each[0] for each in news)), None), news[0]
-        self._stride = (
-            min(2 * self._stride, 1 << 20) if since_asked < _RESPONSE else max(self._stride // 2, 1)
-        )
+        self._stride = min(2 * self._stride, 1 << 20) if since_asked < _RESPONSE else max(self._stride // 2, 1)
         backward = worker.backward
         is_done = worker.plan.summaries is None and worker.t == len(worker.context.series)
         # The end of a backward pass is saved with the result.
@@ -103,9 +101,7 @@ class FolderKeeper(Keeper):
             by_all(self._workers, lambda: self._history and self._history.write(self._generation, self._job))
             self._history.written(self._generation, self._job)
         if reason:
-            where = (
-                f"in the backward pass, at step {backward.t + 1}" if backward else f"after step {worker.t}"
-            )
+            where = f"in the backward pass, at step {backward.t + 1}" if backward else f"after step {worker.t}"
             raise stopped(reason, where, self._checkpoint.folder, self._workers.rank == 0)
         self._asked = time.monotonic()
 
@@ -160,9 +156,7 @@ class FolderKeeper(Keeper):
             self._history.segments.rows, self._history.segments.edges = stored.rows, stored.edges
         self._needed, self._position = commit.stems, (facts["step"], facts["backward"], facts["concluded"])
         if self._workers.rank == 0 and self._faults:
-            warn(
-                f"{'; '.join(self._faults)}: carrying on from the checkpoint before, at step {facts['step']}."
-            )
+            warn(f"{'; '.join(self._faults)}: carrying on from the checkpoint before, at step {facts['step']}.")
             self._position = (0, None, False)  # so that a good commit takes the damaged one's place
         self._position = self._workers.allgather(self._position)[0]
         if self._workers.rank == 0 and not (facts["concluded"] and facts["step"] == len(context.series)):
@@ -213,9 +207,7 @@ class FolderKeeper(Keeper):
     def _write_commit(self, generation: int, layout: dict[str, Any], arrays: dict[Key, np.ndarray]) -> None:
         worker, context = self._worker, self._worker.context
         seconds = (0.002 if self._needed else 0.05) + 0.005 * (time.monotonic() - self._saved)
-        self._behaviour.extend(
-            context.series, worker.t, context.share.size, seconds, worker.state.cloud.arrays
-        )
+        self._behaviour.extend(context.series, worker.t, context.share.size, seconds, worker.state.cloud.arrays)
         data, data_arrays = pack_series(worker.data())
         segments = self._history.segments if self._history else None
         description = layout | {

@@ -87,9 +87,7 @@ def _no_commit(folder: Path) -> StorageError:
 def _result(commit: Commit) -> Result:
     facts, arrays = commit.description, commit.arrays
     if not facts["settings"]["summaries"]:
-        raise StorageError(
-            f"{commit.folder} holds a log-likelihood alone: only pipeline.run stores a result."
-        )
+        raise StorageError(f"{commit.folder} holds a log-likelihood alone: only pipeline.run stores a result.")
     clouds: Mapping[Place, Particles] = _Kept(commit)
     if sum(facts["cuts"][cut][-1] for _, cut in facts["sharded"]) <= _READ_AT_ONCE:
         clouds = _Kept(commit).read_all()

@@ -33,12 +33,8 @@ def with_model(result: Result, given: Any, source: Path) -> Result:
 
 def checked_model(settings: Mapping[str, Any], given: Any, source: Path) -> Model:
     model = given.model if isinstance(given, Pipeline) else resolve("model", given, {})
-    if settings.get("model") and (
-        found := list(differences(settings["model"], part_settings(model), "model"))
-    ):
-        raise OptionError(
-            f"{source} was made with another model: {listed(found)}. Give the one that made it."
-        )
+    if settings.get("model") and (found := list(differences(settings["model"], part_settings(model), "model"))):
+        raise OptionError(f"{source} was made with another model: {listed(found)}. Give the one that made it.")
     return model
 
 
@@ -51,9 +47,7 @@ class _Forecaster:
 
     def __call__(self, result: Result, ahead: Series) -> Forecast:
         if ("state", len(result)) not in result.clouds:
-            raise NotKeptError(
-                "A forecast starts from the last particles: save the result with particles=True."
-            )
+            raise NotKeptError("A forecast starts from the last particles: save the result with particles=True.")
         return Forecaster(stored_plan(result.settings, self.model, self.plan))(result, ahead)
 
 
@@ -82,9 +76,7 @@ def _part(kind: str, stored: Mapping[str, Any], given: Plan | None) -> Any:
     except (SmcError, TypeError, ValueError):
         part = None
     # A part may have gained options since, and those take their defaults.
-    if part is None or not all(
-        plain(part)["options"].get(k) == each for k, each in stored["options"].items()
-    ):
+    if part is None or not all(plain(part)["options"].get(k) == each for k, each in stored["options"].items()):
         raise UnsupportedError(
             f"The stored run's {kind}, {stored['class']}, cannot be rebuilt from a registered name and plain "
             "options: pass the pipeline that made the run in place of its model."

@@ -54,9 +54,7 @@ def _coordinates(root: _Group, result: Result) -> None:
     index, facts = series.labels, {}
     if type(index).__name__ == "PeriodIndex" and len(index) and 1678 < index[0].year <= index[-1].year < 2262:
         index = index.to_timestamp()
-    if index is None or (
-        not isinstance(index.dtype, np.dtype) and series.clock is None and not _is_text(index)
-    ):
+    if index is None or (not isinstance(index.dtype, np.dtype) and series.clock is None and not _is_text(index)):
         labels = series.times
     elif type(index).__name__ == "DatetimeIndex":
         labels = index.asi8

@@ -23,9 +23,7 @@ from smcframe.storage.samples import Clouds, by_place, flattened, particles_of
 from smcframe.storage.series import Packed, pack_series, unpack_series
 
 
-def save(
-    result: Result, path: str | os.PathLike[str], *, overwrite: bool = False, particles: bool = True
-) -> None:
+def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False, particles: bool = True) -> None:
     """Writes a result as one HDF5 file, which `load` and xarray read.
 
     Args:

@@ -50,9 +50,7 @@ def by_place(arrays: Mapping[Key, Any]) -> dict[Place, dict[Key, Any]]:
 class Clouds(Mapping[Place, Particles]):
     """A result's clouds: those that it kept, and the steps of a stored history, each read when it is asked for."""
 
-    def __init__(
-        self, kept: Mapping[Place, Particles], steps: range, read: Callable[[int], Particles]
-    ) -> None:
+    def __init__(self, kept: Mapping[Place, Particles], steps: range, read: Callable[[int], Particles]) -> None:
         self.kept, self._steps, self._read = kept, steps, read
 
     def __contains__(self, place: Any) -> bool:

@@ -157,9 +157,7 @@ class DiskHistory(History):
         if not (rows := self._waiting):
             return
         share, first = self._context.share, min(rows)
-        arrays: dict[Key, Any] = {
-            key: [row[key] for row in rows.values()] for key in rows[first] if key != _ANCESTORS
-        }
+        arrays: dict[Key, Any] = {key: [row[key] for row in rows.values()] for key in rows[first] if key != _ANCESTORS}
         resampled = [t for t, row in rows.items() if _ANCESTORS in row]
         arrays["lineage", "steps"] = np.array(resampled, np.int64)
         if resampled:

@@ -115,9 +115,7 @@ def _zone(dates: Any) -> str | float | None:
         return name
     offsets = (dates.tz_localize(None) - dates.tz_convert(None)).unique()
     if len(offsets) > 1:
-        warn(
-            f"The time zone {dates.tz} has no name, so the dates are stored in UTC: use one such as 'Asia/Tokyo'."
-        )
+        warn(f"The time zone {dates.tz} has no name, so the dates are stored in UTC: use one such as 'Asia/Tokyo'.")
     return offsets[0].total_seconds() if len(offsets) == 1 else 0.0
 
 

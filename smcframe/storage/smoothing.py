@@ -46,9 +46,7 @@ def smooth(folder: str | os.PathLike[str], model: Any, smoother: Smoother | str,
     commit = from_newest(files.checked_path(folder, "The folder"), lambda commit: commit)
     facts, pipeline = commit.description, model if isinstance(model, Pipeline) else None
     if stored_history(commit).thin > 1 or facts["history"]["components"]:
-        raise NotKeptError(
-            f"{commit.folder} holds only part of the history: run again without thin= and components=."
-        )
+        raise NotKeptError(f"{commit.folder} holds only part of the history: run again without thin= and components=.")
     model = checked_model(facts["settings"], model, commit.folder)
     plan = stored_plan(facts["settings"], model, pipeline.plan if pipeline else None)
     plan = plan.but(smoother=resolve("smoother", smoother, options), checkpoint=_Source(commit))
@@ -96,9 +94,7 @@ class _Reader(Keeper):
 
     def history(self) -> History:
         share = self._worker.context.share
-        return _Stored(
-            attrs.evolve(Segments.of(self._commit), start=share.start, stop=share.start + share.size)
-        )
+        return _Stored(attrs.evolve(Segments.of(self._commit), start=share.start, stop=share.start + share.size))
 
     def restore(self) -> tuple[State, Records, None]:
         arrays, context = self._commit.arrays, self._worker.context

@@ -76,9 +76,7 @@ def restore(commit: Commit, share: Share) -> tuple[State, Records, Backward | No
     cloud = Cloud(facts["step"], values, weigh(log_weights, share), lineage)
     memory, records = _pass("forward", arrays, shares, facts)
     backward = (
-        None
-        if facts["backward"] is None
-        else Backward(facts["backward"], *_pass("backward", arrays, shares, facts))
+        None if facts["backward"] is None else Backward(facts["backward"], *_pass("backward", arrays, shares, facts))
     )
     return State(cloud, arrays["log_likelihood",].item(), memory), records, backward
 
@@ -91,9 +89,7 @@ def memory_order(worker: Filter) -> dict[str, list[Key]]:
     }
 
 
-def _pass(
-    name: str, arrays: Arrays, shares: Mapping[Key, Share], facts: Mapping[str, Any]
-) -> tuple[Arrays, Records]:
+def _pass(name: str, arrays: Arrays, shares: Mapping[Key, Share], facts: Mapping[str, Any]) -> tuple[Arrays, Records]:
     own = below((name,), arrays)
     records = Records(Table(0, below(("columns",), own)), Table(0, below(("initial",), own)))
     for (stage, t), flat in by_place(below(("kept",), own)).items():

@@ -46,9 +46,7 @@ class Listener:
             return
         self._is_on, Listener._count = True, Listener._count + 1
         for number in _SIGNALS if Listener._count == 1 else ():
-            if (
-                signal.getsignal(number) is not None
-            ):  # a handler that was set outside Python cannot be put back
+            if signal.getsignal(number) is not None:  # a handler that was set outside Python cannot be put back
                 Listener._displaced[number] = signal.signal(number, Listener._hear)
 
     def off(self) -> None:
@@ -85,9 +83,7 @@ class Listener:
 
 def stopped(reason: str, where: str, folder: Path, speak: bool) -> Stopped:
     """The error to raise. Python prints nothing for it, so one worker logs it."""
-    cause = {"budget": "The budget of time ran out", "SIGINT": "Interrupted"}.get(
-        reason, f"Received {reason}"
-    )
+    cause = {"budget": "The budget of time ran out", "SIGINT": "Interrupted"}.get(reason, f"Received {reason}")
     message = f"{cause}: stopped {where}, with a checkpoint in {folder}. Run the same job again to carry on."
     Listener.obey()
     if speak:

@@ -106,9 +106,7 @@ class Tasks:
         try:
             stored, arrays = files.read(path, "job") if path.exists() else (None, {})
         except files.DamagedError as error:
-            raise StorageError(
-                f"{error}: restore it from a copy, or delete {self._folder} to start afresh."
-            ) from None
+            raise StorageError(f"{error}: restore it from a copy, or delete {self._folder} to start afresh.") from None
         seed = plan.seed if plan else None
         seed = checked_seed(stored["settings"]["seed"] if stored and seed is None else seed)
         settings = (plan_settings(plan, seed) if plan else {"seed": seed}) | {"environment": environment()}
@@ -158,9 +156,7 @@ class Tasks:
         return None
 
     def _write(self, key: Any, values: Mapping[str, Any]) -> None:
-        arrays: dict[Key, Any] = {
-            (name,): each for name, each in values.items() if isinstance(each, np.ndarray)
-        }
+        arrays: dict[Key, Any] = {(name,): each for name, each in values.items() if isinstance(each, np.ndarray)}
         others = {name: each for name, each in values.items() if (name,) not in arrays}
         description = {"key": plain(key), "values": json.loads(json.dumps(others, default=_listed))}
         path, previous = self._paths(key)
@@ -170,9 +166,7 @@ class Tasks:
 def _listed(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    raise UnsupportedError(
-        f"A {type(value).__name__} cannot be stored: give arrays, numbers, text, lists and dicts."
-    )
+    raise UnsupportedError(f"A {type(value).__name__} cannot be stored: give arrays, numbers, text, lists and dicts.")
 
 
 def _digested(value: Any) -> Any:

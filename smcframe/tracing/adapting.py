@@ -26,12 +26,12 @@ from smcframe.tracing import indexing
 from smcframe.tracing.standin import FUNCTIONS, Recording, Traced
 
 _LIBRARIES = {"smcframe", "numpy", "scipy", "pandas", "numba", "attr", "attrs", *sys.stdlib_module_names}
-_SAME_NAME = (
-    "exp expm1 exp2 log log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh fabs hypot fmod copysign"
-)
+_SAME_NAME = "exp expm1 exp2 log log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh fabs hypot fmod copysign"
 _MATH = {name: name for name in _SAME_NAME.split()} | {
     **{name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
-    "pow": "float_power", "radians": "radians", "degrees": "degrees",
+    "pow": "float_power",
+    "radians": "radians",
+    "degrees": "degrees",
 }
 
 
@@ -78,9 +78,7 @@ class _Conversion:
         self._kind, self.dtype = kind, np.dtype(kind)
 
     def __call__(self, *args: Any) -> Any:
-        return (
-            _plain(args[0].astype(self.dtype)) if args and isinstance(args[0], Traced) else self._kind(*args)
-        )
+        return _plain(args[0].astype(self.dtype)) if args and isinstance(args[0], Traced) else self._kind(*args)
 
     def __instancecheck__(self, value: Any) -> bool:
         return isinstance(value, self._kind)
@@ -168,11 +166,7 @@ class Adapter:
         if type(value) is types.BuiltinFunctionType and value in _EQUIVALENTS:
             return _EQUIVALENTS[value]
         numpys = getattr(np, str(getattr(value, "__name__", "")), None) is value
-        return (
-            functools.partial(self._numpy, value)
-            if numpys and not isinstance(value, type | np.ufunc)
-            else value
-        )
+        return functools.partial(self._numpy, value) if numpys and not isinstance(value, type | np.ufunc) else value
 
     def _numpy(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
         if function is np.take and _holds_stand_in((*args, *options.values())):
@@ -183,21 +177,15 @@ class Adapter:
         if function is np.full and _holds_stand_in(args):
             return np.full_like(self.graph.lift(args[1]), args[1], shape=args[0], **options)
         made = (np.zeros if function is np.empty else function)(*args, **options)
-        per_particle = function in (np.zeros, np.ones, np.empty, np.full) and made.shape[-1:] == (
-            self.graph.size,
-        )
+        per_particle = function in (np.zeros, np.ones, np.empty, np.full) and made.shape[-1:] == (self.graph.size,)
         return self.graph.lift(made) if per_particle else _hooked(made)
 
     def _function(self, function: types.FunctionType) -> types.FunctionType:
-        own = self._globals.setdefault(
-            id(function.__globals__), function.__globals__ | {"__builtins__": _BUILTINS}
-        )
+        own = self._globals.setdefault(id(function.__globals__), function.__globals__ | {"__builtins__": _BUILTINS})
         cells = tuple(types.CellType() for _ in function.__closure__ or ())
         new = types.FunctionType(function.__code__, own, function.__name__, None, cells)
         self._made[id(function)] = function, new
-        new.__defaults__, new.__kwdefaults__ = map(
-            self.adapted, (function.__defaults__, function.__kwdefaults__)
-        )
+        new.__defaults__, new.__kwdefaults__ = map(self.adapted, (function.__defaults__, function.__kwdefaults__))
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             cell.cell_contents = self.adapted(original.cell_contents)
         own.update(
@@ -211,9 +199,7 @@ class Adapter:
     def _instance(self, value: Any) -> Any:
         """The same fields, adapted, in a subclass that has the adapted methods."""
         kind = type(value)
-        members = {
-            name: inspect.getattr_static(kind, name) for name in dir(kind) if not name.startswith("__")
-        }
+        members = {name: inspect.getattr_static(kind, name) for name in dir(kind) if not name.startswith("__")}
         slots = [name for name, each in members.items() if isinstance(each, types.MemberDescriptorType)]
         if is_the_users(kind.__module__):
             changed = {name: new for name, old in members.items() if (new := self.adapted(old)) is not old}

@@ -183,14 +183,10 @@ def _selected(graph: Graph, node: Node, options: list[dict[int, int]]) -> dict[i
     }
 
 
-def _chained(
-    graph: Graph, partials: list[int], own: list[dict[int, int]], zeros: Collection[int]
-) -> dict[int, int]:
+def _chained(graph: Graph, partials: list[int], own: list[dict[int, int]], zeros: Collection[int]) -> dict[int, int]:
     total: dict[int, int] = {}
     for partial, inner in zip(partials, own, strict=True):
-        if (
-            partial in zeros
-        ):  # left out, not multiplied, since the derivative of a noise's scale may be infinite
+        if partial in zeros:  # left out, not multiplied, since the derivative of a noise's scale may be infinite
             continue
         for position, factor in inner.items():
             term = factor if graph.value(partial) == 1 else partial

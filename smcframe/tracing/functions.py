@@ -203,9 +203,7 @@ def _round(a: Traced, decimals: int = 0) -> Traced:
     if a.kind != "f" and decimals >= 0:
         return a.copy()
     scale = 10.0 ** abs(decimals)
-    rounded = (
-        np.rint(a * scale) / scale if decimals > 0 else np.rint(a / scale) * scale if decimals else np.rint(a)
-    )
+    rounded = np.rint(a * scale) / scale if decimals > 0 else np.rint(a / scale) * scale if decimals else np.rint(a)
     return rounded.astype(a.dtype)
 
 
@@ -288,9 +286,7 @@ FUNCTIONS.update(
         np.select: _select,
         np.nan_to_num: _nan_to_num,
         np.isclose: _isclose,
-        np.isin: lambda element, tests: functools.reduce(
-            operator.or_, [element == t for t in np.ravel(tests)]
-        ),
+        np.isin: lambda element, tests: functools.reduce(operator.or_, [element == t for t in np.ravel(tests)]),
         np.isposinf: lambda x: x == np.inf,
         np.isneginf: lambda x: x == -np.inf,
         np.polyval: lambda p, x: functools.reduce(lambda total, term: total * x + term, p),

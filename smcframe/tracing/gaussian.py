@@ -78,9 +78,7 @@ class GaussianForm:
 
     def initial(self, moment: Moment, batch: Batch) -> Linearisation:
         """x0. Its jacobian is zero."""
-        zeros: Arrays = {
-            name: np.zeros((*form.rows, batch.size), form.dtype) for name, form in self._forms.items()
-        }
+        zeros: Arrays = {name: np.zeros((*form.rows, batch.size), form.dtype) for name, form in self._forms.items()}
         return self._chain("initial", zeros, moment, batch)
 
     def transition(self, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
@@ -125,9 +123,7 @@ class GaussianForm:
         assert total is not None
         rest = {name: x[name] for name in self._forms if name not in self.rows}
         jacobian = np.zeros((d, d, 1)) if method == "initial" else total[:, :d]
-        return self._checked(
-            Linearisation(self.pack(x), jacobian, total[:, d:], rest), method, start, moment, batch
-        )
+        return self._checked(Linearisation(self.pack(x), jacobian, total[:, d:], rest), method, start, moment, batch)
 
     def _widened(self, slopes: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """The derivatives of the whole vector, for a stage that replaces a part of it."""
@@ -135,9 +131,7 @@ class GaussianForm:
         whole[[row for name in names for row in range(self.size)[self.rows[name]]]] = slopes
         return whole
 
-    def _checked(
-        self, found: Linearisation, method: str, x: Arrays, moment: Moment, batch: Batch
-    ) -> Linearisation:
+    def _checked(self, found: Linearisation, method: str, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
         parts = {"the mean": found.mean, "a derivative": found.jacobian, "the noise's scale": found.root}
         for what, array in (parts | {repr(name): array for name, array in found.rest.items()}).items():
             if not np.isfinite(array).all():
@@ -193,10 +187,7 @@ class GaussianForm:
         names = []
         for name in outputs:
             traced = drawn if name in drawn.outputs else self._traces("score", moment)[0]
-            if (
-                not terms.sampling
-                or calculus.state_read(traced.graph, traced.outputs[name]) & self.rows.keys()
-            ):
+            if not terms.sampling or calculus.state_read(traced.graph, traced.outputs[name]) & self.rows.keys():
                 names.append(name)
         for name in set(names) - drawn.outputs.keys():
             raise UnsupportedError(
@@ -229,9 +220,7 @@ class GaussianForm:
         return sources
 
 
-def _draw(
-    batch: Batch, t: int, drawn: int, primitive: str, purpose: str, number: int, *parameters: Any
-) -> Any:
+def _draw(batch: Batch, t: int, drawn: int, primitive: str, purpose: str, number: int, *parameters: Any) -> Any:
     noise = batch.noise(purpose, t)
     noise.draws = drawn + number
     return getattr(noise, primitive)(*parameters)

@@ -115,9 +115,7 @@ def _take(a: Any, indices: Any, axis: int | None = None, mode: str = "raise") ->
     a = _array(a).ravel() if axis is None else _array(a)
     axis = (axis or 0) % a.ndim
     if mode != "raise":
-        indices = (
-            np.remainder(indices, a.shape[axis]) if mode == "wrap" else np.clip(indices, 0, a.shape[axis] - 1)
-        )
+        indices = np.remainder(indices, a.shape[axis]) if mode == "wrap" else np.clip(indices, 0, a.shape[axis] - 1)
     elif isinstance(indices, Traced) and indices.kind == "b":
         indices = indices.astype(int)
     return getitem(a, (*[slice(None)] * axis, indices))

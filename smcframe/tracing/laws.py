@@ -127,18 +127,14 @@ class Equation:
     def _terms(self, new: Arrays, x: Arrays, moment: Moment) -> list[tuple[str, Distribution, Any, Step]]:
         replay, given, step = self._replayed(new, x, moment)
         terms = [(places[0][0], *replay.drawn[site][:2], step) for site, (_, places) in self._draws.items()]
-        return terms + [
-            (name, d, new[name], step) for name, d in given.items() if isinstance(d, Distribution)
-        ]
+        return terms + [(name, d, new[name], step) for name, d in given.items() if isinstance(d, Distribution)]
 
     def _replayed(self, new: Arrays, x: Arrays, moment: Moment) -> tuple[_Replay, Mapping[str, Any], Step]:
         values = {}
         for site, (rows, places) in self._draws.items():
             if all(name in new for name, _ in places):
                 parts = [new[name] if row is None else new[name][row] for name, row in places]
-                values[site] = (
-                    np.reshape(parts, (*rows, -1)) if len(parts) > 1 else parts[0].reshape(*rows, -1)
-                )
+                values[site] = np.reshape(parts, (*rows, -1)) if len(parts) > 1 else parts[0].reshape(*rows, -1)
         size = next((array.shape[-1] for array in (*new.values(), *x.values())), 1)
         replay = _Replay(self._dynamics, values)
         given, step = replay.run(self._method, x, moment, size)
@@ -158,14 +154,8 @@ class Equation:
         with np.errstate(all="ignore"):
             x = self._some_state()
             for _ in range(2):  # x0 may be a constant at which the noise happens to vanish
-                new = (
-                    dynamics.initial(moment, _PROBE)
-                    if not x
-                    else getattr(dynamics, self._method)(x, moment, _PROBE)
-                )
-                reason = next(
-                    filter(None, (self._fault(*term[:3]) for term in self._terms(new, x, moment))), None
-                )
+                new = dynamics.initial(moment, _PROBE) if not x else getattr(dynamics, self._method)(x, moment, _PROBE)
+                reason = next(filter(None, (self._fault(*term[:3]) for term in self._terms(new, x, moment))), None)
                 if reason is None or not x:
                     break
                 x = x | new
@@ -190,9 +180,7 @@ class Equation:
         for name, nodes in outputs.items():
             for row, node in enumerate(nodes):
                 places.setdefault(node, (name, row if components[name].rows else None))
-        kept = {
-            at: site for at, site in enumerate(traced.sites) if all(node in places for node in site.nodes)
-        }
+        kept = {at: site for at, site in enumerate(traced.sites) if all(node in places for node in site.nodes)}
         owner = {node: places[node] for site in kept.values() for node in site.nodes}
         self._draws = {at: (s.rows, [places[n] for n in s.nodes]) for at, s in kept.items() if not s.returned}
         self._returned = {places[site.nodes[0]][0] for site in traced.sites if site.returned}
@@ -207,9 +195,7 @@ class Equation:
             if any(graph.nodes[number].op == "draw" and number not in owner for number in used):
                 kind = "noisy"
             elif len(own) == len(nodes):
-                whole = any(
-                    s.nodes == tuple(nodes) and s.rows == components[name].rows for s in kept.values()
-                )
+                whole = any(s.nodes == tuple(nodes) and s.rows == components[name].rows for s in kept.values())
                 kind = "drawn" if whole else "joint"
             elif [graph.nodes[node].data for node in nodes] == [("x", name, row) for row in rows]:
                 kind = "deterministic" if name in self._dynamics.accumulators else "static"
@@ -231,12 +217,8 @@ class Equation:
         hidden = step._rng is not None or len(drawn) < self._count
         laws = {}
         for name in replay.signature.components:
-            kind: Kind = (
-                "noisy" if hidden else "drawn" if name in (*drawn, *self._returned) else "deterministic"
-            )
-            laws[name] = Law(
-                kind, frozenset(x), frozenset(drawn[: drawn.index(name)] if name in drawn else drawn)
-            )
+            kind: Kind = "noisy" if hidden else "drawn" if name in (*drawn, *self._returned) else "deterministic"
+            laws[name] = Law(kind, frozenset(x), frozenset(drawn[: drawn.index(name)] if name in drawn else drawn))
             if name in x and _is_view(given[name], x[name]):
                 laws[name] = Law("static", frozenset([name]))
         return laws

@@ -74,9 +74,7 @@ def with_moments(dynamics: Dynamics, moment: Moment) -> Moment:
     if not dynamics.moments or moment.moments is not None:
         return moment
     rows = {name: dynamics.signature.components[name].rows for name in dynamics.moments}
-    return attrs.evolve(
-        moment, moments={name: (np.ones((*r, 1)) if r else 1.0,) * 2 for name, r in rows.items()}
-    )
+    return attrs.evolve(moment, moments={name: (np.ones((*r, 1)) if r else 1.0,) * 2 for name, r in rows.items()})
 
 
 class _Noise:
@@ -171,9 +169,7 @@ class Recorder(Dynamics):
         drawn = {}
         for name, distribution in self.distributions(step).items():
             try:
-                drawn[name] = self.settle(
-                    name, distribution, Component(self.signature.outputs[name].rows), step
-                )
+                drawn[name] = self.settle(name, distribution, Component(self.signature.outputs[name].rows), step)
             except UnsupportedError:
                 continue
         return drawn
@@ -245,18 +241,14 @@ class Recorder(Dynamics):
     def _general_moment(self) -> Moment:
         given: dict[str, dict[str, Any]] = {"covariates": {}, "mean": {}, "variance": {}}
         for (source, name), value in shared_values(with_moments(self, self.moment)).items():
-            given[source][name] = self._shared(
-                source, name, np.shape(value)[:-1], np.asarray(value).dtype.kind
-            )
+            given[source][name] = self._shared(source, name, np.shape(value)[:-1], np.asarray(value).dtype.kind)
         return attrs.evolve(
             self.moment,
             t=self._shared("step", "t", (), "i"),
             time=self._shared("step", "time", (), "f"),
             dt=self._shared("step", "dt", (), "f"),
             covariates=Covariates(given["covariates"]),
-            moments=Components(
-                {name: (mean, given["variance"][name]) for name, mean in given["mean"].items()}
-            ),
+            moments=Components({name: (mean, given["variance"][name]) for name, mean in given["mean"].items()}),
         )
 
     def _data(self, source: str, name: str) -> Traced:

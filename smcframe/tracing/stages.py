@@ -138,9 +138,7 @@ class Stage:
 def vector_nodes(traced: Trace, dynamics: Dynamics, rows: Mapping[str, slice]) -> list[int]:
     """The inputs that make up the Gaussian vector."""
     forms = dynamics.signature.carried
-    places = [
-        (name, row) for name in rows for row in (range(*forms[name].rows) if forms[name].rows else [None])
-    ]
+    places = [(name, row) for name in rows for row in (range(*forms[name].rows) if forms[name].rows else [None])]
     return [traced.graph.add("input", (), "f", ("x", name, row)) for name, row in places]
 
 

@@ -20,9 +20,7 @@ LANE = (1 << SHIFT) - 1
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 """NumPy's functions that stand-ins take part in. `functions.py` fills it."""
 
-_BRANCH = (
-    "it branches on a value that changes from step to step or from particle to particle (np.where compiles)"
-)
+_BRANCH = "it branches on a value that changes from step to step or from particle to particle (np.where compiles)"
 _NUMBER = "it needs an actual number, as outside code does (NumPy's own functions compile)"
 _ARRAY = "it hands a changing value to code that needs an actual array (smc.stack compiles)"
 
@@ -57,9 +55,7 @@ class Recording(Graph):
     def each(self, make: Callable[..., int], kind: str, *operands: Traced) -> Traced:
         """`make`, a function of nodes, for each element."""
         arrays = [operand.codes for operand in operands]
-        shape = (
-            np.broadcast(*arrays).shape if len(arrays) < 32 else np.broadcast_shapes(*map(np.shape, arrays))
-        )
+        shape = np.broadcast(*arrays).shape if len(arrays) < 32 else np.broadcast_shapes(*map(np.shape, arrays))
         made: dict[tuple[int, ...], int] = {}
         codes = []
         for elements in zip(*[_flat(array, shape) for array in arrays], strict=True):
@@ -110,9 +106,7 @@ class Recording(Graph):
         for each in array.flat:
             if not isinstance(each, Traced | float | int | np.number | np.bool_):
                 raise Untraceable(f"it computes with a {type(each).__name__}")
-            elements.append(
-                each if isinstance(each, Traced) else numbers.setdefault(repr(each), self.lift(each))
-            )
+            elements.append(each if isinstance(each, Traced) else numbers.setdefault(repr(each), self.lift(each)))
         kind = common_kind(*elements)
         codes = [self.lift(each, kind).codes.item() for each in elements]
         return Traced(self, np.array(codes, np.int64).reshape(array.shape), kind)
@@ -133,13 +127,9 @@ def common_kind(*values: Traced) -> str:
 def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
     def method(self: Traced, *other: Any) -> Any:
         operands = (*other, self) if reflected else (self, *other)
-        plain = self.plain and all(
-            type(each) in (bool, int, float) or getattr(each, "plain", 0) for each in other
-        )
+        plain = self.plain and all(type(each) in (bool, int, float) or getattr(each, "plain", 0) for each in other)
         if plain and not ufunc.__name__.startswith("bitwise"):  # in Python, True + True is 2
-            operands = tuple(
-                each.astype(int) if getattr(each, "kind", "") == "b" else each for each in operands
-            )
+            operands = tuple(each.astype(int) if getattr(each, "kind", "") == "b" else each for each in operands)
         result = self.__array_ufunc__(ufunc, "__call__", *operands)
         if plain and isinstance(result, Traced):
             result.plain = True
@@ -201,19 +191,13 @@ class Traced:
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
     __neg__, __pos__, __abs__, __invert__ = map(_operator, (np.negative, np.positive, np.absolute, np.invert))
     __divmod__ = _operator(np.divmod)
-    sum, prod, mean, var, std, min, max = map(
-        _method, (np.sum, np.prod, np.mean, np.var, np.std, np.min, np.max)
-    )
-    any, all, argmin, argmax, dot, take = map(
-        _method, (np.any, np.all, np.argmin, np.argmax, np.dot, np.take)
-    )
+    sum, prod, mean, var, std, min, max = map(_method, (np.sum, np.prod, np.mean, np.var, np.std, np.min, np.max))
+    any, all, argmin, argmax, dot, take = map(_method, (np.any, np.all, np.argmin, np.argmax, np.dot, np.take))
     cumsum, cumprod, round, choose = map(_method, (np.cumsum, np.cumprod, np.round, np.choose))
     # An array of objects, which np.array makes of stand-ins, looks for its ufuncs among their methods.
     exp, log, sqrt, sin, cos, tanh = map(_method, (np.exp, np.log, np.sqrt, np.sin, np.cos, np.tanh))
     reshape, transpose, swapaxes, squeeze = map(_rearranging, ("reshape", "transpose", "swapaxes", "squeeze"))
-    copy, ravel, flatten, repeat, diagonal = map(
-        _rearranging, ("copy", "ravel", "flatten", "repeat", "diagonal")
-    )
+    copy, ravel, flatten, repeat, diagonal = map(_rearranging, ("copy", "ravel", "flatten", "repeat", "diagonal"))
 
     shape = property(lambda self: self.codes.shape)
     ndim = property(lambda self: self.codes.ndim)
@@ -257,9 +241,7 @@ class Traced:
             raise Untraceable(f"it passes {', '.join(options)} to {ufunc.__name__}")
         else:
             inputs = tuple(self.graph.lift(each, "f") for each in inputs) if options else inputs
-            result = (
-                FUNCTIONS[ufunc](*inputs) if ufunc in FUNCTIONS else elementwise(self.graph, ufunc, *inputs)
-            )
+            result = FUNCTIONS[ufunc](*inputs) if ufunc in FUNCTIONS else elementwise(self.graph, ufunc, *inputs)
         if out is None:
             return result
         if not isinstance(out[0], Traced) or common_kind(out[0], result) != out[0].kind:

@@ -101,9 +101,7 @@ class Structure:
         signature = self._dynamics.signature
         for name in names:
             if name not in signature.components:
-                raise UnknownNameError(
-                    f"{self._name} has no component {name!r}. {suggest(name, signature.components)}"
-                )
+                raise UnknownNameError(f"{self._name} has no component {name!r}. {suggest(name, signature.components)}")
         self._refuse_integers(names)
         vector = {*names, *(PREVIOUS + name for name in names)}
         if "previous_y" in signature.uses:
@@ -117,9 +115,7 @@ class Structure:
     def _refuse_integers(self, names: Iterable[str]) -> None:
         for name in names:
             if self._dynamics.signature.carried[name].integer:
-                raise UnsupportedError(
-                    f"In {self._name}.transition, {name!r} holds integers, so it is not Gaussian."
-                )
+                raise UnsupportedError(f"In {self._name}.transition, {name!r} holds integers, so it is not Gaussian.")
 
     def _equation(self, method: str) -> Equation:
         return Equation(self._dynamics, method, self._moment, self._general(method))
@@ -141,9 +137,7 @@ class Structure:
         try:
             return trace(self._dynamics, stage, moment, pinned=True), True
         except NoTrace as error:
-            raise UnsupportedError(
-                f"{error} Its linearity and derivatives are read from the trace."
-            ) from None
+            raise UnsupportedError(f"{error} Its linearity and derivatives are read from the trace.") from None
 
 
 class _Centred(Dynamics):

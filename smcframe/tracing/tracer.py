@@ -38,9 +38,7 @@ def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) 
 
 
 @np.errstate(all="ignore")
-def _twice(
-    dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, adapter: Adapter | None
-) -> list[Trace]:
+def _twice(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, adapter: Adapter | None) -> list[Trace]:
     traces = []
     for size in _sizes(dynamics):
         recorder = Recorder(dynamics, moment, size, pinned)
@@ -57,9 +55,7 @@ def place_of(dynamics: Dynamics, stage: str) -> str:
 def _sizes(dynamics: Dynamics) -> list[int]:
     """Two small batch sizes that are not the length of any vector."""
     signature = dynamics.signature
-    taken = {form.rows for form in signature.carried.values()} | {
-        each.rows for each in signature.outputs.values()
-    }
+    taken = {form.rows for form in signature.carried.values()} | {each.rows for each in signature.outputs.values()}
     return list(itertools.islice((size for size in itertools.count(2) if (size,) not in taken), 2))
 
 
@@ -74,9 +70,7 @@ def _canonical(traced: Trace) -> object:
         elif op in ("lookup", "search"):
             table, side = (data, None) if op == "lookup" else data
             data = graph.tables[table].tobytes(), side
-        numbers[number] = shapes.setdefault(
-            (op, tuple(numbers[arg] for arg in args), kind, data), len(shapes)
-        )
+        numbers[number] = shapes.setdefault((op, tuple(numbers[arg] for arg in args), kind, data), len(shapes))
     return set(shapes), [numbers[node] for node in traced.nodes], traced.draws
 
 
@@ -88,7 +82,5 @@ def _explained(place: str, error: BaseException) -> str:
     lines = [(f.f_code.co_filename, line) for f, line in frames if is_the_users(f.f_globals.get("__name__"))]
     if lines:
         (path, line), text = lines[-1], linecache.getline(*lines[-1]).strip()
-        return (
-            f"{place} cannot be traced at line {line} of {Path(path).name}{text and f', `{text}`'}: {reason}."
-        )
+        return f"{place} cannot be traced at line {line} of {Path(path).name}{text and f', `{text}`'}: {reason}."
     return f"{place} cannot be traced: {reason}."

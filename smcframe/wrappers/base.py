@@ -53,9 +53,7 @@ class Wrapper(Model):
 
     def _own_transition(self, x: State, step: Step) -> dict[str, Any]:
         elapsed = self._elapsed(step)
-        return {
-            name: next_value(unknown, name, x[name], step, elapsed) for name, unknown in self._held.items()
-        }
+        return {name: next_value(unknown, name, x[name], step, elapsed) for name, unknown in self._held.items()}
 
     def _own_backward(self, x: State, step: Step) -> dict[str, Any]:
         elapsed = self._elapsed(step)
@@ -65,9 +63,7 @@ class Wrapper(Model):
         return {path: value for path, value in self._natural(x).items() if self._unknowns[path].transform}
 
     def _natural(self, own: State) -> dict[str, Any]:
-        return {
-            path: unknown.natural(own[unknown.component(path)]) for path, unknown in self._unknowns.items()
-        }
+        return {path: unknown.natural(own[unknown.component(path)]) for path, unknown in self._unknowns.items()}
 
     def _elapsed(self, step: Step) -> Any:
         return None if self.max_substep is None else step.dt
@@ -181,9 +177,7 @@ def check_can_vary(model: Model, path: str, unknown: Unknown) -> None:
     """Refuses a parameter that cannot be put in the state."""
     name, value = type(model).__name__, lookup(model, path)
     if isinstance(value, Unknown):
-        raise OptionError(
-            f"{path!r} is already unknown in {name}: change that Unknown instead of adding one."
-        )
+        raise OptionError(f"{path!r} is already unknown in {name}: change that Unknown instead of adding one.")
     if not (value is None or is_number(value) or getattr(value, "ndim", None) == 0):
         raise OptionError(
             f"{name}'s {path!r} is a {type(value).__name__}, and only a number can be unknown: "
@@ -207,6 +201,4 @@ def _is_declared_whole(model: Model, path: str) -> bool:
         owner = type(lookup(model, outer) if outer else model)
     except UnknownNameError:  # the dot is inside a mapping's key
         return False
-    return attrs.has(owner) and any(
-        each.alias == name and each.type in (int, "int") for each in attrs.fields(owner)
-    )
+    return attrs.has(owner) and any(each.alias == name and each.type in (int, "int") for each in attrs.fields(owner))

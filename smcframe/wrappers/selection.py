@@ -43,16 +43,12 @@ def select(index: Any, sources: Sequence[Any], name: str, step: Step) -> Any:
         return first
     if len(rows := {shape_of(source)[:-1] for source in sources}) > 1:
         lengths = sorted(each[0] if each else 1 for each in rows)
-        raise ModelError(
-            f"The regimes give {name} the lengths {lengths}: it must have one shape in them all."
-        )
+        raise ModelError(f"The regimes give {name} the lengths {lengths}: it must have one shape in them all.")
     if not all(isinstance(source, Distribution) for source in sources):
         return pick(index, [step.draw(each) if isinstance(each, Distribution) else each for each in sources])
     kind = type(first)
     if kind in _BY_PARAMETER and all(type(source) is kind for source in sources):
-        return kind(
-            *(pick(index, [getattr(each, field.name) for each in sources]) for field in attrs.fields(kind))
-        )
+        return kind(*(pick(index, [getattr(each, field.name) for each in sources]) for field in attrs.fields(kind)))
     return Mixture([np.where(index == position, 1.0, 0.0) for position in range(len(sources))], sources)
 
 

@@ -57,13 +57,9 @@ class SelfOrganizing(Wrapper):
     ) -> None:
         check_model("SelfOrganizing", model)
         if not (isinstance(unknowns, Mapping) or (unknowns is None and named)):
-            raise OptionError(
-                "SelfOrganizing needs unknowns by name, such as tau2=smc.Unknown(Uniform(0, 1))."
-            )
+            raise OptionError("SelfOrganizing needs unknowns by name, such as tau2=smc.Unknown(Uniform(0, 1)).")
         if not (joint is None or callable(joint)):
-            raise OptionError(
-                f"joint is {joint!r}: give a function from unknowns to a mapping of parameters."
-            )
+            raise OptionError(f"joint is {joint!r}: give a function from unknowns to a mapping of parameters.")
         given = {**(unknowns or {}), **named}
         held = {path: value for path, value in given.items() if isinstance(value, Unknown)}
         fixed = {path: value for path, value in given.items() if path not in held}
@@ -82,9 +78,7 @@ class SelfOrganizing(Wrapper):
         if not isinstance(tied, Mapping):
             raise ModelError(f"joint returned {type(tied).__name__}: return a mapping from paths to values.")
         for path in tied.keys() & self.unknowns.keys():
-            raise ModelError(
-                f"joint returned {path!r}, which is also an unknown: give the unknown another name."
-            )
+            raise ModelError(f"joint returned {path!r}, which is also an unknown: give the unknown another name.")
         return {**values, **tied}
 
     def _inner(self, method: str, own: State, x: State | None, step: Step) -> Any:
@@ -97,9 +91,7 @@ class SelfOrganizing(Wrapper):
         return super()._own_derived(x) | tied
 
 
-def _check(
-    model: Model, held: Mapping[str, Unknown], fixed: Mapping[str, Any], joined: tuple[str, ...]
-) -> None:
+def _check(model: Model, held: Mapping[str, Unknown], fixed: Mapping[str, Any], joined: tuple[str, ...]) -> None:
     for path, value in fixed.items():
         if not is_number(value):
             raise OptionError(

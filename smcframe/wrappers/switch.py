@@ -34,9 +34,7 @@ def _regimes(regimes: Any) -> dict[str, Regime]:
     for name, regime in regimes.items():
         check_name("regime", name)
         if not isinstance(regime, Mapping | Model):
-            raise OptionError(
-                f"The regime {name!r} is {regime!r}: give a mapping from paths to values, or a model."
-            )
+            raise OptionError(f"The regime {name!r} is {regime!r}: give a mapping from paths to values, or a model.")
     return {name: regime if isinstance(regime, Model) else dict(regime) for name, regime in regimes.items()}
 
 

@@ -108,9 +108,7 @@ class Switching(Wrapper):
 
     def _own_transition(self, x: State, step: Step) -> dict[str, Any]:
         elapsed = self._elapsed(step)
-        regimes = {
-            name: step.draw(next_regime(each, x[name], elapsed)) for name, each in self.switches.items()
-        }
+        regimes = {name: step.draw(next_regime(each, x[name], elapsed)) for name, each in self.switches.items()}
         return regimes | super()._own_transition(x, step)
 
     def _own_backward(self, x: State, step: Step) -> dict[str, Any]:
@@ -164,20 +162,14 @@ def _merged(method: str, index: Any, given: list[Any], step: Step) -> Any:
     if method in ("observation", "look_ahead"):
         if not alike:
             raise ModelError("The regimes observe different columns: each must return the same ones.")
-        return (
-            select(index, given, "the observation", step)
-            if names[0] is None
-            else select_named(index, given, step)
-        )
+        return select(index, given, "the observation", step) if names[0] is None else select_named(index, given, step)
     if None in names:
         return given[names.index(None)]
     if method == "backward" and not alike:
         return None  # a regime with a shorter memory cannot say what the others' oldest lag was
     if method == "initial":
         # Components may be drawn together, as a level and its lag are, so a part is not mixed with the whole.
-        given = [
-            max([part, *(each for each in given if each.keys() > part.keys())], key=len) for part in given
-        ]
+        given = [max([part, *(each for each in given if each.keys() > part.keys())], key=len) for part in given]
     return select_named(index, given, step)
 
 

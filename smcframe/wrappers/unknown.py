@@ -51,9 +51,7 @@ def _walk(walk: Any) -> Any:
     if isinstance(walk, Distribution):
         return walk
     if not (is_number(walk) and 0 <= walk < math.inf):
-        raise OptionError(
-            f"Unknown's walk is {walk!r}: give a standard deviation, 0 or more, or a distribution."
-        )
+        raise OptionError(f"Unknown's walk is {walk!r}: give a standard deviation, 0 or more, or a distribution.")
     # No walk at all is a matter of structure. As an integer, it stays concrete when the floats are traced.
     return float(walk) if walk else 0
 
@@ -85,9 +83,7 @@ class Unknown:
 
     def __attrs_post_init__(self) -> None:
         if self.shrinkage is not None and self._walks:
-            raise OptionError(
-                "Unknown has both a walk and shrinkage, which is for constants: give one of them."
-            )
+            raise OptionError("Unknown has both a walk and shrinkage, which is for constants: give one of them.")
 
     @property
     def _walks(self) -> bool:

@@ -31,12 +31,9 @@ def main():
     for compiled in (True, False):
         for threshold in (0.5, 1):
             small, large = (
-                int(python(RUN.format(particles=m, compiled=compiled, threshold=threshold)))
-                for m in (10**7, 2 * 10**7)
+                int(python(RUN.format(particles=m, compiled=compiled, threshold=threshold))) for m in (10**7, 2 * 10**7)
             )
-            print(
-                f"compiled={compiled}, resample_below={threshold}: {(large - small) / 1e7:.0f} bytes a particle"
-            )
+            print(f"compiled={compiled}, resample_below={threshold}: {(large - small) / 1e7:.0f} bytes a particle")
     pairs = [(seconds("import smcframe"), seconds("import numpy")) for _ in range(5)]
     ours, numpy = map(min, zip(*pairs, strict=True))
     print(f"python -c 'import smcframe': {ours:.2f} s, {ours / numpy:.1f} times that of numpy")

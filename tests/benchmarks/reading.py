@@ -22,9 +22,7 @@ from smcframe.reading import read
 
 def write(form, rows, path):
     values = np.random.default_rng(1).normal(1000, 300, (rows, 2)).round(2)
-    frame = pd.DataFrame(
-        values, pd.date_range("2020-01-01", periods=rows, freq="min", name="date"), ["a", "b"]
-    )
+    frame = pd.DataFrame(values, pd.date_range("2020-01-01", periods=rows, freq="min", name="date"), ["a", "b"])
     if form == "csv":
         frame.to_csv(path)
     elif form == "european":  # UTF-16, decimal commas, day first, newest first

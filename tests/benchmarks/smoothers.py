@@ -17,11 +17,10 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from support import peers
-
 import smcframe as smc
 from smcframe import exact
 from smcframe.distributions import Normal
+from support import peers
 
 REPEATS = 5
 PARAMETERS = {"phi": 0.97, "sigma": 0.17, "beta": 0.63}

@@ -60,9 +60,7 @@ def test_a_stride_follows_times_covariates_and_gaps(strides, monkeypatch):
     monkeypatch.setattr(striding, "_MOST_STEPS", 6)
     assert pipeline.log_likelihood(Y, **data) == pipeline.run(Y, **data).log_likelihood
     assert sum(strides) == len(Y)
-    assert pipeline.compile(False).log_likelihood(Y, **data) == pytest.approx(
-        pipeline.log_likelihood(Y, **data)
-    )
+    assert pipeline.compile(False).log_likelihood(Y, **data) == pytest.approx(pipeline.log_likelihood(Y, **data))
 
 
 def test_threads_give_the_serial_bits():
@@ -155,9 +153,7 @@ def test_the_reason_quotes_the_line():
 
     line = Stepped.observation.__code__.co_firstlineno + 1
     reason = smc.Pipeline(Stepped()).particles(10).run(Y).not_compiled
-    assert (
-        f"Stepped.observation cannot be traced at line {line} of test_runs.py, `if step.time > 3:`" in reason
-    )
+    assert f"Stepped.observation cannot be traced at line {line} of test_runs.py, `if step.time > 3:`" in reason
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
@@ -184,6 +180,4 @@ def test_a_field_may_be_a_table_and_a_parameter_may_be_branched_on(wrapped):
         pipeline = smc.Pipeline(model).particles(200).seed(1)
         result = pipeline.run(Y[:12])
         assert result.compiled, result.not_compiled
-        assert result.log_likelihood == pytest.approx(
-            pipeline.compile(False).log_likelihood(Y[:12]), rel=1e-12
-        )
+        assert result.log_likelihood == pytest.approx(pipeline.compile(False).log_likelihood(Y[:12]), rel=1e-12)

@@ -43,52 +43,32 @@ SCALARS = {
     "arithmetic": lambda a, v, k, s: (a + 1) * (2 - a) / (3 + a * a) - -a + abs(a) + a // 0.3 + a % 0.7,
     "powers": lambda a, v, k, s: a**2 + abs(a) ** 0.5 + abs(a) ** -1.7 + 10**a + a**3 + 2**k + k**2 + a**-2,
     "logs": lambda a, v, k, s: sum(f(abs(a)) for f in (np.log, np.log1p, np.log2, np.log10, np.cbrt)),
-    "exponentials": lambda a, v, k, s: sum(
-        f(a) for f in (np.exp, np.expm1, np.exp2, np.sinh, np.cosh, np.tanh)
-    ),
-    "angles": lambda a, v, k, s: (
-        np.sin(a) + np.cos(40 * a) + np.arctan(a) + np.arctan2(a, v[0]) + np.hypot(a, k)
-    ),
+    "exponentials": lambda a, v, k, s: sum(f(a) for f in (np.exp, np.expm1, np.exp2, np.sinh, np.cosh, np.tanh)),
+    "angles": lambda a, v, k, s: np.sin(a) + np.cos(40 * a) + np.arctan(a) + np.arctan2(a, v[0]) + np.hypot(a, k),
     "special": lambda a, v, k, s: special.expit(a) + special.erf(a) + special.gammaln(a) + special.j0(a),
-    "rounding": lambda a, v, k, s: (
-        np.floor(a) + np.ceil(a) + np.rint(a) + np.round(a, 2) + (3 * a).astype(int)
-    ),
+    "rounding": lambda a, v, k, s: np.floor(a) + np.ceil(a) + np.rint(a) + np.round(a, 2) + (3 * a).astype(int),
     "exact rounding": lambda a, v, k, s: np.floor(10.0 ** (k + 1)) + np.floor(np.log10(1000.0 * k + 1000)),
-    "comparisons": lambda a, v, k, s: (
-        1.0 * ((a > 0) & ~(k == 1) | (v[0] <= a)) + ((a > 0) < (k > 0)) + np.sign(a)
-    ),
-    "choices": lambda a, v, k, s: (
-        np.where(k, a, 2) + np.clip(a, -0.5, v[1] ** 2) + np.select([a > 1, a > 0], [1, k])
-    ),
+    "comparisons": lambda a, v, k, s: 1.0 * ((a > 0) & ~(k == 1) | (v[0] <= a)) + ((a > 0) < (k > 0)) + np.sign(a),
+    "choices": lambda a, v, k, s: np.where(k, a, 2) + np.clip(a, -0.5, v[1] ** 2) + np.select([a > 1, a > 0], [1, k]),
     "integers": lambda a, v, k, s: 1.0 * ((k - 1) // 2 + (k - 5) % 3 + (k & 1) + np.maximum(k, 1) * -k),
     "interp": lambda a, v, k, s: (
         np.interp(a, [-1, 0, 0.5, 2], TABLE[0]) + np.interp(a, [0, 1, 2], [3, 1, 2], period=2.5)
     ),
     "search": lambda a, v, k, s: 1.0 * np.digitize(a, [-1, 0, 0, 1, 2]) + np.searchsorted([0, 1, 1], k),
-    "take": lambda a, v, k, s: (
-        np.take(TABLE[0], k - 2) + np.choose(k, [a, 2.0, v[0]]) + v[k, np.arange(s.size)]
-    ),
+    "take": lambda a, v, k, s: np.take(TABLE[0], k - 2) + np.choose(k, [a, 2.0, v[0]]) + v[k, np.arange(s.size)],
     "sums": lambda a, v, k, s: v.sum(0) + v.mean(axis=0) + v.max(0) + v.prod(0) + v.std(0) + (v > 0).sum(0),
     "positions": lambda a, v, k, s: 1.0 * v.argmax(0) + np.linalg.norm(v, axis=0) + (v > 1).any(axis=0),
     "products": lambda a, v, k, s: MATRIX[2] @ v + np.einsum("im,ij,jm->m", v, MATRIX, v) + (v.T @ MATRIX[0]),
-    "time": lambda a, v, k, s: (
-        a + np.cos(1.2 * s.t) + s.time / s.dt + ((s.t > 1) + (s.t > 0)) + s.t**-1 + (-1) ** s.t
-    ),
-    "covariates": lambda a, v, k, s: (
-        a * s.covariates["u"] + s.covariates["n"] % 7 + (s.covariates["w"] * v).sum(0)
-    ),
-    "tables": lambda a, v, k, s: (
-        TABLE[k, s.t - 1] + TABLE[1, k] + np.array([0.5, 2.0, 3.0])[k] + LIST[s.t % 3]
-    ),
+    "time": lambda a, v, k, s: a + np.cos(1.2 * s.t) + s.time / s.dt + ((s.t > 1) + (s.t > 0)) + s.t**-1 + (-1) ** s.t,
+    "covariates": lambda a, v, k, s: a * s.covariates["u"] + s.covariates["n"] % 7 + (s.covariates["w"] * v).sum(0),
+    "tables": lambda a, v, k, s: TABLE[k, s.t - 1] + TABLE[1, k] + np.array([0.5, 2.0, 3.0])[k] + LIST[s.t % 3],
     "math": lambda a, v, k, s: a * math.cos(s.t) + max(s.dt, 0.75) + int(s.time) + math.log(float(s.t), 3),
     "size": lambda a, v, k, s: a + np.ones(s.size) + np.full((3, s.size), 0.3)[1],
     "previous": lambda a, v, k, s: s.previous["a"] + 0.5 * s.previous_y,
 }
 VECTORS = {
     "roll": lambda a, v, k, s: np.roll(v, 1, axis=0) + v[::-1] + v[[0, 0, 2]],
-    "stack": lambda a, v, k, s: (
-        smc.stack([a, 1.0, k]) + np.vstack([v[1:], a]) + np.concatenate([a[None], v[:-1]])
-    ),
+    "stack": lambda a, v, k, s: smc.stack([a, 1.0, k]) + np.vstack([v[1:], a]) + np.concatenate([a[None], v[:-1]]),
     "array": lambda a, v, k, s: MATRIX @ np.array([a, v[0], a * k]),
     "matrices": lambda a, v, k, s: MATRIX @ v + smc.matvec(smc.matrix([[a, 1, 0], [0, k, 2], [1, 1, a]]), v),
     "running": lambda a, v, k, s: np.cumsum(v, axis=0) + np.sort(v, axis=0) + np.diff(v, axis=0)[:1],
@@ -136,9 +116,7 @@ DISTRIBUTIONS = {
     "Mixture": lambda a, s: d.Mixture([0.3, 0.7], [d.Normal(a, s), d.Cauchy(0.0, 2.0)]),
     "Censored": lambda a, s: d.Censored(d.Normal(a, s), low=0.0, high=2.0),
     "Truncated": lambda a, s: d.Truncated(d.Normal(a, s), low=-0.5),
-    "Transformed": lambda a, s: d.Transformed(
-        d.Normal(a, s), np.sinh, np.arcsinh, lambda y: -np.log1p(y * y) / 2
-    ),
+    "Transformed": lambda a, s: d.Transformed(d.Normal(a, s), np.sinh, np.arcsinh, lambda y: -np.log1p(y * y) / 2),
 }
 
 

@@ -102,9 +102,7 @@ def has_moments(ours):
 @pytest.mark.parametrize(("ours", "theirs"), [case for case in CASES if has_moments(case[0])])
 def test_moments(ours, theirs):
     expected = theirs.stats() if np.isfinite(theirs.mean()) else (np.nan, np.nan)
-    np.testing.assert_allclose(
-        [ours.mean, ours.variance], expected, rtol=1e-5 if hasattr(ours, "base") else 1e-12
-    )
+    np.testing.assert_allclose([ours.mean, ours.variance], expected, rtol=1e-5 if hasattr(ours, "base") else 1e-12)
 
 
 @pytest.mark.parametrize("concentration", [1e-9, 0.5, 8, 45])

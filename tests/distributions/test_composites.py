@@ -39,12 +39,8 @@ def test_a_partly_missing_vector_is_scored_by_its_marginal(observed):
     expected = [marginal(MEAN * each, COV * each, observed) for each in scales]
     np.testing.assert_allclose(ours.total_log_prob(VALUE, observed), expected)
     mixture = d.Mixture([0.25, 0.75], [d.MultivariateNormal(MEAN * each, COV * each) for each in (1, 2)])
-    assert np.exp(mixture.total_log_prob(VALUE, observed)) == pytest.approx(
-        np.exp(expected[:2]) @ [0.25, 0.75]
-    )
-    doubled = d.Transformed(
-        d.MultivariateNormal(MEAN, COV), lambda w: 2 * w, lambda y: y / 2, lambda y: -np.log(2)
-    )
+    assert np.exp(mixture.total_log_prob(VALUE, observed)) == pytest.approx(np.exp(expected[:2]) @ [0.25, 0.75])
+    doubled = d.Transformed(d.MultivariateNormal(MEAN, COV), lambda w: 2 * w, lambda y: y / 2, lambda y: -np.log(2))
     total = doubled.total_log_prob(VALUE, None if observed.all() else observed)
     assert total == pytest.approx(marginal(2 * MEAN, 4 * COV, observed))
 
@@ -52,9 +48,7 @@ def test_a_partly_missing_vector_is_scored_by_its_marginal(observed):
 def test_multivariate_normal_draws_are_normal_in_every_direction():
     x = draws(d.MultivariateNormal(MEAN, COV))
     for direction in np.vstack([np.eye(3), 1 - np.eye(3)]):
-        assert (
-            fit_to(direction @ x, stats.norm(direction @ MEAN, np.sqrt(direction @ COV @ direction))) > LEVEL
-        )
+        assert fit_to(direction @ x, stats.norm(direction @ MEAN, np.sqrt(direction @ COV @ direction))) > LEVEL
 
 
 @pytest.mark.parametrize(("size", "rank"), [(2, 0), (2, 1), (5, 2), (13, 3), (13, 12), (30, 15)])
@@ -148,9 +142,7 @@ def test_a_mixture_of_normals():
     def cdf(x):
         return 0.8 * stats.norm.cdf(x) + 0.2 * stats.norm.cdf(x, 3, 10)
 
-    np.testing.assert_allclose(
-        np.exp(ours.log_prob(x)), 0.8 * stats.norm.pdf(x) + 0.2 * stats.norm.pdf(x, 3, 10)
-    )
+    np.testing.assert_allclose(np.exp(ours.log_prob(x)), 0.8 * stats.norm.pdf(x) + 0.2 * stats.norm.pdf(x, 3, 10))
     np.testing.assert_allclose(ours.cdf(x), cdf(x))
     np.testing.assert_allclose(ours.quantile(cdf(x)), x, atol=1e-10)
     assert fit(draws(ours), cdf, x) > LEVEL
@@ -177,9 +169,7 @@ def test_a_censored_normal_has_the_tails_mass_at_each_limit():
     np.testing.assert_allclose(ours.cdf(x), [0, base.cdf(0), base.cdf(2), 1, 1])
     np.testing.assert_allclose(np.exp(ours.log_sf(x)), 1 - ours.cdf(x))
     assert fit(draws(ours), base.cdf, np.linspace(0, 3.999, 20)) > LEVEL
-    first, second = (
-        integrate.quad(lambda x, k=k: x**k * base.pdf(x), 0, 4)[0] + 4**k * base.sf(4) for k in (1, 2)
-    )
+    first, second = (integrate.quad(lambda x, k=k: x**k * base.pdf(x), 0, 4)[0] + 4**k * base.sf(4) for k in (1, 2))
     assert (ours.mean, ours.variance) == pytest.approx((first, second - first**2))
 
 

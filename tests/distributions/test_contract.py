@@ -76,9 +76,7 @@ def test_an_invalid_parameter_gives_nan_for_its_particle_alone_and_is_named(name
     results = [ours.sample(noise(size=3)), ours.total_log_prob(value), ours.total_log_prob(value * 0 + 1)]
     if len(ours.value_shape) < 2:
         for x in (value.item(), -50.0, 1e6):
-            results += (
-                [ours.log_prob(x), ours.cdf(x), ours.log_sf(x)] if x > 0 or name != "Transformed" else []
-            )
+            results += [ours.log_prob(x), ours.cdf(x), ours.log_sf(x)] if x > 0 or name != "Transformed" else []
         results.append(ours.quantile(0.3))
     for index, result in enumerate(results):
         assert (np.isnan(result) == [False, True, False]).all(), index
@@ -115,9 +113,7 @@ def test_the_fused_normal_matches_its_numpy_twin(loc, scale):
     np.testing.assert_array_equal(ours.sample(source), loc + scale * noise(7).normal())
     assert source.draws == 1
     for value in (1, 0.25, X):
-        np.testing.assert_allclose(
-            ours.total_log_prob(value), stats.norm.logpdf(value, loc, scale), atol=1e-5
-        )
+        np.testing.assert_allclose(ours.total_log_prob(value), stats.norm.logpdf(value, loc, scale), atol=1e-5)
 
 
 def test_a_scale_of_zero_can_be_sampled_but_has_no_density_at_the_centre():

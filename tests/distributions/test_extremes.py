@@ -138,9 +138,7 @@ def test_student(df, x):
         close(ours.log_cdf(-x), log_tail)
 
 
-@pytest.mark.parametrize(
-    ("concentration", "x"), [(0.0, 3.0), (20, 3.1), (500, 0.01), (500, 2.0), (1e8, 1e-3)]
-)
+@pytest.mark.parametrize(("concentration", "x"), [(0.0, 3.0), (20, 3.1), (500, 0.01), (500, 2.0), (1e8, 1e-3)])
 def test_von_mises(concentration, x):
     constant = concentration * mp.cos(x) - mp.log(2 * mp.pi * mp.besseli(0, concentration))
     cuts = [x + (mp.pi - x) * each for each in (0, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1)]

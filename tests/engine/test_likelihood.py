@@ -1,11 +1,11 @@
 import attrs
 import numpy as np
 import pytest
-from support.walk import Walk, Y, errors_from, posterior
 
 import smcframe as smc
 from smcframe.distributions import Cauchy, Normal, Uniform
 from smcframe.errors import ImpossibleObservationError
+from support.walk import Walk, Y, errors_from, posterior
 
 NAN = np.nan
 
@@ -73,12 +73,7 @@ def test_reference_likelihoods(data, file, model, exact):
 
 def test_a_slightly_wrong_model_is_told_apart(data):
     model = Level(0.014, 1.048 * 1.02)
-    assert (
-        errors_from(
-            ratios(smc.Pipeline(model).particles(20_000), data("pfilter_sample.csv").y, -594.150171), 1
-        )
-        > 4
-    )
+    assert errors_from(ratios(smc.Pipeline(model).particles(20_000), data("pfilter_sample.csv").y, -594.150171), 1) > 4
 
 
 def test_nonlinear_growth_likelihood(data):
@@ -101,9 +96,7 @@ def test_likelihood_is_unbiased_with_few_particles(threshold):
 
 def test_error_falls_as_the_root_of_the_particles():
     counts, exact = [100, 1600, 25_600], posterior(Y)[0]
-    errors = [
-        np.sqrt(np.mean(np.log(ratios(smc.Pipeline(Walk()).particles(m), Y, exact, 80)) ** 2)) for m in counts
-    ]
+    errors = [np.sqrt(np.mean(np.log(ratios(smc.Pipeline(Walk()).particles(m), Y, exact, 80)) ** 2)) for m in counts]
     assert np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=0.07)
 
 
@@ -122,9 +115,7 @@ SENSORS = [(1, 1), (0, NAN), (NAN, NAN), (NAN, 1), (3, 2)]
     ],
 )
 def test_gaps_and_uneven_times(model, y, data, exact, compiled):
-    assert (
-        errors_from(ratios(smc.Pipeline(model).particles(20_000).compile(compiled), y, exact, **data), 1) < 4
-    )
+    assert errors_from(ratios(smc.Pipeline(model).particles(20_000).compile(compiled), y, exact, **data), 1) < 4
 
 
 @pytest.mark.parametrize("threshold", [0, 1])
@@ -152,6 +143,4 @@ def test_an_impossible_observation_keeps_the_steps_before(step, compiled):
     partial = caught.value.result
     assert caught.value.step == len(partial) + 1 == step
     if step > 1:
-        np.testing.assert_array_equal(
-            partial.smoothed.mean("x"), pipeline.run(y[: step - 1]).smoothed.mean("x")
-        )
+        np.testing.assert_array_equal(partial.smoothed.mean("x"), pipeline.run(y[: step - 1]).smoothed.mean("x"))

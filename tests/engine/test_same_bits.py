@@ -3,10 +3,10 @@ import threading
 import attrs
 import numpy as np
 import pytest
-from support.walk import Walk, Y, same_bits
 
 import smcframe as smc
 from smcframe.distributions import Normal, Poisson
+from support.walk import Walk, Y, same_bits
 
 
 @attrs.frozen
@@ -42,18 +42,14 @@ class Outside(Walk):
 DATA = [1.0, np.nan, 2.0, 1.0, 3.0, -1.0, 0.5]
 
 
-@pytest.mark.parametrize(
-    "resampler", ["systematic", "stratified", "deterministic", "multinomial", "residual"]
-)
+@pytest.mark.parametrize("resampler", ["systematic", "stratified", "deterministic", "multinomial", "residual"])
 @pytest.mark.parametrize(
     ("model", "particles", "block", "compiled"),
     [(Walk(), 40_009, None, True), (Walk(), 40_009, None, False), (Walk(), 997, None, True),
      (Everything(), 1009, 101, True), (Everything(), 1009, 101, False), (Outside(), 103, 10, True)],
 )  # fmt: skip
 def test_every_way_of_running_gives_the_same_bits(model, particles, block, compiled, resampler):
-    pipeline = (
-        smc.Pipeline(model).particles(particles, block=block).seed(7).resampler(resampler).compile(compiled)
-    )
+    pipeline = smc.Pipeline(model).particles(particles, block=block).seed(7).resampler(resampler).compile(compiled)
     pipeline = pipeline.smoother("fixed-lag", lag=2).summaries(covariance=True, density=True, residuals=True)
     expected = pipeline.run(DATA)
     assert pipeline.log_likelihood(DATA) == expected.log_likelihood

@@ -4,7 +4,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support.walk import Walk, Y, errors_from, posterior
 
 import smcframe as smc
 from smcframe.distributions import Categorical, MultivariateNormal, Normal
@@ -15,6 +14,7 @@ from smcframe.engine.summaries import SEVEN_POINTS
 from smcframe.engine.weights import weigh
 from smcframe.errors import NotKeptError, UnknownNameError
 from smcframe.executors.base import Communicator
+from support.walk import Walk, Y, errors_from, posterior
 
 SHAPES = {
     "normal": lambda rng, n: rng.normal(1e6, 1e-3, n),
@@ -129,9 +129,7 @@ def test_fixed_lag_equals_carrying_the_whole_window(lag, threshold):
             return {"x": Normal(x["x"], 0.2), "past": np.concatenate([x["x"][None], x["past"][:-1]])}
 
     y = np.sin(np.arange(14))
-    pipeline = (
-        smc.Pipeline(Remembering()).particles(500, block=64).seed(1).resample_below(threshold).compile(False)
-    )
+    pipeline = smc.Pipeline(Remembering()).particles(500, block=64).seed(1).resample_below(threshold).compile(False)
     result = pipeline.smoother("fixed-lag", lag=lag).run(y)
     window = np.column_stack([result.filtered.mean("x"), result.filtered.mean("past")])
     expected = [window[min(row + lag, 13), min(lag, 13 - row)] for row in range(14)]
@@ -160,13 +158,7 @@ class Mixed(smc.Model):
 
 
 def test_vectors_integers_and_derived_values():
-    result = (
-        smc.Pipeline(Mixed())
-        .particles(100_000)
-        .seed(1)
-        .summaries(covariance=True, density=["k"])
-        .run([np.nan])
-    )
+    result = smc.Pipeline(Mixed()).particles(100_000).seed(1).summaries(covariance=True, density=["k"]).run([np.nan])
     summary = result.filtered
     assert summary.names == ("v", "k", "above", "sum")
     assert summary.quantile("v", [0.5, 0.84]).shape == (1, 2, 2)
@@ -180,11 +172,7 @@ def test_vectors_integers_and_derived_values():
 
 
 def test_what_was_not_kept_says_how_to_keep_it():
-    result = (
-        smc.Pipeline(Mixed())
-        .summaries(components="v", quantiles=[0.05, 0.95], predicted=False)
-        .run([0, 1, 2])
-    )
+    result = smc.Pipeline(Mixed()).summaries(components="v", quantiles=[0.05, 0.95], predicted=False).run([0, 1, 2])
     for ask, remedy in [
         (lambda: result.predicted, "predicted=True"),
         (lambda: result.smoothed, "fixed-lag"),

@@ -105,9 +105,7 @@ def test_sub_steps_compose(run):
     def decay(x, step):
         return {"x": Normal((1 - 0.4 * step.dt) * x["x"], np.sqrt(step.dt))}
 
-    whole = sketch(
-        transition=lambda x, step: {"x": Normal(0.9**4 * x["x"], 0.5 * np.sqrt((1 - 0.81**4) / 0.19))}
-    )
+    whole = sketch(transition=lambda x, step: {"x": Normal(0.9**4 * x["x"], 0.5 * np.sqrt((1 - 0.81**4) / 0.19))})
     found, expected = run(sketch(transition=decay, max_substep=0.25), Y), exact.kalman(whole, Y)
     close(found.log_likelihood, expected.log_likelihood)
     close(found.smoothed.std(), expected.smoothed.std())

@@ -291,8 +291,6 @@ def test_what_a_grid_cannot_hold_is_refused(model, message):
 
 
 def test_a_node_where_the_model_fails_is_named():
-    model = sketch(
-        lambda step: {"x": d.Uniform(1, 2)}, lambda x, step: {"x": d.LogNormal(np.log(x["x"]), 0.1)}
-    )
+    model = sketch(lambda step: {"x": d.Uniform(1, 2)}, lambda x, step: {"x": d.LogNormal(np.log(x["x"]), 0.1)})
     with pytest.raises(errors.ModelError, match=r"transition .* at the node x=-0\.95"):
         exact.grid(model, Y, {"x": (-1, 9)}, 100)

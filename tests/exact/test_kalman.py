@@ -84,9 +84,7 @@ def test_singular_and_correlated_noise_equal_statsmodels(seed):
     )
     theirs.bind(y.copy())
     theirs.initialize_known(step @ mean, step @ cov @ step.T + noise)
-    assert_same(
-        exact.kalman(linear(mean, cov, step, noise, design, error), y, covariance=True), theirs.smooth()
-    )
+    assert_same(exact.kalman(linear(mean, cov, step, noise, design, error), y, covariance=True), theirs.smooth())
 
 
 @pytest.mark.parametrize("variance", [1e8, 1e16, 1e24])
@@ -99,9 +97,7 @@ def test_a_very_wide_prior_gives_least_squares(variance):
     mean = cov @ design.T @ y
     close(result.initial.covariance(), cov)
     close(result.smoothed.mean("x[0]"), design @ mean)
-    total = -0.5 * (
-        6 * np.log(2 * np.pi) + y @ (y - design @ mean) - np.log(np.linalg.det(cov) / variance**2)
-    )
+    total = -0.5 * (6 * np.log(2 * np.pi) + y @ (y - design @ mean) - np.log(np.linalg.det(cov) / variance**2))
     close(result.log_likelihood, total)
 
 

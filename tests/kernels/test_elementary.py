@@ -84,9 +84,7 @@ def test_vectors_and_scalars_give_the_same_bits():
 
 
 def test_expm1():
-    x = np.concatenate(
-        [np.linspace(-45, 60, 3001), np.linspace(-1, 1, 3001), -np.geomspace(TINY, 1, 500), [709.7]]
-    )
+    x = np.concatenate([np.linspace(-45, 60, 3001), np.linspace(-1, 1, 3001), -np.geomspace(TINY, 1, 500), [709.7]])
     assert worst_ulps(x, by_vector(x)[3], mpmath.expm1) <= 4
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(by_vector(np.array(EDGES))[3], np.expm1(EDGES), rtol=5e-16)

@@ -65,9 +65,7 @@ def test_any_batch_gets_each_particles_own_draw(start, size):
     np.testing.assert_array_equal(batches, one_at_a_time(1, 2, 3, start, size))
 
 
-@pytest.mark.parametrize(
-    ("fill", "law"), [(philox.fill_uniform, stats.uniform()), (philox.fill_normal, stats.norm())]
-)
+@pytest.mark.parametrize(("fill", "law"), [(philox.fill_uniform, stats.uniform()), (philox.fill_normal, stats.norm())])
 def test_draws_follow_their_law(fill, law):
     draws = filled(fill, size=2_000_000)
     assert fit_to(draws, law) > LEVEL

@@ -171,10 +171,7 @@ def test_a_bad_option_is_refused_by_name(make, message):
 def test_a_count_is_adjusted_by_division_and_has_no_noise():
     seasonal = {"period": 2, "pattern": [0.5, -0.5], "tau2": 0, "x0_variance": 0}
     diagnostics = (
-        smc.Pipeline(Additive(seasonal=seasonal, errors="poisson"))
-        .particles(10)
-        .run([4, np.nan, 2, 1])
-        .diagnostics
+        smc.Pipeline(Additive(seasonal=seasonal, errors="poisson")).particles(10).run([4, np.nan, 2, 1]).diagnostics
     )
     assert list(diagnostics) == ["adjusted"]
     np.testing.assert_allclose(diagnostics["adjusted"], [4, np.nan, 2, 1] * np.exp([-0.5, 0.5, -0.5, 0.5]))

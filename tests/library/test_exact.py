@@ -49,9 +49,7 @@ def test_the_gaussian_decomposition_of_uk_gas_equals_that_of_statsmodels(data, m
         np.testing.assert_allclose(result.smoothed.mean(name), part.smoothed, atol=1e-7)
         np.testing.assert_allclose(result.smoothed.variance(name), part.smoothed_cov, rtol=1e-5)
     np.testing.assert_allclose(result.diagnostics["adjusted"], y - expected.seasonal.smoothed, atol=1e-7)
-    np.testing.assert_allclose(
-        result.diagnostics["noise"], expected.smoothed_measurement_disturbance[0], atol=1e-7
-    )
+    np.testing.assert_allclose(result.diagnostics["noise"], expected.smoothed_measurement_disturbance[0], atol=1e-7)
 
 
 def test_an_autoregression_and_a_regression_equal_a_dense_gaussian():
@@ -64,9 +62,7 @@ def test_an_autoregression_and_a_regression_equal_a_dense_gaussian():
     companion = np.array([[0.5, -0.3], [1, 0]])
     stationary = linalg.solve_discrete_lyapunov(companion, np.diag([2.0, 0]))
     lagged = [(np.linalg.matrix_power(companion, lag) @ stationary)[0, 0] for lag in range(len(y))]
-    expected = stats.multivariate_normal(
-        0.4 + 1.5 * u, linalg.toeplitz(lagged) + 0.7 * np.outer(u, u) + np.eye(12)
-    )
+    expected = stats.multivariate_normal(0.4 + 1.5 * u, linalg.toeplitz(lagged) + 0.7 * np.outer(u, u) + np.eye(12))
     assert exact.kalman(model, y, covariates={"u": u}).log_likelihood == pytest.approx(expected.logpdf(y))
 
 

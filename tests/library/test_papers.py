@@ -11,9 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed")
 
 
 def smooth(model, y, particles, lag, *names, proposal="system-noise"):
-    pipeline = (
-        smc.Pipeline(model).particles(particles).seed(1).proposal(proposal).smoother("fixed-lag", lag=lag)
-    )
+    pipeline = smc.Pipeline(model).particles(particles).seed(1).proposal(proposal).smoother("fixed-lag", lag=lag)
     return pipeline.summaries(components=names, quantiles=(), predicted=False, filtered=False).run(y)
 
 
@@ -85,9 +83,7 @@ def test_volatility_about_the_nikkei_peaks_in_the_crash_of_1990(data):
 )
 def test_the_noisy_regime_is_found(make):
     regimes = smc.Switch({"quiet": {"sigma2": 0.01}, "noisy": {"sigma2": 0.1}})
-    states, y = smc.simulate(
-        smc.Switching(models.Trend(tau2=0.001, x0_variance=0.01), truth=regimes), 400, seed=1
-    )
+    states, y = smc.simulate(smc.Switching(models.Trend(tau2=0.001, x0_variance=0.01), truth=regimes), 400, seed=1)
     noisy = smooth(make(y), y, 50_000, 20, "observation.noisy").smoothed.mean()
     assert np.mean((noisy > 0.5) == states["truth.noisy"]) > 0.9
 
@@ -110,12 +106,7 @@ def test_the_slope_and_jump_models_take_over_where_they_should(proposal):
 def test_a_two_year_cycle_is_told_from_trend_and_season():
     t = np.arange(1, 121)
     cycle = np.sin(2 * np.pi * t / 8) * np.linspace(1, 2, len(t))
-    y = (
-        0.001 * t**2
-        + np.resize([2, -1, -2, 1], len(t))
-        + cycle
-        + np.random.default_rng(1).normal(0, 0.3, len(t))
-    )
+    y = 0.001 * t**2 + np.resize([2, -1, -2, 1], len(t)) + cycle + np.random.default_rng(1).normal(0, 0.3, len(t))
     found = smooth(suited(models.seasonal_cycle, y, period=4), y, 30_000, 12, "cycle").smoothed.mean()
     assert np.sqrt(np.mean((found - cycle) ** 2)) < 0.2
 

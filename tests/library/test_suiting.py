@@ -14,9 +14,7 @@ from smcframe.registry import registry
 from smcframe_models import Additive, Trend, components, suited
 
 LIBRARY = {
-    entry.name: entry.factory
-    for entry in registry().entries
-    if entry.factory.__module__.startswith("smcframe_models")
+    entry.name: entry.factory for entry in registry().entries if entry.factory.__module__.startswith("smcframe_models")
 }
 SUITABLE = [name for name, make in LIBRARY.items() if hasattr(make, "suited_to")]
 
@@ -89,13 +87,9 @@ def test_what_the_user_gives_stays_however_it_is_written(quarterly):
     assert (fixed.model.sigma2, list(fixed.unknowns)) == (0.01, ["trend.tau2", "seasonal.tau2"])
 
 
-@pytest.mark.parametrize(
-    ("frequency", "period"), [("MS", 12), ("QE", 4), ("W", 52), ("D", 7), ("B", 5), ("h", 24)]
-)
+@pytest.mark.parametrize(("frequency", "period"), [("MS", 12), ("QE", 4), ("W", 52), ("D", 7), ("B", 5), ("h", 24)])
 def test_dates_give_the_period(frequency, period):
-    y = pd.Series(
-        np.random.default_rng(0).normal(size=150), pd.date_range("2000", periods=150, freq=frequency)
-    )
+    y = pd.Series(np.random.default_rng(0).normal(size=150), pd.date_range("2000", periods=150, freq=frequency))
     assert suited(models.seasonal, y.to_frame("y")).seasonal.period == period
     assert suited(Additive, y, seasonal={}).seasonal.period == period
 
@@ -123,9 +117,7 @@ def test_data_that_cannot_suit_a_model_are_refused(make, y, options, error, mess
 
 
 @pytest.mark.parametrize("name", SUITABLE)
-@pytest.mark.parametrize(
-    "y", [np.arange(1.0, 141), np.repeat([1.0, 2.0], 70), np.resize([1.0, 2, 4, 3], 140)]
-)
+@pytest.mark.parametrize("y", [np.arange(1.0, 141), np.repeat([1.0, 2.0], 70), np.resize([1.0, 2, 4, 3], 140)])
 def test_a_series_without_noise_still_gives_a_model(name, y):
     y = pd.Series(y, pd.period_range("1990Q1", periods=len(y), freq="Q"))
     assert np.all(np.isfinite(list(smc.parameters(suited(LIBRARY[name], y)).values())))
@@ -145,9 +137,7 @@ def test_gaps_do_not_pass_for_smoothness():
     y = smc.simulate(truth, 4000, seed=1).observations
     y[:100] = y[np.random.default_rng(0).random(len(y)) < 0.5] = np.nan
     found = suited(Additive, y, trend={}, seasonal={"period": 4})
-    np.testing.assert_allclose(
-        [found.trend.tau2, found.seasonal.tau2, found.sigma2], [0.09, 0.05, 1], rtol=0.25
-    )
+    np.testing.assert_allclose([found.trend.tau2, found.seasonal.tau2, found.sigma2], [0.09, 0.05, 1], rtol=0.25)
 
 
 def test_a_covariate_may_have_any_name():

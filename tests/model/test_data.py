@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.walk import Walk, Y
 
 import smcframe as smc
 from smcframe.errors import DataError
 from smcframe.model.intake import as_series
+from support.walk import Walk, Y
 
 PIPELINE = smc.Pipeline(Walk()).particles(100).seed(1)
 GAPPED = [1.0, np.nan, 2.0]

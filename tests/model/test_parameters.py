@@ -1,11 +1,11 @@
 import attrs
 import numpy as np
 import pytest
-from support.walk import Walk, Y
 
 import smcframe as smc
 from smcframe.distributions import Normal
 from smcframe.errors import ModelError, OptionError, UnknownNameError
+from support.walk import Walk, Y
 
 
 @attrs.frozen
@@ -34,9 +34,7 @@ class Tabled(Walk):
 
 
 def test_paths_name_every_number():
-    assert smc.parameters(Outer()) == {"trend.tau2": 4} | {
-        f"trend.coefficients[{i}]": (i + 1) / 10 for i in range(3)
-    }
+    assert smc.parameters(Outer()) == {"trend.tau2": 4} | {f"trend.coefficients[{i}]": (i + 1) / 10 for i in range(3)}
 
 
 def test_binding_recomputes_derived_fields():

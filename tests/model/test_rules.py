@@ -4,11 +4,11 @@ import attrs
 import numpy as np
 import pytest
 from scipy import stats
-from support.walk import Walk, Y, errors_from
 
 import smcframe as smc
 from smcframe.distributions import Distribution, Normal, Poisson
 from smcframe.errors import DataError, ModelError
+from support.walk import Walk, Y, errors_from
 
 
 def walk_with(**methods):
@@ -70,9 +70,7 @@ def test_one_bad_particle_is_named_the_same_however_it_runs(method, scale):
     pipeline, messages = smc.Pipeline(walk_with(**{method: bad})).particles(5000, block=100).seed(1), set()
     for each in (pipeline, pipeline.compile(False), pipeline.executor("threads", workers=3)):
         for call in (each.run, each.log_likelihood):
-            with pytest.raises(
-                ModelError, match=rf"Mine.{method}.*step 4.*particle \d+, x=.*scale.*tau=1"
-            ) as caught:
+            with pytest.raises(ModelError, match=rf"Mine.{method}.*step 4.*particle \d+, x=.*scale.*tau=1") as caught:
                 call(Y)
             messages.add(str(caught.value))
     assert len(messages) == 1
@@ -94,9 +92,7 @@ def test_the_users_own_error_stays_theirs():
 )
 def test_randomness_outside_the_seed_is_warned_of(draw):
     with pytest.warns(smc.SmcWarning, match="seed does not govern"):
-        result = (
-            smc.Pipeline(moving(lambda x, step: {"x": x["x"] + draw(step.size)})).particles(50_000).run(Y)
-        )
+        result = smc.Pipeline(moving(lambda x, step: {"x": x["x"] + draw(step.size)})).particles(50_000).run(Y)
     assert not result.compiled
     assert result.log_likelihood == pytest.approx(-8.6039, abs=0.1)
 

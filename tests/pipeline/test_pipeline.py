@@ -5,12 +5,12 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
-from support.walk import Walk, Y, errors_from, same_bits
 
 import smcframe as smc
 from smcframe.distributions import Normal
 from smcframe.errors import DataError, OptionError, TooLargeError, UnknownNameError
 from smcframe.resamplers import Deterministic
+from support.walk import Walk, Y, errors_from, same_bits
 
 PIPELINE = smc.Pipeline(Walk()).particles(1000).seed(1)
 
@@ -93,9 +93,7 @@ def test_forecast_of_states_and_observations():
 
 
 def test_forecast_takes_times_and_covariates():
-    result = (
-        smc.Pipeline(Driven()).particles(100_000).seed(1).run({"flow": Y}, covariates={"push": np.zeros(5)})
-    )
+    result = smc.Pipeline(Driven()).particles(100_000).seed(1).run({"flow": Y}, covariates={"push": np.zeros(5)})
     forecast = result.forecast(2, times=[9, 10], covariates={"push": [10, 100]})
     assert forecast.mean("flow") == pytest.approx([12.2847, 112.2847], abs=0.05)
     assert forecast.states.variance("x") == pytest.approx([4.6181, 5.6181], rel=0.03)
@@ -113,11 +111,7 @@ def test_online_updates_give_each_steps_summaries():
         assert (update.t, update.increment, update.ess) == (row + 1, whole.increments[row], whole.ess[row])
         assert update.predicted.quantile("x", 0.5) == whole.predicted.median("x")[row]
         assert update.filtered.mean("x") == whole.filtered.mean("x")[row]
-        assert (
-            update.smoothed is None
-            if row < 2
-            else update.smoothed.std("x") == whole.smoothed.std("x")[row - 2]
-        )
+        assert update.smoothed is None if row < 2 else update.smoothed.std("x") == whole.smoothed.std("x")[row - 2]
     np.testing.assert_array_equal(online.particles["x"], whole.particles()["x"])
     same_bits(online.result(), whole)
 

@@ -3,10 +3,10 @@ import sys
 import textwrap
 
 import pytest
-from support.walk import Walk, Y, same_bits
 
 import smcframe as smc
 from smcframe.registry import registry
+from support.walk import Walk, Y, same_bits
 
 PLUGIN = """
 import attrs
@@ -51,9 +51,7 @@ def test_installed_plugins_are_found_and_broken_ones_named(tmp_path):
         with pytest.raises(smc.SmcError, match="halfway.*failed to load"):
             pipeline.resampler("half")
     """
-    done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(script)], cwd=tmp_path, capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 

@@ -70,9 +70,7 @@ def test_other_cells_settle_the_decimal_mark(load):
     assert load("year;y;z\n2001;1.234;0,5\n2002;5.678;1,5\n").y.tolist() == [1234, 5678]
 
 
-@pytest.mark.parametrize(
-    "cell", ["", " ", "NA", "n/a", "NaN", "NULL", "None", "#N/A", "-", ".", "..", "?", "\u2014"]
-)
+@pytest.mark.parametrize("cell", ["", " ", "NA", "n/a", "NaN", "NULL", "None", "#N/A", "-", ".", "..", "?", "\u2014"])
 @pytest.mark.parametrize("row", range(3))
 def test_usual_missing_values(load, cell, row):
     cells, expected = ["1.5", "2.5", "3.5"], [1.5, 2.5, 3.5]
@@ -89,9 +87,7 @@ def test_an_undeclared_code_is_kept_and_announced(load):
     assert load(table("1.5", "-999", "2"), warns="row 3.*--missing -999").y.tolist() == [1.5, -999, 2]
 
 
-@pytest.mark.parametrize(
-    "cell", ["1O.5", "12l", "1.2.3", "1d5", "twelve", "#DIV/0!", "inf", "1e999", "7,5", "3 4"]
-)
+@pytest.mark.parametrize("cell", ["1O.5", "12l", "1.2.3", "1d5", "twelve", "#DIV/0!", "inf", "1e999", "7,5", "3 4"])
 @pytest.mark.parametrize("row", range(4))
 def test_a_bad_cell_is_named_wherever_it_is(load, cell, row):
     cells = ["1.5", "2.5", "3.5", "4.5"]

@@ -49,9 +49,7 @@ FORMS = {
     "dashes for units": HEAD + ",-,-\n" + BODY,
     "groups above the names": ",Shop,Bank\n" + CLEAN,
     "a column of remarks": CLEAN.replace("\n", ',"checked,\ntwice"\n'),
-    "Markdown": "".join(
-        f"| {row.replace(',', ' | ')} |\n" for row in [HEAD.strip(), "---,---,---", *BODY.split()]
-    ),
+    "Markdown": "".join(f"| {row.replace(',', ' | ')} |\n" for row in [HEAD.strip(), "---,---,---", *BODY.split()]),
     "newest first": EXPECTED[::-1].to_csv(),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
 }

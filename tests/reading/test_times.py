@@ -167,9 +167,7 @@ def test_a_skipped_period_does_not_shift_the_season(load, times, order):
 def test_trading_days_are_left_alone_unless_asked(load):
     days = pd.bdate_range("2024-01-01", periods=15)
     assert holds(load(table(days)), days)
-    assert list(load(table(days), skipped="fill", warns="skips").index) == list(
-        pd.date_range(days[0], days[-1])
-    )
+    assert list(load(table(days), skipped="fill", warns="skips").index) == list(pd.date_range(days[0], days[-1]))
 
 
 def test_a_mistyped_year_does_not_add_centuries_of_gaps(load):

@@ -4,18 +4,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support.walk import Walk, Y, errors_from, posterior
 
 import smcframe as smc
 from smcframe.errors import OptionError, PluginError, UnknownNameError
 from smcframe.resamplers import Deterministic, Multinomial, Residual, Stratified, Systematic
+from support.walk import Walk, Y, errors_from, posterior
 
 UNBIASED = [Systematic(), Stratified(), Multinomial(), Residual()]
 ALL = [*UNBIASED, Deterministic(), Deterministic(offset=0.0), Deterministic(offset=1 - 2**-53)]
 
-weight_lists = st.lists(
-    st.sampled_from([0.0, 0.0, 1e-300, 1e-17, 0.1, 1.0]) | st.floats(0, 1), min_size=1
-).filter(any)
+weight_lists = st.lists(st.sampled_from([0.0, 0.0, 1e-300, 1e-17, 0.1, 1.0]) | st.floats(0, 1), min_size=1).filter(any)
 
 
 class Stuck:
@@ -35,18 +33,14 @@ class Stuck:
 @given(weight_lists, st.integers(1, 3000), st.sampled_from([0.0, 1 - 2**-53, None]))
 def test_indices_are_in_range_and_never_of_zero_weight(resampler, weights, size, stuck):
     weights = np.array(weights) / sum(weights) * (1 - 2**-52)
-    ancestors = resampler.ancestors(
-        weights, size, np.random.default_rng(size) if stuck is None else Stuck(stuck)
-    )
+    ancestors = resampler.ancestors(weights, size, np.random.default_rng(size) if stuck is None else Stuck(stuck))
     assert ancestors.shape == (size,)
     assert ancestors.min() >= 0
     assert np.all(weights[ancestors] > 0)
     assert np.all(np.diff(ancestors) >= 0)
 
 
-@pytest.mark.parametrize(
-    ("resampler", "slack"), [(Systematic(), 1), (Deterministic(), 1), (Stratified(), 2)], ids=repr
-)
+@pytest.mark.parametrize(("resampler", "slack"), [(Systematic(), 1), (Deterministic(), 1), (Stratified(), 2)], ids=repr)
 @given(st.integers(1, 5000), st.integers(1, 5000), st.sampled_from([0.01, 1.0]))
 def test_offspring_stay_near_their_expected_number(resampler, slack, count, size, concentration):
     rng = np.random.default_rng(count)
@@ -58,12 +52,8 @@ def test_offspring_stay_near_their_expected_number(resampler, slack, count, size
 @given(st.integers(1, 5000), st.integers(1, 5000), st.floats(0, 0.99))
 def test_deterministic_equals_the_papers_search(count, size, offset):
     weights = np.random.default_rng(count).dirichlet(np.ones(count))
-    expected = np.searchsorted(np.cumsum(weights), (np.arange(1, size + 1) - offset) / size).clip(
-        max=count - 1
-    )
-    np.testing.assert_array_equal(
-        Deterministic(offset).ancestors(weights, size, np.random.default_rng(0)), expected
-    )
+    expected = np.searchsorted(np.cumsum(weights), (np.arange(1, size + 1) - offset) / size).clip(max=count - 1)
+    np.testing.assert_array_equal(Deterministic(offset).ancestors(weights, size, np.random.default_rng(0)), expected)
 
 
 @pytest.mark.parametrize("resampler", [each for each in ALL if each != Multinomial()], ids=repr)
@@ -84,9 +74,7 @@ def test_expected_offspring_are_proportional_to_weight(resampler):
 @pytest.mark.parametrize("resampler", UNBIASED, ids=repr)
 @pytest.mark.parametrize("sort_by", [None, "x"])
 def test_the_filter_is_unbiased_under_each(resampler, sort_by):
-    pipeline = (
-        smc.Pipeline(Walk()).particles(30, block=8).resample_below(1).resampler(resampler, sort_by=sort_by)
-    )
+    pipeline = smc.Pipeline(Walk()).particles(30, block=8).resample_below(1).resampler(resampler, sort_by=sort_by)
     found = [pipeline.compile(False).seed(seed).log_likelihood(Y) for seed in range(300)]
     assert errors_from(np.exp(np.array(found) - posterior(Y)[0]), 1) < 3.5
 
@@ -97,9 +85,7 @@ def test_sorting_orders_the_offspring():
         def transition(self, x, step):
             return x
 
-    result = (
-        smc.Pipeline(Still()).particles(200).resample_below(1).resampler("stratified", sort_by="x").run(Y[:2])
-    )
+    result = smc.Pipeline(Still()).particles(200).resample_below(1).resampler("stratified", sort_by="x").run(Y[:2])
     assert np.all(np.diff(result.particles()["x"]) >= 0)
     assert result.distinct[-1] == len(np.unique(result.particles()["x"]))
     with pytest.raises(UnknownNameError, match="sort by"):
@@ -122,9 +108,7 @@ def squared_distances(m, rng):
     weights, order = weights / weights.sum(), np.argsort(x)
     for arrangement in (order, np.arange(m)):
         for resampler in (Multinomial(), Stratified(), Deterministic()):
-            shares = (
-                np.bincount(arrangement[resampler.ancestors(weights[arrangement], m, rng)], minlength=m) / m
-            )
+            shares = np.bincount(arrangement[resampler.ancestors(weights[arrangement], m, rng)], minlength=m) / m
             yield np.cumsum((shares - weights)[order])[:-1] ** 2 @ np.diff(x[order])
 
 
@@ -147,9 +131,7 @@ def test_unusable_weights_are_refused(weights):
         Systematic().ancestors(weights, 3, np.random.default_rng(0))
 
 
-@pytest.mark.parametrize(
-    "wrong", [lambda n: np.arange(n) + 1, lambda n: np.arange(n) - 1, np.zeros, lambda n: [0]]
-)
+@pytest.mark.parametrize("wrong", [lambda n: np.arange(n) + 1, lambda n: np.arange(n) - 1, np.zeros, lambda n: [0]])
 def test_a_plugins_bad_indices_are_named(wrong):
     class Broken(smc.Resampler):
         def ancestors(self, weights, size, rng):

@@ -26,9 +26,7 @@ function, arguments = shipping.unship((folder / "call").read_bytes())
 
 def launch(ranks, *arguments, **options):
     """Starts `mpiexec -n ranks python *arguments`, with its output piped as text."""
-    launcher = shutil.which(
-        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    )
+    launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     assert launcher, "there is no mpiexec: pip install mpich"
     path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])]))
     environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

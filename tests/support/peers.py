@@ -39,9 +39,7 @@ def python(name):
     if not ready.exists() or ready.read_text() != wanted:
         print(f"Installing {', '.join(REQUIREMENTS[name])} in {folder}", file=sys.stderr)
         uv = shutil.which("uv")
-        subprocess.run(
-            [sys.executable, "-m", "venv", "--clear", *["--without-pip"] * bool(uv), folder], check=True
-        )
+        subprocess.run([sys.executable, "-m", "venv", "--clear", *["--without-pip"] * bool(uv), folder], check=True)
         install = [uv, "pip", "install", "-p", interpreter] if uv else [interpreter, "-m", "pip", "install"]
         subprocess.run([*install, "-q", *REQUIREMENTS[name]], check=True)
         ready.write_text(wanted)

@@ -28,9 +28,7 @@ def prepared(transition, observation=None, names=("a",), y=(0.3, -0.2, 0.5), **d
 
     for name, value in declared.items():
         setattr(Toy, name, value)
-    dynamics, series = try_model(
-        Toy(), as_series(y, times=[1.0, 2.5, 3.0], covariates={"u": [0.1, 0.2, 0.3]})
-    )
+    dynamics, series = try_model(Toy(), as_series(y, times=[1.0, 2.5, 3.0], covariates={"u": [0.1, 0.2, 0.3]}))
     x = dynamics.initial(series.moment(0), BATCH)
     return structure_of(dynamics, series.moment(0)), dynamics, series, x
 
@@ -184,9 +182,7 @@ def test_jacobians_equal_differences(function):
     np.testing.assert_allclose(found.mean[0], function(a))
     np.testing.assert_allclose(found.cov[0, 0], a)
     differences = (function(a + 1e-6) - function(a - 1e-6)) / 2e-6
-    np.testing.assert_allclose(
-        np.broadcast_to(found.jacobian[0, 0], a.shape), differences, rtol=1e-6, atol=1e-8
-    )
+    np.testing.assert_allclose(np.broadcast_to(found.jacobian[0, 0], a.shape), differences, rtol=1e-6, atol=1e-8)
 
 
 def test_everything_but_the_linear_components_is_sampled():
@@ -206,9 +202,7 @@ def test_everything_but_the_linear_components_is_sampled():
     noise = BATCH.noise("transition", 1).normal((2,))
     np.testing.assert_allclose(found.mean[0] + found.root[0, 0] * noise[1], new["a"])
     assert form.columns.tolist() == [1]
-    np.testing.assert_allclose(
-        form.other_log_likelihood(new, moment, BATCH), stats.poisson.logpmf(1, np.exp(new["b"]))
-    )
+    np.testing.assert_allclose(form.other_log_likelihood(new, moment, BATCH), stats.poisson.logpmf(1, np.exp(new["b"])))
     many = Batch(Randomness(1), 0, 4000)
     scale = form.observation(dynamics.initial(series.moment(0), many), moment, many).root[0, 0]
     assert stats.kstest(3 * (0.5 / scale) ** 2, "chi2", (3,)).pvalue > 0.01
@@ -217,9 +211,7 @@ def test_everything_but_the_linear_components_is_sampled():
 
 
 def test_an_observation_without_normal_noise_is_refused():
-    structure, *_ = prepared(
-        lambda x, s: {"a": Normal(x["a"], 1.0)}, lambda x, s: Uniform(x["a"] - 1, x["a"] + 1)
-    )
+    structure, *_ = prepared(lambda x, s: {"a": Normal(x["a"], 1.0)}, lambda x, s: Uniform(x["a"] - 1, x["a"] + 1))
     with pytest.raises(UnsupportedError, match="neither normal nor a mixture"):
         structure.conditionally_linear(["a"])
     assert structure.linearised(sample_rest=True).columns.size == 0

@@ -52,9 +52,7 @@ def always(regime):
         smc.SelfOrganizing(Demanding(doubled=True), gain=smc.Unknown(0.3)),
         smc.Switching(Demanding(doubled=True), s=always({"gain": 0.3})),
         smc.Switching(Demanding(), s=always({"gain": smc.Unknown(0.3), "doubled": True})),
-        smc.Switching(
-            Demanding(), s=always(smc.SelfOrganizing(Demanding(doubled=True), gain=smc.Unknown(0.3)))
-        ),
+        smc.Switching(Demanding(), s=always(smc.SelfOrganizing(Demanding(doubled=True), gain=smc.Unknown(0.3)))),
     ],
 )
 def test_a_wrapper_passes_on_every_feature_of_the_model(model):

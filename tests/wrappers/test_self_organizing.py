@@ -73,16 +73,12 @@ def test_a_joint_transform_ties_parameters_and_leaves_other_unknowns_alone():
         x0_mean=smc.Unknown(0.0),
         joint=lambda total, share: {"tau2": total * share, "sigma2": total * (1 - share)},
     )
-    nodes = np.array(
-        list(itertools.product(np.exp(np.linspace(0, 1.5, 41)[1::2]), np.linspace(0.1, 0.9, 41)[1::2]))
-    )
+    nodes = np.array(list(itertools.product(np.exp(np.linspace(0, 1.5, 41)[1::2]), np.linspace(0.1, 0.9, 41)[1::2])))
     tau2, sigma2 = nodes[:, 0] * nodes[:, 1], nodes[:, 0] * (1 - nodes[:, 1])
     likelihoods = np.exp([local_level_likelihood(Y, *pair) for pair in zip(tau2, sigma2, strict=True)])
     result = run(model, Y, 100_000)
     assert result.log_likelihood == pytest.approx(np.log(likelihoods.mean()), abs=0.04)
-    assert result.filtered.mean("sigma2")[-1] == pytest.approx(
-        likelihoods @ sigma2 / likelihoods.sum(), rel=0.03
-    )
+    assert result.filtered.mean("sigma2")[-1] == pytest.approx(likelihoods @ sigma2 / likelihoods.sum(), rel=0.03)
 
 
 @attrs.frozen
@@ -108,9 +104,7 @@ class Rotation(smc.Model):
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_wrapped_model_at_known_values_gives_the_numbers_of_the_plain_one(compiled):
-    inner = smc.SelfOrganizing(
-        Rotation(), {"gains[1]": smc.Unknown(np.log(0.7), "log")}, angle=smc.Unknown(1.1)
-    )
+    inner = smc.SelfOrganizing(Rotation(), {"gains[1]": smc.Unknown(np.log(0.7), "log")}, angle=smc.Unknown(1.1))
     wrapped = smc.SelfOrganizing(inner, variance=smc.Unknown(np.log10(2.5), "log10"))
     plain = Rotation(angle=1.1, gains=(0.9, 0.7), variance=2.5)
     found, expected = (
@@ -187,9 +181,7 @@ def test_nested_parameters_and_the_wrappers_own_have_paths():
     model = smc.SelfOrganizing(
         Additive(ar={"coefficients": [0.5, 0.1], "x0_variance": 1}), {"ar.coefficients[1]": unknown}
     )
-    changed = smc.bind(
-        model, {"ar.coefficients[1].walk": 0, "ar.coefficients[1].prior.low": 0.0, "sigma2": 3.0}
-    )
+    changed = smc.bind(model, {"ar.coefficients[1].walk": 0, "ar.coefficients[1].prior.low": 0.0, "sigma2": 3.0})
     assert changed.unknowns == {"ar.coefficients[1]": smc.Unknown(Uniform(0, 1))}
     assert (changed.model.sigma2, changed.constants) == (3.0, ("ar.coefficients[1]",))
     fixed = smc.bind(model, {"ar.coefficients[1]": 0.3})

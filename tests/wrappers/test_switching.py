@@ -122,9 +122,7 @@ def test_each_regime_estimates_its_own_unknown_and_the_chain_may_be_unknown_too(
     nodes = np.array(list(itertools.product(np.linspace(0, 4, 61)[1::2], np.linspace(0.2, 1, 41)[1::2])))
     likelihoods = np.exp(
         [
-            forward_backward(
-                [0.5, 0.5], np.where(np.eye(2), stay, 1 - stay), stats.norm([-2, mean]).pdf(y[:, None])
-            )[0]
+            forward_backward([0.5, 0.5], np.where(np.eye(2), stay, 1 - stay), stats.norm([-2, mean]).pdf(y[:, None]))[0]
             for mean, stay in nodes
         ]
     )
@@ -147,9 +145,7 @@ def test_switching_the_order_of_a_trend_equals_an_enumeration_of_the_regimes():
         weights.append(0.5 * np.prod(np.where(np.diff(path), 0.2, 0.8)) * density)
     result = run(model, y, 200_000)
     assert result.log_likelihood == pytest.approx(np.log(np.sum(weights)), abs=0.04)
-    np.testing.assert_allclose(
-        result.smoothed.mean("shape.slope"), weights @ paths / np.sum(weights), atol=0.02
-    )
+    np.testing.assert_allclose(result.smoothed.mean("shape.slope"), weights @ paths / np.sum(weights), atol=0.02)
 
 
 @attrs.frozen

@@ -65,9 +65,7 @@ class Desk:
                     self._questions.send(rank, (topic, key))
             while self._attend() or not all(inboxes[rank] for rank in others):
                 time.sleep(0.0005)
-            return [
-                self._answer(topic, key) if rank == self.rank else inboxes[rank].popleft() for rank in ranks
-            ]
+            return [self._answer(topic, key) if rank == self.rank else inboxes[rank].popleft() for rank in ranks]
 
     def open(self) -> None:
         if self._clerk.ident is None:
@@ -99,9 +97,7 @@ class Desk:
 class Scattered(Mapping[Any, Any]):
     """Values whose parts lie on the first `holders` ranks. Each is fetched when it is first read."""
 
-    def __init__(
-        self, desk: Desk, serial: int, keys: list[Any], holders: int, join: Callable[..., Any]
-    ) -> None:
+    def __init__(self, desk: Desk, serial: int, keys: list[Any], holders: int, join: Callable[..., Any]) -> None:
         self.recipe = serial, keys, holders, join
         self._desk, self._values = desk, dict.fromkeys(keys)
         desk.want(serial, self)

@@ -51,9 +51,7 @@ class Session:
         self.desk.begin(self._calls.item(), wanted)
         if len(calls) > 1:
             places = ", and ".join(f"rank {rank} came to {each}" for each, rank in list(calls.items())[:2])
-            raise self.shared(
-                WorkerError(f"Every rank must make the same calls in the same order, but {places}.")
-            )
+            raise self.shared(WorkerError(f"Every rank must make the same calls in the same order, but {places}."))
 
     def shared(self, error: BaseException) -> BaseException:
         """Marks an error that every rank is about to raise, so that one prints it and none aborts."""

@@ -59,9 +59,7 @@ def _split(session: Session, group: int) -> None:
 class _Hand:
     """The thread that runs this rank's tasks."""
 
-    def __init__(
-        self, session: Session, group: int, function: Callable[[Any], Any], items: Sequence[Any]
-    ) -> None:
+    def __init__(self, session: Session, group: int, function: Callable[[Any], Any], items: Sequence[Any]) -> None:
         self.group, self._session, self._function, self._items = group, session, function, items
         self._orders: queue.SimpleQueue[int | None] = queue.SimpleQueue()
         self._reports: queue.SimpleQueue[Report] = queue.SimpleQueue()

@@ -41,9 +41,7 @@ class RankTeam(Team):
         super().__init__(self._network)
 
     def start(self, factory: Callable[..., Any], *arguments: Any) -> None:
-        self._act(
-            f"the start of a filter on {self._network.size} rank(s)", super().start, factory, *arguments
-        )
+        self._act(f"the start of a filter on {self._network.size} rank(s)", super().start, factory, *arguments)
 
     def call(self, method: str, *arguments: Any) -> Any:
         return self._act(f"a filter's {method!r}", super().call, method, *arguments)
@@ -93,9 +91,7 @@ class RankTeam(Team):
 
 def _quiet(quiet: bool) -> contextlib.AbstractContextManager[Any]:
     """Every rank would give the same warnings."""
-    return (
-        warnings.catch_warnings(action="ignore", category=SmcWarning) if quiet else contextlib.nullcontext()
-    )
+    return warnings.catch_warnings(action="ignore", category=SmcWarning) if quiet else contextlib.nullcontext()
 
 
 def _packed(value: Any) -> Any:
