@@ -16,9 +16,9 @@ from smcframe.errors import OptionError
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment
 from smcframe.options import as_whole, fraction
+from smcframe.proposals._guides import Blind, Guide, defines, own_look_ahead
 from smcframe.proposals.base import Proposal, derived_field, holding
 from smcframe.proposals.guided import guide_for, guided_move
-from smcframe.proposals.guides import Blind, Guide, defines, own_look_ahead
 
 
 def _floor(given: Any) -> float:

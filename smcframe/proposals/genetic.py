@@ -18,8 +18,8 @@ from smcframe.model.signature import visible
 from smcframe.model.step import Moment
 from smcframe.options import whole
 from smcframe.proposals import operators
+from smcframe.proposals._genes import Bounds, Gene, as_bounds, as_rates, genes_of
 from smcframe.proposals.base import Proposal, derived_field, holding
-from smcframe.proposals.genes import Bounds, Gene, as_bounds, as_rates, genes_of
 from smcframe.proposals.operators import kernels
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ class Genetic(Proposal):
     resamples_always = True
 
     def prepare(self, context: Context) -> Proposal:
-        from smcframe.proposals.linearity import first_moment, structure_for
+        from smcframe.proposals._linearity import first_moment, structure_for
 
         if "rng" in context.dynamics.signature.uses:  # growth may have to refuse it
             x = context.dynamics.initial(context.series.moment(0), Batch(context.randomness, 0, 1))

@@ -12,13 +12,13 @@ from smcframe.engine.context import Context
 from smcframe.errors import UnsupportedError, warn
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment
+from smcframe.proposals._guides import Guide, OwnGuide, defines
 from smcframe.proposals.base import Proposal, derived_field, holding
-from smcframe.proposals.guides import Guide, OwnGuide, defines
 
 
 def guide_for(context: Context) -> Guide | str:
     """The model's own guide, or else one derived from it, or else the reason why there is none."""
-    from smcframe.proposals.linearised import derived_guide
+    from smcframe.proposals._linearised import derived_guide
 
     if defines("guide", context):
         return OwnGuide.of(context)

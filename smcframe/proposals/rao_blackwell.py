@@ -17,7 +17,7 @@ from smcframe.model.step import Moment
 from smcframe.proposals.base import Proposal, derived_field, holding
 
 if TYPE_CHECKING:
-    from smcframe.proposals.linear_part import LinearPart
+    from smcframe.proposals._linear_part import LinearPart
     from smcframe.smoothers.base import Smoother
 
 
@@ -42,7 +42,7 @@ class RaoBlackwell(Proposal):
     _part: LinearPart = derived_field()
 
     def prepare(self, context: Context) -> Proposal:
-        from smcframe.proposals.linear_part import LinearPart
+        from smcframe.proposals._linear_part import LinearPart
 
         try:
             return holding(self, _part=LinearPart.of(context, self.linear))
@@ -53,7 +53,7 @@ class RaoBlackwell(Proposal):
             ) from None
 
     def adapt(self, smoother: Smoother, context: Context) -> Smoother:
-        from smcframe.proposals.linear_smoothers import counterpart
+        from smcframe.proposals._linear_smoothers import counterpart
 
         return counterpart(smoother, self._part)
 

@@ -14,9 +14,11 @@ from smcframe.model.dynamics import Dynamics
 from smcframe.model.randomness import Batch
 from smcframe.model.signature import visible
 from smcframe.model.step import Moment
-from smcframe.proposals import algebra, linearity, surrogates
-from smcframe.proposals.algebra import NOTHING, Conditioned, Seen
-from smcframe.proposals.linearity import DerivedValues
+from smcframe.proposals import _algebra as algebra
+from smcframe.proposals import _linearity as linearity
+from smcframe.proposals import _surrogates as surrogates
+from smcframe.proposals._algebra import NOTHING, Conditioned, Seen
+from smcframe.proposals._linearity import DerivedValues
 from smcframe.tracing import GaussianForm
 from smcframe.tracing.recorder import with_moments
 

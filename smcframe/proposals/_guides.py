@@ -108,7 +108,7 @@ class OwnGuide(Guide):
 
     @classmethod
     def of(cls, context: Context) -> OwnGuide:
-        from smcframe.proposals.linearity import structure_for
+        from smcframe.proposals._linearity import structure_for
 
         dynamics = context.dynamics
         if dynamics.max_substep is not None:

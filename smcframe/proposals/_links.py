@@ -19,8 +19,8 @@ from smcframe.engine.step import _moments
 from smcframe.engine.weights import Weights
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment
-from smcframe.proposals import algebra
-from smcframe.proposals.linear_part import ROOT, LinearPart
+from smcframe.proposals import _algebra as algebra
+from smcframe.proposals._linear_part import ROOT, LinearPart
 
 SHIFT, SLOPE, SPREAD, ANCESTORS = LINK = ("~link.shift", "~link.slope", "~link.spread", "~link.ancestors")
 """`ANCESTORS` numbers the particles at the earlier step. An empty link leads from a step to itself."""

@@ -12,9 +12,11 @@ from smcframe.errors import UnsupportedError
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment
-from smcframe.proposals import algebra, linearity, surrogates
-from smcframe.proposals.algebra import NOTHING, Seen
-from smcframe.proposals.guides import Guide
+from smcframe.proposals import _algebra as algebra
+from smcframe.proposals import _linearity as linearity
+from smcframe.proposals import _surrogates as surrogates
+from smcframe.proposals._algebra import NOTHING, Seen
+from smcframe.proposals._guides import Guide
 from smcframe.tracing import GaussianForm, Linearisation, structure_of
 
 _PASSES = 3

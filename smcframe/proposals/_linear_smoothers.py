@@ -15,9 +15,9 @@ from smcframe.engine.table import Key
 from smcframe.engine.weights import weigh
 from smcframe.errors import UnsupportedError
 from smcframe.model.randomness import Batch
-from smcframe.proposals import algebra
-from smcframe.proposals.linear_part import LinearPart
-from smcframe.proposals.links import ANCESTORS, SHIFT, SLOPE, SPREAD, Links
+from smcframe.proposals import _algebra as algebra
+from smcframe.proposals._linear_part import LinearPart
+from smcframe.proposals._links import ANCESTORS, SHIFT, SLOPE, SPREAD, Links
 from smcframe.smoothers import FixedLag, FixedPoint, StoredPath
 from smcframe.smoothers._particles import count_distinct, filed
 from smcframe.smoothers.base import Estimate, Memory, Smoother

@@ -96,7 +96,7 @@ def _label(name: str, row: int | None) -> str:
 
 def _noisy_rows(context: Context) -> list[tuple[str, int | None]]:
     """A vector may hold lags, or rows of variance zero, which two draws from the same state tell apart."""
-    from smcframe.proposals.linearity import first_moment, structure_for
+    from smcframe.proposals._linearity import first_moment, structure_for
 
     dynamics, batch = context.dynamics, Batch(Randomness(0, ("genes",)), 0, _PROBES)
     moment = first_moment(context)
