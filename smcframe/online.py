@@ -84,6 +84,8 @@ class _Online(Run):
     def update(self, value: Any, time: Any, covariates: Any) -> Update:
         before, self.context.series = self.context.series, self.rows.with_row(value, time, covariates)
         try:
+            if _types(before) != _types(self.context.series):
+                self.compile_again()
             self.catch_up()
         finally:
             if self.t == len(before):
@@ -248,6 +250,11 @@ class OnlineFilter:
     def __repr__(self) -> str:
         model = type(self._plan.model).__name__
         return f"OnlineFilter({model}, t={self.t}, log_likelihood={self.log_likelihood:.6g})"
+
+
+def _types(series: Series) -> list[np.dtype]:
+    """A covariate that has been whole so far becomes a float with its first fraction."""
+    return [column.dtype for column in series.covariates.values()]
 
 
 def _dismiss(team: Team, save: bool) -> None:

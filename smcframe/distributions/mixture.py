@@ -145,7 +145,8 @@ class Mixture(Checked):
     def _log_tail(self, term: Callable[[Distribution], Any]) -> Any:
         if len(self.value_shape) > 1:
             raise self._lacks("distribution function for vectors", "cdf(self, value)")
-        return np.minimum(self._log_average(term), 0.0)
+        # The shares' own sum, a rounding away from 1, is divided out: a certainty is then exactly 1.
+        return np.minimum(self._log_average(term) - self._log_average(lambda _: 0.0), 0.0)
 
 
 def _unless_unused(share: Any, term: Any, nothing: float) -> Any:

@@ -96,6 +96,14 @@ class Filter:
         with np.errstate(all="ignore"):
             return self.context.proposal.filtered(self.state.cloud, self.context.series.moment(self.t), self.context)
 
+    def compile_again(self) -> None:
+        """For a series whose covariates are of other types than those that the kernel reads."""
+        context = self.context
+        if context.fused:
+            plain = Dynamics(self.plan.model, context.dynamics.signature)
+            context.fused, self.not_compiled = _compiled(plain, context.series)
+            context.dynamics = context.fused.dynamics if context.fused else plain
+
     def close(self) -> None:
         self.keeper.close()
 

@@ -50,7 +50,9 @@ def following_series(past: Series, steps: int, times: Any = None, covariates: An
             f"pass covariates={{{missing[0]!r}: ...}} with {steps} row(s)."
         )
     series = _timed(np.empty((steps, 0)), None, None, times, last, covariates)
-    return attrs.evolve(series, labels=labels, clock=past.clock, offset=past.offset + len(past))
+    # Whole numbers stay floats if the run's were, so that the same kernel reads them.
+    rows = {n: a.astype(np.result_type(a, past.covariates.get(n, a))) for n, a in series.covariates.items()}
+    return attrs.evolve(series, covariates=rows, labels=labels, clock=past.clock, offset=past.offset + len(past))
 
 
 def _following_labels(labels: Any, steps: int) -> Any:

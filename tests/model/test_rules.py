@@ -166,10 +166,10 @@ def test_a_component_that_starts_whole_may_go_on_as_a_float():
 
 
 def test_columns_must_match_the_observation():
-    with pytest.raises(DataError, match="observes 1 column.*have 2"):
+    with pytest.raises(DataError, match=r"observes 1 column.*have 2"):
         smc.Pipeline(Walk()).run(np.ones((5, 2)))
     named = walk_with(observation=lambda self, x, step: {"flow": Normal(x["x"], 1)})
-    with pytest.raises(DataError, match="no column 'flow'.*Did you mean 'Flow'"):
+    with pytest.raises(DataError, match=r"no column 'flow'.*Did you mean 'Flow'"):
         smc.Pipeline(named).run({"Flow": Y})
 
 
