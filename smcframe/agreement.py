@@ -30,7 +30,8 @@ def check_agreed(workers: Communicator, plan: Plan, data: Iterable[Series], **mo
         settings[kind] = plain(getattr(plan, kind))
     facts = {name: _digest(value) for name, value in settings.items()}
     facts |= {"data": _digest_of(data), **{f"~{name}": each for name, each in environment().items()}}
-    first, _, differing = workers.reduce((facts, workers.rank, {}), _compared)
+    own: _Difference = (facts, workers.rank, {})
+    first, _, differing = workers.reduce(own, _compared)
     for name, other in differing.items():
         if name.startswith("~"):
             warn(

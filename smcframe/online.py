@@ -128,7 +128,7 @@ class _Online(Run):
         assert self.plan.summaries
         t, series, done = self.t, self.context.series, self.estimated or None
         rows = {
-            key: column[(done if key[0] == "smoothed" else t) - 1][None].copy()
+            key: column[(done if done and key[0] == "smoothed" else t) - 1][None].copy()
             for key, column in self.records.table.columns.items()
             if key[0] not in ("diagnostics", "is_smoothed") and (done or key[0] != "smoothed")
         }

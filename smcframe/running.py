@@ -14,6 +14,7 @@ from smcframe.agreement import check_agreed
 from smcframe.engine.cloud import Sample
 from smcframe.engine.filter import Filter
 from smcframe.engine.plan import Plan
+from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, warn
 from smcframe.executors.base import Communicator, Executor, Team
 from smcframe.forecasting import Forecaster
@@ -66,15 +67,17 @@ class Run(Filter):
 
     def _reviewed(self, result: Result, last: Sample) -> Result:
         """Lets the model and the parts warn, and adds their diagnostics."""
-        counts = {
+        counts: dict[Key, np.ndarray] = {
             ("diagnostics", f"distinct {name}"): np.array(self._count_distinct(last.values[name]))
             for name in getattr(self.plan.model, "constants", ())
             if not (last.gaussian and name in last.gaussian.names)
         }
         result = attrs.evolve(result, extras={**result.extras, **counts})
         warn_of_collapse(result.ess, 1, result.series, self.context.share.total)
-        for part in filter(None, (self.context.proposal, self.smoother, self.plan.model)):
-            notes = {("diagnostics", name): np.asarray(each) for name, each in (part.review(result) or {}).items()}
+        parts = (self.context.proposal, self.smoother, self.plan.model)
+        for review in [part.review for part in parts if part is not None]:
+            found = review(result) or {}
+            notes: dict[Key, np.ndarray] = {("diagnostics", name): np.asarray(each) for name, each in found.items()}
             result = attrs.evolve(result, extras={**result.extras, **notes})
         return result
 
@@ -89,8 +92,8 @@ class Run(Filter):
 
 def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int) -> None:
     """`ess` holds the steps from `first` on."""
-    rows = np.flatnonzero(ess < min(2.0, 1 + particles / 100)) if particles >= 10 else []
-    if len(rows):
+    rows = np.flatnonzero(ess < min(2.0, 1 + particles / 100))
+    if len(rows) and particles >= 10:
         more = f", and at {len(rows) - 1} later step(s)" if len(rows) > 1 else ""
         warn(
             f"The weights collapsed onto a single particle (ESS {ess[rows[0]]:.3g} of {particles}) at "

@@ -35,8 +35,9 @@ class Stride:
 class Fused(Protocol):
     """A model's transition and observation as one kernel. `smcframe.compiler` makes it."""
 
-    dynamics: Dynamics
-    """Takes the place of the plain NumPy one."""
+    @property
+    def dynamics(self) -> Dynamics:
+        """Takes the place of the plain NumPy one."""
 
     def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
         """`Proposal.propagate` for the model's own transition."""

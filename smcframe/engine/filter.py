@@ -45,6 +45,8 @@ class Outcome:
 class Filter:
     """One worker's part of a run."""
 
+    context: Context
+
     def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
         self.plan, self.communicator = plan, communicator
         self.watcher: Watcher | None = None

@@ -72,18 +72,18 @@ class Lineage:
 
 def _route(ancestors: np.ndarray, share: Share) -> Route:
     """Asks each owner for its particles."""
-    own: Any
+    groups: dict[int, Any]
     if np.all(ancestors[:-1] <= ancestors[1:]):
         cuts = np.searchsorted(ancestors, share.edges).tolist()
-        groups: dict[int, Any] = {rank: slice(*cuts[rank : rank + 2]) for rank in np.flatnonzero(np.diff(cuts))}
+        groups = {rank: slice(*cuts[rank : rank + 2]) for rank in np.flatnonzero(np.diff(cuts)).tolist()}
         own = groups.pop(share.communicator.rank, slice(0, 0))
     else:
         owners = np.searchsorted(share.edges, ancestors, "right") - 1
-        groups = {rank: np.flatnonzero(owners == rank) for rank in np.flatnonzero(np.bincount(owners))}
+        groups = {rank: np.flatnonzero(owners == rank) for rank in np.flatnonzero(np.bincount(owners)).tolist()}
         own = groups.pop(share.communicator.rank, slice(0, 0))
     requests, arrivals = {}, {}
     for rank, places in groups.items():
         wanted, picks = np.unique(ancestors[places], return_inverse=True)
-        requests[int(rank)], arrivals[int(rank)] = [wanted], (places, picks)
+        requests[rank], arrivals[rank] = [wanted], (places, picks)
     asked = share.communicator.exchange(requests)
     return Route({rank: wanted - share.start for rank, (wanted,) in asked.items()}, arrivals, own)

@@ -102,7 +102,7 @@ def summarise(stage: str, sample: Sample, names: Iterable[str], options: Summari
             found = np.array([marginal.quantiles(probabilities) for marginal in marginals])
             record[stage, "quantile", name] = found.reshape(*shape, -1)
         if options.density is True or name in (options.density or ()):
-            ends = None if options.density is True else options.density[name]
+            ends = options.density[name] if isinstance(options.density, dict) else None
             parts = zip(*(marginal.density(ends, values.dtype.kind != "f") for marginal in marginals), strict=True)
             for statistic, part in zip(("density", "range", "mode"), parts, strict=True):
                 record[stage, statistic, name] = np.reshape(part, shape + np.shape(part[0]))

@@ -71,7 +71,7 @@ class GrowingSeries:
         return attrs.evolve(series, labels=None if self._dates is None else as_dates(self._dates[: self._length]))
 
     def _view(self, length: int) -> Series:
-        arrays = {key: buffer[:length] for key, buffer in self._buffers.items()}
+        arrays: dict[Any, Any] = {key: buffer[:length] for key, buffer in self._buffers.items()}
         covariates = {key[0]: arrays.pop(key) for key in list(arrays) if isinstance(key, tuple)}
         return attrs.evolve(self._first, covariates=covariates, labels=self._dates, **arrays)
 

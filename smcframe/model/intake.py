@@ -110,7 +110,7 @@ def _shared_index(columns: Mapping[Any, Any]) -> Any:
 def numbers_in(given: Any, what: str) -> np.ndarray:
     """A copy as float64, or int64 if it holds integers, with time first. Missing values become NaN."""
     if isinstance(given, np.ma.MaskedArray):
-        given = given.astype(np.float64).filled(np.nan)
+        given = np.ma.filled(given.astype(np.float64), np.nan)
     try:
         array = np.array(given)
     except ValueError:
