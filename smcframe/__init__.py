@@ -56,7 +56,7 @@ __all__ = [
 ]
 
 _LATER = {"load": "storage", "read": "reading"}
-_PACKAGES = ("exact", "inference", "plotting", "storage", "testing")
+_PACKAGES = ("exact", "inference", "parts", "plotting", "storage", "testing")
 
 
 def __getattr__(name: str) -> Any:
