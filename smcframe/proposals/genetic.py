@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 import numpy as np
@@ -67,6 +67,9 @@ class Genetic(Proposal):
     _genes: tuple[Gene, ...] = derived_field()
     _equation: Equation = derived_field()
     resamples_always = True
+    expected_failures: ClassVar[dict[str, str]] = dict.fromkeys(
+        ("unbiased", "converges"), "its operators take the place of the model's system noise"
+    )
 
     def prepare(self, context: Context) -> Proposal:
         from smcframe.proposals._linearity import first_moment, structure_for

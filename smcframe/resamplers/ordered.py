@@ -9,7 +9,7 @@ from __future__ import annotations
 import abc
 import bisect
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 import numpy as np
@@ -129,6 +129,7 @@ class Deterministic(Ordered):
 
     offset: float = attrs.field(default=0.5, converter=_below_one)
     sort_by: str | None = attrs.field(default=None, kw_only=True)
+    expected_failures: ClassVar[dict[str, str]] = {"unbiased": "a fixed offset rounds the same way every time"}
 
     def _offset(self, uniform: float) -> float:
         return self.offset

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -28,6 +29,8 @@ class BackwardEquation(Smoother):
     It forgets the data before each step, so it is an approximation that more particles do not improve. It is
     at its best near the start, where it undoes a poor prior.
     """
+
+    expected_failures: ClassVar[Mapping[str, str]] = {"converges": "it forgets the data before each step"}
 
     def prepare(self, context: Context) -> Smoother:
         uses, model = context.dynamics.signature.uses, type(context.dynamics.model).__name__

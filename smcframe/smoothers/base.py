@@ -53,6 +53,13 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
         """The most numbers that it holds for each particle, the history aside."""
         return 0
 
+    def target(self, row: int, known: int) -> tuple[int, int]:
+        """What a row estimates, if it is given after `known` steps: the state's step, and the last step of data used.
+
+        The conformance kit holds the smoother to this.
+        """
+        return row, known
+
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         """Its memory at x0."""
         return {}

@@ -36,6 +36,9 @@ class FixedPoint(Smoother):
     def footprint(self, context: Context) -> float:
         return 2 * summarised_width(context) + 2
 
+    def target(self, row: int, known: int) -> tuple[int, int]:
+        return self.at, known
+
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         if cloud.t < self.at:
             return {}

@@ -1,6 +1,5 @@
 """One Markov switch: its regimes, and how it moves between them."""
 
-# ruff: noqa: RUF009 - `_field` makes a field, not a shared default
 from __future__ import annotations
 
 import re
