@@ -15,7 +15,7 @@ from smcframe.errors import StorageError, warn
 from smcframe.model.series import Series
 from smcframe.result.settings import plain
 
-_FACTS = ("compiled", "not_compiled", "environment", "progress")
+_FACTS = ("compiled", "not_compiled", "environment", "progress", "roles")
 """Settings that say how a run went, and not what was asked for."""
 _ABSENT = object()
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import h5py
 import numpy as np
 
 from smcframe.engine.table import Key
+from smcframe.model.series import Series
 from smcframe.result import Result
 from smcframe.storage.datasets import free_name, storable
 
@@ -26,7 +28,7 @@ def lay_out(result: Result, file: h5py.File, arrays: Mapping[Key, np.ndarray]) -
     _coordinates(groups[""], result)
     places = {}
     for key, array in arrays.items():
-        group, name, axes = _placed(key, array.ndim)
+        group, name, axes = placed(key, array.ndim)
         if group not in groups:
             groups[group] = _Group(file.create_group(group))
         if key == ("data", "values") and array.shape[1] == 1:
@@ -37,7 +39,7 @@ def lay_out(result: Result, file: h5py.File, arrays: Mapping[Key, np.ndarray]) -
     return places
 
 
-def _placed(key: Key, count: int) -> tuple[str, Key, list[str]]:
+def placed(key: Key, count: int) -> tuple[str, Key, list[str]]:
     """An array's group, its name there, and the names of its `count` axes."""
     kind, name = key[0], key[1:] or key
     own = [f"{name[-1]}_{axis}" for axis in ("row", "column", *range(3, count + 1))]
@@ -49,18 +51,24 @@ def _placed(key: Key, count: int) -> tuple[str, Key, list[str]]:
     return (kind if len(key) > 1 else ""), name, own[:count]
 
 
-def _coordinates(root: _Group, result: Result) -> None:
-    series = result.series
-    index, facts = series.labels, {}
+def time_labels(series: Series) -> Any:
+    """The `time` coordinate: a `DatetimeIndex`, or an array of numbers or text."""
+    index = series.labels
     if type(index).__name__ == "PeriodIndex" and len(index) and 1678 < index[0].year <= index[-1].year < 2262:
         index = index.to_timestamp()
     if index is None or (not isinstance(index.dtype, np.dtype) and series.clock is None and not _is_text(index)):
-        labels = series.times
-    elif type(index).__name__ == "DatetimeIndex":
-        labels = index.asi8
-        facts = {"units": f"{_UNITS[index.unit]} since 1970-01-01", "calendar": "proleptic_gregorian"}
-    else:
-        labels = index.to_numpy() if index.dtype.kind in "iuf" else np.array(list(map(str, index)), str)
+        return series.times
+    if type(index).__name__ == "DatetimeIndex":
+        return index
+    return index.to_numpy() if index.dtype.kind in "iuf" else np.array(list(map(str, index)), str)
+
+
+def _coordinates(root: _Group, result: Result) -> None:
+    series = result.series
+    labels, facts = time_labels(series), {}
+    if type(labels).__name__ == "DatetimeIndex":
+        facts = {"units": f"{_UNITS[labels.unit]} since 1970-01-01", "calendar": "proleptic_gregorian"}
+        labels = labels.asi8
     root.coordinate("time", labels).attrs.update({name: np.bytes_(each) for name, each in facts.items()})
     if result.probabilities:
         root.coordinate("probability", np.array(result.probabilities))
