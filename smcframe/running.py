@@ -22,6 +22,7 @@ from smcframe.model.series import Series
 from smcframe.observing import Observers
 from smcframe.result import Particles, Result
 from smcframe.result.particles import read_only
+from smcframe.result.roles import declared_roles
 from smcframe.result.settings import environment, plan_settings
 
 
@@ -62,6 +63,7 @@ class Run(Filter):
         return plan_settings(self.plan, self.context.randomness.seed) | {
             "compiled": self.context.fused is not None,
             "not_compiled": self.not_compiled,
+            "roles": declared_roles(self.plan.model),
             "environment": environment(),
         }
 

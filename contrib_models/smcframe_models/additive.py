@@ -71,6 +71,9 @@ class Composite(smc.Model):
     def derived(self, x: smc.State, step: smc.Step) -> smc.State:
         return _joined([part.report(name, x, step) for name, part in self.parts.items()])
 
+    def roles(self) -> Mapping[str, Any]:
+        return {"minor": [f"{name}_{kind}" for name in self.parts for kind in ("lags", "slope")]}
+
     def review(self, result: smc.Result) -> Mapping[str, Any]:
         for name in self.constants:
             count = result.diagnostics.get(f"distinct {name}")
@@ -149,6 +152,17 @@ class Additive(Composite):
     def derived(self, x: smc.State, step: smc.Step) -> smc.State:
         return {**super().derived(x, step), "fitted": self._total(x, step)}
 
+    def roles(self) -> Mapping[str, Any]:
+        regressions = {name: part for name, part in self.parts.items() if isinstance(part, components.Regression)}
+        held = [f"{name}.{each}" for name, part in regressions.items() if not part.fixed for each in part.coefficients]
+        return {
+            **super().roles(),
+            **self.errors.roles(),
+            "fitted": "fitted",
+            "terms": [*self.parts],
+            "parameters": held,
+        }
+
     def review(self, result: smc.Result) -> Mapping[str, Any]:
         seasons = [name for name, part in self.parts.items() if isinstance(part, components.Seasonal)]
         return {**super().review(result), **remainders(result, self.errors, "fitted", seasons)}
@@ -180,6 +194,9 @@ class Trend(Composite, components.Trend):
 
     def observation(self, x: smc.State, step: smc.Step) -> Distribution:
         return self.errors.observation(x["level"], self.sigma2, step)
+
+    def roles(self) -> Mapping[str, Any]:
+        return {**super().roles(), **self.errors.roles(), "fitted": "level", "terms": ["level"]}
 
     def review(self, result: smc.Result) -> Mapping[str, Any]:
         return remainders(result, self.errors, "level")

@@ -39,6 +39,10 @@ class Family(abc.ABC):
         """The observations with a term of the sum taken out, if that has a meaning."""
         return None
 
+    def roles(self) -> dict[str, Any]:
+        """The `link` and the `multiplier` of `Model.roles`, which lead from the sum to the data's scale."""
+        return {}
+
 
 class _Multiplied(Family):
     """A family whose observation grows as exp(sum)."""
@@ -47,6 +51,9 @@ class _Multiplied(Family):
 
     def without(self, y: np.ndarray, term: np.ndarray) -> np.ndarray:
         return y * np.exp(-term)
+
+    def roles(self) -> dict[str, Any]:
+        return {"link": "log", "multiplier": getattr(self, "exposure", None) or 1}
 
 
 class Noise(Family):
@@ -173,6 +180,9 @@ class Binomial(Family):
     def observation(self, total: Any, sigma2: Any, step: smc.Step) -> distributions.Distribution:
         trials = step.covariates[self.trials] if isinstance(self.trials, str) else self.trials
         return distributions.Binomial(trials, 1 / (1 + np.exp(-total)))
+
+    def roles(self) -> dict[str, Any]:
+        return {"link": "logit", "multiplier": self.trials}
 
 
 def _family(base: type, *kinds: type) -> Check:

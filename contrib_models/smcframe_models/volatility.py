@@ -77,6 +77,9 @@ class MovingVariance(Composite):
     def derived(self, x: smc.State, step: smc.Step) -> smc.State:
         return {**super().derived(x, step), "volatility": np.exp(x["log_variance"] / 2)}
 
+    def roles(self) -> Mapping[str, Any]:
+        return {**super().roles(), "fitted": "trend", "terms": ["trend"]}
+
     def review(self, result: smc.Result) -> Mapping[str, Any]:
         return remainders(result, self.errors, "trend")
 

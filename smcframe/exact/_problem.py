@@ -22,6 +22,7 @@ from smcframe.model.trial import try_model
 from smcframe.registry import build, resolve
 from smcframe.result import Forecast, Result
 from smcframe.result.particles import read_only
+from smcframe.result.roles import declared_roles
 from smcframe.result.settings import environment, part_settings, plain
 from smcframe.tracing import Structure, calculus, structure_of
 from smcframe.tracing.recorder import Trace
@@ -131,6 +132,7 @@ class Problem:
                 **plain(settings),
                 "model": part_settings(model),
                 "summaries": plain(options)["options"],
+                "roles": declared_roles(model),
                 "environment": environment(),
             },
             extras=extras,

@@ -66,6 +66,19 @@ class Model(abc.ABC):
         """Optional: for `auxiliary`, a guess at the coming observation's distribution or log density."""
         return None
 
+    def roles(self) -> Mapping[str, Any]:
+        """Optional: what the components mean, for plots and summaries. Every key may be left out.
+
+        - `fitted`: the component or derived value that the observation scatters about.
+        - `link`: `log` or `logit`, if `fitted` is on that scale; `multiplier`: a number, or a covariate's name,
+          by which the result is then multiplied.
+        - `terms`: the names that add up to `fitted`.
+        - `parameters`: the components that are parameters.
+        - `regimes`: for each switch, its regimes, whose indicators are named `<switch>.<regime>`.
+        - `minor`: names to show only on request, such as lags.
+        """
+        return {}
+
     def review(self, result: Any) -> Mapping[str, Any] | None:
         """Optional: warns of anything in a finished result that may mislead, and gives named diagnostics."""
         return None

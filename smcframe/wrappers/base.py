@@ -107,6 +107,16 @@ class Wrapper(Model):
     def look_ahead(self, x: State, step: Step) -> Any:
         return self._inner("look_ahead", x, self._without_own(x), step)
 
+    def roles(self) -> Mapping[str, Any]:
+        inner = self.model.roles() if callable(self.model.roles) else {}
+        natural = [path for path, unknown in self._unknowns.items() if unknown.transform]
+        return {
+            **inner,
+            "parameters": [*inner.get("parameters", ()), *self._held],
+            "regimes": {**inner.get("regimes", {}), **self.regimes},
+            "minor": [*inner.get("minor", ()), *natural],
+        }
+
     def review(self, result: Any) -> Mapping[str, Any] | None:
         for name, unknown in self._held.items():
             if unknown.constant and isinstance(unknown.prior, Distribution) and not unknown.prior.discrete:

@@ -1,0 +1,67 @@
+"""What a model's components mean. A result keeps it, so that a loaded one is drawn as a fresh one is."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from smcframe.errors import ModelError, suggest
+
+if TYPE_CHECKING:
+    from smcframe.model.base import Model
+    from smcframe.result.result import Result
+
+_LINKS = ("identity", "log", "logit")
+
+
+def _names(given: Any) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(map(str, given))
+
+
+def _switches(given: Any) -> dict[str, tuple[str, ...]]:
+    return {str(name): _names(labels) for name, labels in dict(given).items()}
+
+
+@attrs.frozen(kw_only=True)
+class Roles:
+    """The keys of `Model.roles`."""
+
+    fitted: str | None = attrs.field(default=None, converter=attrs.converters.optional(str))
+    link: str = attrs.field(default="identity", validator=attrs.validators.in_(_LINKS))
+    multiplier: str | float = attrs.field(default=1, validator=attrs.validators.instance_of((str, int, float)))
+    terms: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    parameters: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    regimes: dict[str, tuple[str, ...]] = attrs.field(factory=dict, converter=_switches)
+    minor: tuple[str, ...] = attrs.field(default=(), converter=_names)
+
+    @classmethod
+    def of(cls, result: Result) -> Roles:
+        stored = result.settings.get("roles") or {}
+        return cls(**{key: value for key, value in stored.items() if key in attrs.fields_dict(cls)})
+
+    def on_data_scale(self, values: np.ndarray, result: Result) -> np.ndarray:
+        """Values of the sum, with time first, as the observation's centre."""
+        if self.link != "identity":
+            with np.errstate(over="ignore"):
+                values = np.exp(values) if self.link == "log" else 1 / (1 + np.exp(-values))
+        times = result.series.covariates[self.multiplier] if isinstance(self.multiplier, str) else self.multiplier
+        return (values.T * times).T
+
+
+def declared_roles(model: Model) -> dict[str, Any]:
+    """A model's roles, checked, as JSON could hold them."""
+    place, known = f"{type(model).__name__}.roles", attrs.fields_dict(Roles)
+    given = model.roles() if callable(model.roles) else {}  # a parameter may have the name
+    if not isinstance(given, Mapping):
+        raise ModelError(f"{place} gave {given!r}: return a mapping, such as {{'fitted': 'level'}}.")
+    for key in given.keys() - known.keys():
+        raise ModelError(f"{place} gave the unknown role {key!r}. {suggest(key, known)}")
+    try:
+        checked = attrs.asdict(Roles(**given))
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{place} gave {dict(given)!r}: {error.args[0]}.") from None
+    return json.loads(json.dumps({key: checked[key] for key in given}))
