@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -11,7 +11,11 @@ import numpy as np
 from smcframe.engine.table import Key
 from smcframe.errors import UnknownNameError, suggest
 from smcframe.model.series import Series
+from smcframe.result import exports, text_files
 from smcframe.result.summary import Summary
+
+if TYPE_CHECKING:
+    from smcframe.result.result import Result
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -24,6 +28,8 @@ class Forecast:
     columns: Mapping[Key, np.ndarray]
     """The records of the stages `states` and `observations`."""
     probabilities: tuple[float, ...]
+    result: Result | None = None
+    """The one that it carries on."""
 
     @property
     def states(self) -> Summary:
@@ -44,24 +50,42 @@ class Forecast:
 
     def mean(self, name: str) -> np.ndarray:
         """That of a component, or else of an observation."""
-        return self._holder(name).mean(name)
+        return self.holder(name).mean(name)
 
     def std(self, name: str) -> np.ndarray:
-        return self._holder(name).std(name)
+        return self.holder(name).std(name)
 
     def quantile(self, name: str, probability: Any = None) -> np.ndarray:
-        return self._holder(name).quantile(name, probability)
+        return self.holder(name).quantile(name, probability)
 
-    def to_frame(self) -> Any:
-        """A pandas frame with a row for each step ahead."""
-        from smcframe.result.exports import forecast_frame
+    def to_frame(self, stages: exports.Names = None, components: exports.Names = None) -> Any:
+        """A pandas frame with a row for each step ahead, under labels that carry on from the data's.
 
-        return forecast_frame(self)
+        A summary's column is `<stage>_<statistic>_<component>`, and a quantile is in per cent: `q2.28`, `q50`.
+        `stages` and `components` choose among the summaries.
+        """
+        return exports.forecast_frame(self, stages, components)
+
+    def to_csv(
+        self,
+        path: text_files.Target = None,
+        *,
+        stages: exports.Names = None,
+        components: exports.Names = None,
+        overwrite: bool = False,
+    ) -> str | None:
+        """Writes `to_frame`, or with no path returns the text. No name can act as a spreadsheet's formula."""
+        return text_files.delivered(
+            text_files.csv_text(self.to_frame(stages, components)), path, overwrite, self._writer
+        )
+
+    def to_json(self, path: text_files.Target = None, *, overwrite: bool = False) -> str | None:
+        """Writes every summary as one object, or with no path returns the text. A missing value is null."""
+        return text_files.delivered(text_files.json_text(exports.forecast_mapping(self)), path, overwrite, self._writer)
 
     def to_xarray(self) -> Any:
-        from smcframe.result.exports import forecast_dataset
-
-        return forecast_dataset(self)
+        """A dataset along `time`, whose variables are `<stage>_<statistic>_<component>`, as in a saved result."""
+        return exports.forecast_dataset(self)
 
     def plot(self, *arguments: Any, **options: Any) -> Any:
         """A fan chart. See `smcframe.plotting.forecast`."""
@@ -69,7 +93,12 @@ class Forecast:
 
         return plotting.forecast(self, *arguments, **options)
 
-    def _holder(self, name: str) -> Summary:
+    @property
+    def _writer(self) -> Any:
+        return None if self.result is None else self.result.writer
+
+    def holder(self, name: str) -> Summary:
+        """`states` if it has this name, and otherwise `observations`."""
         for summary in (self.states, self.observations):
             if name in summary.names or str(name).rpartition("[")[0] in summary.names:
                 return summary
@@ -80,4 +109,5 @@ class Forecast:
         return len(self.series)
 
     def __repr__(self) -> str:
-        return f"Forecast(steps={len(self)}, states={list(self.states.names)}, observations={list(self.observations.names)})"
+        states, observations = list(self.states.names), list(self.observations.names)
+        return f"Forecast(steps={len(self)}, states={states}, observations={observations})"

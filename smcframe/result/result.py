@@ -15,6 +15,7 @@ from smcframe.model.base import Model
 from smcframe.model.intake import following_series
 from smcframe.model.series import Series
 from smcframe.options import whole
+from smcframe.result import exports, text_files
 from smcframe.result.forecast import Forecast
 from smcframe.result.particles import Particles
 from smcframe.result.summary import Summary
@@ -165,7 +166,8 @@ class Result:
         """The states and observations of the next steps. The times carry on at the data's spacing by default."""
         if self.forecaster is None:
             raise UnsupportedError("A forecast needs the model: load the result with smc.load(path, model=...).")
-        return self.forecaster(self, following_series(self.series, steps, times, covariates))
+        ahead = self.forecaster(self, following_series(self.series, steps, times, covariates))
+        return attrs.evolve(ahead, result=self)
 
     def save(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Writes one HDF5 file, which `smc.load` reads."""
@@ -176,16 +178,34 @@ class Result:
         else:
             self.writer(path, lambda: save(self, path, **options))
 
-    def to_frame(self) -> Any:
-        """A pandas frame with a row for each observation."""
-        from smcframe.result.exports import frame
+    def to_frame(self, stages: exports.Names = None, components: exports.Names = None) -> Any:
+        """A pandas frame with a row for each observation, under the data's own index.
 
-        return frame(self)
+        A summary's column is `<stage>_<statistic>_<component>`, and a quantile is in per cent: `q2.28`, `q50`.
+        `stages` and `components` choose among the summaries.
+        """
+        return exports.frame(self, stages, components)
+
+    def to_csv(
+        self,
+        path: text_files.Target = None,
+        *,
+        stages: exports.Names = None,
+        components: exports.Names = None,
+        overwrite: bool = False,
+    ) -> str | None:
+        """Writes `to_frame`, or with no path returns the text. No name can act as a spreadsheet's formula."""
+        return text_files.delivered(
+            text_files.csv_text(self.to_frame(stages, components)), path, overwrite, self.writer
+        )
+
+    def to_json(self, path: text_files.Target = None, *, overwrite: bool = False) -> str | None:
+        """Writes every summary as one object, or with no path returns the text. A missing value is null."""
+        return text_files.delivered(text_files.json_text(exports.mapping(self)), path, overwrite, self.writer)
 
     def to_xarray(self) -> Any:
-        from smcframe.result.exports import dataset
-
-        return dataset(self)
+        """A dataset along `time`, whose variables are `<stage>_<statistic>_<component>`, as in a saved result."""
+        return exports.dataset(self)
 
     def plot(self, *arguments: Any, **options: Any) -> Any:
         """Quantile bands over the data. See `smcframe.plotting.bands`."""

@@ -1,0 +1,88 @@
+"""Figures, axes and text: what every plot shares."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smcframe.errors import MissingDependencyError, OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+WIDTH = 9.0
+"""Of a figure over time, in inches."""
+INK, ALARM = "0.25", "C3"
+
+
+def new_figure(width: float, height: float) -> Figure:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise MissingDependencyError('Plots need matplotlib: pip install "smcframe[plot]".') from error
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def one(ax: Axes | None, width: float = WIDTH, height: float = 3.8) -> Axes:
+    if ax is None:
+        return new_figure(width, height).add_subplot()
+    if not hasattr(ax, "fill_between"):
+        raise OptionError(f"ax is {type(ax).__name__}: give one matplotlib Axes, or None for a new figure.")
+    return ax
+
+
+def several(axes: Any, rows: int, columns: int = 1, *, height: float = 1.9, shared: bool = True) -> np.ndarray:
+    """`rows` times `columns` axes, flat. One Axes that is given is divided up."""
+    count = rows * columns
+    if axes is None:
+        found = new_figure(WIDTH, 0.7 + max(height * rows, 2.8)).subplots(rows, columns, squeeze=False).ravel()
+    else:
+        found = np.array(axes, dtype=object).ravel()
+        if len(found) == 1 < count and one(found[0]).get_subplotspec():
+            cells = found[0].get_subplotspec().subgridspec(rows, columns)
+            found[0].remove()
+            found = cells.subplots(squeeze=False).ravel()
+        elif len(found) != count:
+            raise OptionError(f"This plot has {count} panel(s), and {len(found)} axes were given: give one for each.")
+        else:
+            return np.array([one(ax) for ax in found], dtype=object)
+    if shared:
+        for ax in found[1:]:
+            ax.sharex(found[0])
+    return found
+
+
+def text(name: object) -> str:
+    """A name that matplotlib shows as it is: `$` would begin a formula, and `_` hide a legend's entry."""
+    escaped = str(name).replace("$", r"\$")
+    return "\u200b" + escaped if escaped.startswith("_") else escaped
+
+
+def finish(ax: Axes, title: str = "", ylabel: str | None = None, *, legend: bool = True) -> Axes:
+    """The legend goes above the frame, where it hides no data."""
+    if title:
+        ax.set_title(text(title), loc="left", fontsize="medium")
+    if ylabel is not None:
+        ax.set_ylabel(text(ylabel))
+    ax.spines[["top", "right"]].set_visible(False)
+    entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
+    if legend and entries:
+        inches = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
+        fits = 0.085 * len(title) + sum(0.4 + 0.065 * len(label) for label in entries) < 1.1 * inches
+        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(entries), "frameon": False}
+        place: dict[str, Any] = above if fits else {"loc": "best", "ncols": 1 + len(entries) // 6}
+        spacing = {"borderaxespad": 0.1, "columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.4}
+        ax.legend(entries.values(), entries, fontsize="small", **place, **spacing)
+    return ax
+
+
+def fit_view(ax: Axes, values: list[Any], had: tuple[float, float] | None = None) -> None:
+    """Sets the vertical range to hold these values, and the range that an earlier plot `had`."""
+    flat = np.concatenate([np.ravel(each) for each in values])
+    flat = flat[np.isfinite(flat)]
+    if len(flat) and flat.min() < flat.max() and ax.get_yscale() == "linear":
+        margin = 0.05 * (flat.max() - flat.min())
+        low, high = flat.min() - margin, flat.max() + margin
+        ax.set_ylim(*((min(low, had[0]), max(high, had[1])) if had else (low, high)), auto=None)

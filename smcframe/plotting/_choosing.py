@@ -1,0 +1,81 @@
+"""Which components to draw, and whether the data belong on the same axes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.errors import NotKeptError, OptionError
+from smcframe.result import Result, Summary
+from smcframe.result.roles import Roles
+from smcframe.result.tables import chosen, main_stage, scalars
+
+
+def summary_of(result: Result, stage: str | None) -> Summary:
+    if not isinstance(result, Result):
+        raise OptionError(f"This plot takes a Result, and was given {type(result).__name__}.")
+    if not len(result):
+        raise NotKeptError("This result has no steps yet, so there is nothing to draw.")
+    (stage,) = chosen("stage", stage or main_stage(result) or "filtered", ("predicted", "filtered", "smoothed"))
+    return getattr(result, stage)
+
+
+def rows_of(summary: Summary, names: Any) -> list[str]:
+    """The names, with each vector replaced by its rows."""
+    return [row for name in names for row, _ in scalars(name, summary.mean(name))]
+
+
+def ordinary(result: Result, summary: Summary) -> list[str]:
+    """The components and derived values that are neither parameters, regimes nor bookkeeping."""
+    roles = Roles.of(result)
+    indicators = [f"{switch}.{label}" for switch, labels in roles.regimes.items() for label in labels]
+    special = {*roles.parameters, *roles.regimes, *indicators, *roles.minor}
+    return [name for name in summary.names if name not in special]
+
+
+def leading(result: Result, summary: Summary) -> str:
+    """The fitted value, or else what follows the data, or else the first component."""
+    fitted = Roles.of(result).fitted
+    if fitted in summary.names:
+        return fitted
+    rows = rows_of(summary, ordinary(result, summary) or summary.names)
+    if not rows:
+        raise NotKeptError("This run summarised no component: name some in .summaries(components=[...]).")
+    return next((row for row in rows[:50] if match(result, summary, row)), rows[0])
+
+
+@attrs.frozen
+class Match:
+    """The column of the data that a component follows, and whether it does so through the model's link."""
+
+    column: int
+    linked: bool
+
+
+def match(result: Result, summary: Summary, name: str) -> Match | None:
+    roles, values = Roles.of(result), result.series.values
+    linked = name in (roles.fitted, *roles.terms) and (roles.link, roles.multiplier) != ("identity", 1)
+    if name == roles.fitted and values.shape[1] == 1:
+        return Match(0, linked)
+    if name in (*roles.parameters, *roles.regimes):
+        return None
+    centre = roles.on_data_scale(summary.mean(name), result) if linked else summary.mean(name)
+    scores = [_agreement(centre, column) for column in values.T]
+    return Match(int(np.argmax(scores)), linked) if max(scores) > 0 else None
+
+
+def _agreement(centre: np.ndarray, data: np.ndarray) -> float:
+    """The share of the data's variance that a curve explains as it stands, or 0 if it is on another scale."""
+    both = np.isfinite(centre) & np.isfinite(data)
+    centre, data = centre[both], data[both]
+    if len(data) < 2 or not data.var() or not centre.var():
+        return 0.0
+    with np.errstate(all="ignore"):
+        slope = np.cov(centre, data, bias=True)[0, 1] / centre.var()
+        explained = 1 - np.mean((data - centre) ** 2) / data.var()
+    # A smooth estimate swings less than its data do, but then it explains little of them.
+    steepest = 1.35 if np.corrcoef(centre, data)[0, 1] > 0.9 and len(data) > 20 else np.inf
+    centred = abs(np.mean(data - centre)) < (0.25 + 1 / len(data) ** 0.5) * data.std()
+    return float(explained) if centred and 0.7 < slope < steepest else 0.0

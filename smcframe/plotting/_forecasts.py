@@ -1,0 +1,70 @@
+"""Fan charts."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smcframe.errors import OptionError
+from smcframe.options import whole
+from smcframe.plotting import _canvas
+from smcframe.plotting._choosing import rows_of, summary_of
+from smcframe.plotting._ribbons import Ribbon
+from smcframe.plotting._time import Timeline, line
+from smcframe.result import Forecast
+from smcframe.result.tables import main_stage
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def forecast(
+    forecast: Forecast,
+    name: str | None = None,
+    *,
+    history: int | None = None,
+    ax: Axes | None = None,
+    color: Any = "C1",
+) -> Axes:
+    """A forecast's fan, after the data or the component that it carries on.
+
+    Args:
+        forecast: That of `result.forecast`.
+        name: An observed column, by default the first; or a component.
+        history: How many earlier steps to show. By default five times the forecast's length, and at least 60.
+        ax: The axes to draw on.
+        color: That of the fan.
+    """
+    if not isinstance(forecast, Forecast):
+        raise OptionError(f"This plot takes result.forecast(steps), and was given {type(forecast).__name__}.")
+    summary = forecast.observations if name is None else forecast.holder(name)
+    name = rows_of(summary, [summary.names[0] if name is None else name])[0]
+    count = max(5 * len(forecast), 60) if history is None else whole("history", history, 0)
+    ribbon, ax = Ribbon.of(summary, name), _canvas.one(ax)
+    had, shown = ax.get_ylim() if ax.has_data() else None, []
+    ahead, result = Timeline.of(forecast.series), forecast.result
+    axis = ahead
+    if result is not None and count and len(result):
+        past = Timeline.of(result.series)
+        if (past.words is None) != (ahead.words is None) or (result.series.labels is None) != (
+            forecast.series.labels is None
+        ):
+            # The labels do not carry on, and the times do.
+            past, ahead = Timeline(result.times, "time"), Timeline(forecast.times, "time")
+        places = past.places[-count:]
+        words = past.words and ahead.words and past.words[-count:] + ahead.words
+        axis = Timeline(np.concatenate([places, ahead.places]), past.name, words)
+        if summary.stage == "observations":
+            column = rows_of(summary, summary.names).index(name)
+            shown, name = [result.series.values[-count:, column]], result.series.columns[column]
+            line(ax, places, shown[0], "data", marker="o" if len(places) <= 150 else "", markersize=2, linewidth=0.8)
+        elif main_stage(result):
+            earlier = summary_of(result, None)
+            before = Ribbon.of(earlier, name).through(lambda values: values[-count:])
+            before.draw(ax, places, "C0", earlier.stage)
+            shown = before.extent()
+    ribbon.draw(ax, ahead.places, color)
+    _canvas.fit_view(ax, [*shown, *ribbon.extent()], had)
+    axis.label(ax)
+    return _canvas.finish(ax, f"Forecast of {name}", name)

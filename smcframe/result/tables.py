@@ -1,0 +1,88 @@
+"""A result's or a forecast's records, as named columns with a row for each step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smcframe.errors import UnknownNameError, suggest
+
+if TYPE_CHECKING:
+    from smcframe.result.result import Result
+    from smcframe.result.summary import Summary
+
+Column = tuple[str, np.ndarray]
+_RECORDS = ("increment", "ess", "distinct", "resampled")
+
+
+def scalars(name: str, values: np.ndarray, trailing: int = 0) -> Iterator[Column]:
+    """A column for each row of a vector, named `x[0]`. The last `trailing` axes stay."""
+    for place in np.ndindex(values.shape[1 : values.ndim - trailing]):
+        yield name + "".join(f"[{each}]" for each in place), values[(slice(None), *place)]
+
+
+def listed(given: str | Iterable[str] | None) -> list[str] | None:
+    if given is None:
+        return None
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def chosen(what: str, given: str | Iterable[str] | None, known: Iterable[str]) -> list[str]:
+    """The names that were asked for, or else all."""
+    known, names = list(known), listed(given)
+    for name in names or ():
+        if name not in known:
+            raise UnknownNameError(f"There is no {what} {name!r}. {suggest(name, known)}")
+    return known if names is None else names
+
+
+def percent(probability: float, digits: int = 2) -> str:
+    return f"{100 * probability:.{digits}f}".rstrip("0").removesuffix(".")
+
+
+def quantile_names(probabilities: tuple[float, ...]) -> list[str]:
+    """`q2.28`, `q50`: in per cent, with the digits that tell them apart."""
+    for digits in range(2, 18):
+        names = [f"q{percent(each, digits)}" for each in probabilities]
+        if len(set(names)) == len(names):
+            break
+    return names
+
+
+def summary_columns(summary: Summary, names: Iterable[str]) -> Iterator[Column]:
+    """Named `<stage>_<statistic>_<component>`."""
+    quantiles = quantile_names(summary.probabilities)
+    for name in names:
+        for row, _ in scalars(name, summary.mean(name)):
+            found: dict[str, Any] = {"mean": summary.mean(row), "std": summary.std(row)}
+            if ("mode", name) in summary.columns:
+                found["mode"] = summary.mode(row)
+            if ("quantile", name) in summary.columns:
+                found |= dict(zip(quantiles, summary.quantile(row).T, strict=True))
+            yield from ((f"{summary.stage}_{statistic}_{row}", values) for statistic, values in found.items())
+
+
+def stepwise_diagnostics(result: Result) -> dict[str, np.ndarray]:
+    """Those of `result.diagnostics` that have a row for each step."""
+    return {name: each for name, each in result.diagnostics.items() if np.shape(each)[:1] == (len(result),)}
+
+
+def step_records(result: Result) -> dict[str, np.ndarray]:
+    """The filter's own numbers for each step."""
+    return {name: result.columns[name,] for name in _RECORDS if (name,) in result.columns}
+
+
+def residual_columns(result: Result) -> dict[str, np.ndarray]:
+    """By the name of the observed column. Empty if residuals were not recorded."""
+    if ("residuals",) not in result.columns:
+        return {}
+    return dict(zip(result.series.columns, result.columns["residuals",].T, strict=True))
+
+
+def main_stage(result: Result) -> str | None:
+    """The best-informed stage whose rows speak of their own steps, which a fixed-point smoother's do not."""
+    follows_one_step = (result.settings.get("smoother") or {}).get("name") == "fixed-point"
+    order = ("filtered", "predicted", "smoothed") if follows_one_step else ("smoothed", "filtered", "predicted")
+    return next((stage for stage in order if stage in result.stages), None)
