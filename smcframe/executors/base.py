@@ -14,6 +14,7 @@ import numpy as np
 from smcframe.options import whole
 
 T = TypeVar("T")
+Integers = TypeVar("Integers", int, np.ndarray)
 Parcels = Mapping[int, Sequence[np.ndarray]]
 Writer = Callable[[Any, Callable[[], None]], None]
 """Takes a path, and the function that writes it."""
@@ -33,15 +34,18 @@ class Communicator:
     """How many of the workers share this one's memory."""
 
     def allgather(self, value: T) -> list[T]:
-        """Every worker's small, picklable value, in the order of their ranks."""
+        """Every worker's small, picklable value, by rank. It grows with the workers: in a step, use `reduce`."""
         return [value]
 
     def reduce(self, value: T, combine: Callable[[T, T], T]) -> T:
-        """Every worker's value, combined in the order of their ranks. `combine` must be exactly associative."""
+        """Every worker's value, combined in the order of their ranks, and the same on all.
+
+        The grouping depends on the number of workers, so for the same bits `combine` must be exactly associative.
+        """
         return functools.reduce(combine, self.allgather(value))
 
-    def sum(self, integers: np.ndarray) -> np.ndarray:
-        """The sum of every worker's int64 array."""
+    def sum(self, integers: Integers) -> Integers:
+        """The sum of every worker's integer, or int64 array."""
         return self.reduce(integers, operator.add)
 
     def prefix(self, count: int) -> tuple[int, int]:
@@ -66,10 +70,6 @@ class Communicator:
     def writer(self) -> Writer | None:
         """What makes one process write a result's file, if several hold the result."""
         return None
-
-    def gathered(self, gatherers: Mapping[Any, Callable[[], T]]) -> Mapping[Any, T]:
-        """The values of functions that gather a whole cloud. They may be left until a user asks for one."""
-        return {key: gather() for key, gather in gatherers.items()}
 
     def each(self, function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
         """Calls `function` within this worker, perhaps on threads. The earliest call's error is raised."""

@@ -16,9 +16,9 @@ import threading
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from smcframe.errors import WorkerError
 from smcframe.executors import shipping
 from smcframe.executors.base import usable_cores
-from smcframe.executors.failures import WorkerError
 from smcframe.executors.sockets import SocketLink
 
 _IDLE_SECONDS = 300

@@ -10,12 +10,8 @@ from typing import Any
 
 import attrs
 
-from smcframe.errors import SmcError, SmcWarning, warn
+from smcframe.errors import SmcWarning, WorkerError, warn
 from smcframe.executors import shipping
-
-
-class WorkerError(SmcError, RuntimeError):
-    """A worker died, or the workers do not make the same calls."""
 
 
 class WorkerTraceback(Exception):

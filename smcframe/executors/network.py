@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from smcframe.errors import WorkerError
 from smcframe.executors.base import Communicator, Parcels, T
-from smcframe.executors.failures import Failure, WorkerError
+from smcframe.executors.failures import Failure
 from smcframe.executors.link import Halt, Link
 
 _FEW = 3

@@ -9,9 +9,9 @@ from typing import Any
 
 import attrs
 
+from smcframe.errors import WorkerError
 from smcframe.executors.base import Executor, T, Team, in_order, worker_count
 from smcframe.executors.crew import Crew, hire
-from smcframe.executors.failures import WorkerError
 from smcframe.executors.helper import LocalNetwork
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from smcframe.executors.failures import WorkerError
+from smcframe.errors import WorkerError
 from smcframe.executors.mpi.desk import Desk
 from smcframe.executors.mpi.library import SHARED, RankLink, abort, library
 from smcframe.executors.network import Network

@@ -18,9 +18,9 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from smcframe.errors import OptionError, UnsupportedError
+from smcframe.errors import OptionError, UnsupportedError, WorkerError
 from smcframe.executors.base import T
-from smcframe.executors.failures import Failure, Report, WorkerError
+from smcframe.executors.failures import Failure, Report
 from smcframe.executors.link import Halt
 from smcframe.executors.mpi.session import Session
 
