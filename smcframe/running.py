@@ -87,9 +87,12 @@ class Run(Filter):
         """Each value is counted by one worker, chosen by its bits, so that none needs the whole cloud."""
         workers = self.communicator
         own = np.unique(values.reshape(-1, values.shape[-1])[0])
-        owners = (own.view(np.uint64) >> 8) % workers.size
-        parcels = workers.exchange({rank: [own[owners == rank]] for rank in range(workers.size)})
-        return sum(workers.allgather(len(np.unique(np.concatenate([part for (part,) in parcels.values()])))))
+        owners = ((own.view(np.uint64) >> 8) % workers.size).astype(np.int64)
+        order = np.argsort(owners)
+        ranks, firsts = np.unique(owners[order], return_index=True)
+        parts = np.split(own[order], firsts[1:])
+        parcels = workers.exchange({rank: [part] for rank, part in zip(ranks.tolist(), parts, strict=True)})
+        return workers.sum(len(np.unique(np.concatenate([own[:0], *(part for (part,) in parcels.values())]))))
 
 
 def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int) -> None:

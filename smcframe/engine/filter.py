@@ -185,7 +185,7 @@ class Filter:
         record: dict[Key, Any] = {
             ("ess",): cloud.weights.ess,
             ("resampled",): lineage is not None,
-            ("distinct",): sum(self.communicator.allgather(lineage.fertile)) if lineage else context.share.total,
+            ("distinct",): self.communicator.sum(lineage.fertile) if lineage else context.share.total,
         }
         sample = context.proposal.filtered(cloud, moment, context)
         if options.predicted:

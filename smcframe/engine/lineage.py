@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import bisect
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -57,7 +59,7 @@ class Lineage:
                 taken[name][..., route.own] = array[..., self.ancestors[route.own] - self.share.start]
         if route is not None:
             parcels = {rank: [a.take(picks, -1) for a in arrays.values()] for rank, picks in route.sends.items()}
-            for rank, parcel in self.share.communicator.exchange(parcels).items():
+            for rank, parcel in self.share.communicator.exchange(parcels, route.arrivals).items():
                 places, picks = route.arrivals[rank]
                 for target, array in zip(taken.values(), parcel, strict=True):
                     target[..., places] = array.take(picks, -1)
@@ -73,9 +75,10 @@ class Lineage:
 def _route(ancestors: np.ndarray, share: Share) -> Route:
     """Asks each owner for its particles."""
     groups: dict[int, Any]
-    if np.all(ancestors[:-1] <= ancestors[1:]):
-        cuts = np.searchsorted(ancestors, share.edges).tolist()
-        groups = {rank: slice(*cuts[rank : rank + 2]) for rank in np.flatnonzero(np.diff(cuts)).tolist()}
+    if len(ancestors) and np.all(ancestors[:-1] <= ancestors[1:]):
+        first, last = (bisect.bisect_right(share.edges, end) for end in ancestors[[0, -1]].tolist())
+        cuts = itertools.pairwise(np.searchsorted(ancestors, share.edges[first - 1 : last + 1]).tolist())
+        groups = {rank: slice(*cut) for rank, cut in enumerate(cuts, first - 1) if cut[0] < cut[1]}
         own = groups.pop(share.communicator.rank, slice(0, 0))
     else:
         owners = np.searchsorted(share.edges, ancestors, "right") - 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,8 +13,10 @@ from smcframe.kernels.lazy import quantiles as kernels
 if TYPE_CHECKING:
     from smcframe.executors.base import Communicator
 
-_MOST_GATHERED = 8192
-"""Distinct values that a worker may be sent. Beyond that, the workers first narrow them down together."""
+_MOST_OFFERED = 1024
+"""Distinct values in one message. Beyond that, the workers first narrow them down together."""
+_Offer = tuple[np.ndarray, np.ndarray | None]
+"""Rising values: all that some workers have, with their weights; or if they are many, a few evenly spaced."""
 
 
 def quantiles(
@@ -50,26 +53,31 @@ def _targets(sums: np.ndarray, found: np.ndarray, remainders: np.ndarray) -> np.
 
 
 def _select(values: np.ndarray, integers: np.ndarray, targets: np.ndarray, workers: Communicator) -> np.ndarray:
+    """Which values are offered depends on the workers, but that only changes the number of rounds."""
     values, integers = _distinct(values, integers)
-    allowed = max(_MOST_GATHERED // workers.size, 4 * len(targets))
+    most = max(_MOST_OFFERED, 8 * len(targets))
     while True:
-        # Each worker offers all its values if they are few, and otherwise some, evenly spaced.
-        stride = max(1, -(-len(values) // allowed))
-        offers = workers.allgather((values[::stride], integers if stride == 1 else None))
-        offered = np.concatenate([some for some, _ in offers])
-        if all(weights is not None for _, weights in offers):
-            values, integers = _distinct(offered, np.concatenate([weights for _, weights in offers]))
-            return values[np.searchsorted(np.cumsum(integers), targets)] + 0.0
-        splitters = np.unique(offered)
-        bins = np.searchsorted(splitters, values)
-        sums = np.zeros(len(splitters) + 1, np.int64)
-        np.add.at(sums, bins, integers)
-        sums = workers.sum(sums)
+        offered, weights = workers.reduce(_offer(values, integers, most), functools.partial(_pooled, most=most))
+        if weights is not None:
+            return offered[np.searchsorted(np.cumsum(weights), targets)] + 0.0
+        cuts = np.concatenate([[0], np.searchsorted(values, offered, "right"), [len(values)]])
+        sums = workers.sum(np.diff(np.concatenate([[0], np.cumsum(integers)])[cuts]))
         through = np.cumsum(sums)
         found = np.searchsorted(through, targets)
         targets = _targets(sums, found, targets - (through - sums)[found])
-        kept = np.isin(bins, found)
+        kept = np.repeat(np.bincount(found, minlength=len(sums)) > 0, np.diff(cuts))
         values, integers = values[kept], integers[kept]
+
+
+def _offer(values: np.ndarray, integers: np.ndarray | None, most: int) -> _Offer:
+    return (values, integers) if len(values) <= most else (values[:: -(-len(values) // most)].copy(), None)
+
+
+def _pooled(left: _Offer, right: _Offer, most: int) -> _Offer:
+    values = np.concatenate([left[0], right[0]])
+    if left[1] is None or right[1] is None:
+        return _offer(np.unique(values), None, most)
+    return _offer(*_distinct(values, np.concatenate([left[1], right[1]])), most)
 
 
 def _distinct(values: np.ndarray, integers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

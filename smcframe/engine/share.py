@@ -68,6 +68,7 @@ class Share:
 
         def run(low: int, high: int) -> None:
             for start in range(low, high, self.block):
+                self.communicator.attend()
                 part = slice(start, min(start + self.block, high))
                 made = function(part, Batch(randomness, self.start + start, part.stop - start))
                 for name, array in made.items():
@@ -84,7 +85,7 @@ class Share:
             return partials[0]
         nodes = _merged((index, 1, value) for index, value in enumerate(partials, self.start // self.block))
         if not self.alone:
-            nodes = _merged(itertools.chain.from_iterable(self.communicator.allgather(nodes)))
+            nodes = self.communicator.reduce(nodes, lambda left, right: _merged(left + right))
         total = nodes.pop()[2]
         while nodes:
             total = nodes.pop()[2] + total

@@ -39,7 +39,7 @@ def weigh(log: np.ndarray, share: Share, top: float | None = None) -> Weights:
     if top is None:
         top = max(share.each(weighing.maximum, log))
     if not share.alone:
-        top = max(share.communicator.allgather(top))
+        top = share.communicator.reduce(top, max)
     values, sums = np.empty(share.size), np.empty((share.blocks, 2))
     integers = np.empty(share.blocks, np.int64)
     share.each(weighing.exponentiate, log, top, share.scale, share.block, values, sums, integers)

@@ -51,10 +51,10 @@ class Ordered(Resampler):
             return super().select(arrays, weights, t, context)
         share, copies, key = context.share, context.proposal.offspring, context.randomness.key("resample")
         running = list(itertools.accumulate(weights.integers.tolist(), initial=0))
-        totals = share.communicator.allgather(running[-1])
+        ahead, total = share.communicator.prefix(running[-1])
         offset = self._offset(resampling.shared_uniform(key, t))
-        comb = resampling.Comb(share.scale, sum(totals), share.total // copies, copies, offset, key, t)
-        ahead, ancestors = sum(totals[: share.communicator.rank]), np.empty(share.size, np.int64)
+        comb = resampling.Comb(share.scale, total, share.total // copies, copies, offset, key, t)
+        ancestors = np.empty(share.size, np.int64)
 
         def fill(low: int, high: int) -> int:
             before = ahead + running[low // share.block]

@@ -83,7 +83,7 @@ def count_distinct(lineage: Lineage) -> int:
     kernels.mark(lineage.ancestors if route is None else lineage.ancestors[route.own], share.start, marks)
     for positions in route.sends.values() if route else ():
         marks[positions] = 1
-    return sum(share.communicator.allgather(int(np.count_nonzero(marks))))
+    return share.communicator.sum(int(np.count_nonzero(marks)))
 
 
 def sample_of(x: Arrays, weights: Weights, t: int, context: Context) -> Sample:
