@@ -1,0 +1,95 @@
+"""The log-likelihood as a function of the parameters, in a form that can be sent to any worker."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+import attrs
+
+from smcframe.errors import OptionError
+from smcframe.executors import Executor, Serial
+from smcframe.inference._data import Data, as_data, streams
+from smcframe.pipeline import Pipeline
+
+Source: TypeAlias = Pipeline | Callable[..., Pipeline | None]
+"""A pipeline, or a function from parameters to one. It may return None for parameters that it rules out."""
+Values: TypeAlias = Mapping[str, Any]
+Stream: TypeAlias = tuple[int | str, ...]
+
+
+def made(source: Source, values: Values) -> Pipeline | None:
+    """The pipeline at these parameters."""
+    if isinstance(source, Pipeline):
+        return source.set(values) if values else source
+    if isinstance(source, type) or not callable(source):
+        raise OptionError(f"{source!r} is not a pipeline: give smc.Pipeline(model), or a function that returns one.")
+    pipeline = source(**values) if _takes_keywords(source, values) else source(dict(values))
+    if not (pipeline is None or isinstance(pipeline, Pipeline)):
+        raise OptionError(f"The function returned {pipeline!r}: return smc.Pipeline(model), or None to rule it out.")
+    return pipeline
+
+
+def _takes_keywords(function: Callable[..., Any], values: Values) -> bool:
+    """Whether it takes each parameter by name. Otherwise it takes one mapping of them all."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(**values)
+    except TypeError as error:
+        if len(signature.parameters) != 1 or not values:
+            raise OptionError(
+                f"The function takes {signature}, and the parameters are {list(values)} ({error}): let it take each "
+                "by name, or one mapping of them all."
+            ) from None
+        return False
+    return True
+
+
+def first_made(source: Source, candidates: Iterable[Values]) -> Pipeline:
+    """The pipeline whose seed, executor and checkpoint serve the whole job."""
+    if isinstance(source, Pipeline):
+        return source
+    for values in candidates:
+        if (pipeline := made(source, values)) is not None:
+            return pipeline
+    raise OptionError("The function returned None at every starting point: give parameters that it allows.")
+
+
+def bare(pipeline: Pipeline) -> Pipeline:
+    """Without what belongs to the job as a whole, and may not be fit to send."""
+    return pipeline.checkpoint(None).observe().executor(Serial())
+
+
+@attrs.frozen(eq=False)
+class Target:
+    source: Source
+    data: Data
+    seed: int | None = None
+    exact: bool = False
+    """Whether the likelihood is the Kalman filter's."""
+
+    @classmethod
+    def of(cls, source: Source, first: Pipeline, y: Any, times: Any, t0: Any, covariates: Any) -> Target:
+        return cls(bare(source) if source is first else source, as_data(first.model, y, times, t0, covariates))
+
+    def pipeline(self, values: Values, executor: Executor) -> Pipeline | None:
+        pipeline = made(self.source, values)
+        return pipeline and pipeline._with(
+            plan=pipeline.plan.but(seed=self.seed, checkpoint=None), workers=executor, _observers=()
+        )
+
+    def log_likelihood(self, values: Values, stream: Stream, executor: Executor) -> float:
+        pipeline = self.pipeline(values, executor)
+        if pipeline is None:
+            return -math.inf
+        if self.exact:
+            from smcframe.exact import kalman_log_likelihood
+
+            return sum(kalman_log_likelihood(pipeline.model, series) for _, series in streams(self.data))
+        return sum(pipeline.stream(*stream, *own).log_likelihood(series) for own, series in streams(self.data))
+
+
+def shown(values: Values) -> str:
+    return ", ".join(f"{k}={v:.5g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in values.items())
