@@ -1,0 +1,28 @@
+"""The `smcframe` command.
+
+Flags (`_arguments`) and a TOML file both come to a job (`_job`). Its data are read (`_data`), what it leaves open is
+settled (`_choices`), it becomes a pipeline (`_assembly`) and runs (`_run`), and all that was settled is written
+beside the results (`_outputs`).
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from smcframe.cli import _arguments, _console
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs the command, by default with the process's own arguments, and gives its exit status."""
+    words = [str(each) for each in (sys.argv[1:] if arguments is None else arguments)]
+
+    def dispatch(console: _console.Console) -> None:
+        options = _arguments.parse(words)
+        console.configure(json=options.json, quiet=options.quiet, debug=options.debug)
+        importlib.import_module(f"smcframe.cli.{options.module}").command(options, console)
+
+    return _console.guarded(dispatch)

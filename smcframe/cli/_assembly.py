@@ -1,0 +1,174 @@
+"""From a job to its model and its pipeline."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import attrs
+
+from smcframe.cli._job import PARTS, Job
+from smcframe.cli._toml import CODE
+from smcframe.cli._values import MARKS, decoded, named
+from smcframe.errors import OptionError, UnknownNameError, suggest
+from smcframe.model.base import Model
+from smcframe.pipeline import Pipeline
+from smcframe.registry import KINDS, build, options_of, registry, resolve
+from smcframe.wrappers import SelfOrganizing, Switch, Switching, Unknown
+
+_WRAPPERS = {"self-organizing": ("unknowns", "joint"), "switching": ("switches",)}
+
+
+def factory_of(kind: str, name: Any) -> Callable[..., Any]:
+    """The class or function that a part's name stands for."""
+    if not isinstance(name, str):
+        raise OptionError(f'Give the {kind} as name = "...". `smcframe list {kind}s` shows the names.')
+    if CODE.fullmatch(name) or name.endswith(".py"):
+        return named(name)
+    try:
+        return registry().find(kind, name).factory
+    except UnknownNameError:
+        if ":" in name and name.partition(":")[0] not in {each.source for each in registry().entries}:
+            return named(name)
+        raise
+
+
+def options_in(table: Mapping[str, Any], factory: Any) -> dict[str, Any]:
+    """A part's options, still plain. TOML reads `trend.tau2 = 1` as nested tables, which here become a path again."""
+    given = {key: value for key, value in table.items() if key not in ("name", "options")}
+    given |= table["options"] if isinstance(table.get("options"), Mapping) else {}
+    defaults, options = options_of(factory) if callable(factory) else {}, {}
+    for key, value in given.items():
+        whole = "." in key or (key in defaults and not attrs.has(type(defaults[key])))
+        options |= {key: value} if whole else dict(_paths(key, value))
+    return options
+
+
+def _paths(path: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, Mapping) and value and not value.keys() & {*MARKS, "kind", "prior"} - _open(value):
+        for key, each in value.items():
+            yield from _paths(f"{path}.{key}", each)
+    else:
+        yield path, value
+
+
+def _open(table: Mapping[str, Any]) -> set[str]:
+    """`tau2.prior.low` is a path, and `{prior = "Uniform(0, 1)"}` an unknown."""
+    prior = table.get("prior")
+    return {"prior"} if isinstance(prior, Mapping) and not prior.keys() & set(MARKS) else set()
+
+
+def typed(options: Mapping[str, Any], factory: Any) -> dict[str, Any]:
+    """The options as Python's values. A user's class may check nothing, so a number's place is kept for a number."""
+    defaults, values = options_of(factory) if callable(factory) else {}, {}
+    for key, given in options.items():
+        value, default = _parameter(given), defaults.get(key)
+        if type(default) is float and isinstance(value, str):
+            raise OptionError(f"{key} is {value!r}: give a number, such as {default:g}.")
+        if type(default) is float and isinstance(value, numbers.Integral) and not isinstance(value, bool):
+            value = float(value)
+        values[key] = tuple(value) if type(default) is tuple and isinstance(value, list) else value
+    return values
+
+
+def _parameter(value: Any) -> Any:
+    if isinstance(value, Mapping) and "prior" in value and "class" not in value:
+        return build(Unknown, "An unknown", decoded(value))
+    return decoded(value)
+
+
+def part_of(kind: str, table: Mapping[str, Any]) -> Any:
+    factory = factory_of(kind, table.get("name"))
+    options = typed(options_in(table, factory), factory)
+    if not callable(factory):
+        return resolve(kind, factory, options)
+    part = build(factory, f"The {kind} {table['name']!r}", options)
+    if not isinstance(part, KINDS[kind]):
+        raise OptionError(f"{table['name']} is not a {kind}: it must derive from smc.{KINDS[kind].__name__}.")
+    return part
+
+
+def model_of(job: Job) -> Model:
+    with job.at("model"):
+        model = part_of("model", job.get("model", {}))
+    for number, table in enumerate(job.get("wrappers", ())):
+        model = _wrapped(model, table, job, f"wrappers[{number}]")
+    return model
+
+
+def _wrapped(model: Model, table: Any, job: Job, key: str) -> Model:
+    name = table.get("name") if isinstance(table, Mapping) else None
+    if not isinstance(name, str) or name not in _WRAPPERS:
+        raise job.error(f"{key}.name", f"Name the wrapper. {suggest(name or '', _WRAPPERS)}")
+    for other in table.keys() - {"name", *_WRAPPERS[name]}:
+        raise job.error(f"{key}.{other}", f"There is no such key. {suggest(other, _WRAPPERS[name])}")
+    field, made = _WRAPPERS[name][0], {}
+    if not isinstance(table.get(field), Mapping):
+        raise job.error(f"{key}.{field}", f"Give a table of {field}, by name.")
+    for path, value in table[field].items() if name == "switching" else _flat(table[field]).items():
+        with job.at(f"{key}.{field}.{path}"):
+            made[path] = _switch(value) if name == "switching" else _parameter(value)
+    with job.at(key):
+        if name == "switching":
+            return Switching(model, made)
+        return SelfOrganizing(model, made, joint=named(table["joint"]) if "joint" in table else None)
+
+
+def _flat(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {path: each for key, value in table.items() for path, each in _paths(key, value)}
+
+
+def _switch(table: Any) -> Switch:
+    if not (isinstance(table, Mapping) and isinstance(table.get("regimes"), Mapping)):
+        raise OptionError("Give a table with regimes, such as regimes = { calm = { tau2 = 0.01 }, wild = {} }.")
+    regimes = {name: _regime(each) for name, each in table["regimes"].items()}
+    return build(Switch, "A switch", {**table, "regimes": regimes})
+
+
+def _regime(table: Any) -> Any:
+    if not isinstance(table, Mapping):
+        return table
+    if table.keys() == {"model"} and isinstance(table["model"], Mapping):
+        return part_of("model", table["model"])
+    return {path: _parameter(value) for path, value in _flat(table).items()}
+
+
+def pipeline_of(job: Job, model: Model) -> Pipeline:
+    pipeline = Pipeline(model)
+    calls: dict[str, Callable[[Any], Pipeline]] = {
+        "particles": lambda count: pipeline.particles(count),
+        "block": lambda size: pipeline.particles(pipeline.plan.particles, block=size),
+        "seed": lambda seed: pipeline.seed(seed),
+        "stream": lambda path: pipeline.stream(*path),
+        "resample_below": lambda share: pipeline.resample_below(share),
+        "compile": lambda enabled: pipeline.compile(enabled),
+        "keep": lambda steps: pipeline.keep(steps),
+        "summaries": lambda table: pipeline.summaries(**decoded(table)),
+        "checkpoint": lambda table: pipeline.checkpoint(*_folder(table), **_rest(table)),
+        "observers": lambda given: pipeline.observe(*map(_observer, given)),
+    }
+    for key, call in calls.items():
+        if key in job.table:
+            with job.at(key):
+                pipeline = call(job.table[key])
+    for kind in PARTS:
+        if kind in job.table and not (kind == "smoother" and job.get("smoother.name") == "none"):
+            with job.at(kind):
+                pipeline = getattr(pipeline, kind)(part_of(kind, job.table[kind]))
+    return pipeline
+
+
+def _folder(table: Mapping[str, Any]) -> list[str]:
+    if "folder" not in table:
+        raise OptionError("A checkpoint needs a folder: give --checkpoint FOLDER, or the key folder.")
+    return [table["folder"]]
+
+
+def _rest(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if key != "folder"}
+
+
+def _observer(given: Any) -> Any:
+    found = named(given) if isinstance(given, str) else decoded(given)
+    return found() if isinstance(found, type) else found

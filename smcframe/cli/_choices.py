@@ -1,0 +1,225 @@
+"""Settles what a job leaves open, once, and says what was chosen and why."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.cli import _toml
+from smcframe.cli._assembly import factory_of, model_of, options_in, pipeline_of, typed
+from smcframe.cli._data import Data
+from smcframe.cli._guessing import guessed
+from smcframe.cli._job import Job
+from smcframe.cli._values import encoded
+from smcframe.errors import SmcError, suggest, warn
+from smcframe.model.base import Model
+from smcframe.model.intake import as_series
+from smcframe.model.signature import Signature
+from smcframe.model.trial import try_model
+from smcframe.pipeline import Pipeline
+from smcframe.registry import registry
+from smcframe.result.roles import declared_roles
+from smcframe.result.text_files import delivered
+
+BY_PARTICLES = ("particles", "block", "proposal", "resampler", "resample_below", "keep", "observers", "compile")
+"""The keys that only a run by particles has a use for, but for those that a fit has a use for too."""
+_LARGE_STATE = 4
+"""From this many linear numbers on, the plain filter's particles are too sparse."""
+_KALMAN_FILTERS, _LAG = 1000, 20
+_REMEMBERED = ("method", "suit", "model", "proposal", "smoother", "particles", "summaries", "seed")
+
+
+def settled(job: Job, data: Data) -> tuple[Job, list[str]]:
+    """The job with nothing left to the data, and a sentence for each choice."""
+    job = job.but({"data.columns": _columns(job, data)})
+    record = _record(job)
+    if record and record.is_file() and has_begun(job):
+        kept = _toml.rooted(_toml.load(record), record.parent)
+        note = "The model and the method are those that were settled when the checkpoint began."
+        return attrs.evolve(job, table=kept | job.table | {"model": kept["model"], "suit": False}), [note]
+    notes: list[str] = []
+    job = _suited(_named(job, data, notes), data, notes)
+    model = model_of(job)
+    pipeline_of(job, model)  # refuses a part's bad option, even if the method will have no use for it
+    job = _with_method(job, model, data, notes)
+    if record:
+        kept = {key: job.table[key] for key in _REMEMBERED if key in job.table}
+        delivered(_toml.dumps(kept, record.parent), record, overwrite=True)
+    return job, notes
+
+
+def has_begun(job: Job) -> bool:
+    """Whether the job's checkpoint holds any work."""
+    return bool(job.get("checkpoint.folder")) and any(Path(job.get("checkpoint.folder")).rglob("*.h5"))
+
+
+def _record(job: Job) -> Path | None:
+    """Where the choices are kept: under a name that follows from what was asked, so that another job leaves it be."""
+    if not isinstance(job.get("checkpoint.folder"), str):
+        return None
+    folder = Path(job.get("checkpoint.folder")).expanduser()
+    asked = {key: job.table[key] for key in ("method", "suit", "model", "wrappers", "proposal") if key in job.table}
+    text = _toml.dumps(_sorted(asked), folder)
+    return folder / f"settled-{hashlib.sha256(text.encode()).hexdigest()[:12]}.toml"
+
+
+def _sorted(value: Any) -> Any:
+    return {key: _sorted(value[key]) for key in sorted(value)} if isinstance(value, Mapping) else value
+
+
+def _columns(job: Job, data: Data) -> Any:
+    names, name = list(data.y.columns), job.get("model.name")
+    of_library = name is None or any(each.name == name and each.source == "smcframe" for each in registry().entries)
+    if len(names) > 1 and of_library:
+        fact = "The model takes one column" if job.get("data.columns") else "There are several columns of numbers"
+        raise job.error("data.columns", f"{fact}: name one with --column. {suggest('', names)}")
+    return job.get("data.columns", names)
+
+
+def _named(job: Job, data: Data, notes: list[str]) -> Job:
+    if job.get("model.name") is None:
+        table, reason = guessed(data, job.get("model", {}))
+        job = job.but({"model": table | job.get("model", {})})
+        notes.append(f"The model {table['name']} was chosen, since {reason}. --model names another.")
+    return job
+
+
+def _suited(job: Job, data: Data, notes: list[str]) -> Job:
+    with job.at("model"):
+        factory: Any = factory_of("model", job.get("model.name"))
+    if not (job.get("suit", True) and hasattr(factory, "suited_to")):
+        return job.but({"suit": False})
+    given = options_in(job.get("model"), factory)
+    given |= _regression(job, data, given)
+    with job.at("model"):
+        values = typed(given, factory)
+        found = factory.suited_to(data.y, data.covariates, **values)
+        options = {key: given[key] if values.get(key, found) is each else encoded(each) for key, each in found.items()}
+    if options.keys() - given.keys():
+        notes.append("Values that were not set were suited to the data. `smcframe fit` estimates them with care.")
+    reserved = {key: options.pop(key) for key in ("name", "options") if key in options}
+    table = {"name": job.get("model.name"), **options, **({"options": reserved} if reserved else {})}
+    return job.but({"model": table, "suit": False})
+
+
+def _regression(job: Job, data: Data, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The library's sums take covariates in a regression, so naming one asks for that."""
+    if data.covariates is None or job.get("model.name") not in (
+        "additive",
+        "seasonal",
+        "seasonal-cycle",
+        "ar-outliers",
+    ):
+        return {}
+    if "regression" in given or any(path.startswith("regression.coefficients") for path in given):
+        return {}
+    errors = given.get("errors") if isinstance(given.get("errors"), Mapping) else {}
+    used = [
+        options.get(f"{prefix}{key}")
+        for options, prefix in ((given, "errors."), (errors, ""))
+        for key in ("exposure", "trials")
+    ]
+    names = [name for name in data.covariates if name not in used]
+    if not names:
+        return {}
+    # A coefficient that never moves would collapse in the plain filter, which counts need.
+    counts = str(errors.get("kind", given.get("errors"))) in ("poisson", "negative-binomial", "binomial")
+    return {"regression": {"coefficients": names, "fixed": counts}}
+
+
+def _with_method(job: Job, model: Model, data: Data, notes: list[str]) -> Job:
+    signature = _tried(model, data)
+    minor = declared_roles(model).get("minor", ())
+    names = [name for name in signature.components | signature.derived if name not in minor]
+    job = job.but(
+        {
+            "summaries": {
+                "residuals": True,
+                **({"components": names} if set(minor) & {*signature.components, *signature.derived} else {}),
+                **job.get("summaries", {}),
+            }
+        }
+    )
+    method = job.get("method", "auto")
+    asked = [key for key in (*BY_PARTICLES, "smoother", "executor", "checkpoint") if _asks(job, key)]
+    if method == "auto" or (method != "particles" and "method" not in job.flags and _flagged(job, asked)):
+        method = "grid" if "grid" in job.table else "particles" if asked or not _is_exact(model, data) else "kalman"
+        if method == "kalman":
+            notes.append(
+                "The model is linear with normal noise, so the Kalman filter gave the exact answer. "
+                "--method particles uses particles all the same."
+            )
+    if method == "particles":
+        return _with_parts(job.but({"method": method}), model, signature, data, notes)
+    if asked:
+        warn(f"The method {method} uses no particles, so it ignores {', '.join(asked)}.")
+    return job.but({"method": method, **dict.fromkeys(asked)})
+
+
+def _asks(job: Job, key: str) -> bool:
+    """Whether a key asks for particles. An exact fit has a use for workers and for a checkpoint."""
+    if key in ("executor", "checkpoint") and "fit" in job.table:
+        return False
+    return key in job.table and job.get("smoother.name" if key == "smoother" else key) != "none"
+
+
+def _flagged(job: Job, keys: list[str]) -> bool:
+    return any(flagged.partition(".")[0] in keys for flagged in job.flags)
+
+
+def _tried(model: Model, data: Data) -> Signature:
+    signature = try_model(model, as_series(data.y, **data.keywords))[0].signature
+    for name in () if data.covariates is None else data.covariates:
+        try:
+            try_model(model, as_series(data.y, **data.keywords | {"covariates": data.covariates.drop(columns=name)}))
+        except (SmcError, KeyError):
+            continue
+        warn(
+            f"The model does not seem to read the covariate {name!r}. Of the library's, additive and seasonal "
+            "take covariates in a regression."
+        )
+    return signature
+
+
+def _is_exact(model: Model, data: Data) -> bool:
+    from smcframe.exact import is_linear_gaussian
+
+    return is_linear_gaussian(model, data.y, **data.keywords)
+
+
+def _with_parts(job: Job, model: Model, signature: Signature, data: Data, notes: list[str]) -> Job:
+    width = sum(each.width for each in signature.components.values())
+    if "proposal" not in job.table and (width >= _LARGE_STATE or getattr(model, "constants", ())):
+        linear = _linear_part(job, model, data)
+        size = sum(signature.components[name].width for name in linear)
+        if size >= _LARGE_STATE or set(linear) & set(getattr(model, "constants", ())):
+            job = job.but({"proposal.name": "rao-blackwell"})
+            notes.append(
+                f"The plain filter would lose its way in this state, so under the proposal rao-blackwell each "
+                f"particle carries a Kalman filter for {size} of its {width} numbers. --proposal names another."
+            )
+    carries = job.get("proposal.name") == "rao-blackwell"
+    job = job.but({"particles": job.get("particles", _KALMAN_FILTERS if carries else Pipeline(model).plan.particles)})
+    if "smoother" not in job.table:
+        job = job.but({"smoother": {"name": "fixed-lag", "lag": max(_LAG, 4 * width) if carries else _LAG}})
+    return job
+
+
+def _linear_part(job: Job, model: Model, data: Data) -> list[str]:
+    """The components that rao-blackwell can take, under the job's smoother."""
+    rows = min(3, len(data.y))
+    head = as_series(data.y, **data.keywords).head(rows)
+    trial = pipeline_of(Job({key: job.table[key] for key in job.table.keys() & {"smoother"}}), model)
+    trial = trial.proposal("rao-blackwell").particles(8).seed(0).compile(False).summaries(quantiles=[])
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            found = trial.run(head).diagnostics
+    except SmcError:
+        return []
+    return [name.removeprefix("linear ") for name in found if name.startswith("linear ")]

@@ -1,0 +1,143 @@
+"""The folder that a run writes. Nothing in it is replaced unless the user asks."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from smcframe.cli import _pictures, _toml
+from smcframe.cli._data import Data
+from smcframe.cli._job import Job
+from smcframe.errors import StorageError, warn
+from smcframe.result.settings import environment
+from smcframe.storage.files import writing
+
+if TYPE_CHECKING:
+    from smcframe.cli._reports import Report
+
+JOB, RESULT, INPUT = "job.toml", "result.h5", "input.dat"
+_NAMES = (JOB, RESULT, INPUT, "summary.txt", "summary.json", "states.csv", "forecast.csv", *_pictures.NAMES)
+"""All that a run may write. Any other file in the folder is left alone."""
+_MARK = "# Written by smcframe"
+_LARGE = 2_000_000
+
+
+def is_large(job: Job) -> bool:
+    """Whether the cloud is too large to gather unasked, for a forecast or for the saved result."""
+    return job.get("particles", 0) > _LARGE
+
+
+def check(job: Job) -> None:
+    """Refuses a folder that the results could not go to."""
+    if job.get("out.folder") is None or not job.get("out.write", True):
+        return
+    folder = Path(job.get("out.folder")).expanduser()
+    with writing(folder):
+        nearest = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    if not nearest.is_dir():
+        raise StorageError(f"{nearest} is a file: give --out a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise StorageError(f"{nearest} cannot be written: check its permissions, or give --out another folder.")
+    _superseded(job, folder)
+
+
+def _superseded(job: Job, folder: Path) -> list[Path]:
+    """The files that the run's own would take the place of."""
+    present = [folder / name for name in _NAMES if os.path.lexists(folder / name)]
+    if _job_name(job, folder) != JOB:
+        present = [each for each in (*present[1:], folder / _job_name(job, folder)) if each.exists()]
+    for path, key in itertools.product(list(present), ("data.file", "forecast.file")):
+        if _is_same(path, job.get(key)) and path.name == INPUT:
+            present.remove(path)
+        elif _is_same(path, job.get(key)):
+            raise StorageError(f"The results would replace the data, {path}: give --out another folder.")
+    if present and not job.get("out.overwrite"):
+        raise StorageError(
+            f"{folder} already holds {', '.join(each.name for each in present)}: give --overwrite to replace "
+            f"{'them' if present[1:] else 'it'}, or --out another folder."
+        )
+    return present
+
+
+def _is_same(path: Path, other: Any) -> bool:
+    return other is not None and path.exists() and Path(other).exists() and path.samefile(other)
+
+
+def _job_name(job: Job, folder: Path) -> str:
+    """A job file of the user's own stays as it is, even in the folder of results."""
+    own = _is_same(folder / JOB, job.source) and not (folder / JOB).read_bytes().startswith(_MARK.encode())
+    return "job-as-run.toml" if own else JOB
+
+
+def _new_folder(job: Job) -> Path:
+    source = Path(job.get("data.file"))
+    stem = re.sub(r"(\.\w{1,4})?(\.gz)?$", "", source.name)[:100] if source.is_file() else ""
+    for number in itertools.count(1):
+        folder = Path(f"{stem or 'smcframe'}-results" + (f"-{number}" if number > 1 else ""))
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        break
+    return folder
+
+
+def write(job: Job, data: Data, report: Report) -> list[Path]:
+    """Gives the files that it wrote, the job's first."""
+    if not job.get("out.write", True):
+        return []
+    try:
+        folder = Path(job.get("out.folder")).expanduser() if job.get("out.folder") else _new_folder(job)
+    except OSError as error:
+        warn(f"No files were written, since no folder can be made here ({error.strerror}): give --out FOLDER.")
+        return []
+    old, files = _superseded(job, folder), _contents(job, data, report, folder)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, content in files.items():
+            _put(folder / name, content)
+        for path in old:
+            if path.name not in files:  # it would pass for a part of this run
+                path.unlink()
+    return [folder / name for name in files]
+
+
+def _contents(job: Job, data: Data, report: Report, folder: Path) -> dict[str, bytes | Callable[[Path], None]]:
+    result, forecast = report.result, report.forecast
+    piped = {} if data.content is None else {INPUT: data.content}
+    job = job.but({"data.sha256": data.sha256, "out": None} | ({"data.file": str(folder / INPUT)} if piped else {}))
+    name = _job_name(job, folder)
+    files: dict[str, Any] = {name: _job_text(job, report.notes, folder, name).encode(), **piped}
+    files[RESULT] = lambda path: result.save(path, overwrite=True, particles=not is_large(job))
+    files["states.csv"] = lambda path: result.to_csv(path, overwrite=True)
+    if forecast is not None:
+        files["forecast.csv"] = lambda path: forecast.to_csv(path, overwrite=True)
+    files |= _pictures.drawn(result, forecast) if report.job.get("out.plots", True) else {}
+    return files | report.files()
+
+
+def _job_text(job: Job, notes: list[str], folder: Path, name: str) -> str:
+    made = ", ".join(f"{key} {value}" for key, value in environment().items() if key != "smcframe")
+    lines = [
+        f"{_MARK} {environment()['smcframe']}. `smcframe run {name}` repeats the run, bit for bit with",
+        f"# {made}.",
+        *(f"# {' '.join(note.split())}" for note in notes),
+    ]
+    return "\n".join(lines) + "\n\n" + _toml.dumps(job.ordered(), folder)
+
+
+def _put(path: Path, content: bytes | Callable[[Path], None]) -> None:
+    """Whole or not at all."""
+    if callable(content):
+        content(path)
+        return
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
