@@ -6,152 +6,170 @@ written out. All rows are handled as int64, whatever their bits mean.
 
 from __future__ import annotations
 
-import numpy as np
-from llvmlite import ir as llvm
+import math
+from collections.abc import Iterator
 
-from smcframe.compiler.machine import PAD, ROW, Memory
+import numpy as np
+
+from smcframe.compiler import machine
+from smcframe.compiler.machine import PAD, ROW
 from smcframe.compiler.skeleton import Layout
 from smcframe.kernels import ir
-from smcframe.kernels.ir import Value, inline
-from smcframe.kernels.jit import kernel
+from smcframe.kernels.ir import Memory, Value, Variable, where
+from smcframe.kernels.weighing import emit_maximum
 
 # A stage is a row of a table with these columns.
-PREPARE, RUN, ENVIRONMENT, SHARED, DRAWS, WHEN, ROLE = range(7)
+PREPARE, RUN, ENVIRONMENT, SHARED, DRAWS, WHEN, ROLE, _STAGE = range(8)
 # When it runs: some of the observation is missing in a GAP, and some is there but not all in a PARTIAL.
 ALWAYS, RESTARTING, COMPLETE, GAP, PARTIAL = range(5)
 # What it is: a move of the state by the observation's noise if any, one sub-step, or the log density.
 MOVE, SUBSTEP, SCORE = range(3)
 # A model's sizes.
-CHUNK, ROWS, SHARED_WORDS, WIDTH, WORKSPACE = range(5)
-
-TIME, DT, SUBSTEPS, RESTARTS, PRESENT = (
-    Layout.TIME,
-    Layout.DT,
-    Layout.SUBSTEPS,
-    Layout.RESTARTS,
-    Layout.PRESENT,
-)
+CHUNK, ROWS, SHARED_WORDS, WIDTH, INPUTS, WORKSPACE = range(6)
 
 
-def _emit_call(function: Value, *arguments: Value) -> Value:
-    builder, kind = function.builder, llvm.FunctionType(ir.INTEGER, [ir.INTEGER] * len(arguments))
-    pointer = builder.inttoptr(function.raw, kind.as_pointer())
-    return Value(builder, builder.call(pointer, [each.raw for each in arguments]))
-
-
-def _emit_copy(source: Value, target: Value, count: Value) -> None:
-    origin, destination, whole = Memory(source), Memory(target), count & -PAD
-    with ir.loop(count.constant(0), whole, PAD) as at:
-        destination.store(at, origin.load(at, "i", PAD))
-    with ir.loop(whole, count, 1) as at:
-        destination.store(at, origin.load(at))
-
-
-def _emit_gather(source: Value, picks: Value, target: Value, count: Value) -> None:
-    origin, places, destination, whole = Memory(source), Memory(picks), Memory(target), count & -8
-    with ir.loop(count.constant(0), whole, 8) as at:
-        for lane in range(8):
-            destination.store(at + lane, origin.load(places.load(at + lane)))
-    with ir.loop(whole, count, 1) as at:
-        destination.store(at, origin.load(places.load(at)))
-
-
-def _emit_pad(row: Value, count: Value) -> None:
-    """Repeats the last particle, so that the padding is as quick to work on as a real one."""
-    words = Memory(row)
-    with ir.loop(count, (count + (PAD - 1)) & -PAD, 1) as at:
-        words.store(at, words.load(count - 1))
-
-
-def _emit_weigh(scores: Value, carried: Value, shift: Value, target: Value, count: Value) -> None:
-    own, before, destination, whole = Memory(scores), Memory(carried), Memory(target), count & -PAD
-    for first, stop, lanes in ((count.constant(0), whole, PAD), (whole, count, 0)):
-        with ir.loop(first, stop, lanes or 1) as at:
-            destination.store(at, (before.load(at, "f", lanes) + shift) + own.load(at, "f", lanes))
-
-
-def _emit_clear(row: Value, count: Value) -> None:
-    with ir.loop(count.constant(0), count, PAD) as at:
-        Memory(row).store(at, count.constant(0).spread(PAD))
-
-
-_prepare, _run = inline(_emit_call, "iiii->i"), inline(_emit_call, "iiiiiiii->i")
-_copy, _gather = inline(_emit_copy, "iii->"), inline(_emit_gather, "iiii->")
-_pad, _clear, _weigh = inline(_emit_pad, "ii->"), inline(_emit_clear, "ii->"), inline(_emit_weigh, "iifii->")
-_as_float, _as_bits = inline(Value.from_bits, "i->f"), inline(Value.bits, "f->i")
-
-
-@kernel
 def advance(
     stages: np.ndarray,
     sizes: np.ndarray,
     inputs: np.ndarray,
     keys: tuple[int, int],
     sources: np.ndarray,
-    targets: np.ndarray,
-    picks: int,
-    carried: int,
+    targets: np.ndarray | None,
+    picks: np.ndarray | None,
+    carried: np.ndarray | None,
     shift: float,
-    scores: int,
+    scores: np.ndarray | None,
     start: int,
     low: int,
     high: int,
-) -> bool:
-    """Runs the stages on the places from `low` to `high`, and gives whether every check held.
+) -> float:
+    """Runs the stages on the places from `low` to `high`. Gives the highest score, or NaN if a check failed.
 
-    `sources` and `targets` hold the address of each row. `picks`, `carried` and `scores` are addresses, or 0 for
-    none. The particle at place 0 has the number `start`. `keys` are the transition's and the observation's.
+    `sources` and `targets` hold the address of each row. The particle at place 0 has the number `start`. `keys`
+    are the transition's and the observation's.
     """
-    work = np.empty(sizes[WORKSPACE] + len(inputs), np.int64)
-    address, part = work[:4], work[len(work) - len(inputs) :]
-    shared = np.int64(work.ctypes.data) + 32
-    first_bank = (shared + 8 * sizes[SHARED_WORDS] + 63) & -64
-    bank = 8 * ROW * sizes[ROWS]
-    present, substeps = inputs[PRESENT], inputs[SUBSTEPS]
-    gap = present < sizes[WIDTH]
-    due = 1 | inputs[RESTARTS] << RESTARTING | (1 << GAP if gap else 1 << COMPLETE) | (gap and present > 0) << PARTIAL
-    dt = _as_float(inputs[DT]) / substeps
-    for column in range(len(inputs)):
-        part[column] = inputs[column]
-    part[DT] = _as_bits(dt)
-    address[1] = inputs[0]
-    flagged = 0
-    for first in range(low, high, sizes[CHUNK]):
-        count = min(sizes[CHUNK], high - first)
-        here, there = first_bank, first_bank + bank
-        address[3] = start + first
-        for row in range(len(sources)):
-            if picks:
-                _gather(sources[row], picks + 8 * first, here + 8 * ROW * row, count)
-            else:
-                _copy(sources[row] + 8 * first, here + 8 * ROW * row, count)
-            _pad(here + 8 * ROW * row, count)
-        for stage in range(len(stages)):
-            if not due >> stages[stage, WHEN] & 1:
-                continue
-            if not stages[stage, RUN]:
-                return False
-            role, environment = stages[stage, ROLE], stages[stage, ENVIRONMENT]
-            own = shared + 8 * stages[stage, SHARED]
-            repeats, told = (substeps, part) if role == SUBSTEP else (1, inputs)
-            address[0] = keys[0] if role == SUBSTEP else keys[1]
-            for done in range(repeats):
-                if first == low or repeats > 1:
-                    part[TIME] = _as_bits(_as_float(inputs[TIME]) - (repeats - 1 - done) * dt)
-                    flagged |= _prepare(stages[stage, PREPARE], environment, told.ctypes.data, own)
-                address[2] = done * stages[stage, DRAWS]
-                spare = first_bank + 2 * bank
-                flagged |= _run(stages[stage, RUN], environment, own, here, there, spare, count, address.ctypes.data)
-                if role != SCORE:
-                    here, there = there, here
-        if flagged:
-            return False
-        for row in range(len(targets)):
-            _copy(here + 8 * ROW * row, targets[row] + 8 * first, count)
-        if scores and not present:
-            _clear(there, count)
-        if scores and carried:
-            _weigh(there, carried + 8 * first, shift, scores + 8 * first, count)
-        elif scores:
-            _copy(there, scores + 8 * first, count)
-    return work[1] == inputs[0]  # this last use keeps the workspace alive, which only addresses refer to
+    model = stages, len(stages), sizes, np.empty(sizes[WORKSPACE], np.int64), *keys
+    return native(*model, inputs, sources, targets, picks, carried, machine.bits_of(shift), scores, start, low, high)
+
+
+def _write(
+    stages: Value, count: Value, sizes: Value, work: Value, moving_key: Value, scoring_key: Value, inputs: Value,
+    sources: Value, targets: Value, picks: Value, carried: Value, shift: Value, scores: Value, start: Value,
+    low: Value, high: Value,
+) -> Value:  # fmt: skip
+    step, zero = _Step(*map(Memory, (sizes, inputs, work)), (moving_key, scoring_key)), low.constant(0)
+    chunk, rows = step.sizes.load(CHUNK), step.sizes.load(ROWS)
+    top = Variable(zero.constant(-math.inf, ir.FLOAT))
+    with ir.loop(low, high, chunk) as first:
+        size = ir.least(chunk, high - first)
+        step.begin(start + first, size)
+        with ir.loop(zero, rows) as row:
+            _fetch(Memory(Memory(sources).load(row)), picks, first, step.row(row), size)
+        with ir.loop(zero, count) as stage:
+            step.take(Memory(stages) + _STAGE * stage, first == low)
+        with ir.when(targets != 0), ir.loop(zero, rows) as row:
+            target = Memory(Memory(targets).load(row)) + first
+            for at, lanes in _sweep(size):
+                target.store(at, step.row(row).load(at, "i", lanes))
+        with ir.when(scores != 0):
+            own = step.scores()
+            _weigh(own, carried, first, shift.from_bits(), Memory(scores) + first, size)
+            top.set(ir.greatest(emit_maximum((Memory(scores) + first).column(size)), top.get()))
+    return top.get()
+
+
+class _Step:
+    """The workspace of one step: the noise's address, the sub-step's inputs, shared values, and the banks."""
+
+    def __init__(self, sizes: Memory, inputs: Memory, work: Memory, keys: tuple[Value, Value]) -> None:
+        self.sizes, self.inputs, self.keys, self.zero = sizes, inputs, keys, work.address.constant(0)
+        self.address, self.part = work, work + 4
+        self.shared = self.part + sizes.load(INPUTS)
+        self.first_bank = ((self.shared + sizes.load(SHARED_WORDS)).address + 63) & -64
+        self.bank = 8 * ROW * sizes.load(ROWS)
+        self.here, self.there = Variable(self.zero), Variable(self.zero)
+        self.present, self.substeps = inputs.load(Layout.PRESENT), inputs.load(Layout.SUBSTEPS)
+        self.dt = inputs.load(Layout.DT, "f") / self.substeps.to_float()
+        with ir.loop(self.zero, sizes.load(INPUTS)) as column:
+            self.part.store(column, inputs.load(column))
+        self.part.store(Layout.DT, self.dt)
+        self.address.store(1, inputs.load(Layout.T))
+
+    def begin(self, particle: Value, size: Value) -> None:
+        self.size = size
+        self.address.store(3, particle)
+        self.here.set(self.first_bank)
+        self.there.set(self.first_bank + self.bank)
+
+    def row(self, number: Value) -> Memory:
+        return Memory(self.here.get()) + ROW * number
+
+    def take(self, stage: Memory, is_first_chunk: Value) -> None:
+        with ir.when((self._due() >> stage.load(WHEN)) & 1 != 0):
+            _give_up(stage.load(RUN) == 0)
+            role, environment = stage.load(ROLE), stage.load(ENVIRONMENT)
+            own = (self.shared + stage.load(SHARED)).address
+            repeats = where(role == SUBSTEP, self.substeps, 1)
+            told = where(role == SUBSTEP, self.part.address, self.inputs.address)
+            self.address.store(0, where(role == SUBSTEP, *self.keys))
+            with ir.loop(self.zero, repeats) as done:
+                with ir.when(is_first_chunk | (repeats > 1)):
+                    ahead = (repeats - 1 - done).to_float() * self.dt
+                    self.part.store(Layout.TIME, self.inputs.load(Layout.TIME, "f") - ahead)
+                    _give_up(machine.call(stage.load(PREPARE), environment, told, own, result=ir.INTEGER) != 0)
+                self.address.store(2, done * stage.load(DRAWS))
+                here, there, spare = self.here.get(), self.there.get(), self.first_bank + 2 * self.bank
+                arguments = environment, own, here, there, spare, self.size, self.address.address
+                _give_up(machine.call(stage.load(RUN), *arguments, result=ir.INTEGER) != 0)
+                self.here.set(where(role == SCORE, here, there))
+                self.there.set(where(role == SCORE, there, here))
+
+    def scores(self) -> Memory:
+        own = Memory(self.there.get())
+        with ir.when(self.present == 0), ir.loop(self.zero, self.size, PAD) as at:
+            own.store(at, self.zero.spread(PAD))
+        return own
+
+    def _due(self) -> Value:
+        """A bit for each kind of stage that runs at this step."""
+        gap = where(self.present > 0, self.zero + (1 << GAP | 1 << PARTIAL), 1 << GAP)
+        observed = where(self.present < self.sizes.load(WIDTH), gap, 1 << COMPLETE)
+        return observed | (self.inputs.load(Layout.RESTARTS) << RESTARTING) | (1 << ALWAYS)
+
+
+def _give_up(condition: Value) -> None:
+    with ir.when(condition):
+        condition.builder.ret(ir.FLOAT(math.nan))
+
+
+def _sweep(size: Value) -> Iterator[tuple[Value, int]]:
+    """Places and widths that cover exactly `size` words."""
+    whole = size & -PAD
+    for first, stop, lanes in ((size.constant(0), whole, PAD), (whole, size, 0)):
+        with ir.loop(first, stop, lanes or 1) as at:
+            yield at, lanes
+
+
+def _fetch(source: Memory, picks: Value, first: Value, row: Memory, size: Value) -> None:
+    with ir.when(picks != 0):
+        places = Memory(picks) + first
+        for at in ir.unrolled(size.constant(0), size):
+            row.store(at, source.load(places.load(at)))
+    with ir.when(picks == 0):
+        for at, lanes in _sweep(size):
+            row.store(at, source.load(first + at, "i", lanes))
+    # The padding repeats the last particle, so that it is as quick to work on as a real one.
+    with ir.loop(size, (size + (PAD - 1)) & -PAD) as at:
+        row.store(at, row.load(size - 1))
+
+
+def _weigh(own: Memory, carried: Value, first: Value, shift: Value, target: Memory, size: Value) -> None:
+    with ir.when(carried != 0):
+        for at, lanes in _sweep(size):
+            target.store(at, (Memory(carried).load(first + at, "f", lanes) + shift) + own.load(at, "f", lanes))
+    with ir.when(carried == 0):
+        for at, lanes in _sweep(size):
+            target.store(at, own.load(at, "f", lanes))
+
+
+native = machine.Native(_write, ir.FLOAT)

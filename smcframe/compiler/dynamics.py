@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from smcframe.compiler import driver
+from smcframe.compiler.machine import address_of
 from smcframe.compiler.program import Program
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.randomness import Batch, Randomness
 from smcframe.model.step import Moment
-
-_NO_ROWS = np.empty(0, np.int64)
 
 
 class CompiledDynamics(Dynamics):
@@ -26,13 +26,13 @@ class CompiledDynamics(Dynamics):
 
     def transition(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
         inputs, new = self.program.inputs(moment, self.substeps(moment)), self.empty(batch.size)
-        if self._ran(self.program.moving, inputs, x, self.addresses(new), 0, batch):
+        if self._ran(self.program.moving, inputs, x, self.addresses(new), None, batch):
             return new
         return super().transition(x, moment, batch)
 
     def log_likelihood(self, x: Arrays, moment: Moment, batch: Batch) -> np.ndarray:
         scores = np.empty(batch.size)
-        if self._ran(self.program.scoring, self.program.inputs(moment, 1), x, _NO_ROWS, scores.ctypes.data, batch):
+        if self._ran(self.program.scoring, self.program.inputs(moment, 1), x, None, scores, batch):
             return scores
         return super().log_likelihood(x, moment, batch)
 
@@ -53,7 +53,7 @@ class CompiledDynamics(Dynamics):
         """Of each row. The caller keeps the arrays alive."""
         found: list[int] = []
         for array in arrays.values():
-            first = array.ctypes.data
+            first = address_of(array)
             found += [first + row * array.strides[0] for row in range(len(array))] if array.ndim > 1 else [first]
         return np.array(found, np.int64)
 
@@ -65,15 +65,16 @@ class CompiledDynamics(Dynamics):
         stages: np.ndarray,
         inputs: np.ndarray | None,
         x: Arrays,
-        targets: np.ndarray,
-        scores: int,
+        targets: np.ndarray | None,
+        scores: np.ndarray | None,
         batch: Batch,
     ) -> bool:
         arrays = self.readable(x, batch.size)
         if inputs is None or arrays is None:
             return False
         known = stages, self.program.sizes, inputs, self.keys(batch.randomness)
-        return driver.advance(*known, self.addresses(arrays), targets, 0, 0, 0.0, scores, batch.start, 0, batch.size)
+        rows = self.addresses(arrays), targets
+        return not math.isnan(driver.advance(*known, *rows, None, None, 0.0, scores, batch.start, 0, batch.size))
 
     def __reduce__(self) -> Any:
         """Addresses mean nothing to another process, which gets the plain form."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from smcframe.compiler import driver, striding
@@ -31,16 +33,17 @@ class FusedModel:
         picks, carried = (None if a is None else np.ascontiguousarray(a) for a in (parents.picks, parents.log_weights))
         arguments = (
             *(program.whole, program.sizes, inputs, dynamics.keys(context.randomness)),
-            *(dynamics.addresses(old), dynamics.addresses(new), _address(picks), _address(carried)),
-            *(float(parents.shift), _address(log), share.start),
+            *(dynamics.addresses(old), dynamics.addresses(new), picks, carried, parents.shift, log, share.start),
         )
 
         def run(low: int, high: int) -> float:
-            if not driver.advance(*arguments, low, high):
-                for first in range(low, high, share.block):
-                    stop = min(first + share.block, high)
-                    if not driver.advance(*arguments, first, stop):
-                        self._replay(parents, slice(first, stop), moment, context, new, log)
+            top = driver.advance(*arguments, low, high)
+            if not math.isnan(top):
+                return top
+            for first in range(low, high, share.block):
+                stop = min(first + share.block, high)
+                if math.isnan(driver.advance(*arguments, first, stop)):
+                    self._replay(parents, slice(first, stop), moment, context, new, log)
             return weighing.maximum(log, low, high)
 
         return new, weigh(log, share, max(share.each(run)))
@@ -57,7 +60,3 @@ class FusedModel:
         log[part] = parents.weighted(self.dynamics.log_likelihood(moved, moment, batch), part)
         for name, array in moved.items():
             new[name][..., part] = array
-
-
-def _address(array: np.ndarray | None) -> int:
-    return 0 if array is None else array.ctypes.data

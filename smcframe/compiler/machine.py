@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import functools
 import hashlib
+import struct
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -11,17 +14,18 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite
+import numpy as np
 from llvmlite import binding, ir
 from numba.core import codegen, config
 
-from smcframe.kernels.ir import BOOLEAN, FLOAT, INTEGER, Column, Value
+from smcframe.kernels.ir import BOOLEAN, FLOAT, INTEGER, Value
 from smcframe.kernels.jit import cache_folder
 
 CHUNK = 256
 """The most particles that are worked on at once. Their rows stay in the first-level cache."""
 ROW = CHUNK + 8
 """The distance between rows, which is not a power of two, lest they all compete for one set of the cache."""
-PAD = 16
+PAD = 32
 """Loops run on to a multiple of this, so that none has a remainder."""
 ELEMENTS = {"f": FLOAT, "i": INTEGER, "b": BOOLEAN}
 
@@ -33,6 +37,7 @@ _VERSION = hashlib.sha256(
     repr((llvmlite.__version__, binding.get_process_triple(), _PROCESSOR, _FEATURES)).encode()
     + b"".join(path.read_bytes() for path in _WRITERS)
 ).digest()
+_HEADER, _word_at = object.__basicsize__, ctypes.c_size_t.from_address
 _lock = threading.Lock()
 _loaded: dict[str, Any] = {}
 
@@ -113,38 +118,43 @@ def function(module: ir.Module, name: str, arguments: int, result: Any = None) -
         builder.ret_void()
 
 
-def call(address: Value, *arguments: Value) -> None:
-    kind = ir.FunctionType(ir.VoidType(), [INTEGER] * len(arguments))
+def call(address: Value, *arguments: Value, result: Any = None) -> Value:
+    kind = ir.FunctionType(result or ir.VoidType(), [INTEGER] * len(arguments))
     builder = address.builder
-    builder.call(builder.inttoptr(address.raw, kind.as_pointer()), [each.raw for each in arguments])
+    pointer = builder.inttoptr(address.raw, kind.as_pointer())
+    return Value(builder, builder.call(pointer, [each.raw for each in arguments]))
 
 
-class Memory:
-    """Words of eight bytes from an address on. Nothing is checked. A boolean is kept as 0 or -1."""
+class Native:
+    """A function of integers, written by `write` at its first use. It runs without the GIL.
 
-    def __init__(self, address: Value) -> None:
-        self.address, self._builder = address, address.builder
-        self._words = self._builder.inttoptr(address.raw, INTEGER.as_pointer())
+    An argument is an integer; an array, which it gets the address of; or None, which it gets as 0.
+    """
 
-    @classmethod
-    def on_stack(cls, builder: ir.IRBuilder, words: int) -> Memory:
-        with builder.goto_entry_block():
-            return cls(Value(builder, builder.ptrtoint(builder.alloca(INTEGER, words), INTEGER)))
+    def __init__(self, write: Callable[..., Value], result: Any) -> None:
+        self._write, self._result, self._arguments = write, result, write.__code__.co_argcount
 
-    def load(self, at: Value | int, kind: str = "i", lanes: int = 0) -> Value:
-        element = FLOAT if kind == "f" else INTEGER
-        whole = ir.VectorType(element, lanes) if lanes else element
-        value = Value(self._builder, self._builder.load(self._pointer(at, whole), align=8, typ=whole))
-        return value < 0 if kind == "b" else value
+    @functools.cached_property
+    def address(self) -> int:
+        def write(module: ir.Module) -> None:
+            with function(module, "native", self._arguments, self._result) as arguments:
+                arguments[0].builder.ret(self._write(*arguments).raw)
 
-    def store(self, at: Value | int, value: Value) -> None:
-        if value.element == BOOLEAN:
-            value = value._cast("sext", INTEGER)
-        self._builder.store(value.raw, self._pointer(at, value.raw.type), align=8)
+        return addresses(f"{self._write.__module__}.{self._write.__name__}", write, ["native"])[0]
 
-    def column(self, size: Value, element: Any = FLOAT) -> Column:
-        return Column(self._builder, self._builder.bitcast(self._words, element.as_pointer()), size.raw, element)
+    @functools.cached_property
+    def _function(self) -> Any:
+        result = ctypes.c_double if self._result == FLOAT else ctypes.c_int64
+        return ctypes.CFUNCTYPE(result, *[ctypes.c_int64] * self._arguments)(self.address)
 
-    def _pointer(self, at: Value | int, kind: Any) -> Any:
-        index = at.raw if isinstance(at, Value) else INTEGER(at)
-        return self._builder.bitcast(self._builder.gep(self._words, [index], source_etype=INTEGER), kind.as_pointer())
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*[address_of(each) if type(each) is np.ndarray else each or 0 for each in arguments])
+
+
+def address_of(array: np.ndarray) -> int:
+    """`array.ctypes.data`, ten times as fast: NumPy's C API puts it first in the object."""
+    return _word_at(id(array) + _HEADER).value
+
+
+def bits_of(number: float) -> int:
+    return struct.unpack("q", struct.pack("d", number))[0]

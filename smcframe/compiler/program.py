@@ -158,8 +158,9 @@ class Program:
         chunk = machine.CHUNK
         while chunk > 64 and 8 * chunk * rows > _FIRST_LEVEL_CACHE and not any(code.samples for code in codes):
             chunk //= 2
-        workspace = 16 + words + machine.ROW * rows
-        return np.array([chunk, len(self.layout.rows), words, self._dynamics.signature.width, workspace], np.int64)
+        workspace = 16 + self.layout.width + words + machine.ROW * rows
+        sizes = chunk, len(self.layout.rows), words, self._dynamics.signature.width, self.layout.width, workspace
+        return np.array(sizes, np.int64)
 
 
 def gaps(series: Series, first: int, stop: int) -> np.ndarray:

@@ -15,9 +15,9 @@ import numpy as np
 from llvmlite import ir as llvm
 
 from smcframe.compiler import machine
-from smcframe.compiler.machine import CHUNK, PAD, Memory
+from smcframe.compiler.machine import CHUNK, PAD
 from smcframe.kernels import elementary, ir, philox, samplers
-from smcframe.kernels.ir import Value, Variable, where
+from smcframe.kernels.ir import Memory, Value, Variable, where
 
 ELEMENTARY: dict[str, Callable[[Value], Value]] = {
     "exp": elementary.emit_exp,

@@ -7,57 +7,93 @@ before a step that goes wrong, which the engine then takes singly.
 from __future__ import annotations
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcframe.compiler.driver import advance
+from smcframe.compiler import driver, machine
 from smcframe.compiler.dynamics import CompiledDynamics
+from smcframe.compiler.machine import address_of
 from smcframe.compiler.program import gaps
 from smcframe.compiler.skeleton import Layout
 from smcframe.engine.cloud import Cloud
 from smcframe.engine.context import Context, Stride
 from smcframe.engine.lineage import Lineage
 from smcframe.engine.weights import Weights
-from smcframe.kernels.jit import kernel
-from smcframe.kernels.resampling import Comb, fill_ancestors, shared_uniform
-from smcframe.kernels.weighing import exponentiate, maximum
+from smcframe.kernels import ir
+from smcframe.kernels.ir import Memory, Value, Variable, where
+from smcframe.kernels.philox import emit_pick, emit_uniforms
+from smcframe.kernels.resampling import Comb, emit_ancestors
+from smcframe.kernels.weighing import emit_exponentiate, emit_tree_sum
 from smcframe.proposals.system_noise import SystemNoise
 from smcframe.resamplers.ordered import Deterministic, Stratified, Systematic
 
-PRESENT = Layout.PRESENT
-RANDOM_OFFSET = 2.0
+_RANDOM_OFFSET = 2.0
 # Python sees a signal, a checkpoint's clock or a budget only between calls, so one call moves about this many
-# numbers: a few hundredths of a second. It takes a few steps even so, to repay setting up its arrays.
-_WORK, _FEWEST_STEPS, _MOST_STEPS = 20_000_000, 8, 20_000
+# numbers: a tenth of a second. It takes a few steps even so, to repay setting up its arrays.
+_WORK, _FEWEST_STEPS, _MOST_STEPS = 50_000_000, 10, 20_000
+# What is recorded of each step.
+_LOG_MEAN, _ESS, _TOTAL, _DISTINCT, _INCREMENT, _RECORD = range(6)
+
+
+class _Job(NamedTuple):
+    """What the machine code is told. It finds an array's address, and a float's bits, in their place."""
+
+    advance: Any
+    stages: Any
+    stage_count: Any
+    sizes: Any
+    work: Any
+    moving_key: Any
+    scoring_key: Any
+    resampling_key: Any
+    inputs: Any
+    steps: Any
+    rows: Any
+    """The addresses of the rows of two banks that take turns, and then of the first cloud."""
+    even_log: Any
+    odd_log: Any
+    first_log: Any
+    values: Any
+    first_values: Any
+    integers: Any
+    sums: Any
+    ancestors: Any
+    records: Any
+    size: Any
+    block: Any
+    scale: Any
+    offset: Any
+    threshold: Any
+    log_mean: Any
+    ess: Any
 
 
 def stride(dynamics: CompiledDynamics, cloud: Cloud, stop: int, context: Context) -> Stride | None:
-    share, offset, program = context.share, _offset(context), dynamics.program
+    share, offset, program, weights = context.share, _offset(context), dynamics.program, cloud.weights
     old = dynamics.readable(cloud.arrays, share.size)
     if offset is None or old is None or len(old) != len(cloud.arrays):
         return None
     inputs = _inputs(dynamics, cloud.t, stop, context)
     if inputs is None:
         return None
-    banks = [dynamics.empty(share.size) for _ in range(2)]
-    rows = np.stack([dynamics.addresses(arrays) for arrays in (*banks, old)])
-    logs, values = [np.empty(share.size) for _ in range(2)], cloud.weights.values.copy()
-    integers, ancestors = cloud.weights.integers.copy(), np.empty(share.size, np.int64)
-    records, weights = np.zeros((4, len(inputs))), cloud.weights
-    done, total = _steps(
-        (program.whole, program.sizes, inputs, dynamics.keys(context.randomness), rows),
-        (context.randomness.key("resample"), offset, float(context.threshold), share.scale, share.block),
-        (logs[0], logs[1], weights.log.ctypes.data, weights.log_mean, weights.ess),
-        (values, integers, ancestors),
-        records,
-    )
-    if not done:
-        return None
-    log_means, ess, distinct, increments = records[:, :done]
-    last = (done - 1) % 2
-    weights = Weights(share, logs[last], values, total, log_means.item(-1), ess.item(-1), integers)
-    lineage = Lineage(share, ancestors, None, int(distinct[-1])) if distinct[-1] and done == len(inputs) else None
-    return Stride(Cloud(cloud.t + done, banks[last], weights, lineage), increments)
+    banks, logs = [dynamics.empty(share.size) for _ in range(2)], [np.empty(share.size) for _ in range(2)]
+    job = _Job(
+        driver.native.address, program.whole, len(program.whole), program.sizes,
+        np.empty(program.sizes[driver.WORKSPACE], np.int64),
+        *dynamics.keys(context.randomness), context.randomness.key("resample"), inputs, len(inputs),
+        np.stack([dynamics.addresses(arrays) for arrays in (*banks, old)]), *logs, weights.log,
+        np.empty(share.size), weights.values, weights.integers.copy(), np.empty(2 * share.blocks),
+        np.empty(share.size, np.int64), np.zeros((len(inputs), _RECORD)), share.size, share.block,
+        *map(machine.bits_of, (share.scale, offset, context.threshold, weights.log_mean, weights.ess)),
+    )  # fmt: skip
+    done = _steps(np.array([address_of(each) if type(each) is np.ndarray else each for each in job], np.int64))
+    if done < len(inputs):  # the step that went wrong has spoilt the ancestors of the one before
+        return stride(dynamics, cloud, cloud.t + done, context)
+    last, (log_mean, ess, total, distinct, _) = (done - 1) % 2, job.records[-1].tolist()
+    weights = Weights(share, logs[last], job.values, total, log_mean, ess, job.integers)
+    lineage = Lineage(share, job.ancestors, None, int(distinct)) if distinct else None
+    return Stride(Cloud(cloud.t + done, banks[last], weights, lineage), job.records[:, _INCREMENT])
 
 
 def _offset(context: Context) -> float | None:
@@ -68,7 +104,7 @@ def _offset(context: Context) -> float | None:
         return None
     if type(resampler) is Deterministic:
         return resampler.offset
-    return {Systematic: RANDOM_OFFSET, Stratified: -1.0}.get(type(resampler))  # type: ignore[call-overload]
+    return {Systematic: _RANDOM_OFFSET, Stratified: -1.0}.get(type(resampler))  # type: ignore[call-overload]
 
 
 def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> np.ndarray | None:
@@ -84,47 +120,67 @@ def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> 
     return program.all_inputs(series, first, first + len(substeps), substeps) if len(substeps) > 1 else None
 
 
-@kernel
-def _tree_sum(sums: np.ndarray, column: int) -> float:
-    """`Share.sum`, in place: siblings first, and an odd one out joins those before it last."""
-    span = 1
-    while span < len(sums):
-        for block in range(0, len(sums) - span, 2 * span):
-            sums[block, column] += sums[block + span, column]
-        span *= 2
-    return sums[0, column]
-
-
-@kernel
-def _steps(model: tuple, settings: tuple, logs: tuple, arrays: tuple, records: np.ndarray) -> tuple[int, float]:
-    """Gives the steps done and the last sum of the weights. `rows` has two banks that take turns, then the start."""
-    stages, sizes, inputs, keys, rows = model
-    key, offset, threshold, scale, block = settings
-    even, odd, before, log_mean, ess = logs
-    values, integers, ancestors = arrays
-    size, source, total, zero = len(values), 2, 0.0, np.int64(0)
-    sums = np.empty((len(integers), 2))
-    for step in range(len(inputs)):
-        t, log = inputs[step, 0], odd if step % 2 else even
-        picks, carried, shift = zero, np.int64(before), -log_mean
-        if (threshold >= 1 and t > 1) or ess < threshold * size:
-            whole = 0
-            for each in integers:
-                whole += each
-            comb = Comb(scale, whole, size, 1, shared_uniform(key, t) if offset == RANDOM_OFFSET else offset, key, t)
-            records[2, step] = fill_ancestors(comb, values, zero, zero, zero, ancestors)
-            picks, carried = np.int64(ancestors.ctypes.data), zero
-        sound = advance(
-            stages, sizes, inputs[step], keys, rows[source], rows[step % 2], picks, carried, shift,
-            np.int64(log.ctypes.data), zero, zero, size,
+def _write(address: Value) -> Value:
+    """Gives the number of steps that it took."""
+    floats = ("scale", "offset", "threshold", "log_mean", "ess")
+    job = _Job(*(Memory(address).load(at, "f" if name in floats else "i") for at, name in enumerate(_Job._fields)))
+    zero, sizes = address.constant(0), Memory(job.sizes)
+    banks = [(Memory(job.rows) + bank * sizes.load(driver.ROWS)).address for bank in range(3)]
+    source, log, values, log_mean, ess = map(
+        Variable, (banks[2], job.first_log, job.first_values, job.log_mean, job.ess)
+    )
+    with ir.loop(zero, job.steps) as step:
+        inputs, record = Memory(job.inputs) + step * sizes.load(driver.INPUTS), Memory(job.records) + step * _RECORD
+        t, even = inputs.load(Layout.T), step & 1 == 0
+        resamples = ((job.threshold >= 1.0) & (t > 1)) | (ess.get() < job.threshold * job.size.to_float())
+        with ir.when(resamples):
+            record.store(_DISTINCT, _resample(job, Memory(values.get()), t).to_float())
+        target, new_log = where(even, banks[0], banks[1]), where(even, job.even_log, job.odd_log)
+        top = machine.call(
+            job.advance, job.stages, job.stage_count, job.sizes, job.work, job.moving_key, job.scoring_key,
+            inputs.address, source.get(), target, where(resamples, job.ancestors, 0), where(resamples, 0, log.get()),
+            (-log_mean.get()).bits(), new_log, zero, zero, job.size, result=ir.FLOAT,
         )  # fmt: skip
-        top = maximum(log, zero, size) if sound else -math.inf
-        if top == -math.inf:
-            return step, total
-        exponentiate(log, top, scale, block, values, sums, integers, zero, size)
-        total = _tree_sum(sums, zero)
-        log_mean, ess = top + math.log(total / size), total * total / _tree_sum(sums, zero + 1)
-        records[0, step], records[1, step] = log_mean, ess
-        records[3, step] = log_mean if inputs[step, PRESENT] or abs(log_mean) >= 1e-12 else 0.0
-        source, before = step % 2, np.int64(log.ctypes.data)
-    return len(inputs), total
+        with ir.when(~(top > -math.inf)):
+            address.builder.ret(step.raw)
+        total, squares = _weigh(job, Memory(new_log), top)
+        mean = top + ir.call("log", total / job.size.to_float())
+        increment = where((inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
+        for variable, value in zip((source, log, values), (target, new_log, job.values), strict=True):
+            variable.set(value)
+        log_mean.set(mean)
+        ess.set(total * total / squares)
+        for column, value in ((_LOG_MEAN, mean), (_ESS, ess.get()), (_TOTAL, total), (_INCREMENT, increment)):
+            record.store(column, value)
+    return job.steps
+
+
+def _blocks(job: _Job) -> Value:
+    return (job.size + job.block - 1) // job.block
+
+
+def _resample(job: _Job, values: Memory, t: Value) -> Value:
+    zero = t.constant(0)
+    total = Variable(zero)
+    with ir.loop(zero, _blocks(job)) as block:
+        total.add(Memory(job.integers).load(block))
+    uniform = emit_pick(emit_uniforms, job.resampling_key, t, zero + 1, zero)
+    offset = where(job.offset == _RANDOM_OFFSET, uniform, job.offset)
+    comb = (job.scale, total.get(), job.size, zero + 1, offset, job.resampling_key, t)
+    ancestors = Memory(job.ancestors).column(job.size, ir.INTEGER)
+    return emit_ancestors(Comb._make(comb), values.column(job.size), zero, zero, zero, ancestors)
+
+
+def _weigh(job: _Job, log: Memory, top: Value) -> tuple[Value, Value]:
+    """Gives the sums of the weights and of their squares."""
+    blocks = _blocks(job)
+    tables = Memory(job.sums), Memory(job.sums) + blocks, Memory(job.integers)
+    with ir.loop(blocks.constant(0), blocks) as block:
+        first = block * job.block
+        logs, values = (each.column(job.size).part(first, first + job.block) for each in (log, Memory(job.values)))
+        for table, total in zip(tables, emit_exponentiate(logs, top, job.scale, values), strict=True):
+            table.store(block, total)
+    return emit_tree_sum(tables[0], blocks), emit_tree_sum(tables[1], blocks)
+
+
+_steps = machine.Native(_write, ir.INTEGER)

@@ -11,13 +11,12 @@ from llvmlite import ir as llvm
 
 from smcframe.compiler import machine
 from smcframe.compiler.instructions import INSTRUCTIONS
-from smcframe.compiler.machine import ELEMENTS, PAD, ROW, Memory
+from smcframe.compiler.machine import ELEMENTS, PAD, ROW
 from smcframe.compiler.schedule import Schedule
 from smcframe.kernels import ir
-from smcframe.kernels.ir import Value, Variable
+from smcframe.kernels.ir import Memory, Value, Variable
 from smcframe.tracing.graph import Node
 
-_REGISTER = 8 if ir.WIDE else 4
 # A loop shorter than this takes two registers' worth at a turn, to hide the latency of its instructions.
 _SHORT_LOOP = 40
 
@@ -130,7 +129,7 @@ class _Run:
         _finish(self.flagged.get())
 
     def _loop(self, work: list[int]) -> None:
-        lanes = _REGISTER * (2 if len(work) < _SHORT_LOOP else 1)
+        lanes = ir.REGISTER * (2 if len(work) < _SHORT_LOOP else 1)
         with ir.loop(self.count.constant(0), self.padded, lanes) as at:
             values: dict[int, Value] = {}
             holds = None

@@ -63,16 +63,35 @@ _ROUNDER_BITS, _ROOT_HALF_BITS = struct.unpack("2q", struct.pack("2d", _ROUNDER,
 
 
 def emit_exp(x: Value) -> Value:
+    if not x.lanes:
+        return _exp_of_any(x)
+    result = Variable(emit_exp_of_moderate(x))
+    with when((~(abs(x) < 700.0)).any()):
+        result.set(_exp_of_any(x))
+    return result.get()
+
+
+def emit_exp_of_moderate(x: Value) -> Value:
+    """The exponential of a number that is known to lie within 700 of zero."""
+    series, power = _exp_series(x)
+    return (series.bits() + (power << 52)).from_bits()
+
+
+def _exp_of_any(x: Value) -> Value:
     x = where(x > 710.0, 710.0, x)
-    x = where(x < -746.0, -746.0, x)
+    series, power = _exp_series(where(x < -746.0, -746.0, x))
+    # 2^power in two factors, each a normal number even where the result is subnormal or infinite.
+    biased = power + (2 * 1023 - _ROUNDER_BITS)
+    half = biased >> 1
+    return series * (half << 52).from_bits() * ((biased - half) << 52).from_bits()
+
+
+def _exp_series(x: Value) -> tuple[Value, Value]:
+    """exp(x) as a number near 1, and a power of two that is held in the low bits."""
     rounded = fma(x, 1 / _LOG2, _ROUNDER)
     power = rounded - _ROUNDER
     rest = fma(power, -_LOG2_REST, fma(power, -_LOG2, x))
-    series = polynomial(rest, (*_EXP, 1.0, 1.0))
-    # 2^power in two factors, each a normal number even where the result is subnormal or infinite.
-    biased = rounded.bits() + (2 * 1023 - _ROUNDER_BITS)
-    half = biased >> 1
-    return series * (half << 52).from_bits() * ((biased - half) << 52).from_bits()
+    return polynomial(rest, (*_EXP, 1.0, 1.0)), rounded.bits()
 
 
 def emit_log(x: Value) -> Value:

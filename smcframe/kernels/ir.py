@@ -22,6 +22,8 @@ FLOAT, INTEGER, BOOLEAN, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(1),
 # Whether kernels are compiled for AVX-512. It sets how many lanes fit in the registers, and never a result.
 _FEATURES = getattr(config, "CPU_FEATURES", None)
 WIDE = "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
+REGISTER = 8 if WIDE else 4
+"""The lanes of one register."""
 
 
 def _arithmetic(on_floats: str, on_integers: str, reflected: bool = False) -> Callable[[Value, Any], Value]:
@@ -44,7 +46,7 @@ def _comparison(sign: str) -> Any:
 
 
 class Value:
-    """The LLVM value `raw`, with the builder that its operators write to. `>>` shifts zeros in."""
+    """The LLVM value `raw`, with the builder that its operators write to. `>>` and `//` ignore signs."""
 
     __slots__ = ("builder", "raw")
 
@@ -55,6 +57,7 @@ class Value:
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")
     __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", reflected=True)
     __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", reflected=True)
+    __floordiv__ = _arithmetic("", "udiv")
     __and__, __or__, __xor__ = _arithmetic("", "and_"), _arithmetic("", "or_"), _arithmetic("", "xor")
     __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
     shift_signed = _arithmetic("", "ashr")
@@ -107,8 +110,9 @@ class Value:
         """The float with this integer's bits."""
         return self._cast("bitcast", FLOAT)
 
-    def to_float(self) -> Value:
-        return self._cast("uitofp" if self.element == BOOLEAN else "sitofp", FLOAT)
+    def to_float(self, signed: bool = True) -> Value:
+        """Before AVX-512, only an integer that is not `signed` is converted a vector at a time."""
+        return self._cast("sitofp" if signed and self.element != BOOLEAN else "uitofp", FLOAT)
 
     def any(self) -> Value:
         """Whether a boolean is true in any lane."""
@@ -171,6 +175,14 @@ def where(condition: Value, a: Any, b: Any) -> Value:
     return Value(a.builder, a.builder.select(condition.raw, a.raw, b.raw))
 
 
+def least(a: Value, b: Any) -> Value:
+    return where(a < b, a, b)
+
+
+def greatest(a: Value, b: Any) -> Value:
+    return where(a > b, a, b)
+
+
 def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     """The polynomial with these coefficients, the highest power first."""
     total = x.constant(coefficients[0])
@@ -183,6 +195,28 @@ def shuffle(a: Value, b: Value, picks: Sequence[int]) -> Value:
     """The chosen lanes of `a` and `b` laid end to end."""
     mask = ir.Constant(ir.VectorType(_LANE, len(picks)), list(picks))
     return Value(a.builder, a.builder.shuffle_vector(a.raw, b.raw, mask))
+
+
+def pieces(vector: Value, lanes: int) -> list[Value]:
+    """A vector cut into shorter ones."""
+    return [shuffle(vector, vector, range(first, first + lanes)) for first in range(0, vector.lanes, lanes)]
+
+
+def folded(vector: Value, combine: Callable[[Value, Value], Value]) -> Value:
+    """A scalar, by combining the vector's halves again and again."""
+    while vector.lanes > 1:
+        vector = combine(*pieces(vector, vector.lanes // 2))
+    return vector.lane(0)
+
+
+def running(vector: Value, combine: Callable[[Value, Value], Value], carry: Variable) -> Value:
+    """The running sum or maximum of integers that are not negative, carried on from the vectors before."""
+    lanes, zeros = vector.lanes, vector.constant(0)
+    for power in range(lanes.bit_length() - 1):
+        vector = combine(vector, shuffle(zeros, vector, range(lanes - 2**power, 2 * lanes - 2**power)))
+    before = carry.get()
+    carry.set(combine(before, shuffle(vector, vector, [lanes - 1] * lanes)))
+    return combine(before, vector)
 
 
 def compress(values: Value, keep: Value) -> Value:
@@ -210,6 +244,9 @@ class Variable:
     def set(self, value: Value) -> None:
         self._builder.store(value.raw, self._slot)
 
+    def add(self, value: Value | int) -> None:
+        self.set(self.get() + value)
+
 
 def when(condition: Value) -> Any:
     """A `with` block whose code runs only if a scalar condition holds."""
@@ -230,7 +267,7 @@ def loop_while(builder: ir.IRBuilder, condition: Callable[[], Value]) -> Iterato
 
 
 @contextmanager
-def loop(first: Value, stop: Value, stride: int) -> Iterator[Value]:
+def loop(first: Value, stop: Value, stride: Value | int = 1) -> Iterator[Value]:
     """A `with` block whose code runs for each index of range(first, stop, stride)."""
     index = Variable(first)
     with loop_while(first.builder, lambda: index.get() < stop):
@@ -238,8 +275,17 @@ def loop(first: Value, stop: Value, stride: int) -> Iterator[Value]:
         index.set(index.get() + stride)
 
 
+def unrolled(first: Value, stop: Value, times: int = 8) -> Iterator[Value]:
+    """A `for` loop that writes its body several times over, to run for each index of range(first, stop)."""
+    whole = first + ((stop - first) & -times)
+    with loop(first, whole, times) as index:
+        yield from (index + offset for offset in range(times))
+    with loop(whole, stop) as index:
+        yield index
+
+
 class Column:
-    """A contiguous 1-D array of float64 or int64. Lanes beyond either end read as 1, and are not written."""
+    """A contiguous array of float64 or int64, as one row. Lanes beyond either end are neither read nor written."""
 
     def __init__(self, builder: ir.IRBuilder, data: Any, size: Any, element: Any = FLOAT) -> None:
         self.builder, self._data, self._element = builder, data, element
@@ -250,9 +296,9 @@ class Column:
         """Room for `size` floats on the stack."""
         return cls(builder, cgutils.alloca_once(builder, FLOAT, size=size), INTEGER(size))
 
-    def load(self, offset: Value, lanes: int) -> Value:
+    def load(self, offset: Value, lanes: int, beyond: float = 1) -> Value:
         """The vector of elements from `offset` on."""
-        result = Variable(offset.constant(1, self._element).spread(lanes))
+        result = Variable(offset.constant(beyond, self._element).spread(lanes))
         filler = result.get()
         pointer = self._pointer(offset, filler.raw.type)
         with self.builder.if_else(self._covers(offset, lanes).raw, likely=True) as (whole, part):
@@ -273,6 +319,15 @@ class Column:
                 arguments = [vector.raw, pointer, _LANE(8), self._inside(offset, vector.lanes).raw]
                 _call(self.builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), arguments)
 
+    @property
+    def memory(self) -> Memory:
+        """The same elements, unchecked."""
+        return Memory(Value(self.builder, self.builder.ptrtoint(self._data, INTEGER)))
+
+    def part(self, first: Value, stop: Value) -> Column:
+        """The elements from `first` up to `stop`, or to the end if that is sooner."""
+        return (self.memory + first).column(least(stop, self.size) - first, self._element)
+
     def get(self, index: Value) -> Value:
         """One element. The index is not checked."""
         return Value(self.builder, self.builder.load(self._pointer(index, self._element), typ=self._element))
@@ -290,6 +345,40 @@ class Column:
     def _inside(self, offset: Value, lanes: int) -> Value:
         indices = count_from(offset, lanes)
         return (indices >= 0) & (indices < self.size)
+
+
+class Memory:
+    """Words of eight bytes from an address on. Nothing is checked. A boolean is kept as 0 or -1."""
+
+    def __init__(self, address: Value) -> None:
+        self.address, self._builder = address, address.builder
+        self._words = self._builder.inttoptr(address.raw, INTEGER.as_pointer())
+
+    @classmethod
+    def on_stack(cls, builder: ir.IRBuilder, words: int) -> Memory:
+        with builder.goto_entry_block():
+            return cls(Value(builder, builder.ptrtoint(builder.alloca(INTEGER, words), INTEGER)))
+
+    def __add__(self, words: Value | int) -> Memory:
+        return Memory(self.address + 8 * words)
+
+    def load(self, at: Value | int, kind: str = "i", lanes: int = 0) -> Value:
+        element = FLOAT if kind == "f" else INTEGER
+        whole = ir.VectorType(element, lanes) if lanes else element
+        value = Value(self._builder, self._builder.load(self._pointer(at, whole), align=8, typ=whole))
+        return value < 0 if kind == "b" else value
+
+    def store(self, at: Value | int, value: Value) -> None:
+        if value.element == BOOLEAN:
+            value = value._cast("sext", INTEGER)
+        self._builder.store(value.raw, self._pointer(at, value.raw.type), align=8)
+
+    def column(self, size: Value, element: Any = FLOAT) -> Column:
+        return Column(self._builder, self._builder.bitcast(self._words, element.as_pointer()), size.raw, element)
+
+    def _pointer(self, at: Value | int, kind: Any) -> Any:
+        index = at.raw if isinstance(at, Value) else INTEGER(at)
+        return self._builder.bitcast(self._builder.gep(self._words, [index], source_etype=INTEGER), kind.as_pointer())
 
 
 def load(source: Column | Value, offset: Value, lanes: int) -> Value:
@@ -337,7 +426,7 @@ def inline(emit: Callable[..., Any], signature: str) -> Any:
 
 
 def _is_column(kind: Any) -> bool:
-    is_flat = isinstance(kind, types.Array) and kind.ndim == 1 and kind.layout == "C"
+    is_flat = isinstance(kind, types.Array) and kind.layout == "C"
     return is_flat and kind.dtype in (types.float64, types.int64)
 
 

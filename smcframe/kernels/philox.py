@@ -117,12 +117,14 @@ def emit_fill_normal(key: Value, step: Value, draw: Value, start: Value, out: Co
         out.store(offset, normals)
 
 
-def _picker(pairs: Callable[..., Pair]) -> Any:
-    def pick(key: Value, step: Value, draw: Value, particle: Value) -> Value:
-        even, odd = pairs(key, step, draw, particle >> 1)
-        return where((particle & 1) == 0, even, odd)
+def emit_pick(pairs: Callable[..., Pair], key: Value, step: Value, draw: Value, particle: Value) -> Value:
+    """`emit_uniforms` or `emit_normals`, for any particles."""
+    even, odd = pairs(key, step, draw, particle >> 1)
+    return where((particle & 1) == 0, even, odd)
 
-    return inline(pick, "iiii->f")
+
+def _picker(pairs: Callable[..., Pair]) -> Any:
+    return inline(lambda *address: emit_pick(pairs, *address), "iiii->f")
 
 
 _fill_uniform, _fill_normal = inline(emit_fill_uniform, "iiiic->"), inline(emit_fill_normal, "iiiic->")

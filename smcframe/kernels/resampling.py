@@ -6,13 +6,17 @@ where each particle's offspring begin and taking a running maximum then gives ev
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from smcframe.kernels import ir
+from smcframe.kernels.ir import Column, Memory, Value, Variable, where
 from smcframe.kernels.jit import kernel
-from smcframe.kernels.philox import uniform_at
-from smcframe.kernels.weighing import integer_weight
+from smcframe.kernels.philox import emit_pick, emit_uniforms, uniform_at
+from smcframe.kernels.weighing import emit_integer
 
 _CHUNK = 1024  # particles whose ends stay in the first-level cache
 
@@ -30,38 +34,85 @@ class Comb(NamedTuple):
     step: int
 
 
+def emit_to_ends(comb: Any, sums: Column) -> None:
+    """In the `emit_` functions, `comb` is a `Comb` of `Value`s."""
+    _, total, size, copies, offset, key, step = comb
+    teeth, zero = size.to_float(), size.constant(0)
+    ratio = teeth / total.to_float()
+    # Two loops, so that the usual one has no generator in it.
+    for shared, lanes in ((True, 4 * ir.REGISTER), (False, 2 * ir.REGISTER)):
+        with ir.when(offset >= 0.0 if shared else offset < 0.0), ir.loop(zero, sums.size, lanes) as at:
+            reached = sums.load(at, lanes)
+            position = reached.to_float(signed=False) * ratio
+            tooth = ir.floor(position)
+            own = offset if shared else emit_pick(emit_uniforms, key, step, zero, emit_integer(tooth, 1.0))
+            end = where(position - tooth + own >= 1.0, tooth + 1.0, tooth)
+            sums.store(at, emit_integer(where(reached == total, teeth, ir.least(end, teeth)), copies.to_float()))
+
+
+def emit_fill_ends(comb: Any, weights: Column, before: Value, ends: Column) -> Value:
+    reached, after = Variable(before.spread(ir.REGISTER)), ends.part(before.constant(1), ends.size)
+    ends.set(before.constant(0), before)
+    with ir.loop(before.constant(0), weights.size, ir.REGISTER) as at:
+        integers = emit_integer(weights.load(at, ir.REGISTER, 0.0), comb.scale)
+        after.store(at, ir.running(integers, operator.add, reached))
+    emit_to_ends(comb, ends)
+    return reached.get().lane(0)
+
+
+def emit_ancestors(comb: Any, weights: Column, before: Value, first: Value, low: Value, out: Column) -> Value:
+    ends, zero = Memory.on_stack(low.builder, _CHUNK + 1), low.constant(0)
+    reached, fertile = Variable(before), Variable(zero.spread(ir.REGISTER))
+    with ir.loop(zero, weights.size, _CHUNK) as start:
+        chunk = weights.part(start, start + _CHUNK)
+        reached.set(emit_fill_ends(comb, chunk, reached.get(), ends.column(chunk.size + 1, ir.INTEGER)))
+        with ir.loop(zero, chunk.size, ir.REGISTER) as at:
+            begins, stops = ((ends + by).column(chunk.size, ir.INTEGER).load(at, ir.REGISTER) for by in (0, 1))
+            fertile.add(where(stops > begins, zero + 1, zero))
+        begin, stop = ir.greatest(ends.load(0), low), ir.least(ends.load(chunk.size), low + out.size)
+        with ir.when(begin < stop):
+            _fill_between(ends, chunk.size, first + start, out.memory + (-low), begin, stop)
+    return ir.folded(fertile.get(), operator.add)
+
+
+def _fill_between(ends: Memory, count: Value, first: Value, out: Memory, begin: Value, stop: Value) -> None:
+    """The ancestors of the offspring from `begin` up to `stop`. Nothing else of `out` is touched."""
+    part, zero = (out + begin).column(stop - begin, ir.INTEGER), count.constant(0)
+    lowest, highest = Variable(zero), Variable(count)
+    with ir.loop_while(count.builder, lambda: ends.load(lowest.get() + 1) <= begin):
+        lowest.add(1)
+    with ir.loop_while(count.builder, lambda: ends.load(highest.get() - 1) >= stop):
+        highest.add(-1)
+    eldest = (first + lowest.get()).spread(ir.REGISTER)
+    with ir.loop(zero, part.size, ir.REGISTER) as at:
+        part.store(at, eldest)
+    for index in ir.unrolled(lowest.get() + 1, highest.get()):
+        out.store(ends.load(index), first + index)
+    latest = Variable(eldest)
+    with ir.loop(zero, part.size, ir.REGISTER) as at:
+        part.store(at, ir.running(part.load(at, ir.REGISTER), ir.greatest, latest))
+
+
+def _taking_comb(emit: Callable[..., Any], signature: str) -> Any:
+    return ir.inline(lambda *given: emit(Comb(*given[:7]), *given[7:]), "fiiifii" + signature)
+
+
+_to_ends, _fill_ends = _taking_comb(emit_to_ends, "c->"), _taking_comb(emit_fill_ends, "cic->i")
+_ancestors = _taking_comb(emit_ancestors, "ciiic->i")
+
+
 @kernel
 def to_ends(comb: Comb, sums: np.ndarray) -> None:
     """Replaces running sums of integer weights by the number of offspring up to each."""
-    _, total, size, copies, offset, key, step = comb
-    ratio = size / total
-    # Two loops, so that the usual one has no generator in it.
-    if offset >= 0.0:
-        for index in range(len(sums)):
-            position = sums[index] * ratio
-            tooth = np.floor(position)
-            end = np.int64(tooth + (position - tooth + offset >= 1.0))
-            sums[index] = (size if sums[index] == total else min(end, size)) * copies
-    else:
-        for index in range(len(sums)):
-            position = sums[index] * ratio
-            tooth = np.floor(position)
-            end = np.int64(tooth + (position - tooth + uniform_at(key, step, 0, np.int64(tooth)) >= 1.0))
-            sums[index] = (size if sums[index] == total else min(end, size)) * copies
+    scale, total, size, copies, offset, key, step = comb
+    _to_ends(scale, total, size, copies, offset, key, step, sums)
 
 
 @kernel
 def fill_ends(comb: Comb, weights: np.ndarray, before: int, ends: np.ndarray) -> int:
     """Where each particle's offspring begin, and at last where they end. Gives the running sum after them."""
-    scale, after = comb.scale, ends[1:]
-    for index in range(len(weights)):
-        after[index] = integer_weight(weights[index], scale)
-    ends[0] = before
-    for index in range(len(weights)):
-        before += after[index]
-        after[index] = before
-    to_ends(comb, ends)
-    return before
+    scale, total, size, copies, offset, key, step = comb
+    return _fill_ends(scale, total, size, copies, offset, key, step, weights, before, ends)
 
 
 @kernel
@@ -71,31 +122,8 @@ def fill_ancestors(comb: Comb, weights: np.ndarray, before: int, first: int, low
     `before` is the integer weight ahead of these particles, and `first` the number of the first. Gives how many
     of them have offspring.
     """
-    buffer = np.empty(_CHUNK + 1, np.int64)
-    fertile = 0
-    for start in range(0, len(weights), _CHUNK):
-        chunk = weights[start : start + _CHUNK]
-        count = len(chunk)
-        ends = buffer[: count + 1]
-        before = fill_ends(comb, chunk, before, ends)
-        after = ends[1:]
-        for index in range(count):
-            fertile += after[index] > ends[index]
-        begin, stop = max(ends[0] - low, 0), min(ends[count] - low, len(out))
-        if begin >= stop:
-            continue
-        while ends[count - 1] - low >= stop:
-            count -= 1
-        part = out[begin:stop]
-        for index in range(len(part)):
-            part[index] = 0
-        for index in range(count):
-            out[np.uint64(max(ends[index] - low, 0))] = first + start + index
-        latest = 0
-        for index in range(len(part)):
-            latest = max(latest, part[index])
-            part[index] = latest
-    return fertile
+    scale, total, size, copies, offset, key, step = comb
+    return _ancestors(scale, total, size, copies, offset, key, step, weights, before, first, low, out)
 
 
 @kernel

@@ -7,84 +7,94 @@ the same wherever the code is inlined.
 from __future__ import annotations
 
 import math
+import operator
+from typing import Any
 
 import numpy as np
 
-from smcframe.kernels.elementary import emit_exp
-from smcframe.kernels.ir import Column, Value, Variable, count_from, fma, inline, loop, shuffle, where
+from smcframe.kernels import ir
+from smcframe.kernels.elementary import emit_exp_of_moderate
+from smcframe.kernels.ir import Column, Memory, Value, Variable, fma, folded, inline, loop, where
 from smcframe.kernels.jit import kernel
 
 LANES = 16
+# An exponential is a long chain of instructions, and several at once keep the processor busy.
+_EXPONENTIALS = 64 if ir.WIDE else 16
 # Lighter weights count as zero: their squares would be subnormal, which is slow on many processors.
 _LIGHTEST = -340.0
 
 
-def _halves(vector: Value) -> tuple[Value, Value]:
-    half = vector.lanes // 2
-    return shuffle(vector, vector, range(half)), shuffle(vector, vector, range(half, 2 * half))
-
-
-def _sum_of(vector: Value) -> Value:
-    while vector.lanes > 1:
-        low, high = _halves(vector)
-        vector = low + high
-    return vector.lane(0)
-
-
-def _emit_integer(weight: Value, scale: Value) -> Value:
+def emit_integer(weight: Value, scale: Value | float) -> Value:
     """weight * scale, rounded. Adding 2^52 leaves it in the low bits, with no conversion instruction."""
     return fma(weight, scale, 2.0**52).bits() & (2**52 - 1)
 
 
-def _emit_maximum(values: Column) -> Value:
-    zero, lanes = values.size.constant(0), 2 * LANES
-    tops = Variable(zero.to_float().constant(-math.inf).spread(lanes))
+def emit_maximum(values: Column) -> Value:
+    zero, lanes = values.size.constant(0), 4 * ir.REGISTER
+    tops = Variable(zero.constant(-math.inf, ir.FLOAT).spread(lanes))
     with loop(zero, values.size, lanes) as offset:
-        value = values.load(offset, lanes)
-        higher = (count_from(offset, lanes) < values.size) & (value > tops.get())
-        tops.set(where(higher, value, tops.get()))
-    top = tops.get()
-    while top.lanes > 1:
-        low, high = _halves(top)
-        top = where(low > high, low, high)
-    return top.lane(0)
+        tops.set(ir.greatest(values.load(offset, lanes, -math.inf), tops.get()))
+    return folded(tops.get(), ir.greatest)
 
 
-def _emit_exponentiate(log: Column, top: Value, scale: Value, out: Column) -> tuple[Value, ...]:
+def emit_exponentiate(log: Column, top: Value, scale: Value, out: Column) -> tuple[Value, ...]:
+    """One block of weights. Gives the sums of the weights, of their squares and of their integers."""
     zero = log.size.constant(0)
     total, squares = (Variable(top.constant(0).spread(LANES)) for _ in range(2))
-    integers = Variable(zero.spread(LANES))
-    with loop(zero, log.size, LANES) as offset:
-        below = log.load(offset, LANES) - top
-        counts = (count_from(offset, LANES) < log.size) & (below > _LIGHTEST)
-        weight = where(counts, emit_exp(where(counts, below, 0.0)), 0.0)
-        out.store(offset, weight)
-        total.set(total.get() + weight)
-        squares.set(fma(weight, weight, squares.get()))
-        integers.set(integers.get() + _emit_integer(weight, scale))
-    return _sum_of(total.get()), _sum_of(squares.get()), _sum_of(integers.get())
+    integers = Variable(zero.spread(ir.REGISTER))
+    with loop(zero, log.size, _EXPONENTIALS) as offset:
+        below = log.load(offset, _EXPONENTIALS, -math.inf) - top
+        weights = where(below > _LIGHTEST, emit_exp_of_moderate(below), 0.0)
+        out.store(offset, weights)
+        for weight in ir.pieces(weights, LANES):
+            total.add(weight)
+            squares.set(fma(weight, weight, squares.get()))
+        for weight in ir.pieces(weights, ir.REGISTER):
+            integers.add(emit_integer(weight, scale))
+    return tuple(folded(each.get(), operator.add) for each in (total, squares, integers))
 
 
-def _emit_moments(a: Column, b: Column, weights: Column, centre_a: Value, centre_b: Value) -> tuple[Value, ...]:
+def emit_moments(a: Column, b: Column, weights: Column, centre_a: Value, centre_b: Value) -> tuple[Value, ...]:
+    """The sums over one block of w a and of w a b, with a and b less their centres."""
     first, second = (Variable(centre_a.constant(0).spread(LANES)) for _ in range(2))
     with loop(a.size.constant(0), a.size, LANES) as offset:
-        weight = where(count_from(offset, LANES) < a.size, weights.load(offset, LANES), 0.0)
-        weighted = weight * (a.load(offset, LANES) - centre_a)
-        first.set(first.get() + weighted)
+        weighted = weights.load(offset, LANES, 0.0) * (a.load(offset, LANES) - centre_a)
+        first.add(weighted)
         second.set(fma(weighted, b.load(offset, LANES) - centre_b, second.get()))
-    return _sum_of(first.get()), _sum_of(second.get())
+    return folded(first.get(), operator.add), folded(second.get(), operator.add)
 
 
-# For kernels. `exponentiate_block` gives the sums of the weights, of their squares and of their integers.
-integer_weight = inline(_emit_integer, "ff->i")
-maximum_of = inline(_emit_maximum, "c->f")
-exponentiate_block = inline(_emit_exponentiate, "cffc->ffi")
-_moments = inline(_emit_moments, "cccff->ff")
+def emit_tree_sum(sums: Memory, count: Value) -> Value:
+    """The engine's sum over blocks, in place: siblings first, and an odd one out joins those before it last."""
+    span = Variable(count.constant(1))
+    with ir.loop_while(count.builder, lambda: span.get() < count):
+        with loop(count.constant(0), count - span.get(), 2 * span.get()) as block:
+            sums.store(block, sums.load(block, "f") + sums.load(block + span.get(), "f"))
+        span.add(span.get())
+    return sums.load(0, "f")
+
+
+def _emit_blocks(log: Column, top: Value, scale: Value, block: Value, out: Column, *rest: Any) -> None:
+    sums, integers, low, high = rest
+    index = Variable(low // block)
+    with loop(low, high, block) as start:
+        stop = ir.least(start + block, high)
+        total, squares, whole = emit_exponentiate(log.part(start, stop), top, scale, out.part(start, stop))
+        sums.set(2 * index.get(), total)
+        sums.set(2 * index.get() + 1, squares)
+        integers.set(index.get(), whole)
+        index.add(1)
+
+
+integer_weight = inline(emit_integer, "ff->i")
+_maximum = inline(lambda values, low, high: emit_maximum(values.part(low, high)), "cii->f")
+_exponentiate = inline(_emit_blocks, "cfficccii->")
+_moments = inline(emit_moments, "cccff->ff")
 
 
 @kernel
 def maximum(values: np.ndarray, low: int, high: int) -> float:
-    return maximum_of(values[low:high])
+    return _maximum(values, low, high)
 
 
 @kernel
@@ -100,11 +110,7 @@ def exponentiate(
     high: int,
 ) -> None:
     """out = exp(log - top) from `low` to `high`, with each block's sums."""
-    for start in range(low, high, block):
-        stop, index = min(start + block, high), start // block
-        sums[index, 0], sums[index, 1], integers[index] = exponentiate_block(
-            log[start:stop], top, scale, out[start:stop]
-        )
+    _exponentiate(log, top, scale, block, out, sums, integers, low, high)
 
 
 @kernel
