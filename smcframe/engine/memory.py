@@ -6,6 +6,8 @@ import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from smcframe.errors import TooLargeError
 
 if TYPE_CHECKING:
@@ -39,6 +41,15 @@ def check_fits(plan: Plan, smoother: Smoother | None, context: Context) -> None:
             f"{size_in_words(available)} is available: use about {context.share.total * available // needed:,.0f} "
             'or fewer, or spread them over machines with .executor("mpi").'
         )
+
+
+def reuse_freed_memory() -> None:
+    """For parts whose steps make and drop arrays of a megabyte or more: saves a third of their time.
+
+    glibc hands such arrays back to the system, and every page then faults in again, until it has once seen a
+    larger block freed. The block is never touched, so it takes no memory.
+    """
+    np.empty(2**24, np.uint8)
 
 
 def available_memory() -> int:

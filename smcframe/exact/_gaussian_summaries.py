@@ -74,7 +74,7 @@ def _linear_derived(names: list[str], states: Normals, problem: Problem, form: G
     stage = Stage(dynamics, f"{problem.name}.derived", linear, form.rows, list(outputs), Terms(True, False))
     steps = len(states.means)
     moment = every_moment(problem.series, from_x0=steps > len(problem.series))
-    values, slopes = stage.linearise(form._sources(form.unpack(states.means.T), moment), None, steps)
+    values, slopes, _ = stage.linearise(form._sources(form.unpack(states.means.T), moment), None, steps)
     roots = np.moveaxis(slopes, -1, 0) @ states.roots
     parts = np.split(roots, np.cumsum([len(nodes) for nodes in outputs.values()])[:-1], axis=1)
     return {

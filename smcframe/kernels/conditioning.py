@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from smcframe.kernels.elementary import log
-from smcframe.kernels.ir import Column, Value, Variable, fma, inline, loop, sqrt, when, where
+from smcframe.kernels.ir import Column, Value, Variable, fma, inline, loop, loop_while, sqrt, when, where
 from smcframe.kernels.jit import kernel
 
 LANES = 16
@@ -19,11 +19,13 @@ _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 def _get(tile: Column, entry: Value) -> Value:
-    return tile.load(entry * LANES, LANES)
+    """A tile's entries are whole vectors. Leaving out `Column`'s care at the ends halves the time."""
+    kind = entry.to_float().spread(LANES).raw.type
+    return Value(tile.builder, tile.builder.load(tile._pointer(entry * LANES, kind), align=8, typ=kind))
 
 
 def _set(tile: Column, entry: Value, vector: Value) -> None:
-    tile.store(entry * LANES, vector)
+    tile.builder.store(vector.raw, tile._pointer(entry * LANES, vector.raw.type), align=8)
 
 
 def _emit_fetch(tile: Column, to: Value, matrix: Column, start: Value, count: Value, size: Value, first: Value) -> None:
@@ -44,6 +46,11 @@ def _emit_put(tile: Column, start: Value, matrix: Column, to: Value, count: Valu
             matrix.set(offset + particle, tile.get((start + entry) * LANES + particle - first))
 
 
+def _emit_clear(tile: Column, count: Value) -> None:
+    with loop(count.constant(0), count, 1) as entry:
+        _set(tile, entry, count.to_float().constant(0).spread(LANES))
+
+
 def _emit_add_rows(
     tile: Column, to: Value, factors: Value, count: Value, rows: Value, stride: Value, width: Value
 ) -> None:
@@ -55,24 +62,36 @@ def _emit_add_rows(
             _set(tile, to + column, fma(factor, term, _get(tile, to + column)))
 
 
-def _dot(tile: Column, a: Value, b: Value, width: Value) -> Value:
-    total = Variable(width.to_float().constant(0).spread(LANES))
+def _dots(tile: Column, pivot: Value, rows: list[Value], width: Value) -> list[Value]:
+    totals = [Variable(width.to_float().constant(0).spread(LANES)) for _ in rows]
     with loop(width.constant(0), width, 1) as column:
-        total.set(fma(_get(tile, a + column), _get(tile, b + column), total.get()))
-    return total.get()
+        shared = _get(tile, pivot + column)
+        for total, row in zip(totals, rows, strict=True):
+            total.set(fma(shared, _get(tile, row + column), total.get()))
+    return [total.get() for total in totals]
+
+
+def _reflect_rows(tile: Column, pivot: Value, rows: list[Value], width: Value, scale: Value) -> None:
+    """Several rows at a time, so that their sums do not wait on one another."""
+    factors = [scale * dot for dot in _dots(tile, pivot, rows, width)]
+    with loop(width.constant(0), width, 1) as column:
+        shared = _get(tile, pivot + column)
+        for factor, row in zip(factors, rows, strict=True):
+            _set(tile, row + column, fma(factor, shared, _get(tile, row + column)))
 
 
 def _emit_reflect(tile: Column, pivot: Value, width: Value, stride: Value, below: Value) -> None:
     """The Householder reflection of columns that clears a row after its pivot, applied to the rows below too."""
-    norm, lead = sqrt(_dot(tile, pivot, pivot, width)), _get(tile, pivot)
+    norm, lead = sqrt(_dots(tile, pivot, [pivot], width)[0]), _get(tile, pivot)
     signed = where(lead < 0.0, -norm, norm)
     _set(tile, pivot, lead + signed)
     scale = where(norm > 1e-150, -1.0 / (signed * (lead + signed)), 0.0)
-    with loop(below.constant(1), below + 1, 1) as row:
-        start = pivot + row * stride
-        factor = scale * _dot(tile, pivot, start, width)
-        with loop(width.constant(0), width, 1) as column:
-            _set(tile, start + column, fma(factor, _get(tile, pivot + column), _get(tile, start + column)))
+    done = Variable(below.constant(0))
+    for count in (4, 2, 1):
+        with loop_while(below.builder, lambda count=count: done.get() + count <= below):  # type: ignore[misc]
+            rows = [pivot + (done.get() + (row + 1)) * stride for row in range(count)]
+            _reflect_rows(tile, pivot, rows, width, scale)
+            done.set(done.get() + count)
     _set(tile, pivot, where(norm > 1e-150, -signed, 0.0))
     with loop(width.constant(1), width, 1) as column:
         _set(tile, pivot + column, norm.constant(0))
@@ -80,8 +99,17 @@ def _emit_reflect(tile: Column, pivot: Value, width: Value, stride: Value, below
 
 _fetch = inline(_emit_fetch, "ciciiii->")
 _put = inline(_emit_put, "ciciiii->")
+_clear = inline(_emit_clear, "ci->")
 _add_rows = inline(_emit_add_rows, "ciiiiii->")
 _reflect = inline(_emit_reflect, "ciiii->")
+
+
+@kernel
+def _tile(entries: int) -> np.ndarray:
+    """It begins on a cache line: a vector that straddles two takes twice as long."""
+    room = np.empty(entries * LANES + 8)
+    start = np.int64(-np.int64(room.ctypes.data) % 64 // 8)
+    return room[start : start + entries * LANES]
 
 
 @kernel
@@ -108,11 +136,11 @@ def factorise(
     rows, stride = p + d + len(back), max(c + k + r, p + d + 1)
     old = rows * stride
     factors = old + n * c
-    tile = np.empty((factors + max(n, d)) * LANES)
+    tile = _tile(factors + max(n, d))
     s, f, g, h, e = before.ravel(), transition.ravel(), system.ravel(), observation.ravel(), errors.ravel()
     gains, roots, backs = gain.ravel(), root.ravel(), back.ravel()
     for first in range(0, size, LANES):
-        tile[: old * LANES] = 0.0
+        _clear(tile, old)
         _fetch(tile, old, s, 0, n * c, before.shape[2], first)
         for row in range(d):
             _fetch(tile, factors, f, row * n, n, transition.shape[2], first)
@@ -140,13 +168,12 @@ def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Each particle's matrix product."""
     (rows, width, size), inner = out.shape, len(right)
     factors = width + inner * width
-    tile = np.empty((factors + inner) * LANES)
+    tile = _tile(factors + inner)
     a, b, products = left.ravel(), right.ravel(), out.ravel()
     for first in range(0, size, LANES):
         _fetch(tile, width, b, 0, inner * width, right.shape[2], first)
         for row in range(rows):
-            for lane in range(width * LANES):
-                tile[lane] = 0.0
+            _clear(tile, width)
             _fetch(tile, factors, a, row * inner, inner, left.shape[2], first)
             _add_rows(tile, 0, factors, inner, width, width, width)
             _put(tile, 0, products, row * width, width, size, first)

@@ -104,8 +104,8 @@ class TwoFilter(Smoother):
             row = int(np.argmin(ess))
             if ess[row] < min(5, result.settings["particles"] / 50):
                 warn(
-                    f"The two-filter smoother's {name} ESS fell to {ess[row]:.3g} at {result.series.moment(row + 1)}, so "
-                    "the smoothed summaries near it may be far off. Use more particles or a larger subsample=, or "
+                    f"The two-filter smoother's {name} ESS fell to {ess[row]:.3g} at {result.series.moment(row + 1)}, "
+                    "so the smoothed summaries near it may be far off. Use more particles or a larger subsample=, or "
                     '.smoother("backward-simulation").'
                 )
                 return

@@ -176,11 +176,14 @@ def _partials(graph: Recording, number: int) -> list[int]:
 
 
 def _selected(graph: Graph, node: Node, options: list[dict[int, int]]) -> dict[int, int]:
-    zero = graph.constant(0.0)
-    return {
-        position: graph.add(node.op, (node.args[0], *(each.get(position, zero) for each in options)), "f")
-        for position in sorted(set().union(*options))
-    }
+    """A slope that every option has needs no choice, so the particles of a mixture share one Jacobian."""
+    zero, found = graph.constant(0.0), {}
+    for position in sorted(set().union(*options)):
+        slopes = [each.get(position, zero) for each in options]
+        values = {graph.value(each) for each in slopes}
+        alike = len(set(slopes)) == 1 or (len(values) == 1 and None not in values)
+        found[position] = slopes[0] if alike else graph.add(node.op, (node.args[0], *slopes), "f")
+    return found
 
 
 def _chained(graph: Graph, partials: list[int], own: list[dict[int, int]], zeros: Collection[int]) -> dict[int, int]:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from smcframe.errors import UnsupportedError
+from smcframe.kernels.lazy import checks
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment, Step
@@ -70,7 +71,7 @@ class GaussianForm:
 
     def pack(self, x: Arrays) -> np.ndarray:
         """The Gaussian arrays as one `(d, m)` vector."""
-        return np.vstack([x[name] for name in self.rows], dtype=np.float64)
+        return _stacked([x[name] for name in self.rows], 0)
 
     def unpack(self, vector: np.ndarray) -> Arrays:
         """Views of a `(d, m)` vector, by name."""
@@ -100,9 +101,8 @@ class GaussianForm:
     def observation(self, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
         """The data's `columns` at `moment`, about `x`."""
         noise = functools.partial(_draw, batch, moment.t, 0)
-        y, slopes = self._stage("observe", moment).linearise(self._sources(x, moment), noise, batch.size)
-        mean = np.vstack([*y.values(), np.empty((0, batch.size))])
-        found = Linearisation(mean, slopes[:, : self.size], slopes[:, self.size :], {})
+        y, jacobian, root = self._stage("observe", moment).linearise(self._sources(x, moment), noise, batch.size)
+        found = Linearisation(_stacked(y.values(), batch.size), jacobian, root, {})
         return self._checked(found, "observation", x, moment, batch)
 
     def other_log_likelihood(self, x: Arrays, moment: Moment, batch: Batch) -> np.ndarray:
@@ -115,26 +115,27 @@ class GaussianForm:
     def _chain(self, method: str, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
         start, d, total = x, self.size, None
         for stage, at, noise in self._plan(method, moment, batch):
-            new, slopes = stage.linearise(self._sources(x, at), noise, batch.size)
+            new, jacobian, root = stage.linearise(self._sources(x, at), noise, batch.size)
             x = x | new
-            if len(slopes) < d:
-                slopes = self._widened(slopes, stage.names)
-            total = slopes if total is None else _composed(slopes, total, d)
+            if len(jacobian) < d:
+                jacobian = self._widened(jacobian, stage.names, np.eye(d))
+                root = self._widened(root, stage.names, np.zeros((d, root.shape[1])))
+            total = (jacobian, root) if total is None else _composed(jacobian, root, *total)
         assert total is not None
         rest = {name: x[name] for name in self._forms if name not in self.rows}
-        jacobian = np.zeros((d, d, 1)) if method == "initial" else total[:, :d]
-        return self._checked(Linearisation(self.pack(x), jacobian, total[:, d:], rest), method, start, moment, batch)
+        jacobian = np.zeros((d, d, 1)) if method == "initial" else total[0]
+        return self._checked(Linearisation(self.pack(x), jacobian, total[1], rest), method, start, moment, batch)
 
-    def _widened(self, slopes: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    def _widened(self, slopes: np.ndarray, names: Sequence[str], others: np.ndarray) -> np.ndarray:
         """The derivatives of the whole vector, for a stage that replaces a part of it."""
-        whole = np.repeat(np.eye(self.size, slopes.shape[1])[..., None], slopes.shape[2], axis=2)
+        whole = np.repeat(others[..., None], slopes.shape[2], axis=2)
         whole[[row for name in names for row in range(self.size)[self.rows[name]]]] = slopes
         return whole
 
     def _checked(self, found: Linearisation, method: str, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
         parts = {"the mean": found.mean, "a derivative": found.jacobian, "the noise's scale": found.root}
         for what, array in (parts | {repr(name): array for name, array in found.rest.items()}).items():
-            if not np.isfinite(array).all():
+            if array.dtype.kind == "f" and not checks.all_finite(array.ravel()):
                 step = Step(self._dynamics, method, {} if method == "initial" else x, moment, batch)
                 self._dynamics._finite(what, np.ascontiguousarray(array), None, step)
         return found
@@ -226,8 +227,17 @@ def _draw(batch: Batch, t: int, drawn: int, primitive: str, purpose: str, number
     return getattr(noise, primitive)(*parameters)
 
 
-def _composed(slopes: np.ndarray, total: np.ndarray, d: int) -> np.ndarray:
-    """The chain rule: the derivatives by the first vector and by every normal so far."""
-    earlier = np.einsum("ijm,jkm->ikm", slopes[:, :d], total)
-    own = np.broadcast_to(slopes[:, d:], (d, slopes.shape[1] - d, earlier.shape[2]))
-    return np.concatenate([earlier, own], axis=1)
+def _stacked(arrays: Iterable[np.ndarray], size: int) -> np.ndarray:
+    """`np.vstack`, at a third of its cost for a few small arrays."""
+    rows = [array if array.ndim == 2 else array[None] for array in arrays]
+    return np.concatenate(rows, dtype=np.float64) if rows else np.empty((0, size))
+
+
+def _composed(
+    jacobian: np.ndarray, root: np.ndarray, first_jacobian: np.ndarray, first_root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chain rule: the derivatives by the first vector, and by every normal so far."""
+    by_vector, earlier = (np.einsum("ijm,jkm->ikm", jacobian, each) for each in (first_jacobian, first_root))
+    size = max(earlier.shape[2], root.shape[2])
+    roots = [np.broadcast_to(each, (*each.shape[:2], size)) for each in (earlier, root)]
+    return by_vector, np.concatenate(roots, axis=1)

@@ -12,7 +12,7 @@ from smcframe.errors import UnsupportedError
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.signature import HIDDEN
 from smcframe.tracing import calculus
-from smcframe.tracing.graph import Program, Untraceable
+from smcframe.tracing.graph import Graph, Program, Untraceable
 from smcframe.tracing.recorder import Trace
 
 _OPERATIONS = {
@@ -32,6 +32,35 @@ class Terms:
 
     exact: bool
     sampling: bool
+
+
+@attrs.frozen(eq=False)
+class _Matrix:
+    """Some columns of a stage's derivatives. All particles share them, unless one of these entries differs."""
+
+    fixed: np.ndarray
+    places: list[tuple[int, int]]
+    nodes: list[int]
+    """The entries that are not constants."""
+
+    @classmethod
+    def of(cls, graph: Graph, entries: Sequence[tuple[int, int, int]], rows: int, columns: range) -> _Matrix:
+        own = {(row, column - columns.start): node for row, column, node in entries if column in columns}
+        fixed = np.zeros((rows, len(columns), 1))
+        for place, node in own.items():
+            fixed[place] = graph.value(node) or 0.0
+        fixed.flags.writeable = False
+        changing = {place: node for place, node in own.items() if graph.value(node) is None}
+        return cls(fixed, list(changing), list(changing.values()))
+
+    def filled(self, values: Sequence[Any]) -> np.ndarray:
+        if not values:
+            return self.fixed
+        matrix = np.empty((*self.fixed.shape[:2], max(map(np.size, values))))
+        matrix[...] = self.fixed
+        for place, value in zip(self.places, values, strict=True):
+            matrix[place] = value
+        return matrix
 
 
 class Stage:
@@ -61,27 +90,23 @@ class Stage:
         except Untraceable as error:
             raise UnsupportedError(f"{place} cannot be linearised: {error}.") from None
         entries = [(row, column, node) for row, each in enumerate(slopes) for column, node in each.items()]
-        self._fixed = np.zeros((len(slopes), len(self._vector) + len(self.normals), 1))
-        for row, column, node in entries:
-            self._fixed[row, column] = graph.value(node) or 0.0
-        self._fixed.flags.writeable = False
-        self._changing = [entry for entry in entries if graph.value(entry[2]) is None]
+        d, k = len(self._vector), len(self.normals)
+        self._jacobian = _Matrix.of(graph, entries, len(slopes), range(d))
+        self._root = _Matrix.of(graph, entries, len(slopes), range(d, d + k))
         self._values = Program(graph, traced.nodes, self.normals)
-        self._slopes = Program(graph, [*traced.nodes, *(node for _, _, node in self._changing)], self.normals)
+        self._slopes = Program(graph, [*traced.nodes, *self._jacobian.nodes, *self._root.nodes], self.normals)
+        self._outputs = len(traced.nodes)
 
     def run(self, sources: Mapping[str, Any], noise: Any, normals: np.ndarray, size: int) -> Arrays:
         """The outputs, for given normals."""
         return self._arrays(self._values(sources, noise, normals), size)
 
-    def linearise(self, sources: Mapping[str, Any], noise: Any, size: int) -> tuple[Arrays, np.ndarray]:
-        """The outputs with the normals at zero, and the derivatives there."""
+    def linearise(self, sources: Mapping[str, Any], noise: Any, size: int) -> tuple[Arrays, np.ndarray, np.ndarray]:
+        """The outputs with the normals at zero, and the derivatives there by the vector and by the normals."""
         values = self._slopes(sources, noise, [0.0] * len(self.normals))
-        matrix, changing = self._fixed, values[len(values) - len(self._changing) :]
-        if changing:
-            matrix = np.repeat(matrix, max(map(np.size, changing)), axis=2)
-            for (row, column, _), value in zip(self._changing, changing, strict=True):
-                matrix[row, column] = value
-        return self._arrays(values, size), matrix
+        cut = self._outputs + len(self._jacobian.nodes)
+        jacobian, root = self._jacobian.filled(values[self._outputs : cut]), self._root.filled(values[cut:])
+        return self._arrays(values, size), jacobian, root
 
     def _arrays(self, values: list[Any], size: int) -> Arrays:
         arrays, remaining = {}, iter(values)
