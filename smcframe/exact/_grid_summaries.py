@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from smcframe.distributions import Distribution
+from smcframe.engine.residuals import probabilities_below, row_by_row
 from smcframe.engine.summaries import Summaries
 from smcframe.errors import UnsupportedError
 from smcframe.exact import _marginals
@@ -53,7 +54,7 @@ class Summariser:
         return record
 
     def residuals(self, predicted: np.ndarray, moment: Moment) -> np.ndarray:
-        """The probability integral transform of each column, randomised for counts."""
+        """The probability integral transform of each column, randomised for counts and at limits."""
         found = np.full(len(moment.y), np.nan)
         weights = marginal(predicted, self._recursion.observed).ravel()
         for name, distribution in self._distributions(moment).items() if moment.present else ():
@@ -61,11 +62,9 @@ class Summariser:
             if (value := present_values(output, moment)[0]) is None:
                 continue
             with contextlib.suppress(UnsupportedError):  # a distribution with no cdf has no residuals
-                below = _mixed(_marginal_of(distribution).cdf(value), weights)
-                if output.discrete:
-                    share = RANDOMNESS.generator("residuals " + name, moment.t).random(len(below))
-                    below += share * (_mixed(distribution.cdf(value - 1), weights) - below)
-                found[output.columns] = below.clip(0, 1)
+                lower, upper = (_mixed(each, weights) for each in probabilities_below(distribution, value))
+                share = RANDOMNESS.generator("residuals " + name, moment.t).random(len(upper))
+                found[output.columns] = (lower + share * (upper - lower)).clip(0, 1)
         return np.where(np.isnan(moment.y), np.nan, found)
 
     def observations(self, masses: np.ndarray, moment: Moment) -> Records:
@@ -82,7 +81,7 @@ class Summariser:
                 found |= _moments(distribution, weights, drawn[name].shape[:-1])
             with contextlib.suppress(UnsupportedError):
                 if options.quantiles:
-                    found["quantile"] = _quantiles(_marginal_of(distribution), weights, drawn[name], options)
+                    found["quantile"] = _quantiles(row_by_row(distribution), weights, drawn[name], options)
             record |= {("observations", statistic, name): each for statistic, each in found.items()}
         if options.covariance:
             record["observations", "covariance"] = _marginals.covariance_of(list(drawn.values()), even)
@@ -111,15 +110,6 @@ class Summariser:
             rows = [row.reshape(lattice.shape_of(axes)) for row in np.atleast_2d(found[axes][name])]
             self._values[name] = [(axes, row, Atoms(row, min(sizes, default=np.inf) / 4)) for row in rows]
         self._last = key
-
-
-def _marginal_of(distribution: Distribution) -> Distribution:
-    """A distribution of the rows one by one."""
-    from smcframe.distributions import MultivariateNormal, Normal
-
-    if isinstance(distribution, MultivariateNormal):
-        return Normal(distribution.mean, np.sqrt(distribution.variance))
-    return distribution
 
 
 def _mixed(values: Any, weights: np.ndarray) -> np.ndarray:

@@ -94,6 +94,10 @@ class Proposal(abc.ABC):
         """The state at `moment` given the earlier data."""
         return context.sample(*self.prior(before, cloud, moment, context), moment)
 
+    def residuals(self, before: Cloud, moment: Moment, context: Context) -> Mapping[int, float]:
+        """By column, any one-step residuals that it knows better than the points of `prior` would tell."""
+        return {}
+
     def notes(self, cloud: Cloud, context: Context) -> Mapping[str, Any]:
         """Numbers for the cloud's row of `result.diagnostics`, the same on every worker."""
         return {}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from smcframe.engine import moments
 from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.context import Context
 from smcframe.engine.memory import reuse_freed_memory
@@ -82,6 +83,13 @@ class RaoBlackwell(Proposal):
     def predicted(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> Sample:
         ahead = context.map(self._part.predict, before.arrays, moment, "predicted")
         return self._part.sample(ahead, before.weights, moment, context)
+
+    def residuals(self, before: Cloud, moment: Moment, context: Context) -> dict[int, float]:
+        columns = self._part.form.columns.tolist()
+        if not columns:
+            return {}
+        below = context.map(self._part.below, before.arrays, moment, "predicted")[""]
+        return dict(zip(columns, moments.mean(below, before.weights), strict=True))
 
     def review(self, result: Any) -> dict[str, Any]:
         """Which components were integrated out."""
