@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from smcframe import running
+from smcframe import progress, running
 from smcframe.engine.plan import Plan
 from smcframe.engine.summaries import Summaries
 from smcframe.errors import OptionError
@@ -158,7 +158,7 @@ class Pipeline:
         series = as_series(y, times, t0, covariates)
         if self.plan.keep and max(self.plan.keep) > len(series):
             raise OptionError(f"keep asks for step {max(self.plan.keep)}, and the data end at step {len(series)}.")
-        return running.run(self.workers, self.plan, series, self._observed())
+        return running.run(self.workers, self.plan, series, self._observed(*progress.default_observers()))
 
     def log_likelihood(self, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> float:
         """That of `run`, with no time spent on summaries. It is -inf if an observation is impossible."""
@@ -174,8 +174,8 @@ class Pipeline:
 
         return run_many(self, series, **data)
 
-    def _observed(self) -> Observers:
-        return Observers(self, self._observers, self.workers.leads)
+    def _observed(self, *more: object) -> Observers:
+        return Observers(self, (*self._observers, *more), self.workers.leads)
 
     def _planned(self, **changes: Any) -> Pipeline:
         return self._with(plan=self.plan.but(**changes))

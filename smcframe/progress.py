@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import sys
 import threading
@@ -70,7 +71,10 @@ class Bar:
 
     def advance(self, count: int = 1, note: str | None = None) -> None:
         self._done += count
-        if self._meter is not None:
+        if self._meter is not None and self._done == self._total:
+            self._meter.close()  # before any warning that follows the last step
+            self._meter = None
+        elif self._meter is not None:
             if note is not None:
                 self._meter.set_postfix_str(note, refresh=False)
             self._meter.update(count)
@@ -81,10 +85,8 @@ class Bar:
         self.advance(done - self._done, note)
 
     def _opened(self) -> Any:
-        from tqdm import tqdm
-
         # Text needs no widgets, and a notebook redraws a line as a terminal does.
-        return tqdm(
+        return _meter_class()(
             desc=self._label,
             total=self._total,
             initial=self._done,
@@ -93,7 +95,25 @@ class Bar:
             leave=False,
             file=sys.stderr,
             smoothing=0.1,
+            miniters=1,
+            **_size(),
         )
+
+
+@functools.cache
+def _meter_class() -> Any:
+    """tqdm without its watching thread, or its lock between processes, which a killed job would leave behind."""
+    from tqdm import tqdm
+
+    return type("Meter", (tqdm,), {"monitor_interval": 0, "_lock": threading.RLock()})
+
+
+def _size() -> dict[str, Any]:
+    """A terminal that reports no size, as under some launchers, would get no bar at all."""
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        if min(os.get_terminal_size(sys.stderr.fileno())) > 0:
+            return {"dynamic_ncols": True}
+    return {"ncols": 79, "nrows": 24}
 
 
 class RunBar:
@@ -107,10 +127,9 @@ class RunBar:
         self._begin("filter", steps)
 
     def smcframe_step(self, progress: Progress) -> None:
-        if self._bar is None:  # the online filter has no end to count toward
-            return
         if progress.stage != self._stage:
             self._begin(progress.stage, progress.steps)
+        assert self._bar
         self._bar.reach(progress.t if progress.stage == "filter" else progress.steps - progress.t)
 
     def smcframe_run_end(self) -> None:

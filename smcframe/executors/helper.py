@@ -86,6 +86,7 @@ class Helper:
 def serve(rank: int, ends: str) -> None:
     """`ends` lists the inherited sockets, as `rank:descriptor`."""
     faulthandler.enable()
+    os.environ["SMCFRAME_PROGRESS"] = "0"  # the terminal is shared, and the caller draws the bar
     if hasattr(signal, "SIGUSR2"):
         signal.signal(signal.SIGUSR2, lambda *_: None)  # a scheduler's notice is for the caller to act on
     threading.Thread(target=_exit_with_caller, args=(os.dup(0),), daemon=True).start()
