@@ -6,11 +6,13 @@ fact and the remedy.
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 
@@ -76,8 +78,22 @@ class SmcWarning(UserWarning):
     """The run went on, but its results may mislead."""
 
 
+_heard: contextvars.ContextVar[list[str]] = contextvars.ContextVar("heard")
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[list[str]]:
+    """Gives a list that gains each message that this thread passes to `warn`. They are still issued."""
+    token = _heard.set([])
+    try:
+        yield _heard.get()
+    finally:
+        _heard.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `SmcWarning` that points at the caller's own line."""
+    _heard.get([]).append(message)
     package = os.path.dirname(__file__) + os.sep  # noqa: PTH120 - frames hold plain strings
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):

@@ -15,7 +15,7 @@ from smcframe.engine.cloud import Sample
 from smcframe.engine.filter import Filter
 from smcframe.engine.plan import Plan
 from smcframe.engine.table import Key
-from smcframe.errors import ImpossibleObservationError, warn
+from smcframe.errors import ImpossibleObservationError, listening, warn
 from smcframe.executors.base import Communicator, Executor, Team
 from smcframe.forecasting import Forecaster
 from smcframe.model.series import Series
@@ -24,6 +24,7 @@ from smcframe.result import Particles, Result
 from smcframe.result.particles import read_only
 from smcframe.result.roles import declared_roles
 from smcframe.result.settings import environment, plan_settings
+from smcframe.result.verdict import collapse, loss, with_warnings
 
 
 class Run(Filter):
@@ -76,12 +77,15 @@ class Run(Filter):
         }
         result = attrs.evolve(result, extras={**result.extras, **counts})
         warn_of_collapse(result.ess, 1, result.series, self.context.share.total)
+        if lost := loss(result):
+            warn(lost.message)
         parts = (self.context.proposal, self.smoother, self.plan.model)
-        for review in [part.review for part in parts if part is not None]:
-            found = review(result) or {}
-            notes: dict[Key, np.ndarray] = {("diagnostics", name): np.asarray(each) for name, each in found.items()}
-            result = attrs.evolve(result, extras={**result.extras, **notes})
-        return result
+        with listening() as heard:
+            for review in [part.review for part in parts if part is not None]:
+                found = review(result) or {}
+                notes: dict[Key, np.ndarray] = {("diagnostics", name): np.asarray(each) for name, each in found.items()}
+                result = attrs.evolve(result, extras={**result.extras, **notes})
+        return with_warnings(result, heard)
 
     def _count_distinct(self, values: np.ndarray) -> int:
         """Each value is counted by one worker, chosen by its bits, so that none needs the whole cloud."""
@@ -97,15 +101,8 @@ class Run(Filter):
 
 def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int) -> None:
     """`ess` holds the steps from `first` on."""
-    rows = np.flatnonzero(ess < min(2.0, 1 + particles / 100))
-    if len(rows) and particles >= 10:
-        more = f", and at {len(rows) - 1} later step(s)" if len(rows) > 1 else ""
-        warn(
-            f"The weights collapsed onto a single particle (ESS {ess[rows[0]]:.3g} of {particles}) at "
-            f"{series.moment(first + int(rows[0]))}{more}, so the likelihood and the summaries from "
-            "there on may be far off. If that observation is an outlier, give the noise heavier tails; "
-            'otherwise use more particles, or .proposal("guided").'
-        )
+    if found := collapse(ess, first, series, particles):
+        warn(found.message)
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 
 from smcframe.engine.summaries import Summaries
 from smcframe.engine.table import Table
-from smcframe.errors import OptionError
+from smcframe.errors import OptionError, listening
 from smcframe.exact._adequacy import Adequacy
 from smcframe.exact._grid_summaries import Summariser
 from smcframe.exact._lattice import Lattice
@@ -20,6 +20,7 @@ from smcframe.exact._recursion import Recursion, normalised
 from smcframe.model.base import Model
 from smcframe.options import flag
 from smcframe.result import Result
+from smcframe.result.verdict import with_warnings
 
 _KEEP_ALL = 2**25
 """With more masses than this in all, the smoother keeps some steps alone and filters again between them."""
@@ -57,9 +58,10 @@ def grid(
     if run.steps < len(problem.series):
         reason = "no node that holds any mass could give it. Widen the bounds, or give the noise heavier tails"
         raise problem.impossible(run.steps + 1, reason, result)
-    run.adequacy.warn_of_bounds()
-    run.adequacy.warn_of_spacing()
-    return result
+    with listening() as heard:
+        run.adequacy.warn_of_bounds()
+        run.adequacy.warn_of_spacing()
+    return with_warnings(result, heard)
 
 
 def forecast(problem: Problem, result: Result, options: Summaries) -> Records:

@@ -2,7 +2,9 @@
 
 from smcframe.result.forecast import Forecast
 from smcframe.result.particles import Particles
+from smcframe.result.report import Report
 from smcframe.result.result import Result
 from smcframe.result.summary import Summary
+from smcframe.result.verdict import Finding, Verdict
 
-__all__ = ["Forecast", "Particles", "Result", "Summary"]
+__all__ = ["Finding", "Forecast", "Particles", "Report", "Result", "Summary", "Verdict"]

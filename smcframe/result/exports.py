@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 
 from smcframe.engine.table import Key
@@ -126,9 +127,10 @@ def _time_coordinate(series: Series) -> np.ndarray:
 
 def mapping(result: Result) -> dict[str, Any]:
     """See `Result.to_json`."""
-    series = result.series
+    series, verdict = result.series, result.verdict()
     return {
         "log_likelihood": result.log_likelihood,
+        "verdict": {"ok": verdict.ok, **attrs.asdict(verdict)},
         "settings": result.settings,
         **_steps(series, result.probabilities),
         "observations": dict(zip(series.columns, series.values.T, strict=True)),

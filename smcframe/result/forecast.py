@@ -12,6 +12,7 @@ from smcframe.engine.table import Key
 from smcframe.errors import UnknownNameError, suggest
 from smcframe.model.series import Series
 from smcframe.result import exports, text_files
+from smcframe.result.report import Report, forecast_report
 from smcframe.result.summary import Summary
 
 if TYPE_CHECKING:
@@ -57,6 +58,10 @@ class Forecast:
 
     def quantile(self, name: str, probability: Any = None) -> np.ndarray:
         return self.holder(name).quantile(name, probability)
+
+    def summary(self) -> Report:
+        """A table for each observed column. `print(forecast)` shows it."""
+        return forecast_report(self)
 
     def to_frame(self, stages: exports.Names = None, components: exports.Names = None) -> Any:
         """A pandas frame with a row for each step ahead, under labels that carry on from the data's.
@@ -107,6 +112,12 @@ class Forecast:
 
     def __len__(self) -> int:
         return len(self.series)
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         states, observations = list(self.states.names), list(self.observations.names)

@@ -18,7 +18,9 @@ from smcframe.options import whole
 from smcframe.result import exports, text_files
 from smcframe.result.forecast import Forecast
 from smcframe.result.particles import Particles
+from smcframe.result.report import Report, report
 from smcframe.result.summary import Summary
+from smcframe.result.verdict import Verdict, verdict
 
 _REMEDIES = {
     "predicted": "run with .summaries(predicted=True)",
@@ -178,6 +180,14 @@ class Result:
         else:
             self.writer(path, lambda: save(self, path, **options))
 
+    def verdict(self) -> Verdict:
+        """Reasons to doubt the result, from its weights, its residuals and its parts, each with what to try."""
+        return verdict(self)
+
+    def summary(self) -> Report:
+        """One page: the model, the data, the method, the last state and the verdict. `print(result)` shows it."""
+        return report(self)
+
     def to_frame(self, stages: exports.Names = None, components: exports.Names = None) -> Any:
         """A pandas frame with a row for each observation, under the data's own index.
 
@@ -225,6 +235,12 @@ class Result:
 
     def __len__(self) -> int:
         return len(self.series)
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         return f"Result(steps={len(self)}, log_likelihood={self.log_likelihood:.6g}, stages={list(self.stages)})"

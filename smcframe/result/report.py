@@ -1,0 +1,192 @@
+"""A result or a forecast on one page, as text and as HTML."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from smcframe.errors import NotKeptError
+from smcframe.result.roles import Roles
+from smcframe.result.tables import main_stage, percent, scalars
+from smcframe.result.verdict import Verdict, as_html, printable, without_formulas
+
+if TYPE_CHECKING:
+    from smcframe.result.forecast import Forecast
+    from smcframe.result.result import Result
+    from smcframe.result.summary import Summary
+
+_MOST_ROWS = 24
+_METHODS = {"kalman": "Kalman filter", "extended-kalman": "extended Kalman filter", "grid": "numerical integration"}
+
+
+@attrs.frozen
+class Table:
+    title: str
+    rows: list[list[str]]
+    """The first is the heading."""
+
+    def shown(self) -> list[list[str]]:
+        if len(self.rows) <= _MOST_ROWS + 1:
+            return self.rows
+        return [*self.rows[: _MOST_ROWS - 3], ["..."] * len(self.rows[0]), *self.rows[-3:]]
+
+    def text(self) -> str:
+        rows = [[printable(cell) for cell in row] for row in self.shown()]
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        lines = ("  ".join(["", row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows)
+        return "\n".join([printable(self.title), *lines])
+
+    def html(self) -> str:
+        heading, *rows = self.shown()
+        head = "".join(f"<th>{as_html(cell)}</th>" for cell in heading)
+        body = "".join(_html_row(row) for row in rows)
+        return f"<p>{as_html(self.title)}</p><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def _html_row(row: Any, style: str = "") -> str:
+    cells = "".join(f"<td{style}>{as_html(cell)}</td>" for cell in row[1:])
+    return f'<tr><th style="text-align:left">{as_html(row[0])}</th>{cells}</tr>'
+
+
+@attrs.frozen(repr=False)
+class Report:
+    """Print it, or leave it as the last value of a notebook's cell."""
+
+    facts: Mapping[str, str]
+    tables: list[Table]
+    verdict: Verdict | None = None
+
+    def __str__(self) -> str:
+        width = max(map(len, self.facts), default=0) + 2
+        lines = [
+            textwrap.fill(
+                printable(value),
+                100,
+                initial_indent=name.ljust(width),
+                subsequent_indent=" " * width,
+                break_on_hyphens=False,
+            )
+            for name, value in self.facts.items()
+        ]
+        parts = ["\n".join(lines), *(table.text() for table in self.tables), str(self.verdict or "")]
+        return "\n\n".join(filter(None, parts))
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        facts = "".join(_html_row(row, ' style="text-align:left"') for row in self.facts.items())
+        parts = [facts and f"<table>{facts}</table>", *(table.html() for table in self.tables)]
+        return without_formulas("".join(parts) + (self.verdict._repr_html_() if self.verdict else ""))
+
+
+def report(result: Result) -> Report:
+    """See `Result.summary`."""
+    facts = {name: value for name, value in _facts(result) if value}
+    stage = "filtered" if "filtered" in result.stages else main_stage(result)
+    if stage is None or not len(result):
+        return Report(facts, [], result.verdict())
+    summary, roles = getattr(result, stage), Roles.of(result)
+    # A parameter's own scale is the one to read, though a plot does better on the transformed one.
+    natural = {name for name in roles.minor for held in roles.parameters if held.partition("_")[2] == name}
+    left_out = {*roles.minor, *roles.regimes} - natural
+    names = [name for name in summary.names if name not in left_out]
+    rows = [[row, *_estimates(summary, row, -1)] for name in names for row, _ in scalars(name, summary.mean(name))]
+    table = Table(f"The {stage} state at {result.series.moment(len(result))}:", [["", *_headings(summary)], *rows])
+    return Report(facts, [table] if rows else [], result.verdict())
+
+
+def forecast_report(forecast: Forecast) -> Report:
+    summary, labels, tables = forecast.observations, [_label(each) for each in forecast.index], []
+    for name in summary.names:
+        for row, _ in scalars(name, summary.mean(name)):
+            rows = [[label, *_estimates(summary, row, step)] for step, label in enumerate(labels)]
+            tables.append(Table(f"Forecast of {row}:", [["", *_headings(summary)], *rows]))
+    more = {"Shown": f"the first 4 of {len(tables)} columns"} if len(tables) > 4 else {}
+    return Report(more, tables[:4])
+
+
+def _points(summary: Summary) -> list[float]:
+    """The kept quantiles nearest to the median and the ends of a 95% interval."""
+    kept = summary.probabilities
+    return sorted({min(kept, key=lambda p: abs(p - wanted)) for wanted in (0.025, 0.5, 0.975)}) if kept else []
+
+
+def _headings(summary: Summary) -> list[str]:
+    return [
+        "mean",
+        "sd",
+        *("median" if p == 0.5 else f"{percent(p, 1 + (abs(p - 0.5) > 0.495))}%" for p in _points(summary)),
+    ]
+
+
+def _estimates(summary: Summary, name: str, row: int) -> list[str]:
+    """To the digits that the deviation makes meaningful."""
+    mean, std = summary.mean(name)[row], summary.std(name)[row]
+    try:
+        points = [summary.quantile(name, p)[row] for p in _points(summary)]
+    except NotKeptError:
+        points = [np.nan] * len(_points(summary))
+    values = [mean, std, *points]
+    if not 1e-4 <= std < 1e9 or abs(mean) >= 1e12:
+        return [f"{each:.4g}" for each in values]
+    return [f"{each:z,.{max(2 - int(np.floor(np.log10(std))), 0)}f}" for each in values]
+
+
+def _label(label: object) -> str:
+    return str(label).removesuffix(" 00:00:00")
+
+
+def _facts(result: Result) -> Iterator[tuple[str, str]]:
+    settings, series = result.settings, result.series
+    model = settings.get("model") or {}
+    yield "Model", _model_name(model)
+    options = model.get("options", {})
+    if "model" not in options:  # a wrapper overrides some of the values inside it
+        numbers = list(_numbers(options))
+        yield "Parameters", ", ".join(numbers[:_MOST_ROWS] + ["..."] * (len(numbers) > _MOST_ROWS))
+    if len(result):
+        columns, missing = series.columns, int(np.isnan(series.values).sum())
+        names = ", ".join(columns) if len(columns) <= 6 else f"{len(columns)} columns"
+        span = f"{len(result):,} steps from {_label(result.index[0])} to {_label(result.index[-1])}"
+        yield "Data", f"{names}: {span}" + (f", with {missing:,} value(s) missing" if missing else "")
+    yield "Method", _method(result)
+    progress = settings.get("progress")
+    if progress and not progress["finished"]:
+        yield "Unfinished", f"saved at step {progress['step']:,} of {progress['steps']:,}"
+    yield (
+        "Log-likelihood",
+        f"{result.log_likelihood:.3f}" if abs(result.log_likelihood) < 1e12 else f"{result.log_likelihood:.6g}",
+    )
+    if len(result) and ("ess",) in result.columns:
+        least = f"{result.ess.min():,.0f} at {series.moment(int(np.argmin(result.ess)) + 1)}"
+        yield "ESS", f"median {np.median(result.ess):,.0f}, least {least}; {result.resampled.sum():,} resampling(s)"
+
+
+def _model_name(model: Mapping[str, Any]) -> str:
+    name, inner = str(model.get("class", "")).rpartition(".")[2], model.get("options", {}).get("model")
+    return f"{name}({_model_name(inner)})" if isinstance(inner, Mapping) else name
+
+
+def _numbers(options: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping) and "options" in value:
+            kind = value["options"].get("kind")
+            yield from [f"{prefix}{name}={kind}"] if kind not in (None, "normal") else []
+            yield from _numbers(value["options"], f"{prefix}{name}.")
+        elif isinstance(value, int | float) and not isinstance(value, bool):
+            yield f"{prefix}{name}={value:.6g}"
+
+
+def _method(result: Result) -> str:
+    settings = result.settings
+    if settings.get("method", "particles") != "particles":
+        return _METHODS.get(settings["method"], settings["method"]) + ", smoothed" * ("smoothed" in result.stages)
+    parts = [(kind, settings.get(kind)) for kind in ("proposal", "resampler", "smoother")]
+    words = [f"{part.get('name') or part.get('class')} {kind}" for kind, part in parts if part]
+    if lag := (settings.get("smoother") or {}).get("options", {}).get("lag"):
+        words[-1] += f" (lag {lag})"
+    return ", ".join([f"{settings.get('particles', 0):,} particles", *words, f"seed {result.seed}"])
