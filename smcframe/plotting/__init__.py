@@ -1,6 +1,23 @@
 """Plots in matplotlib. Each function takes the axes to draw on, or makes them, and returns them."""
 
+from smcframe.plotting._densities import density
+from smcframe.plotting._diagnostics import autocorrelation, calibration, diagnostics, ess, residuals
 from smcframe.plotting._forecasts import forecast
+from smcframe.plotting._overview import overview
+from smcframe.plotting._panels import decomposition, parameters, regimes
 from smcframe.plotting._states import bands
 
-__all__ = ["bands", "forecast"]
+__all__ = [
+    "autocorrelation",
+    "bands",
+    "calibration",
+    "decomposition",
+    "density",
+    "diagnostics",
+    "ess",
+    "forecast",
+    "overview",
+    "parameters",
+    "regimes",
+    "residuals",
+]

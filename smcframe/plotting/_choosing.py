@@ -13,11 +13,16 @@ from smcframe.result.roles import Roles
 from smcframe.result.tables import chosen, main_stage, scalars
 
 
-def summary_of(result: Result, stage: str | None) -> Summary:
+def checked(result: Result) -> Result:
     if not isinstance(result, Result):
         raise OptionError(f"This plot takes a Result, and was given {type(result).__name__}.")
     if not len(result):
         raise NotKeptError("This result has no steps yet, so there is nothing to draw.")
+    return result
+
+
+def summary_of(result: Result, stage: str | None) -> Summary:
+    checked(result)
     (stage,) = chosen("stage", stage or main_stage(result) or "filtered", ("predicted", "filtered", "smoothed"))
     return getattr(result, stage)
 

@@ -1,0 +1,86 @@
+"""One figure for any result."""
+
+from __future__ import annotations
+
+import functools
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+from smcframe.plotting import _canvas, _diagnostics, _forecasts, _panels
+from smcframe.plotting._choosing import checked, match, ordinary, rows_of, summary_of
+from smcframe.plotting._panels import Panel
+from smcframe.result import Forecast, Result
+from smcframe.result.roles import Roles
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_COMPONENTS, _MOST_PARAMETERS, _MOST_IN_ONE_COLUMN = 4, 6, 6
+
+
+def overview(result: Result, forecast: Forecast | None = None, *, figure: Figure | None = None) -> Figure:
+    """The plots that suit the model, under its verdict: states or terms, regimes, parameters and diagnostics.
+
+    With a `forecast`, its fan comes last. It draws on an empty `figure`, or makes one, and returns it.
+    """
+    panels, left_out = (
+        _of_states(result) if checked(result).stages else ([functools.partial(_panels.observed, result)], 0)
+    )
+    if _diagnostics.has_residuals(result):
+        panels.append(functools.partial(_diagnostics.residuals, result))
+    if ("ess",) in result.columns:
+        panels.append(functools.partial(_diagnostics.ess, result))
+    count = len(panels) + (forecast is not None)
+    columns = 1 if count <= _MOST_IN_ONE_COLUMN else 2
+    rows = -(-count // columns)
+    if figure is None:
+        figure = _canvas.new_figure(_canvas.WIDTH if columns == 1 else 15.0, 1.0 + max(1.9 * rows, 3.0))
+    grid = figure.add_gridspec(rows, columns)
+    axes = [figure.add_subplot(grid[place % rows, place // rows]) for place in range(count)]
+    for panel, ax in zip(panels, axes, strict=False):
+        panel(ax=ax)
+    for first in range(0, len(panels), rows):
+        _align(result, axes[first : min(first + rows, len(panels))])
+    if forecast is not None:
+        _forecasts.forecast(forecast, ax=axes[-1])
+    figure.suptitle(_canvas.text(_heading(result, left_out)), fontsize="medium", fontweight="bold")
+    return figure
+
+
+def _align(result: Result, stack: list[Any]) -> None:
+    for ax in stack[1:]:
+        ax.sharex(stack[0])
+    stack[0].autoscale(axis="x")
+    _panels.tidy(result, stack)
+
+
+def _of_states(result: Result) -> tuple[list[Panel], int]:
+    """The panels, and how many more there could be."""
+    summary, roles = summary_of(result, None), Roles.of(result)
+    terms = [name for name in roles.terms if name in summary.names]
+    others = rows_of(summary, [name for name in ordinary(result, summary) if name not in (roles.fitted, *terms)])
+    held = rows_of(summary, [name for name in roles.parameters if name in summary.names])
+    switches = [
+        switch for switch, labels in roles.regimes.items() if all(f"{switch}.{e}" in summary.names for e in labels)
+    ]
+    shown = others[:_MOST_COMPONENTS]
+    panels: list[Panel] = []
+    if roles.fitted in summary.names or not any(match(result, summary, row) for row in shown):
+        panels.append(_panels.data_panel(result, summary))
+    if len(terms) > 1:
+        panels += _panels.term_panels(result, summary, terms)
+    panels += _panels.component_panels(result, summary, shown, None)
+    panels += _panels.regime_panels(result, summary, switches)
+    panels += _panels.component_panels(result, summary, held[:_MOST_PARAMETERS], False)
+    return panels, len(others[_MOST_COMPONENTS:]) + len(held[_MOST_PARAMETERS:])
+
+
+def _heading(result: Result, left_out: int) -> str:
+    report = result.summary()
+    assert report.verdict
+    kinds = ", ".join(dict.fromkeys(each.kind for each in report.verdict.findings if each.kind != "reported"))
+    words = [f"{report.facts.get('Model', 'Result')}: log-likelihood {report.facts['Log-likelihood']}."]
+    words += [report.verdict.headline if report.verdict.ok else f"{report.verdict.headline[:-1]} in the summary"]
+    words[-1] += "" if report.verdict.ok else f" ({kinds})." if kinds else "."
+    heading = " ".join(words) + f" {left_out} more component(s) are not shown." * bool(left_out)
+    return textwrap.fill(heading, 95)
