@@ -17,7 +17,7 @@ from smcframe import hooks
 from smcframe.errors import OptionError, PluginError, SmcError, UnknownNameError, suggest, warn
 from smcframe.executors.base import Executor
 from smcframe.model.base import Model
-from smcframe.model.parameters import bind
+from smcframe.model.parameters import bind, lookup, parameters
 from smcframe.proposals.base import Proposal
 from smcframe.resamplers.base import Resampler
 from smcframe.smoothers.base import Smoother
@@ -147,8 +147,8 @@ def _registry() -> Registry:
 
 
 def options_of(factory: Callable[..., Any]) -> dict[str, Any]:
-    parameters = inspect.signature(factory).parameters.values()
-    return {each.name: each.default for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)}
+    arguments = inspect.signature(factory).parameters.values()
+    return {each.name: each.default for each in arguments if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)}
 
 
 def build(factory: Callable[..., Any], name: str, options: Mapping[str, Any]) -> Any:
@@ -157,18 +157,29 @@ def build(factory: Callable[..., Any], name: str, options: Mapping[str, Any]) ->
     takes_any = len(known) < len(inspect.signature(factory).parameters)
     direct = {key: value for key, value in options.items() if key in known or (takes_any and key.isidentifier())}
     paths = {key: value for key, value in options.items() if key not in direct}
+    made = None
     try:
         for key, default in known.items():
             if default is inspect.Parameter.empty and key not in direct and not paths:
                 raise OptionError(f"{name} needs the option {key}=.")
-        return bind(factory(**direct), paths)
+        return bind(made := factory(**direct), paths)
     except (UnknownNameError, TypeError, ValueError) as error:
-        if isinstance(error, UnknownNameError | TypeError) and (unknown := [k for k in paths if k.isidentifier()]):
-            raise OptionError(f"{name} has no option {unknown[0]!r}. {suggest(unknown[0], known)}") from None
+        unknown = [key for key in paths if key.isidentifier() and not _has_path(made, key)]
+        if isinstance(error, UnknownNameError | TypeError) and unknown:
+            hint = suggest(unknown[0], {**known, **parameters(made)})
+            raise OptionError(f"{name} has no option {unknown[0]!r}. {hint}") from None
         if isinstance(error, SmcError):
             raise
         given = ", ".join(f"{key}={value!r}" for key, value in direct.items())
         raise OptionError(f"{name} refuses {given}: {error}") from error
+
+
+def _has_path(part: Any, path: str) -> bool:
+    try:
+        lookup(part, path)
+    except UnknownNameError:
+        return False
+    return True
 
 
 def resolve(kind: str, part: Any, options: Mapping[str, Any]) -> Any:
