@@ -50,6 +50,23 @@ def summarise_normals(stage: str, normal: Named, options: Summaries) -> Records:
     return records
 
 
+def summarise_log_normals(stage: str, logs: Named, options: Summaries) -> Records:
+    """Values whose logs are normal. Their densities and modes are by quadrature."""
+    records = summarise_normals(stage, logs, attrs.evolve(options, density=False))
+    for name in logs:
+        centre, spread = records[stage, "mean", name], records[stage, "std", name]
+        mean = np.exp(centre + spread**2 / 2)
+        exact = {key: np.exp(values) for key, values in records.items() if key[1:] == ("quantile", name)}
+        exact |= {(stage, "mean", name): mean, (stage, "std", name): mean * np.sqrt(np.expm1(spread**2))}
+        table = Table(len(mean))
+        for row in range(len(mean)) if options.density else ():
+            points = np.exp(centre[row, ..., None] + spread[row, ..., None] * _standard_points(1)[0])
+            found = _marginals.of_points(points, np.full(_POINTS, 1 / _POINTS), name, options)
+            table.put(row, {(stage, statistic, name): each for statistic, each in found.items()})
+        records |= table.head(len(mean)) | exact
+    return records
+
+
 def deviations(roots: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("tik,tik->ti", roots, roots))
 

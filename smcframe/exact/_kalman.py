@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import attrs
 import numpy as np
 
 from smcframe.engine.summaries import Summaries
 from smcframe.errors import ModelError, UnsupportedError
-from smcframe.exact._gaussian_summaries import deviations, summarise_normals, summarise_states
+from smcframe.exact._gaussian_summaries import deviations, summarise_log_normals, summarise_normals, summarise_states
 from smcframe.exact._problem import (
     RANDOMNESS,
     Problem,
@@ -23,8 +24,9 @@ from smcframe.exact._system import Normals, Pass, System, first_state, linear_sy
 from smcframe.model.base import Model
 from smcframe.model.signature import visible
 from smcframe.options import flag
+from smcframe.proposals._surrogates import on_log_scale
 from smcframe.result import Result
-from smcframe.tracing import GaussianForm
+from smcframe.tracing import GaussianForm, structure_of
 
 _INSTEAD = {
     "kalman": "The Kalman filter needs a linear model with normal noise: use exact.grid for a few "
@@ -46,6 +48,7 @@ def kalman(
 ) -> Result:
     """The exact filter and smoother of a linear model with normal noise. Any other model is refused.
 
+    An observation may also be log-normal, if the mean of its log is linear.
     `summaries` are the options of `Pipeline.summaries`, such as `quantiles=` and `covariance=True`.
     """
     return _run("kalman", Problem.of(model, y, times, t0, covariates), smooth, summary_options(summaries))
@@ -98,7 +101,13 @@ def forecast(problem: Problem, result: Result, options: Summaries) -> Records:
         for name, output in problem.dynamics.signature.outputs.items()
     }
     records = summarise_states("states", states, problem, form, options)
-    return records | summarise_normals("observations", observed, options)
+    logged = [name for name, output in problem.dynamics.signature.outputs.items() if output.first in system.logged]
+    if not logged:
+        return records | summarise_normals("observations", observed, options)
+    for name, normal in observed.items():
+        summarise = summarise_log_normals if name in logged else summarise_normals
+        records |= summarise("observations", {name: normal}, attrs.evolve(options, covariance=False))
+    return records
 
 
 def trajectories(problem: Problem, result: Result, n: int) -> dict[str, np.ndarray]:
@@ -117,11 +126,27 @@ def trajectories(problem: Problem, result: Result, n: int) -> dict[str, np.ndarr
 def _system(method: str, problem: Problem, start: Normals | None = None) -> tuple[GaussianForm, System]:
     linear = method == "kalman"
     try:
-        form = problem.structure.linear_gaussian() if linear else problem.structure.linearised()
+        problem, form, logged = _linear_form(problem) if linear else (problem, problem.structure.linearised(), [])
         build = linear_system if linear else linearised_system
-        return form, build(problem, form, start or first_state(problem, form))
+        return form, attrs.evolve(build(problem, form, start or first_state(problem, form)), logged=logged)
     except UnsupportedError as error:
         raise UnsupportedError(f"{error} {_INSTEAD[method]}") from None
+
+
+def _linear_form(problem: Problem) -> tuple[Problem, GaussianForm, list[int]]:
+    """That of the model, or else of the model for the logs of its log-normal columns."""
+    try:
+        return problem, problem.structure.linear_gaussian(), []
+    except UnsupportedError as refusal:
+        moment = problem.series.moment(problem.steps.start)
+        try:
+            dynamics, logged = on_log_scale(problem.dynamics, moment)
+        except UnsupportedError:
+            raise refusal from None
+        if not logged:
+            raise
+    problem = attrs.evolve(problem, dynamics=dynamics, structure=structure_of(dynamics, moment))
+    return problem, problem.structure.linear_gaussian(), logged
 
 
 def _run(method: str, problem: Problem, smooth: bool, options: Summaries) -> Result:
@@ -136,6 +161,8 @@ def _run(method: str, problem: Problem, smooth: bool, options: Summaries) -> Res
         result = reached.result(settings, options, *_records(reached, form, system, done, options))
     if done.steps < len(problem.series):
         reason = "with no noise, the model fixes it at another value. Give the observation a positive scale"
+        if np.any(problem.series.values[done.steps, system.logged] <= 0):
+            reason = "a log-normal observation must be positive"
         raise problem.impossible(done.steps + 1, reason, result)
     return result
 
@@ -159,7 +186,9 @@ def _records(
     if options.residuals:
         means, roots = system.observation.of(predicted)
         spread = deviations(roots)
-        columns["residuals",] = ndtr((problem.series.values - means) / np.where(spread > 0, spread, np.inf))
+        columns["residuals",] = ndtr(
+            (system.seen(problem.series.values) - means) / np.where(spread > 0, spread, np.inf)
+        )
     if len(done.backs):
         later, first = without_x0(summarise_states("smoothed", done.smoothed(), problem, form, options))
         columns, extras = columns | later, extras | first

@@ -69,6 +69,15 @@ class System:
     start: Normals
     transition: Affine
     observation: Affine
+    logged: list[int] = attrs.Factory(list)
+    """The columns that are log-normal. `observation` describes their logs."""
+
+    def seen(self, y: np.ndarray) -> np.ndarray:
+        """A copy of the data, on the scale of `observation`. A value that has no log is missing."""
+        seen = np.array(y, np.float64, order="C")
+        if self.logged:
+            seen[:, self.logged] = np.log(np.where(y[:, self.logged] > 0, y[:, self.logged], np.nan))
+        return seen
 
     def filter(self, y: np.ndarray, *, states: bool = True, smoothing: bool = False) -> Pass:
         """With `states` false, only the last is kept."""
@@ -80,8 +89,12 @@ class System:
         normals = d + self.transition.noises.shape[2] + max(self.observation.noises.shape[1:])
         backs = np.zeros((steps if smoothing else 0, normals, d))
         shifts, increments = np.zeros((len(backs), d)), np.zeros(steps)
-        y = np.array(y, np.float64, order="C")
-        done = kernels.forward(*self.transition, *self.observation, y, *filtered, shifts, backs, increments)
+        seen = self.seen(y)
+        done = kernels.forward(*self.transition, *self.observation, seen, *filtered, shifts, backs, increments)
+        if self.logged:
+            increments -= np.nansum(seen[:, self.logged], axis=1)
+            for row in np.flatnonzero((y[:done, self.logged] <= 0).any(axis=1))[:1]:
+                done, increments[row] = int(row), -np.inf
         return Pass(done, increments, filtered, shifts[:done], backs[:done])
 
 
