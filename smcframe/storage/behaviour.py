@@ -6,55 +6,73 @@ constant in a helper function is caught.
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Iterator, Mapping
 
+import attrs
 import numpy as np
 
 from smcframe.engine.cloud import Arrays
+from smcframe.engine.context import Context
+from smcframe.engine.share import Share
+from smcframe.engine.step import first_cloud, next_cloud
 from smcframe.engine.table import Key
-from smcframe.errors import SmcError, warn
+from smcframe.errors import warn
+from smcframe.executors.base import Communicator
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.randomness import Batch, Randomness
 from smcframe.model.series import Series
 from smcframe.model.step import Moment
-from smcframe.storage.datasets import below
+from smcframe.storage.datasets import below, under
 
-_METHODS = ("initial", "transition", "observation", "derived", "backward")
-_RANDOMNESS = Randomness(0, ("behaviour",))
-_TOLERANCE = 1e-10
-"""Leaves room for another processor's rounding."""
+_METHODS = ("initial", "transition", "observation", "derived", "backward", "proposal")
+_SELDOM_RANDOM = ("observation", "derived")
+_RANDOMNESS, _OTHER_RANDOMNESS = Randomness(0, ("behaviour",)), Randomness(1, ("behaviour",))
+_ROUNDING, _ACCURACY = 1e-10, 1e-6
+"""The room left for another processor, and for another version's special functions."""
+_PROPOSAL_STEPS = 4
+
+_Sums = np.ndarray
+"""A row of `_summed` for each method: NaN if it was not tried, or failed."""
 
 
 class Behaviour:
-    """A few particles, and sums of what each of the model's methods made of them at some steps."""
+    """A few particles, and sums of what each of the model's methods made of them at some steps.
 
-    def __init__(self, dynamics: Dynamics, arrays: Mapping[Key, np.ndarray] | None = None) -> None:
-        self._dynamics = Dynamics(dynamics.model, dynamics.signature)
+    With a run's `context`, its proposal is tried too, and so a model's `guide` and `look_ahead`.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, arrays: Mapping[Key, np.ndarray] | None = None, context: Context | None = None
+    ) -> None:
+        self._dynamics, self._context = Dynamics(dynamics.model, dynamics.signature), context
         own = below(("behaviour",), arrays or {})
         self._inputs = {name: array for (name,), array in below(("inputs",), own).items()}
-        self._sums: dict[int, np.ndarray] = {}
+        self._sums: dict[int, _Sums] = {}
         if own:
             self._sums = dict(zip(own["steps",].tolist(), own["sums",], strict=True))
 
     def arrays(self) -> dict[Key, np.ndarray]:
-        arrays: dict[Key, np.ndarray] = {("behaviour", "inputs", name): a for name, a in self._inputs.items()}
-        arrays["behaviour", "steps"] = np.array(list(self._sums), np.int64)
-        arrays["behaviour", "sums"] = np.array(list(self._sums.values()))
-        return arrays
+        arrays: dict[Key, np.ndarray] = {("inputs", name): array for name, array in self._inputs.items()}
+        arrays["steps",] = np.array(list(self._sums), np.int64)
+        arrays["sums",] = np.array(list(self._sums.values()))
+        return under(("behaviour",), arrays)
 
     def extend(self, series: Series, t: int, particles: int, seconds: float, cloud: Arrays | None = None) -> None:
         """Tries more of the steps up to `t`, for about `seconds` of the processor's time."""
         if not self._inputs:
-            self._inputs = self._first_inputs(series, min(16, max(1, particles // 64)), cloud or {})
-            self._sums = {0: self._try(series, 0)}
+            self._inputs = self._first_inputs(series, min(16, max(2, particles // 16)), cloud or {})
+        steps = dict.fromkeys([0, t, *_earlier_steps(t)])
+        self._sums = {step: sums for step, sums in self._sums.items() if step in steps}
         end = None
-        for step in _steps(t):
+        for step in steps:
             if step not in self._sums:
                 self._sums[step] = self._try(series, step)
-                end = end or time.thread_time() + seconds  # the first try may have loaded kernels
-                if time.thread_time() > end:
-                    break
+                if step:  # the first tries may have loaded kernels
+                    end = end or time.thread_time() + seconds
+                    if time.thread_time() > end:
+                        break
 
     def differences(self, series: Series, same_noise: bool) -> list[str]:
         """What the model now does otherwise. Another version's noise cannot be compared, but its densities can."""
@@ -62,16 +80,20 @@ class Behaviour:
         was = {each: array.shape[:-1] for each, array in self._inputs.items()}
         if was != (now := {each: component.rows for each, component in carried.items()}):
             return [f"the model {name} had the components {was} and now has {now}"]
-        for t, sums in self._sums.items():
+        unchecked: set[str] = set()
+        for t, sums in sorted(self._sums.items()):
             found = self._try(series, t)
-            changed = [m for m in _changed(sums, found) if same_noise or m in ("observation", "derived")]
-            if "backward" in changed and not sums[_METHODS.index("backward")].any():
-                changed.remove("backward")  # it was added, so nothing has used it
-            if changed and _changed(found, self._try(series, t)):
-                warn(f"{name} gives other values each time, so edits to it go unnoticed: use step.rng for its noise.")
-                break
-            if changed:
-                return [f"the model's behaviour has changed: {name}.{changed[0]} gives other values at step {t}"]
+            if changed := _changed(sums, found, _ROUNDING if same_noise else _ACCURACY):
+                # A method that does not repeat itself is no witness.
+                again = self._try(series, t, _RANDOMNESS if same_noise else _OTHER_RANDOMNESS)
+                unchecked |= set(_changed(found, again, _ROUNDING))
+                unchecked |= {method for method in changed if not (same_noise or method in _SELDOM_RANDOM)}
+                for method in (each for each in changed if each not in unchecked):
+                    return [f"its behaviour has changed: {_called(name, method)} gives other values at step {t}"]
+            if not same_noise:
+                self._sums[t] = found  # the next commit is this version's
+        if unchecked:
+            _warn_unchecked([_called(name, method) for method in _METHODS if method in unchecked], same_noise)
         return []
 
     def _first_inputs(self, series: Series, size: int, cloud: Arrays) -> Arrays:
@@ -83,22 +105,34 @@ class Behaviour:
         picks = np.linspace(0, next(iter(cloud.values())).shape[-1] - 1, size).astype(int)
         return {name: np.concatenate([a, cloud[name][..., picks].astype(a.dtype)], -1) for name, a in first.items()}
 
-    def _try(self, series: Series, t: int) -> np.ndarray:
+    def _try(self, series: Series, t: int, randomness: Randomness = _RANDOMNESS) -> _Sums:
         dynamics, x, moment = self._dynamics, self._inputs, self._moment(series, t)
-        batch, sums = Batch(_RANDOMNESS, 0, next(iter(x.values())).shape[-1]), np.zeros((len(_METHODS), 2))
+        batch = Batch(randomness, 0, next(iter(x.values())).shape[-1])
         calls = {
             "transition": lambda: dynamics.transition(x, moment, batch),
             "observation": lambda: {"": dynamics.log_likelihood(x, moment, batch)},
             "derived": lambda: dynamics.derived(x, moment, batch),
-            "backward": lambda: dynamics.backward(x, moment, batch) if "backward" in dynamics.signature.uses else {},
         }
-        with np.errstate(all="ignore"):
-            for method, call in (calls if t else {"initial": lambda: dynamics.initial(moment, batch)}).items():
-                try:
-                    sums[_METHODS.index(method)] = _summed(call())
-                except SmcError:  # these particles need not be possible at this step
-                    sums[_METHODS.index(method)] = np.nan
+        if "backward" in dynamics.signature.uses:
+            calls["backward"] = lambda: dynamics.backward(x, moment, batch)
+        if self._context and not self._context.proposal.is_transition and t <= _PROPOSAL_STEPS:
+            calls["proposal"] = lambda: self._proposed(series.moment(t), batch)
+        sums = np.full((len(_METHODS), 2), np.nan)
+        for method, call in (calls if t else {"initial": lambda: dynamics.initial(moment, batch)}).items():
+            # These particles need not be possible at this step, and the run's own checks are elsewhere.
+            with np.errstate(all="ignore"), contextlib.suppress(Exception):
+                sums[_METHODS.index(method)] = _summed(call())
         return sums
+
+    def _proposed(self, moment: Moment, batch: Batch) -> Arrays:
+        """One step of a small filter, from x0."""
+        assert self._context
+        size = batch.size * self._context.proposal.offspring
+        share = Share(size, size, Communicator())
+        small = attrs.evolve(self._context, dynamics=self._dynamics, fused=None, share=share, threshold=1.0)
+        small.randomness = batch.randomness
+        cloud, increment = next_cloud(first_cloud(small), moment, small)
+        return cloud.arrays | {"": np.append(cloud.weights.log, increment)}
 
     def _moment(self, series: Series, t: int) -> Moment:
         moment = series.moment(t)
@@ -112,9 +146,22 @@ def same_noise(stored: Mapping[str, str], now: Mapping[str, str]) -> bool:
     return all(stored.get(name) == now[name] for name in ("smcframe", "numpy", "scipy"))
 
 
-def _steps(last: int) -> Iterator[int]:
-    """The last step, then the first 128, then 64 in each doubling."""
-    yield last
+def _called(model: str, method: str) -> str:
+    return f"the proposal for {model}" if method == "proposal" else f"{model}.{method}"
+
+
+def _warn_unchecked(methods: list[str], same_noise: bool) -> None:
+    names = " and ".join(methods)
+    warn(
+        f"{names} gave other values each time, so an edit there would go unnoticed: use step.rng for any noise."
+        if same_noise
+        else f"{names} gave other draws than were stored. The change of versions may be why, so the run carries on: "
+        "if you have edited the model too, start afresh in another folder."
+    )
+
+
+def _earlier_steps(last: int) -> Iterator[int]:
+    """The first 128, then 64 in each doubling."""
     t = 1
     while t < last:
         yield t
@@ -132,6 +179,7 @@ def _summed(arrays: Mapping[str, np.ndarray]) -> tuple[float, float]:
     return float(np.sum(values * (2 + np.cos(np.arange(len(values)))))), float(np.abs(values).sum())
 
 
-def _changed(was: np.ndarray, now: np.ndarray) -> list[str]:
-    same = (np.abs(was[:, 0] - now[:, 0]) <= _TOLERANCE * was[:, 1]) | (np.isnan(was) & np.isnan(now))[:, 0]
+def _changed(was: _Sums, now: _Sums, tolerance: float) -> list[str]:
+    """What gave nothing before, such as a `backward` that has since been added, cannot have changed."""
+    same = np.isnan(was[:, 0]) | (np.abs(was[:, 0] - now[:, 0]) <= tolerance * was[:, 1])
     return [method for method, agrees in zip(_METHODS, same, strict=True) if not agrees]

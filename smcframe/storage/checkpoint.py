@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import datetime
 import numbers
 import re
@@ -17,7 +16,7 @@ from smcframe.errors import OptionError
 from smcframe.model.series import Series
 from smcframe.options import as_whole, flag, whole
 from smcframe.storage import commits
-from smcframe.storage.files import DamagedError, checked_path, file_name
+from smcframe.storage.files import checked_path, file_name
 from smcframe.storage.keeper import FolderKeeper
 from smcframe.storage.series import unpack_series
 from smcframe.storage.tasks import Tasks
@@ -27,26 +26,26 @@ if TYPE_CHECKING:
     from smcframe.executors.base import Communicator
 
 _UNITS = {
-    "s": 1,
-    "sec": 1,
-    "second": 1,
-    "m": 60,
-    "min": 60,
-    "minute": 60,
-    "h": 3600,
-    "hour": 3600,
-    "d": 86400,
-    "day": 86400,
+    name: seconds
+    for names, seconds in {
+        "ms": 0.001,
+        "s sec secs second seconds": 1,
+        "m min mins minute minutes": 60,
+        "h hr hrs hour hours": 3600,
+        "d day days": 86400,
+    }.items()
+    for name in names.split()
 }
+_TERM = r"(\d+(?:\.\d+)?|\.\d+)\s*(" + "|".join(_UNITS) + r")(?![a-z])\s*"
 _MINUTE = datetime.timedelta(minutes=1)
 
 
 def _duration(name: str, given: Any) -> datetime.timedelta:
     seconds = given.total_seconds() if isinstance(given, datetime.timedelta) else given
-    if isinstance(given, str) and (match := re.fullmatch(r"\s*(\d*\.?\d+)\s*([a-z]+?)s?\s*", given.lower())):
-        seconds = float(match[1]) * (0.001 if given.lower().strip().endswith("ms") else _UNITS.get(match[2], -1))
+    if isinstance(given, str) and re.fullmatch(rf"\s*(?:{_TERM})+", given.lower()):
+        seconds = sum(float(count) * _UNITS[unit] for count, unit in re.findall(_TERM, given.lower()))
     if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not 0 <= float(seconds) < 1e12:
-        raise OptionError(f"{name} is {given!r}: give a time such as '30s', '5m' or '2h', or a timedelta.")
+        raise OptionError(f"{name} is {given!r}: give a time such as '30s', '5m' or '1h30m', or a timedelta.")
     return datetime.timedelta(seconds=float(seconds))
 
 
@@ -126,11 +125,13 @@ class Checkpoint:
 
     def past(self) -> Series | None:
         """The observations that the folder's run has taken, if it holds one."""
-        for generation in commits.generations(self.folder):
-            with contextlib.suppress(DamagedError):  # the keeper reports it
-                commit = commits.Commit.read(self.folder, generation)
-                return unpack_series(commit.description["data"], commit.arrays)
-        return None
+        commit = commits.newest(self.folder)
+        return commit and unpack_series(commit.description["data"], commit.arrays)
+
+    def options(self) -> dict[str, Any]:
+        """All but the folder, as plain values."""
+        options = attrs.asdict(self, filter=lambda field, _: field.kw_only)
+        return {k: f"{v.total_seconds()}s" if isinstance(v, datetime.timedelta) else v for k, v in options.items()}
 
     def deadline(self) -> float | None:
         """The time by the wall clock at which a job that starts now must stop."""

@@ -127,6 +127,14 @@ def generations(folder: Path) -> list[int]:
     return sorted((int(each[1]) for each in found if each), reverse=True)
 
 
+def newest(folder: Path) -> Commit | None:
+    """The newest commit that can be read. It is for a job's keeper to report the others."""
+    for generation in generations(folder):
+        with contextlib.suppress(files.DamagedError):
+            return Commit.read(folder, generation)
+    return None
+
+
 def names_in(folder: Path) -> list[str]:
     try:
         return os.listdir(folder)  # noqa: PTH208 - a history may have many thousands

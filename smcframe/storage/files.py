@@ -197,8 +197,14 @@ class Stored:
 
     def arrays(self, index: Callable[[Key], Any] = lambda key: ()) -> dict[Key, np.ndarray]:
         """The part of each array that `index` gives for its key. None leaves it out."""
-        parts = {key: part for key in self._listed if (part := index(key)) is not None}
-        return {key: datasets.read(self._file, *self._listed[key], part) for key, part in parts.items()}
+        arrays: dict[Key, np.ndarray] = {}
+        read: dict[tuple[str, str], np.ndarray] = {}  # several keys may share a dataset
+        for key, (place, dtype) in self._listed.items():
+            if (part := index(key)) is not None:
+                if (name := (place, repr(part))) not in read:
+                    read[name] = datasets.read(self._file, place, dtype, part)
+                arrays[key] = read[name]
+        return arrays
 
 
 @contextlib.contextmanager

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _RESPONSE = 0.05
 """The seconds for which the filter may run many steps in one call, deaf to signals."""
+_SMOOTH = " To apply another smoother to its history, call smcframe.storage.smooth(folder, model, smoother)."
 
 
 class FolderKeeper(Keeper):
@@ -51,10 +52,10 @@ class FolderKeeper(Keeper):
             self._job, self._older = by_first(self._workers, self._open)
             self._generation = max(self._older, default=0) + 1
             self._commit = self._next_commit()
+            self.seed = by_first(self._workers, self._stored_seed)
         except BaseException:
             self._lock.close()
             raise
-        self.seed = self._commit.description["settings"]["seed"] if self._commit else None
         self._listener.on()
 
     def history(self) -> DiskHistory | None:
@@ -69,7 +70,7 @@ class FolderKeeper(Keeper):
         return self._history
 
     def restore(self) -> tuple[State, Records, Backward | None] | None:
-        self._behaviour = Behaviour(self._worker.context.dynamics)
+        self._behaviour = Behaviour(self._worker.context.dynamics, context=self._worker.context)
         while self._commit is not None:
             try:
                 return self._resume(self._commit)
@@ -83,26 +84,18 @@ class FolderKeeper(Keeper):
         return min(stop, t + self._stride, t - t % every + every if isinstance(every, int) else stop)
 
     def stepped(self) -> None:
-        worker, now = self._worker, time.monotonic()
-        news = self._workers.allgather((self._listener.reason(), now - self._saved, now - self._asked))
-        reason, (_, since_saved, since_asked) = next(filter(None, (each[0] for each in news)), None), news[0]
+        worker, history, now = self._worker, self._history, time.monotonic()
+        own = self._listener.reason(), bool(history and history.is_full), now - self._saved, now - self._asked
+        reasons, fullness, (since_saved, *_), (since_asked, *_) = zip(*self._workers.allgather(own), strict=True)
         self._stride = min(2 * self._stride, 1 << 20) if since_asked < _RESPONSE else max(self._stride // 2, 1)
-        backward = worker.backward
-        is_done = worker.plan.summaries is None and worker.t == len(worker.context.series)
-        # The end of a backward pass is saved with the result.
-        is_due = (
-            backward.t >= 0 and self._checkpoint.is_due(backward.t + 1, since_saved)
-            if backward
-            else (self._checkpoint.is_due(worker.t, since_saved))
-        )
-        if reason or is_done or is_due:
+        if reason := next(filter(None, reasons), None):
+            self._listener.obey()
+        if reason or self._is_due(since_saved):
             self.save()
-        elif self._history and self._history.is_full:
-            by_all(self._workers, lambda: self._history and self._history.write(self._generation, self._job))
-            self._history.written(self._generation, self._job)
+        elif any(fullness):
+            self._write_segment()
         if reason:
-            where = f"in the backward pass, at step {backward.t + 1}" if backward else f"after step {worker.t}"
-            raise stopped(reason, where, self._checkpoint.folder, self._workers.rank == 0)
+            raise stopped(reason, _where(worker), self._checkpoint.folder, self._workers.rank == 0)
         self._asked = time.monotonic()
 
     def finished(self, extras: Mapping[Key, np.ndarray]) -> None:
@@ -114,8 +107,7 @@ class FolderKeeper(Keeper):
     def clouds(self, kept: Mapping[tuple[str, int], Any]) -> Mapping[tuple[str, int], Any]:
         if not (history := self._history) or not self._worker.t:
             return kept
-        by_all(self._workers, lambda: history.write(self._generation, self._job))
-        history.written(self._generation, self._job)
+        self._write_segment()
         history.segments.forget()
         segments = history.whole()
         return Clouds(kept, segments.steps, segments.particles)
@@ -134,6 +126,14 @@ class FolderKeeper(Keeper):
             identity.refuse(root, ["it is a job of many runs, and this is a single one"])
         return secrets.randbits(32), commits.generations(self._folder)
 
+    def _stored_seed(self) -> int | None:
+        """`run` and `log_likelihood` keep their checkpoints apart, and share a seed so that they agree."""
+        if self._commit:
+            return self._commit.description["settings"]["seed"]
+        root = self._checkpoint.folder
+        other = commits.newest(root / commits.LIKELIHOOD if self._folder == root else root)
+        return other and other.description["settings"]["seed"]
+
     def _next_commit(self) -> Commit | None:
         """The newest commit that has not been tried, and can be read."""
         while self._older:
@@ -148,7 +148,7 @@ class FolderKeeper(Keeper):
 
     def _resume(self, commit: Commit) -> tuple[State, Records, Backward | None]:
         facts, context = commit.description, self._worker.context
-        self._behaviour = Behaviour(context.dynamics, commit.arrays)
+        self._behaviour = Behaviour(context.dynamics, commit.arrays, context)
         by_first(self._workers, lambda: self._check(commit))
         restored = snapshot.restore(commit, context.share)
         if self._history:
@@ -171,15 +171,32 @@ class FolderKeeper(Keeper):
         if not found:
             was = facts["history"] and {name: facts["history"][name] for name in ("thin", "components")}
             found += identity.differences(was or False, self._selected() or False, "history")
-        found += identity.data_differences(unpack_series(facts["data"], commit.arrays), series)
+        past = unpack_series(facts["data"], commit.arrays)
+        found += identity.data_differences(past, series, identity.rounding(stored, now))
+        can_smooth = facts["history"] and found and all(each.startswith("smoother") for each in found)
         noise = same_noise(stored["environment"], now["environment"])
-        identity.refuse(self._folder, found or self._behaviour.differences(series, noise))
+        identity.refuse(
+            self._folder, found or self._behaviour.differences(series, noise), _SMOOTH if can_smooth else ""
+        )
         if self._history:
             Segments.of(commit).check_present()
 
     def _selected(self) -> dict[str, Any] | None:
         names = self._checkpoint.components
         return self._history and {"thin": self._checkpoint.thin, "components": names and list(names)}
+
+    def _is_due(self, seconds: float) -> bool:
+        worker = self._worker
+        if worker.backward:  # its end is saved with the result
+            return worker.backward.t >= 0 and self._checkpoint.is_due(worker.backward.t + 1, seconds)
+        is_done = worker.plan.summaries is None and worker.t == len(worker.context.series)
+        return is_done or self._checkpoint.is_due(worker.t, seconds)
+
+    def _write_segment(self) -> None:
+        history = self._history
+        assert history
+        by_all(self._workers, lambda: history.write(self._generation, self._job))
+        history.written(self._generation, self._job)
 
     def _save(self, extras: Mapping[Key, np.ndarray] | None) -> None:
         worker, history = self._worker, self._history
@@ -207,7 +224,7 @@ class FolderKeeper(Keeper):
     def _write_commit(self, generation: int, layout: dict[str, Any], arrays: dict[Key, np.ndarray]) -> None:
         worker, context = self._worker, self._worker.context
         seconds = (0.002 if self._needed else 0.05) + 0.005 * (time.monotonic() - self._saved)
-        self._behaviour.extend(context.series, worker.t, context.share.size, seconds, worker.state.cloud.arrays)
+        self._behaviour.extend(context.series, worker.t, context.share.total, seconds, worker.state.cloud.arrays)
         data, data_arrays = pack_series(worker.data())
         segments = self._history.segments if self._history else None
         description = layout | {
@@ -216,6 +233,7 @@ class FolderKeeper(Keeper):
             "data": data,
             "steps": len(context.series),
             "saved": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            "checkpoint": self._checkpoint.options(),
             "memory": snapshot.memory_order(worker),
             "history": segments and {**(self._selected() or {}), "edges": segments.edges},
         }
@@ -225,6 +243,12 @@ class FolderKeeper(Keeper):
         commit.write()
         commits.prune(self._folder, generation, self._needed | commit.stems)
         self._needed = commit.stems
+
+
+def _where(worker: Run) -> str:
+    if worker.backward is None:
+        return f"after step {worker.t}"
+    return f"in the backward pass, at step {t + 1}" if (t := worker.backward.t) >= 0 else "after the backward pass"
 
 
 def _check_selection(checkpoint: Checkpoint, worker: Run, needed: bool) -> None:

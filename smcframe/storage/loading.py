@@ -55,17 +55,18 @@ class _NotFoundError(StorageError, FileNotFoundError):
 def from_newest(folder: Path, make: Callable[[Commit], T]) -> T:
     """What `make` gives for the newest commit that is not damaged."""
     faults: list[str] = []
-    listed = commits.generations(folder)
-    if not listed:
+    waiting = commits.generations(folder)
+    if not waiting:
         raise _no_commit(folder)
-    for generation in listed:
+    while waiting:
+        generation = waiting.pop(0)
         try:
-            commit = Commit.read(folder, generation)
-            made = make(commit)
+            made = make(commit := Commit.read(folder, generation))
         except files.DamagedError as error:
-            if generation not in commits.generations(folder):  # a running job has pruned it
-                return from_newest(folder, make)
-            faults.append(str(error))
+            if generation in (now := commits.generations(folder)) or not now or now[0] < generation:
+                faults.append(str(error))
+            else:  # a running job has pruned it
+                faults, waiting = [], now
             continue
         if faults:
             warn(f"{'; '.join(faults)}: read the checkpoint before, at step {commit.description['step']}.")

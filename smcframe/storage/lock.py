@@ -8,10 +8,14 @@ import io
 import os
 import platform
 import sys
+import tempfile
+import weakref
 from pathlib import Path
 
 from smcframe.errors import StorageError, warn
 from smcframe.storage import files
+
+_HELD: weakref.WeakSet[io.FileIO] = weakref.WeakSet()
 
 if sys.platform == "win32":
     import msvcrt
@@ -25,12 +29,17 @@ else:
     def _take(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
+    # A forked child, such as a simulator's worker, would otherwise hold the lock after its job has ended.
+    os.register_at_fork(after_in_child=lambda: [file.close() for file in list(_HELD)])
+
 
 def locked(folder: Path) -> io.FileIO:
     """Makes the folder and takes its lock, which is held until the returned file is closed."""
     with files.writing(folder):
         files.make_folder(folder)
+        tempfile.TemporaryFile(dir=folder).close()  # to fail now, and not at the first checkpoint
         file = io.FileIO(folder / ".lock", "a+")
+    _HELD.add(file)
     try:
         _take(file.fileno())
     except OSError as error:

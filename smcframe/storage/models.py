@@ -17,8 +17,7 @@ from smcframe.model.series import Series
 from smcframe.pipeline import Pipeline
 from smcframe.registry import resolve
 from smcframe.result import Forecast, Result
-from smcframe.result.settings import part_settings, plain
-from smcframe.storage.identity import differences, listed
+from smcframe.storage.identity import listed, part_differences
 
 
 def with_model(result: Result, given: Any, source: Path) -> Result:
@@ -33,7 +32,7 @@ def with_model(result: Result, given: Any, source: Path) -> Result:
 
 def checked_model(settings: Mapping[str, Any], given: Any, source: Path) -> Model:
     model = given.model if isinstance(given, Pipeline) else resolve("model", given, {})
-    if settings.get("model") and (found := list(differences(settings["model"], part_settings(model), "model"))):
+    if settings.get("model") and (found := part_differences(settings["model"], model, "model")):
         raise OptionError(f"{source} was made with another model: {listed(found)}. Give the one that made it.")
     return model
 
@@ -68,15 +67,19 @@ def stored_plan(settings: Mapping[str, Any], model: Model, given: Plan | None) -
     )
 
 
+def _given_options(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A function is stored by its name alone, so it is left to its default, which may be the same one."""
+    return {name: each for name, each in stored["options"].items() if not (type(each) is dict and "function" in each)}
+
+
 def _part(kind: str, stored: Mapping[str, Any], given: Plan | None) -> Any:
-    if given is not None and not any(differences(stored, part_settings(getattr(given, kind)))):
+    if given is not None and not part_differences(stored, getattr(given, kind)):
         return getattr(given, kind)
     try:
-        part = resolve(kind, stored["name"], stored["options"]) if stored["name"] else None
+        part = resolve(kind, stored["name"], _given_options(stored)) if stored["name"] else None
     except (SmcError, TypeError, ValueError):
         part = None
-    # A part may have gained options since, and those take their defaults.
-    if part is None or not all(plain(part)["options"].get(k) == each for k, each in stored["options"].items()):
+    if part is None or part_differences(stored, part):
         raise UnsupportedError(
             f"The stored run's {kind}, {stored['class']}, cannot be rebuilt from a registered name and plain "
             "options: pass the pipeline that made the run in place of its model."

@@ -12,6 +12,7 @@ from smcframe.engine.table import Key
 from smcframe.model.series import Series
 from smcframe.result import Result
 from smcframe.storage.datasets import free_name, storable
+from smcframe.storage.series import digest
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable.{:10d}"
 _LAST_AXES = {"quantile": "probability", "density": "point", "range": "end"}
@@ -24,6 +25,7 @@ def lay_out(result: Result, file: h5py.File, arrays: Mapping[Key, np.ndarray]) -
     file.attrs["log_likelihood"] = result.log_likelihood
     if result.seed is not None:
         file.attrs["seed"] = result.seed if result.seed < 2**63 else np.bytes_(str(result.seed))
+    file.attrs["data_sha256"] = np.bytes_(digest(result.series))
     groups = {"": _Group(file)}
     _coordinates(groups[""], result)
     places = {}
@@ -43,7 +45,9 @@ def placed(key: Key, count: int) -> tuple[str, Key, list[str]]:
     """An array's group, its name there, and the names of its `count` axes."""
     kind, name = key[0], key[1:] or key
     own = [f"{name[-1]}_{axis}" for axis in ("row", "column", *range(3, count + 1))]
-    if kind == "columns" or key[:2] == ("data", "covariates"):
+    if key[:2] == ("data", "covariates"):
+        return "", ("covariate", key[2]), ["time", *own[: count - 1]]
+    if kind == "columns":
         last = [_LAST_AXES[name[1]]] if len(name) == 3 and name[1] in _LAST_AXES else []
         return "", name, ["time", *own[: count - 1 - len(last)], *last]
     if kind == "particles":

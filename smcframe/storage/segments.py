@@ -130,7 +130,6 @@ class DiskHistory(History):
 
     @property
     def is_full(self) -> bool:
-        """The same on every worker."""
         return len(self._waiting) >= self._room
 
     def add(self, cloud: Cloud) -> None:

@@ -77,7 +77,7 @@ class _Replay(Run):
             return
         state.memory, estimate = smoother.update(state.memory, cloud, sample, context)
         if estimate:
-            self._record(estimate, self.records)
+            self._record(estimate, self.records, estimate.t == t)
 
 
 @attrs.frozen
@@ -99,9 +99,10 @@ class _Reader(Keeper):
     def restore(self) -> tuple[State, Records, None]:
         arrays, context = self._commit.arrays, self._worker.context
         by_first(self._worker.communicator, self._check_behaviour)
-        columns = below(("forward", "columns"), arrays)
-        table = Table(0, {key: a for key, a in columns.items() if key[0] not in _SMOOTHERS_COLUMNS})
         cloud = context.history.cloud(self._commit.description["step"], context.share)
+        notes = {("diagnostics", name) for name in context.proposal.notes(cloud, context)}
+        columns = below(("forward", "columns"), arrays)
+        table = Table(0, {key: a for key, a in columns.items() if key[0] not in _SMOOTHERS_COLUMNS or key in notes})
         return State(cloud, arrays["log_likelihood",].item(), {}), Records(table), None
 
     def clouds(self, kept: Mapping[tuple[str, int], Any]) -> Clouds:
@@ -111,7 +112,7 @@ class _Reader(Keeper):
     def _check_behaviour(self) -> None:
         commit, context = self._commit, self._worker.context
         noise = same_noise(commit.description["settings"]["environment"], environment())
-        if found := Behaviour(context.dynamics, commit.arrays).differences(context.series, noise):
+        if found := Behaviour(context.dynamics, commit.arrays, context).differences(context.series, noise):
             raise OptionError(f"{commit.folder} was made with another model: {identity.listed(found)}.")
 
 
