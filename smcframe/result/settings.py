@@ -22,7 +22,7 @@ def plain(value: Any) -> Any:
     """A value as numbers, text, lists and mappings. A large array is given by its digest."""
     if attrs.has(type(value)):
         fields = {each.alias: getattr(value, each.name) for each in attrs.fields(type(value)) if each.init}
-        return {"class": type(value).__qualname__, "options": plain(fields)}
+        return {"class": type(value).__name__, "options": plain(fields)}
     if isinstance(value, Mapping):
         return {str(key): plain(each) for key, each in value.items()}
     if isinstance(value, np.ndarray) and value.size > 64 and value.dtype.kind != "O":
@@ -36,10 +36,10 @@ def plain(value: Any) -> Any:
         return value if math.isfinite(value) else str(value)
     if value is None or isinstance(value, int | str):
         return value
-    if hasattr(value, "__qualname__"):
-        return {"function": value.__qualname__}
+    if hasattr(value, "__name__"):
+        return {"function": value.__name__}
     public = {name: each for name, each in getattr(value, "__dict__", {}).items() if _is_simple(each)}
-    return {"class": type(value).__qualname__, "options": plain(public)}
+    return {"class": type(value).__name__, "options": plain(public)}
 
 
 def _is_simple(value: Any) -> bool:
