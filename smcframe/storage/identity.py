@@ -54,6 +54,7 @@ def setting_differences(stored: Mapping[str, Any], now: Mapping[str, Any], plan:
         _add_new_options({"options": was["summaries"]}, plan.summaries)
         if plan.block is None and not same_version:  # each version chooses its own
             was["block"] = are["block"]
+        are = {name: are[name] for name in are if name in was}  # the rest are facts that came later
     return list(differences(was, are, tolerance=tolerance))
 
 

@@ -32,7 +32,7 @@ def lay_out(result: Result, file: h5py.File, arrays: Mapping[Key, np.ndarray]) -
     for key, array in arrays.items():
         group, name, axes = placed(key, array.ndim)
         if group not in groups:
-            groups[group] = _Group(file.create_group(group))
+            groups[group] = _Group(file.create_group(group), groups[""])
         if key == ("data", "values") and array.shape[1] == 1:
             groups[""].add(("observations",), array[:, 0], ["time"])
         elif key == ("data", "values"):
@@ -44,15 +44,19 @@ def lay_out(result: Result, file: h5py.File, arrays: Mapping[Key, np.ndarray]) -
 def placed(key: Key, count: int) -> tuple[str, Key, list[str]]:
     """An array's group, its name there, and the names of its `count` axes."""
     kind, name = key[0], key[1:] or key
-    own = [f"{name[-1]}_{axis}" for axis in ("row", "column", *range(3, count + 1))]
     if key[:2] == ("data", "covariates"):
-        return "", ("covariate", key[2]), ["time", *own[: count - 1]]
+        return "", ("covariate", key[2]), ["time", *_axes(key[2], count - 1)]
     if kind == "columns":
         last = [_LAST_AXES[name[1]]] if len(name) == 3 and name[1] in _LAST_AXES else []
-        return "", name, ["time", *own[: count - 1 - len(last)], *last]
+        return "", name, ["time", *_axes(name[-1], count - 1 - len(last)), *last]
     if kind == "particles":
-        return f"particles/{name[0]}_{name[1]}", name[3:] or name[2:], [*own[: count - 1], "particle"]
-    return (kind if len(key) > 1 else ""), name, own[:count]
+        own = name[3:] if name[2] == "values" else name[2:3]
+        return f"particles/{name[0]}_{name[1]}", own, [*_axes(own[0], count - 1), "particle"]
+    return (kind if len(key) > 1 else ""), name, [f"{free_name(name, ())[:50]}_dim_{n}" for n in range(count)]
+
+
+def _axes(name: str, count: int) -> list[str]:
+    return [f"{name}_{axis}" for axis in ("row", "column", *range(3, count + 1))][:count]
 
 
 def time_labels(series: Series) -> Any:
@@ -85,8 +89,8 @@ def _is_text(index: object) -> bool:
 
 
 class _Group:
-    def __init__(self, group: h5py.Group) -> None:
-        self._group = group
+    def __init__(self, group: h5py.Group, root: _Group | None = None) -> None:
+        self._group, self._root = group, root
         self._dimensions: dict[tuple[str, int], h5py.Dataset] = {}
 
     def coordinate(self, name: str, values: np.ndarray) -> h5py.Dataset:
@@ -112,7 +116,10 @@ class _Group:
 
     def _dimension(self, name: str, size: int) -> h5py.Dataset:
         if (name, size) not in self._dimensions:
-            scale = self._group.create_dataset(self._free((name,)), (size,), np.float32)
+            # xarray takes a dimension with the name of one at the root for that one.
+            others = self._root._dimensions.items() if self._root else ()
+            taken = {*self._group, *(scale.name[1:] for (_, length), scale in others if length != size)}
+            scale = self._group.create_dataset(free_name((name,), taken), (size,), np.float32)
             scale.make_scale(_BARE_DIMENSION.format(size))
             self._dimensions[name, size] = scale
         return self._dimensions[name, size]

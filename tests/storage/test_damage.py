@@ -145,14 +145,17 @@ def files_of_at_most(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
-@pytest.mark.parametrize("kind", ["segment", "shard", "checkpoint"])
-def test_a_write_that_fails_midway_leaves_the_last_checkpoint_good(kind, folder, expected):
+@pytest.mark.parametrize(("kind", "particles"), [("segment", 203), ("shard", 203), ("checkpoint", 40)])
+def test_a_write_that_fails_midway_leaves_the_last_checkpoint_good(kind, particles, tmp_path):
+    """The files are written in this order, and each is larger than the one before."""
+    pipeline, folder = PIPELINE.particles(particles), tmp_path
+    stop(pipeline.checkpoint(folder, every=1), Y, 4)
     limit = newest(folder, f"{kind}-*").stat().st_size - 3000
     with pytest.raises(StorageError, match=f"{kind}-.* cannot be written .File too large"), files_of_at_most(limit):
-        PIPELINE.checkpoint(folder, every=1).run(Y)
+        pipeline.checkpoint(folder, every=1).run(Y)
     assert not any(folder.rglob("*.partial"))
     assert len(smc.load(folder)) == 4
-    same_result(PIPELINE.checkpoint(folder).run(Y), expected)
+    same_result(pipeline.checkpoint(folder).run(Y), pipeline.run(Y))
 
 
 def test_an_online_filter_outlives_a_failed_write(folder, expected):
@@ -207,7 +210,7 @@ def without_privileges():
 
 def test_a_read_only_folder_is_refused_before_any_work_and_can_still_be_read(original, expected):
     with tempfile.TemporaryDirectory() as name:  # another user can reach this one
-        folder, watcher = shutil.copytree(original, name, dirs_exist_ok=True) and Path(name), At()
+        folder, watcher = shutil.copytree(original, Path(name), dirs_exist_ok=True), At()
         before, so_far = contents(folder), smc.load(folder)
         for path in [folder, *folder.rglob("*")]:
             path.chmod(0o555 if path.is_dir() else 0o666)

@@ -45,7 +45,6 @@ def test_its_ancestors_lead_to_each_particles_parent(tmp_path):
         def transition(self, x, step):
             return {"x": Normal(x["x"], 1), "parent": x["x"]}
 
-    # The middle worker has one block and the last has two, so only one of them copies a component that is passed on.
     pipeline = small(Remembering()).checkpoint(tmp_path, history=True).executor("multiprocessing", workers=3)
     result, found = pipeline.run(LONG[:10]), history(tmp_path)
     assert 0 < result.resampled.sum() < 9
