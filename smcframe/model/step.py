@@ -67,7 +67,8 @@ class Moment:
     """The mean and variance, in the cloud before, of the components that the model names in `moments`."""
 
     def __str__(self) -> str:
-        return f"step {self.t}" if self.label is None else f"step {self.t} ({self.label})"
+        says_more = self.label is not None and str(self.label) != str(self.t)
+        return f"step {self.t} ({self.label})" if says_more else f"step {self.t}"
 
 
 class Step:

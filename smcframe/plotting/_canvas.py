@@ -60,19 +60,23 @@ def text(name: object) -> str:
     return "\u200b" + escaped if escaped.startswith("_") else escaped
 
 
+def inches(ax: Axes) -> float:
+    """About the width that the axes will have once the figure is laid out."""
+    return ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
+
+
 def finish(ax: Axes, title: str = "", ylabel: str | None = None, *, legend: bool = True) -> Axes:
-    """The legend goes above the frame, where it hides no data."""
-    if title:
-        ax.set_title(text(title), loc="left", fontsize="medium")
+    """The legend goes above the frame, where it hides no data: beside the title if there is room, or else under it."""
+    entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True)) if legend else {}
+    room, needed = 1.1 * inches(ax), sum(0.4 + 0.065 * len(label) for label in entries)
+    lines = int(np.ceil(needed / room))
+    beside = 0.08 * len(title) + needed < room
+    ax.set_title(text(title), loc="left", fontsize="medium", pad=6 if beside else 6 + 14 * lines)
     if ylabel is not None:
         ax.set_ylabel(text(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
-    entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
-    if legend and entries:
-        inches = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
-        fits = 0.085 * len(title) + sum(0.4 + 0.065 * len(label) for label in entries) < 1.1 * inches
-        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(entries), "frameon": False}
-        place: dict[str, Any] = above if fits else {"loc": "best", "ncols": 1 + len(entries) // 6}
+    if entries:
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": -(-len(entries) // lines), "frameon": False}
         spacing = {"borderaxespad": 0.1, "columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.4}
         ax.legend(entries.values(), entries, fontsize="small", **place, **spacing)
     return ax

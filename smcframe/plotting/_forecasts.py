@@ -47,14 +47,10 @@ def forecast(
     axis = ahead
     if result is not None and count and len(result):
         past = Timeline.of(result.series)
-        if (past.words is None) != (ahead.words is None) or (result.series.labels is None) != (
-            forecast.series.labels is None
-        ):
-            # The labels do not carry on, and the times do.
-            past, ahead = Timeline(result.times, "time"), Timeline(forecast.times, "time")
+        if forecast.series.labels is None or not past.labelled:  # the labels do not carry on, and the times do
+            past, ahead = Timeline.of_times(result.series), Timeline.of_times(forecast.series)
         places = past.places[-count:]
-        words = past.words and ahead.words and past.words[-count:] + ahead.words
-        axis = Timeline(np.concatenate([places, ahead.places]), past.name, words)
+        axis = Timeline(np.concatenate([places, ahead.places]), past.name)
         if summary.stage == "observations":
             column = rows_of(summary, summary.names).index(name)
             shown, name = [result.series.values[-count:, column]], result.series.columns[column]
@@ -65,6 +61,6 @@ def forecast(
             before.draw(ax, places, "C0", earlier.stage)
             shown = before.extent()
     ribbon.draw(ax, ahead.places, color)
-    _canvas.fit_view(ax, [*shown, *ribbon.extent()], had)
+    _canvas.fit_view(ax, ribbon.extent(*shown), had)
     axis.label(ax)
     return _canvas.finish(ax, f"Forecast of {name}", name)

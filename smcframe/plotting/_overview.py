@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from smcframe.plotting import _canvas, _diagnostics, _forecasts, _panels
 from smcframe.plotting._choosing import checked, match, ordinary, rows_of, summary_of
@@ -35,23 +35,20 @@ def overview(result: Result, forecast: Forecast | None = None, *, figure: Figure
     rows = -(-count // columns)
     if figure is None:
         figure = _canvas.new_figure(_canvas.WIDTH if columns == 1 else 15.0, 1.0 + max(1.9 * rows, 3.0))
-    grid = figure.add_gridspec(rows, columns)
-    axes = [figure.add_subplot(grid[place % rows, place // rows]) for place in range(count)]
+    axes, stacks = [], []
+    for side, cell in enumerate(figure.add_gridspec(1, columns)):
+        axes += list(cell.subgridspec(min(rows, count - side * rows), 1).subplots(squeeze=False).ravel())
+        stacks.append(axes[side * rows : len(panels)])
+        for ax in stacks[-1][1:]:
+            ax.sharex(stacks[-1][0])
     for panel, ax in zip(panels, axes, strict=False):
         panel(ax=ax)
-    for first in range(0, len(panels), rows):
-        _align(result, axes[first : min(first + rows, len(panels))])
+    _panels.tidy(result, *stacks)
     if forecast is not None:
         _forecasts.forecast(forecast, ax=axes[-1])
-    figure.suptitle(_canvas.text(_heading(result, left_out)), fontsize="medium", fontweight="bold")
+    heading = textwrap.fill(_heading(result, left_out), 95 * columns)
+    figure.suptitle(_canvas.text(heading), fontsize="medium", fontweight="bold")
     return figure
-
-
-def _align(result: Result, stack: list[Any]) -> None:
-    for ax in stack[1:]:
-        ax.sharex(stack[0])
-    stack[0].autoscale(axis="x")
-    _panels.tidy(result, stack)
 
 
 def _of_states(result: Result) -> tuple[list[Panel], int]:
@@ -78,9 +75,9 @@ def _of_states(result: Result) -> tuple[list[Panel], int]:
 def _heading(result: Result, left_out: int) -> str:
     report = result.summary()
     assert report.verdict
-    kinds = ", ".join(dict.fromkeys(each.kind for each in report.verdict.findings if each.kind != "reported"))
-    words = [f"{report.facts.get('Model', 'Result')}: log-likelihood {report.facts['Log-likelihood']}."]
-    words += [report.verdict.headline if report.verdict.ok else f"{report.verdict.headline[:-1]} in the summary"]
-    words[-1] += "" if report.verdict.ok else f" ({kinds})." if kinds else "."
-    heading = " ".join(words) + f" {left_out} more component(s) are not shown." * bool(left_out)
-    return textwrap.fill(heading, 95)
+    judged = report.verdict.headline
+    if kinds := [each.kind for each in report.verdict.findings]:
+        named = ", ".join(kind for kind in kinds if kind != "reported")
+        judged = judged.removesuffix(".") + f" ({named})" * bool(named) + ": see the summary."
+    more = f" {left_out} more component(s) are not shown." * bool(left_out)
+    return f"{report.facts.get('Model', 'Result')}, log-likelihood {report.facts['Log-likelihood']}. {judged}{more}"

@@ -68,17 +68,18 @@ def _stack(result: Result, panels: list[Panel], axes: Any) -> np.ndarray:
     return axes
 
 
-def tidy(result: Result, axes: Any) -> None:
-    """Panels over one another need the dates, and each legend, only once."""
-    Timeline.of(result.series).label_stack(axes)
+def tidy(result: Result, *stacks: Any) -> None:
+    """Panels over one another need the dates only once, and all of them need one key to the bands."""
     seen: set[str] = set()
-    for ax in axes:
-        if legend := ax.get_legend():
-            entries = {each.get_text() for each in legend.get_texts()}
+    for axes in stacks:
+        Timeline.of(result.series).label_stack(axes)
+        axes[0].figure.align_ylabels(axes)
+        for ax in filter(lambda ax: ax.get_legend(), axes):
+            entries = {each.get_text() for each in ax.get_legend().get_texts()}
             if entries <= seen and entries & {"median", "mean"}:
-                legend.remove()
+                ax.get_legend().remove()
+                ax.set_title(ax.get_title("left"), loc="left", fontsize="medium")
             seen |= entries
-    axes[0].figure.align_ylabels(axes)
 
 
 def data_panel(result: Result, summary: Summary) -> Panel:

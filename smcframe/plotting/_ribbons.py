@@ -60,7 +60,8 @@ class Ribbon:
         """With a `label`, the legend has that one entry."""
         from matplotlib.colors import to_rgb
 
-        line(ax, places, self.centre, label or self.centre_name, color=color, zorder=2.4)
+        thick = {"linewidth": np.clip(40 / len(places) ** 0.5, 0.7, 1.4)}
+        line(ax, places, self.centre, label or self.centre_name, color=color, zorder=2.4, **thick)
         for depth, (name, low, high) in enumerate(self.bands):
             alpha = 0.5 / len(self.bands) if len(self.bands) > 1 else 0.25
             if len(places) == 1:
@@ -73,16 +74,16 @@ class Ribbon:
         for name, values in self.lines:
             line(ax, places, values, None if label else name, color=color, linestyle="--", linewidth=0.7)
 
-    def extent(self) -> list[np.ndarray]:
-        """What the view must hold. A vague prior or a heavy tail at a few steps may run off it."""
+    def extent(self, *data: np.ndarray) -> list[np.ndarray]:
+        """What the view must hold, with these data. A vague prior or a long tail may run off it."""
         edges = [edge for _, *pair in self.bands for edge in pair] + [values for _, values in self.lines]
-        found = [self.centre]
-        usual = [np.quantile(each[np.isfinite(each)], [0.05, 0.95]) for each in edges if np.isfinite(each).any()]
-        inner = np.concatenate([self.centre[np.isfinite(self.centre)], *usual[:4]])
-        if len(inner):
-            reach = 0.6 * np.ptp(inner)
-            found += [np.clip(each, inner.min() - reach, inner.max() + reach) for each in edges]
-        return found
+        whole = [each[np.isfinite(each)] for each in (self.centre, *data)]
+        usual = [np.quantile(each[np.isfinite(each)], [0.05, 0.95]) for each in edges[:2] if np.isfinite(each).any()]
+        inner = np.concatenate([*whole, *usual])
+        if not len(inner):
+            return whole
+        reach = (0.75 if data else 1.5) * np.ptp(inner) or np.inf
+        return [*whole, *(np.clip(each, inner.min() - reach, inner.max() + reach) for each in edges)]
 
 
 def _thinned(places: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -48,10 +48,11 @@ def bands(
     if paired and paired.linked:
         roles = Roles.of(result)
         ribbon = ribbon.through(lambda values: roles.on_data_scale(values, result))
-        name = f"{name}, on the data's scale"
+        name = name if name == "fitted" else f"{name}, on the data's scale"
     ribbon.draw(ax, timeline.places, color, label)
-    _canvas.fit_view(ax, [*shown, *ribbon.extent()], had)
+    _canvas.fit_view(ax, ribbon.extent(*shown), had)
     timeline.label(ax)
+    name = "fit" if name == "fitted" else name
     return _canvas.finish(ax, name if label else f"{summary.stage.capitalize()} {name}", ylabel)
 
 

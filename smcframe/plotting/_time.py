@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from smcframe.model.series import Series
-from smcframe.plotting._canvas import INK, text
+from smcframe.plotting._canvas import INK, inches, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,12 +21,17 @@ class Timeline:
     places: np.ndarray
     name: str
     words: list[str] | None = None
+    labelled: bool = True
+    """False if the rows' labels play no part."""
+
+    @classmethod
+    def of_times(cls, series: Series) -> Timeline:
+        counted = np.array_equal(series.times, series.offset + np.arange(1, len(series) + 1))
+        return cls(series.times, "step" if counted else "time", labelled=False)
 
     @classmethod
     def of(cls, series: Series) -> Timeline:
-        labels, times = series.labels, series.times
-        counted = np.array_equal(times, series.offset + np.arange(1, len(times) + 1))
-        plain = cls(times, "step" if counted else "time")
+        labels, times, plain = series.labels, series.times, cls.of_times(series)
         if labels is None:
             return plain
         name, kind = "" if labels.name is None else str(labels.name), type(labels).__name__
@@ -35,19 +40,18 @@ class Timeline:
             return cls(dates, f"{name or 'time'} ({zone})" if zone else name)
         if getattr(labels.dtype, "kind", "") in "iuf" and labels.is_monotonic_increasing:
             # A frame's default index says less than the times that were given with it.
-            return cls(labels.to_numpy(float), name or "row") if name or counted else plain
+            return cls(labels.to_numpy(float), name or "row") if name or plain.name == "step" else plain
         return cls(times, name, [" ".join(map(str, e)) if isinstance(e, tuple) else str(e) for e in labels])
 
     def label(self, ax: Axes, *, named: bool = True) -> None:
         from matplotlib import dates, ticker
 
-        inches = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
         if self.places.dtype.kind == "M":
-            locator = dates.AutoDateLocator(minticks=3, maxticks=max(int(1.6 * inches), 7))
+            locator = dates.AutoDateLocator(minticks=3, maxticks=max(int(1.6 * inches(ax)), 7))
             ax.xaxis.set_major_locator(locator)
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         elif self.words:
-            room = int(np.clip(inches / (0.3 + 0.09 * max(map(len, self.words))), 2, 10))
+            room = int(np.clip(inches(ax) / (0.3 + 0.09 * max(map(len, self.words))), 2, 10))
             rows = range(0, len(self.words), -(-len(self.words) // room))
             ax.set_xticks(self.places[rows], [text(self.words[row]) for row in rows])
         elif np.array_equal(self.places, np.rint(self.places)):
@@ -59,10 +63,11 @@ class Timeline:
             ax.xaxis.get_offset_text().set_visible(False)
 
     def label_stack(self, axes: Any) -> None:
-        """Only the lowest of the panels is labelled."""
+        """Of panels that share their time axis, only the last is labelled."""
         for ax in axes:
-            lower = [other for other in axes if ax.get_shared_x_axes().joined(ax, other)]
-            self.label(ax, named=not lower or ax is lower[-1])
+            self.label(
+                ax, named=ax is [other for other in axes if other in ax.get_shared_x_axes().get_siblings(ax)][-1]
+            )
 
 
 def _dates(labels: Any) -> np.ndarray | None:

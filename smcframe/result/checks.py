@@ -29,9 +29,11 @@ class Departure:
     size: float
     where: int = 0
     """A row, or a lag."""
+    lasting: bool = False
+    """Whether a positive correlation holds at the shorter lags too, as no season's does."""
 
 
-def normal_scores(uniforms: np.ndarray, floor: float | np.ndarray = 1e-15) -> np.ndarray:
+def normal_scores(uniforms: np.ndarray, floor: float = 1e-15) -> np.ndarray:
     """Standard normal if the model is right. No probability is taken to be nearer to 0 or 1 than `floor`."""
     return special.ndtri(np.clip(uniforms, floor, 1 - floor))
 
@@ -99,7 +101,8 @@ def _correlation(scores: np.ndarray) -> Departure:
     shares = np.where(np.arange(len(found)), 0.5 / (len(found) - 1), 0.5)
     logs = special.log_ndtr(-np.abs(found) / errors) + np.log(2 / shares)
     lag = int(np.argmin(logs))
-    return Departure("correlation", math.exp(logs[lag]), abs(found[lag]) > 0.1, float(found[lag]), lag + 1)
+    lasting = bool(found[: lag + 1].mean() > 0.5 * found[lag] > 0)
+    return Departure("correlation", math.exp(logs[lag]), abs(found[lag]) > 0.1, float(found[lag]), lag + 1, lasting)
 
 
 def _clustering(scores: np.ndarray) -> Departure:

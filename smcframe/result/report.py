@@ -37,7 +37,7 @@ class Table:
     def text(self) -> str:
         rows = [[printable(cell) for cell in row] for row in self.shown()]
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = ("  ".join(["", row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows)
+        lines = ("  ".join(["", row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in rows)
         return "\n".join([printable(self.title), *lines])
 
     def html(self) -> str:
@@ -91,10 +91,14 @@ def report(result: Result) -> Report:
         return Report(facts, [], result.verdict())
     summary, roles = getattr(result, stage), Roles.of(result)
     # A parameter's own scale is the one to read, though a plot does better on the transformed one.
-    natural = {name for name in roles.minor for held in roles.parameters if held.partition("_")[2] == name}
-    left_out = {*roles.minor, *roles.regimes} - natural
+    natural = {held: held.partition("_")[2] for held in roles.parameters}
+    natural = {held: name for held, name in natural.items() if name in roles.minor and name in summary.names}
+    left_out = {*roles.minor, *roles.regimes, *natural} - {*natural.values()}
     names = [name for name in summary.names if name not in left_out]
     rows = [[row, *_estimates(summary, row, -1)] for name in names for row, _ in scalars(name, summary.mean(name))]
+    for row in rows:
+        if any(row[0] == f"{switch}.{label}" for switch, labels in roles.regimes.items() for label in labels):
+            row[:] = [f"P({row[0]})", f"{summary.mean(row[0])[-1]:.3f}", *[""] * (len(row) - 2)]
     table = Table(f"The {stage} state at {result.series.moment(len(result))}:", [["", *_headings(summary)], *rows])
     return Report(facts, [table] if rows else [], result.verdict())
 

@@ -165,13 +165,11 @@ def residual_scores(result: Result) -> np.ndarray:
     """The residuals as standard normals, of shape `(steps, columns)`."""
     from smcframe.result import checks
 
-    floor = np.array(1e-15)
-    if ("ess",) in result.columns:
-        # Where no predicted particle need lie near the observation, a tail's probability is known only so far.
-        proposal, particles = (result.settings.get("proposal") or {}).get("name"), result.settings["particles"]
-        sure = (proposal == "rao-blackwell") | ((proposal == "system-noise") & (result.ess >= 5))
-        floor = np.where(sure, floor, 0.5 / max(particles, 100))[:, None]
-    return checks.normal_scores(result.columns["residuals",], floor)
+    uniforms, proposal = result.columns["residuals",], result.settings.get("proposal")
+    if proposal is None or proposal.get("name") in ("system-noise", "rao-blackwell"):
+        return checks.normal_scores(uniforms)
+    # A guided filter does well with no predicted particle near the observation, whose tail is then known only so far.
+    return checks.normal_scores(uniforms, 0.5 / max(result.settings["particles"], 100))
 
 
 def _of_residuals(result: Result) -> Iterator[Finding]:
@@ -218,18 +216,9 @@ def _worded(found: Departure, name: str, scores: np.ndarray, result: Result) -> 
                 "those values. For outliers give the observation t or Cauchy noise, and for jumps the state."
             )
         case "correlation":
-            remedy = f"Add a season or a cycle of period {found.where}, or let the one there is change faster."
-            if found.where <= 2 or found.size < 0:
-                remedy = "Add an autoregression or a cycle, or fit the variances."
-            if found.where == 1:
-                remedy = (
-                    "The state follows the data too slowly: raise its noise, or add a slope or an autoregression."
-                    if found.size > 0
-                    else "The state chases the noise: lower its own noise, or raise the observation's."
-                )
             return (
                 f"The errors of {name} are correlated ({found.size:+.2f} at lag {found.where}), so the model "
-                f"leaves a pattern unused. {remedy}"
+                f"leaves a pattern unused. {_against_correlation(found)}"
             )
         case "clustering":
             return (
@@ -240,6 +229,16 @@ def _worded(found: Departure, name: str, scores: np.ndarray, result: Result) -> 
         f"The errors of {name} do not have the shape that the model expects: a predicted probability is off by up "
         f"to {found.size:.0%}. If the data are skewed, model their logarithm, or change the observation's distribution."
     )
+
+
+def _against_correlation(found: Departure) -> str:
+    if found.lasting:
+        return "The state follows the data too slowly: raise its noise, or add a slope or an autoregression."
+    if found.where == 1:
+        return "The state chases the noise: lower its own noise, or raise the observation's."
+    if found.size < 0 or found.where == 2:
+        return "Add an autoregression, a cycle or a season, or fit the variances."
+    return f"Add a season or a cycle of period {found.where}, or let the one there is change faster."
 
 
 def _unchecked(result: Result) -> Iterator[str]:
