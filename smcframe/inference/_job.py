@@ -17,7 +17,7 @@ import numpy as np
 
 from smcframe import progress
 from smcframe.agreement import check_agreed
-from smcframe.errors import SmcError
+from smcframe.errors import SmcError, warn
 from smcframe.executors import Executor, Serial
 from smcframe.executors.base import Communicator
 from smcframe.inference._data import Data, streams
@@ -46,6 +46,8 @@ class Job(contextlib.ExitStack):
         self.executor, self.checkpoint = pipeline.workers, pipeline.plan.checkpoint
         self.writer = self.executor.writer()
         self._call, self._total, self._done = call, total, 0
+        self.ran = 0
+        """How many tasks of the last round were not in the checkpoint."""
         self._ledger: Ledger | None = None
         self._observers = pipeline._observed()
         try:
@@ -68,7 +70,7 @@ class Job(contextlib.ExitStack):
         keys, ledger = list(items), self._ledger
         records = self.executor.agreed(ledger.take(keys) if ledger else {}) if self.checkpoint else {}
         left = [key for key in keys if key not in records]
-        total = self._total or self._done + len(keys)
+        total, self.ran = self._total or self._done + len(keys), len(left)
         self.advance(sum(map(units, records.values())) if units else len(records), total, note)
 
         def finished(position: int, value: Mapping[str, Any]) -> None:
@@ -103,6 +105,10 @@ class Job(contextlib.ExitStack):
         self._done += count
         self._bar.advance(count, note)
         self._observers.tasks(self._call, self._done, total)
+
+    def warn(self, message: str) -> None:
+        if self.executor.leads:
+            warn(message)
 
     def _open(self, pipeline: Pipeline, data: Data | None, identity: Mapping[str, Any]) -> tuple[int, float | None]:
         checkpoint: Any = self.checkpoint

@@ -9,7 +9,7 @@ from typing import Any
 
 import attrs
 
-from smcframe.errors import OptionError, SmcError, UnknownNameError, suggest, warn
+from smcframe.errors import OptionError, SmcError, UnknownNameError, suggest
 from smcframe.executors import Executor
 from smcframe.executors.failures import Failure
 from smcframe.inference._data import Collection, by_name, member, stream_of
@@ -88,9 +88,9 @@ def run_many(pipeline: Pipeline, series: Any, *, times: Any = None, t0: Any = No
         job.advance(0, len(items))
         job.each(functools.partial(_run, bare(pipeline).seed(job.seed), job.checkpoint, job.deadline), items, finished)
     failures = {name: outcomes[name].error for name in named if isinstance(outcomes[name], _Failed)}
-    if failures and job.executor.leads:
+    if failures:
         name, first = next(iter(failures.items()))
-        warn(f"{len(failures)} of {len(named)} series failed: see .failures. The first is {name!r}: {first}")
+        job.warn(f"{len(failures)} of {len(named)} series failed: see .failures. The first is {name!r}: {first}")
     results = {name: attrs.evolve(outcomes[name], writer=job.writer) for name in named if name not in failures}
     return Results(results, failures)
 
