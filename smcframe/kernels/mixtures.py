@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import operator
 
 import numpy as np
 
 from smcframe.kernels.elementary import emit_exp
-from smcframe.kernels.ir import Column, Value, Variable, count_from, fma, inline, loop, polynomial, where
+from smcframe.kernels.ir import Column, Value, Variable, count_from, fma, folded, inline, loop, polynomial, where
 from smcframe.kernels.jit import kernel
-from smcframe.kernels.weighing import LANES, _sum_of
+from smcframe.kernels.weighing import LANES
 
 # The normal tail beyond z is exp(-z^2 / 2) t P(2 t - 1), with t = 5 / (5 + z), to 5e-13 of itself. P is the
 # Chebyshev interpolant, the highest power first.
@@ -35,6 +36,10 @@ _TAIL = (
 _PEAK = 1 / math.sqrt(2 * math.pi)
 # Further out, the products would be subnormal, which is slow on many processors.
 _FURTHEST = 20.0
+
+
+def _sum_of(vector: Value) -> Value:
+    return folded(vector, operator.add)
 
 
 def _bell(means: Column, inverses: Column, weights: Column, point: Value, offset: Value) -> tuple[Value, ...]:

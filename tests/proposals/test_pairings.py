@@ -109,7 +109,7 @@ def expected(smoother, truth):
 
 def test_the_tables_name_every_built_in_part():
     for kind, tested in (("proposal", {name for name, _ in PROPOSALS.values()}), ("smoother", set(SMOOTHERS))):
-        own = {name for name in registry().names(kind) if registry().find(kind, name).factory.__module__[:9] == "smcframe."}
+        own = {each.name for each in registry().entries if each.kind == kind and each.source == "smcframe"}
         assert own == tested
 
 
@@ -140,7 +140,9 @@ def test_with_a_vector_and_a_regime(proposal, smoother):
 
 @pytest.mark.parametrize(("proposal", "smoother"), VALID)
 def test_threads_and_the_online_filter_give_the_serial_bits(proposal, smoother):
-    model, y, data = (Driven(), DRIVEN_Y, DRIVEN_DATA) if smoother == "backward-equation" else (Switched(), SWITCHED_Y, {})
+    model, y, data = (
+        (Driven(), DRIVEN_Y, DRIVEN_DATA) if smoother == "backward-equation" else (Switched(), SWITCHED_Y, {})
+    )
     pipeline = paired(model, proposal, smoother, 303, block=64).seed(3).summaries(covariance=True, residuals=True)
     pipeline = pipeline.set({"proposal.crossover": 0.3}) if proposal == "genetic" else pipeline
     serial = pipeline.run(y, **data)
