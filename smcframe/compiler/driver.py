@@ -7,7 +7,6 @@ written out. All rows are handled as int64, whatever their bits mean.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from smcframe.compiler import machine
 from smcframe.compiler.machine import PAD, ROW
 from smcframe.compiler.skeleton import Layout
 from smcframe.kernels import ir
-from smcframe.kernels.ir import Memory, Value, Variable, where
+from smcframe.kernels.ir import Column, Memory, Value, Variable, where
 from smcframe.kernels.weighing import emit_maximum
 
 # A stage is a row of a table with these columns.
@@ -63,18 +62,22 @@ def _write(
     with ir.loop(low, high, chunk) as first:
         size = ir.least(chunk, high - first)
         step.begin(start + first, size)
+        with ir.when(picks != 0):
+            _gather(Memory(sources), rows, Memory(picks) + first, high - first, step)
         with ir.loop(zero, rows) as row:
-            _fetch(Memory(Memory(sources).load(row)), picks, first, step.row(row), size)
+            with ir.when(picks == 0):
+                _copy(Memory(Memory(sources).load(row)) + first, step.row(row), size)
+            _pad(step.row(row), size)
         with ir.loop(zero, count) as stage:
             step.take(Memory(stages) + _STAGE * stage, first == low)
         with ir.when(targets != 0), ir.loop(zero, rows) as row:
-            target = Memory(Memory(targets).load(row)) + first
-            for at, lanes in _sweep(size):
-                target.store(at, step.row(row).load(at, "i", lanes))
+            _copy(step.row(row), Memory(Memory(targets).load(row)) + first, size)
         with ir.when(scores != 0):
             own = step.scores()
-            _weigh(own, carried, first, shift.from_bits(), Memory(scores) + first, size)
-            top.set(ir.greatest(emit_maximum((Memory(scores) + first).column(size)), top.get()))
+            with ir.when(carried != 0):
+                _weigh(own, (Memory(carried) + first).column(size), shift.from_bits())
+            _copy(own, Memory(scores) + first, size)
+            top.set(ir.greatest(emit_maximum(own.column(size)), top.get()))
     return top.get()
 
 
@@ -142,34 +145,47 @@ def _give_up(condition: Value) -> None:
         condition.builder.ret(ir.FLOAT(math.nan))
 
 
-def _sweep(size: Value) -> Iterator[tuple[Value, int]]:
-    """Places and widths that cover exactly `size` words."""
-    whole = size & -PAD
-    for first, stop, lanes in ((size.constant(0), whole, PAD), (whole, size, 0)):
-        with ir.loop(first, stop, lanes or 1) as at:
-            yield at, lanes
+def _copy(source: Memory, target: Memory, size: Value) -> None:
+    for at in target.column(size).sweep(aligned=True):
+        target.column(size).store(at, source.column(size).load(at, ir.REGISTER))
 
 
-def _fetch(source: Memory, picks: Value, first: Value, row: Memory, size: Value) -> None:
-    with ir.when(picks != 0):
-        places = Memory(picks) + first
-        for at in ir.unrolled(size.constant(0), size):
-            row.store(at, source.load(places.load(at)))
-    with ir.when(picks == 0):
-        for at, lanes in _sweep(size):
-            row.store(at, source.load(first + at, "i", lanes))
-    # The padding repeats the last particle, so that it is as quick to work on as a real one.
+def _pad(row: Memory, size: Value) -> None:
+    """Repeats the last particle, so that the padding is as quick to work on as a real one."""
     with ir.loop(size, (size + (PAD - 1)) & -PAD) as at:
         row.store(at, row.load(size - 1))
 
 
-def _weigh(own: Memory, carried: Value, first: Value, shift: Value, target: Memory, size: Value) -> None:
-    with ir.when(carried != 0):
-        for at, lanes in _sweep(size):
-            target.store(at, (Memory(carried).load(first + at, "f", lanes) + shift) + own.load(at, "f", lanes))
-    with ir.when(carried == 0):
-        for at, lanes in _sweep(size):
-            target.store(at, own.load(at, "f", lanes))
+def _gather(sources: Memory, rows: Value, picks: Memory, left: Value, step: _Step) -> None:
+    """Eight particles at a time. In order, their parents mostly lie within two registers, and one shuffle will do."""
+    zero, whole, known = rows.constant(0), step.size & -8, picks.load(left - 1)
+    with ir.loop(zero, whole, 8) as at:
+        lowest, slow = picks.load(at), zero == 0
+        picks.prefetch(at + 2 * machine.CHUNK)
+        if ir.WIDE:
+            within = picks.load(at, "i", 8) - lowest
+            slow = (within >> 4 != 0).any() | (lowest + 15 > known)
+            with ir.when(~slow), ir.loop(zero, rows) as row:
+                source = Memory(sources.load(row)) + lowest
+                source.prefetch(step.size)
+                step.row(row).store(at, ir.permute(source.load(0, "i", 8), source.load(8, "i", 8), within))
+        with ir.when(slow):
+            _pick(sources, rows, picks, step, [at + lane for lane in range(8)])
+    with ir.loop(whole, step.size) as at:
+        _pick(sources, rows, picks, step, [at])
+
+
+def _pick(sources: Memory, rows: Value, picks: Memory, step: _Step, places: list[Value]) -> None:
+    parents = [picks.load(at) for at in places]
+    with ir.loop(rows.constant(0), rows) as row:
+        source = Memory(sources.load(row))
+        for at, parent in zip(places, parents, strict=True):
+            step.row(row).store(at, source.load(parent))
+
+
+def _weigh(own: Memory, carried: Column, shift: Value) -> None:
+    for at in carried.sweep():
+        own.store(at, (carried.load(at, ir.REGISTER) + shift) + own.load(at, "f", ir.REGISTER))
 
 
 native = machine.Native(_write, ir.FLOAT)

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 from smcframe.kernels import ir
+from smcframe.kernels.elementary import emit_log_of_any
 from smcframe.kernels.ir import Value, where
 
 # Adding this to a whole number below 2^51 leaves the number in the low bits. Before AVX-512 there is no vector
@@ -27,6 +28,13 @@ def _same(a: Value) -> Value:
 
 def _true(a: Value) -> Value:
     return a if a.element == ir.BOOLEAN else a != 0
+
+
+def _log_unless(known: Value, answer: Value, a: Value) -> Value:
+    result = ir.Variable(answer)
+    with ir.when((~known).any()):
+        result.set(where(known, answer, emit_log_of_any(a)))
+    return result.get()
 
 
 def _signed(compare: Callable[[Value, Value], Value]) -> Callable[[Value, Value], Value]:
@@ -79,6 +87,7 @@ _BY_KINDS: dict[str, dict[str, Callable[..., Any]]] = {
         **{name: functools.partial(ir.call, intrinsic) for name, intrinsic in _ROUNDING.items()},
         "divide": operator.truediv,
         "reciprocal": lambda a: 1.0 / a,
+        "log_unless": _log_unless,
         "sqrt": ir.sqrt,
         "absolute": abs,
         "fabs": abs,

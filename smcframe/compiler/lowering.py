@@ -16,6 +16,7 @@ from smcframe.tracing.graph import Node, Untraceable
 from smcframe.tracing.standin import SHIFT, Recording, Traced
 
 _EXACT_INTEGERS = 2**51
+_MODERATE = 100.0
 
 
 class Plan(NamedTuple):
@@ -91,8 +92,10 @@ class _Lowering:
         self.roots[self.number(self.node("check", "b", None, holds))] = None
 
     def call(self, loop: Any, kind: str, *args: Traced, data: tuple[Any, ...] = ("next",)) -> Traced:
-        word = self.table(self.skeleton.tables) + 2 * self.loops.setdefault(loop, len(self.loops))
-        return self.node("call", kind, (word, *data), *args)
+        return self.node("call", kind, (self.word(loop), *data), *args)
+
+    def word(self, loop: Any) -> int:
+        return self.table(self.skeleton.tables) + 2 * self.loops.setdefault(loop, len(self.loops))
 
     def numpy(self, ufunc: np.ufunc, kind: str, *args: Traced) -> Traced:
         kinds = "".join(arg.kind for arg in args) + kind
@@ -118,6 +121,32 @@ class _Lowering:
         if ours and any(self.varies(self.number(arg)) for arg in args):
             return self.call(node.op, "f", *args)
         return self.numpy(node.data, node.kind, *args)
+
+    def _log(self, node: Node, value: Traced) -> Traced:
+        """The log of c exp(a), as in a density with a log link, is a + log(c) wherever nothing overflows."""
+        found = self._exponential(self.number(value)) if _is_numpys_or_scipys(node.data) else None
+        if found is None:
+            return self._general(node, value)
+        product, power, factor = found
+        sound = (value == product) & (abs(power) < _MODERATE)
+        if factor is not None:
+            shift = self.numpy(np.log, "f", factor)
+            sound, power = sound & (abs(shift) < _MODERATE), power + shift
+        return self.node("log_unless", "f", None, sound, power, value)
+
+    def _exponential(self, number: int) -> tuple[Traced, Traced, Traced | None] | None:
+        """If a node is c exp(a), or a choice that may give that: the product, a, and c, which all particles share."""
+        op, args, _, data = self.graph.nodes[number]
+        if op == "where":
+            return self._exponential(args[2]) or self._exponential(args[1])
+        value = functools.partial(self.graph.shared, kind="f")
+        if op == "call" and "exp" in self.loops and data[0] == self.word("exp"):
+            return value(number), value(args[0]), None
+        for own, other in (args, args[::-1]) if op == "multiply" else ():
+            found = not self.varies(other) and self.graph.nodes[own].op == "call" and self._exponential(own)
+            if found:
+                return value(number), found[1], value(other)
+        return None
 
     def _y(self, node: Node) -> Any:
         """A missing value is replaced by the first of its output that is present."""

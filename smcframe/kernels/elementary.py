@@ -96,15 +96,15 @@ def _exp_series(x: Value) -> tuple[Value, Value]:
 
 def emit_log(x: Value) -> Value:
     if not x.lanes:
-        return _log_of_any(x)
+        return emit_log_of_any(x)
     # The special cases are a third of the work, and a whole vector seldom has one.
     result = Variable(emit_log_of_normal(x))
     with when(((x.bits() - 2**52) >> 53 >= 1023).any()):
-        result.set(_log_of_any(x))
+        result.set(emit_log_of_any(x))
     return result.get()
 
 
-def _log_of_any(x: Value) -> Value:
+def emit_log_of_any(x: Value) -> Value:
     subnormal = x < 2.0**-1022
     result = emit_log_of_normal(where(subnormal, x * 2.0**54, x), where(subnormal, 1023.0 + 54, 1023.0))
     result = where(x < math.inf, result, x)

@@ -18,7 +18,8 @@ from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
-FLOAT, INTEGER, BOOLEAN, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(1), ir.IntType(32)
+FLOAT, INTEGER, SHORT, BOOLEAN, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(16), ir.IntType(1), ir.IntType(32)
+_ELEMENTS = {types.float64: FLOAT, types.int64: INTEGER, types.uint16: SHORT}
 # Whether kernels are compiled for AVX-512. It sets how many lanes fit in the registers, and never a result.
 _FEATURES = getattr(config, "CPU_FEATURES", None)
 WIDE = "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
@@ -114,6 +115,19 @@ class Value:
         """Before AVX-512, only an integer that is not `signed` is converted a vector at a time."""
         return self._cast("sitofp" if signed and self.element != BOOLEAN else "uitofp", FLOAT)
 
+    def to_integer(self) -> Value:
+        return self._cast("fptosi", INTEGER)
+
+    def to_short(self) -> Value:
+        return self._cast("trunc", SHORT)
+
+    def true_lanes(self) -> Iterator[Value]:
+        """A `for` loop over the lanes in which a boolean vector is true."""
+        left = Variable(self._mask())
+        with loop_while(self.builder, lambda: left.get() != 0):
+            yield Value(self.builder, self.builder.cttz(left.get().raw, BOOLEAN(1)))
+            left.set(left.get() & (left.get() - 1))
+
     def any(self) -> Value:
         """Whether a boolean is true in any lane."""
         if not self.lanes:
@@ -122,8 +136,10 @@ class Value:
 
     def count(self) -> Value:
         """The number of lanes in which a boolean vector is true."""
-        mask = self.builder.bitcast(self.raw, ir.IntType(self.lanes))
-        return Value(self.builder, self.builder.ctpop(self.builder.zext(mask, INTEGER)))
+        return Value(self.builder, self.builder.ctpop(self._mask().raw))
+
+    def _mask(self) -> Value:
+        return Value(self.builder, self.builder.bitcast(self.raw, ir.IntType(self.lanes)))._cast("zext", INTEGER)
 
     def _cast(self, instruction: str, element: Any) -> Value:
         kind = ir.VectorType(element, self.lanes) if self.lanes else element
@@ -138,7 +154,7 @@ def _alike(*operands: Any) -> list[Value]:
 
 
 def _suffix(value: Value) -> str:
-    return (f"v{value.lanes}" if value.lanes else "") + ("f64" if value.element == FLOAT else "i64")
+    return (f"v{value.lanes}" if value.lanes else "") + ("f64" if value.element == FLOAT else str(value.element))
 
 
 def _call(builder: ir.IRBuilder, name: str, result: Any, arguments: Sequence[Any]) -> Any:
@@ -197,6 +213,11 @@ def shuffle(a: Value, b: Value, picks: Sequence[int]) -> Value:
     return Value(a.builder, a.builder.shuffle_vector(a.raw, b.raw, mask))
 
 
+def permute(a: Value, b: Value, picks: Value) -> Value:
+    """`shuffle` of two vectors of 8 integers, by picks that are known only at run time. It needs AVX-512."""
+    return Value(a.builder, _call(a.builder, "llvm.x86.avx512.vpermi2var.q.512", a.raw.type, [a.raw, picks.raw, b.raw]))
+
+
 def pieces(vector: Value, lanes: int) -> list[Value]:
     """A vector cut into shorter ones."""
     return [shuffle(vector, vector, range(first, first + lanes)) for first in range(0, vector.lanes, lanes)]
@@ -253,6 +274,11 @@ def when(condition: Value) -> Any:
     return condition.builder.if_then(condition.raw)
 
 
+def either(condition: Value) -> Any:
+    """Gives two `with` blocks: for when a scalar condition holds, as it mostly does, and for when it does not."""
+    return condition.builder.if_else(condition.raw, likely=True)
+
+
 @contextmanager
 def loop_while(builder: ir.IRBuilder, condition: Callable[[], Value]) -> Iterator[None]:
     """A `with` block whose code repeats while a scalar condition holds."""
@@ -284,39 +310,47 @@ def unrolled(first: Value, stop: Value, times: int = 8) -> Iterator[Value]:
         yield index
 
 
+class _Inside(Value):
+    """An offset from which a whole vector is known to fit."""
+
+
 class Column:
-    """A contiguous array of float64 or int64, as one row. Lanes beyond either end are neither read nor written."""
+    """A contiguous array of numbers, as one row. Lanes beyond either end are neither read nor written."""
 
     def __init__(self, builder: ir.IRBuilder, data: Any, size: Any, element: Any = FLOAT) -> None:
         self.builder, self._data, self._element = builder, data, element
-        self.size = Value(builder, size)
-
-    @classmethod
-    def scratch(cls, builder: ir.IRBuilder, size: int) -> Column:
-        """Room for `size` floats on the stack."""
-        return cls(builder, cgutils.alloca_once(builder, FLOAT, size=size), INTEGER(size))
+        self.size, self._bytes = Value(builder, size), 2 if element == SHORT else 8
 
     def load(self, offset: Value, lanes: int, beyond: float = 1) -> Value:
         """The vector of elements from `offset` on."""
-        result = Variable(offset.constant(beyond, self._element).spread(lanes))
-        filler = result.get()
+        filler = offset.constant(beyond, self._element).spread(lanes)
         pointer = self._pointer(offset, filler.raw.type)
-        with self.builder.if_else(self._covers(offset, lanes).raw, likely=True) as (whole, part):
+
+        def read() -> Value:
+            return Value(self.builder, self.builder.load(pointer, align=self._bytes, typ=filler.raw.type))
+
+        if isinstance(offset, _Inside):
+            return read()
+        result = Variable(filler)
+        with either(self._covers(offset, lanes)) as (whole, part):
             with whole:
-                result.set(Value(self.builder, self.builder.load(pointer, align=8, typ=filler.raw.type)))
+                result.set(read())
             with part:
                 name = f"llvm.masked.load.{_suffix(filler)}.p0"
-                arguments = [pointer, _LANE(8), self._inside(offset, lanes).raw, filler.raw]
+                arguments = [pointer, _LANE(self._bytes), self._inside(offset, lanes).raw, filler.raw]
                 result.set(Value(self.builder, _call(self.builder, name, filler.raw.type, arguments)))
         return result.get()
 
     def store(self, offset: Value, vector: Value) -> None:
         pointer = self._pointer(offset, vector.raw.type)
-        with self.builder.if_else(self._covers(offset, vector.lanes).raw, likely=True) as (whole, part):
+        if isinstance(offset, _Inside):
+            self.builder.store(vector.raw, pointer, align=self._bytes)
+            return
+        with either(self._covers(offset, vector.lanes)) as (whole, part):
             with whole:
-                self.builder.store(vector.raw, pointer, align=8)
+                self.builder.store(vector.raw, pointer, align=self._bytes)
             with part:
-                arguments = [vector.raw, pointer, _LANE(8), self._inside(offset, vector.lanes).raw]
+                arguments = [vector.raw, pointer, _LANE(self._bytes), self._inside(offset, vector.lanes).raw]
                 _call(self.builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), arguments)
 
     @property
@@ -324,9 +358,25 @@ class Column:
         """The same elements, unchecked."""
         return Memory(Value(self.builder, self.builder.ptrtoint(self._data, INTEGER)))
 
+    def sweep(self, lanes: int = REGISTER, aligned: bool = False) -> Iterator[Value]:
+        """A `for` loop over offsets that cover this column, or any as long, with no test but at the ends.
+
+        If `aligned`, each is at the start of a register's worth of memory.
+        """
+        first = self.size.constant(0)
+        if aligned:
+            first = -(self.memory.address >> 3) & (REGISTER - 1)
+            with when(first > 0):
+                yield first - lanes
+        whole = first + (greatest(self.size - first, 0) & -lanes)
+        with loop(first, whole, lanes) as offset:
+            yield _Inside(self.builder, offset.raw)
+        with when(whole < self.size):
+            yield whole
+
     def part(self, first: Value, stop: Value) -> Column:
         """The elements from `first` up to `stop`, or to the end if that is sooner."""
-        return (self.memory + first).column(least(stop, self.size) - first, self._element)
+        return Column(self.builder, self._pointer(first, self._element), (least(stop, self.size) - first).raw, self._element)
 
     def get(self, index: Value) -> Value:
         """One element. The index is not checked."""
@@ -356,8 +406,11 @@ class Memory:
 
     @classmethod
     def on_stack(cls, builder: ir.IRBuilder, words: int) -> Memory:
+        """Starting at a cache line: a vector that lies across two takes twice as long to store."""
         with builder.goto_entry_block():
-            return cls(Value(builder, builder.ptrtoint(builder.alloca(INTEGER, words), INTEGER)))
+            room = builder.alloca(INTEGER, words)
+            room.align = 64
+            return cls(Value(builder, builder.ptrtoint(room, INTEGER)))
 
     def __add__(self, words: Value | int) -> Memory:
         return Memory(self.address + 8 * words)
@@ -372,6 +425,11 @@ class Memory:
         if value.element == BOOLEAN:
             value = value._cast("sext", INTEGER)
         self._builder.store(value.raw, self._pointer(at, value.raw.type), align=8)
+
+    def prefetch(self, at: Value) -> None:
+        """Asks for the cache line of a word that is needed soon. Any address will do."""
+        options = [_LANE(0), _LANE(3), _LANE(1)]
+        _call(self._builder, "llvm.prefetch.p0", ir.VoidType(), [self._pointer(at, INTEGER), *options])
 
     def column(self, size: Value, element: Any = FLOAT) -> Column:
         return Column(self._builder, self._builder.bitcast(self._words, element.as_pointer()), size.raw, element)
@@ -427,11 +485,11 @@ def inline(emit: Callable[..., Any], signature: str) -> Any:
 
 def _is_column(kind: Any) -> bool:
     is_flat = isinstance(kind, types.Array) and kind.layout == "C"
-    return is_flat and kind.dtype in (types.float64, types.int64)
+    return is_flat and kind.dtype in _ELEMENTS
 
 
 def _wrap(context: Any, builder: ir.IRBuilder, kind: Any, raw: Any) -> Column | Value:
     if not isinstance(kind, types.Array):
         return Value(builder, raw)
     array = context.make_array(kind)(context, builder, raw)
-    return Column(builder, array.data, array.nitems, FLOAT if kind.dtype == types.float64 else INTEGER)
+    return Column(builder, array.data, array.nitems, _ELEMENTS[kind.dtype])

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from smcframe.kernels.elementary import emit_log_of_normal, emit_sincos_turns
-from smcframe.kernels.ir import WIDE, Column, Value, count_from, inline, loop, shuffle, sqrt, where
+from smcframe.kernels.ir import WIDE, Column, Memory, Value, count_from, inline, loop, shuffle, sqrt, where
 from smcframe.kernels.jit import kernel
 
 # Particles in one turn of a loop. Several registers' worth hides the latency of the ten dependent rounds;
@@ -91,7 +91,7 @@ def normal_runs(key: Value, step: Value, draw: Value, start: Value, out: Column)
 
     Three short loops over a chunk are a sixth faster than one long one, whose turns cannot overlap.
     """
-    radii, turns = (Column.scratch(key.builder, _CHUNK) for _ in range(2))
+    radii, turns = (Memory.on_stack(key.builder, _CHUNK) for _ in range(2))
     zero = start.constant(0)
     with runs(start, out, 2 * _CHUNK) as base:
         left = (out.size - base + 1) >> 1
@@ -101,9 +101,9 @@ def normal_runs(key: Value, step: Value, draw: Value, start: Value, out: Column)
             radii.store(at, uniforms[0])
             turns.store(at, uniforms[1])
         with loop(zero, pairs, _PAIRS) as at:
-            radii.store(at, emit_log_of_normal(radii.load(at, _PAIRS)))
+            radii.store(at, emit_log_of_normal(radii.load(at, "f", _PAIRS)))
         with loop(zero, pairs, _PAIRS // 2) as at:
-            normals = _box_muller(radii.load(at, _PAIRS // 2), turns.load(at, _PAIRS // 2))
+            normals = _box_muller(radii.load(at, "f", _PAIRS // 2), turns.load(at, "f", _PAIRS // 2))
             yield base + 2 * at, _interleaved(*normals)
 
 

@@ -6,61 +6,167 @@ a quantile, and a selection among those finds it. The bins only affect the time 
 
 from __future__ import annotations
 
+import math
+import operator
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
-from smcframe.kernels.ir import Value, inline, where
+from smcframe.kernels import ir
+from smcframe.kernels.ir import REGISTER, Column, Memory, Value, Variable, inline, where
 from smcframe.kernels.jit import kernel
-from smcframe.kernels.weighing import integer_weight
+from smcframe.kernels.weighing import emit_integer, emit_mean_and_variance, integer_weight
 
 BINS = 2048
-_CHUNK = 1024
+_CHUNK = 512
+_SCANNED = 32  # bins that are compared or summed at once
 
 
 def _emit_bin(z: Value) -> Value:
     """Bins that widen with the distance from zero, 64 to an octave, so that heavy tails cost nothing."""
-    distance = ((abs(z) + 2.0**-6).bits() >> 46) - ((1023 - 6) << 6)
-    distance = where(distance < BINS // 2, distance, BINS // 2 - 1)
+    distance = ir.least(((abs(z) + 2.0**-6).bits() >> 46) - ((1023 - 6) << 6), BINS // 2 - 1)
     return where(z < 0.0, BINS // 2 - 1 - distance, BINS // 2 + distance)
 
 
-_bin = inline(_emit_bin, "f->i")
+def _emit_histogram(values: Column, weights: Column, scale: Value, centre: Value, spread: Value, *out: Column) -> None:
+    (bins, sums), zero = out, values.size.constant(0)
+    centre, inverse = where(abs(centre) < math.inf, centre, 0.0), 1.0 / spread
+    inverse = where((inverse > 0.0) & (inverse < math.inf), inverse, 1.0)
+    places, integers = (Memory.on_stack(zero.builder, _CHUNK) for _ in range(2))
+    with ir.loop(zero, zero + BINS, REGISTER) as at:
+        sums.memory.store(at, zero.spread(REGISTER))
+    with ir.loop(zero, values.size, _CHUNK) as start:
+        some, their_weights = values.part(start, start + _CHUNK), weights.part(start, start + _CHUNK)
+        for at in some.sweep():
+            found = _emit_bin((some.load(at, REGISTER) - centre) * inverse)
+            places.store(at, found)
+            integers.store(at, emit_integer(their_weights.load(at, REGISTER), scale))
+            bins.part(start, start + some.size).store(at, found.to_short())
+        for at in ir.unrolled(zero, some.size):
+            sums.set(places.load(at), sums.get(places.load(at)) + integers.load(at))
 
 
-@kernel
+@contextmanager
+def _located(sums: Column, probabilities: Column) -> Iterator[tuple[Value, Value, Value]]:
+    """A loop over rising probabilities: each one's number, its bin, and the weight in that bin that reaches it."""
+    zero = sums.size.constant(0)
+    totals, index, below = Variable(zero.spread(_SCANNED)), Variable(zero), Variable(zero)
+    with ir.loop(zero, zero + BINS, _SCANNED) as at:
+        totals.add(sums.memory.load(at, "i", _SCANNED))
+    total = ir.folded(totals.get(), operator.add)
+    with ir.loop(zero, probabilities.size) as which:
+        reach = ir.call("ceil", probabilities.get(which) * total.to_float()).to_integer()
+        target = ir.least(ir.greatest(reach, 1), total)
+        for lanes in (_SCANNED, 1):
+
+            def ahead(lanes: int = lanes) -> Value:
+                return ir.folded(sums.load(index.get(), lanes, 0), operator.add)
+
+            with ir.loop_while(zero.builder, lambda: below.get() + ahead() < target):
+                below.add(ahead())
+                index.add(lanes)
+        yield which, index.get(), target - below.get()
+
+
+def _emit_select(values: Column, integers: Column, target: Value) -> Value:
+    """The least value up to which the integer weights reach `target`. Overwrites both columns."""
+    zero = target.constant(0)
+    count, left, turn, pivot = Variable(values.size), Variable(target), Variable(zero + 1), Variable(zero.to_float())
+    with ir.loop_while(zero.builder, lambda: count.get() > 0):
+        # Scrambled, since particles may well arrive sorted.
+        turn.set(turn.get() * 6364136223846793005 + 1442695040888963407)
+        pivot.set(values.get(((turn.get() >> 40) * count.get()) >> 24))
+        some, their_weights = values.part(zero, count.get()), integers.part(zero, count.get())
+        sums = Variable(zero.spread(REGISTER)), Variable(zero.spread(REGISTER))
+        for at in some.sweep():
+            for total, compare in zip(sums, (operator.lt, operator.le), strict=True):
+                total.add(where(compare(some.load(at, REGISTER), pivot.get()), their_weights.load(at, REGISTER, 0), 0))
+        below, through = (ir.folded(total.get(), operator.add) for total in sums)
+        lower = left.get() <= below
+        count.set(zero)
+        with ir.when(lower | (left.get() > through)), ir.loop(zero, some.size) as at:
+            value = values.get(at)
+            values.set(count.get(), value)
+            integers.set(count.get(), integers.get(at))
+            count.add(where(where(lower, value < pivot.get(), value > pivot.get()), zero + 1, zero))
+        left.add(where(lower, zero, -through))
+    return pivot.get() + 0.0  # -0.0 and 0.0 are one value
+
+
+def _emit_finish(values: Column, weights: Column, scale: Value, bins: Column, *rest: Column) -> None:
+    sums, probabilities, room, out = rest
+    zero, picked, integers = bins.size.constant(0), room.memory, room.memory + values.size
+    with _located(sums, probabilities) as (which, found, remainder):
+        count = Variable(zero)
+        for at in bins.sweep(_SCANNED):
+            for lane in (bins.load(at, _SCANNED, -1) == found.to_short()).true_lanes():
+                picked.store(count.get(), values.get(at + lane))
+                integers.store(count.get(), emit_integer(weights.get(at + lane), scale))
+                count.add(1)
+        out.set(which, _emit_select(picked.column(count.get()), integers.column(count.get(), ir.INTEGER), remainder))
+
+
+def _emit_describe(rows: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Column) -> None:
+    (probabilities, room, out), size, zero = rest, weights.size, block.constant(0)
+    sums, bins = room.memory.column(zero + BINS, ir.INTEGER), (room.memory + BINS).column(size, ir.SHORT)
+    room, width = room.part(BINS + 1 + (size >> 2), room.size), 2 + probabilities.size
+    with ir.loop(zero, rows.size // size) as row:
+        values, own = rows.part(row * size, (row + 1) * size), out.part(row * width, (row + 1) * width)
+        mean, variance = emit_mean_and_variance(values, weights, total, block, room.memory)
+        own.set(zero, mean)
+        own.set(zero + 1, ir.sqrt(variance))
+        with ir.when(probabilities.size > 0):
+            _emit_histogram(values, weights, scale, mean, ir.sqrt(variance), bins, sums)
+            _emit_finish(values, weights, scale, bins, sums, probabilities, room, own.part(zero + 2, width))
+
+
+def _emit_locate(sums: Column, probabilities: Column, bins: Column, remainders: Column) -> None:
+    with _located(sums, probabilities) as (which, found, remainder):
+        bins.set(which, found)
+        remainders.set(which, remainder)
+
+
+_histogram_of, _locate_in = inline(_emit_histogram, "ccfffcc->"), inline(_emit_locate, "cccc->")
+_finish_from, _describe_rows = inline(_emit_finish, "ccfccccc->"), inline(_emit_describe, "ccfficcc->")
+_histogram = kernel(lambda *arguments: _histogram_of(*arguments))
+_locate = kernel(lambda *arguments: _locate_in(*arguments))
+_finish = kernel(lambda *arguments: _finish_from(*arguments))
+_describe = kernel(lambda *arguments: _describe_rows(*arguments))
+
+
+def describe(
+    rows: np.ndarray, weights: np.ndarray, total: float, scale: float, block: int, probabilities: np.ndarray
+) -> np.ndarray:
+    """For each row of a whole cloud: its mean, its deviation and its quantiles. `total` is the weights' sum."""
+    out = np.empty((len(rows), 2 + len(probabilities)))
+    _describe(rows, weights, total, scale, block, probabilities, np.empty(BINS + 1 + 9 * len(weights) // 4), out)
+    return out
+
+
 def histogram(
     values: np.ndarray, weights: np.ndarray, scale: float, centre: float, spread: float, bins: np.ndarray
 ) -> np.ndarray:
-    """Fills `bins` with each value's bin, and gives each bin's integer weight."""
-    inverse = 1.0 / spread
-    if not (abs(centre) < np.inf and 0.0 < inverse < np.inf):
-        centre, inverse = (centre if abs(centre) < np.inf else 0.0), 1.0
-    sums, integers = np.zeros(BINS, np.int64), np.empty(_CHUNK, np.int64)
-    for start in range(0, len(values), _CHUNK):
-        stop = start + _CHUNK
-        some, their_weights, their_bins = values[start:stop], weights[start:stop], bins[start:stop]
-        for index in range(len(some)):
-            their_bins[index] = _bin((some[index] - centre) * inverse)
-            integers[index] = integer_weight(their_weights[index], scale)
-        for index in range(len(some)):
-            sums[their_bins[index]] += integers[index]
+    """Fills `bins`, of uint16, with each value's bin, and gives each bin's integer weight."""
+    sums = np.empty(BINS, np.int64)
+    _histogram(values, weights, scale, centre, spread, bins, sums)
     return sums
 
 
-@kernel
 def locate(sums: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each rising probability, its bin and the weight within that bin that reaches it."""
-    total = 0
-    for index in range(len(sums)):
-        total += sums[index]
-    found, remainders = np.empty(len(probabilities), np.int64), np.empty(len(probabilities), np.int64)
-    index, below = 0, 0
-    for which in range(len(probabilities)):
-        target = min(max(np.int64(np.ceil(probabilities[which] * total)), 1), total)
-        while below + sums[index] < target:
-            below += sums[index]
-            index += 1
-        found[which], remainders[which] = index, target - below
+    found, remainders = np.empty((2, len(probabilities)), np.int64)
+    _locate(sums, probabilities, found, remainders)
     return found, remainders
+
+
+def finish(
+    values: np.ndarray, weights: np.ndarray, scale: float, bins: np.ndarray, sums: np.ndarray, probabilities: np.ndarray
+) -> np.ndarray:
+    """The quantiles of values that are all at hand, from their bins and histogram."""
+    out = np.empty(len(probabilities))
+    _finish(values, weights, scale, bins, sums, probabilities, np.empty(2 * len(values)), out)
+    return out
 
 
 @kernel
@@ -74,53 +180,6 @@ def members(bins: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         positions[count] = index
         count += np.uint64(is_wanted[bins[index]])
     return positions[:count]
-
-
-@kernel
-def select(values: np.ndarray, integers: np.ndarray, target: int) -> float:
-    """The least value up to which the integer weights reach `target`. Overwrites both arrays."""
-    count, turn = len(values), np.uint64(1)
-    while True:
-        # Scrambled, since particles may well arrive sorted.
-        turn = turn * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-        pivot = values[(turn >> np.uint64(33)) % np.uint64(count)]
-        below = through = 0
-        for index in range(count):
-            below += integers[index] * (values[index] < pivot)
-            through += integers[index] * (values[index] <= pivot)
-        if below < target <= through:
-            return pivot + 0.0  # -0.0 and 0.0 are one value
-        lower, kept = target <= below, np.uint64(0)
-        for index in range(count):
-            value = values[index]
-            values[kept], integers[kept] = value, integers[index]
-            kept += np.uint64(value < pivot if lower else value > pivot)
-        count, target = np.int64(kept), target if lower else target - through
-
-
-@kernel
-def finish(
-    values: np.ndarray,
-    weights: np.ndarray,
-    scale: float,
-    bins: np.ndarray,
-    sums: np.ndarray,
-    probabilities: np.ndarray,
-) -> np.ndarray:
-    """The quantiles of values that are all at hand, from their bins and histogram."""
-    found, remainders = locate(sums, probabilities)
-    positions = members(bins, found)
-    picked, integers = np.empty(len(positions) + 1), np.empty(len(positions) + 1, np.int64)
-    own, out = np.empty(len(positions) + 1, np.uint32), np.empty(len(probabilities))
-    for which in range(len(found)):
-        count = 0
-        for position in positions:
-            own[np.uint64(count)] = position
-            count += bins[position] == found[which]
-        for index in range(count):
-            picked[index], integers[index] = values[own[index]], integer_weight(weights[own[index]], scale)
-        out[which] = select(picked[:count], integers[:count], remainders[which])
-    return out
 
 
 @kernel

@@ -51,9 +51,12 @@ def emit_to_ends(comb: Any, sums: Column) -> None:
 
 
 def emit_fill_ends(comb: Any, weights: Column, before: Value, ends: Column) -> Value:
-    reached, after = Variable(before.spread(ir.REGISTER)), ends.part(before.constant(1), ends.size)
-    ends.set(before.constant(0), before)
-    with ir.loop(before.constant(0), weights.size, ir.REGISTER) as at:
+    """The places of `ends` that are left over come first, and all hold where the first particle's offspring begin."""
+    ahead, reached = ends.size - weights.size, Variable(before.spread(ir.REGISTER))
+    after = ends.part(ahead, ends.size)
+    ends.store(ahead - ir.REGISTER, reached.get())
+    for at in weights.sweep():
+        weights.memory.prefetch(at + _CHUNK)
         integers = emit_integer(weights.load(at, ir.REGISTER, 0.0), comb.scale)
         after.store(at, ir.running(integers, operator.add, reached))
     emit_to_ends(comb, ends)
@@ -61,15 +64,16 @@ def emit_fill_ends(comb: Any, weights: Column, before: Value, ends: Column) -> V
 
 
 def emit_ancestors(comb: Any, weights: Column, before: Value, first: Value, low: Value, out: Column) -> Value:
-    ends, zero = Memory.on_stack(low.builder, _CHUNK + 1), low.constant(0)
-    reached, fertile = Variable(before), Variable(zero.spread(ir.REGISTER))
+    room, zero = Memory.on_stack(low.builder, _CHUNK + 2 * ir.REGISTER), low.constant(0)
+    ends, reached, fertile = room + (ir.REGISTER - 1), Variable(before), Variable(zero.spread(ir.REGISTER))
     with ir.loop(zero, weights.size, _CHUNK) as start:
         chunk = weights.part(start, start + _CHUNK)
-        reached.set(emit_fill_ends(comb, chunk, reached.get(), ends.column(chunk.size + 1, ir.INTEGER)))
+        reached.set(emit_fill_ends(comb, chunk, reached.get(), room.column(chunk.size + ir.REGISTER, ir.INTEGER)))
+        end = ends.load(chunk.size)
+        ends.store(chunk.size + 1, end.spread(ir.REGISTER))
         with ir.loop(zero, chunk.size, ir.REGISTER) as at:
-            begins, stops = ((ends + by).column(chunk.size, ir.INTEGER).load(at, ir.REGISTER) for by in (0, 1))
-            fertile.add(where(stops > begins, zero + 1, zero))
-        begin, stop = ir.greatest(ends.load(0), low), ir.least(ends.load(chunk.size), low + out.size)
+            fertile.add(where(ends.load(at + 1, "i", ir.REGISTER) > ends.load(at, "i", ir.REGISTER), zero + 1, zero))
+        begin, stop = ir.greatest(ends.load(0), low), ir.least(end, low + out.size)
         with ir.when(begin < stop):
             _fill_between(ends, chunk.size, first + start, out.memory + (-low), begin, stop)
     return ir.folded(fertile.get(), operator.add)
@@ -84,13 +88,13 @@ def _fill_between(ends: Memory, count: Value, first: Value, out: Memory, begin: 
     with ir.loop_while(count.builder, lambda: ends.load(highest.get() - 1) >= stop):
         highest.add(-1)
     eldest = (first + lowest.get()).spread(ir.REGISTER)
-    with ir.loop(zero, part.size, ir.REGISTER) as at:
+    for at in part.sweep(aligned=True):
         part.store(at, eldest)
     for index in ir.unrolled(lowest.get() + 1, highest.get()):
         out.store(ends.load(index), first + index)
     latest = Variable(eldest)
-    with ir.loop(zero, part.size, ir.REGISTER) as at:
-        part.store(at, ir.running(part.load(at, ir.REGISTER), ir.greatest, latest))
+    for at in part.sweep(aligned=True):
+        part.store(at, ir.running(part.load(at, ir.REGISTER, 0), ir.greatest, latest))
 
 
 def _taking_comb(emit: Callable[..., Any], signature: str) -> Any:

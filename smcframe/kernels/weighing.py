@@ -57,7 +57,7 @@ def emit_exponentiate(log: Column, top: Value, scale: Value, out: Column) -> tup
 def emit_moments(a: Column, b: Column, weights: Column, centre_a: Value, centre_b: Value) -> tuple[Value, ...]:
     """The sums over one block of w a and of w a b, with a and b less their centres."""
     first, second = (Variable(centre_a.constant(0).spread(LANES)) for _ in range(2))
-    with loop(a.size.constant(0), a.size, LANES) as offset:
+    for offset in a.sweep(LANES):
         weighted = weights.load(offset, LANES, 0.0) * (a.load(offset, LANES) - centre_a)
         first.add(weighted)
         second.set(fma(weighted, b.load(offset, LANES) - centre_b, second.get()))
@@ -72,6 +72,22 @@ def emit_tree_sum(sums: Memory, count: Value) -> Value:
             sums.store(block, sums.load(block, "f") + sums.load(block + span.get(), "f"))
         span.add(span.get())
     return sums.load(0, "f")
+
+
+def emit_mean_and_variance(values: Column, weights: Column, total: Value, block: Value, room: Memory) -> tuple:
+    """As the engine finds them over many workers: a second pass, about the mean, also corrects its rounding."""
+    zero, blocks = block.constant(0), (values.size + block - 1) // block
+    centre, variance = Variable(total.constant(0)), Variable(total.constant(0))
+    with loop(zero, zero + 2):
+        with loop(zero, blocks) as index:
+            some, their_weights = (each.part(index * block, (index + 1) * block) for each in (values, weights))
+            first, second = emit_moments(some, some, their_weights, centre.get(), centre.get())
+            room.store(index, first)
+            room.store(blocks + index, second)
+        error, squares = (emit_tree_sum(sums, blocks) / total for sums in (room, room + blocks))
+        centre.add(error)
+        variance.set(squares - error * error)
+    return centre.get(), where(variance.get() < 0.0, 0.0, variance.get())
 
 
 def _emit_blocks(log: Column, top: Value, scale: Value, block: Value, out: Column, *rest: Any) -> None:
