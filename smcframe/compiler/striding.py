@@ -99,8 +99,7 @@ def stride(dynamics: CompiledDynamics, cloud: Cloud, stop: int, context: Context
 def _offset(context: Context) -> float | None:
     """The comb's offset, or None if this filter is not the plain one on one thread."""
     share, resampler = context.share, context.resampler
-    alone = share.alone and min(share.communicator.threads, share.blocks) == 1
-    if not alone or context.proposal != SystemNoise() or context.dynamics.moments or resampler.sort_by:
+    if not share.undivided or context.proposal != SystemNoise() or context.dynamics.moments or resampler.sort_by:
         return None
     if type(resampler) is Deterministic:
         return resampler.offset

@@ -45,6 +45,8 @@ class Share:
         self.scale = 2.0 ** min(51, 62 - (total - 1).bit_length())
         """Turns a weight of at most 1 into an integer, such that their sum cannot overflow."""
         self._runs = list(itertools.pairwise(_edges(self.size, block, min(communicator.threads, self.blocks))))
+        self.undivided = self.alone and len(self._runs) == 1
+        """Whether one thread works on the whole cloud."""
 
     def resized(self, total: int) -> Share:
         """The same workers' shares of another number of particles, at least one for each."""

@@ -15,6 +15,7 @@ from smcframe.engine.quantiles import quantiles
 from smcframe.engine.table import Key
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError, UnknownNameError, suggest
+from smcframe.kernels.lazy import quantiles as kernels
 from smcframe.options import flag, fraction
 
 SEVEN_POINTS = tuple(0.5 * math.erfc(-deviations / math.sqrt(2)) for deviations in range(-3, 4))
@@ -86,22 +87,16 @@ def summarise(stage: str, sample: Sample, names: Iterable[str], options: Summari
     probabilities, own_rows = np.array(options.quantiles), _gaussian_rows(sample)
     for name in names:
         values = sample.values[name]
-        rows, shape, weights = moments.as_rows(values), values.shape[:-1], sample.weights
-        means, variances = moments.mean_and_variance(rows, weights)
-        within = None
+        rows, shape, weights, within = moments.as_rows(values), values.shape[:-1], sample.weights, None
         if sample.gaussian and name in own_rows:
             within = np.maximum(sample.gaussian.covariance[own_rows[name], own_rows[name]], 0.0)
-            variances = variances + moments.mean(within, weights)
-        stds = np.sqrt(variances)
-        marginals = [
-            _Marginal(rows[row], None if within is None else within[row], weights, means.item(row), stds.item(row))
-            for row in range(len(rows))
-        ]
-        record[stage, "mean", name], record[stage, "std", name] = means.reshape(shape), stds.reshape(shape)
+        table = _described(rows, within, weights, probabilities)
+        shaped = table.reshape(*shape, -1)
+        record[stage, "mean", name], record[stage, "std", name] = shaped[..., 0], shaped[..., 1]
         if len(probabilities):
-            found = np.array([marginal.quantiles(probabilities) for marginal in marginals])
-            record[stage, "quantile", name] = found.reshape(*shape, -1)
+            record[stage, "quantile", name] = shaped[..., 2:]
         if options.density is True or name in (options.density or ()):
+            marginals = _marginals(rows, within, weights, table[:, 0], table[:, 1])
             ends = options.density[name] if isinstance(options.density, dict) else None
             parts = zip(*(marginal.density(ends, values.dtype.kind != "f") for marginal in marginals), strict=True)
             for statistic, part in zip(("density", "range", "mode"), parts, strict=True):
@@ -109,6 +104,27 @@ def summarise(stage: str, sample: Sample, names: Iterable[str], options: Summari
     if options.covariance and names:
         record[stage, "covariance"] = _covariance(sample, names, own_rows)
     return record
+
+
+def _described(rows: np.ndarray, within: np.ndarray | None, weights: Weights, probabilities: np.ndarray) -> np.ndarray:
+    """For each row: its mean, its deviation and its quantiles. `within` holds the particles' own variances."""
+    share = weights.share
+    if within is None and share.undivided:  # the same bits, in one call
+        return kernels.describe(rows, weights.values, weights.total, share.scale, share.block, probabilities)
+    means, variances = moments.mean_and_variance(rows, weights)
+    stds = np.sqrt(variances if within is None else variances + moments.mean(within, weights))
+    marginals = _marginals(rows, within, weights, means, stds)
+    found = [marginal.quantiles(probabilities) if len(probabilities) else () for marginal in marginals]
+    return np.column_stack([means, stds, found])
+
+
+def _marginals(
+    rows: np.ndarray, within: np.ndarray | None, weights: Weights, means: np.ndarray, stds: np.ndarray
+) -> list[_Marginal]:
+    return [
+        _Marginal(rows[row], None if within is None else within[row], weights, means.item(row), stds.item(row))
+        for row in range(len(rows))
+    ]
 
 
 @attrs.define
