@@ -120,5 +120,6 @@ def _review(posterior: Posterior, job: Job) -> None:
         )
         job.warn(
             f"The chains have not mixed well: R-hat is {posterior.rhat[name]:.3f} for {name}, the effective sample "
-            f"size is {posterior.ess[fewest]:.0f} for {fewest}, and {rate:.0%} of proposals were accepted. Use {remedy}."
+            f"size is {posterior.ess[fewest]:.0f} for {fewest}, and {rate:.0%} of proposals were accepted. "
+            f"Use {remedy}."
         )

@@ -12,6 +12,8 @@ import attrs
 from smcframe.errors import OptionError
 from smcframe.executors import Executor, Serial
 from smcframe.inference._data import Data, as_data, streams
+from smcframe.model import vetting
+from smcframe.model.series import Series
 from smcframe.pipeline import Pipeline
 
 Source: TypeAlias = Pipeline | Callable[..., Pipeline | None]
@@ -62,6 +64,13 @@ def bare(pipeline: Pipeline) -> Pipeline:
     return pipeline.checkpoint(None).observe().executor(Serial())
 
 
+class _Local(dict[Any, set[Any]]):
+    """Another process gets an empty one."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Local, ()
+
+
 @attrs.frozen(eq=False)
 class Target:
     source: Source
@@ -69,6 +78,7 @@ class Target:
     seed: int | None = None
     exact: bool = False
     """Whether the likelihood is the Kalman filter's."""
+    _passed: _Local = attrs.field(factory=_Local, init=False)
 
     @classmethod
     def of(cls, source: Source, first: Pipeline, y: Any, times: Any, t0: Any, covariates: Any) -> Target:
@@ -84,11 +94,20 @@ class Target:
         pipeline = self.pipeline(values, executor)
         if pipeline is None:
             return -math.inf
-        if self.exact:
-            from smcframe.exact import kalman_log_likelihood
+        # Any value but a float may change what the model does, and so calls for its checks again.
+        shape = repr([each for each in values.values() if not isinstance(each, float)])
+        total = 0.0
+        for own, series in streams(self.data):
+            with vetting.remembering(self._passed.setdefault((shape, own), set())):
+                total += self._of_one(pipeline.stream(*stream, *own), series)
+        return total
 
-            return sum(kalman_log_likelihood(pipeline.model, series) for _, series in streams(self.data))
-        return sum(pipeline.stream(*stream, *own).log_likelihood(series) for own, series in streams(self.data))
+    def _of_one(self, pipeline: Pipeline, series: Series) -> float:
+        if not self.exact:
+            return pipeline.log_likelihood(series)
+        from smcframe.exact import kalman_log_likelihood
+
+        return kalman_log_likelihood(pipeline.model, series)
 
 
 def shown(values: Values) -> str:

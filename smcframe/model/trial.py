@@ -10,7 +10,7 @@ import numpy as np
 
 from smcframe.distributions import Distribution
 from smcframe.errors import DataError, ModelError, UnsupportedError, suggest, warn
-from smcframe.model import faults
+from smcframe.model import faults, vetting
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Arrays, Dynamics, not_a_distribution
 from smcframe.model.randomness import Batch, Randomness
@@ -29,7 +29,8 @@ class _Revised(BaseException):
 def try_model(model: Model, series: Series) -> tuple[Dynamics, Series]:
     """The model ready to run, and the series with its columns in the order of the model's outputs."""
     _check_declarations(model)
-    trial = _Trial(model, series)
+    passed, check = vetting.passed(), ("trial", type(model))
+    trial = _Trial(model, series, compares=passed is None or check not in passed)
     with np.errstate(all="ignore"):
         while True:
             try:
@@ -43,6 +44,8 @@ def try_model(model: Model, series: Series) -> tuple[Dynamics, Series]:
             "a scipy distribution or a generator of its own), so runs cannot be repeated or resumed exactly. "
             "Return a distribution, or use step.draw or step.rng."
         )
+    if passed is not None:
+        passed.add(check)
     return Dynamics(model, trial.signature), trial.series
 
 
@@ -67,9 +70,9 @@ class _Trial(Dynamics):
     NaN is left for the run itself to report, since only there do the step and the particle mean anything.
     """
 
-    def __init__(self, model: Model, series: Series) -> None:
+    def __init__(self, model: Model, series: Series, compares: bool) -> None:
         super().__init__(model, Signature())
-        self.series = series
+        self.series, self._compares = series, compares
         self.unseeded: dict[str, None] = {}
         self.sizes = (5, 7)
         self._drew_from_rng = False
@@ -99,6 +102,8 @@ class _Trial(Dynamics):
     def _compare(self, method: str, run: Callable[[Arrays, Moment, Batch], Arrays], x: Arrays, t: int) -> Arrays:
         """Runs a method on the whole batch and on its two parts, which must come to the same."""
         moment, (cut, rest) = self.series.moment(t), self.sizes
+        if not self._compares:
+            return run(x, moment, self._whole())
         self._drew_from_rng, before = False, _global_generator()
         whole = run(x, moment, self._whole())
         if not whole:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from smcframe.model import vetting
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.step import Moment
 from smcframe.tracing.adapting import Adapter, is_the_users
@@ -22,6 +23,7 @@ class NoTrace(Exception):
 
 def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) -> Trace:
     """One stage of `Recorder`. It holds at every moment that has these covariates, unless it is `pinned`."""
+    passed = vetting.passed()
     try:
         first, second = _twice(dynamics, stage, moment, pinned, None)
     except (Untraceable, Exception):
@@ -29,23 +31,36 @@ def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) 
             first, second = _twice(dynamics, stage, moment, pinned, Adapter())
         except (Untraceable, Exception) as error:
             raise NoTrace(_explained(place_of(dynamics, stage), error)) from None
+    if second is first:
+        return first
     if _canonical(first) != _canonical(second):
         raise NoTrace(
             f"{place_of(dynamics, stage)} cannot be traced: two calls did different arithmetic, so it reads a "
             "clock, a counter, a random generator of its own or the size of its batch."
         )
+    if passed is not None:
+        passed.add(_outline(dynamics, stage, first))
     return first
 
 
 @np.errstate(all="ignore")
 def _twice(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, adapter: Adapter | None) -> list[Trace]:
-    traces = []
+    """The same trace for both, if one with its outline has already been confirmed."""
+    traces, passed = [], vetting.passed()
     for size in _sizes(dynamics):
         recorder = Recorder(dynamics, moment, size, pinned)
         if adapter:
             adapter.graph, recorder.model = recorder.graph, adapter.adapted(dynamics.model)
         traces.append(recorder.record(stage))
+        if passed and len(traces) == 1 and _outline(dynamics, stage, traces[0]) in passed:
+            return traces * 2
     return traces
+
+
+def _outline(dynamics: Dynamics, stage: str, traced: Trace) -> tuple[object, ...]:
+    """All of a trace but its floats."""
+    nodes = (None if node.op == "constant" and node.kind == "f" else node for node in traced.graph.nodes)
+    return type(dynamics.model), stage, *nodes
 
 
 def place_of(dynamics: Dynamics, stage: str) -> str:

@@ -1,0 +1,27 @@
+"""Lets a search or a chain, which runs one model at thousands of values, skip the checks that it has passed.
+
+Only checks are skipped. The model is still called and traced at every new value, so nothing can be stale.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+from collections.abc import Hashable, Iterator
+
+_passed: contextvars.ContextVar[set[Hashable] | None] = contextvars.ContextVar("passed", default=None)
+
+
+@contextlib.contextmanager
+def remembering(checks: set[Hashable]) -> Iterator[None]:
+    """Within this, `checks` holds those that have been passed. The model's floats alone may differ between uses."""
+    token = _passed.set(checks)
+    try:
+        yield
+    finally:
+        _passed.reset(token)
+
+
+def passed() -> set[Hashable] | None:
+    """The checks that need not be made again, to which more may be added; or None if all must be made."""
+    return _passed.get()
