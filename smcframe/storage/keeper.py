@@ -23,7 +23,7 @@ from smcframe.storage.lock import locked
 from smcframe.storage.samples import Clouds
 from smcframe.storage.segments import DiskHistory, Segments, Selection
 from smcframe.storage.series import pack_series, unpack_series
-from smcframe.storage.stopping import Listener, stopped
+from smcframe.storage.stopping import Listener, Sentry, Stopped, stopped
 
 if TYPE_CHECKING:
     from smcframe.running import Run
@@ -41,6 +41,7 @@ class FolderKeeper(Keeper):
         self._checkpoint, self._worker, self._workers = checkpoint, worker, worker.communicator
         self._folder = checkpoint.folder / ("" if worker.plan.summaries else commits.LIKELIHOOD)
         self._lock, self._listener = io.IOBase(), Listener(checkpoint.deadline())
+        self._sentry = Sentry(self._stopped)
         self._history: DiskHistory | None = None
         self._needed: set[str] = set()
         self._position: tuple[int, int | None, bool] = (0, None, False)
@@ -95,7 +96,7 @@ class FolderKeeper(Keeper):
         elif any(fullness):
             self._write_segment()
         if reason:
-            raise stopped(reason, _where(worker), self._checkpoint.folder, self._workers.rank == 0)
+            raise self._stopped(reason)
         self._asked = time.monotonic()
 
     def finished(self, extras: Mapping[Key, np.ndarray]) -> None:
@@ -113,11 +114,18 @@ class FolderKeeper(Keeper):
         return Clouds(kept, segments.steps, segments.particles)
 
     def listen(self, on: bool) -> None:
-        (self._listener.on if on else self._listener.off)()
+        if on:
+            self._listener.on()
+        else:  # several workers could not be relied on to meet, and save
+            self._listener.off(self._sentry if self._workers.size == 1 else None)
 
     def close(self) -> None:
         self._lock.close()
+        self._sentry.dismiss()
         self._listener.off()
+
+    def _stopped(self, reason: str) -> Stopped:
+        return stopped(reason, _where(self._worker), self._checkpoint.folder, self._workers.rank == 0)
 
     def _open(self) -> tuple[int, list[int]]:
         root = self._checkpoint.folder

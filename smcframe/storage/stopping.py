@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import logging
+import os
 import signal
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -49,7 +51,7 @@ class Listener:
             if signal.getsignal(number) is not None:  # a handler that was set outside Python cannot be put back
                 Listener._displaced[number] = signal.signal(number, Listener._hear)
 
-    def off(self) -> None:
+    def off(self, sentry: Sentry | None = None) -> None:
         """Puts the caller's handlers back. A signal that came too late to stop the job is passed on to them."""
         if not self._is_on or threading.current_thread() is not threading.main_thread():
             return
@@ -58,6 +60,8 @@ class Listener:
             return
         while Listener._displaced:
             signal.signal(*Listener._displaced.popitem())
+        if sentry:
+            sentry.post()
         late = None if Listener._obeyed else Listener._heard
         Listener._heard, Listener._obeyed = None, False
         if late:
@@ -79,6 +83,35 @@ class Listener:
             Listener._obeyed = True
             raise KeyboardInterrupt  # the way out of a step that never ends
         Listener._heard = signal.Signals(number).name
+
+
+class Sentry:
+    """Stands in for the system's default, which is to end the process at once, while an online filter waits.
+
+    It raises `Stopped` instead, so that the filter is saved as the program ends. The caller's handlers come first.
+    """
+
+    def __init__(self, error: Callable[[str], Stopped]) -> None:
+        self._error: Callable[[str], Stopped] | None = error
+        self._process = os.getpid()
+
+    def post(self) -> None:
+        self._replace(signal.SIG_DFL, self)
+
+    def dismiss(self) -> None:
+        self._error = None
+        self._replace(self, signal.SIG_DFL)
+
+    def __call__(self, number: int, _: object) -> None:
+        if self._error and self._process == os.getpid():
+            raise self._error(signal.Signals(number).name)
+        self.dismiss()
+        signal.raise_signal(number)
+
+    def _replace(self, old: Any, new: Any) -> None:
+        for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(number) is old:
+                signal.signal(number, new)
 
 
 def stopped(reason: str, where: str, folder: Path, speak: bool) -> Stopped:

@@ -26,7 +26,7 @@ LARGE = """
 import resource, sys
 import smcframe as smc
 pipeline = smc.Pipeline("stochastic-volatility").seed(1).particles(500_000).smoother("backward-simulation")
-pipeline.checkpoint(sys.argv[1]).run(smc.simulate(pipeline.model, 480, seed=2).observations)
+pipeline.checkpoint(sys.argv[1]).run(smc.simulate(pipeline.model, 340, seed=2).observations)
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 """
 

@@ -58,15 +58,38 @@ def test_a_failed_update_is_not_stored(tmp_path):
     same_result(small().checkpoint(tmp_path).run(Y), small().run(Y))
 
 
-def test_a_signal_stops_an_update_and_is_the_callers_between_them(tmp_path):
-    before = signal.getsignal(signal.SIGTERM)
+@pytest.fixture
+def default_sigterm():
+    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    yield
+    assert signal.signal(signal.SIGTERM, before) is signal.SIG_DFL
+
+
+def test_a_signal_stops_an_update_after_its_step(tmp_path, default_sigterm):
     with small().checkpoint(tmp_path).observe(At(2)).start() as online:
         online.update(Y[0])
-        assert signal.getsignal(signal.SIGTERM) is before
         with pytest.raises(Stopped):
             online.update(Y[1])
         assert online.t == len(smc.load(tmp_path)) == 2
-    assert signal.getsignal(signal.SIGTERM) is before
+
+
+def test_a_signal_between_updates_stops_it_too(tmp_path, default_sigterm):
+    with pytest.raises(Stopped, match="after step 1"), small().checkpoint(tmp_path).start() as online:
+        online.update(Y[0])
+        assert callable(signal.getsignal(signal.SIGTERM))
+        signal.raise_signal(signal.SIGTERM)
+    assert len(smc.load(tmp_path)) == 1
+
+
+def test_between_updates_the_callers_own_handler_has_the_signal(tmp_path, default_sigterm):
+    heard = []
+    signal.signal(signal.SIGTERM, lambda number, _: heard.append(number))
+    with small().checkpoint(tmp_path).start() as online:
+        online.update(Y[0])
+        signal.raise_signal(signal.SIGTERM)
+        assert online.update(Y[1]).t == 2
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    assert heard == [signal.SIGTERM]
 
 
 def test_another_job_is_refused_at_the_start_and_the_folder_is_let_go(tmp_path):
