@@ -85,8 +85,13 @@ class Clock:
             "weekdays": pd.offsets.BDay,
             "days": lambda n: pd.DateOffset(days=n),
             "microseconds": pd.offsets.Micro,
-        }[self.unit]
+        }["weekdays" if self.unit == "days" and self.length == 1 and _lately_weekdays(dates) else self.unit]
         return pd.DatetimeIndex([last + offset(each * self.length) for each in ahead], name=dates.name)
+
+
+def _lately_weekdays(dates: pd.Index) -> bool:
+    """A market that once opened on Saturdays may no longer."""
+    return len(dates) >= 30 and bool((dates[-30:].day_of_week < 5).all())
 
 
 def _unit(dates: pd.Index) -> str:
