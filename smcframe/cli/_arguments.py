@@ -17,7 +17,7 @@ from smcframe.errors import OptionError, suggest
 
 _TABLES = (*PARTS, "checkpoint", "summaries", "grid", "fit", "model")
 """`--set smoother.lag=10` goes to one of these, and any other path to the model."""
-_AFTER_A_MODEL = dict.fromkeys(("suit", "method", "summaries.components"))
+_AFTER_A_MODEL = dict.fromkeys(("suit", "method", "summaries.components", "data.centres"))
 """What was settled for one model, and does not hold for another."""
 
 
@@ -89,6 +89,14 @@ def _add_data(parser: _Parser) -> None:
     group = parser.add_argument_group("the data (what is left out is worked out from the file)")
     add("--column", "columns", "NAME", "the column to model, by name or position; repeat for several", action="append")
     add("--covariate", "covariates", "NAME", "a column that helps to explain it; repeat for several", action="append")
+    add(
+        "--fill-covariates",
+        "fill_covariates",
+        None,
+        "carry a covariate over its gaps",
+        action="store_const",
+        const=True,
+    )
     add("--time", "time", "NAME", "the column of times; repeat for year and month", action="append")
     add("--no-time", "time", None, "no column holds times: the rows are steps", action="store_const", const=False)
     add("--t0", "t0", "TIME", "the time of the initial state (default: one period before the first row)", type=value_of)
@@ -143,7 +151,7 @@ def _add_output(parser: _Parser, steps: str) -> None:
         _add_keyed(group, flag, key, metavar, help, **options)
 
     group = parser.add_argument_group("the output")
-    add(steps, "forecast.steps", "STEPS", "how far to forecast (default: two seasons, or 12 steps)", type=_number)
+    add(steps, "forecast.steps", "STEPS", "how far to forecast (default: 12 steps, or a longer season)", type=_number)
     add("--future", "forecast.file", "FILE", "the covariates of the steps to forecast")
     add("--out", "out.folder", "FOLDER", "default: a new one, named after the data")
     add("--overwrite", "out.overwrite", None, "replace the results in that folder", action="store_const", const=True)

@@ -11,8 +11,9 @@ import attrs
 from smcframe.cli._job import PARTS, Job
 from smcframe.cli._toml import CODE
 from smcframe.cli._values import MARKS, decoded, named
-from smcframe.errors import OptionError, UnknownNameError, suggest
+from smcframe.errors import OptionError, SmcError, UnknownNameError, suggest
 from smcframe.model.base import Model
+from smcframe.model.parameters import lookup
 from smcframe.pipeline import Pipeline
 from smcframe.registry import KINDS, build, options_of, registry, resolve
 from smcframe.wrappers import SelfOrganizing, Switch, Switching, Unknown
@@ -40,23 +41,42 @@ def options_in(table: Mapping[str, Any], factory: Any) -> dict[str, Any]:
     given |= table["options"] if isinstance(table.get("options"), Mapping) else {}
     defaults, options = options_of(factory) if callable(factory) else {}, {}
     for key, value in given.items():
-        whole = "." in key or (key in defaults and not attrs.has(type(defaults[key])))
+        is_own = key in defaults and not attrs.has(type(defaults[key]))
+        whole = "." in key or is_own or (isinstance(value, Mapping) and _is_vacant(factory, key))
         options |= {key: value} if whole else dict(_paths(key, value))
-    return options
+    return folded(options)
+
+
+def _is_vacant(factory: Any, key: str) -> bool:
+    """Whether a table would add a term that the model does not have by default."""
+    try:
+        return lookup(factory() if callable(factory) else factory, key) is None
+    except (SmcError, TypeError):
+        return False
+
+
+def folded(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A path into a table that is given too goes into that table."""
+    found = dict(options)
+    for path in options:
+        outer, _, key = path.rpartition(".")
+        if key.isidentifier() and isinstance(found.get(outer), Mapping):
+            found[outer] = {**found[outer], key: found.pop(path)}
+    return found
 
 
 def _paths(path: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, Mapping) and value and not value.keys() & {*MARKS, "kind", "prior"} - _open(value):
+    if isinstance(value, Mapping) and value and not value.keys() & {*MARKS, "kind"} and not _is_unknown(value):
         for key, each in value.items():
             yield from _paths(f"{path}.{key}", each)
     else:
         yield path, value
 
 
-def _open(table: Mapping[str, Any]) -> set[str]:
-    """`tau2.prior.low` is a path, and `{prior = "Uniform(0, 1)"}` an unknown."""
+def _is_unknown(table: Mapping[str, Any]) -> bool:
+    """`{ prior = "Uniform(0, 1)" }` is one, while `tau2.prior.low` is a path."""
     prior = table.get("prior")
-    return {"prior"} if isinstance(prior, Mapping) and not prior.keys() & set(MARKS) else set()
+    return prior is not None and "class" not in table and (not isinstance(prior, Mapping) or "class" in prior)
 
 
 def typed(options: Mapping[str, Any], factory: Any) -> dict[str, Any]:
@@ -73,7 +93,7 @@ def typed(options: Mapping[str, Any], factory: Any) -> dict[str, Any]:
 
 
 def _parameter(value: Any) -> Any:
-    if isinstance(value, Mapping) and "prior" in value and "class" not in value:
+    if isinstance(value, Mapping) and _is_unknown(value):
         return build(Unknown, "An unknown", decoded(value))
     return decoded(value)
 

@@ -12,9 +12,9 @@ import attrs
 import numpy as np
 
 from smcframe.cli import _toml
-from smcframe.cli._assembly import factory_of, model_of, options_in, pipeline_of, typed
+from smcframe.cli._assembly import factory_of, folded, model_of, options_in, pipeline_of, typed
 from smcframe.cli._data import Data
-from smcframe.cli._guessing import guessed
+from smcframe.cli._guessing import are_small_counts, guessed
 from smcframe.cli._job import Job
 from smcframe.cli._values import encoded
 from smcframe.errors import SmcError, suggest, warn
@@ -29,6 +29,7 @@ from smcframe.result.text_files import delivered
 
 BY_PARTICLES = ("particles", "block", "proposal", "resampler", "resample_below", "keep", "observers", "compile")
 """The keys that only a run by particles has a use for, but for those that a fit has a use for too."""
+_SUMS, _TERMS = ("additive", "seasonal", "seasonal-cycle", "ar-outliers"), ("trend", "seasonal", "cycle", "ar")
 _LARGE_STATE = 4
 """From this many linear numbers on, the plain filter's particles are too sparse."""
 _KALMAN_FILTERS, _LAG = 1000, 20
@@ -42,14 +43,20 @@ def settled(job: Job, data: Data) -> tuple[Job, list[str]]:
     if record and record.is_file() and has_begun(job):
         kept = _toml.rooted(_toml.load(record), record.parent)
         note = "The model and the method are those that were settled when the checkpoint began."
-        return attrs.evolve(job, table=kept | job.table | {"model": kept["model"], "suit": False}), [note]
+        table = (
+            kept | job.table | {"model": kept["model"], "suit": False, "data": kept.get("data", {}) | job.get("data")}
+        )
+        return attrs.evolve(job, table=table), [note]
     notes: list[str] = []
-    job = _suited(_named(job, data, notes), data, notes)
+    job = _with_regression(_named(job, data, notes), data, notes)
+    data = data.centred(job)
+    job = _suited(job, data, notes)
     model = model_of(job)
     pipeline_of(job, model)  # refuses a part's bad option, even if the method will have no use for it
     job = _with_method(job, model, data, notes)
     if record:
         kept = {key: job.table[key] for key in _REMEMBERED if key in job.table}
+        kept |= {"data": {"centres": job.get("data.centres")}} if job.get("data.centres") else {}
         delivered(_toml.dumps(kept, record.parent), record, overwrite=True)
     return job, notes
 
@@ -86,7 +93,9 @@ def _named(job: Job, data: Data, notes: list[str]) -> Job:
     if job.get("model.name") is None:
         table, reason = guessed(data, job.get("model", {}))
         job = job.but({"model": table | job.get("model", {})})
-        notes.append(f"The model {table['name']} was chosen, since {reason}. --model names another.")
+        notes.append(f"{reason} So the model is {table['name']}: --model names another.")
+        if "errors" not in job.get("model") and are_small_counts(data):
+            notes.append("The values look like small counts, which --set errors=poisson would treat as such.")
     return job
 
 
@@ -96,7 +105,6 @@ def _suited(job: Job, data: Data, notes: list[str]) -> Job:
     if not (job.get("suit", True) and hasattr(factory, "suited_to")):
         return job.but({"suit": False})
     given = options_in(job.get("model"), factory)
-    given |= _regression(job, data, given)
     with job.at("model"):
         values = typed(given, factory)
         found = factory.suited_to(data.y, data.covariates, **values)
@@ -104,33 +112,40 @@ def _suited(job: Job, data: Data, notes: list[str]) -> Job:
     if options.keys() - given.keys():
         notes.append("Values that were not set were suited to the data. `smcframe fit` estimates them with care.")
     reserved = {key: options.pop(key) for key in ("name", "options") if key in options}
-    table = {"name": job.get("model.name"), **options, **({"options": reserved} if reserved else {})}
+    table = {"name": job.get("model.name"), **folded(options), **({"options": reserved} if reserved else {})}
     return job.but({"model": table, "suit": False})
 
 
-def _regression(job: Job, data: Data, given: Mapping[str, Any]) -> dict[str, Any]:
+def _with_regression(job: Job, data: Data, notes: list[str]) -> Job:
     """The library's sums take covariates in a regression, so naming one asks for that."""
-    if data.covariates is None or job.get("model.name") not in (
-        "additive",
-        "seasonal",
-        "seasonal-cycle",
-        "ar-outliers",
-    ):
-        return {}
-    if "regression" in given or any(path.startswith("regression.coefficients") for path in given):
-        return {}
-    errors = given.get("errors") if isinstance(given.get("errors"), Mapping) else {}
-    used = [
-        options.get(f"{prefix}{key}")
-        for options, prefix in ((given, "errors."), (errors, ""))
-        for key in ("exposure", "trials")
-    ]
-    names = [name for name in data.covariates if name not in used]
-    if not names:
-        return {}
+    if data.covariates is None or job.get("model.name") not in _SUMS:
+        return job
+    given = options_in(job.get("model"), factory_of("model", job.get("model.name")))
+    regression, errors = given.get("regression", {}), given.get("errors")
+    if not isinstance(regression, Mapping) or "coefficients" in f"{regression} {[*given]}":
+        return job
+    errors = dict(errors) if isinstance(errors, Mapping) else {"kind": errors}
+    used = [errors.get(key, given.get(f"errors.{key}")) for key in ("exposure", "trials")]
+    if not (names := [name for name in data.covariates if name not in used]):
+        return job
     # A coefficient that never moves would collapse in the plain filter, which counts need.
-    counts = str(errors.get("kind", given.get("errors"))) in ("poisson", "negative-binomial", "binomial")
-    return {"regression": {"coefficients": names, "fixed": counts}}
+    fixed = errors.get("kind") in ("poisson", "negative-binomial", "binomial")
+    if fixed and "fit" not in job.table:
+        notes.append("The regression's coefficients are rough, and held fixed: `smcframe fit` estimates them.")
+    # Far from zero, a covariate's term could be told from the trend only to within a large constant.
+    far = [name for name in names if abs(data.covariates[name].mean()) > 3 * data.covariates[name].std() > 0]
+    if far and "centres" not in job.get("data"):
+        centres = {name: _middle(data.covariates[name]) for name in far}
+        job = job.but({"data.centres": centres})
+        notes.append(f"The regression measures {' and '.join(f'{k} from {v:g}' for k, v in centres.items())}.")
+    rest = {key: value for key, value in job.get("model").items() if key != "regression"}
+    if job.get("model.name") == "additive" and not any(path.partition(".")[0] in _TERMS for path in given):
+        rest["trend"] = {"order": 1}
+    return job.but({"model": rest | {"regression": {"coefficients": names, "fixed": fixed, **regression}}})
+
+
+def _middle(values: Any) -> float:
+    return round(float(values.mean()), -int(np.floor(np.log10(values.std()))))
 
 
 def _with_method(job: Job, model: Model, data: Data, notes: list[str]) -> Job:
@@ -152,7 +167,7 @@ def _with_method(job: Job, model: Model, data: Data, notes: list[str]) -> Job:
         method = "grid" if "grid" in job.table else "particles" if asked or not _is_exact(model, data) else "kalman"
         if method == "kalman":
             notes.append(
-                "The model is linear with normal noise, so the Kalman filter gave the exact answer. "
+                "The model is linear with normal or log-normal noise, so the Kalman filter gave the exact answer. "
                 "--method particles uses particles all the same."
             )
     if method == "particles":
@@ -194,29 +209,33 @@ def _is_exact(model: Model, data: Data) -> bool:
 
 
 def _with_parts(job: Job, model: Model, signature: Signature, data: Data, notes: list[str]) -> Job:
-    width = sum(each.width for each in signature.components.values())
-    if "proposal" not in job.table and (width >= _LARGE_STATE or getattr(model, "constants", ())):
-        linear = _linear_part(job, model, data)
-        size = sum(signature.components[name].width for name in linear)
-        if size >= _LARGE_STATE or set(linear) & set(getattr(model, "constants", ())):
-            job = job.but({"proposal.name": "rao-blackwell"})
-            notes.append(
-                f"The plain filter would lose its way in this state, so under the proposal rao-blackwell each "
-                f"particle carries a Kalman filter for {size} of its {width} numbers. --proposal names another."
-            )
+    width, constants = sum(each.width for each in signature.components.values()), getattr(model, "constants", ())
+    is_open = "proposal" not in job.table and (width >= _LARGE_STATE or constants)
+    linear = _linear_part(job, model, data) if is_open or job.get("proposal.name") == "rao-blackwell" else []
+    size = sum(signature.components[name].width for name in linear)
+    if is_open and (size >= _LARGE_STATE or set(linear) & set(constants)):
+        job = job.but({"proposal.name": "rao-blackwell"})
+        share = f"all {width}" if size == width else f"{size} of the {width}"
+        notes.append(
+            "The plain filter would lose its way in this state, so the proposal is rao-blackwell: each particle "
+            f"carries a Kalman filter for {share} numbers in it. --proposal names another."
+        )
     carries = job.get("proposal.name") == "rao-blackwell"
     job = job.but({"particles": job.get("particles", _KALMAN_FILTERS if carries else Pipeline(model).plan.particles)})
-    if "smoother" not in job.table:
-        job = job.but({"smoother": {"name": "fixed-lag", "lag": max(_LAG, 4 * width) if carries else _LAG}})
-    return job
+    if "smoother" in job.table:
+        return job
+    # A season, or a coefficient, is told by observations that come much later.
+    lag = max(_LAG, min(3 * size, 60))
+    return job.but({"smoother": {"name": "fixed-lag", "lag": lag if carries else _LAG}})
 
 
 def _linear_part(job: Job, model: Model, data: Data) -> list[str]:
     """The components that rao-blackwell can take, under the job's smoother."""
     rows = min(3, len(data.y))
     head = as_series(data.y, **data.keywords).head(rows)
-    trial = pipeline_of(Job({key: job.table[key] for key in job.table.keys() & {"smoother"}}), model)
-    trial = trial.proposal("rao-blackwell").particles(8).seed(0).compile(False).summaries(quantiles=[])
+    trial = pipeline_of(Job({key: job.table[key] for key in job.table.keys() & {"smoother", "proposal"}}), model)
+    trial = trial if "proposal" in job.table else trial.proposal("rao-blackwell")
+    trial = trial.particles(8).seed(0).compile(False).summaries(quantiles=[])
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             found = trial.run(head).diagnostics

@@ -11,6 +11,7 @@ import shutil
 import sys
 import sysconfig
 import textwrap
+import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -99,6 +100,8 @@ class Console:
         """Says what went wrong, and ends the other ranks if they cannot know of it."""
         message, status = _explained(error)
         alone = _ranks.started() and not hasattr(error, SHARED)
+        if alone and not self.leads:
+            time.sleep(2)  # if the first rank has the same error, it ends the job before this one repeats it
         if self.leads or alone:
             if self.debug:
                 traceback.print_exception(error)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from smcframe.cli._job import READING, Job
-from smcframe.errors import DataError
+from smcframe.errors import DataError, suggest
 from smcframe.reading import read
 from smcframe.reading._source import load
 
@@ -25,12 +25,19 @@ class Data:
     covariates: pd.DataFrame | None
     ahead: pd.DataFrame
     """The rows after the last observation, with their covariates."""
-    unobserved: int
-    """How many of them the data file has."""
     t0: Any
     content: bytes | None
     """What was piped in, or else could not be read a second time."""
     sha256: str
+
+    def centred(self, job: Job) -> Data:
+        """With the job's centres taken from the covariates."""
+        centres, names = job.get("data.centres", {}), [] if self.covariates is None else list(self.covariates)
+        for name, centre in centres.items():
+            if name not in names or type(centre) not in (int, float):
+                raise job.error(f"data.centres.{name}", f"Give a number for a covariate. {suggest(name, names)}")
+        shifts = [centres.get(name, 0) for name in names]
+        return attrs.evolve(self, covariates=self.covariates - shifts, ahead=self.ahead - shifts) if centres else self
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -46,37 +53,45 @@ def times_of(frame: pd.DataFrame) -> Any:
     return index.to_numpy() if pd.api.types.is_numeric_dtype(index) and not isinstance(index, pd.RangeIndex) else None
 
 
-def data_of(job: Job) -> Data:
-    import pandas as pd
-
+def data_of(job: Job, notes: list[str]) -> Data:
     if job.get("data.file") is None:
         raise job.error("data.file", "Name the data file.")
-    name, content = load(job.get("data.file"))
-    content = content.encode() if isinstance(content, str) else content
-    columns, covariates = _listed(job.get("data.columns")), _listed(job.get("data.covariates"))
-    frame = _read(job, name, content, [*columns, *covariates] if columns else None)
-    if not columns and covariates:
-        extra = _read(job, name, content, covariates)
-        rest = [each for each in frame if not any(frame[each].equals(extra[other]) for other in extra)]
-        frame = pd.concat([frame[rest], extra], axis=1)
-    width = frame.shape[1] - len(covariates)
-    if not width:
-        raise job.error("data.covariates", f"{name} has no column of numbers left to observe.")
-    last = frame.iloc[:, :width].notna().any(axis=1).to_numpy().nonzero()[0]
-    if not len(last):
+    name, content = _loaded(job.get("data.file"))
+    y, covariates = _columns(job, name, content)
+    observed = y.notna().any(axis=1).to_numpy()
+    if not observed.any():
         raise DataError(f"{name} has no observations.")
-    past, ahead = frame.iloc[: last[-1] + 1], frame.iloc[last[-1] + 1 :, width:]
-    if job.get("forecast.file"):
-        ahead = _future(job, list(frame.columns[width:]), past.index)
+    # Rows with covariates alone, below the data, are the steps to forecast.
+    end = int(observed.nonzero()[0][-1]) + 1 if covariates.shape[1] else len(y)
+    ahead = _future(job, list(covariates), y.index[:end]) if job.get("forecast.file") else covariates.iloc[end:]
+    fills = ~observed[:end] | job.get("data.fill_covariates", False)
     return Data(
-        y=past.iloc[:, :width],
-        covariates=_complete(past.iloc[:, width:], name) if covariates else None,
+        y=y.iloc[:end],
+        covariates=_filled(covariates.iloc[:end], fills, name, notes) if covariates.shape[1] else None,
         ahead=ahead.iloc[: int(ahead.notna().all(axis=1).cummin().sum())],
-        unobserved=len(frame) - len(past),
-        t0=_start(job, frame),
+        t0=_start(job, y),
         content=None if _is_file(job.get("data.file")) else content,
         sha256=hashlib.sha256(content).hexdigest(),
     )
+
+
+def _loaded(path: str) -> tuple[str, bytes]:
+    name, content = load(path)
+    return name, content.encode() if isinstance(content, str) else content
+
+
+def _columns(job: Job, name: str, content: bytes) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The observations, which by default are all the other numbers, and the covariates."""
+    columns, covariates = _listed(job.get("data.columns")), _listed(job.get("data.covariates"))
+    if columns or not covariates:
+        frame = _read(job, name, content, [*columns, *covariates] or None)
+        width = frame.shape[1] - len(covariates)
+        return frame.iloc[:, :width], frame.iloc[:, width:]
+    frame, given = _read(job, name, content, None), _read(job, name, content, covariates)
+    rest = [each for each in frame if not any(frame[each].equals(given[other]) for other in given)]
+    if not rest or not frame.index.equals(given.index):
+        raise job.error("data.columns", f"Name the column of {name} to model, with --column.")
+    return frame[rest], given
 
 
 def _is_file(name: str) -> bool:
@@ -100,8 +115,7 @@ def _future(job: Job, covariates: list[str], past: pd.Index) -> pd.DataFrame:
 
     if not covariates:
         raise job.error("forecast.file", "This file is for the future values of covariates, and the job has none.")
-    name, content = load(job.get("forecast.file"))
-    content = content.encode() if isinstance(content, str) else content
+    name, content = _loaded(job.get("forecast.file"))
     frame = _read(job, name, content, covariates, leave=("time", "sheet", "header", "last_row"))
     if not isinstance(frame.index, pd.RangeIndex) and not isinstance(past, pd.RangeIndex):
         if isinstance(past, pd.PeriodIndex) and isinstance(frame.index, pd.DatetimeIndex):
@@ -112,18 +126,22 @@ def _future(job: Job, covariates: list[str], past: pd.Index) -> pd.DataFrame:
             raise DataError(f"{name} has times such as {frame.index[0]}, and the data such as {past[-1]}.") from None
         if not len(frame):
             raise DataError(f"{name} has no rows after {past[-1]}, where the data end.")
-    return _complete(frame, name)
+    return frame
 
 
-def _complete(covariates: pd.DataFrame, name: str) -> pd.DataFrame:
-    for column in covariates:
-        if len(gaps := covariates.index[covariates[column].isna()]):
+def _filled(covariates: pd.DataFrame, allowed: Any, name: str, notes: list[str]) -> pd.DataFrame:
+    """A model needs its covariates at every step, even one with no observation. The last value stands in."""
+    for column, values in covariates.items():
+        if len(gaps := covariates.index[values.isna() & ~allowed]) or values.isna().all():
             more = f", and at {len(gaps) - 1:,} later time(s)" if len(gaps) > 1 else ""
             raise DataError(
-                f"{name}: the covariate {column!r} has no value at {gaps[0]}{more}. Only observations may be "
-                "missing, so fill it in."
+                f"{name}: the covariate {column!r} has no value at {[*gaps, values.index[0]][0]}{more}. Fill it in, "
+                "or give --fill-covariates to carry the last value forward."
             )
-    return covariates
+        if count := values.isna().sum():
+            where = "" if allowed.all() else ", in rows with no observation"
+            notes.append(f"The last value of {column} was carried over {count:,} gap(s){where}.")
+    return covariates.ffill().bfill()
 
 
 def _start(job: Job, frame: pd.DataFrame) -> Any:

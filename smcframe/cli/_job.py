@@ -41,6 +41,8 @@ _KEYS: dict[str, Any] = {
         "columns": _NAMES,
         "covariates": _NAMES,
         **dict.fromkeys(READING, _ANY),
+        "fill_covariates": _FLAG,
+        "centres": _TABLE,
         "t0": ((int, float, str, datetime.date), "a number or a date"),
         "sha256": _TEXT,
     },

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from smcframe import plotting
 from smcframe.errors import SmcError, warn
 from smcframe.result import Forecast, Result
 
-NAMES = ("states.png", "forecast.png")
+NAMES = ("states.png", "forecast.png", "diagnostics.png")
 
 
 def can_draw() -> bool:
@@ -40,7 +41,10 @@ def drawn(result: Result, forecast: Forecast | None) -> dict[str, bytes]:
     """By their files' names. A plot that cannot be made must not cost the user the numbers."""
     if not can_draw():
         return {}
-    plots: dict[str, Callable[[], Any]] = {"states.png": result.plot}
+    plots: dict[str, Callable[[], Any]] = {
+        "states.png": lambda: plotting.overview(result),
+        "diagnostics.png": lambda: plotting.diagnostics(result),
+    }
     if forecast is not None:
         plots["forecast.png"] = forecast.plot
     pictures = {}

@@ -7,10 +7,23 @@ from typing import Any
 
 import attrs
 
-from smcframe.cli._console import as_json, wrapped
+from smcframe.cli._console import as_json, in_flags, wrapped
 from smcframe.cli._job import Job
 from smcframe.result import Forecast, Result
 from smcframe.result.exports import forecast_mapping
+from smcframe.result.report import Table
+from smcframe.result.roles import Roles
+from smcframe.result.verdict import Verdict
+
+_SCALES = {
+    "log": "In the tables the state is in logs. The forecast and the plots are in the data's own units.",
+    "logit": "In the tables the state is in log odds. The forecast and the plots are in the data's own units.",
+}
+
+
+def _shortened(table: Table) -> Table:
+    heading, *rows = table.rows
+    return table if len(rows) <= 6 else Table(table.title, [heading, *rows[:3], ["..."] * len(heading), rows[-1]])
 
 
 @attrs.frozen(eq=False)
@@ -23,21 +36,40 @@ class Report:
     whole_forecast: bool = False
 
     def text(self, written: list[Path]) -> str:
-        parts = [f"log-likelihood {self.result.log_likelihood:.4f}"]
-        parts.append("\n".join(wrapped(note, "- ", "  ") for note in self.notes))
+        """The verdict comes last but for the files, where the eye lands."""
+        summary = self.result.summary()
+        parts = [str(attrs.evolve(summary, verdict=None)), self._forecast_text()]
+        if notes := self.notes + [_SCALES[link] for link in _SCALES.keys() & {Roles.of(self.result).link}]:
+            parts.append("\n".join(["Notes:", *(wrapped(note, "- ", "  ") for note in notes)]))
+        parts.append(str(self._verdict()))
         if written:
-            parts.append(wrapped(f"Wrote {written[0].parent}: {', '.join(each.name for each in written)}"))
+            parts.append(wrapped(f"Wrote in {written[0].parent}: {', '.join(each.name for each in written)}"))
         return "\n\n".join(filter(None, parts))
 
+    def _verdict(self) -> Verdict:
+        found = self.result.verdict()
+        findings = tuple(attrs.evolve(each, message=in_flags(each.message)) for each in found.findings)
+        return Verdict(findings, tuple(map(in_flags, found.unchecked)))
+
+    def _forecast_text(self) -> str:
+        if self.forecast is None:
+            return ""
+        report = self.forecast.summary()
+        if not self.whole_forecast:
+            report = attrs.evolve(report, tables=[_shortened(table) for table in report.tables])
+        return str(report)
+
     def facts(self, written: list[Path]) -> dict[str, Any]:
-        result = self.result
+        result, verdict = self.result, self._verdict()
+        ahead = None if self.forecast is None else forecast_mapping(self.forecast)
         return {
             "log_likelihood": result.log_likelihood,
             "steps": len(result),
             "method": result.settings["method"],
             "seed": result.seed,
             "compiled": result.compiled,
-            "forecast": None if self.forecast is None else forecast_mapping(self.forecast),
+            "verdict": {"ok": verdict.ok, **attrs.asdict(verdict)},
+            "forecast": ahead and {key: ahead[key] for key in ("index", "probabilities", "observations")},
             "notes": self.notes,
             "warnings": self.warnings,
             "settings": result.settings,

@@ -54,14 +54,13 @@ def command(options: argparse.Namespace, console: Console) -> None:
 def _prepared(job: Job, must_forecast: bool) -> tuple[Job, Data, list[str]]:
     """All that can be refused is refused here, before the long part."""
     _outputs.check(job)
-    data, notes = data_of(job), []
+    notes: list[str] = []
+    data = data_of(job, notes)
     if job.get("data.sha256", data.sha256) != data.sha256 and "data.file" not in job.flags:
         notes.append("The data file has changed since the job file was written.")
-    if data.unobserved:
-        notes.append(f"The last {data.unobserved:,} row(s) have no observation, and were left to the forecast.")
     job, chosen = _choices.settled(job, data)
     job = job.but({"forecast.steps": _steps(job, data, must_forecast, chosen)})
-    return job, data, notes + chosen
+    return job, data.centred(job), notes + chosen
 
 
 def _steps(job: Job, data: Data, must: bool, notes: list[str]) -> int | None:
@@ -155,4 +154,4 @@ def _usual_steps(data: Data, result: Result) -> int:
     if len(data.ahead) or data.covariates is not None:
         return len(data.ahead)
     periods = [value for path, value in parameters(result.model).items() if path.endswith("seasonal.period")]
-    return max([_STEPS, *(2 * int(each) for each in periods)])
+    return max([_STEPS, *(int(each) for each in periods)])
