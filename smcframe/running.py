@@ -32,6 +32,7 @@ class Run(Filter):
 
     def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
         check_agreed(communicator, plan, [series])
+        self._roles = declared_roles(plan.model) if plan.summaries else {}
         super().__init__(communicator, plan, series)
 
     def result(self) -> Result:
@@ -64,7 +65,7 @@ class Run(Filter):
         return plan_settings(self.plan, self.context.randomness.seed) | {
             "compiled": self.context.fused is not None,
             "not_compiled": self.not_compiled,
-            "roles": declared_roles(self.plan.model),
+            "roles": self._roles,
             "environment": environment(),
         }
 

@@ -38,8 +38,8 @@ def forecast(
     """
     if not isinstance(forecast, Forecast):
         raise OptionError(f"This plot takes result.forecast(steps), and was given {type(forecast).__name__}.")
-    summary = forecast.observations if name is None else forecast.holder(name)
-    name = rows_of(summary, [summary.names[0] if name is None else name])[0]
+    summary, name = (forecast.observations, forecast.observations.names[0]) if name is None else forecast._locate(name)
+    name = rows_of(summary, [name])[0]
     count = max(5 * len(forecast), 60) if history is None else whole("history", history, 0)
     ribbon, ax = Ribbon.of(summary, name), _canvas.one(ax)
     had, shown = ax.get_ylim() if ax.has_data() else None, []

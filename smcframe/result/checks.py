@@ -139,12 +139,12 @@ def lost_rows(uniforms: np.ndarray) -> np.ndarray:
     if width < 8:
         return rows[:0]
     sides = (seen > 1 - FAR).astype(int) - (seen < FAR)
-    repeats = np.diff(sides, axis=0, prepend=0) == 0
+    repeats, present = np.diff(sides, axis=0, prepend=0) == 0, (seen == seen).sum(axis=1)
 
     def in_windows(counts: np.ndarray) -> np.ndarray:
         return np.convolve(counts, np.ones(width), "valid")
 
     far, stayed = in_windows((sides != 0).sum(axis=1)), in_windows(((sides != 0) & repeats).sum(axis=1))
-    lost = (far >= 0.2 * in_windows((seen == seen).sum(axis=1))) & (stayed >= np.maximum(0.5 * far, 5))
-    lost &= in_windows(sides.any(axis=1)) >= 6  # one shock to many columns is not a loss
+    lost = (far >= 0.2 * in_windows(present)) & (stayed >= np.maximum(0.5 * far, 5))
+    lost &= in_windows(np.abs(sides).sum(axis=1) > 0.1 * present) >= 6  # one shock to many columns is not a loss
     return rows[(np.convolve(lost, np.ones(width)) > 0) & sides.any(axis=1)]

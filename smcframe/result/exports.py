@@ -29,7 +29,7 @@ def frame(result: Result, stages: Names = None, components: Names = None) -> pd.
     series = result.series
     summaries = [getattr(result, stage) for stage in tables.chosen("stage", stages, reversed(result.stages))]
     columns = [*zip(series.columns, series.values.T, strict=True), *_covariates(series)]
-    columns += _summary_columns(summaries, components)
+    columns += _summary_columns(summaries, components, {})
     for name, values in tables.stepwise_diagnostics(result).items():
         columns += tables.scalars(name, values)
     residuals = tables.residual_columns(result)
@@ -39,20 +39,21 @@ def frame(result: Result, stages: Names = None, components: Names = None) -> pd.
 
 def forecast_frame(forecast: Forecast, stages: Names = None, components: Names = None) -> pd.DataFrame:
     summaries = [getattr(forecast, stage) for stage in tables.chosen("stage", stages, ("observations", "states"))]
-    return _frame([*_covariates(forecast.series), *_summary_columns(summaries, components)], forecast.series)
+    columns = _summary_columns(summaries, components, {row: name for name, row in forecast._observed.items()})
+    return _frame([*_covariates(forecast.series), *columns], forecast.series)
 
 
 def _covariates(series: Series) -> list[tables.Column]:
     return [column for name, values in series.covariates.items() for column in tables.scalars(name, values)]
 
 
-def _summary_columns(summaries: list[Summary], components: Names) -> list[tables.Column]:
+def _summary_columns(summaries: list[Summary], components: Names, observed: dict[str, str]) -> list[tables.Column]:
     names = tables.chosen("component", components, dict.fromkeys(n for each in summaries for n in each.names))
-    return [
-        column
-        for summary in summaries
-        for column in tables.summary_columns(summary, [name for name in names if name in summary.names])
-    ]
+    columns: list[tables.Column] = []
+    for summary in summaries:
+        own = [name for name in names if name in summary.names]
+        columns += tables.summary_columns(summary, own, observed if summary.stage == "observations" else {})
+    return columns
 
 
 def _frame(columns: list[tables.Column], series: Series) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from smcframe.model.series import Series
 from smcframe.result import exports, text_files
 from smcframe.result.report import Report, forecast_report
 from smcframe.result.summary import Summary
+from smcframe.result.tables import scalars
 
 if TYPE_CHECKING:
     from smcframe.result.result import Result
@@ -50,14 +51,14 @@ class Forecast:
         return self.series.index
 
     def mean(self, name: str) -> np.ndarray:
-        """That of a component, or else of an observation."""
-        return self.holder(name).mean(name)
+        """That of a component, or else of an observation or a column of the data."""
+        return Summary.mean(*self._locate(name))
 
     def std(self, name: str) -> np.ndarray:
-        return self.holder(name).std(name)
+        return Summary.std(*self._locate(name))
 
     def quantile(self, name: str, probability: Any = None) -> np.ndarray:
-        return self.holder(name).quantile(name, probability)
+        return Summary.quantile(*self._locate(name), probability)
 
     def summary(self) -> Report:
         """A table for each observed column. `print(forecast)` shows it."""
@@ -102,12 +103,20 @@ class Forecast:
     def _writer(self) -> Any:
         return None if self.result is None else self.result.writer
 
-    def holder(self, name: str) -> Summary:
-        """`states` if it has this name, and otherwise `observations`."""
+    @property
+    def _observed(self) -> dict[str, str]:
+        """Each column of the data, with its row of `observations`. One distribution may cover several columns."""
+        summary = self.observations
+        rows = [row for name in summary.names for row, _ in scalars(name, summary.mean(name))]
+        return dict(zip(rows if self.result is None else self.result.series.columns, rows, strict=True))
+
+    def _locate(self, name: str) -> tuple[Summary, str]:
         for summary in (self.states, self.observations):
             if name in summary.names or str(name).rpartition("[")[0] in summary.names:
-                return summary
-        hint = suggest(name, self.states.names + self.observations.names)
+                return summary, name
+        if name in self._observed:
+            return self.observations, self._observed[name]
+        hint = suggest(name, dict.fromkeys([*self.states.names, *self.observations.names, *self._observed]))
         raise UnknownNameError(f"The forecast has nothing called {name!r}. {hint}")
 
     def __len__(self) -> int:

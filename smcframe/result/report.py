@@ -105,10 +105,9 @@ def report(result: Result) -> Report:
 
 def forecast_report(forecast: Forecast) -> Report:
     summary, labels, tables = forecast.observations, [_label(each) for each in forecast.index], []
-    for name in summary.names:
-        for row, _ in scalars(name, summary.mean(name)):
-            rows = [[label, *_estimates(summary, row, step)] for step, label in enumerate(labels)]
-            tables.append(Table(f"Forecast of {row}:", [["", *_headings(summary)], *rows]))
+    for name, row in forecast._observed.items():
+        rows = [[label, *_estimates(summary, row, step)] for step, label in enumerate(labels)]
+        tables.append(Table(f"Forecast of {name}:", [["", *_headings(summary)], *rows]))
     more = {"Shown": f"the first 4 of {len(tables)} columns"} if len(tables) > 4 else {}
     return Report(more, tables[:4])
 

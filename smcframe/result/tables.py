@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,7 +39,7 @@ def chosen(what: str, given: str | Iterable[str] | None, known: Iterable[str]) -
 
 
 def percent(probability: float, digits: int = 2) -> str:
-    return f"{100 * probability:.{digits}f}".rstrip("0").removesuffix(".")
+    return np.format_float_positional(100 * probability, digits, unique=False, trim="-")
 
 
 def quantile_names(probabilities: tuple[float, ...]) -> list[str]:
@@ -51,8 +51,8 @@ def quantile_names(probabilities: tuple[float, ...]) -> list[str]:
     return names
 
 
-def summary_columns(summary: Summary, names: Iterable[str]) -> Iterator[Column]:
-    """Named `<stage>_<statistic>_<component>`."""
+def summary_columns(summary: Summary, names: Iterable[str], shown: Mapping[str, str]) -> Iterator[Column]:
+    """Named `<stage>_<statistic>_<component>`. `shown` gives some rows other names."""
     quantiles = quantile_names(summary.probabilities)
     for name in names:
         for row, _ in scalars(name, summary.mean(name)):
@@ -61,7 +61,9 @@ def summary_columns(summary: Summary, names: Iterable[str]) -> Iterator[Column]:
                 found["mode"] = summary.mode(row)
             if ("quantile", name) in summary.columns:
                 found |= dict(zip(quantiles, summary.quantile(row).T, strict=True))
-            yield from ((f"{summary.stage}_{statistic}_{row}", values) for statistic, values in found.items())
+            yield from (
+                (f"{summary.stage}_{statistic}_{shown.get(row, row)}", values) for statistic, values in found.items()
+            )
 
 
 def stepwise_diagnostics(result: Result) -> dict[str, np.ndarray]:
