@@ -82,3 +82,10 @@ class Model(abc.ABC):
     def review(self, result: Any) -> Mapping[str, Any] | None:
         """Optional: warns of anything in a finished result that may mislead, and gives named diagnostics."""
         return None
+
+
+def defines(model: Model, method: str) -> bool:
+    """Whether a model has this optional method. A wrapper has it only if every model inside does."""
+    if inner := getattr(model, "_models", ()):
+        return all(defines(each, method) for each in inner)
+    return getattr(type(model), method, None) is not getattr(Model, method, None)

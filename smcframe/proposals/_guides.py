@@ -12,7 +12,6 @@ import numpy as np
 from smcframe.distributions import Distribution
 from smcframe.engine.context import Context
 from smcframe.errors import ModelError, UnsupportedError, suggest
-from smcframe.model.base import Model
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.randomness import Batch
 from smcframe.model.signature import Component, visible
@@ -89,14 +88,6 @@ def _ask(
         return dynamics.call(getattr(dynamics.model, method, lambda *_: None), step), step
     except _Incomplete:
         return None, step
-
-
-def defines(method: str, context: Context) -> bool:
-    """Whether the model has this optional method. A wrapper has it only if the model inside does."""
-    models = [context.dynamics.model]
-    while inner := [each for model in models for each in getattr(model, "_models", ())]:
-        models = inner + [model for model in models if not hasattr(model, "_models")]
-    return all(getattr(type(model), method, None) is not getattr(Model, method, None) for model in models)
 
 
 @attrs.frozen(eq=False)

@@ -13,10 +13,11 @@ from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
 from smcframe.engine.weights import weigh
 from smcframe.errors import OptionError
+from smcframe.model.base import defines
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment
 from smcframe.options import as_whole, fraction
-from smcframe.proposals._guides import Blind, Guide, defines, own_look_ahead
+from smcframe.proposals._guides import Blind, Guide, own_look_ahead
 from smcframe.proposals.base import Proposal, derived_field, holding
 from smcframe.proposals.guided import guide_for, guided_move
 
@@ -45,7 +46,7 @@ class Auxiliary(Proposal):
         guide = guide_for(context)
         if isinstance(guide, str) or not guide.informed:
             guide = Blind(context.dynamics)
-        return holding(self, _guide=guide, _own=defines("look_ahead", context))
+        return holding(self, _guide=guide, _own=defines(context.dynamics.model, "look_ahead"))
 
     def look_ahead(self, cloud: Cloud, moment: Moment, context: Context) -> np.ndarray | None:
         if not moment.present:

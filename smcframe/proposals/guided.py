@@ -10,9 +10,10 @@ import numpy as np
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.context import Context
 from smcframe.errors import UnsupportedError, warn
+from smcframe.model.base import defines
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment
-from smcframe.proposals._guides import Guide, OwnGuide, defines
+from smcframe.proposals._guides import Guide, OwnGuide
 from smcframe.proposals.base import Proposal, derived_field, holding
 
 
@@ -20,7 +21,7 @@ def guide_for(context: Context) -> Guide | str:
     """The model's own guide, or else one derived from it, or else the reason why there is none."""
     from smcframe.proposals._linearised import derived_guide
 
-    if defines("guide", context):
+    if defines(context.dynamics.model, "guide"):
         return OwnGuide.of(context)
     try:
         return derived_guide(context)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
@@ -84,6 +85,11 @@ def count_distinct(lineage: Lineage) -> int:
     for positions in route.sends.values() if route else ():
         marks[positions] = 1
     return share.communicator.sum(int(np.count_nonzero(marks)))
+
+
+def collapsed(distinct: np.ndarray, result: Any) -> np.ndarray:
+    """Which counts of distinct ancestors are too few to describe a distribution."""
+    return distinct <= min(30, result.settings["particles"] // 10)
 
 
 def sample_of(x: Arrays, weights: Weights, t: int, context: Context) -> Sample:

@@ -57,7 +57,7 @@ class BackwardSimulation(Smoother):
 
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
         share, branch = context.share, particles.branched(context, "backward simulation")
-        ancestors = None if cloud.lineage is None else cloud.lineage.ancestors
+        ancestors = context.history.entry(cloud.t)[2]
         rng = branch.randomness.generator("kept", cloud.t)
         count = self._kept(cloud.t, context)
         kept = np.arange(count) if count == share.total else np.sort(rng.choice(share.total, count, False))

@@ -12,7 +12,7 @@ from smcframe.engine.context import Context
 from smcframe.engine.lineage import Lineage
 from smcframe.errors import OptionError, warn
 from smcframe.options import as_whole
-from smcframe.smoothers._particles import count_distinct, filed, summarised, summarised_width, under
+from smcframe.smoothers._particles import collapsed, count_distinct, filed, summarised, summarised_width, under
 from smcframe.smoothers.base import Estimate, Memory, Smoother
 
 _ORIGIN = ("origin",)
@@ -59,6 +59,14 @@ class FixedPoint(Smoother):
     def review(self, result: Any) -> None:
         if len(result) < self.at:
             warn(self._never_reached(len(result)))
+            return
+        distinct = result.diagnostics["distinct particles"][max(self.at - 1, 0) :]
+        if few := np.count_nonzero(collapsed(distinct, result)):
+            warn(
+                f"The particles of step {self.at} have collapsed to {distinct[-few]} by "
+                f"{result.series.moment(len(result) - few + 1)}, and to {distinct[-1]} by the end, so the rows from "
+                "there on are noisy and too narrow. Read an earlier row, or use more particles."
+            )
 
     def _never_reached(self, steps: int) -> str:
         return (

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from smcframe.distributions import Uniform
-from smcframe.model.base import Model, State
+from smcframe.errors import UnsupportedError
+from smcframe.model.base import Model, State, defines
 from smcframe.model.step import Step
 from smcframe.smoothers.backward_equation import BackwardEquation
 from smcframe.wrappers.base import Wrapper, call
@@ -31,6 +32,11 @@ def initialize_filter(
 
     The data are used twice, so the result's likelihood is too high to compare models by.
     """
+    if not defines(pipeline.model, "backward"):
+        raise UnsupportedError(
+            f"Filter initialization needs {type(pipeline.model).__name__}.backward(self, x, step), which undoes a "
+            "step in the form of transition, and there is none: write one, or widen the distribution of x0."
+        )
     data = {"times": times, "t0": t0, "covariates": covariates}
     bare = pipeline.keep().summaries(
         predicted=False, filtered=False, quantiles=(), density=False, covariance=False, residuals=False

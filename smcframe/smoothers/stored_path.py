@@ -17,7 +17,7 @@ from smcframe.engine.context import Context
 from smcframe.engine.table import Key
 from smcframe.errors import warn
 from smcframe.options import flag
-from smcframe.smoothers._particles import filed, summarised, summarised_width
+from smcframe.smoothers._particles import collapsed, filed, summarised, summarised_width
 from smcframe.smoothers._tree import Tree
 from smcframe.smoothers.base import Estimate, Memory, Smoother
 
@@ -86,7 +86,7 @@ class StoredPath(Smoother):
         if not self.marginals:
             return
         distinct = result.diagnostics["distinct particles"]
-        few = np.count_nonzero(distinct <= min(30, distinct[-1] // 10))
+        few = np.count_nonzero(collapsed(distinct, result))
         if few:
             warn(
                 f"The stored paths have collapsed: the {distinct[-1]} particles descend from only {distinct[0]} "
