@@ -22,12 +22,9 @@ _Difference = tuple[_Facts, int, dict[str, int]]
 
 def check_agreed(workers: Communicator, plan: Plan, data: Iterable[Series], **more: Any) -> None:
     """A model may hold a rank's own file name, say, so that only warns."""
-    if workers.size == 1:
+    if workers.size == 1 or not workers.scripts_apart:
         return
     settings = plan_settings(plan, 0) | {"seed": plan.seed} | plain(more)
-    # A part's registered name is left out, since a helper process has not seen what a script registered.
-    for kind in ("model", "proposal", "resampler", "smoother"):
-        settings[kind] = plain(getattr(plan, kind))
     facts = {name: _digest(value) for name, value in settings.items()}
     facts |= {"data": _digest_of(data), **{f"~{name}": each for name, each in environment().items()}}
     own: _Difference = (facts, workers.rank, {})

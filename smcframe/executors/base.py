@@ -5,13 +5,10 @@ from __future__ import annotations
 import abc
 import functools
 import operator
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-
-from smcframe.options import whole
 
 T = TypeVar("T")
 Integers = TypeVar("Integers", int, np.ndarray)
@@ -32,6 +29,8 @@ class Communicator:
     """How many calls `each` can make at once."""
     neighbours = 1
     """How many of the workers share this one's memory."""
+    scripts_apart = False
+    """Whether each worker built its own pipeline and data, which must then be checked to agree."""
 
     def allgather(self, value: T) -> list[T]:
         """Every worker's small, picklable value, by rank. It grows with the workers: in a step, use `reduce`."""
@@ -126,7 +125,7 @@ class Executor(abc.ABC):
         return value
 
     def writer(self) -> Writer | None:
-        """As `Communicator.writer`, for a result that a task made."""
+        """As `Communicator.writer`, for a result that a task made. Every process must ask."""
         return None
 
     @property
@@ -138,12 +137,3 @@ class Executor(abc.ABC):
 def in_order(completed: Iterable[tuple[int, T]]) -> list[T]:
     """The values that `as_completed` gives, in the items' order."""
     return [value for _, value in sorted(completed, key=operator.itemgetter(0))]
-
-
-def worker_count(workers: Any) -> int:
-    return usable_cores() if workers is None else whole("workers", workers)
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

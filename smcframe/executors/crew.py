@@ -18,11 +18,10 @@ from typing import Any
 
 from smcframe.errors import WorkerError
 from smcframe.executors import shipping
-from smcframe.executors.base import usable_cores
+from smcframe.executors.cores import THREAD_LIMITS, cores_each
 from smcframe.executors.sockets import SocketLink
 
 _IDLE_SECONDS = 300
-_THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "NUMBA")
 _START = """\
 import signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -141,8 +140,7 @@ def _start(rank: int, sockets: Mapping[int, socket.socket], helpers: int) -> sub
 
 
 def _environment(helpers: int) -> dict[str, str]:
-    threads = str(max(1, usable_cores() // (helpers + 1)))
-    return {f"{library}_NUM_THREADS": threads for library in _THREAD_LIMITS} | dict(os.environ)
+    return dict.fromkeys((*THREAD_LIMITS, "NUMBA_NUM_THREADS"), str(cores_each(helpers + 1))) | dict(os.environ)
 
 
 def _close(sockets: Mapping[int, socket.socket]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
@@ -89,12 +90,16 @@ class Report:
         """Runs the task. `noted` is where its warnings are being recorded."""
         value = failure = None
         try:
-            value = shipping.apart(shipping.reply(task()))
+            value = shipping.reply(task())
         except BaseException as error:
             failure = Failure.of(error, worker)
         distinct = dict.fromkeys((str(each.message), each.category, each.filename, each.lineno) for each in noted)
         noted.clear()
         return cls(value, failure, tuple(map(shipping.reply, distinct)))
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        value = self.value and (shipping.apart(self.value) if protocol >= 5 else bytes(self.value))
+        return Report, (value, self.failure, self.notes)
 
     def warn(self) -> None:
         for message, category, filename, line in map(shipping.unpack, self.notes):
@@ -112,9 +117,38 @@ class Report:
 _SHOWN: dict[Any, Any] = {}
 
 
-@contextlib.contextmanager
-def noting() -> Iterator[list[Any]]:
-    """Records warnings, so that the process which the user watches can issue them."""
-    with warnings.catch_warnings(record=True) as noted:
-        warnings.simplefilter("always")
-        yield noted
+class _Listener:
+    """Records each thread's warnings, so that the process which the user watches can issue them.
+
+    `catch_warnings` alone is not safe where tasks overlap in one process.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._undo = threading.Lock(), contextlib.ExitStack()
+        self._noted: dict[int, list[Any]] = {}
+
+    @contextlib.contextmanager
+    def noting(self) -> Iterator[list[Any]]:
+        thread = threading.get_ident()
+        with self._lock:
+            if not self._noted:
+                self._undo.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("always")
+                self._shown, warnings.showwarning = warnings.showwarning, self._show
+            self._noted[thread] = []
+        try:
+            yield self._noted[thread]
+        finally:
+            with self._lock:
+                del self._noted[thread]
+                if not self._noted:
+                    self._undo.close()
+
+    def _show(self, *facts: Any, **more: Any) -> None:
+        if (noted := self._noted.get(threading.get_ident())) is None:
+            self._shown(*facts, **more)
+        else:
+            noted.append(warnings.WarningMessage(*facts, **more))
+
+
+noting = _Listener().noting

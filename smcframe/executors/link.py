@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import collections
 import math
-import os
 import pickle
 import time
 from collections.abc import Callable, Sequence
@@ -15,8 +14,6 @@ import attrs
 
 _SENT_APART = 8192
 """A buffer of this many bytes goes as it lies in memory. A smaller one is cheaper to copy into the message."""
-
-_yield_core = getattr(os, "sched_yield", lambda: None)
 
 
 @attrs.frozen
@@ -81,8 +78,6 @@ class Link(abc.ABC):
     def wait(self, ready: Callable[[], Any], seconds: float = math.inf) -> None:
         start = time.monotonic()
         while not ready() and (waited := time.monotonic() - start) < seconds:
-            if waited < self.spin:
-                _yield_core()
             self.progress(0.0 if waited < self.spin else self._pause(waited))
 
     def take_halt(self, rank: int) -> Halt | None:

@@ -10,7 +10,8 @@ from typing import Any
 import attrs
 
 from smcframe.errors import WorkerError
-from smcframe.executors.base import Executor, T, Team, in_order, worker_count
+from smcframe.executors.base import Executor, T, Team, in_order
+from smcframe.executors.cores import cores_each, library_threads, worker_count
 from smcframe.executors.crew import Crew, hire
 from smcframe.executors.helper import LocalNetwork
 
@@ -100,7 +101,8 @@ class _ProcessTeam(Team):
             raise WorkerError(f"This filter has lost its workers, since {self._crew.ended}: start another.")
         try:
             self._crew.order(self._ranks, "act", name, *arguments)
-            return self._network.together(getattr(super(), name), *arguments)
+            with library_threads(cores_each(self._network.size)):
+                return self._network.together(getattr(super(), name), *arguments)
         except KeyboardInterrupt:
             self._crew.end("it was interrupted")
             raise

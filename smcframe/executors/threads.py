@@ -12,7 +12,8 @@ from typing import Any
 
 import attrs
 
-from smcframe.executors.base import Communicator, Executor, T, Team, in_order, worker_count
+from smcframe.executors.base import Communicator, Executor, T, Team, in_order
+from smcframe.executors.cores import cores_each, library_threads, worker_count
 
 
 @attrs.frozen
@@ -25,13 +26,14 @@ class Threads(Executor):
         return in_order(self.as_completed(function, items))
 
     def as_completed(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T]]:
-        pool = futures.ThreadPoolExecutor(self.workers, "smcframe")
-        try:
-            positions = {pool.submit(function, item): position for position, item in enumerate(items)}
-            for future in futures.as_completed(positions):
-                yield positions.pop(future), future.result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        with library_threads(cores_each(self.workers)):
+            pool = futures.ThreadPoolExecutor(self.workers, "smcframe")
+            try:
+                positions = {pool.submit(function, item): position for position, item in enumerate(items)}
+                for future in futures.as_completed(positions):
+                    yield positions.pop(future), future.result()
+            finally:
+                pool.shutdown(cancel_futures=True)
 
     def team(self, most: int) -> Team:
         return _ThreadTeam(min(self.workers, most))
@@ -44,6 +46,10 @@ class _ThreadTeam(Team):
             threading.Thread(target=_serve, args=(inbox,), name="smcframe", daemon=True).start()
         super().__init__(_ThreadCommunicator(inboxes))
         self._dismiss = weakref.finalize(self, _dismiss, inboxes)
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        with library_threads(cores_each(self.communicator.threads)):
+            return super().call(method, *arguments)
 
     def close(self) -> None:
         self._dismiss()

@@ -53,7 +53,9 @@ class MPI(Executor):
         return session.network.broadcast(value)
 
     def writer(self) -> Writer | None:
-        return self._session().desk.writer()
+        session = self._session()
+        session.begin("a call of many runs")  # so that ranks which sat out the last filter give it the same number
+        return session.desk.writer()
 
     @property
     def leads(self) -> bool:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
+import re
 import struct
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from types import TracebackType
 from typing import Any
 
@@ -70,6 +73,14 @@ def abort(message: str = "") -> None:
     sys.stderr.flush()
     time.sleep(0.2)  # the launcher drops output that it has not yet passed on
     library().COMM_WORLD.Abort(1)
+
+
+def unname_shared_memory() -> None:
+    """MPICH 5 removes its segments' names only in a clean exit. Once every rank has them mapped, none is needed."""
+    with contextlib.suppress(OSError):
+        mapped = Path("/proc/self/maps").read_text(errors="replace")
+        for name in set(re.findall(r" (/dev/shm/mpich_(?:shm|vci)_\w+)$", mapped, re.MULTILINE)):
+            Path(name).unlink(missing_ok=True)
 
 
 class RankLink(Link):

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import atexit
 import functools
-import os
+import threading
 import time
 from typing import Any
 
 import numpy as np
 
-from smcframe.errors import WorkerError
+from smcframe.errors import UnsupportedError, WorkerError
+from smcframe.executors.cores import own_cores
 from smcframe.executors.mpi.desk import Desk
-from smcframe.executors.mpi.library import SHARED, RankLink, abort, library
+from smcframe.executors.mpi.library import SHARED, RankLink, abort, library, unname_shared_memory
 from smcframe.executors.network import Network
 
 _CALLS, _TASKS, _QUESTIONS, _ANSWERS, _FAREWELL = range(0, 10, 2)
-_SPIN = 0.005
+_SPIN = 0.001
 _sessions: list[Session] = []
 
 
@@ -31,20 +32,31 @@ class Session:
         self.groups: dict[int, Any] = {}
         """By their size, the communicators of the groups that run tasks."""
         node = comm.Split_type(mpi.COMM_TYPE_SHARED)
-        neighbours = node.allgather((self.rank, _cores()))
+        neighbours = node.allgather((self.rank, own_cores()))
         node.Free()
         self.neighbours = [rank for rank, _ in neighbours]
-        crowded = len(neighbours) > len(set().union(*(cores for _, cores in neighbours)))
-        self.link = RankLink(comm, _CALLS, _SPIN / 50 if crowded else _SPIN, self._check_company)
+        cores = len(set().union(*(each for _, each in neighbours))) // len(neighbours)
+        self.cores = max(cores, 1)
+        """How many this rank has to itself."""
+        self.hand: threading.Thread | None = None
+        """The thread that runs this rank's tasks."""
+        self.link = RankLink(comm, _CALLS, _SPIN if cores else 0.0, self._check_company)
         self.tasks = RankLink(comm, _TASKS, 0.0, self._check_company)
         self.network = Network(self.link, self.size, len(neighbours))
         self.desk = Desk(RankLink(comm, _QUESTIONS, 0.0), RankLink(comm, _ANSWERS, 0.0), self.threaded)
         self._calls, self._calls_of_leaver = np.zeros(1, np.int64), np.zeros(1, np.int64)
         self._farewell = comm.Irecv(self._calls_of_leaver, (self.rank - 1) % self.size, _FAREWELL)
         self._is_job = self.size == mpi.COMM_WORLD.size
+        if self._is_job:
+            unname_shared_memory()
 
     def begin(self, call: str) -> None:
         """Checks that every rank has come to the same call, and frees the particles that none can ask for."""
+        if threading.current_thread() is self.hand:
+            raise UnsupportedError(
+                "A task cannot use the mpi executor that runs it, whose other ranks have tasks of their own: run the "
+                "task's filters serially, or give the executor ranks_per_task= and use its within()."
+            )
         self._calls += 1
         own = {call: self.rank}, self.desk.wanted()
         calls, wanted = self.network.reduce(own, lambda a, b: (b[0] | a[0], a[1] | b[1]))
@@ -104,7 +116,3 @@ def _leave() -> None:
         time.sleep(0.005)
     while _sessions:
         _sessions.pop().desk.close()
-
-
-def _cores() -> set[int]:
-    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))

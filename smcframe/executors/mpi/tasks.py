@@ -20,6 +20,7 @@ from typing import Any
 
 from smcframe.errors import OptionError, UnsupportedError, WorkerError
 from smcframe.executors.base import T
+from smcframe.executors.cores import library_threads
 from smcframe.executors.failures import Failure, Report
 from smcframe.executors.link import Halt
 from smcframe.executors.mpi.session import Session
@@ -39,11 +40,8 @@ def as_completed(
     if group > 1:
         _split(session, group)
     hand = _Hand(session, group, function, items)
-    try:
+    with library_threads(session.cores):
         yield from _follow(session, hand) if session.rank else _lead(session, hand, len(items))
-    except Exception as error:
-        session.shared(error)
-        raise
 
 
 def _split(session: Session, group: int) -> None:
@@ -68,6 +66,7 @@ class _Hand:
         self._show, warnings.showwarning = warnings.showwarning, self._note
         run = contextvars.copy_context().run
         self._thread = threading.Thread(target=run, args=(self._work,), name="smcframe-task", daemon=True)
+        session.hand = self._thread
         self._thread.start()
 
     def take(self, position: int) -> None:
@@ -113,27 +112,32 @@ class _Hand:
 
 def _lead(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Any]]:
     done: _Done = []
-    failure = None
     try:
         for position, report in _dealt(session, hand, count):
-            done.append((position, report))
             report.warn()
-            yield position, report.outcome()
+            value = report.outcome()
+            done.append((position, report))
+            yield position, value
     except GeneratorExit:
-        failure = Failure.of(WorkerError("Rank 0 gave up the tasks: its own error says why."), 0)
+        _end(session, hand, done, Failure.of(WorkerError("Rank 0 gave up the tasks: its own error says why."), 0))
         raise
     except BaseException as error:
-        failure = Failure.of(error, 0)
+        _end(session, hand, done, Failure.of(error, 0))
+        session.shared(error)
         raise
-    finally:
-        for rank in range(1, session.size):
-            session.tasks.send(rank, Halt(failure))
-        hand.stop(failure is not None)
-        for rank in range(1, session.size):
-            while type(session.tasks.receive(rank)) is not Halt:
-                pass
-        session.tasks.flush()
-        session.network.broadcast(done)
+    _end(session, hand, done, None)
+
+
+def _end(session: Session, hand: _Hand, done: _Done, failure: Failure | None) -> None:
+    """Stops every rank, drops the reports that were on their way, and passes on those that came."""
+    for rank in range(1, session.size):
+        session.tasks.send(rank, Halt(failure))
+    hand.stop(failure is not None)
+    for rank in range(1, session.size):
+        while type(session.tasks.receive(rank)) is not Halt:
+            pass
+    session.tasks.flush()
+    session.network.broadcast(done)
 
 
 def _dealt(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Report]]:
@@ -181,4 +185,4 @@ def _follow(session: Session, hand: _Hand) -> Iterator[tuple[int, Any]]:
     for position, report in session.network.broadcast([]):
         yield position, report.outcome()
     if order.failure:
-        raise order.failure.error()
+        raise session.shared(order.failure.error())

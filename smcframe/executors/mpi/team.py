@@ -12,6 +12,7 @@ from typing import Any
 from smcframe.errors import SmcWarning
 from smcframe.executors import shipping
 from smcframe.executors.base import T, Team, Writer
+from smcframe.executors.cores import library_threads
 from smcframe.executors.failures import Failure
 from smcframe.executors.mpi.desk import Desk, OneWriter, Scattered
 from smcframe.executors.mpi.session import Session
@@ -19,6 +20,8 @@ from smcframe.executors.network import Network
 
 
 class RankNetwork(Network):
+    scripts_apart = True
+
     def __init__(self, session: Session, size: int) -> None:
         super().__init__(session.link, size, sum(rank < size for rank in session.neighbours))
         self._desk = session.desk
@@ -49,15 +52,10 @@ class RankTeam(Team):
     def _act(self, call: str, function: Callable[..., Any], *arguments: Any) -> Any:
         session, network = self._session, self._network
         session.begin(call)
-        try:
-            if session.rank >= network.size:
-                return self._heard()
-            with _quiet(session.rank > 0):
-                return self._told(function, arguments)
-        except Exception as error:
-            if network.unanimous:
-                session.shared(error)
-            raise
+        if session.rank >= network.size:
+            return self._heard()
+        with _quiet(session.rank > 0), library_threads(session.cores):
+            return self._told(function, arguments)
 
     def _told(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         """Makes the call, and passes its outcome to the spare ranks that this one stands for."""
@@ -72,6 +70,8 @@ class RankTeam(Team):
             value, packed = network.together(call)
         except BaseException as error:
             self._tell(spare, Failure.of(error, session.rank) if spare else None)
+            if network.unanimous and not isinstance(error, KeyboardInterrupt):
+                session.shared(error)
             raise
         self._tell(spare, packed)
         return value
@@ -85,7 +85,7 @@ class RankTeam(Team):
     def _heard(self) -> Any:
         outcome = self._session.link.receive(self._session.rank % self._network.size)
         if isinstance(outcome, Failure):
-            raise outcome.error()
+            raise self._session.shared(outcome.error())
         return _Unpacker(outcome, self._session.desk).load()
 
 

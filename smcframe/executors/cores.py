@@ -1,0 +1,46 @@
+"""The cores that workers have between them."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from smcframe.options import whole
+
+THREAD_LIMITS = tuple(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL"))
+
+
+def own_cores() -> set[int]:
+    """Those that this process may run on."""
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def worker_count(workers: Any) -> int:
+    return len(own_cores()) if workers is None else whole("workers", workers)
+
+
+def cores_each(workers: int) -> int:
+    return max(1, len(own_cores()) // workers)
+
+
+@contextlib.contextmanager
+def library_threads(most: int) -> Iterator[None]:
+    """Keeps BLAS and OpenMP off the other workers' cores, unless the user has set their threads."""
+    with contextlib.ExitStack() as restoring:
+        for pool in () if any(map(os.environ.get, THREAD_LIMITS)) else _pools(len(sys.modules)):
+            if (threads := pool.num_threads or 0) > most:
+                restoring.callback(pool.set_num_threads, threads)
+                pool.set_num_threads(most)
+        yield
+
+
+@functools.lru_cache(1)
+def _pools(modules: int) -> list[Any]:
+    """Finding them takes milliseconds, so it is done again only after an import."""
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().lib_controllers
