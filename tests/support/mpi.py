@@ -24,12 +24,16 @@ function, arguments = shipping.unship((folder / "call").read_bytes())
 """
 
 
+def with_support():
+    """The environment in which another interpreter can import these helpers."""
+    return {"PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])]))}
+
+
 def launch(ranks, *arguments, **options):
     """Starts `mpiexec -n ranks python *arguments`, with its output piped as text."""
     launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     assert launcher, "there is no mpiexec: pip install mpich"
-    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])]))
-    environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | with_support() | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     # These let Open MPI run more ranks than there are cores.
     environment |= {
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",

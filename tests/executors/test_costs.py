@@ -1,0 +1,244 @@
+"""The cost model of docs/clusters.md, against the messages and bytes that runs really send."""
+
+import functools
+import math
+import operator
+import queue
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import attrs
+import numpy as np
+import pytest
+
+import smcframe as smc
+from smcframe.executors import MPI, Executor
+from smcframe.executors.base import Team
+from smcframe.executors.link import Link
+from smcframe.executors.mpi.session import session_of
+from smcframe.executors.network import Network
+from support.mpi import on_ranks
+from support.parallel import Level, Winner, singling_out
+
+Y = np.sin(np.arange(12) / 3)
+FIRST, STEPS = 4, 8
+"""The counts are those of the steps after the first few, so that what a run sends once cancels."""
+SMALL, HISTOGRAM, CANDIDATES = 400, 16_384, 16_384
+"""The most bytes in a message: of a few numbers, of a quantile's histogram, and of its candidates."""
+
+
+class Ancestry(smc.Smoother):
+    """Gives every step's ancestors."""
+
+    def update(self, memory, cloud, sample, context):
+        return memory | ({(str(cloud.t),): cloud.lineage.ancestors} if cloud.lineage else {}), None
+
+    def conclude(self, memory, context):
+        return memory
+
+
+def crossings(pipeline, workers):
+    """From the serial run: the particles with offspring on another worker, and the pairs of workers concerned."""
+    extras, each = pipeline.smoother(Ancestry()).run(Y).extras, pipeline.plan.particles // workers
+    particles = pairs = 0
+    for t in range(FIRST + 1, FIRST + STEPS + 1):
+        for owner, ancestors in enumerate(extras[str(t),].reshape(workers, each)):
+            foreign = np.unique(ancestors[ancestors // each != owner])
+            particles, pairs = particles + len(foreign), pairs + len(np.unique(foreign // each))
+    return particles, pairs
+
+
+def variants(pipeline):
+    means = pipeline.summaries(quantiles=[], predicted=False)
+    return {
+        "weighing": pipeline.resample_below(0).log_likelihood,
+        "resampling": pipeline.log_likelihood,
+        "means": means.run,
+        "quantiles": pipeline.summaries(predicted=False).run,
+        "fixed lag": means.summaries(filtered=False).smoother("fixed-lag", lag=FIRST).run,
+    }
+
+
+def sent(link, call, *arguments):
+    before = np.array([link.messages, link.bytes])
+    call(*arguments)
+    return np.array([link.messages, link.bytes]) - before
+
+
+def counts(link, pipeline):
+    return {name: sent(link, run, Y) - sent(link, run, Y[:FIRST]) for name, run in variants(pipeline).items()}
+
+
+def check_the_model(pipeline, by_worker):
+    workers = len(by_worker)
+    total = {name: sum(each[name] for each in by_worker) for name in by_worker[0]}
+    (particles, pairs), round_ = crossings(pipeline, workers), STEPS * workers * int(math.log2(workers))
+    assert 0 < particles < STEPS * (workers - 1) * math.sqrt(pipeline.plan.particles)
+
+    messages, size = total["weighing"]
+    assert messages == 2 * round_
+    assert size < SMALL * messages
+
+    messages, size = total["resampling"] - total["weighing"]
+    assert messages == 2 * round_ + 2 * pairs
+    assert 0 < size - (8 + 16) * particles < SMALL * messages
+
+    messages, size = total["means"] - total["resampling"]
+    assert messages == 3 * round_
+    assert size < SMALL * messages
+
+    # No narrowing, or one.
+    messages, size = total["quantiles"] - total["means"]
+    assert 2 * round_ <= messages <= 4 * round_
+    assert size < (SMALL + HISTOGRAM) * round_ + (SMALL + CANDIDATES) * (messages - round_)
+
+    messages, size = total["fixed lag"] - total["means"]
+    assert round_ < messages <= 2 * round_ + 5 * 2 * STEPS * (workers - 1)
+    assert size < SMALL * messages + 48 * FIRST * particles
+
+
+def level(particles, block=None):
+    return smc.Pipeline(Level()).particles(particles, block=block).seed(1).resample_below(1).compile(False)
+
+
+@attrs.frozen
+class Laden(Level):
+    """It carries a hundred numbers more, which change nothing else."""
+
+    def initial(self, step):
+        return super().initial(step) | {"load": np.zeros((100, 1))}
+
+    def transition(self, x, step):
+        return super().transition(x, step) | {"load": x["load"]}
+
+
+def peak(pipeline):
+    tracemalloc.start()
+    pipeline.run(Y[:3])
+    try:
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+LARGE = level(2**21).compile(True).smoother("fixed-lag", lag=1)
+
+
+def on_each_rank():
+    link, found = session_of(None).link, {}
+    found["steps"] = counts(link, level(2**18).executor(MPI()))
+    light = level(2**13, 2**9).executor(MPI())
+    laden = smc.Pipeline(Laden()).particles(2**13, block=2**9).seed(1).resample_below(1).compile(False).executor(MPI())
+    found["load"] = sum(
+        sign * (sent(link, each.log_likelihood, Y) - sent(link, each.log_likelihood, Y[:FIRST]))
+        for sign, each in ((1, laden), (-1, light))
+    )
+    for name in ("systematic", "stratified", "deterministic"):
+        found[name] = sent(link, LARGE.resampler(name).executor(MPI()).run, Y[:3])
+    winner = singling_out(Winner, 91).particles(2**16).executor(MPI())
+    found["one takes all"] = sent(link, winner.log_likelihood, Y[:2])
+    return found | {"peak": peak(LARGE.executor(MPI()))}
+
+
+def test_four_ranks_send_what_the_model_says_and_none_holds_the_cloud():
+    LARGE.run(Y[:2])  # so that the ranks find the kernels compiled
+    whole = peak(LARGE)
+    ranks = on_ranks(4, on_each_rank)
+    check_the_model(level(2**18), [each["steps"] for each in ranks])
+
+    def size(name):
+        return sum(each[name][1] for each in ranks)
+
+    # Each particle that changes owner goes once, and no other goes.
+    particles, pairs = crossings(level(2**13), 4)
+    assert 0 <= size("load") - 8 * 100 * particles < 200 * pairs
+    assert size("one takes all") < 2**16
+    # All that all the ranks send in a run is less than what one would need to complete a single array.
+    for name in ("systematic", "stratified", "deterministic"):
+        assert size(name) < 8 * LARGE.plan.particles * 3 / 4
+    assert max(each["peak"] for each in ranks) < 0.3 * whole
+
+
+class QueueLink(Link):
+    """Threads stand in for more ranks than this machine could start. All above the transport is the same."""
+
+    def __init__(self, rank, queues):
+        super().__init__(rank, 0.0)
+        self.queues = queues
+
+    def _post(self, rank, head, buffers):
+        self.queues[rank].put((self.rank, head, list(map(bytearray, buffers))))
+
+    def sent(self):
+        return True
+
+    def progress(self, seconds):
+        try:
+            self._deliver(*self.queues[self.rank].get(timeout=seconds))
+        except queue.Empty:
+            return
+
+
+@attrs.frozen
+class Member(Executor):
+    network: Network
+
+    def map(self, function, items):
+        raise NotImplementedError
+
+    def team(self, most):
+        return Team(self.network)
+
+
+def on_threads(size, function):
+    queues = [queue.SimpleQueue() for _ in range(size)]
+    networks = [Network(QueueLink(rank, queues), size, 1) for rank in range(size)]
+    with ThreadPoolExecutor(size) as pool:
+        return list(pool.map(lambda network: network.together(function, network), networks))
+
+
+def test_the_model_holds_on_thirty_two_workers():
+    pipeline = level(2**17, 2**12)
+    check_the_model(pipeline, on_threads(32, lambda network: counts(network.link, pipeline.executor(Member(network)))))
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 6, 7, 11, 16])
+def test_the_collectives_on_any_number_of_workers(size):
+    sends = np.random.default_rng(size).random((size, size)) < 0.3
+
+    def talk(network):
+        rank = network.rank
+        assert network.allgather(rank) == list(range(size))
+        assert network.reduce(f"{rank},", operator.add) == "".join(f"{each}," for each in range(size))
+        assert network.prefix(3**rank) == (sum(3**each for each in range(rank)), (3**size - 1) // 2)
+        assert network.broadcast(rank or "first") == "first"
+        arrived = network.exchange({other: [np.full(2000, rank)] for other in np.flatnonzero(sends[rank])})
+        return {sender: set(array) for sender, (array,) in arrived.items()}
+
+    assert on_threads(size, talk) == [{sender: {sender} for sender in np.flatnonzero(column)} for column in sends.T]
+
+
+def test_a_part_whose_calls_differ_between_workers_is_told_so():
+    with pytest.raises(smc.SmcError, match="the same calls of the communicator"):
+        on_threads(2, lambda network: network.prefix(1) if network.rank else network.allgather(1))
+
+
+@pytest.mark.parametrize("values", ["spread", "tied", "clustered"])
+def test_quantiles_that_need_several_narrowings_are_exact(values):
+    from smcframe.engine.quantiles import quantiles
+    from smcframe.engine.share import Share
+    from smcframe.engine.weights import weigh
+
+    rng, total, probabilities = np.random.default_rng(1), 400_000, np.array([0, 0.01, 0.5, 0.5001, 0.9, 1])
+    x = {"spread": np.asarray, "tied": functools.partial(np.round, decimals=4), "clustered": np.sort}[values](
+        rng.random(total)
+    )
+    log = np.where(rng.random(total) < 0.3, -np.inf, 0.0)
+
+    def find(network):
+        share = Share(total, 1000, network)
+        # So wide a spread puts every value in one bin.
+        return quantiles(share.own(x), weigh(share.own(log), share), probabilities, -1.0, 1e6)
+
+    for found in on_threads(5, find):
+        np.testing.assert_array_equal(found, np.quantile(x[log == 0], probabilities, method="inverted_cdf"))
