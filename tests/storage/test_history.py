@@ -10,7 +10,7 @@ import smcframe as smc
 from smcframe.distributions import Normal
 from smcframe.errors import NotKeptError, OptionError, StorageError, UnknownNameError
 from smcframe.storage import history, segments, smooth
-from support.saving import LONG, TwoWay, contents, same_cloud, same_result, small, stop
+from support.saving import LONG, Pair, TwoWay, contents, same_cloud, same_result, small, stop
 from support.walk import Walk, Y
 
 pytestmark = pytest.mark.filterwarnings("error::smcframe.SmcWarning", "ignore:The stored paths have collapsed")
@@ -97,11 +97,14 @@ def test_smoothing_later_on_several_workers(stored):
     same_result(result, small().smoother("backward-simulation").keep(4).run(LONG[:10]))
 
 
-@pytest.mark.parametrize(("proposal", "options"), [("genetic", {"bounds": {"x": (-8, 8)}}), ("auxiliary", {})])
+@pytest.mark.parametrize(
+    ("proposal", "options"),
+    [("genetic", {"bounds": {"x": (-8, 8), "h": (-3, 3)}}), ("auxiliary", {}), ("rao-blackwell", {})],
+)
 def test_smoothing_later_rebuilds_the_proposal_and_keeps_its_diagnostics(proposal, options, tmp_path):
-    pipeline = small().proposal(proposal, **options).summaries(density={"x": (-3, 5)}, quantiles=[0.5])
+    pipeline = small(Pair()).proposal(proposal, **options).summaries(density={"x": (-3, 5)}, quantiles=[0.5])
     pipeline.checkpoint(tmp_path, history=True).run(Y)
-    same_result(smooth(tmp_path, TwoWay(), "fixed-lag", lag=2), pipeline.smoother("fixed-lag", lag=2).run(Y))
+    same_result(smooth(tmp_path, Pair(), "fixed-lag", lag=2), pipeline.smoother("fixed-lag", lag=2).run(Y))
 
 
 def test_smoothing_later_needs_the_same_model(stored):

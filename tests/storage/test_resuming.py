@@ -13,7 +13,7 @@ from smcframe.distributions import Normal, Poisson, Uniform
 from smcframe.errors import ImpossibleObservationError, OptionError
 from smcframe.smoothers import initialize_filter
 from smcframe.storage import Checkpoint, Stopped
-from support.saving import LONG, At, TwoWay, contents, same_result, small, stop
+from support.saving import LONG, At, Pair, TwoWay, contents, same_result, small, stop
 from support.walk import Walk, Y, same_bits
 
 pytestmark = pytest.mark.filterwarnings("error::smcframe.SmcWarning", "ignore:The (stored paths|constant) .*collapsed")
@@ -50,20 +50,6 @@ class Demanding(smc.Model):
 
     def derived(self, x, step):
         return {"same": x["a/b"]}
-
-
-@attrs.frozen
-class Pair(smc.Model):
-    """`x` is linear given `h`."""
-
-    def initial(self, step):
-        return {"x": Normal(0, 1), "h": Normal(0, 0.5)}
-
-    def transition(self, x, step):
-        return {"x": Normal(x["x"], 1), "h": Normal(0.9 * x["h"], 0.2)}
-
-    def observation(self, x, step):
-        return Normal(x["x"], np.exp(x["h"]))
 
 
 def step_by_step(pipeline, folder, y, **data):

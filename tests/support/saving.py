@@ -29,6 +29,20 @@ class TwoWay(Walk):
         return {"positive": x["x"] > 0}
 
 
+@attrs.frozen
+class Pair(smc.Model):
+    """`x` is linear given `h`."""
+
+    def initial(self, step):
+        return {"x": Normal(0, 1), "h": Normal(0, 0.5)}
+
+    def transition(self, x, step):
+        return {"x": Normal(x["x"], 1), "h": Normal(0.9 * x["h"], 0.2)}
+
+    def observation(self, x, step):
+        return Normal(x["x"], np.exp(x["h"]))
+
+
 def small(model=None):
     """Four blocks, of which the last is short."""
     return smc.Pipeline(model or TwoWay()).particles(203, block=64).seed(5).compile(False)
