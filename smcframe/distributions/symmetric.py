@@ -234,6 +234,17 @@ class Laplace(_Symmetric):
         return choose(probability < 0.5, below, -below)
 
 
+def _whole_t_cdf(df: int, t: np.ndarray) -> np.ndarray:
+    """The finite sums of Abramowitz and Stegun, 26.7.3 and 26.7.4."""
+    tangent = t / np.sqrt(df)
+    cosine2, series = 1.0 / (1.0 + tangent * tangent), float(df > 1)
+    for k in range(df - 2, 1, -2):
+        series = 1.0 + (k - 1) / k * cosine2 * series
+    if df % 2:
+        return 0.5 + (np.arctan(tangent) + tangent * cosine2 * series) / np.pi
+    return 0.5 + 0.5 * tangent * np.sqrt(cosine2) * series
+
+
 class _Student(_Symmetric):
     """A standard variable that is Student's t, divided by `_narrowing`."""
 
@@ -270,6 +281,18 @@ class _Student(_Symmetric):
         constant = stirling_error(half + 0.5) - stirling_error(half) + half * np.log1p(1.0 / df) - 0.5
         spread = log_one_plus_square(z * (narrowing / np.sqrt(df)))
         return (constant - HALF_LOG_TWO_PI + np.log(narrowing)) - (half + 0.5) * spread
+
+    @quiet
+    def cdf(self, value: Any) -> Any:
+        """Residuals call it for every particle, so it leaves the careful and slow formula to the tail."""
+        z, df = self._standardised(value), self._df
+        if type(z) is not np.ndarray or not z.ndim or not isinstance(df, int | float) or not 0 < df < np.inf:
+            return super().cdf(value)
+        t = z * self._narrowing
+        below = _whole_t_cdf(int(df), t) if df % 1 == 0 and df <= 30 else special.stdtr(df, t)
+        if (far := ~((below > 1e-3) & (np.abs(t) < 1e100))).any():
+            below[far] = np.exp(self._log_cdf(z[far]))
+        return below
 
     def _log_cdf(self, z: Any) -> Any:
         df = self._df

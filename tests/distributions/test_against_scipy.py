@@ -122,3 +122,11 @@ def test_densities_at_the_ends_of_the_support(shape):
     assert d.Gamma(shape, 2).log_prob(0.0) == pytest.approx(stats.gamma.logpdf(0, shape, scale=2))
     assert d.Beta(shape, 3).log_prob(0.0) == pytest.approx(stats.beta.logpdf(0, shape, 3))
     assert d.Beta(3, shape).log_prob(1.0) == pytest.approx(stats.beta.logpdf(1, 3, shape))
+
+
+@pytest.mark.parametrize("df", [1, 2, 3, 4.0, 5, 8, 29, 30, 2.5, 31])
+def test_the_quick_t_cdf_is_as_exact_as_the_careful_one(df):
+    values = np.array([-np.inf, -1e200, -1e4, -30, *np.linspace(-6, 6, 25), 50, 1e200, np.inf, np.nan])
+    law = d.StudentT(df, 0.5, 2.0)
+    np.testing.assert_allclose(law.cdf(values), np.exp(law.log_cdf(values)), rtol=1e-11)
+    np.testing.assert_allclose(law.cdf(values[2:-3]), stats.t(df, 0.5, 2.0).cdf(values[2:-3]), rtol=1e-10)
