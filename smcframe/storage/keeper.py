@@ -87,13 +87,16 @@ class FolderKeeper(Keeper):
     def stepped(self) -> None:
         worker, history, now = self._worker, self._history, time.monotonic()
         own = self._listener.reason(), bool(history and history.is_full), now - self._saved, now - self._asked
-        reasons, fullness, (since_saved, *_), (since_asked, *_) = zip(*self._workers.allgather(own), strict=True)
+        # Any worker's reason and fullness, and the first one's clock.
+        reason, is_full, since_saved, since_asked = self._workers.reduce(
+            own, lambda left, right: (left[0] or right[0], left[1] or right[1], *left[2:])
+        )
         self._stride = min(2 * self._stride, 1 << 20) if since_asked < _RESPONSE else max(self._stride // 2, 1)
-        if reason := next(filter(None, reasons), None):
+        if reason:
             self._listener.obey()
         if reason or self._is_due(since_saved):
             self.save()
-        elif any(fullness):
+        elif is_full:
             self._write_segment()
         if reason:
             raise self._stopped(reason)
