@@ -157,6 +157,9 @@ def build(factory: Callable[..., Any], name: str, options: Mapping[str, Any]) ->
     takes_any = len(known) < len(inspect.signature(factory).parameters)
     direct = {key: value for key, value in options.items() if key in known or (takes_any and key.isidentifier())}
     paths = {key: value for key, value in options.items() if key not in direct}
+    if inspect.isabstract(factory):
+        lacking = " and ".join(sorted(getattr(factory, "__abstractmethods__", ())))
+        raise OptionError(f"{name} is incomplete: define {lacking} in it.")
     made = None
     try:
         for key, default in known.items():

@@ -60,10 +60,15 @@ def _moments(cloud: Cloud, name: str) -> tuple[float | np.ndarray, ...]:
 
 def _impossible(moment: Moment, context: Context) -> ImpossibleObservationError:
     shown = ", ".join(f"{value:g}" for value in moment.y[:8])
+    counts = [moment.y[each.columns] for each in context.dynamics.signature.outputs.values() if each.discrete]
+    remedy = (
+        "the model observes counts, so give whole numbers, 0 or more"
+        if any(np.any((each < 0) | (each % 1 > 0)) for each in counts)
+        else "check the value (NaN marks it as missing), give the noise heavier tails, or use more particles"
+    )
     error = ImpossibleObservationError(
         f"{type(context.dynamics.model).__name__} gives the observation at {moment}, {shown}, probability zero "
-        f"for all {context.share.total} particles: check the value (NaN marks it as missing), give the "
-        "observation noise heavier tails, or use more particles. The error's .result holds the steps before."
+        f"for all {context.share.total} particles: {remedy}. The error's .result holds the steps before."
     )
     error.step = moment.t
     return error

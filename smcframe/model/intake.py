@@ -81,6 +81,8 @@ def _is_pandas(value: Any, *classes: str) -> bool:
 def _observations(y: Any) -> tuple[np.ndarray, dict[str, int] | None, Any]:
     if isinstance(y, str | bytes | os.PathLike):
         raise DataError(f"The data are the text {y!r}: to read a file, pass smc.read({y!r}).")
+    if type(y).__module__.startswith("xarray.") and len(y.dims) in (1, 2):
+        y = y.to_pandas()
     if _is_pandas(y, "Series") and isinstance(y.name, str):
         y = y.to_frame()
     if _is_pandas(y, "DataFrame") or isinstance(y, Mapping):

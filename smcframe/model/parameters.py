@@ -60,7 +60,8 @@ def _locate(root: Any, path: str) -> tuple[_Path, Any]:
     keys = [int(index) if index else name for name, index in re.findall(r"([^.\[\]]+)|\[(\d+)\]", path)]
     found = _follow(root, keys)
     if found is None:
-        hint = suggest(path, [known for known, _ in leaves(root)])
+        known = [each for each, _ in leaves(root) if each]
+        hint = suggest(path, known) if attrs.has(type(root)) else "Parameters are fields: use @attrs.frozen on it."
         raise UnknownNameError(f"{type(root).__name__} has no parameter {path!r}. {hint}")
     return found
 

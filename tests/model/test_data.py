@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import smcframe as smc
 from smcframe.errors import DataError
@@ -84,3 +85,12 @@ def test_a_result_does_not_follow_later_edits_of_the_data():
     result = PIPELINE.run(y)
     y[:] = 0
     assert result.observations.tolist() == Y
+
+
+def test_an_xarray_keeps_its_dates():
+    months = pd.date_range("2001-01-01", periods=3, freq="MS")
+    flow = xr.DataArray(GAPPED, coords={"month": months}, name="flow")
+    for y in (flow, flow.to_dataset()):
+        result = PIPELINE.run(y)
+        assert result.index.equals(months)
+        assert result.log_likelihood == PIPELINE.log_likelihood(GAPPED)

@@ -182,3 +182,10 @@ def test_simulation_has_the_models_law_and_feeds_a_run():
     short = smc.simulate(model, 5, seed=1)
     np.testing.assert_array_equal(short.observations["a"], smc.simulate(model, 5, seed=1).observations["a"])
     assert short.initial["x"] not in smc.Pipeline(model).seed(1).run(short.observations).particles(0)["x"]
+
+
+@pytest.mark.parametrize("value", [2.5, -1])
+def test_a_value_that_is_no_count_is_named(value):
+    counts = walk_with(observation=lambda self, x, step: Poisson(np.exp(x["x"])))
+    with pytest.raises(smc.errors.ImpossibleObservationError, match=r"step 2, .*observes counts"):
+        smc.Pipeline(counts).particles(50).compile(False).run([1, value])

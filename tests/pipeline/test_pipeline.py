@@ -38,6 +38,8 @@ def test_each_call_leaves_the_pipeline_as_it_was():
         (lambda: smc.Pipeline("stochastic-volatility", phy=0.9), "no option 'phy'. Did you mean 'phi'"),
         (lambda: smc.Pipeline(Walk(), sgima=1), "Did you mean 'sigma'"),
         (lambda: smc.Pipeline(object()), "not a model"),
+        (lambda: smc.Pipeline("trend", noise="t", df=3), "Did you mean 'noise.df'"),
+        (lambda: smc.Pipeline(type("Half", (smc.Model,), {"initial": Walk.initial})), "observation and transition"),
         (lambda: PIPELINE.resampler("sistematic"), "Did you mean 'systematic'"),
         (lambda: PIPELINE.resampler("fixed-lag"), "name of a smoother"),
         (lambda: PIPELINE.resampler("deterministic", offset=1), "offset"),
