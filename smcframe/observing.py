@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -34,9 +35,11 @@ class Observers:
         self._pipeline = pipeline
         self._listeners: dict[str, list[_Listener]] = {hook: [] for hook in _HOOKS}
         for hook, listeners in self._listeners.items() if active else ():
-            installed = getattr(registry().manager.hook, hook).get_hookimpls()
+            caller = getattr(registry().manager.hook, hook)
             methods = [getattr(each, hook) for each in own if hasattr(each, hook)]
-            listeners += [(each.function, each.argnames) for each in reversed(installed)]
+            for each in reversed(caller.get_hookimpls()):  # pluggy itself passes nothing to an argument with a default
+                defaulted = itertools.takewhile(caller.spec.argnames.__contains__, each.kwargnames)
+                listeners.append((each.function, (*each.argnames, *defaulted)))
             listeners += [(method, inspect.signature(method).parameters) for method in methods]
 
     @contextlib.contextmanager

@@ -15,7 +15,7 @@ from smcframe.forecasting import Forecaster
 from smcframe.model.base import Model
 from smcframe.model.series import Series
 from smcframe.pipeline import Pipeline
-from smcframe.registry import resolve
+from smcframe.registry import build, registry, resolve
 from smcframe.result import Forecast, Result
 from smcframe.storage.identity import listed, part_differences
 
@@ -75,8 +75,11 @@ def _given_options(stored: Mapping[str, Any]) -> dict[str, Any]:
 def _part(kind: str, stored: Mapping[str, Any], given: Plan | None) -> Any:
     if given is not None and not part_differences(stored, getattr(given, kind)):
         return getattr(given, kind)
+    # A plugin may have taken the same name since, so the class must match too.
+    named = [each.factory for each in registry().entries if (each.kind, each.name) == (kind, stored["name"])]
+    named = named if len(named) == 1 else [each for each in named if each.__qualname__ == stored["class"]]
     try:
-        part = resolve(kind, stored["name"], _given_options(stored)) if stored["name"] else None
+        part = build(named[0], stored["name"], _given_options(stored)) if len(named) == 1 else None
     except (SmcError, TypeError, ValueError):
         part = None
     if part is None or part_differences(stored, part):
