@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
+import re
 import threading
 import typing
 from collections.abc import Callable, Mapping
@@ -100,19 +100,43 @@ class Registry:
 
     def load_entry_points(self) -> None:
         """pluggy's own loader stops at the first broken plugin without naming it, and has no fixed order."""
-        points = metadata.entry_points(group="smcframe")
-        for point in sorted(points, key=lambda point: (point.dist.name if point.dist else "", point.name)):
-            source, version = (point.dist.name, point.dist.version) if point.dist else (point.name, "")
+        for source, version, point in self._installed():
             try:
-                self.register(point.load(), source, version)
+                plugin = point.load()
+                self.register(plugin, source, version)
+                if not self.manager.get_hookcallers(plugin):
+                    self.unregister(plugin)
+                    raise PluginError("it has no hooks: mark smcframe_register with @smc.hookimpl.")
             except (Exception, SystemExit) as error:
-                name, reason = f"{source} ({point.value})", f"{type(error).__name__}: {error}"
-                self.problems[name] = reason
-                warn(f"The plugin {name} is broken, and was left out: {reason}")
+                self.problems[f"{source} ({point.value})"] = f"{type(error).__name__}: {error}"
+
+    def _installed(self) -> list[tuple[str, str, metadata.EntryPoint]]:
+        """smcframe's own come first, since a plugin may use them by name as it is imported.
+
+        `metadata.entry_points` would raise if any distribution at all had a damaged list.
+        """
+        found: dict[str, list[tuple[str, str, metadata.EntryPoint]]] = {}
+        for distribution in metadata.distributions():
+            listing = ""
+            try:
+                if "[smcframe]" in (listing := distribution.read_text("entry_points.txt") or ""):
+                    facts, points = distribution.metadata, distribution.entry_points.select(group="smcframe")
+                    name = _normalised(facts["Name"])
+                    found.setdefault(name, [(name, facts["Version"], point) for point in points])
+            except Exception as error:
+                if listing:
+                    place = getattr(distribution, "_path", distribution)
+                    self.problems[f"at {place}"] = f"its metadata cannot be read ({type(error).__name__}: {error})"
+        return sorted(
+            (each for group in found.values() for each in group),
+            key=lambda each: (each[0] != "smcframe", each[0], each[2].name),
+        )
 
     def find(self, kind: str, name: str) -> Entry:
         """The part of this kind called `name`, or `source:name`."""
-        named = [each for each in self.entries if name in (each.name, f"{each.source}:{each.name}")]
+        source, colon, bare = name.rpartition(":")
+        named = [each for each in self.entries if each.name == bare]
+        named = [each for each in named if not colon or _normalised(each.source) == _normalised(source)]
         found = [each for each in named if each.kind == kind]
         if len(found) == 1:
             return found[0]
@@ -129,21 +153,30 @@ class Registry:
         return next((each.name for each in self.entries if each.factory is type(part)), None)
 
 
+def _normalised(source: str) -> str:
+    """As installers compare the names of distributions."""
+    return re.sub(r"[-_.]+", "-", source).lower()
+
+
 _loading = threading.RLock()
+_registry: Registry | None = None
 
 
 def registry() -> Registry:
     """The registry of this process. The installed plugins are loaded at the first call."""
+    global _registry
     with _loading:
-        first = not _registry.cache_info().currsize
-        if first:
-            _registry().load_entry_points()
-        return _registry()
-
-
-@functools.cache
-def _registry() -> Registry:
-    return Registry()
+        if _registry is None:
+            _registry = Registry()  # before they load, since a plugin may ask for it
+            try:
+                _registry.load_entry_points()
+            except BaseException:
+                _registry = None
+                raise
+            # Only now, or a warning that is turned into an error would cost the plugins that come later.
+            for name, reason in _registry.problems.items():
+                warn(f"The plugin {name} is broken, and was left out: {reason}")
+        return _registry
 
 
 def options_of(factory: Callable[..., Any]) -> dict[str, Any]:

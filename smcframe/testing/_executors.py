@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from smcframe.errors import ModelError
+from smcframe.executors import Executor, Serial
+from smcframe.smoothers import FixedLag
 from smcframe.testing import _problems
 from smcframe.testing._subject import Subject, records, require_same
 from smcframe.testing._verdicts import ConformanceError, require
@@ -32,10 +34,10 @@ def _failing(position: int) -> int:
     return position
 
 
-def _run(seed: int, executor: Any = "serial") -> Mapping[Any, Any]:
+def _run(seed: int, executor: Executor | None = None) -> Mapping[Any, Any]:
     problem = _problems.autoregression(8)
-    pipeline = problem.pipeline(112, seed, block=16).smoother("fixed-lag", lag=3)
-    return records(pipeline.executor(executor).run(problem.series))
+    pipeline = problem.pipeline(112, seed, block=16).smoother(FixedLag(3))
+    return records(pipeline.executor(executor or Serial()).run(problem.series))
 
 
 class ExecutorSubject(Subject):

@@ -13,6 +13,7 @@ import numpy as np
 from smcframe import hooks
 from smcframe.errors import ImpossibleObservationError, SmcWarning, suggest
 from smcframe.model.intake import as_series
+from smcframe.smoothers import FixedLag
 from smcframe.testing import _problems
 from smcframe.testing._subject import Subject, records, require_same
 from smcframe.testing._verdicts import require
@@ -27,7 +28,7 @@ class ObserverSubject(Subject):
 
     def numbers(self, part: Any, seed: int) -> Mapping[Any, Any]:
         problem = _problems.autoregression(8)
-        pipeline = problem.pipeline(100, seed).smoother("fixed-lag", lag=3)
+        pipeline = problem.pipeline(100, seed).smoother(FixedLag(3))
         return records((pipeline if part is None else pipeline.observe(part)).run(problem.series))
 
     def hooks(self) -> None:

@@ -1,8 +1,12 @@
 import subprocess
 import sys
 import textwrap
+import zipfile
 
+import installer
 import pytest
+from installer.destinations import SchemeDictionaryDestination
+from installer.sources import WheelFile
 
 import smcframe as smc
 from smcframe.registry import registry
@@ -24,35 +28,84 @@ def smcframe_register(registry):
 """
 PLUGINS = {
     "good": PLUGIN.format(name="mine", then=""),
+    "eager": PLUGIN.format(name="early", then="") + "smc.Pipeline('trend').resampler('residual')",
     "first": PLUGIN.format(name="twice", then=""),
-    "second": PLUGIN.format(name="twice", then=""),
+    "Second_One": PLUGIN.format(name="twice", then="registry.add('stratified', Mine)"),
     "halfway": PLUGIN.format(name="half", then="registry.add('other', 3)"),
     "misspelt": PLUGIN.format(name="typo", then="").replace("smcframe_register", "smcframe_regitser"),
+    "unmarked": PLUGIN.format(name="bare", then="").replace("@smc.hookimpl", ""),
     "exits": "raise SystemExit(3)",
     "absent": "import nothing_by_this_name",
+    "damaged": "",
 }
 
 
-def test_installed_plugins_are_found_and_broken_ones_named(tmp_path):
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """Runs a script beside these plugins, each installed from a wheel of its own."""
+    wheels, site = tmp_path_factory.mktemp("wheels"), tmp_path_factory.mktemp("site")
     for name, source in PLUGINS.items():
-        (tmp_path / f"plugin_{name}.py").write_text(source)
-        (info := tmp_path / f"{name}-1.2.dist-info").mkdir()
-        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.2\n")
-        (info / "entry_points.txt").write_text(f"[smcframe]\nmine = plugin_{name}\n")
-    script = """
-        import pytest, smcframe as smc
+        info = f"{name}-1.2.dist-info"
+        files = {
+            f"plugin_{name}.py": source,
+            f"{info}/METADATA": f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.2\n",
+            f"{info}/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+            f"{info}/entry_points.txt": f"[smcframe]\nmine = plugin_{name}\n",
+        }
+        with zipfile.ZipFile(path := wheels / f"{name}-1.2-py3-none-any.whl", "w") as wheel:
+            for file, text in (files | {f"{info}/RECORD": "".join(f"{file},,\n" for file in files)}).items():
+                wheel.writestr(file, text)
+        with WheelFile.open(path) as wheel:
+            installer.install(wheel, SchemeDictionaryDestination({"purelib": str(site)}, sys.executable, "posix"), {})
+    (site / "damaged-1.2.dist-info" / "entry_points.txt").write_text("[smcframe]\nno equals sign\n")
+
+    def run(script):
+        command = [sys.executable, "-c", "import pytest, smcframe as smc\n" + textwrap.dedent(script)]
+        done = subprocess.run(command, cwd=site, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+
+    return run
+
+
+def test_broken_plugins_are_named_and_a_shared_name_must_be_picked(installed):
+    installed("""
         with pytest.warns(smc.SmcWarning) as caught:
             pipeline = smc.Pipeline("trend").compile(False).resample_below(1)
-        assert sorted(str(each.message).split()[2] for each in caught) == ["absent", "exits", "halfway", "misspelt"]
-        assert pipeline.resampler("mine").run([1, 2]).settings["resampler"]["name"] == "mine"
-        with pytest.raises(smc.SmcError, match="'first:twice' or 'second:twice'"):
-            pipeline.resampler("twice")
-        assert type(pipeline.resampler("second:twice").plan.resampler).__module__ == "plugin_second"
+        expected = ["damaged-1.2", "absent", "exits", "halfway", "misspelt", "unmarked"]
+        assert all(name in str(each.message) for name, each in zip(expected, caught, strict=True))
+        assert "@smc.hookimpl" in str(caught[-1].message)
         with pytest.raises(smc.SmcError, match="halfway.*failed to load"):
             pipeline.resampler("half")
-    """
-    done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+
+        assert pipeline.resampler("mine").run([1, 2]).settings["resampler"]["name"] == "mine"
+        entry = smc.parts.registry().find("resampler", "early")
+        assert (entry.source, entry.version) == ("eager", "1.2")
+
+        with pytest.raises(smc.SmcError, match="'first:twice' or 'second-one:twice'"):
+            pipeline.resampler("twice")
+        with pytest.raises(smc.SmcError, match="'smcframe:stratified' or 'second-one:stratified'"):
+            pipeline.resampler("stratified")
+        for name, module in {
+            "first:twice": "plugin_first",
+            "second-one:twice": "plugin_Second_One",
+            "Second_One:twice": "plugin_Second_One",
+            "smcframe:stratified": "smcframe.resamplers.ordered",
+        }.items():
+            assert type(pipeline.resampler(name).plan.resampler).__module__ == module
+
+        pipeline.resampler("smcframe:stratified").run([1, 2]).save("picked.h5")
+        assert len(smc.load("picked.h5", model="trend").forecast(2)) == 2
+    """)
+
+
+def test_a_broken_plugin_harms_no_other_where_warnings_are_errors(installed):
+    installed("""
+        import warnings
+        warnings.simplefilter("error", smc.SmcWarning)
+        with pytest.raises(smc.SmcWarning, match="is broken"):
+            smc.Pipeline("trend")
+        smc.Pipeline("trend").resampler("mine")
+    """)
 
 
 class Log:
@@ -68,7 +121,7 @@ class Log:
         self.seen.append((progress.stage, progress.t))
 
     @smc.hookimpl
-    def smcframe_run_end(self, result, error):
+    def smcframe_run_end(self, result=None, error=None):
         self.seen.append(result.log_likelihood)
 
 
