@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import textwrap
@@ -36,7 +37,6 @@ PLUGINS = {
     "unmarked": PLUGIN.format(name="bare", then="").replace("@smc.hookimpl", ""),
     "exits": "raise SystemExit(3)",
     "absent": "import nothing_by_this_name",
-    "damaged": "",
 }
 
 
@@ -57,7 +57,6 @@ def installed(tmp_path_factory):
                 wheel.writestr(file, text)
         with WheelFile.open(path) as wheel:
             installer.install(wheel, SchemeDictionaryDestination({"purelib": str(site)}, sys.executable, "posix"), {})
-    (site / "damaged-1.2.dist-info" / "entry_points.txt").write_text("[smcframe]\nno equals sign\n")
 
     def run(script):
         command = [sys.executable, "-c", "import pytest, smcframe as smc\n" + textwrap.dedent(script)]
@@ -71,7 +70,7 @@ def test_broken_plugins_are_named_and_a_shared_name_must_be_picked(installed):
     installed("""
         with pytest.warns(smc.SmcWarning) as caught:
             pipeline = smc.Pipeline("trend").compile(False).resample_below(1)
-        expected = ["damaged-1.2", "absent", "exits", "halfway", "misspelt", "unmarked"]
+        expected = ["absent", "exits", "halfway", "misspelt", "unmarked"]
         assert all(name in str(each.message) for name, each in zip(expected, caught, strict=True))
         assert "@smc.hookimpl" in str(caught[-1].message)
         with pytest.raises(smc.SmcError, match="halfway.*failed to load"):
@@ -98,11 +97,14 @@ def test_broken_plugins_are_named_and_a_shared_name_must_be_picked(installed):
     """)
 
 
-def test_a_broken_plugin_harms_no_other_where_warnings_are_errors(installed):
+def test_damaged_metadata_is_named_and_a_warning_made_an_error_costs_no_plugin(installed, tmp_path, monkeypatch):
+    (info := tmp_path / "damaged-1.dist-info").mkdir()
+    (info / "entry_points.txt").write_text("[smcframe]\nno equals sign\n")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     installed("""
         import warnings
         warnings.simplefilter("error", smc.SmcWarning)
-        with pytest.raises(smc.SmcWarning, match="is broken"):
+        with pytest.raises(smc.SmcWarning, match="damaged-1.dist-info is broken"):
             smc.Pipeline("trend")
         smc.Pipeline("trend").resampler("mine")
     """)
