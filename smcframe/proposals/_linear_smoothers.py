@@ -22,7 +22,8 @@ from smcframe.smoothers import FixedLag, FixedPoint, StoredPath
 from smcframe.smoothers._particles import count_distinct, filed
 from smcframe.smoothers.base import Estimate, Memory, Smoother
 
-_MOST_PATHS = 1000
+_PATHS = 1000
+"""Those that a result keeps. Each draws the linear part afresh, so even one particle gives this many."""
 
 
 def counterpart(smoother: Smoother, part: LinearPart) -> Smoother:
@@ -160,7 +161,7 @@ class LinearStoredPath(_Linked):
     def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
         """Equally weighted paths: a line of descent by its weight, and then the linear part given that line."""
         share, steps, part = context.share, int(memory["shared", "steps"]), self._part
-        batch = Batch(context.randomness.child("paths"), 0, min(share.total, _MOST_PATHS))
+        batch = Batch(context.randomness.child("paths"), 0, _PATHS)
         running = np.cumsum(share.whole(context.history.cloud(steps, share).weights.values))
         numbers = np.searchsorted(running, batch.noise("lines", 0).uniform() * running[-1])
         normals, rows = batch.noise("linear part", 0).normal((part.form.size,)), []

@@ -19,9 +19,11 @@ from smcframe.proposals._algebra import NOTHING, Seen
 from smcframe.proposals._guides import Guide
 from smcframe.tracing import GaussianForm, Linearisation, structure_of
 
-_PASSES = 3
-_FURTHEST = 6.0
-"""In standard deviations of the noise: how far out the observation is linearised again."""
+_MOST_PASSES = 8
+_REACH = 1.5
+"""How far a pass may move the point of linearisation, in deviations of the noise: a full step overshoots exp."""
+_SETTLED, _STRAGGLERS = 0.5, 0.05
+"""The passes end once all but this share of the means move by less than this many of their own deviations."""
 _UNGUIDED = 0.1
 """The share of particles that move blind. No weight can then exceed ten times the plain filter's."""
 
@@ -88,14 +90,18 @@ class Linearised(Guide):
         """Their mean and root, given the observation."""
         form, count = self._seeing, moved.root.shape[1]
         eye, about = algebra.identity(count), np.zeros((count, batch.size))
-        for _ in range(_PASSES if self.informed else 1):
+        centre = np.full_like(about, np.inf)
+        for _ in range(_MOST_PASSES if self.informed else 1):
             point = moved.rest | form.unpack(moved.mean + algebra.applied(moved.root, about))
             seen = Seen.of(form.observation(point, moment, batch), moment.y[form.columns])
             slopes = algebra.product(seen.jacobian, moved.root)
             seen = Seen(seen.values, seen.mean - algebra.applied(slopes, about), slopes, seen.root)
             found = algebra.condition(NOTHING, eye[:, :0], eye, seen)
             # An approximation with no spread, such as that of a count whose mean is 0, guides nothing.
-            usable = np.isfinite(found.log_density) & (np.abs(found.root.diagonal()) > 1e-12).all(axis=1)
-            centre = np.where(usable, found.shift, 0.0)
-            about = centre.clip(-_FURTHEST, _FURTHEST)
+            spreads = np.abs(found.root.diagonal().T)
+            usable = np.isfinite(found.log_density) & (spreads > 1e-12).all(axis=0)
+            before, centre = centre, np.where(usable, found.shift, 0.0)
+            if np.mean((np.abs(centre - before) > _SETTLED * spreads).any(axis=0)) <= _STRAGGLERS:
+                break
+            about = about + (centre - about).clip(-_REACH, _REACH)
         return centre, found.root if usable.all() else np.where(usable, found.root, eye)

@@ -166,7 +166,10 @@ class Genetic(Proposal):
         return codes
 
     def _checked_codes(self, operator: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
-        codes = np.asarray(given)
+        try:
+            codes = np.asarray(given)
+        except ValueError:  # two children of unlike lengths
+            codes = np.empty(len(given), object)
         if codes.shape != shape or (codes.size and (codes.dtype.kind not in "iu" or np.any(codes >> self.bits))):
             raise PluginError(
                 f"{operator} gave {codes.dtype} of shape {codes.shape}: return integers from 0 to "

@@ -55,10 +55,9 @@ def _from_paths(result: Result, stored: dict[str, list[np.ndarray]], n: int | No
     held = next(iter(stored.values()))[0].shape[-1]
     count = _count(n, held, sum(part.size for parts in stored.values() for part in parts) // held)
     if held < min(count, result.settings.get("particles", 0)):
-        warn(
-            f"This result keeps {held:,} paths, so the {count:,} trajectories repeat them: for more, run "
-            f'with .smoother("backward-simulation", trajectories={count}).'
-        )
+        simulated = (result.settings.get("smoother") or {}).get("name") == "backward-simulation"
+        remedy = f'with .smoother("backward-simulation", trajectories={count})' if simulated else "with other seeds too"
+        warn(f"This result keeps {held:,} paths, so the {count:,} trajectories repeat them: for more, run {remedy}.")
     picks = np.resize(rng.permutation(held), count)
     return {
         name: np.concatenate([np.moveaxis(part, -1, 0)[picks] for part in parts], axis=1)
