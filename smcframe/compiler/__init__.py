@@ -7,41 +7,31 @@ compiles and keeps. `driver` runs the stages on a chunk of particles at a time.
 
 from __future__ import annotations
 
-from typing import Any
-
-import attrs
-
 from smcframe.compiler.audit import objection
 from smcframe.compiler.dynamics import CompiledDynamics
 from smcframe.compiler.fused import FusedModel
 from smcframe.compiler.program import Program
+from smcframe.model import vetting
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.series import Series
-from smcframe.tracing.tracer import NoTrace
+from smcframe.tracing.tracer import NoTrace, Unsteady
 
 __all__ = ["compile_model"]
-
-_audited: set[object] = set()
 
 
 def compile_model(dynamics: Dynamics, series: Series) -> tuple[FusedModel | None, str | None]:
     """The compiled model, or else the reason why it must run as NumPy."""
+    moment, stages = series.moment(series.offset + 1), ("transition", "score")
     try:
-        compiled = CompiledDynamics(dynamics, Program(dynamics, series.moment(series.offset + 1)))
+        compiled = CompiledDynamics(dynamics, Program(dynamics, moment), moment)
+    except Unsteady as error:
+        return None, objection(dynamics, None, moment, *stages) or str(error)
     except NoTrace as error:
         return None, str(error)
-    identity = compiled.program.identity, _code_of(dynamics.model)
-    if identity not in _audited:
-        if reason := objection(dynamics, compiled, series):
+    passed, check = vetting.passed(), ("audit", type(dynamics.model), compiled.program.identity)
+    if passed is None or check not in passed:
+        if reason := objection(dynamics, compiled, moment, *stages):
             return None, reason
-        _audited.add(identity)
+        if passed is not None:
+            passed.add(check)
     return FusedModel(compiled), None
-
-
-def _code_of(value: Any) -> Any:
-    """What stays the same when only a model's numbers change."""
-    if attrs.has(type(value)):
-        return type(value), *(_code_of(getattr(value, field.name, None)) for field in attrs.fields(type(value)))
-    if isinstance(value, dict | tuple | list):
-        return tuple(map(_code_of, value.values() if isinstance(value, dict) else value))
-    return getattr(value, "__code__", type(value))

@@ -24,7 +24,7 @@ ALWAYS, RESTARTING, COMPLETE, GAP, PARTIAL = range(5)
 # What it is: a move of the state by the observation's noise if any, one sub-step, or the log density.
 MOVE, SUBSTEP, SCORE = range(3)
 # A model's sizes.
-CHUNK, ROWS, SHARED_WORDS, WIDTH, INPUTS, WORKSPACE = range(6)
+CHUNK, ROWS, TARGETS, SHARED_WORDS, WIDTH, INPUTS, WORKSPACE = range(7)
 
 
 def advance(
@@ -48,7 +48,7 @@ def advance(
     are the transition's and the observation's.
     """
     model = stages, len(stages), sizes, np.empty(sizes[WORKSPACE], np.int64), *keys
-    return native(*model, inputs, sources, targets, picks, carried, machine.bits_of(shift), scores, start, low, high)
+    return native(*model, inputs, sources, targets, picks, carried, float(shift), scores, start, low, high)
 
 
 def _write(
@@ -70,7 +70,7 @@ def _write(
             _pad(step.row(row), size)
         with ir.loop(zero, count) as stage:
             step.take(Memory(stages) + _STAGE * stage, first == low)
-        with ir.when(targets != 0), ir.loop(zero, rows) as row:
+        with ir.when(targets != 0), ir.loop(zero, step.sizes.load(TARGETS)) as row:
             _copy(step.row(row), Memory(Memory(targets).load(row)) + first, size)
         with ir.when(scores != 0):
             own = step.scores()
@@ -89,7 +89,7 @@ class _Step:
         self.address, self.part = work, work + 4
         self.shared = self.part + sizes.load(INPUTS)
         self.first_bank = ((self.shared + sizes.load(SHARED_WORDS)).address + 63) & -64
-        self.bank = 8 * ROW * sizes.load(ROWS)
+        self.bank = 8 * ROW * ir.greatest(sizes.load(ROWS), sizes.load(TARGETS))
         self.here, self.there = Variable(self.zero), Variable(self.zero)
         self.present, self.substeps = inputs.load(Layout.PRESENT), inputs.load(Layout.SUBSTEPS)
         self.dt = inputs.load(Layout.DT, "f") / self.substeps.to_float()

@@ -10,6 +10,7 @@ from smcframe.compiler import driver, striding
 from smcframe.compiler.dynamics import CompiledDynamics
 from smcframe.engine.cloud import Arrays, Cloud, Parents
 from smcframe.engine.context import Context, Stride
+from smcframe.engine.summaries import Summaries
 from smcframe.engine.weights import Weights, weigh
 from smcframe.kernels import weighing
 from smcframe.model.randomness import Batch
@@ -48,8 +49,8 @@ class FusedModel:
 
         return new, weigh(log, share, max(share.each(run)))
 
-    def stride(self, cloud: Cloud, stop: int, context: Context) -> Stride | None:
-        return striding.stride(self.dynamics, cloud, stop, context)
+    def stride(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> Stride | None:
+        return striding.stride(self.dynamics, cloud, stop, options, context)
 
     def _replay(
         self, parents: Parents, part: slice, moment: Moment, context: Context, new: Arrays, log: np.ndarray

@@ -117,14 +117,14 @@ class _Lowering:
     def _general(self, node: Node, *args: Traced) -> Traced:
         if not args or (node.op, args[-1].kind) in INSTRUCTIONS:
             return self.node(node.op, node.kind, node.data, *args)
-        ours = node.op in routines.ELEMENTARY and _is_numpys_or_scipys(node.data) and node.kind == "f"
+        ours = node.op in routines.ELEMENTARY and node.kind == "f"
         if ours and any(self.varies(self.number(arg)) for arg in args):
             return self.call(node.op, "f", *args)
         return self.numpy(node.data, node.kind, *args)
 
     def _log(self, node: Node, value: Traced) -> Traced:
         """The log of c exp(a), as in a density with a log link, is a + log(c) wherever nothing overflows."""
-        found = self._exponential(self.number(value)) if _is_numpys_or_scipys(node.data) else None
+        found = self._exponential(self.number(value))
         if found is None:
             return self._general(node, value)
         product, power, factor = found
@@ -209,12 +209,3 @@ class _Lowering:
             self.check(exponent >= 0)
             exponent = np.maximum(exponent, 0)
         return self.numpy(np.power, node.kind, base, exponent)
-
-
-def _is_numpys_or_scipys(ufunc: np.ufunc) -> bool:
-    """Whether a ufunc is the one that its name suggests."""
-    if getattr(np, ufunc.__name__, None) is ufunc:
-        return True
-    from scipy import special
-
-    return getattr(special, ufunc.__name__, None) is ufunc

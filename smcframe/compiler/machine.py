@@ -18,7 +18,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core import codegen, config
 
-from smcframe.kernels.ir import BOOLEAN, FLOAT, INTEGER, Value
+from smcframe.kernels.ir import BOOLEAN, FLOAT, INTEGER, Memory, Value
 from smcframe.kernels.jit import cache_folder
 
 CHUNK = 256
@@ -126,10 +126,7 @@ def call(address: Value, *arguments: Value, result: Any = None) -> Value:
 
 
 class Native:
-    """A function of integers, written by `write` at its first use. It runs without the GIL.
-
-    An argument is an integer; an array, which it gets the address of; or None, which it gets as 0.
-    """
+    """A function of integers, written by `write` at its first use. It runs without the GIL."""
 
     def __init__(self, write: Callable[..., Value], result: Any) -> None:
         self._write, self._result, self._arguments = write, result, write.__code__.co_argcount
@@ -148,7 +145,7 @@ class Native:
         return ctypes.CFUNCTYPE(result, *[ctypes.c_int64] * self._arguments)(self.address)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._function(*[address_of(each) if type(each) is np.ndarray else each or 0 for each in arguments])
+        return self._function(*[each if type(each) is int else word_of(each) for each in arguments])
 
 
 def address_of(array: np.ndarray) -> int:
@@ -156,5 +153,17 @@ def address_of(array: np.ndarray) -> int:
     return _word_at(id(array) + _HEADER).value
 
 
-def bits_of(number: float) -> int:
-    return struct.unpack("q", struct.pack("d", number))[0]
+def word_of(value: np.ndarray | float | None) -> int:
+    """What machine code is given: an integer as it is, a float's bits, an array's address, and 0 for None."""
+    if isinstance(value, np.ndarray):
+        return address_of(value)
+    return struct.unpack("q", struct.pack("d", value))[0] if isinstance(value, float) else value or 0
+
+
+def words_of(record: Sequence[Any]) -> np.ndarray:
+    """A named tuple as `read` finds it. The caller keeps its arrays alive."""
+    return np.array([word_of(each) for each in record], np.int64)
+
+
+def read(kind: Any, address: Value, floats: Sequence[str]) -> Any:
+    return kind(*(Memory(address).load(at, "f" if name in floats else "i") for at, name in enumerate(kind._fields)))

@@ -12,6 +12,7 @@ import numpy as np
 
 from smcframe.compiler import driver, machine, routines, writer
 from smcframe.compiler.lowering import lower
+from smcframe.compiler.machine import address_of
 from smcframe.compiler.schedule import Schedule
 from smcframe.compiler.skeleton import Layout, Skeleton, dissect
 from smcframe.model.dynamics import Dynamics
@@ -22,6 +23,8 @@ from smcframe.tracing.recorder import shared_values, with_moments
 from smcframe.tracing.tracer import NoTrace, place_of, trace
 
 _FIRST_LEVEL_CACHE = 32 * 1024
+Tables = tuple[np.ndarray, np.ndarray]
+"""The stages and the sizes that the driver is given."""
 
 
 class Code(NamedTuple):
@@ -67,15 +70,13 @@ class Program:
         self._format = "=qddqqq" + "d" * dynamics.signature.width
         self._format += "".join("qd"[kind == "f"] * int(np.prod(shape)) for _, shape, kind in self._forms)
         self._stages: dict[str, _Stage | None] = {}
-        table, words = [], 0
-        for name, when, role in self._sequence():
-            stage = self._stage(name)
-            code = (stage.code.prepare, stage.code.run, stage.environment.ctypes.data) if stage else (0, 0, 0)
-            table.append((*code, words, stage.draws if stage else 0, when, role))
-            words += stage.code.shared_words if stage else 0
-        self.whole = np.array(table, np.int64)
+        self.whole, self.sizes = self._tables(self._sequence(), len(self.layout.rows))
         self.moving, self.scoring = self.whole[:-2], self.whole[-2:]
-        self.sizes = self._sizes(words)
+
+    def deriving(self) -> Tables:
+        """Raises `NoTrace` if the derived values do not compile."""
+        rows = sum(form.width for form in self._dynamics.signature.derived.values())
+        return self._tables([("derived", driver.ALWAYS, driver.MOVE)], rows)
 
     @property
     def identity(self) -> tuple[int, ...]:
@@ -142,25 +143,33 @@ class Program:
 
     def _compiled(self, name: str) -> _Stage:
         traced = trace(self._dynamics, name, self._moment)
-        skeleton, parameters, tables = dissect(traced, self.layout, name.endswith("score"))
+        skeleton, parameters, tables = dissect(traced, self.layout, name)
         try:
             code = _code(skeleton)
         except Untraceable as error:
             raise NoTrace(f"{place_of(self._dynamics, name)} cannot be compiled: {error}.") from None
         tables = [table.astype(np.int64) if table.dtype == bool else table for table in tables]
-        words = [word for table in tables for word in (table.ctypes.data, len(table))] + code.loops
+        words = [word for table in tables for word in (address_of(table), len(table))] + code.loops
         environment = np.concatenate([np.array(parameters, np.float64).view(np.int64), np.array(words, np.int64)])
         return _Stage(code, environment, tables, traced.draws)
 
-    def _sizes(self, words: int) -> np.ndarray:
-        codes = [stage.code for stage in self._stages.values() if stage]
-        rows = 2 * len(self.layout.rows) + max(code.spare_rows for code in codes)
-        chunk = machine.CHUNK
+    def _tables(self, sequence: list[tuple[str, int, int]], targets: int) -> Tables:
+        table, codes, words = [], [], 0
+        for name, when, role in sequence:
+            if stage := self._stage(name):
+                code = stage.code
+                table.append((code.prepare, code.run, address_of(stage.environment), words, stage.draws, when, role))
+                codes.append(code)
+                words += code.shared_words
+            else:
+                table.append((0, 0, 0, 0, 0, when, role))
+        sources, inputs = len(self.layout.rows), self.layout.width
+        rows, chunk = 2 * max(sources, targets) + max(code.spare_rows for code in codes), machine.CHUNK
         while chunk > 64 and 8 * chunk * rows > _FIRST_LEVEL_CACHE and not any(code.samples for code in codes):
             chunk //= 2
-        workspace = 16 + self.layout.width + words + machine.ROW * rows
-        sizes = chunk, len(self.layout.rows), words, self._dynamics.signature.width, self.layout.width, workspace
-        return np.array(sizes, np.int64)
+        workspace = 16 + inputs + words + machine.ROW * rows
+        sizes = chunk, sources, targets, words, self._dynamics.signature.width, inputs, workspace
+        return np.array(table, np.int64), np.array(sizes, np.int64)
 
 
 def gaps(series: Series, first: int, stop: int) -> np.ndarray:

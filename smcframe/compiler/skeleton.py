@@ -24,7 +24,7 @@ class Skeleton(NamedTuple):
 
     nodes: tuple[Node, ...]
     outputs: tuple[int, ...]
-    """A node for each row of the carried arrays, or else the log density of each output."""
+    """A node for each row of the carried arrays or of the derived values, or else the log density of each output."""
     presence: tuple[tuple[int, int], ...]
     """For a log density, the input columns of each output."""
     demands: tuple[int, ...]
@@ -67,10 +67,11 @@ def _rows(rows: tuple[int, ...]) -> list[Any]:
     return list(range(rows[0])) if rows else [None]
 
 
-def dissect(traced: Trace, layout: Layout, scores: bool) -> tuple[Skeleton, list[float], list[np.ndarray]]:
+def dissect(traced: Trace, layout: Layout, stage: str) -> tuple[Skeleton, list[float], list[np.ndarray]]:
     """The skeleton, its parameters and its tables."""
     graph, outputs = traced.graph, traced.nodes
-    if not scores:
+    scores = stage.endswith("score")
+    if not scores and stage != "derived":
         outputs = [
             traced.outputs[name][row or 0]
             if name in traced.outputs

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcframe.compiler import driver, machine
+from smcframe.compiler import describing, driver, machine
 from smcframe.compiler.dynamics import CompiledDynamics
-from smcframe.compiler.machine import address_of
 from smcframe.compiler.program import gaps
 from smcframe.compiler.skeleton import Layout
 from smcframe.engine.cloud import Cloud
 from smcframe.engine.context import Context, Stride
 from smcframe.engine.lineage import Lineage
+from smcframe.engine.summaries import Summaries
+from smcframe.engine.table import Key
 from smcframe.engine.weights import Weights
 from smcframe.kernels import ir
 from smcframe.kernels.ir import Memory, Value, Variable, where
@@ -37,7 +38,7 @@ _LOG_MEAN, _ESS, _TOTAL, _DISTINCT, _INCREMENT, _RECORD = range(6)
 
 
 class _Job(NamedTuple):
-    """What the machine code is told. It finds an array's address, and a float's bits, in their place."""
+    """What the machine code is told."""
 
     advance: Any
     stages: Any
@@ -54,7 +55,8 @@ class _Job(NamedTuple):
     even_log: Any
     odd_log: Any
     first_log: Any
-    values: Any
+    even_values: Any
+    odd_values: Any
     first_values: Any
     integers: Any
     sums: Any
@@ -67,33 +69,53 @@ class _Job(NamedTuple):
     threshold: Any
     log_mean: Any
     ess: Any
+    total: Any
+    describe: Any
+    describer: Any
 
 
-def stride(dynamics: CompiledDynamics, cloud: Cloud, stop: int, context: Context) -> Stride | None:
+def stride(
+    dynamics: CompiledDynamics, cloud: Cloud, stop: int, options: Summaries | None, context: Context
+) -> Stride | None:
     share, offset, program, weights = context.share, _offset(context), dynamics.program, cloud.weights
-    old = dynamics.readable(cloud.arrays, share.size)
-    if offset is None or old is None or len(old) != len(cloud.arrays):
+    if offset is None or (options and not describing.Describer.serves(dynamics, options)):
         return None
-    inputs = _inputs(dynamics, cloud.t, stop, context)
-    if inputs is None:
+    old, inputs = dynamics.readable(cloud.arrays, share.size), _inputs(dynamics, cloud.t, stop, context)
+    if inputs is None or old is None or len(old) != len(cloud.arrays):
         return None
     banks, logs = [dynamics.empty(share.size) for _ in range(2)], [np.empty(share.size) for _ in range(2)]
+    # The predicted summaries need the weights of the step before.
+    values = [np.empty(share.size) for _ in range(2)] if options else [np.empty(share.size)] * 2
+    describer = options and describing.Describer(dynamics, len(inputs), options, context)
     job = _Job(
         driver.native.address, program.whole, len(program.whole), program.sizes,
         np.empty(program.sizes[driver.WORKSPACE], np.int64),
         *dynamics.keys(context.randomness), context.randomness.key("resample"), inputs, len(inputs),
-        np.stack([dynamics.addresses(arrays) for arrays in (*banks, old)]), *logs, weights.log,
-        np.empty(share.size), weights.values, weights.integers.copy(), np.empty(2 * share.blocks),
-        np.empty(share.size, np.int64), np.zeros((len(inputs), _RECORD)), share.size, share.block,
-        *map(machine.bits_of, (share.scale, offset, context.threshold, weights.log_mean, weights.ess)),
+        np.stack([dynamics.addresses(arrays) for arrays in (*banks, old)]), *logs, weights.log, *values,
+        weights.values, weights.integers.copy(), np.empty(2 * share.blocks), np.empty(share.size, np.int64),
+        np.zeros((len(inputs), _RECORD)), share.size, share.block, share.scale, offset, float(context.threshold),
+        weights.log_mean, weights.ess, weights.total,
+        *((describing.native.address, describer.words) if describer else (None, None)),
     )  # fmt: skip
-    done = _steps(np.array([address_of(each) if type(each) is np.ndarray else each for each in job], np.int64))
-    if done < len(inputs):  # the step that went wrong has spoilt the ancestors of the one before
-        return stride(dynamics, cloud, cloud.t + done, context)
+    done = _steps(machine.words_of(job))
+    if done < len(inputs):  # the step that went wrong has spoilt the weights and ancestors of the one before
+        del job, banks, logs, values, describer
+        return stride(dynamics, cloud, cloud.t + done, options, context)
     last, (log_mean, ess, total, distinct, _) = (done - 1) % 2, job.records[-1].tolist()
-    weights = Weights(share, logs[last], job.values, total, log_mean, ess, job.integers)
+    weights = Weights(share, logs[last], values[last], total, log_mean, ess, job.integers)
     lineage = Lineage(share, job.ancestors, None, int(distinct)) if distinct else None
-    return Stride(Cloud(cloud.t + done, banks[last], weights, lineage), job.records[:, _INCREMENT])
+    columns = _columns(job.records, share.size) | (describer.columns() if describer else {})
+    return Stride(Cloud(cloud.t + done, banks[last], weights, lineage), columns)
+
+
+def _columns(records: np.ndarray, size: int) -> dict[Key, np.ndarray]:
+    distinct = records[:, _DISTINCT].astype(np.int64)
+    return {
+        ("ess",): records[:, _ESS],
+        ("resampled",): distinct > 0,
+        ("distinct",): np.where(distinct, distinct, size),
+        ("increment",): records[:, _INCREMENT],
+    }
 
 
 def _offset(context: Context) -> float | None:
@@ -102,7 +124,7 @@ def _offset(context: Context) -> float | None:
     if not share.undivided or context.proposal != SystemNoise() or context.dynamics.moments or resampler.sort_by:
         return None
     if type(resampler) is Deterministic:
-        return resampler.offset
+        return float(resampler.offset)
     return {Systematic: _RANDOM_OFFSET, Stratified: -1.0}.get(type(resampler))  # type: ignore[call-overload]
 
 
@@ -121,13 +143,11 @@ def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> 
 
 def _write(address: Value) -> Value:
     """Gives the number of steps that it took."""
-    floats = ("scale", "offset", "threshold", "log_mean", "ess")
-    job = _Job(*(Memory(address).load(at, "f" if name in floats else "i") for at, name in enumerate(_Job._fields)))
+    job = machine.read(_Job, address, floats=("scale", "offset", "threshold", "log_mean", "ess", "total"))
     zero, sizes = address.constant(0), Memory(job.sizes)
     banks = [(Memory(job.rows) + bank * sizes.load(driver.ROWS)).address for bank in range(3)]
-    source, log, values, log_mean, ess = map(
-        Variable, (banks[2], job.first_log, job.first_values, job.log_mean, job.ess)
-    )
+    carried = [Variable(v) for v in (banks[2], job.first_log, job.first_values, job.log_mean, job.ess, job.total)]
+    source, log, values, log_mean, ess, last_total = carried
     with ir.loop(zero, job.steps) as step:
         inputs, record = Memory(job.inputs) + step * sizes.load(driver.INPUTS), Memory(job.records) + step * _RECORD
         t, even = inputs.load(Layout.T), step & 1 == 0
@@ -140,18 +160,25 @@ def _write(address: Value) -> Value:
             inputs.address, source.get(), target, where(resamples, job.ancestors, 0), where(resamples, 0, log.get()),
             (-log_mean.get()).bits(), new_log, zero, zero, job.size, result=ir.FLOAT,
         )  # fmt: skip
-        with ir.when(~(top > -math.inf)):
-            address.builder.ret(step.raw)
-        total, squares = _weigh(job, Memory(new_log), top)
-        mean = top + ir.call("log", total / job.size.to_float())
+        _stop_at(step, ~(top > -math.inf))
+        new_values = where(even, job.even_values, job.odd_values)
+        total, squares = _weigh(job, Memory(new_log), top, Memory(new_values))
+        with ir.when(job.describe != 0):
+            told = where(resamples, 0, values.get()), last_total.get().bits(), new_values, total.bits()
+            failed = machine.call(job.describe, job.describer, step, inputs.address, target, *told, result=ir.INTEGER)
+            _stop_at(step, failed != 0)
+        mean, new_ess = top + ir.call("log", total / job.size.to_float()), total * total / squares
         increment = where((inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
-        for variable, value in zip((source, log, values), (target, new_log, job.values), strict=True):
+        for variable, value in zip(carried, (target, new_log, new_values, mean, new_ess, total), strict=True):
             variable.set(value)
-        log_mean.set(mean)
-        ess.set(total * total / squares)
-        for column, value in ((_LOG_MEAN, mean), (_ESS, ess.get()), (_TOTAL, total), (_INCREMENT, increment)):
+        for column, value in ((_LOG_MEAN, mean), (_ESS, new_ess), (_TOTAL, total), (_INCREMENT, increment)):
             record.store(column, value)
     return job.steps
+
+
+def _stop_at(step: Value, condition: Value) -> None:
+    with ir.when(condition):
+        step.builder.ret(step.raw)
 
 
 def _blocks(job: _Job) -> Value:
@@ -170,13 +197,13 @@ def _resample(job: _Job, values: Memory, t: Value) -> Value:
     return emit_ancestors(Comb._make(comb), values.column(job.size), zero, zero, zero, ancestors)
 
 
-def _weigh(job: _Job, log: Memory, top: Value) -> tuple[Value, Value]:
+def _weigh(job: _Job, log: Memory, top: Value, out: Memory) -> tuple[Value, Value]:
     """Gives the sums of the weights and of their squares."""
     blocks = _blocks(job)
     tables = Memory(job.sums), Memory(job.sums) + blocks, Memory(job.integers)
     with ir.loop(blocks.constant(0), blocks) as block:
         first = block * job.block
-        logs, values = (each.column(job.size).part(first, first + job.block) for each in (log, Memory(job.values)))
+        logs, values = (each.column(job.size).part(first, first + job.block) for each in (log, out))
         for table, total in zip(tables, emit_exponentiate(logs, top, job.scale, values), strict=True):
             table.store(block, total)
     return emit_tree_sum(tables[0], blocks), emit_tree_sum(tables[1], blocks)

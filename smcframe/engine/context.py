@@ -20,16 +20,18 @@ from smcframe.model.signature import visible
 from smcframe.model.step import Moment
 
 if TYPE_CHECKING:
+    from smcframe.engine.summaries import Summaries
+    from smcframe.engine.table import Key
     from smcframe.proposals.base import Proposal
     from smcframe.resamplers.base import Resampler
 
 
 @attrs.define(eq=False)
 class Stride:
-    """Several steps that were taken in one call: the cloud after the last, and the log-likelihood of each."""
+    """Several steps that were taken in one call: the cloud after the last, and the record of each."""
 
     cloud: Cloud
-    increments: np.ndarray
+    columns: dict[Key, np.ndarray]
 
 
 class Fused(Protocol):
@@ -42,7 +44,7 @@ class Fused(Protocol):
     def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
         """`Proposal.propagate` for the model's own transition."""
 
-    def stride(self, cloud: Cloud, stop: int, context: Context) -> Stride | None:
+    def stride(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> Stride | None:
         """Any number of steps up to `stop`, with the bits of single steps; or None to have one taken singly."""
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.context import Context, Fused
 from smcframe.engine.keeper import Backward, Keeper, Records, State
-from smcframe.engine.memory import check_fits
+from smcframe.engine.memory import check_fits, reuse_freed_memory
 from smcframe.engine.plan import Plan
 from smcframe.engine.residuals import residuals
 from smcframe.engine.share import Share
@@ -131,7 +131,9 @@ class Filter:
         context.history = history or context.history
         self.smoother = plan.smoother and context.proposal.adapt(plan.smoother, context).prepare(context)
         self._keeps_history = bool(history or (self.smoother and self.smoother.needs_history))
-        self._may_stride = bool(fused and plan.summaries is None and not self._keeps_history)
+        sees_each_step = self._keeps_history or self.smoother or (plan.summaries and plan.keep is None)
+        self._may_stride = bool(fused and not sees_each_step)
+        reuse_freed_memory()
         check_fits(plan, self.smoother, context)
 
     def _begin(self) -> tuple[State, Records, None]:
@@ -166,13 +168,20 @@ class Filter:
         self.state, self.backward = State(cloud, state.log_likelihood + increment, memory), None
 
     def _stride(self, stop: int) -> bool:
-        assert self.context.fused
-        stride = None if self.watcher else self.context.fused.stride(self.state.cloud, stop, self.context)
-        if stride:
-            # A running sum adds in the order of single steps.
-            total = np.cumsum(np.concatenate([[self.state.log_likelihood], stride.increments]))[-1]
-            self.state = State(stride.cloud, float(total), {})
-        return stride is not None
+        """Takes many steps in one call, if it can. A step whose cloud is kept is taken singly."""
+        context, state, options = self.context, self.state, self.plan.summaries
+        assert context.fused
+        if options:
+            stop = min([stop, *(t - 1 for t in self.plan.keep or () if t > self.t)])
+        stride = None if self.watcher else context.fused.stride(state.cloud, stop, options, context)
+        if stride is None:
+            return False
+        if options:
+            self.records.table.put_many(self.t - context.series.offset, stride.columns)
+        # A running sum adds in the order of single steps.
+        total = np.cumsum(np.concatenate([[state.log_likelihood], stride.columns["increment",]]))[-1]
+        self.state, self.backward = State(stride.cloud, float(total), {}), None
+        return True
 
     def _stepped(self, stage: str, t: int) -> None:
         if self.watcher:

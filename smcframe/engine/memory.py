@@ -24,7 +24,7 @@ def check_fits(plan: Plan, smoother: Smoother | None, context: Context) -> None:
     signature, steps = context.dynamics.signature, len(context.series)
     width = sum(each.width for each in signature.carried.values()) + context.proposal.footprint(context)
     summarised = width + sum(each.width for each in signature.derived.values())
-    numbers = {"the particles": 2 * width + 6}
+    numbers = {"the particles": 3 * width + 7 if context.fused else 2 * width + 6}
     if plan.summaries is not None:
         kept = steps if plan.keep is None else len(plan.keep)
         numbers["the summaries and kept steps"] = (summarised + 2) * (2 + kept * (2 if smoother else 1))
@@ -44,12 +44,12 @@ def check_fits(plan: Plan, smoother: Smoother | None, context: Context) -> None:
 
 
 def reuse_freed_memory() -> None:
-    """For parts whose steps make and drop arrays of a megabyte or more: saves a third of their time.
+    """Steps make and drop arrays of a megabyte or more: this saves up to a third of their time.
 
     glibc hands such arrays back to the system, and every page then faults in again, until it has once seen a
     larger block freed. The block is never touched, so it takes no memory.
     """
-    np.empty(2**24, np.uint8)
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def available_memory() -> int:

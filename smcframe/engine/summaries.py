@@ -91,10 +91,7 @@ def summarise(stage: str, sample: Sample, names: Iterable[str], options: Summari
         if sample.gaussian and name in own_rows:
             within = np.maximum(sample.gaussian.covariance[own_rows[name], own_rows[name]], 0.0)
         table = _described(rows, within, weights, probabilities)
-        shaped = table.reshape(*shape, -1)
-        record[stage, "mean", name], record[stage, "std", name] = shaped[..., 0], shaped[..., 1]
-        if len(probabilities):
-            record[stage, "quantile", name] = shaped[..., 2:]
+        record |= statistics(stage, name, table.reshape(*shape, -1))
         if options.density is True or name in (options.density or ()):
             marginals = _marginals(rows, within, weights, table[:, 0], table[:, 1])
             ends = options.density[name] if isinstance(options.density, dict) else None
@@ -104,6 +101,14 @@ def summarise(stage: str, sample: Sample, names: Iterable[str], options: Summari
     if options.covariance and names:
         record[stage, "covariance"] = _covariance(sample, names, own_rows)
     return record
+
+
+def statistics(stage: str, name: str, table: np.ndarray) -> dict[Key, np.ndarray]:
+    """Names the parts of a table whose last axis holds a mean, a deviation and any quantiles."""
+    named: dict[Key, np.ndarray] = {(stage, "mean", name): table[..., 0], (stage, "std", name): table[..., 1]}
+    if table.shape[-1] > 2:
+        named[stage, "quantile", name] = table[..., 2:]
+    return named
 
 
 def _described(rows: np.ndarray, within: np.ndarray | None, weights: Weights, probabilities: np.ndarray) -> np.ndarray:

@@ -25,6 +25,12 @@ class Table:
                 column = self._grown(key, row + 1, np.asarray(value))
             column[row] = value
 
+    def put_many(self, first: int, columns: Mapping[Key, np.ndarray]) -> None:
+        for key, rows in columns.items():
+            stop = first + len(rows)
+            self.put(stop - 1, {key: rows[-1]})
+            self.columns[key][first:stop] = rows
+
     def head(self, rows: int) -> dict[Key, np.ndarray]:
         """Views of the first rows."""
         for key, column in self.columns.items():

@@ -376,7 +376,9 @@ class Column:
 
     def part(self, first: Value, stop: Value) -> Column:
         """The elements from `first` up to `stop`, or to the end if that is sooner."""
-        return Column(self.builder, self._pointer(first, self._element), (least(stop, self.size) - first).raw, self._element)
+        return Column(
+            self.builder, self._pointer(first, self._element), (least(stop, self.size) - first).raw, self._element
+        )
 
     def get(self, index: Value) -> Value:
         """One element. The index is not checked."""

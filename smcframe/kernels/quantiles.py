@@ -10,6 +10,7 @@ import math
 import operator
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -107,18 +108,30 @@ def _emit_finish(values: Column, weights: Column, scale: Value, bins: Column, *r
         out.set(which, _emit_select(picked.column(count.get()), integers.column(count.get(), ir.INTEGER), remainder))
 
 
-def _emit_describe(rows: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Column) -> None:
-    (probabilities, room, out), size, zero = rest, weights.size, block.constant(0)
-    sums, bins = room.memory.column(zero + BINS, ir.INTEGER), (room.memory + BINS).column(size, ir.SHORT)
-    room, width = room.part(BINS + 1 + (size >> 2), room.size), 2 + probabilities.size
-    with ir.loop(zero, rows.size // size) as row:
-        values, own = rows.part(row * size, (row + 1) * size), out.part(row * width, (row + 1) * width)
-        mean, variance = emit_mean_and_variance(values, weights, total, block, room.memory)
-        own.set(zero, mean)
-        own.set(zero + 1, ir.sqrt(variance))
-        with ir.when(probabilities.size > 0):
-            _emit_histogram(values, weights, scale, mean, ir.sqrt(variance), bins, sums)
-            _emit_finish(values, weights, scale, bins, sums, probabilities, room, own.part(zero + 2, width))
+def emit_describe(values: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Any) -> None:
+    """Writes one row's mean, deviation and quantiles to the `Memory` that comes last."""
+    (probabilities, room, out), size = rest, weights.size
+    sums, bins = room.column(size.constant(BINS), ir.INTEGER), (room + BINS).column(size, ir.SHORT)
+    room = room + (BINS + 1 + (size >> 2))
+    mean, variance = emit_mean_and_variance(values, weights, total, block, room)
+    out.store(0, mean)
+    out.store(1, ir.sqrt(variance))
+    with ir.when(probabilities.size > 0):
+        _emit_histogram(values, weights, scale, mean, ir.sqrt(variance), bins, sums)
+        found = (out + 2).column(probabilities.size)
+        _emit_finish(values, weights, scale, bins, sums, probabilities, room.column(2 * size), found)
+
+
+def room_for(size: int) -> np.ndarray:
+    """What `emit_describe` needs for so many particles. Most of it is seldom touched."""
+    return np.empty(BINS + 1 + 9 * size // 4)
+
+
+def _emit_rows(rows: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Column) -> None:
+    (probabilities, room, out), size = rest, weights.size
+    with ir.loop(size.constant(0), rows.size // size) as row:
+        values, own = rows.part(row * size, (row + 1) * size), out.memory + row * (2 + probabilities.size)
+        emit_describe(values, weights, total, scale, block, probabilities, room.memory, own)
 
 
 def _emit_locate(sums: Column, probabilities: Column, bins: Column, remainders: Column) -> None:
@@ -128,7 +141,7 @@ def _emit_locate(sums: Column, probabilities: Column, bins: Column, remainders: 
 
 
 _histogram_of, _locate_in = inline(_emit_histogram, "ccfffcc->"), inline(_emit_locate, "cccc->")
-_finish_from, _describe_rows = inline(_emit_finish, "ccfccccc->"), inline(_emit_describe, "ccfficcc->")
+_finish_from, _describe_rows = inline(_emit_finish, "ccfccccc->"), inline(_emit_rows, "ccfficcc->")
 _histogram = kernel(lambda *arguments: _histogram_of(*arguments))
 _locate = kernel(lambda *arguments: _locate_in(*arguments))
 _finish = kernel(lambda *arguments: _finish_from(*arguments))
@@ -140,7 +153,7 @@ def describe(
 ) -> np.ndarray:
     """For each row of a whole cloud: its mean, its deviation and its quantiles. `total` is the weights' sum."""
     out = np.empty((len(rows), 2 + len(probabilities)))
-    _describe(rows, weights, total, scale, block, probabilities, np.empty(BINS + 1 + 9 * len(weights) // 4), out)
+    _describe(rows, weights, total, scale, block, probabilities, room_for(len(weights)), out)
     return out
 
 

@@ -58,7 +58,8 @@ def _check_declarations(model: Model) -> None:
         raise ModelError(f"{name}.accumulators is {accumulators!r}: give a tuple of components' names.")
 
 
-def _global_generator() -> object:
+def global_generator() -> object:
+    """What changes when anything draws from `np.random`."""
     state: Any = np.random.get_bit_generator().state  # type: ignore[attr-defined]
     inner = state["state"]
     return (inner["pos"], int(inner["key"][0]), state.get("has_gauss")) if "pos" in inner else repr(state)
@@ -104,7 +105,7 @@ class _Trial(Dynamics):
         moment, (cut, rest) = self.series.moment(t), self.sizes
         if not self._compares:
             return run(x, moment, self._whole())
-        self._drew_from_rng, before = False, _global_generator()
+        self._drew_from_rng, before = False, global_generator()
         whole = run(x, moment, self._whole())
         if not whole:
             return whole
@@ -112,7 +113,7 @@ class _Trial(Dynamics):
             run({name: a[..., :cut].copy() for name, a in x.items()}, moment, Batch(_RANDOMNESS, 0, cut)),
             run({name: a[..., cut:].copy() for name, a in x.items()}, moment, Batch(_RANDOMNESS, cut, rest)),
         ]
-        if _global_generator() != before:
+        if global_generator() != before:
             self.unseeded[method] = None
             return whole
         joined = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in whole}

@@ -11,7 +11,6 @@ import numpy as np
 from smcframe.engine import moments
 from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.context import Context
-from smcframe.engine.memory import reuse_freed_memory
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError, UnsupportedError
 from smcframe.model.randomness import Batch
@@ -46,7 +45,6 @@ class RaoBlackwell(Proposal):
     def prepare(self, context: Context) -> Proposal:
         from smcframe.proposals._linear_part import LinearPart
 
-        reuse_freed_memory()
         try:
             return holding(self, _part=LinearPart.of(context, self.linear))
         except UnsupportedError as error:

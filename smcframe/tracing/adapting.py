@@ -25,7 +25,7 @@ from smcframe.model.base import Model
 from smcframe.tracing import indexing
 from smcframe.tracing.standin import FUNCTIONS, Recording, Traced
 
-_LIBRARIES = {"smcframe", "numpy", "scipy", "pandas", "numba", "attr", "attrs", *sys.stdlib_module_names}
+_LIBRARIES = {"smcframe", "numpy", "scipy", "pandas", "numba", "llvmlite", "attr", "attrs", *sys.stdlib_module_names}
 _SAME_NAME = "exp expm1 exp2 log log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh fabs hypot fmod copysign"
 _MATH = {name: name for name in _SAME_NAME.split()} | {
     **{name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
@@ -35,6 +35,7 @@ _MATH = {name: name for name in _SAME_NAME.split()} | {
 }
 
 
+@functools.cache
 def is_the_users(module: str | None) -> bool:
     return module is not None and module.partition(".")[0] not in _LIBRARIES
 

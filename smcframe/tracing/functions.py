@@ -50,7 +50,7 @@ def _widened(ufunc: np.ufunc, array: Traced, dtype: Any) -> Traced:
         return array.astype(dtype)
     if ufunc in (np.logical_and, np.logical_or):
         return array.astype(bool)
-    return array.astype(int) if array.kind == "b" and ufunc in (np.add, np.multiply) else array
+    return array.astype(int) if array.kind != "f" and ufunc in (np.add, np.multiply) else array
 
 
 def _reduce(ufunc: np.ufunc, array: Traced, axis: Any = 0, dtype: Any = None, keepdims: bool = False) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from smcframe.tracing.graph import Untraceable, kind_of
-from smcframe.tracing.standin import FUNCTIONS, Recording, Traced, common_kind, graph_among
+from smcframe.tracing.standin import FUNCTIONS, Recording, Traced, common_kind, graph_among, narrowed
 
 _MOST_OPTIONS = 256
 
@@ -27,7 +27,7 @@ def where(condition: Any, *options: Any) -> Traced:
     condition, a, b = graph.lift(condition, "b"), graph.lift(a, kind), graph.lift(b, kind)
     if graph.in_distribution and isinstance(options[1], float) and math.isnan(options[1]):
         return graph.operate("valid", kind, None, condition, a)
-    return graph.operate("where", kind, None, condition, a, b)
+    return narrowed(graph.operate("where", kind, None, condition, a, b), *options)
 
 
 def getitem(array: Any, key: Any) -> Traced:
@@ -45,7 +45,9 @@ def getitem(array: Any, key: Any) -> Traced:
     offset = graph.lift(sum(_along(array.shape, axis)[zeros] * strides[axis] for axis in range(array.ndim)))
     for axis, index in indices.items():
         offset = offset + index * strides[axis]
-    return graph.operate("lookup", kind_of(array.dtype), graph.table(array), offset)
+    found = graph.operate("lookup", kind_of(array.dtype), graph.table(array), offset)
+    found.narrow = array.dtype if found.kind == "i" and array.dtype != np.int64 else None
+    return found
 
 
 def setitem(array: Traced, key: Any, value: Any) -> None:

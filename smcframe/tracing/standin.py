@@ -8,6 +8,7 @@ guessed, and an operation that brings two particles together is seen.
 from __future__ import annotations
 
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -135,6 +136,10 @@ def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
             result.plain = True
             if ufunc in (np.divide, np.floor_divide, np.remainder) and isinstance(operands[1], Traced):
                 self.graph.demand(operands[1] != 0)
+            if ufunc is np.power or (result.kind == "i" and ufunc in (np.add, np.subtract, np.multiply)):
+                # Python's integers never wrap round, and its powers raise errors or turn complex.
+                size = abs(ufunc(*(self.graph.lift(each, "f") for each in operands)))
+                self.graph.demand(size < (2.0**62 if result.kind == "i" else np.inf))
         return result
 
     return method
@@ -169,12 +174,16 @@ def _loop(ufunc: np.ufunc, kinds: tuple[str, ...]) -> tuple[str, ...]:
 
 
 class Traced:
-    """Stands for an array of float64, int64 or booleans. A `plain` one stands for a Python number."""
+    """Stands for an array of float64, int64 or booleans. A `plain` one stands for a Python number.
 
-    __slots__ = ("codes", "graph", "kind", "plain")
+    `narrow` is the type of one that comes from a table of integers other than int64.
+    """
+
+    __slots__ = ("codes", "graph", "kind", "narrow", "plain")
 
     def __init__(self, graph: Recording, codes: np.ndarray, kind: str) -> None:
         self.graph, self.codes, self.kind, self.plain = graph, codes, kind, False
+        self.narrow: np.dtype | None = None
 
     __add__, __radd__, __iadd__ = _operators(np.add)
     __sub__, __rsub__, __isub__ = _operators(np.subtract)
@@ -206,13 +215,18 @@ class Traced:
     T = property(lambda self: self.like(self.codes.T))
 
     def like(self, codes: Any) -> Traced:
-        return Traced(self.graph, np.asarray(codes), self.kind)
+        new = Traced(self.graph, np.asarray(codes), self.kind)
+        new.narrow = self.narrow
+        return new
 
     def astype(self, dtype: Any, copy: bool = True) -> Traced:
         if np.dtype(dtype) not in DTYPES.values():
             raise Untraceable(f"it converts to {np.dtype(dtype)} (float, int and bool compile)")
         converted = self.graph.lift(self, np.dtype(dtype).kind)
-        return converted.copy() if copy else converted
+        if copy or converted.narrow is not None:
+            converted = converted.copy()
+            converted.narrow = None
+        return converted
 
     def clip(self, min: Any = None, max: Any = None) -> Traced:
         return FUNCTIONS[np.clip](self, min, max)
@@ -304,10 +318,33 @@ def elementwise(graph: Recording, ufunc: np.ufunc, *inputs: Any) -> Traced:
     """A ufunc, with NumPy's own rules for types."""
     if ufunc.nout != 1 or ufunc.signature:
         raise Untraceable(f"it calls {ufunc.__name__}, which has no compiled form")
-    operands = [graph.lift(each) for each in inputs]
+    if not _is_known(ufunc):
+        raise Untraceable(f"it calls {ufunc.__name__}, which is outside code (NumPy's and SciPy's ufuncs compile)")
+    real = any(getattr(each, "kind", "") == "f" for each in inputs)
+    operands = [graph.lift(float(each) if real and type(each) is int else each) for each in inputs]
     *kinds, result = _loop(ufunc, tuple([operand.kind for operand in operands]))
     operands = [graph.lift(operand, kind) for operand, kind in zip(operands, kinds, strict=True)]
-    return graph.operate(ufunc.__name__, result, ufunc, *operands)
+    value = graph.operate(ufunc.__name__, result, ufunc, *operands)
+    return narrowed(value, *inputs)
+
+
+@functools.cache
+def _is_known(ufunc: np.ufunc) -> bool:
+    """Whether a ufunc is what its name suggests. Another may do anything, such as draw random numbers."""
+    homes = (sys.modules.get(name) for name in ("numpy", "scipy.special", "scipy.special._ufuncs"))
+    return any(getattr(home, ufunc.__name__, None) is ufunc for home in homes)
+
+
+def narrowed(value: Traced, *inputs: Any) -> Traced:
+    """Where NumPy would keep to a table's small integers, demands that the result fits them, and so does not wrap."""
+    if value.kind == "i" and any(getattr(each, "narrow", None) is not None for each in inputs):
+        typed = [each for each in inputs if not (type(each) in (bool, int) or getattr(each, "plain", False))]
+        dtype = np.result_type(*(each if getattr(each, "narrow", None) is None else each.narrow for each in typed))
+        if dtype != DTYPES["i"]:
+            limits = np.iinfo(dtype if dtype.kind in "iu" else np.uint64)
+            value.graph.demand((value >= limits.min) & (value <= min(limits.max, 2**62)))
+            value.narrow = dtype
+    return value
 
 
 def graph_among(*values: Any) -> Recording:

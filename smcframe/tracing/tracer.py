@@ -21,6 +21,10 @@ class NoTrace(Exception):
     """Says which line of a model cannot be traced, and why."""
 
 
+class Unsteady(NoTrace):
+    """Two traces differ, which no one line shows."""
+
+
 def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) -> Trace:
     """One stage of `Recorder`. It holds at every moment that has these covariates, unless it is `pinned`."""
     passed = vetting.passed()
@@ -34,7 +38,7 @@ def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) 
     if second is first:
         return first
     if _canonical(first) != _canonical(second):
-        raise NoTrace(
+        raise Unsteady(
             f"{place_of(dynamics, stage)} cannot be traced: two calls did different arithmetic, so it reads a "
             "clock, a counter, a random generator of its own or the size of its batch."
         )
@@ -95,7 +99,9 @@ def _explained(place: str, error: BaseException) -> str:
         reason = f"it needs actual numbers ({type(error).__name__}: {reason})"
     frames = traceback.walk_tb(error.__traceback__)
     lines = [(f.f_code.co_filename, line) for f, line in frames if is_the_users(f.f_globals.get("__name__"))]
-    if lines:
-        (path, line), text = lines[-1], linecache.getline(*lines[-1]).strip()
-        return f"{place} cannot be traced at line {line} of {Path(path).name}{text and f', `{text}`'}: {reason}."
-    return f"{place} cannot be traced: {reason}."
+    return f"{place} cannot be traced{at_line(*lines[-1]) if lines else ''}: {reason}."
+
+
+def at_line(path: str, line: int) -> str:
+    text = linecache.getline(path, line).strip()
+    return f" at line {line} of {Path(path).name}{text and f', `{text}`'}"

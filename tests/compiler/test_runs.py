@@ -1,9 +1,7 @@
 """Whole runs: the same bits by every route, the same errors as NumPy, and an honest reason when it is NumPy."""
 
-import datetime
+import itertools
 import math
-import random
-import time
 
 import attrs
 import numpy as np
@@ -18,7 +16,8 @@ from support.compiling import toy
 VOLATILITY = smcframe_models.StochasticVolatility()
 Y = smc.simulate(VOLATILITY, 40, seed=1).observations.copy()
 Y[[0, 17, 18]] = np.nan
-TABLE = np.arange(5.0)
+TABLE, TICKS = np.arange(5.0), itertools.count()
+pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed")
 
 
 @pytest.fixture
@@ -28,11 +27,27 @@ def strides(monkeypatch):
 
     def counted(*arguments):
         stride = original(*arguments)
-        taken.extend([len(stride.increments)] if stride else [])
+        taken.extend([len(stride.columns["increment",])] if stride else [])
         return stride
 
     monkeypatch.setattr(striding, "stride", counted)
     return taken
+
+
+class Watching:
+    """An observer, for whose sake the steps are taken singly."""
+
+    def smcframe_step(self, progress):
+        pass
+
+
+def assert_same_by_single_steps(pipeline, y, **data):
+    many, single = pipeline.run(y, **data), pipeline.observe(Watching()).run(y, **data)
+    assert pipeline.log_likelihood(y, **data) == many.log_likelihood == single.log_likelihood
+    assert many.columns.keys() == single.columns.keys()
+    for key, column in single.columns.items():
+        np.testing.assert_array_equal(many.columns[key], column, strict=True, err_msg=str(key))
+    return many, single
 
 
 @pytest.mark.parametrize("resampler", ["systematic", "stratified", "deterministic"])
@@ -40,9 +55,39 @@ def strides(monkeypatch):
 @pytest.mark.parametrize(("particles", "block"), [(1, None), (1000, None), (1001, 77), (3000, 448)])
 def test_many_steps_a_call_give_the_bits_of_single_steps(strides, resampler, threshold, particles, block):
     pipeline = smc.Pipeline(VOLATILITY).particles(particles, block=block).seed(2)
-    pipeline = pipeline.resampler(resampler).resample_below(threshold)
-    assert pipeline.log_likelihood(Y) == pipeline.run(Y).log_likelihood
-    assert strides == [len(Y)]
+    assert_same_by_single_steps(pipeline.resampler(resampler).resample_below(threshold), Y)
+    assert strides == [len(Y)] * 2
+
+
+def many_derived(self, x, step):
+    wide = smc.stack([x["v"], x["v"] * step.t, x["a"]])
+    return {"positive": x["a"] > 0, "wide": wide, "noisy": d.Normal(x["a"], 1.0)}
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"quantiles": []}, {"predicted": False, "components": ["wide", "k"], "quantiles": [0, 0.3, 1]}]
+)
+def test_a_stride_summarises_vectors_integers_and_derived_values(strides, options):
+    model = toy(lambda x, s: {"a": d.Normal(0.9 * x["a"], 0.3)}, derived=many_derived)
+    pipeline = smc.Pipeline(model).particles(333).seed(1).summaries(**options)
+    found, _ = assert_same_by_single_steps(pipeline, Y)
+    assert strides == [len(Y)] * 2
+    for key, column in pipeline.compile(False).run(Y).columns.items():
+        np.testing.assert_allclose(found.columns[key], column, rtol=1e-9, atol=1e-12)
+
+
+def test_a_stride_stops_for_the_clouds_that_are_kept(strides):
+    many, single = assert_same_by_single_steps(smc.Pipeline(VOLATILITY).particles(200).seed(1).keep([7, 8, 30]), Y)
+    assert strides == [6, 21, 10, 40]
+    for t in (7, 8, 30, 40):
+        np.testing.assert_array_equal(many.particles(t)["h"], single.particles(t)["h"])
+
+
+@pytest.mark.parametrize("hidden", [lambda s: 1.0 if s.t > 3 else 0.0, lambda s: float(next(TICKS) < 0)])
+def test_derived_values_that_cannot_compile_leave_the_rest_compiled(strides, hidden):
+    model = toy(derived=lambda self, x, step: {"shifted": x["a"] + hidden(step)})
+    result = smc.Pipeline(model).particles(100).seed(1).run(Y[:6])
+    assert result.compiled and not strides
 
 
 def test_a_stride_follows_times_covariates_and_gaps(strides, monkeypatch):
@@ -58,8 +103,8 @@ def test_a_stride_follows_times_covariates_and_gaps(strides, monkeypatch):
     data = {"times": rng.uniform(0.1, 1, 40).cumsum(), "covariates": covariates}
     pipeline = smc.Pipeline(model).particles(500).seed(1)
     monkeypatch.setattr(striding, "_MOST_STEPS", 6)
-    assert pipeline.log_likelihood(Y, **data) == pipeline.run(Y, **data).log_likelihood
-    assert sum(strides) == len(Y)
+    assert_same_by_single_steps(pipeline, Y, **data)
+    assert sum(strides) == 2 * len(Y)
     assert pipeline.compile(False).log_likelihood(Y, **data) == pytest.approx(pipeline.log_likelihood(Y, **data))
 
 
@@ -81,6 +126,8 @@ FAULTS = {
     "index by time": toy(lambda x, s: {"a": d.Normal(TABLE[s.t], 1.0)}),
     "index by particle": toy(lambda x, s: {"a": d.Normal(TABLE[x["k"] - 2 - (s.t > 4) * 4], 1.0)}),
     "division": toy(lambda x, s: {"a": d.Normal(np.tanh(1 / (s.t - 5)), 1.0)}),
+    "NaN derived": toy(derived=lambda self, x, s: {"root": np.sqrt(4.5 - s.t + 0 * x["a"])}),
+    "overflow": toy(lambda x, s: {"a": d.Normal(np.tanh(1e70**s.t), 1.0)}),
     "math": toy(lambda x, s: {"a": d.Normal(np.fmax(math.sqrt(4.5 - s.t), 0.0), 1.0)}),
 }
 
@@ -88,13 +135,16 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("call", ["run", "log_likelihood"])
 def test_an_error_reads_the_same_either_way(fault, call):
+    if call == "log_likelihood" and fault == "NaN derived":
+        assert np.isfinite(smc.Pipeline(FAULTS[fault]).particles(700).log_likelihood(Y))
+        return
     if call == "log_likelihood" and fault in ("impossible", "vanishing scale"):
         assert smc.Pipeline(FAULTS[fault]).particles(700).log_likelihood(Y) == -np.inf
         return
     pipeline, errors = smc.Pipeline(FAULTS[fault]).particles(700, block=64).seed(3), []
     assert pipeline.run(Y[:4]).compiled
     for each in (pipeline, pipeline.compile(False)):
-        with pytest.raises((smc.SmcError, ValueError, IndexError, ZeroDivisionError)) as caught:
+        with pytest.raises((smc.SmcError, ValueError, IndexError, ArithmeticError)) as caught:
             getattr(each, call)(Y)
         errors.append((caught.type, str(caught.value), getattr(caught.value, "__notes__", None)))
     assert errors[0] == errors[1]
@@ -107,53 +157,6 @@ def test_numpy_takes_over_a_block_that_the_kernel_cannot_do():
     found = pipeline.log_likelihood(Y)
     assert found == pipeline.executor("threads", workers=2).run(Y).log_likelihood
     assert found == pytest.approx(pipeline.compile(False).log_likelihood(Y), rel=1e-12)
-
-
-GENERATOR, CALLS = np.random.default_rng(1), []
-
-
-def counted(value):
-    CALLS.append(1)
-    return value + 1e-300 * len(CALLS)
-
-
-REFUSED = {
-    "branches on a value": lambda x, s: 1.0 if s.t > 3 else 0.0,
-    "needs an actual number": lambda x, s: np.array([math.erf(each) for each in x["a"]]),
-    "step.rng": lambda x, s: s.rng.normal(size=s.size),
-    "NumPy's median": lambda x, s: np.median(x["v"], axis=0),
-    "calls time,": lambda x, s: float(time.time() < 0),
-    "calls datetime.now": lambda x, s: float(datetime.datetime.now().year),
-    "calls Random.random": lambda x, s: float(random.random() > 2),
-    "calls urandom": lambda x, s: float(np.random.default_rng().random() > 2),
-    "random numbers of its own": lambda x, s: float(GENERATOR.random() > 2),
-    "two calls did different": lambda x, s: counted(0.0) + TABLE[x["k"]],
-    "other arithmetic on stand-ins": lambda x, s: float(isinstance(x["a"], np.ndarray)),
-}
-
-
-@pytest.mark.parametrize("reason", REFUSED)
-def test_what_cannot_be_compiled_runs_as_numpy_and_says_why(reason):
-    function = REFUSED[reason]
-    pipeline = smc.Pipeline(toy(lambda x, s: {"a": d.Normal(function(x, s), 1.0)})).particles(50).seed(1)
-    result = pipeline.run(Y[:5])
-    assert not result.compiled
-    assert result.not_compiled.startswith("Toy.transition")
-    assert reason in result.not_compiled
-    assert result.log_likelihood == pipeline.compile(False).log_likelihood(Y[:5])
-
-
-def test_the_reason_quotes_the_line():
-    @attrs.frozen
-    class Stepped(smcframe_models.StochasticVolatility):
-        def observation(self, x, step):
-            if step.time > 3:
-                return d.Normal(1.0, 1.0)
-            return super().observation(x, step)
-
-    line = Stepped.observation.__code__.co_firstlineno + 1
-    reason = smc.Pipeline(Stepped()).particles(10).run(Y).not_compiled
-    assert f"Stepped.observation cannot be traced at line {line} of test_runs.py, `if step.time > 3:`" in reason
 
 
 @pytest.mark.parametrize("wrapped", [False, True])

@@ -168,14 +168,15 @@ def test_shrinkage_reads_the_clouds_moments():
 def random_expression(rng, depth):
     """A function of the state and the step. Every operation is bounded, so that errors cannot pile up."""
     if depth == 0:
+        row, number = rng.integers(3), rng.normal()
         leaves = [
             lambda x, s: x["a"],
-            lambda x, s, row=rng.integers(3): x["v"][row],
+            lambda x, s: x["v"][row],
             lambda x, s: x["k"],
             lambda x, s: s.t,
             lambda x, s: s.dt,
             lambda x, s: s.draw(d.Uniform(-1, 1)),
-            lambda x, s, number=rng.normal(): number,
+            lambda x, s: number,
         ]
         return leaves[rng.integers(len(leaves))]
     a, b, c = (random_expression(rng, rng.integers(depth // 2, depth)) for _ in range(3))
