@@ -50,6 +50,8 @@ class _From(Keeper):
 
 
 class _Ahead(Filter):
+    watched_singly = True
+
     def _summaries(self, before: Cloud, cloud: Cloud, moment: Moment) -> tuple[dict[Key, Any], Sample]:
         context, options = self.context, self.plan.summaries
         assert options

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from smcframe.engine.filter import Filter
 from smcframe.errors import OptionError, warn
 from smcframe.hooks import Progress
+from smcframe.progress import RunBar
 from smcframe.registry import registry
 
 if TYPE_CHECKING:
@@ -61,7 +62,8 @@ class Observers:
             self._tell("smcframe_step", progress=progress)
 
         if worker is not None and self._listeners["smcframe_step"]:
-            worker.watcher = watcher
+            owners = [getattr(function, "__self__", None) for function, _ in self._listeners["smcframe_step"]]
+            worker.watcher, worker.watched_singly = watcher, not all(type(each) is RunBar for each in owners)
 
     def tasks(self, call: str, done: int, total: int) -> None:
         self._tell("smcframe_tasks", call=call, done=done, total=total)

@@ -46,6 +46,8 @@ class Filter:
     """One worker's part of a run."""
 
     context: Context
+    watched_singly = False
+    """Whether someone must see every step. If not, the watcher may hear only of the last of many."""
 
     def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
         self.plan, self.communicator = plan, communicator
@@ -173,7 +175,7 @@ class Filter:
         assert context.fused
         if options:
             stop = min([stop, *(t - 1 for t in self.plan.keep or () if t > self.t)])
-        stride = None if self.watcher else context.fused.stride(state.cloud, stop, options, context)
+        stride = None if self.watched_singly else context.fused.stride(state.cloud, stop, options, context)
         if stride is None:
             return False
         if options:

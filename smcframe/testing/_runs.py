@@ -125,7 +125,7 @@ class RunSubject(Subject):
         advice = "Checkpoints and other parts share what a part is given: make new arrays and mappings."
         with started(self.small(self.part, problem, self.given.seed), problem) as run:
             held = list(_held(run))
-            run.watcher = lambda *_: held.extend(_held(run))
+            run.watcher, run.watched_singly = lambda *_: held.extend(_held(run)), True
             run.advance()
             run.result()
         for what, value, before in held:

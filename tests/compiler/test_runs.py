@@ -59,6 +59,12 @@ def test_many_steps_a_call_give_the_bits_of_single_steps(strides, resampler, thr
     assert strides == [len(Y)] * 2
 
 
+def test_a_progress_bar_does_not_hold_the_steps_up(strides, monkeypatch):
+    monkeypatch.setenv("SMCFRAME_PROGRESS", "1")
+    smc.Pipeline(VOLATILITY).particles(100).run(Y)
+    assert strides == [len(Y)]
+
+
 def many_derived(self, x, step):
     wide = smc.stack([x["v"], x["v"] * step.t, x["a"]])
     return {"positive": x["a"] > 0, "wide": wide, "noisy": d.Normal(x["a"], 1.0)}

@@ -1,10 +1,15 @@
-"""The benchmark's models for `particles`, as Feynman-Kac models: its fastest form, which avoids scipy.stats."""
+"""The benchmark's models for `particles`, in two forms.
+
+A state-space model returns distributions, as its manual teaches and as smcframe's models do. A Feynman-Kac model is
+its fastest form, with the densities simplified by hand and NumPy's newer generator.
+"""
 
 import math
 import time
 
 import numpy as np
 import particles
+from particles import distributions, state_space_models
 
 RNG = np.random.default_rng(1)
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -72,12 +77,41 @@ class SIR(Model):
         return self.y[t] * np.log(rate) - rate - math.lgamma(self.y[t] + 1)
 
 
-MODELS = {"volatility": Volatility, "growth": Growth, "seasonal": Seasonal, "SIR": SIR}
+class PlainVolatility(state_space_models.StateSpaceModel):
+    def PX0(self):
+        return distributions.Normal(0.0, 0.17 / math.sqrt(1 - 0.97**2))
+
+    def PX(self, t, xp):
+        return distributions.Normal(0.97 * xp, 0.17)
+
+    def PY(self, t, xp, x):
+        return distributions.Normal(0.0, 0.63 * np.exp(x / 2))
+
+
+class PlainGrowth(state_space_models.StateSpaceModel):
+    def PX0(self):
+        """Its first state is the one that is first observed."""
+        start = RNG.standard_normal(self.size) * math.sqrt(5)
+        return self.PX(0, start)
+
+    def PX(self, t, xp):
+        return distributions.Normal(xp / 2 + 25 * xp / (1 + xp**2) + 8 * math.cos(1.2 * (t + 1)), 1.0)
+
+    def PY(self, t, xp, x):
+        return distributions.Normal(x**2 / 20, math.sqrt(10))
+
+
+PLAIN = {"volatility": PlainVolatility, "growth": PlainGrowth}
+TUNED = {"volatility": Volatility, "growth": Growth, "seasonal": Seasonal, "SIR": SIR}
 
 
 def run(library, model, size, y, times, seed):
-    np.random.seed(seed)  # noqa: NPY002 - its resampling draws from the global generator
-    algorithm = particles.SMC(MODELS[model](y, times), size, resampling="systematic", ESSrmin=1.1, collect="off")
+    np.random.seed(seed)  # noqa: NPY002 - it draws from the global generator
+    if library == "particles":
+        form = state_space_models.Bootstrap(PLAIN[model](size=size), np.array(y))
+    else:
+        form = TUNED[model](y, times)
+    algorithm = particles.SMC(form, size, resampling="systematic", ESSrmin=1.1, collect="off")
     start = time.process_time()
     algorithm.run()
     return time.process_time() - start, algorithm.logLt
