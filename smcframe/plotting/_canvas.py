@@ -76,9 +76,14 @@ def finish(ax: Axes, title: str = "", ylabel: str | None = None, *, legend: bool
         ax.set_ylabel(text(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     if entries:
-        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": -(-len(entries) // lines), "frameon": False}
-        spacing = {"borderaxespad": 0.1, "columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.4}
-        ax.legend(entries.values(), entries, fontsize="small", **place, **spacing)
+        place: Any = {
+            "loc": "lower right",
+            "bbox_to_anchor": (1, 1),
+            "ncols": -(-len(entries) // lines),
+            "frameon": False,
+        }
+        spacing: Any = {"borderaxespad": 0.1, "columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.4}
+        ax.legend(entries.values(), list(entries), fontsize="small", **place, **spacing)
     return ax
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _EDGE = 5.0
-_CHANCE = {"color": "C0", "alpha": 0.15, "linewidth": 0, "zorder": 0}
+_CHANCE: dict[str, Any] = {"color": "C0", "alpha": 0.15, "linewidth": 0, "zorder": 0}
 
 
 def ess(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -64,7 +64,7 @@ def calibration(result: Result, column: str | None = None, *, ax: Axes | None = 
     scores, ax = _scores(result, column), _canvas.one(ax, 5.0)
     seen = special.ndtr(scores[scores == scores])
     bins = 20 if len(seen) >= 1000 else 10 if len(seen) >= 50 else 5
-    ax.hist(seen, np.linspace(0, 1, bins + 1), density=True, color="0.65", edgecolor="white")
+    ax.hist(seen, bins, (0, 1), density=True, color="0.65", edgecolor="white")
     ax.axhline(1, color="C0", linewidth=1)
     if scores.shape[1] == 1:  # columns need not be independent
         below = special.bdtr(np.arange(len(seen) + 1), len(seen), 1 / bins)
@@ -79,7 +79,7 @@ def autocorrelation(result: Result, column: str | None = None, *, ax: Axes | Non
     from smcframe.result import checks
 
     scores, ax = _scores(result, column), _canvas.one(ax, 5.0)
-    lags = np.arange(1, max(checks.lags_for(np.count_nonzero((scores == scores).any(axis=1))), 1) + 1)
+    lags = np.arange(1, max(checks.lags_for(int((scores == scores).any(axis=1).sum())), 1) + 1)
     found, errors = np.mean([checks.autocorrelations(each, len(lags)) for each in scores.T], axis=0)
     ax.bar(lags, found, width=0.6, color=_canvas.INK)
     if scores.shape[1] == 1:
@@ -99,7 +99,7 @@ def diagnostics(result: Result, column: str | None = None, *, axes: Any = None) 
         _scores(result, column)
         panels += [functools.partial(each, column=column) for each in (residuals, calibration, autocorrelation)]
     if axes is None and len(panels) > 1:
-        over_time = [[str(row)] * 2 for row in range(len(panels) - 2)]
+        over_time: Any = [[str(row)] * 2 for row in range(len(panels) - 2)]
         figure = _canvas.new_figure(_canvas.WIDTH, 0.4 + 2.3 * (len(panels) - 1))
         axes = list(figure.subplot_mosaic([*over_time, ["left", "right"]]).values())
     axes = _canvas.several(axes, len(panels), shared=False)

@@ -73,7 +73,7 @@ def _along(ax: Axes, values: list[Any], heights: np.ndarray, runs: np.ndarray | 
     ax.plot(places[order], heights[order], "o-" if numeric else "o", color="C0", markersize=4)
     ax.plot(places[best], heights[best], "*", color=ALARM, markersize=11, label="best")
     if (impossible := np.isneginf(heights)).any():
-        foot = {"transform": ax.get_xaxis_transform(), "label": "impossible"}
+        foot: Any = {"transform": ax.get_xaxis_transform(), "label": "impossible"}
         ax.plot(places[impossible], np.full(impossible.sum(), 0.03), "x", color=INK, **foot)
     if numeric:
         _scale_for(ax, places)
@@ -117,7 +117,7 @@ def chains(
     for name, (path, side) in zip(names, axes, strict=True):
         draws, first = posterior.draws[name], name == names[0]
         whole = np.hstack([posterior.warmup[name], draws]) if warmup else draws
-        bins = np.histogram_bin_edges(draws, int(np.clip(draws.shape[1] ** 0.5, 8, 40)))
+        bins = np.histogram_bin_edges(draws, int(np.clip(np.nan_to_num(posterior.ess[name]) ** 0.5, 8, 30)))
         for number, (each, kept) in enumerate(zip(whole, draws, strict=True)):
             label = f"chain {number}" if first and 1 < len(draws) <= 6 else None
             path.plot(
@@ -129,7 +129,9 @@ def chains(
         path.margins(x=0.01)
         side.set_ylim(path.get_ylim())
         side.tick_params(labelleft=False)
-        _canvas.finish(path, f"R-hat {posterior.rhat[name]:.3f}, ESS {posterior.ess[name]:,.0f}", name)
+        _canvas.finish(
+            path, f"{name}: R-hat {posterior.rhat[name]:.3f}, ESS {posterior.ess[name]:,.0f}", name * (len(name) <= 16)
+        )
         _canvas.finish(side)
     axes[-1, 0].set_xlabel("draw")
     axes[-1, 1].set_xlabel("density")

@@ -23,9 +23,7 @@ def overview(result: Result, forecast: Forecast | None = None, *, figure: Figure
 
     With a `forecast`, its fan comes last. It draws on an empty `figure`, or makes one, and returns it.
     """
-    panels, left_out = (
-        _of_states(result) if checked(result).stages else ([functools.partial(_panels.observed, result)], 0)
-    )
+    panels, left_out = _of_states(checked(result))
     if _diagnostics.has_residuals(result):
         panels.append(functools.partial(_diagnostics.residuals, result))
     if ("ess",) in result.columns:
@@ -36,8 +34,9 @@ def overview(result: Result, forecast: Forecast | None = None, *, figure: Figure
     if figure is None:
         figure = _canvas.new_figure(_canvas.WIDTH if columns == 1 else 15.0, 1.0 + max(1.9 * rows, 3.0))
     axes, stacks = [], []
-    for side, cell in enumerate(figure.add_gridspec(1, columns)):
-        axes += list(cell.subgridspec(min(rows, count - side * rows), 1).subplots(squeeze=False).ravel())
+    halves = figure.add_gridspec(1, columns)
+    for side in range(columns):
+        axes += list(halves[side].subgridspec(min(rows, count - side * rows), 1).subplots(squeeze=False).ravel())
         stacks.append(axes[side * rows : len(panels)])
         for ax in stacks[-1][1:]:
             ax.sharex(stacks[-1][0])
@@ -53,6 +52,8 @@ def overview(result: Result, forecast: Forecast | None = None, *, figure: Figure
 
 def _of_states(result: Result) -> tuple[list[Panel], int]:
     """The panels, and how many more there could be."""
+    if not result.stages:
+        return [functools.partial(_panels.observed, result)], 0
     summary, roles = summary_of(result, None), Roles.of(result)
     terms = [name for name in roles.terms if name in summary.names]
     others = rows_of(summary, [name for name in ordinary(result, summary) if name not in (roles.fitted, *terms)])

@@ -114,7 +114,7 @@ def term_panels(result: Result, summary: Summary, terms: list[str]) -> list[Pane
     panels: list[Panel] = [functools.partial(_term, result, summary, row) for row in rows]
     if summary.stage == main_stage(result):  # the stage that these rest on
         for name, draw in (("adjusted", _adjusted), ("noise", _noise)):
-            if np.shape(diagnostics.get(name)) == (len(result),):
+            if np.shape(diagnostics.get(name, ())) == (len(result),):
                 panels.append(functools.partial(draw, result, diagnostics[name]))
     return panels
 

@@ -61,5 +61,5 @@ def pairing(result: Result, summary: Summary, name: str, data: bool | str | None
         return None
     found, columns = match(result, summary, name), result.series.columns
     if isinstance(data, str):
-        return Match(columns.index(*chosen("column", data, columns)), bool(found and found.linked))
+        return Match(columns.index(chosen("column", data, columns)[0]), bool(found and found.linked))
     return found or (Match(0, False) if data else None)

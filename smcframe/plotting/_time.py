@@ -84,9 +84,9 @@ def _dates(labels: Any) -> np.ndarray | None:
 
 def dots(ax: Axes, places: np.ndarray, values: np.ndarray, label: str | None = "data", color: str = INK) -> None:
     """The more there are, the smaller and fainter, so that they never bury the bands."""
-    count = max(np.count_nonzero(values == values), 1)
+    count = max(int(np.count_nonzero(values == values)), 1)
     size, alpha = np.clip(42 / count**0.5, 1.3, 4.0), np.clip(25 / count**0.5, 0.3, 0.9)
-    style = {"markersize": size, "markeredgewidth": 0, "alpha": alpha, "rasterized": count > 20_000}
+    style: Any = {"markersize": size, "markeredgewidth": 0, "alpha": alpha, "rasterized": count > 20_000}
     ax.plot(places, values, "o", color=color, zorder=2.2, **style)
     if label:
         ax.plot(places[:0], values[:0], "o", color=color, markersize=3, label=text(label))

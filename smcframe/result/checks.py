@@ -129,22 +129,22 @@ def _shape(scores: np.ndarray) -> Departure:
 _TESTS: tuple[Callable[[np.ndarray], Departure], ...] = (_bias, _scale, _tails, _correlation, _clustering, _shape)
 
 
-def lost_rows(uniforms: np.ndarray) -> np.ndarray:
-    """The rows of `(steps, columns)` residuals over which the predictions are far off, and stay off to one side.
+def lost_spans(uniforms: np.ndarray) -> list[slice]:
+    """The stretches of `(steps, columns)` residuals over which the predictions are far off, and stay off to one side.
 
-    That is a fifth of the values beyond three deviations, where 0.3% belong, within 20 observed steps.
+    Within 20 observed steps, 8% of the values lie beyond three deviations, where 0.3% belong; they fall on 6 steps
+    or more; and they follow one another far more often than independent errors of that size would.
     """
     rows = np.flatnonzero(~np.isnan(uniforms).all(axis=1))
     width, seen = min(_WINDOW, len(rows)), uniforms[rows]
     if width < 8:
-        return rows[:0]
+        return []
     sides = (seen > 1 - FAR).astype(int) - (seen < FAR)
-    repeats, present = np.diff(sides, axis=0, prepend=0) == 0, (seen == seen).sum(axis=1)
-
-    def in_windows(counts: np.ndarray) -> np.ndarray:
-        return np.convolve(counts, np.ones(width), "valid")
-
-    far, stayed = in_windows((sides != 0).sum(axis=1)), in_windows(((sides != 0) & repeats).sum(axis=1))
-    lost = (far >= 0.2 * in_windows(present)) & (stayed >= np.maximum(0.5 * far, 5))
-    lost &= in_windows(np.abs(sides).sum(axis=1) > 0.1 * present) >= 6  # one shock to many columns is not a loss
-    return rows[(np.convolve(lost, np.ones(width)) > 0) & sides.any(axis=1)]
+    far, present = np.count_nonzero(sides, axis=1), np.count_nonzero(seen == seen, axis=1)
+    stayed = np.count_nonzero((sides != 0) & (np.diff(sides, axis=0, prepend=0) == 0), axis=1)
+    bad = far > 0.05 * present
+    far, present, stayed, steps = (np.convolve(each, np.ones(width), "valid") for each in (far, present, stayed, bad))
+    lost = (far >= 0.08 * present) & (steps >= 6) & (stayed >= np.maximum(far * (0.2 + far / present / 2), 5))
+    within = np.flatnonzero((np.convolve(lost, np.ones(width)) > 0) & bad)
+    runs = np.split(rows[within], np.flatnonzero(np.diff(within) > width) + 1)
+    return [slice(int(run[0]), int(run[-1]) + 1) for run in runs if len(run)]

@@ -70,7 +70,9 @@ def _frame(columns: list[tables.Column], series: Series) -> pd.DataFrame:
 def dataset(result: Result) -> xr.Dataset:
     """What xarray finds at the root of a saved result, and the model's diagnostics for each step."""
     series = result.series
-    later = {("diagnostics", name): each for name, each in tables.stepwise_diagnostics(result).items()}
+    later: dict[Key, np.ndarray] = {
+        ("diagnostics", name): each for name, each in tables.stepwise_diagnostics(result).items()
+    }
     found = _dataset(series, {**result.columns, **later}, result.probabilities)
     found["log_likelihood"] = found.attrs["log_likelihood"] = result.log_likelihood
     if result.seed is not None:
@@ -98,7 +100,7 @@ def _dataset(series: Series, columns: Mapping[Key, np.ndarray], probabilities: t
         found["observations"] = ("time", "column"), series.values.copy()
     elif series.values.size:
         found["observations"] = "time", series.values[:, 0].copy()
-    arrays = {("data", "covariates", name): each for name, each in series.covariates.items()}
+    arrays: dict[Key, np.ndarray] = {("data", "covariates", name): each for name, each in series.covariates.items()}
     arrays |= {("columns", *key): each for key, each in columns.items()}
     variables: dict[str, Any] = {}
     dimensions = {(str(name), size): str(name) for name, size in found.sizes.items()}

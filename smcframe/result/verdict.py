@@ -90,10 +90,7 @@ def without_formulas(markup: str) -> str:
 
 def verdict(result: Result) -> Verdict:
     """See `Result.verdict`."""
-    about_loss = loss(result)
-    # Once the state is lost, every test of the residuals fails, and none says anything of the model.
-    findings = [about_loss] if about_loss else list(_of_residuals(result))
-    findings = [*_of_weights(result), *findings]
+    findings = [*_of_weights(result), *filter(None, [loss(result)]), *_of_residuals(result)]
     findings += [Finding("reported", str(each)) for each in result.extras.get(WARNINGS, ())]
     return Verdict(tuple(findings), tuple(_unchecked(result)))
 
@@ -106,8 +103,8 @@ def with_warnings(result: Result, messages: list[str]) -> Result:
 
 def collapse(ess: np.ndarray, first: int, series: Series, particles: int) -> Finding | None:
     """`ess` holds the steps from `first` on."""
-    rows = np.flatnonzero(ess < min(2.0, 1 + particles / 100)) if particles >= 10 else []
-    if not len(rows):
+    rows = np.flatnonzero(ess < min(2.0, 1 + particles / 100))
+    if not len(rows) or particles < 10:
         return None
     more = f", and at {len(rows) - 1} later step(s)" if len(rows) > 1 else ""
     return Finding(
@@ -135,29 +132,34 @@ def _of_weights(result: Result) -> Iterator[Finding]:
         )
 
 
-def loss(result: Result) -> Finding | None:
-    """Whether an approximate filter has drifted away from the data. Its weights need not show it."""
-    method = result.settings.get("method")
-    if ("residuals",) not in result.columns or method not in ("particles", "extended-kalman"):
-        return None
+def _lost_spans(result: Result) -> list[slice]:
+    if ("residuals",) not in result.columns or result.settings.get("method") not in ("particles", "extended-kalman"):
+        return []
     from smcframe.result import checks
 
-    uniforms = result.columns["residuals",]
-    if not len(rows := checks.lost_rows(uniforms)):
+    return checks.lost_spans(result.columns["residuals",])
+
+
+def loss(result: Result) -> Finding | None:
+    """Whether an approximate filter has drifted away from the data. Its weights need not show it."""
+    if not (spans := _lost_spans(result)):
         return None
-    during = uniforms[rows[0] : rows[-1] + 1]
-    share = np.mean(np.abs(during[during == during] - 0.5) > 0.5 - checks.FAR)
+    rows = max(spans, key=lambda span: span.stop - span.start)
+    during = result.columns["residuals",][rows]
+    share = np.mean(np.abs(during[during == during] - 0.5) > 0.997 / 2)
     remedy, looks = "The linearisation may have failed: use a particle filter.", ""
-    if method == "particles":
+    if result.settings["method"] == "particles":
         remedy = 'Use many more particles, more system noise, or the "guided" or "rao-blackwell" proposal.'
         if (typical := np.median(result.ess[rows]) / result.settings["particles"]) > 0.1:
             looks = f" The ESS looks healthy, at {typical:.0%}, because the particles are all about equally wrong."
+    more = f" (the longest of {len(spans)} such stretches)" if len(spans) > 1 else ""
     return Finding(
         "lost",
-        f"The filter has lost the state: from {_at(result, rows[0])} to {_at(result, rows[-1])}, {share:.0%} of "
-        "the observations lie outside their predicted 99.7% bands, and stay to one side of them, so do not trust "
-        f"the summaries there, or the likelihood.{looks} {remedy} If that does not help, the model cannot move "
-        "as the data do: give its noise a larger scale or heavier tails.",
+        f"The filter has lost the state: from {_at(result, rows.start)} to {_at(result, rows.stop - 1)}{more}, "
+        f"{share:.0%} of the observations lie outside their predicted 99.7% "
+        f"bands, and stay to one side of them, so do not trust the summaries there, or the likelihood.{looks} "
+        f"{remedy} If that does not help, the model cannot move as the data do: give its noise a larger scale or "
+        "heavier tails.",
     )
 
 
@@ -177,7 +179,13 @@ def _of_residuals(result: Result) -> Iterator[Finding]:
         return
     from smcframe.result import checks
 
-    columns = dict(zip(result.series.columns, residual_scores(result).T, strict=True))
+    # Where the state is lost, every test fails, and none says anything of the model.
+    kept, spans = residual_scores(result), _lost_spans(result)
+    if sum(span.stop - span.start for span in spans) > len(result) / 3:
+        return
+    for span in spans:
+        kept[span] = np.nan
+    columns = dict(zip(result.series.columns, kept.T, strict=True))
     testable = {name: each for name, each in columns.items() if np.count_nonzero(each == each) >= checks.LEAST}
     by_kind: dict[str, list[tuple[str, Departure]]] = {}
     for name, scores in testable.items():

@@ -147,6 +147,21 @@ def test_the_same_filter_passes_where_it_keeps_the_state():
     assert result.verdict().ok
 
 
+def test_a_brief_loss_is_dated_and_the_rest_is_still_judged():
+    scores = np.random.default_rng(0).normal(0, 0.6, (400, 1))
+    scores[100:112] = 6
+    verdict = with_residuals(scores).verdict()
+    assert verdict.kinds == {"lost", "wide"}
+    assert "from step 101 to step 112, 100%" in verdict.warnings[0]
+
+
+@pytest.mark.parametrize(("columns", "scale"), [(1, 2.0), (40, 2.0), (40, 5.0)])
+def test_errors_that_are_large_but_do_not_last_are_not_a_loss(columns, scale):
+    kinds = with_residuals(np.random.default_rng(0).normal(0, scale, (300, columns))).verdict().kinds
+    assert "narrow" in kinds
+    assert "lost" not in kinds
+
+
 def test_one_shock_to_every_column_is_not_a_loss():
     scores = np.random.default_rng(0).normal(size=(100, 40))
     scores[50:55] += 8
