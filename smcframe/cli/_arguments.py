@@ -17,7 +17,7 @@ from smcframe.errors import OptionError, suggest
 
 _TABLES = (*PARTS, "checkpoint", "summaries", "grid", "fit", "model")
 """`--set smoother.lag=10` goes to one of these, and any other path to the model."""
-_AFTER_A_MODEL = dict.fromkeys(("suit", "method", "summaries.components", "data.centres"))
+_AFTER_A_MODEL = dict.fromkeys(("suit", "method", "summaries.components", "data.centres", "set"))
 """What was settled for one model, and does not hold for another."""
 
 
@@ -165,11 +165,16 @@ def _add_fit(parser: _Parser) -> None:
     group.add_argument("--free", action="append", default=[], metavar="NAME[=LOW:HIGH]", help=text)
     text = "a parameter's prior for pmmh, as in 'phi=Uniform(0,1)'"
     group.add_argument("--prior", action="append", default=[], type=_pair, metavar="NAME=PRIOR", help=text)
-    text = "default: pmmh if there are priors, and otherwise search"
+    text = "a parameter's values for a grid, as in phi=0.9,0.95,0.99"
+    group.add_argument("--values", action="append", default=[], type=_pair, metavar="NAME=A,B", help=text)
+    text = "a fitted parameter to give a profile likelihood and an interval for"
+    _add_keyed(group, "--profile", "fit.profile", "NAME", text, action="append")
+    text = "default: pmmh if there are priors, grid if there are values, and otherwise search"
     _add_keyed(group, "--by", "fit.by", None, text, choices=("search", "if2", "pmmh", "grid"))
     _add_keyed(group, "--starts", "fit.starts", "N", "starting points of search or if2", type=_number)
     _add_keyed(group, "--draws", "fit.draws", "N", "draws in each chain of pmmh", type=_number)
     _add_keyed(group, "--chains", "fit.chains", "N", "chains of pmmh", type=_number)
+    _add_keyed(group, "--warmup", "fit.warmup", "N", "iterations of pmmh before the draws", type=_number)
 
 
 def _parser() -> tuple[_Parser, dict[str, _Parser]]:
@@ -237,7 +242,9 @@ def job_of(options: argparse.Namespace) -> Job:
         job = job.but({key: [each.strip() for each in value] if key == "data.missing" else value}, flag)
     for name, text in options.set:
         key = name if name.partition(".")[0] in _TABLES and "." in name else f"model.{name}"
+        key = f"set.{name}" if _is_late(job, name) else key
         job = _with_setting(job, key, value_of(text), f"--set {name}")
+    job = _with_fit(job, options) if options.command == "fit" else job
     job.check()
     return job
 
@@ -247,6 +254,39 @@ def _job_file(path: Path, command: str) -> Path:
     folder = path.parent if path.name == "result.h5" else path
     names = ("fitted.toml", "job.toml") if command == "forecast" else ("job.toml",)
     return next((folder / name for name in names if os.path.isfile(folder / name)), path)  # noqa: PTH113 - never raises
+
+
+def _is_late(job: Job, path: str) -> bool:
+    """Whether a path is one of `[set]`, or leads into a wrapper."""
+    tables = [each for each in job.get("wrappers", ()) if isinstance(each, dict)]
+    names = [
+        name for each in tables for key in ("unknowns", "switches") if type(each.get(key)) is dict for name in each[key]
+    ]
+    return path in job.get("set", {}) or any(f"{path}.".startswith(f"{name}.") for name in names)
+
+
+def _with_fit(job: Job, options: argparse.Namespace) -> Job:
+    job = job.but({"fit": job.get("fit", {})})
+    given = {
+        ("free", "--free"): dict(map(_free, options.free)),
+        ("priors", "--prior"): dict(options.prior),
+        ("values", "--values"): {name: value_of(f"[{text.strip().strip('[]')}]") for name, text in options.values},
+    }
+    for (key, flag), table in given.items():
+        job = job.but({f"fit.{key}": table}, flag) if table else job
+    return job
+
+
+def _free(text: str) -> tuple[str, Any]:
+    """True leaves the bounds to be chosen."""
+    name, equals, bounds = text.partition("=")
+    try:
+        low, high = re.split("[:,]", bounds.strip(" []()")) if equals else ("", "")
+        return name.strip(), [float(low or "-inf"), float(high or "inf")] if equals else True
+    except ValueError:
+        raise OptionError(
+            f"--free {text}: give NAME, or NAME=LOW:HIGH, leaving out an end that has no bound."
+        ) from None
 
 
 def _with_setting(job: Job, key: str, value: Any, flag: str) -> Job:

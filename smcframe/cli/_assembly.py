@@ -13,7 +13,7 @@ from smcframe.cli._toml import CODE
 from smcframe.cli._values import MARKS, decoded, named
 from smcframe.errors import OptionError, SmcError, UnknownNameError, suggest
 from smcframe.model.base import Model
-from smcframe.model.parameters import lookup
+from smcframe.model.parameters import bind, lookup
 from smcframe.pipeline import Pipeline
 from smcframe.registry import KINDS, build, options_of, registry, resolve
 from smcframe.wrappers import SelfOrganizing, Switch, Switching, Unknown
@@ -103,7 +103,10 @@ def part_of(kind: str, table: Mapping[str, Any]) -> Any:
     options = typed(options_in(table, factory), factory)
     if not callable(factory):
         return resolve(kind, factory, options)
-    part = build(factory, f"The {kind} {table['name']!r}", options)
+    # A path may lead into a term that another option adds.
+    later = [path for path in options if any(path.startswith((f"{key}.", f"{key}[")) for key in options)]
+    values = {path: options.pop(path) for path in later}
+    part = bind(build(factory, f"The {kind} {table['name']!r}", options), values)
     if not isinstance(part, KINDS[kind]):
         raise OptionError(f"{table['name']} is not a {kind}: it must derive from smc.{KINDS[kind].__name__}.")
     return part
@@ -114,7 +117,14 @@ def model_of(job: Job) -> Model:
         model = part_of("model", job.get("model", {}))
     for number, table in enumerate(job.get("wrappers", ())):
         model = _wrapped(model, table, job, f"wrappers[{number}]")
-    return model
+    with job.at("set"):
+        return bind(model, _later(job, of_parts=False))
+
+
+def _later(job: Job, of_parts: bool) -> dict[str, Any]:
+    """The values of `[set]`, which apply once the model is wrapped and the parts are made."""
+    given = flat(job.get("set", {}))
+    return {path: decoded(each) for path, each in given.items() if (path.partition(".")[0] in PARTS) == of_parts}
 
 
 def _wrapped(model: Model, table: Any, job: Job, key: str) -> Model:
@@ -126,7 +136,7 @@ def _wrapped(model: Model, table: Any, job: Job, key: str) -> Model:
     field, made = _WRAPPERS[name][0], {}
     if not isinstance(table.get(field), Mapping):
         raise job.error(f"{key}.{field}", f"Give a table of {field}, by name.")
-    for path, value in table[field].items() if name == "switching" else _flat(table[field]).items():
+    for path, value in table[field].items() if name == "switching" else flat(table[field]).items():
         with job.at(f"{key}.{field}.{path}"):
             made[path] = _switch(value) if name == "switching" else _parameter(value)
     with job.at(key):
@@ -135,7 +145,8 @@ def _wrapped(model: Model, table: Any, job: Job, key: str) -> Model:
         return SelfOrganizing(model, made, joint=named(table["joint"]) if "joint" in table else None)
 
 
-def _flat(table: Mapping[str, Any]) -> dict[str, Any]:
+def flat(table: Mapping[str, Any]) -> dict[str, Any]:
+    """By path, whether the file's keys were quoted or dotted."""
     return {path: each for key, value in table.items() for path, each in _paths(key, value)}
 
 
@@ -151,7 +162,7 @@ def _regime(table: Any) -> Any:
         return table
     if table.keys() == {"model"} and isinstance(table["model"], Mapping):
         return part_of("model", table["model"])
-    return {path: _parameter(value) for path, value in _flat(table).items()}
+    return {path: _parameter(value) for path, value in flat(table).items()}
 
 
 def pipeline_of(job: Job, model: Model) -> Pipeline:
@@ -176,7 +187,8 @@ def pipeline_of(job: Job, model: Model) -> Pipeline:
         if kind in job.table and not (kind == "smoother" and job.get("smoother.name") == "none"):
             with job.at(kind):
                 pipeline = getattr(pipeline, kind)(part_of(kind, job.table[kind]))
-    return pipeline
+    with job.at("set"):
+        return pipeline.set(_later(job, of_parts=True))
 
 
 def _folder(table: Mapping[str, Any]) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import secrets
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -54,6 +55,8 @@ def settled(job: Job, data: Data) -> tuple[Job, list[str]]:
     model = model_of(job)
     pipeline_of(job, model)  # refuses a part's bad option, even if the method will have no use for it
     job = _with_method(job, model, data, notes)
+    if "seed" not in job.table and "fit" in job.table and not has_begun(job):
+        job = job.but({"seed": secrets.randbelow(2**31)})
     if record:
         kept = {key: job.table[key] for key in _REMEMBERED if key in job.table}
         kept |= {"data": {"centres": job.get("data.centres")}} if job.get("data.centres") else {}
@@ -109,7 +112,7 @@ def _suited(job: Job, data: Data, notes: list[str]) -> Job:
         values = typed(given, factory)
         found = factory.suited_to(data.y, data.covariates, **values)
         options = {key: given[key] if values.get(key, found) is each else encoded(each) for key, each in found.items()}
-    if options.keys() - given.keys():
+    if options.keys() - given.keys() and "fit" not in job.table:
         notes.append("Values that were not set were suited to the data. `smcframe fit` estimates them with care.")
     reserved = {key: options.pop(key) for key in ("name", "options") if key in options}
     table = {"name": job.get("model.name"), **folded(options), **({"options": reserved} if reserved else {})}

@@ -49,6 +49,7 @@ _KEYS: dict[str, Any] = {
     "model": _TABLE,
     "wrappers": ((list,), "a list of tables, each headed [[wrappers]]"),
     **dict.fromkeys((*PARTS, "checkpoint", "summaries"), _TABLE),
+    "set": _TABLE,
     "grid": {"bounds": _TABLE, "nodes": ((int, dict), "a number, or a table of them")},
     "fit": _TABLE,
     "forecast": {"steps": _NUMBER, "file": _TEXT},

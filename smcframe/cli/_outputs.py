@@ -14,13 +14,26 @@ from smcframe.cli._data import Data
 from smcframe.cli._job import Job
 from smcframe.errors import StorageError, warn
 from smcframe.result.settings import environment
+from smcframe.result.text_files import csv_text, delivered
+from smcframe.result.verdict import printable
 from smcframe.storage.files import writing
 
 if TYPE_CHECKING:
     from smcframe.cli._reports import Report
 
-JOB, RESULT, INPUT = "job.toml", "result.h5", "input.dat"
-_NAMES = (JOB, RESULT, INPUT, "summary.txt", "summary.json", "states.csv", "forecast.csv", *_pictures.NAMES)
+JOB, FITTED, RESULT, INPUT = "job.toml", "fitted.toml", "result.h5", "input.dat"
+_NAMES = (
+    JOB,
+    FITTED,
+    RESULT,
+    INPUT,
+    "summary.txt",
+    "summary.json",
+    "states.csv",
+    "forecast.csv",
+    "fit.csv",
+    *_pictures.NAMES,
+)
 """All that a run may write. Any other file in the folder is left alone."""
 _MARK = "# Written by smcframe"
 _LARGE = 2_000_000
@@ -107,27 +120,32 @@ def write(job: Job, data: Data, report: Report) -> list[Path]:
 
 
 def _contents(job: Job, data: Data, report: Report, folder: Path) -> dict[str, bytes | Callable[[Path], None]]:
-    result, forecast = report.result, report.forecast
+    result, forecast, fit = report.result, report.forecast, report.fit
     piped = {} if data.content is None else {INPUT: data.content}
-    job = job.but({"data.sha256": data.sha256, "out": None} | ({"data.file": str(folder / INPUT)} if piped else {}))
-    name = _job_name(job, folder)
-    files: dict[str, Any] = {name: _job_text(job, report.notes, folder, name).encode(), **piped}
+    changes = {"data.sha256": data.sha256, "out": None} | ({"data.file": str(folder / INPUT)} if piped else {})
+    jobs = {_job_name(job, folder): fit.job, FITTED: job} if fit else {_job_name(job, folder): job}
+    files: dict[str, Any] = {
+        name: _job_text(each.but(changes), report.notes, folder, name) for name, each in jobs.items()
+    }
+    files |= piped
+    if fit:
+        files["fit.csv"] = lambda path: delivered(csv_text(fit.frame), path, overwrite=True)
     files[RESULT] = lambda path: result.save(path, overwrite=True, particles=not is_large(job))
     files["states.csv"] = lambda path: result.to_csv(path, overwrite=True)
     if forecast is not None:
         files["forecast.csv"] = lambda path: forecast.to_csv(path, overwrite=True)
-    files |= _pictures.drawn(result, forecast) if report.job.get("out.plots", True) else {}
+    files |= _pictures.drawn(result, forecast, fit.plots if fit else {}) if job.get("out.plots", True) else {}
     return files | report.files()
 
 
-def _job_text(job: Job, notes: list[str], folder: Path, name: str) -> str:
+def _job_text(job: Job, notes: list[str], folder: Path, name: str) -> bytes:
     made = ", ".join(f"{key} {value}" for key, value in environment().items() if key != "smcframe")
     lines = [
         f"{_MARK} {environment()['smcframe']}. `smcframe run {name}` repeats the run, bit for bit with",
         f"# {made}.",
-        *(f"# {' '.join(note.split())}" for note in notes),
+        *(f"# {printable(note)}" for note in notes),
     ]
-    return "\n".join(lines) + "\n\n" + _toml.dumps(job.ordered(), folder)
+    return "\n".join([*lines, "", _toml.dumps(job.ordered(), folder)]).encode(errors="replace")
 
 
 def _put(path: Path, content: bytes | Callable[[Path], None]) -> None:

@@ -13,7 +13,7 @@ from smcframe import plotting
 from smcframe.errors import SmcError, warn
 from smcframe.result import Forecast, Result
 
-NAMES = ("states.png", "forecast.png", "diagnostics.png")
+NAMES = ("states.png", "forecast.png", "diagnostics.png", "fit.png")
 
 
 def can_draw() -> bool:
@@ -37,7 +37,7 @@ def png(draw: Callable[[], Any]) -> bytes:
     return stream.getvalue()
 
 
-def drawn(result: Result, forecast: Forecast | None) -> dict[str, bytes]:
+def drawn(result: Result, forecast: Forecast | None, others: dict[str, Callable[[], Any]]) -> dict[str, bytes]:
     """By their files' names. A plot that cannot be made must not cost the user the numbers."""
     if not can_draw():
         return {}
@@ -48,7 +48,7 @@ def drawn(result: Result, forecast: Forecast | None) -> dict[str, bytes]:
     if forecast is not None:
         plots["forecast.png"] = forecast.plot
     pictures = {}
-    for name, draw in plots.items():
+    for name, draw in (plots | others).items():
         try:
             pictures[name] = png(draw)
         except (SmcError, ValueError, OverflowError) as error:

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from smcframe.cli._console import as_json, in_flags, wrapped
-from smcframe.cli._job import Job
+from smcframe.cli._fitting import Fitted
 from smcframe.result import Forecast, Result
 from smcframe.result.exports import forecast_mapping
 from smcframe.result.report import Table
@@ -29,8 +29,8 @@ def _shortened(table: Table) -> Table:
 @attrs.frozen(eq=False)
 class Report:
     result: Result
-    job: Job = attrs.Factory(Job)
     forecast: Forecast | None = None
+    fit: Fitted | None = None
     notes: list[str] = attrs.Factory(list)
     warnings: list[str] = attrs.Factory(list)
     whole_forecast: bool = False
@@ -38,7 +38,11 @@ class Report:
     def text(self, written: list[Path]) -> str:
         """The verdict comes last but for the files, where the eye lands."""
         summary = self.result.summary()
-        parts = [str(attrs.evolve(summary, verdict=None)), self._forecast_text()]
+        parts = [
+            str(self.fit.report) if self.fit else "",
+            str(attrs.evolve(summary, verdict=None)),
+            self._forecast_text(),
+        ]
         if notes := self.notes + [_SCALES[link] for link in _SCALES.keys() & {Roles.of(self.result).link}]:
             parts.append("\n".join(["Notes:", *(wrapped(note, "- ", "  ") for note in notes)]))
         parts.append(str(self._verdict()))
@@ -70,6 +74,7 @@ class Report:
             "compiled": result.compiled,
             "verdict": {"ok": verdict.ok, **attrs.asdict(verdict)},
             "forecast": ahead and {key: ahead[key] for key in ("index", "probabilities", "observations")},
+            **({"by": self.fit.job.get("fit.by"), **self.fit.facts} if self.fit else {}),
             "notes": self.notes,
             "warnings": self.warnings,
             "settings": result.settings,

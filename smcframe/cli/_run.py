@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from smcframe.cli import _choices, _launch, _outputs, _ranks, _reports
+from smcframe.cli import _choices, _fitting, _launch, _outputs, _ranks, _reports
 from smcframe.cli._arguments import job_of
 from smcframe.cli._assembly import model_of, pipeline_of
 from smcframe.cli._console import Console
@@ -34,21 +34,30 @@ def command(options: argparse.Namespace, console: Console) -> None:
     if prepared is None:
         return
     job, data, notes = prepared
+    is_shared = job.get("method") == "particles" or "fit" in job.table
     if (ranks := _ranks.launched()) > 1:
-        exact = job.get("method") != "particles"
-        notes.append(f"Of {ranks} ranks, one was enough." if exact else f"The job ran on {ranks} ranks, under mpi.")
-    pipeline = pipeline_of(job, model_of(job)).executor(executor)
+        notes.append(f"The job ran on {ranks} ranks, under mpi." if is_shared else f"Of {ranks} ranks, one was enough.")
+    fit = None
+    if "fit" in job.table:
+        fit = _fitting.fitted(job, data, executor)
+        job = _fitting.with_values(job, fit.parameters)
     if job.get("method") != "particles" and not executor.leads:
         return
+    pipeline = pipeline_of(job, model_of(job)).executor(executor)
     try:
         result = _earlier(options, job, data, pipeline) or _result(job, data, pipeline)
     except ImpossibleObservationError as error:
         if console.json:
             console.report("", {"log_likelihood": -math.inf, "impossible_step": error.step, "error": str(error)})
         raise
-    if executor.leads:
-        with _launch.unawaited():
-            _conclude(job.but({"seed": result.seed}), data, result, notes, console, must_forecast)
+    if not executor.leads:
+        return
+    with _launch.unawaited():
+        job, result = job.but({"seed": result.seed}), attrs.evolve(result, writer=None)  # this rank alone goes on
+        forecast = _forecast(job, data, result, must_forecast)
+        report = _reports.Report(result, forecast, fit, notes, console.warnings, must_forecast)
+        written = _outputs.write(job, data, report)
+    console.report(report.text(written), report.facts(written))
 
 
 def _prepared(job: Job, must_forecast: bool) -> tuple[Job, Data, list[str]]:
@@ -58,7 +67,10 @@ def _prepared(job: Job, must_forecast: bool) -> tuple[Job, Data, list[str]]:
     data = data_of(job, notes)
     if job.get("data.sha256", data.sha256) != data.sha256 and "data.file" not in job.flags:
         notes.append("The data file has changed since the job file was written.")
+    particles = job.get("particles")
     job, chosen = _choices.settled(job, data)
+    if "fit" in job.table:
+        job = _fitting.settled(job, particles)
     job = job.but({"forecast.steps": _steps(job, data, must_forecast, chosen)})
     return job, data.centred(job), notes + chosen
 
@@ -111,14 +123,6 @@ def _result(job: Job, data: Data, pipeline: Pipeline) -> Result:
         if method == "grid":
             return exact.grid(pipeline.model, data.y, **job.get("grid", {}), **options)
         return (exact.kalman if method == "kalman" else exact.extended_kalman)(pipeline.model, data.y, **options)
-
-
-def _conclude(job: Job, data: Data, result: Result, notes: list[str], console: Console, must_forecast: bool) -> None:
-    result = attrs.evolve(result, writer=None)  # this rank alone goes on
-    forecast = _forecast(job, data, result, must_forecast)
-    report = _reports.Report(result, job, forecast, notes, console.warnings, must_forecast)
-    written = _outputs.write(job, data, report)
-    console.report(report.text(written), report.facts(written))
 
 
 def _forecast(job: Job, data: Data, result: Result, must: bool) -> Forecast | None:
