@@ -30,13 +30,13 @@ def quantiles(
     sums, *others = share.each(_histogram, values, weights, centre, spread, bins)
     for other in others:
         sums += other
-    if share.alone:
+    if share.undivided:
         return kernels.finish(values, weights.values, share.scale, bins, sums, probabilities)
     sums = share.communicator.sum(sums)
     found, remainders = kernels.locate(sums, probabilities)
-    positions = kernels.members(bins, found)
-    integers = kernels.to_integers(weights.values[positions], share.scale)
-    return _select(values[positions], integers, _targets(sums, found, remainders), share.communicator)
+    parts = zip(*share.each(_candidates, values, weights, bins, found), strict=True)
+    candidates, integers = map(np.concatenate, parts)
+    return _select(candidates, integers, _targets(sums, found, remainders), share.communicator)
 
 
 def _histogram(
@@ -44,6 +44,15 @@ def _histogram(
 ) -> np.ndarray:
     part = slice(low, high)
     return kernels.histogram(values[part], weights.values[part], weights.share.scale, centre, spread, bins[part])
+
+
+def _candidates(
+    values: np.ndarray, weights: Weights, bins: np.ndarray, found: np.ndarray, low: int, high: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values in the found bins, and their integer weights."""
+    part = slice(low, high)
+    positions = kernels.members(bins[part], found)
+    return values[part][positions], kernels.to_integers(weights.values[part][positions], weights.share.scale)
 
 
 def _targets(sums: np.ndarray, found: np.ndarray, remainders: np.ndarray) -> np.ndarray:
