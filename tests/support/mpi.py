@@ -34,8 +34,10 @@ def launch(ranks, *arguments, **options):
     launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     assert launcher, "there is no mpiexec: pip install mpich"
     environment = os.environ | with_support() | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    # These let Open MPI run more ranks than there are cores.
+    # These let Open MPI run more ranks than there are cores, and as root, as in a container.
     environment |= {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
     }
