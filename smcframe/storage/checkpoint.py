@@ -14,7 +14,7 @@ import attrs
 
 from smcframe.errors import OptionError
 from smcframe.model.series import Series
-from smcframe.options import as_whole, flag, whole
+from smcframe.options import flag, whole
 from smcframe.storage import commits
 from smcframe.storage.files import checked_path, file_name
 from smcframe.storage.keeper import FolderKeeper
@@ -73,6 +73,10 @@ def _folder(given: Any) -> Path:
     return checked_path(given, "The checkpoint's folder")
 
 
+def _thin(given: Any) -> int:
+    return whole("thin", given)
+
+
 def _history(given: Any) -> bool:
     return flag("history", given)
 
@@ -93,7 +97,7 @@ class Checkpoint:
     folder: Path = attrs.field(converter=_folder)
     every: int | datetime.timedelta = attrs.field(default=_MINUTE, converter=_interval, kw_only=True)
     history: bool = attrs.field(default=False, converter=_history, kw_only=True)
-    thin: int = attrs.field(default=1, converter=as_whole("thin"), kw_only=True)
+    thin: int = attrs.field(default=1, converter=_thin, kw_only=True)
     components: tuple[str, ...] | None = attrs.field(default=None, converter=_names, kw_only=True)
     budget: datetime.timedelta | None = attrs.field(default=None, converter=_budget, kw_only=True)
     _deadline: float | None = attrs.field(default=None, init=False, repr=False, eq=False)
@@ -126,7 +130,7 @@ class Checkpoint:
     def past(self) -> Series | None:
         """The observations that the folder's run has taken, if it holds one."""
         commit = commits.newest(self.folder)
-        return commit and unpack_series(commit.description["data"], commit.arrays)
+        return unpack_series(commit.description["data"], commit.arrays) if commit else None
 
     def options(self) -> dict[str, Any]:
         """All but the folder, as plain values."""

@@ -144,7 +144,7 @@ def data_differences(stored: Series, now: Series, tolerance: float) -> list[str]
         "the time": (stored.times, now.times),
     }
     if stored.clock and now.clock and not stored.labels.equals(now.labels[: len(stored)]):
-        rows["the date"] = tuple(np.array(list(map(str, each.labels))) for each in (stored, now))
+        rows["the date"] = np.array(list(map(str, stored.labels))), np.array(list(map(str, now.labels)))
     for what, (old, new) in rows.items():
         found += _row_differences(
             what, old, new[: len(old)], now, 0.0 if what.endswith(("time", "date")) else tolerance

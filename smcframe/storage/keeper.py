@@ -85,7 +85,7 @@ class FolderKeeper(Keeper):
         return min(stop, t + self._stride, t - t % every + every if isinstance(every, int) else stop)
 
     def stepped(self) -> None:
-        worker, history, now = self._worker, self._history, time.monotonic()
+        history, now = self._history, time.monotonic()
         own = self._listener.reason(), bool(history and history.is_full), now - self._saved, now - self._asked
         # Any worker's reason and fullness, and the first one's clock.
         reason, is_full, since_saved, since_asked = self._workers.reduce(
@@ -143,7 +143,7 @@ class FolderKeeper(Keeper):
             return self._commit.description["settings"]["seed"]
         root = self._checkpoint.folder
         other = commits.newest(root / commits.LIKELIHOOD if self._folder == root else root)
-        return other and other.description["settings"]["seed"]
+        return other.description["settings"]["seed"] if other else None
 
     def _next_commit(self) -> Commit | None:
         """The newest commit that has not been tried, and can be read."""
@@ -194,7 +194,7 @@ class FolderKeeper(Keeper):
 
     def _selected(self) -> dict[str, Any] | None:
         names = self._checkpoint.components
-        return self._history and {"thin": self._checkpoint.thin, "components": names and list(names)}
+        return {"thin": self._checkpoint.thin, "components": names and list(names)} if self._history else None
 
     def _is_due(self, seconds: float) -> bool:
         worker = self._worker

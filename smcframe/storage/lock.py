@@ -29,8 +29,12 @@ else:
     def _take(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
-    # A forked child, such as a simulator's worker, would otherwise hold the lock after its job has ended.
-    os.register_at_fork(after_in_child=lambda: [file.close() for file in list(_HELD)])
+    def _disown() -> None:
+        """A forked child, such as a simulator's worker, would otherwise hold the lock after its job has ended."""
+        for file in list(_HELD):
+            file.close()
+
+    os.register_at_fork(after_in_child=_disown)
 
 
 def locked(folder: Path) -> io.FileIO:

@@ -14,10 +14,14 @@ from smcframe.errors import NotKeptError, OptionError, SmcError, UnsupportedErro
 from smcframe.forecasting import Forecaster
 from smcframe.model.base import Model
 from smcframe.model.series import Series
-from smcframe.pipeline import Pipeline
 from smcframe.registry import build, registry, resolve
 from smcframe.result import Forecast, Result
 from smcframe.storage.identity import listed, part_differences
+
+
+def is_pipeline(given: Any) -> bool:
+    """Pipelines import this package, so their class is not asked."""
+    return isinstance(getattr(given, "plan", None), Plan)
 
 
 def with_model(result: Result, given: Any, source: Path) -> Result:
@@ -26,12 +30,12 @@ def with_model(result: Result, given: Any, source: Path) -> Result:
         from smcframe import exact
 
         return attrs.evolve(result, model=model, forecaster=exact.forecaster(result.settings, model))
-    plan = given.plan if isinstance(given, Pipeline) else None
+    plan = given.plan if is_pipeline(given) else None
     return attrs.evolve(result, model=model, forecaster=_Forecaster(model, plan))
 
 
 def checked_model(settings: Mapping[str, Any], given: Any, source: Path) -> Model:
-    model = given.model if isinstance(given, Pipeline) else resolve("model", given, {})
+    model = given.model if is_pipeline(given) else resolve("model", given, {})
     if settings.get("model") and (found := part_differences(settings["model"], model, "model")):
         raise OptionError(f"{source} was made with another model: {listed(found)}. Give the one that made it.")
     return model
@@ -77,7 +81,7 @@ def _part(kind: str, stored: Mapping[str, Any], given: Plan | None) -> Any:
         return getattr(given, kind)
     # A plugin may have taken the same name since, so the class must match too.
     named = [each.factory for each in registry().entries if (each.kind, each.name) == (kind, stored["name"])]
-    named = named if len(named) == 1 else [each for each in named if each.__qualname__ == stored["class"]]
+    named = named if len(named) == 1 else [each for each in named if each.__name__ == stored["class"]]
     try:
         part = build(named[0], stored["name"], _given_options(stored)) if len(named) == 1 else None
     except (SmcError, TypeError, ValueError):

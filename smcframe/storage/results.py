@@ -85,7 +85,7 @@ def _digest(description: Mapping[str, Any], arrays: Mapping[Key, np.ndarray]) ->
     checksum = xxhash.xxh3_128(json.dumps({**description, "settings": settings}, sort_keys=True).encode())
     for key in sorted(arrays):
         checksum.update(json.dumps([key, arrays[key].shape]).encode())
-        checksum.update(np.ascontiguousarray(storable(key, arrays[key])).reshape(-1).view(np.uint8))
+        checksum.update(np.ascontiguousarray(storable(key, arrays[key])).reshape(-1).view(np.uint8).data)
     return checksum.hexdigest()
 
 

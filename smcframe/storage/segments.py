@@ -125,12 +125,12 @@ class DiskHistory(History):
     def __init__(self, segments: Segments, selection: Selection, context: Context) -> None:
         self.segments, self._selection, self._context = segments, selection, context
         self._waiting: dict[int, Row] = {}
-        self._room = 1
+        self._capacity = 1
         self._unsynced: list[Path] = []
 
     @property
     def is_full(self) -> bool:
-        return len(self._waiting) >= self._room
+        return len(self._waiting) >= self._capacity
 
     def add(self, cloud: Cloud) -> None:
         if cloud.t % self._selection.thin:
@@ -145,7 +145,7 @@ class DiskHistory(History):
         if not self._waiting:
             width = 8 + sum({id(a): a.nbytes // a.shape[-1] for a in row.values()}.values())
             # The constant stands for the arrays' own overhead, which outweighs a few particles.
-            self._room = max(1, SEGMENT_BYTES // (width * int(np.diff(context.share.edges).max()) + 2048))
+            self._capacity = max(1, SEGMENT_BYTES // (width * int(np.diff(context.share.edges).max()) + 2048))
         self._waiting[cloud.t] = row if cloud.lineage is None else row | {_ANCESTORS: cloud.lineage.ancestors}
 
     def entry(self, t: int) -> Entry:

@@ -52,7 +52,7 @@ def digest(series: Series) -> str:
     """The SHA-256 of all in the data that decides a run's numbers."""
     names = sorted(series.covariates)
     checksum = hashlib.sha256(json.dumps([series.columns, series.values.shape, names]).encode())
-    for array in (series.values, series.times, series.t0, *(series.covariates[name] for name in names)):
+    for array in (series.values, series.times, np.array(series.t0), *(series.covariates[name] for name in names)):
         checksum.update(np.where(np.isnan(array), np.nan, array).astype("<f8").tobytes())
     return checksum.hexdigest()
 

@@ -15,7 +15,6 @@ from smcframe.engine.keeper import Keeper, Records, State
 from smcframe.engine.table import Table
 from smcframe.errors import NotKeptError, OptionError
 from smcframe.executors import Serial
-from smcframe.pipeline import Pipeline
 from smcframe.registry import resolve
 from smcframe.result import Result
 from smcframe.result.settings import environment
@@ -27,7 +26,7 @@ from smcframe.storage.behaviour import Behaviour, same_noise
 from smcframe.storage.commits import Commit
 from smcframe.storage.datasets import below
 from smcframe.storage.loading import from_newest, stored_history
-from smcframe.storage.models import checked_model, stored_plan
+from smcframe.storage.models import checked_model, is_pipeline, stored_plan
 from smcframe.storage.samples import Clouds
 from smcframe.storage.segments import Segments
 from smcframe.storage.series import unpack_series
@@ -44,7 +43,7 @@ def smooth(folder: str | os.PathLike[str], model: Any, smoother: Smoother | str,
         smoother: A registered name with its options, or an instance.
     """
     commit = from_newest(files.checked_path(folder, "The folder"), lambda commit: commit)
-    facts, pipeline = commit.description, model if isinstance(model, Pipeline) else None
+    facts, pipeline = commit.description, model if is_pipeline(model) else None
     if stored_history(commit).thin > 1 or facts["history"]["components"]:
         raise NotKeptError(f"{commit.folder} holds only part of the history: run again without thin= and components=.")
     model = checked_model(facts["settings"], model, commit.folder)

@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 
+import numpy as np
 import pytest
 
 import smcframe as smc
@@ -125,6 +126,6 @@ def test_a_script_exits_with_75_and_one_line_even_from_the_compiled_loop(tmp_pat
             job.kill()
     assert job.returncode == 75
     assert line.startswith("Received SIGTERM: stopped after step ")
-    y = (list(LONG) * 1000)[: int(line.split()[5].rstrip(",")) + 3]
+    y = np.resize(LONG, int(line.split()[5].rstrip(",")) + 3)
     pipeline = small(Walk()).particles(20_000).compile()
     assert pipeline.checkpoint(tmp_path).log_likelihood(y) == pipeline.log_likelihood(y)
