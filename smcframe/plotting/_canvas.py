@@ -65,9 +65,9 @@ def inches(ax: Axes) -> float:
     return ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
 
 
-def finish(ax: Axes, title: str = "", ylabel: str | None = None, *, legend: bool = True) -> Axes:
+def finish(ax: Axes, title: str = "", ylabel: str | None = None) -> Axes:
     """The legend goes above the frame, where it hides no data: beside the title if there is room, or else under it."""
-    entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True)) if legend else {}
+    entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
     room, needed = 1.1 * inches(ax), sum(0.4 + 0.065 * len(label) for label in entries)
     lines = int(np.ceil(needed / room))
     beside = 0.08 * len(title) + needed < room

@@ -64,7 +64,7 @@ def calibration(result: Result, column: str | None = None, *, ax: Axes | None = 
     scores, ax = _scores(result, column), _canvas.one(ax, 5.0)
     seen = special.ndtr(scores[scores == scores])
     bins = 20 if len(seen) >= 1000 else 10 if len(seen) >= 50 else 5
-    ax.hist(seen, bins, (0, 1), density=True, color="0.65", edgecolor="white")
+    ax.hist(seen, bins, range=(0, 1), density=True, color="0.65", edgecolor="white")
     ax.axhline(1, color="C0", linewidth=1)
     if scores.shape[1] == 1:  # columns need not be independent
         below = special.bdtr(np.arange(len(seen) + 1), len(seen), 1 / bins)

@@ -11,7 +11,8 @@ import numpy as np
 from smcframe.engine.table import Key
 from smcframe.errors import UnknownNameError, suggest
 from smcframe.model.series import Series
-from smcframe.result import exports, text_files
+from smcframe.result import exports
+from smcframe.result.presentable import Presentable
 from smcframe.result.report import Report, forecast_report
 from smcframe.result.summary import Summary
 from smcframe.result.tables import scalars
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(eq=False, repr=False)
-class Forecast:
+class Forecast(Presentable):
     """`states` and `observations` each have a row for every step ahead. A lone observation is called `y`,
     unless the data named it."""
 
@@ -65,29 +66,8 @@ class Forecast:
         return forecast_report(self)
 
     def to_frame(self, stages: exports.Names = None, components: exports.Names = None) -> Any:
-        """A pandas frame with a row for each step ahead, under labels that carry on from the data's.
-
-        A summary's column is `<stage>_<statistic>_<component>`, and a quantile is in per cent: `q2.28`, `q50`.
-        `stages` and `components` choose among the summaries.
-        """
+        """As `Result.to_frame`, with a row for each step ahead, under labels that carry on from the data's."""
         return exports.forecast_frame(self, stages, components)
-
-    def to_csv(
-        self,
-        path: text_files.Target = None,
-        *,
-        stages: exports.Names = None,
-        components: exports.Names = None,
-        overwrite: bool = False,
-    ) -> str | None:
-        """Writes `to_frame`, or with no path returns the text. No name can act as a spreadsheet's formula."""
-        return text_files.delivered(
-            text_files.csv_text(self.to_frame(stages, components)), path, overwrite, self._writer
-        )
-
-    def to_json(self, path: text_files.Target = None, *, overwrite: bool = False) -> str | None:
-        """Writes every summary as one object, or with no path returns the text. A missing value is null."""
-        return text_files.delivered(text_files.json_text(exports.forecast_mapping(self)), path, overwrite, self._writer)
 
     def to_xarray(self) -> Any:
         """A dataset along `time`, whose variables are `<stage>_<statistic>_<component>`, as in a saved result."""
@@ -99,7 +79,9 @@ class Forecast:
 
         return plotting.forecast(self, *arguments, **options)
 
-    @property
+    def _mapping(self) -> dict[str, Any]:
+        return exports.forecast_mapping(self)
+
     def _writer(self) -> Any:
         return None if self.result is None else self.result.writer
 
@@ -121,12 +103,6 @@ class Forecast:
 
     def __len__(self) -> int:
         return len(self.series)
-
-    def __str__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         states, observations = list(self.states.names), list(self.observations.names)

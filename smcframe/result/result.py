@@ -15,9 +15,10 @@ from smcframe.model.base import Model
 from smcframe.model.intake import following_series
 from smcframe.model.series import Series
 from smcframe.options import whole
-from smcframe.result import exports, text_files
+from smcframe.result import exports
 from smcframe.result.forecast import Forecast
 from smcframe.result.particles import Particles
+from smcframe.result.presentable import Presentable
 from smcframe.result.report import Report, report
 from smcframe.result.summary import Summary
 from smcframe.result.verdict import Verdict, verdict
@@ -30,7 +31,7 @@ _REMEDIES = {
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Presentable):
     """Everything but `model`, `forecaster` and `writer` is plain data, which `save` stores."""
 
     log_likelihood: float
@@ -196,23 +197,6 @@ class Result:
         """
         return exports.frame(self, stages, components)
 
-    def to_csv(
-        self,
-        path: text_files.Target = None,
-        *,
-        stages: exports.Names = None,
-        components: exports.Names = None,
-        overwrite: bool = False,
-    ) -> str | None:
-        """Writes `to_frame`, or with no path returns the text. No name can act as a spreadsheet's formula."""
-        return text_files.delivered(
-            text_files.csv_text(self.to_frame(stages, components)), path, overwrite, self.writer
-        )
-
-    def to_json(self, path: text_files.Target = None, *, overwrite: bool = False) -> str | None:
-        """Writes every summary as one object, or with no path returns the text. A missing value is null."""
-        return text_files.delivered(text_files.json_text(exports.mapping(self)), path, overwrite, self.writer)
-
     def to_xarray(self) -> Any:
         """A dataset along `time`, whose variables are `<stage>_<statistic>_<component>`, as in a saved result."""
         return exports.dataset(self)
@@ -222,6 +206,12 @@ class Result:
         from smcframe import plotting
 
         return plotting.bands(self, *arguments, **options)
+
+    def _mapping(self) -> dict[str, Any]:
+        return exports.mapping(self)
+
+    def _writer(self) -> Any:
+        return self.writer
 
     def _summary(self, stage: str) -> Summary:
         if stage not in self.stages:
@@ -235,12 +225,6 @@ class Result:
 
     def __len__(self) -> int:
         return len(self.series)
-
-    def __str__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         return f"Result(steps={len(self)}, log_likelihood={self.log_likelihood:.6g}, stages={list(self.stages)})"

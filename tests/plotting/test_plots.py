@@ -276,6 +276,14 @@ def test_the_least_data_can_be_drawn(y):
         assert np.isfinite([ax.get_ylim() for ax in figure.axes]).all()
 
 
+def test_a_fixed_point_smoother_is_not_taken_for_a_path():
+    pipeline = smc.Pipeline(Walk()).particles(100).seed(1).compile(False).smoother("fixed-point", at=3)
+    result = pipeline.summaries(density=True).run(Y)
+    assert titles(plotting.overview(result).axes) == ["Filtered x", "Particles that count"]
+    assert np.isnan(drawn(result.plot(stage="smoothed"), "median")).tolist() == [True, True, False, False, False]
+    assert plotting.density(result, stage="smoothed").collections[0].get_array().shape[1] == 3
+
+
 def test_a_long_series_keeps_its_extremes_in_a_small_polygon():
     y = np.zeros(20_000)
     y[12_345] = 50
