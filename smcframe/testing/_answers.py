@@ -75,7 +75,8 @@ class _EveryPath(Smoother):
         return self.update({}, cloud, sample, context)[0]
 
     def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Any]:
-        new, size = {}, len(context.series) + 1
+        new: Memory = {}
+        size = len(context.series) + 1
         for name in context.summarised:
             now = sample.values[name].reshape(1, -1, context.share.size)
             past = memory.get(("paths", name), now[:0])

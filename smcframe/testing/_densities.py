@@ -16,6 +16,8 @@ from smcframe.testing._verdicts import ConformanceError, NotApplicable, limit, r
 
 Curve = Callable[[np.ndarray], np.ndarray]
 """The log density at each of some numbers."""
+OUT_OF_RANGE = (ValueError, ArithmeticError, LookupError)
+"""What `math`, or a table, raises outside the support."""
 _CELLS = 32
 _NODES = np.array([-1 + 1e-9, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1 - 1e-9])
 _WEIGHTS = np.array([9, 49, 64, 49, 9]) / 90
@@ -55,7 +57,7 @@ class Density:
     def _one(self, value: np.ndarray) -> np.ndarray:
         try:
             terms = np.asarray(self.distribution.log_prob(value[:, None] if self.rows else float(value)), np.float64)
-        except (ValueError, ArithmeticError):
+        except OUT_OF_RANGE:
             return np.array(-np.inf)
         return terms[..., 0] if terms.ndim else terms
 

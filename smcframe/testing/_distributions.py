@@ -44,7 +44,7 @@ class DistributionSubject(Subject):
         values = [] if draws is None else [np.asarray(draws)[..., :1] if np.ndim(draws) > 1 else float(draws[0])]
         found = {"the draws": draws}
         for value in values or [self._as_observed(each) for each in _VALUES]:
-            with contextlib.suppress(ValueError, ArithmeticError):  # `math` outside the support
+            with contextlib.suppress(*_densities.OUT_OF_RANGE):
                 found[f"log_prob({value})"] = _optional(part.total_log_prob, value)
         return found
 
@@ -101,8 +101,8 @@ class DistributionSubject(Subject):
         chances = stats.norm.cdf(np.linspace(-3, 3, 25))
         points = np.quantile(draws[..., :_PILOT], chances, axis=-1, method="lower").T
         below = np.asarray(single.cdf(points))
-        counts = [np.count_nonzero(draws[..., _PILOT:] <= each[..., None], axis=-1) for each in points.T]
-        counts, total = np.transpose(counts).ravel(), draws.shape[-1] - _PILOT
+        columns = [np.count_nonzero(draws[..., _PILOT:] <= each[..., None], axis=-1) for each in points.T]
+        counts, total = np.transpose(columns).ravel(), draws.shape[-1] - _PILOT
         # A draw that is rounded to an end of the support stands for all that lie nearer to it than a float can.
         rounding = 0 if single.discrete else np.abs(single.cdf(np.nextafter(points, np.inf)) - below) + (below == 0)
         worst = worst_count(counts, total, below.ravel(), np.ravel(rounding) + 1e-9)
@@ -144,15 +144,15 @@ class DistributionSubject(Subject):
     def _size(self) -> int:
         """The particles that its parameters are for, or any number if they are constants."""
         width = (self.part.value_shape or (1,))[-1]
-        return _BATCH if width == 1 or self._works_for(self.part, _BATCH) else width
+        return _BATCH if width == 1 or self._works_for(self.part, width + 1) else width
 
     @functools.cached_property
     def _single(self) -> Distribution:
         """The first particle's distribution, which can then be drawn from any number of times at once."""
         width = (self.part.value_shape or (1,))[-1]
-        if width == 1 or self._works_for(self.part, _BATCH):
+        if width == 1 or self._works_for(self.part, width + 1):
             return self.part
-        if self._works_for(single := _narrowed(self.part, width), _BATCH):
+        if self._works_for(single := _narrowed(self.part, width), width + 1):
             return single
         raise NotApplicable("its parameters differ by particle: check one whose parameters are constants")
 

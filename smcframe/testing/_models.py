@@ -30,7 +30,7 @@ _BATCH = 23
 
 class ModelSubject(Subject):
     names = ("shapes", "seeding", "purity", "pickling", "options", "per_particle", "densities", "compiled")
-    takes = DATA
+    takes = (*DATA, "support")
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -110,11 +110,14 @@ class ModelSubject(Subject):
             raise NotApplicable(f"it runs as NumPy: {found.not_compiled}")
         clouds = [{**each.particles(), "log-weights": each.particles().unnormalised} for each in (found, expected)]
         _require_close(
-            *clouds, "between the compiled model and plain NumPy. Its methods must depend on their arguments alone."
+            clouds[0],
+            clouds[1],
+            "between the compiled model and plain NumPy. Its methods must depend on their arguments alone.",
         )
 
     def _moved(self, dynamics: Dynamics, seed: int, size: int = _BATCH, steps: int | None = None) -> Arrays:
-        series, batch, found = self.tried[1], Batch(Randomness(seed), 0, size), {}
+        series, batch = self.tried[1], Batch(Randomness(seed), 0, size)
+        found: Arrays = {}
         with self.problem.named():
             x = dynamics.initial(series.moment(0), batch)
             for moment in map(series.moment, range(1, len(series.times[:steps]) + 1)):
@@ -132,7 +135,7 @@ class ModelSubject(Subject):
         other = value * 0.99 or 0.01
         try:
             return other, self._first_steps(bind(self.part, {path: other}))
-        except SmcError:
+        except Exception:
             return None
 
     def _distributions(self) -> Iterator[tuple[str, Distribution]]:

@@ -16,6 +16,7 @@ from smcframe.testing._problems import Problem
 from smcframe.testing._runs import RunSubject, started
 from smcframe.testing._verdicts import NotApplicable, limit, mean_and_error, require
 
+_SIZES = (16, 64, 256, 1024, 4096, 16_384)
 _STEPS = 6
 """A likelihood's variance grows with the steps, and would hide a bias."""
 
@@ -34,7 +35,8 @@ class ProposalSubject(RunSubject):
 
     def _estimates(self, problem: Problem, particles: int, replicate: int) -> Estimates:
         pipeline = problem.pipeline(particles, self.given.seed).stream(replicate).summaries(quantiles=[])
-        result, found = pipeline.proposal(self.part).run(problem.series.head(_STEPS)), {}
+        result = pipeline.proposal(self.part).run(problem.series.head(_STEPS))
+        found: dict[Any, np.ndarray] = {}
         predicted, filtered = result.predicted, result.filtered
         for row in range(len(result)):
             found |= {**estimates(predicted, row, (row + 1, row)), **estimates(filtered, row, (row + 1, row + 1))}
@@ -44,10 +46,10 @@ class ProposalSubject(RunSubject):
         """With few particles, where a bias that more of them would hide is large; and then with many."""
         replicates = (320 if problem is self.problems[0] else 80) * self.given.effort
         problem = attrs.evolve(problem, series=problem.series.head(_STEPS))
-        particles = next((m for m in 16 * 4 ** np.arange(6) if np.std(self._logs(problem, m, 16, "pilot")) < 0.6), 0)
+        particles = next((m for m in _SIZES if np.std(self._logs(problem, m, 16, "pilot")) < 0.6), 0)
         if not particles:
             raise NotApplicable("its likelihood varies too much to judge, even with 16,384 particles")
-        known = self.answers(problem, max(self.given.particles, int(particles)))
+        known = self.answers(problem, max(self.given.particles, particles))
         for m, count in ((particles, replicates), (max(4 * particles, 4 * self.given.particles), replicates // 4)):
             ratio, error = mean_and_error(np.exp(self._logs(problem, m, count, "main") - known.log_likelihoods[-1]))
             # Ratios are skewed: a low mean comes with a low spread. The spread is taken as it would be at 1.

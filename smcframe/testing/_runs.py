@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.errors import OptionError, UnsupportedError
+from smcframe.errors import OptionError, UnknownNameError, UnsupportedError
 from smcframe.executors import Multiprocessing, Threads
 from smcframe.parts import Communicator, Progress
 from smcframe.pipeline import Pipeline
@@ -30,7 +30,7 @@ def started(pipeline: Pipeline, problem: Problem) -> contextlib.closing[Run]:
 
 
 class RunSubject(Subject):
-    takes: tuple[str, ...] = ("model", "particles", *DATA)  # type: ignore[misc]
+    takes = ("model", "particles", *DATA)
 
     @abc.abstractmethod
     def using(self, part: Any, pipeline: Pipeline) -> Pipeline:
@@ -48,13 +48,13 @@ class RunSubject(Subject):
 
     @functools.cached_property
     def problems(self) -> list[Problem]:
-        """Those that the part accepts. It may refuse any but the last that is left."""
+        """Those that the part accepts. It may refuse some, but not all."""
         accepted, refusals = [], []
         for problem in self.candidates():
             try:
                 with problem.named(), started(self.small(self.part, problem, 0), problem):
                     accepted.append(problem)
-            except (UnsupportedError, OptionError, LookupError) as error:
+            except (UnsupportedError, OptionError, UnknownNameError) as error:
                 refusals.append(error)
         if not accepted:
             raise refusals[0]
@@ -65,16 +65,17 @@ class RunSubject(Subject):
             with problem.named():
                 check(problem)
 
-    @functools.cache  # noqa: B019 - a few small tables for each part that is checked
-    def answers(self, problem: Problem, particles: int) -> Answers:
-        return answers(problem, 4 * particles, self.given.seed)
+    @functools.cached_property
+    def answers(self) -> Callable[[Problem, int], Answers]:
+        """Those against which a run with so many particles is judged."""
+        return functools.cache(lambda problem, particles: answers(problem, 4 * particles, self.given.seed))
 
     def small(self, part: Any, problem: Problem, seed: int) -> Pipeline:
         """Its last block is shorter than the others."""
         return self.using(part, problem.pipeline(112, seed, block=48))
 
     def numbers(self, part: Any, seed: int) -> Mapping[Any, Any]:
-        found = {}
+        found: dict[Any, Any] = {}
         for index, problem in enumerate(self.problems):
             with problem.named():
                 result = self.small(part, problem, seed).run(problem.series)
@@ -87,7 +88,7 @@ class RunSubject(Subject):
             result = pipeline.resample_below(1).summaries(covariance=True).run(problem.series)
             for name in result.filtered.names:
                 require(np.isfinite(result.filtered.mean(name)).all(), f"The filtered {name!r} is not finite.")
-            pipeline.resample_below(0).run(problem.series.head(3))
+            pipeline.resample_below(0).run(problem.series)
 
         self.for_each_problem(check)
 

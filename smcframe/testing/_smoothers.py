@@ -65,7 +65,8 @@ class SmootherSubject(RunSubject):
 
     def _estimates(self, problem: Problem, rows: dict[int, Any], particles: int, replicate: int) -> Estimates:
         pipeline = problem.pipeline(particles, self.given.seed).stream(replicate).smoother(self.part)
-        result, found = pipeline.summaries(quantiles=[], predicted=False, filtered=False).run(problem.series), {}
+        result = pipeline.summaries(quantiles=[], predicted=False, filtered=False).run(problem.series)
+        found: dict[Any, np.ndarray] = {}
         smoothed = result.smoothed if any(rows) else None
         for t, target in rows.items():
             found |= {

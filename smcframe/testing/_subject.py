@@ -25,6 +25,10 @@ from smcframe.testing._verdicts import ConformanceError, require
 DATA = ("y", "times", "t0", "covariates")
 
 
+def _model(given: Any) -> Any:
+    return None if given is None else resolve("model", given, {})
+
+
 def _support(given: Any) -> tuple[float, float] | None:
     if given is not None and not (np.shape(given) == (2,) and given[0] < given[1]):
         raise OptionError(f"support is {given!r}: give (low, high). Either may be infinite.")
@@ -35,7 +39,7 @@ def _support(given: Any) -> tuple[float, float] | None:
 class Options:
     """Those of `check`."""
 
-    model: Any = attrs.field(default=None, converter=lambda given: given and resolve("model", given, {}))
+    model: Any = attrs.field(default=None, converter=_model)
     y: Any = None
     times: Any = None
     t0: Any = None

@@ -45,7 +45,7 @@ AWKWARD = [
     d.Mixture([0.5, 0.5], [d.Uniform(0, 1), d.Uniform(5, 5.1)]),
     d.Mixture([0.3, 0.7], [d.Normal(np.zeros((2, 1)), 1), d.Normal(np.full((2, 1), 4.0), 0.5)]),
     d.MultivariateNormal([0, 0], [[1, 1], [1, 1]]),
-    d.Normal(np.array([0.0, 5.0, 9.0]), np.array([1.0, 2.0, 3.0])),
+    d.Normal(np.arange(23.0), 1 + np.arange(23.0)),
     d.Normal(np.array([[0.0], [5.0]]), 2),
     d.Normal(2, 0),
     d.Poisson(0),

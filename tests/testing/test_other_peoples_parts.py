@@ -122,6 +122,15 @@ class Pair(Distribution):
         return Bell(0.0).log_prob(value[0]) + Bell(value[0]).log_prob(value[1])
 
 
+@attrs.frozen
+class Ratings(Distribution):
+    chances: tuple
+    discrete = True
+
+    def log_prob(self, value):
+        return math.log(self.chances[int(value)])
+
+
 class Dice(Distribution):
     discrete = True
 
@@ -215,6 +224,7 @@ def test_a_model_takes_its_own_data():
         Counts(4.0),
         Counts(5e4),
         Tobit(0.3),
+        Ratings((0.2, 0.5, 0.3)),
         Table(np.array([0.1, 0.2, 0.7])),
     ],
     ids=lambda each: type(each).__name__,
