@@ -1,43 +1,44 @@
 """The peak memory of a likelihood run, in bytes a particle, and the time to import.
 
-python tests/benchmarks/footprint.py
+Run `python tests/benchmarks/footprint.py`. The memory is the difference between runs of 5 and 10 million particles.
 """
 
 import subprocess
 import sys
-import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from support.bytecode import as_installed
 
 RUN = """
 import resource, sys
 import numpy as np, smcframe as smc
 pipeline = smc.Pipeline("stochastic-volatility").seed(1).resample_below({threshold}).compile({compiled})
 pipeline.particles(50_000).log_likelihood(np.ones(3))
-pipeline.particles({particles}).log_likelihood(np.linspace(-3, 3, 10))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+for particles in (5_000_000, 10_000_000):
+    pipeline.particles(particles).log_likelihood(np.linspace(-3, 3, 24))
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 """
 
 
-def python(code):
-    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+def python(code, variables):
+    done = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, env=variables)
+    return [float(word) for word in done.stdout.split()]
 
 
-def seconds(code):
-    start = time.perf_counter()
-    python(code)
-    return time.perf_counter() - start
-
-
-def main():
+def main(variables):
+    print("| Likelihood run | `resample_below` | Bytes a particle (< 100) |\n|---|--:|--:|")
     for compiled in (True, False):
         for threshold in (0.5, 1):
-            small, large = (
-                int(python(RUN.format(particles=m, compiled=compiled, threshold=threshold))) for m in (10**7, 2 * 10**7)
-            )
-            print(f"compiled={compiled}, resample_below={threshold}: {(large - small) / 1e7:.0f} bytes a particle")
-    pairs = [(seconds("import smcframe"), seconds("import numpy")) for _ in range(5)]
+            small, large = python(RUN.format(compiled=compiled, threshold=threshold), variables)
+            print(f"| {'compiled' if compiled else 'as NumPy'} | {threshold} | {(large - small) / 5e6:.0f} |")
+    timed = "import time, {}; print(time.process_time())"
+    pairs = [[python(timed.format(name), variables)[0] for name in ("smcframe", "numpy")] for _ in range(5)]
     ours, numpy = map(min, zip(*pairs, strict=True))
-    print(f"python -c 'import smcframe': {ours:.2f} s, {ours / numpy:.1f} times that of numpy")
+    print(f"\nStarting Python and importing smcframe takes {ours:.2f} s (< 1), and NumPy alone {numpy:.2f} s.")
 
 
 if __name__ == "__main__":
-    main()
+    with as_installed() as installed:
+        main(installed)

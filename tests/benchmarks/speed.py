@@ -1,10 +1,11 @@
 """smcframe beside `particles`, `pypomp`, `cuthbert` and a JAX scan. It prints the tables of docs/speed.md.
 
-    python tests/benchmarks/speed.py [--models volatility growth] [--sizes 1000 100000] [--parts peers]
+    python tests/benchmarks/speed.py [--parts peers floor] [--models volatility growth] [--sizes 1000 100000]
 
 Every filter is the plain one in float64, with systematic resampling at every step, and gives the likelihood alone.
 All keep to one core, and take turns. Time is CPU time, the least of the repeats; that of threads is by the clock.
-The peers are installed at first use, in environments of their own (see tests/support/peers.py).
+The peers are installed at first use, in environments of their own (see tests/support/peers.py). The whole takes
+about five minutes, nearly all of it theirs.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -28,47 +30,80 @@ from speed_sides.ours import MODELS  # noqa: E402
 import smcframe as smc  # noqa: E402
 from smcframe.distributions import Noise  # noqa: E402
 from smcframe.kernels import ir, weighing  # noqa: E402
+from support.bytecode import as_installed  # noqa: E402
 from support.peers import Peer  # noqa: E402
 
 JAX = ("pypomp", "cuthbert", "JAX scan")
-OURS = ("smcframe", "as NumPy")
+PARTICLES = ("particles", "particles, tuned")
+OURS = ("smcframe", "with summaries", "as NumPy")
+# The steps at 1,000, 10,000, 100,000 and 1,000,000 particles. The epidemic is over after 50.
+STEPS = {"volatility": (1000, 500, 100, 10), "seasonal": (1000, 200, 40, 6), "SIR": (50, 30, 10, 3)}
+STEPS["growth"] = STEPS["volatility"]
+# The least ratios that are promised: of particles, of the best JAX and of the fastest peer to smcframe, and of
+# particles to smcframe as NumPy.
+TARGETS = {
+    ("volatility", 10**3): (12, None, None, 3),
+    ("volatility", 10**5): (6, 4, None, 3.5),
+    ("growth", 10**3): (12, None, None, None),
+    ("growth", 10**5): (6, 4, None, None),
+    **{(model, 10**power): (None, None, 2, None) for model in ("seasonal", "SIR") for power in range(3, 7)},
+}
+SMALL = ("volatility", "growth")
+SECONDS_EACH = 1.0
 
 
-def series(model, size):
-    """About ten million particle steps, in 20 to 1,000 steps. The epidemic is over after 50."""
-    steps = int(np.clip(10**7 // size, 20, 50 if model == "SIR" else 1000))
+def series(model, steps):
     gaps = np.random.default_rng(1).uniform(0.5, 1.5, steps) if model == "SIR" else np.ones(steps)
     return smc.simulate(MODELS[model], steps, seed=1, times=gaps.cumsum(), t0=0.0).observations, gaps.cumsum()
 
 
 def run_ours(library, model, size, y, times, seed, threads=1, clock=time.process_time):
-    pipeline = smc.Pipeline(MODELS[model]).particles(size).seed(seed).resample_below(1).compile(library == "smcframe")
+    pipeline = smc.Pipeline(MODELS[model]).particles(size).seed(seed).resample_below(1).compile(library != "as NumPy")
     pipeline = pipeline.executor("threads", workers=threads) if threads > 1 else pipeline
     start = clock()
-    value = pipeline.log_likelihood(y, times=times, t0=0.0)
+    if library == "with summaries":
+        value = pipeline.run(y, times=times, t0=0.0).log_likelihood
+    else:
+        value = pipeline.log_likelihood(y, times=times, t0=0.0)
     return clock() - start, value
 
 
 def race(runners, model, size, repeats):
-    """Each library's nanoseconds a particle and step, and the extra seconds that its first call took."""
-    y, times = series(model, size)
-    runs = np.array(
-        [
-            [run(library=name, model=model, size=size, y=y, times=times, seed=seed) for name, run in runners.items()]
-            for seed in range(repeats + 1)
-        ]
-    )
-    seconds, values = runs[1:, :, 0].min(axis=0), runs[:, :, 1]
-    error = np.sqrt(values.var(axis=0, ddof=1).mean() * 2 / len(values))
-    for name, mean in zip(runners, values.mean(axis=0), strict=True):
-        if not abs(mean - values[:, 0].mean()) < 5 * error + 0.05:
-            sys.exit(f"{name} gives {mean:.3f} for {model} at {size:,}, and smcframe {values[:, 0].mean():.3f}.")
-    costs, first = seconds * 1e9 / (size * len(y)), runs[0, :, 0] - seconds
-    return dict(zip(runners, costs, strict=True)), dict(zip(runners, first, strict=True))
+    """Each library's nanoseconds a particle and step, and the extra seconds that its first call took.
+
+    After that call, each has up to `repeats` turns, and stops when it has had a second.
+    """
+    y, times = series(model, STEPS[model][int(np.clip(round(np.log10(size)) - 3, 0, 3))])
+    runs = {name: [] for name in runners}
+    for seed in range(repeats + 1):
+        for name, run in runners.items():
+            if sum(seconds for seconds, _ in runs[name][1:]) < SECONDS_EACH:
+                runs[name].append(run(library=name, model=model, size=size, y=y, times=times, seed=seed))
+    check_agreement({name: [value for _, value in own] for name, own in runs.items()}, f"{model} at {size:,}")
+    best = {name: min(seconds for seconds, _ in own[1:]) for name, own in runs.items()}
+    costs = {name: seconds * 1e9 / (size * len(y)) for name, seconds in best.items()}
+    return costs, {name: runs[name][0][0] - seconds for name, seconds in best.items()}
+
+
+def check_agreement(values, case):
+    """The filters have one distribution of log-likelihoods, whose variance they all help to estimate."""
+    ours, variance = values["smcframe"], np.mean([np.var(own, ddof=1) for own in values.values()])
+    for name, own in values.items():
+        if not abs(np.mean(own) - np.mean(ours)) < 5 * np.sqrt(variance * (1 / len(own) + 1 / len(ours))) + 0.01:
+            sys.exit(f"{name} gives {np.mean(own):.3f} for {case}, and smcframe {np.mean(ours):.3f}.")
+
+
+def against(figure, target, below=False):
+    """A figure with its target, if it has one."""
+    if target is None:
+        return figure
+    met = figure < target if below else figure >= target
+    return f"{figure:.{2 if target < 3 else 1}f} ({'' if met else 'misses '}{'<' if below else '≥'} {target})"
 
 
 def row(*cells):
-    print("| " + " | ".join(f"{c:.{int(c < 100)}f}" if isinstance(c, float) else c for c in cells) + " |", flush=True)
+    texts = (f"{cell:,.{int(cell < 100)}f}" if isinstance(cell, float) else cell or "" for cell in cells)
+    print("| " + " | ".join(texts) + " |", flush=True)
 
 
 def header(*cells):
@@ -91,25 +126,36 @@ def one_core():
 
 
 def peers(options):
-    sides, firsts = HERE / "speed_sides", {}
+    sides, firsts, found = HERE / "speed_sides", {}, {}
     with (
         one_core() as core,
         Peer("particles", sides / "with_particles.py", core) as particles,
         Peer("jax", sides / "with_jax.py", core) as jax,
     ):
-        runners = dict.fromkeys(OURS, run_ours) | {"particles": functools.partial(particles.call, "run")}
+        runners = dict.fromkeys(OURS, run_ours) | dict.fromkeys(PARTICLES, functools.partial(particles.call, "run"))
         runners |= dict.fromkeys(JAX, functools.partial(jax.call, "run"))
-        header("Model", "Particles", *runners, "particles / smcframe", "best JAX / smcframe", "particles / NumPy")
+        header("ns a particle and step", "Particles", *runners)
         for model in options.models:
+            # The distributions of particles cannot express a lag or a sub-step, so those models have one form.
+            able = {name: run for name, run in runners.items() if name != "particles" or model in SMALL}
             for size in options.sizes:
-                costs, first = race(runners, model, size, options.repeats if size < 10**6 else 2)
+                found[model, size], first = race(able, model, size, options.repeats)
                 firsts.setdefault(model, first)
-                ours, plain = (costs[name] for name in OURS)
-                ratios = costs["particles"] / ours, min(map(costs.get, JAX)) / ours, costs["particles"] / plain
-                row(model, f"{size:,}", *costs.values(), *ratios)
+                row(model, f"{size:,}", *map(found[model, size].get, runners))
+    ratios(found)
     header("Seconds to compile", *JAX)
     for model, first in firsts.items():
         row(model, *(first[name] for name in JAX))
+
+
+def ratios(found):
+    over = ("particles", "the best JAX", "the fastest peer")
+    header("Times as fast as", "Particles", *over, "particles, as NumPy", "the fastest peer, as NumPy")
+    for (model, size), costs in found.items():
+        usual, best_jax = costs.get("particles"), min(map(costs.get, JAX))
+        fastest, ours, plain = min(best_jax, costs["particles, tuned"]), costs["smcframe"], costs["as NumPy"]
+        figures = usual and usual / ours, best_jax / ours, fastest / ours, usual and usual / plain
+        row(model, f"{size:,}", *map(against, figures, TARGETS.get((model, size), [None] * 4)), fastest / plain)
 
 
 def floor(options):
@@ -126,15 +172,15 @@ def floor(options):
 
 
 def scaling(options):
-    header("Model", "ns at 100,000", "ns at 10,000,000", "ratio", "two threads / one, at 1,000,000")
-    for model in ("volatility", "growth"):
+    header("Scaling", "ns at 100,000", "ns at 10,000,000", "ratio", "two threads / one, at 1,000,000")
+    for model in SMALL:
         costs = []
-        for size, threads in [(10**5, 1), (10**7, 1), (10**6, 1), (10**6, 2)] * 3:
-            y, times = series(model, size if size != 10**6 else 10**5)
+        for size, steps, threads in [(10**5, 100, 1), (10**7, 20, 1), (10**6, 50, 1), (10**6, 50, 2)] * 3:
             clock = time.perf_counter if size == 10**6 else time.process_time
-            costs.append(run_ours("smcframe", model, size, y, times, 1, threads, clock)[0] * 1e9 / size / len(y))
+            seconds, _ = run_ours("smcframe", model, size, *series(model, steps), 1, threads, clock)
+            costs.append(seconds * 1e9 / size / steps)
         small, large, one, two = np.reshape(costs, (3, 4)).min(axis=0).tolist()
-        row(model, small, large, f"{large / small:.2f}", f"{one / two:.2f}")
+        row(model, small, large, against(large / small, 2, below=True), against(one / two, 1.7))
 
 
 _FIRST_RUN = """
@@ -143,23 +189,27 @@ sys.path.insert(0, sys.argv[1])
 import numpy as np, smcframe as smc
 from speed_sides import ours
 y = np.full((10, 20), 8.0) if sys.argv[2] == "Lorenz96" else np.ones(10)
-smc.Pipeline(getattr(ours, sys.argv[2])()).particles(1000).log_likelihood(y, times=np.arange(1, 11) / 10)
+assert smc.Pipeline(getattr(ours, sys.argv[2])()).particles(1000).run(y, times=np.arange(1, 11) / 10).compiled
 print(time.process_time())
 """
 
 
 def starting(options):
-    """From the start of a new process to its first likelihood, imports included."""
+    """From the start of a new process to the result of its first `run`, imports included."""
 
     def seconds(model, cache):
-        command, variables = [sys.executable, "-c", _FIRST_RUN, HERE, model], {"SMCFRAME_CACHE": cache}
-        return float(subprocess.run(command, env=os.environ | variables, stdout=subprocess.PIPE, check=True).stdout)
+        command = [sys.executable, "-W", "ignore", "-c", _FIRST_RUN, HERE, model]
+        variables = installed | {"SMCFRAME_CACHE": cache}
+        return float(subprocess.run(command, env=variables, stdout=subprocess.PIPE, check=True).stdout)
 
     header("Seconds to a first result", "empty cache", "after another model", "cached")
-    for model in ("Volatility", "Seasonal", "SIR", "Lorenz96"):
-        with tempfile.TemporaryDirectory() as empty, tempfile.TemporaryDirectory() as used:
-            seconds("Growth", used)
-            row(model, seconds(model, empty), seconds(model, used), min(seconds(model, used) for _ in range(2)))
+    with as_installed() as installed, tempfile.TemporaryDirectory() as used:
+        seconds("Growth", used)
+        for model in ("Volatility", "Seasonal", "SIR", "Lorenz96"):
+            after, cached = seconds(model, used), min(seconds(model, used) for _ in range(2))
+            with tempfile.TemporaryDirectory() as empty:
+                cold, limit = seconds(model, empty), 15 if model == "Lorenz96" else 5
+            row(model, against(cold, limit, True), after, against(cached, 1.5 if limit == 5 else None, True))
 
 
 def processor():
@@ -177,8 +227,9 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument("--sizes", nargs="+", type=int, default=[10**3, 10**4, 10**5, 10**6])
-    parser.add_argument("--repeats", type=int, default=4)
+    parser.add_argument("--repeats", type=int, default=6)
     options = parser.parse_args()
+    warnings.simplefilter("ignore", smc.SmcWarning)
     print(f"{processor()}, Python {platform.python_version()}, NumPy {np.__version__}.")
     for part in options.parts:
         parts[part](options)
