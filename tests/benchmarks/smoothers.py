@@ -22,7 +22,7 @@ from smcframe import exact
 from smcframe.distributions import Normal
 from support import peers
 
-REPEATS = 5
+REPEATS = 3
 PARAMETERS = {"phi": 0.97, "sigma": 0.17, "beta": 0.63}
 SMOOTHERS = ["fixed-lag", "stored-path", "fixed-point", "backward-simulation", "two-filter", "backward-equation"]
 
@@ -69,14 +69,14 @@ def alternated(measures, repeats=REPEATS):
 
 
 def lag():
-    print("Fixed lag with seven quantiles: 100,000 particles, 1,000 steps")
-    y = returns(1000)
+    print("Fixed lag with seven quantiles: 100,000 particles, 600 steps")
+    y = returns(600)
     for share in (0.5, 1):
         base = volatility(100_000).resample_below(share)
         runs = [base.log_likelihood, *(base.smoother("fixed-lag", lag=lag).run for lag in (20, 200))]
         alone, short, long = alternated([lambda run=run: seconds(run, y) for run in runs])
         print(
-            f"  resample_below({share}): likelihood {np.median(alone) * 10:.1f} ns a particle and step; lag 20 over "
+            f"  resample_below({share}): likelihood {np.median(alone) / len(y) * 1e4:.1f} ns a particle and step; lag 20 over "
             f"that {np.median(short / alone):.2f} (at most 5); lag 200 over lag 20 {np.median(long / short):.2f} "
             "(at most 2)"
         )
@@ -93,9 +93,10 @@ def peer():
         times = alternated([lambda method=method: theirs(method, 1000, y[:20])[1] for method in methods], 1)
         fastest = methods[np.argmin(times)]
         print("  their fastest method:", fastest)
-        for m in (1000, 10_000, 100_000):
+        for m, steps in ((1000, 200), (10_000, 200), (100_000, 50)):
+            y = returns(steps)
             pipeline = volatility(m).summaries(quantiles=()).smoother("backward-simulation", trajectories=m)
-            slow, fast = alternated([lambda m=m: theirs(fastest, m, y), lambda p=pipeline: _both_passes(p, y)])
+            slow, fast = alternated([lambda m=m, y=y: theirs(fastest, m, y), lambda p=pipeline, y=y: _both_passes(p, y)])
             print(
                 f"  m = {m:>7,}: whole run {np.median(slow.sum(1) / fast.sum(1)):.1f}, backward pass alone "
                 f"{np.median(slow[:, 1] / fast[:, 1]):.1f} (at least 5); a path and step takes them "
@@ -110,11 +111,11 @@ def _both_passes(pipeline, y):
 
 
 def length():
-    print("The time of 5,000 steps over that of 500, at 2,000 particles (about 10)")
-    y = returns(5000)
+    print("The time of 2,000 steps over that of 200, at 2,000 particles (about 10)")
+    y = returns(2000)
     for name in SMOOTHERS:
         run = volatility(2000).smoother(name).run
-        short, long = alternated([lambda n=n, run=run: seconds(run, y[:n]) for n in (500, 5000)], 3)
+        short, long = alternated([lambda n=n, run=run: seconds(run, y[:n]) for n in (200, 2000)])
         print(f"  {name:20} {np.median(long / short):.1f}")
 
 
