@@ -55,20 +55,13 @@ def mark(numbers: np.ndarray, first: int, marks: np.ndarray) -> None:
 
 
 @kernel
-def to_numbers(uniforms: np.ndarray, total: int) -> np.ndarray:
-    """Whole numbers below `total`, each as likely as the next."""
-    numbers = np.empty(len(uniforms), np.int64)
-    for index in range(len(uniforms)):
-        numbers[index] = min(np.int64(uniforms[index] * total), total - 1)
-    return numbers
-
-
-@kernel
-def pick(uniforms: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """table[to_numbers(uniforms, len(table))], in one pass."""
-    picked, total = np.empty(len(uniforms), np.int64), len(table)
-    for index in range(len(uniforms)):
-        picked[index] = table[np.uint64(min(np.int64(uniforms[index] * total), total - 1))]
+def strided(table: np.ndarray, first: int, stride: int) -> np.ndarray:
+    """table[(first + stride * arange(n)) % n], where both numbers are below n."""
+    picked, total, at = np.empty(len(table), np.int64), len(table), first
+    for index in range(total):
+        picked[index] = table[np.uint64(at)]
+        at += stride
+        at -= total if at >= total else 0
     return picked
 
 

@@ -151,8 +151,7 @@ def log_future(x: Arrays, later: Arrays, subsample: int, link: Link, moment: Mom
     for part in (slice(start, start + stride) for start in range(0, size, stride)):
         partners = {name: a[..., part].reshape(*a.shape[:-2], -1) for name, a in windows.items()}
         repeated = {name: np.tile(a[..., part], count) for name, a in x.items()}
-        terms = link.log_density(partners, repeated, moment).reshape(count, -1)
-        terms -= log_priors[:, part]
+        terms = link.log_density(partners, repeated, moment).reshape(count, -1) - log_priors[:, part]
         top = np.maximum(terms.max(axis=0), -1e300)
         terms -= top
         future[part] = top + np.log(np.exp(terms, out=terms).sum(axis=0) / count)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +15,7 @@ from smcframe.engine.context import Context
 from smcframe.engine.lineage import Lineage
 from smcframe.engine.weights import Weights
 from smcframe.kernels.lazy import LazyModule
+from smcframe.model.randomness import Randomness
 from smcframe.model.signature import visible
 from smcframe.resamplers import Systematic
 from smcframe.smoothers.base import Estimate, Memory
@@ -53,7 +56,10 @@ def under(memory: Memory, *prefix: str) -> Arrays:
 
 def branched(context: Context, *stream: int | str) -> Context:
     """The context with independent randomness."""
-    return attrs.evolve(context, randomness=context.randomness.child(*stream))
+    return attrs.evolve(context, randomness=_child(context.randomness, *stream))
+
+
+_child = functools.lru_cache(maxsize=64)(Randomness.child)  # a new stream would hash its keys again at every step
 
 
 def combed(weights: Weights, t: int, context: Context) -> Lineage:
@@ -64,17 +70,17 @@ def combed(weights: Weights, t: int, context: Context) -> Lineage:
 def drawn(weights: Weights, t: int, context: Context) -> Lineage:
     """For each place, a particle drawn by weight, whatever the place.
 
-    Picking at random from a systematic resampling needs no search, and no worker needs all the weights.
+    It is a systematic resampling, dealt out from a random start by a random stride. That needs no search and no
+    random number for each place, and no worker needs all the weights.
     """
     share, table = context.share, combed(weights, t, context).ancestors
+    first, stride = (int(u * share.total) for u in context.randomness.noise("deal", t, 0, 2).uniform().tolist())
+    while math.gcd(stride, share.total) != 1:
+        stride += 1
     if share.alone:
-        picks = share.map(
-            lambda _, batch: {"": kernels.pick(batch.noise("pick", t).uniform(), table)}, context.randomness
-        )
-    else:
-        uniforms = context.randomness.noise("pick", t, share.start, share.size).uniform()
-        picks = Lineage.of(kernels.to_numbers(uniforms, share.total), share).take({"": table})
-    return Lineage.of(picks[""], share)
+        return Lineage.of(kernels.strided(table, first, stride % share.total), share)
+    places = (np.arange(share.size) * stride + (first + share.start * stride) % share.total) % share.total
+    return Lineage.of(Lineage.of(places, share).take({"": table})[""], share)
 
 
 def count_distinct(lineage: Lineage) -> int:

@@ -16,6 +16,7 @@ import numpy as np
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
 from smcframe.engine.lineage import Lineage
+from smcframe.engine.memory import reuse_freed_memory
 from smcframe.engine.table import Key
 from smcframe.errors import warn
 from smcframe.model.randomness import Batch
@@ -28,7 +29,7 @@ from smcframe.tracing import structure_of
 
 _PARENTS, _DISTINCT, _KEPT = ("parents",), ("shared", "distinct"), ("shared", "kept")
 _MOST_KEPT, _LEAST_KEPT, _KEPT_NUMBERS = 10_000, 100, 2**23
-_BUNDLE, _LARGE = 8, 2**19
+_BUNDLE, _LARGE = 8, 2**15
 
 
 @attrs.frozen
@@ -48,6 +49,7 @@ class BackwardSimulation(Smoother):
 
     def prepare(self, context: Context) -> Smoother:
         require_density("backward-simulation", context)
+        reuse_freed_memory()
         return self
 
     def footprint(self, context: Context) -> float:

@@ -118,11 +118,16 @@ class Equation:
 
     def log_density(self, new: Arrays, x: Arrays, moment: Moment) -> np.ndarray:
         """The log density of the drawn components of `new`, given `x`, for each particle."""
-        total = np.zeros(next(iter(new.values())).shape[-1])
+        total = None
         for name, distribution, value, step in self._terms(new, x, moment):
             term = self._dynamics._guarded(distribution.total_log_prob, step, value)
-            total += self._dynamics._usable(name, np.zeros(step.size) + term, distribution, step)
-        return total
+            if not (
+                type(term) is np.ndarray and term.shape == (step.size,) and term.dtype == float and term.flags.carray
+            ):
+                term = np.zeros(step.size) + term
+            term = self._dynamics._usable(name, term, distribution, step)
+            total = term if total is None else total + term
+        return np.zeros(next(iter(new.values())).shape[-1]) if total is None else total
 
     def _terms(self, new: Arrays, x: Arrays, moment: Moment) -> list[tuple[str, Distribution, Any, Step]]:
         replay, given, step = self._replayed(new, x, moment)

@@ -36,18 +36,18 @@ class SharpWalk(smc.Model):
         return Normal(x["x"], 0.1)
 
 
-def race(pipeline, y, proposals, seeds):
+def race(pipeline, y, proposals, seeds, *stream):
     """For each proposal, the log-likelihood and the seconds of each seed."""
     pipelines = {name: pipeline.proposal(name) for name in (PLAIN, *proposals)}
     found = {name: [] for name in pipelines}
     for seed in range(seeds + 1):
         for name, each in pipelines.items():
             start = time.process_time()
-            found[name].append((each.seed(seed).log_likelihood(y), time.process_time() - start))
+            found[name].append((each.seed(seed).stream(*stream).log_likelihood(y), time.process_time() - start))
     return {name: np.array(runs[1:]).T for name, runs in found.items()}  # the first run compiles
 
 
-def report(title, found):
+def report(title, found, targets):
     def cost(name, picks):
         return found[name][0][picks].var(axis=-1, ddof=1) * np.median(found[name][1])
 
@@ -58,7 +58,8 @@ def report(title, found):
         gain = cost(PLAIN, slice(None)) / cost(name, slice(None))
         low, high = np.quantile(cost(PLAIN, resampled) / cost(name, resampled), [0.05, 0.95])
         figures = f"{values.mean():11.2f}{values.var(ddof=1):11.3g}{1e3 * np.median(seconds):9.1f}{gain:11,.0f}"
-        print(f"{name:15}{figures}" + ("" if name == PLAIN else f"  ({low:,.0f} to {high:,.0f})"))
+        spread = "" if name == PLAIN else f"  ({low:,.0f} to {high:,.0f})"
+        print(f"{name:15}{figures}{spread}" + (f"  target {targets[name]}" if name in targets else ""))
 
 
 def main():
@@ -66,15 +67,20 @@ def main():
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--series", type=int, default=5, help="how many walks to simulate")
     options = parser.parse_args()
+    walks = []
     for series in range(1, options.series + 1):
         y = smc.simulate(SharpWalk(), 100, seed=series).observations
-        found = race(smc.Pipeline(SharpWalk()).particles(1000), y, ["guided", "auxiliary"], options.seeds)
-        report(f"Sharp random walk {series}: 100 steps, 1,000 particles", found)
+        walks.append(race(smc.Pipeline(SharpWalk()).particles(1000), y, ["guided", "auxiliary"], options.seeds, series))
+        report(f"Sharp random walk {series}: 100 steps, 1,000 particles", walks[-1], {})
+    summed = {name: sum(found[name] for found in walks) for name in walks[0]}
+    report(f"The {len(walks)} walks together: their likelihoods and times add", summed, {"guided": 200})
     y = pd.read_csv(DATA / "blsallfood.csv")["y"].to_numpy(float)
     model = smcframe_models.seasonal
     pipeline = smc.Pipeline("seasonal", **model.suited_to(y, period=12, noise="mixture")).particles(1000)
     found = race(pipeline, y, ["rao-blackwell"], options.seeds)
-    report("Trend and season with mixture noise, on blsallfood: 156 steps, 1,000 particles", found)
+    report(
+        "Trend and season with mixture noise, on blsallfood: 156 steps, 1,000 particles", found, {"rao-blackwell": 50}
+    )
 
 
 if __name__ == "__main__":

@@ -96,7 +96,9 @@ def peer():
         for m, steps in ((1000, 200), (10_000, 200), (100_000, 50)):
             y = returns(steps)
             pipeline = volatility(m).summaries(quantiles=()).smoother("backward-simulation", trajectories=m)
-            slow, fast = alternated([lambda m=m, y=y: theirs(fastest, m, y), lambda p=pipeline, y=y: _both_passes(p, y)])
+            slow, fast = alternated(
+                [lambda m=m, y=y: theirs(fastest, m, y), lambda p=pipeline, y=y: _both_passes(p, y)]
+            )
             print(
                 f"  m = {m:>7,}: whole run {np.median(slow.sum(1) / fast.sum(1)):.1f}, backward pass alone "
                 f"{np.median(slow[:, 1] / fast[:, 1]):.1f} (at least 5); a path and step takes them "
@@ -104,9 +106,14 @@ def peer():
             )
 
 
+@attrs.frozen
+class Storing(smc.Smoother):
+    needs_history = True
+
+
 def _both_passes(pipeline, y):
-    """The forward pass is timed by a run without the smoother."""
-    forward = seconds(pipeline.smoother(None).run, y)
+    """On both sides the forward pass stores the history. Ours is timed by a run that does not go back."""
+    forward = seconds(pipeline.smoother(Storing()).run, y)
     return forward, seconds(pipeline.run, y) - forward
 
 
@@ -120,7 +127,7 @@ def length():
 
 
 def error():
-    print("Root mean square errors, in the exact smoother's deviations, over 400 steps and 5 seeds")
+    print("Root mean square errors, in the exact smoother's deviations, over 300 steps and 3 seeds")
     trend = {"tau2": 0.014, "sigma2": 1.0}
     cases = {
         "Gaussian trend": (smc.Pipeline("trend", **trend), None),
@@ -128,13 +135,13 @@ def error():
         "nonlinear growth": (smc.Pipeline("nonlinear-growth"), {"x": (-40, 40)}),
     }
     for title, (pipeline, bounds) in cases.items():
-        y = smc.simulate(pipeline.model, 400, seed=2).observations
-        truth = exact.grid(pipeline.model, y, bounds=bounds, nodes=800) if bounds else exact.kalman(pipeline.model, y)
-        print(f"  {title}: error of the mean, error of the deviation, milliseconds")
+        y = smc.simulate(pipeline.model, 300, seed=2).observations
+        truth = exact.grid(pipeline.model, y, bounds=bounds, nodes=500) if bounds else exact.kalman(pipeline.model, y)
+        print(f"  {title}: error of the mean, error of the deviation, milliseconds; m = 1,000 | 10,000")
         for name in (None, *(each for each in SMOOTHERS if each != "fixed-point")):
             chosen = pipeline.summaries(predicted=False, filtered=name is None).smoother(name)
             try:
-                cells = [_errors(chosen.particles(m), y, truth.smoothed) for m in (1000, 10_000, 100_000)]
+                cells = [_errors(chosen.particles(m), y, truth.smoothed) for m in (1000, 10_000)]
             except smc.errors.UnsupportedError:
                 continue
             print(f"    {name or 'the filter':20}", " | ".join(cells))
