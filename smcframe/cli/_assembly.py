@@ -18,6 +18,7 @@ from smcframe.pipeline import Pipeline
 from smcframe.registry import KINDS, build, options_of, registry, resolve
 from smcframe.wrappers import SelfOrganizing, Switch, Switching, Unknown
 
+_USUAL = {"proposal": "system-noise", "resampler": "systematic", "smoother": "fixed-lag"}
 _WRAPPERS = {"self-organizing": ("unknowns", "joint"), "switching": ("switches",)}
 
 
@@ -83,7 +84,10 @@ def typed(options: Mapping[str, Any], factory: Any) -> dict[str, Any]:
     """The options as Python's values. A user's class may check nothing, so a number's place is kept for a number."""
     defaults, values = options_of(factory) if callable(factory) else {}, {}
     for key, given in options.items():
-        value, default = _parameter(given), defaults.get(key)
+        try:
+            value, default = _parameter(given), defaults.get(key)
+        except (OptionError, UnknownNameError) as error:
+            raise OptionError(f"{key} cannot be made. {error}") from None
         if type(default) is float and isinstance(value, str):
             raise OptionError(f"{key} is {value!r}: give a number, such as {default:g}.")
         if type(default) is float and isinstance(value, numbers.Integral) and not isinstance(value, bool):
@@ -99,7 +103,8 @@ def _parameter(value: Any) -> Any:
 
 
 def part_of(kind: str, table: Mapping[str, Any]) -> Any:
-    factory = factory_of(kind, table.get("name"))
+    table = {"name": _USUAL.get(kind), **table}
+    factory = factory_of(kind, table["name"])
     options = typed(options_in(table, factory), factory)
     if not callable(factory):
         return resolve(kind, factory, options)

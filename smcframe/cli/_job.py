@@ -127,8 +127,9 @@ class Job:
             kinds, wanted = _TABLE if isinstance(keys[key], dict) else keys[key]
             if not isinstance(value, kinds) or (isinstance(value, bool) and int in kinds):
                 raise self.error(prefix + key, f"Give {wanted}, not {value!r:.80}.")
-            if isinstance(value, str) and key in ("file", "folder") and (not value or "\0" in value):
-                raise self.error(prefix + key, f"Give a path, not {value!r}.")
+            if isinstance(value, str) and key in ("file", "folder") and not re.fullmatch(r"[^\x00-\x1f]+", value):
+                hint = " In TOML, a path with \\ goes between single quotes." * bool(value)
+                raise self.error(prefix + key, f"Give a path, not {value!r}.{hint}")
             if isinstance(keys[key], dict):
                 self._check(value, keys[key], f"{key}.")
 
@@ -147,6 +148,7 @@ class Job:
                 raise
             table, fact = self.get(key), re.split(r" Did you mean| Choose from|: give ", str(error))[0]
             inner = [each for each in table if each != "name" and _mentions(fact, each)] if type(table) is dict else []
+            inner = ["name"] if " called " in fact and type(table) is dict and "name" in table else inner
             if len(inner) == 1:
                 key = f"{key}.{inner[0]}"
             misplaced = len(inner) == 1 and " has no " in fact and _home(inner[0])

@@ -18,7 +18,7 @@ CODE = re.compile(r"(?P<file>.+\.py):(?P<name>[^\W\d][\w.]*)")
 
 _PATHS = {("data", "file"), ("forecast", "file"), ("checkpoint", "folder"), ("out", "folder")}
 # The parser's time grows with the square of a dotted key's length.
-_LONG_KEY = re.compile(rf"""^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{DEEPEST}}}""", re.M)
+_LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{DEEPEST}}}""")
 _HINTS = {
     r"[\u201c\u201d\u2018\u2019]": 'use straight quotes, "like these"',
     r"\u00a0": "it has a no-break space: type an ordinary one",

@@ -19,6 +19,10 @@ def key(name: str) -> str:
     return re.sub(r"[\s_.-]+", " ", plain(name)).strip()
 
 
+def _unspaced(name: str) -> str:
+    return key(name).replace(" ", "")
+
+
 class Table:
     def __init__(self, grid: Grid, header: list[str], body: Array, width: int, options: Options) -> None:
         self.grid, self.body, self.options = grid, body, options
@@ -45,7 +49,7 @@ class Table:
 
     def position(self, wanted: str | int) -> int:
         """By exact name, else ignoring case, else ignoring spacing too, else by position from 1."""
-        for form in (str, str.casefold, key) if isinstance(wanted, str) else ():
+        for form in (str, str.casefold, key, _unspaced) if isinstance(wanted, str) else ():
             found = [i for i, name in enumerate(self.names) if form(name) == form(str(wanted))]
             if len(found) == 1:
                 return found[0]

@@ -80,7 +80,7 @@ def test_pmmh_gives_the_librarys_draws_and_resumes_with_its_seed(command, facts,
     pipeline = smc.Pipeline(runpy.run_path("mine.py")["Walk"]()).particles(50).seed(found["seed"]).compile(False)
     with pytest.warns(smc.SmcWarning):
         expected = smc.inference.pmmh(pipeline, walk, {"step": Uniform(0, 2)}, 12, 2, warmup=4)
-    draws = pd.read_csv("results/fit.csv", float_precision="round_trip")
+    draws = pd.read_csv("results/fit.csv", converters={"step": float})
     np.testing.assert_array_equal(draws["step"], expected.draws["step"].ravel())
     assert found["posterior"]["step"]["rhat"] == expected.rhat["step"]
 

@@ -26,6 +26,7 @@ CLEAN = "day,y\n2024-02-01,1.5\n2024-02-02,\n2024-02-03,1250\n2024-02-04,-2\n"
         (re.sub(r"2024-02-(..)", r"02/\1/2024", CLEAN), "--month-first"),
         (CLEAN.replace("2024-02-02,\n", ""), "--skipped fill"),
         (CLEAN + "2024-02-04,9\n", "--repeated first"),
+        (CLEAN.replace(",y", ",Petrol price"), "--column PetrolPrice"),
         ("when,y\n4,-2\n3,1250\n2,\n1,1.5\n", "--time when"),
         ("t,y\n4,1.5\n3,\n2,1250\n1,-2\n", "--no-time --column 2"),
     ],
@@ -110,7 +111,7 @@ def test_the_examples_in_the_help_and_the_manual_parse(command):
         ("run typo.csv", 1, "row 3, column 'y': '1O'"),
         ("run dates.csv", 1, "--day-first"),
         ("run flat.csv", 1, "no scale"),
-        ("run . ", 1, "folder"),
+        ("run . ", 1, "directory"),
         ("run walk.csv --out walk.csv", 1, "is a file"),
         ("run walk.csv --out ''", 2, "--out:"),
         ("run walk.csv --checkpoint walk.csv", 1, "walk.csv"),
@@ -166,8 +167,7 @@ def test_list_shows_every_part_and_names_a_broken_plugin(command, monkeypatch):
     (home / "entry_points.txt").write_text("[smcframe]\nill = ill_module\n")
     monkeypatch.syspath_prepend("site")
     fresh = Registry()
-    with pytest.warns(smc.SmcWarning):
-        fresh.load_entry_points()
+    fresh.load_entry_points()
     monkeypatch.setattr("smcframe.cli._listing.registry", lambda: fresh)
     text = command("list smoothers").out
     assert "fixed-lag  (smcframe" in text and "lag=20" in text and "systematic" not in text

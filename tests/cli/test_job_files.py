@@ -1,5 +1,5 @@
+import re
 import runpy
-import time
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +8,8 @@ import pytest
 import smcframe as smc
 from smcframe.distributions import Cauchy, Normal, Uniform
 from smcframe_models import Trend
+
+pytestmark = pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")  # so few particles collapse
 
 HEAD = 'particles = 100\nseed = 3\ncompile = false\nsuit = false\ndata = "walk.csv"\n'
 PLAIN = 'seed = 1\n\n[data]\nfile = "walk.csv"\n\n[model]\nname = "trend"\ntau2 = 0.25\n'
@@ -191,7 +193,7 @@ WRAPPER = '[[wrappers]]\nname = "self-organizing"\n'
         (PLAIN + "x0 = \"Normal(open('touched', 'w'))\"", ["key model.x0:", "no distribution 'open'"]),
         (PLAIN + '[smoother]\nname = "fixed-lag"\nlag = -1', ["key smoother.lag:"]),
         (PLAIN + '[smoother]\nname = "fixed-lag"\nlags = 1', ["key smoother.lags:", "Did you mean 'lag'"]),
-        (PLAIN + '[smoother]\nname = "lagged"', ["key smoother", "fixed-lag"]),
+        (PLAIN + '[smoother]\nname = "lagged"', ["key smoother.name:", "fixed-lag"]),
         (PLAIN + "[checkpoint]\nevery = 5", ["key checkpoint", "folder"]),
         (PLAIN + '[checkpoint]\nfolder = "a"\nevery = "soon"', ["key checkpoint.every:"]),
         (PLAIN + "[checkpoint]\nfolder = 5", ["key checkpoint"]),
@@ -233,8 +235,18 @@ def test_a_mistake_is_named_by_its_key_or_line(command, text, words):
     ],
     ids=range(6),
 )
-def test_a_job_past_a_limit_is_refused_at_once(command, text, limit):
+def test_a_job_past_a_limit_is_refused_before_it_is_parsed(command, monkeypatch, text, limit):
+    if "a." in text:  # the parser would take minutes over these
+        monkeypatch.setattr("tomllib.loads", None)
     Path("job.toml").write_text(text)
-    began = time.process_time()
     assert limit in command("run job.toml", 2).err
-    assert time.process_time() - began < 20  # parsing these would take many minutes
+
+
+def test_the_manuals_job_files_run(facts, walk):
+    manual = (Path(__file__).parents[2] / "docs" / "command.md").read_text()
+    walk.rename(columns={"y": "flow"}).to_csv("data.csv")
+    full, fit = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
+    Path("job.toml").write_text(full)
+    assert facts("run job.toml --no-compile --particles 50")["forecast"]["probabilities"] == [0.05, 0.5, 0.95]
+    Path("job.toml").write_text(fit)
+    assert list(facts("run job.toml")["parameters"]) == ["tau2", "sigma2"]

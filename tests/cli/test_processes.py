@@ -58,7 +58,7 @@ def test_ranks_share_a_job_and_one_prints_and_writes(facts):
 
 
 def test_ranks_share_a_fit(facts):
-    Path("job.toml").write_text(JOB + 'executor = "mpi"\nfit.values.step = [0.1, 0.5, 2.0]\n')
+    Path("job.toml").write_text(JOB + 'executor = "mpi"\nfit.values.step = [5.0, 0.5, 3.0]\n')
     done = mpiexec(2, "-m", "smcframe", "fit", "job.toml", "--json")
     assert (done.returncode, done.stderr) == (0, "")
     found, serial = json.loads(done.stdout), facts("fit job.toml --executor serial --no-out")

@@ -44,7 +44,7 @@ def test_flags_give_the_bits_of_the_same_pipeline(facts, walk):
     pipeline = smc.Pipeline(runpy.run_path("mine.py")["Walk"](step=0.4)).particles(200, block=64).seed(1).compile(False)
     result = pipeline.resampler("stratified").resample_below(0.8).smoother("fixed-lag", lag=3).run(walk)
     assert found["log_likelihood"] == result.log_likelihood
-    table = pd.read_csv("results/states.csv", index_col="year", float_precision="round_trip")
+    table = pd.read_csv("results/states.csv", index_col="year", converters={"smoothed_mean_x": float})
     np.testing.assert_array_equal(table["smoothed_mean_x"], result.smoothed.mean("x"))
 
 
