@@ -78,10 +78,10 @@ class Noise:
             out[row] = self._fill(fill, (), *(self._column(each[row]) for each in arrays))
         return out
 
-    def _column(self, parameter: np.ndarray) -> float | np.ndarray:
-        """One of the two forms that the kernels are compiled for. They do not check its length."""
+    def _column(self, parameter: np.ndarray) -> np.ndarray:
+        """Always an array, since each other form would cost a compilation. The kernels do not check its length."""
         if parameter.size == 1:
-            return parameter.item()
+            return np.full(self.size, parameter.item())
         if parameter.size != self.size:
             raise ModelError(
                 f"A distribution's parameter has {parameter.size} values along its last axis, for "

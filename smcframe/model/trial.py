@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -60,9 +61,10 @@ def _check_declarations(model: Model) -> None:
 
 def global_generator() -> object:
     """What changes when anything draws from `np.random`."""
-    state: Any = np.random.get_bit_generator().state  # type: ignore[attr-defined]
-    inner = state["state"]
-    return (inner["pos"], int(inner["key"][0]), state.get("has_gauss")) if "pos" in inner else repr(state)
+    generator = np.random.get_bit_generator()  # type: ignore[attr-defined]
+    if type(generator) is np.random.MT19937:  # its 624 words and its position: `state` takes 50 times as long
+        return ctypes.string_at(generator.ctypes.state_address, 4 * 625)
+    return repr(generator.state)
 
 
 class _Trial(Dynamics):

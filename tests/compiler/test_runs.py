@@ -2,6 +2,9 @@
 
 import itertools
 import math
+import os
+import subprocess
+import sys
 
 import attrs
 import numpy as np
@@ -11,6 +14,7 @@ import smcframe as smc
 import smcframe_models
 from smcframe import distributions as d
 from smcframe.compiler import striding
+from smcframe.kernels import ir
 from support.compiling import toy
 
 VOLATILITY = smcframe_models.StochasticVolatility()
@@ -190,3 +194,38 @@ def test_a_field_may_be_a_table_and_a_parameter_may_be_branched_on(wrapped):
         result = pipeline.run(Y[:12])
         assert result.compiled, result.not_compiled
         assert result.log_likelihood == pytest.approx(pipeline.compile(False).log_likelihood(Y[:12]), rel=1e-12)
+
+
+def test_a_resumed_run_has_the_bits_of_an_unbroken_one(tmp_path):
+    class Stop(BaseException):
+        pass
+
+    class Stopping:
+        def smcframe_step(self, progress):
+            if progress.t == 23:
+                raise Stop
+
+    pipeline = smc.Pipeline(VOLATILITY).particles(1001).seed(5)
+    saving = pipeline.checkpoint(tmp_path, every=10)
+    with pytest.raises(Stop):
+        saving.observe(Stopping()).run(Y)
+    resumed, unbroken = saving.run(Y), pipeline.run(Y)
+    assert resumed.compiled and resumed.log_likelihood == unbroken.log_likelihood
+    for key, column in unbroken.columns.items():
+        np.testing.assert_array_equal(resumed.columns[key], column)
+
+
+PORTABLE = """
+import numpy as np, smcframe as smc
+pipeline = smc.Pipeline("stochastic-volatility").particles(1001).seed(1)
+result = pipeline.run(np.linspace(-2, 2, 30))
+print(repr(result.log_likelihood), result.filtered.quantile("h", 0.5).tolist(), result.ess.tolist())
+"""
+
+
+@pytest.mark.skipif(not ir.WIDE, reason="the other tests have run the narrow code")
+def test_a_processor_with_avx2_alone_gives_the_same_bits(capsys):
+    exec(PORTABLE, {})
+    narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    other = subprocess.run([sys.executable, "-c", PORTABLE], env=os.environ | narrow, capture_output=True, text=True)
+    assert other.stdout == capsys.readouterr().out, other.stderr

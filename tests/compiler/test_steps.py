@@ -160,6 +160,27 @@ def test_substeps_and_accumulators(run_on):
     assert_same_steps(model, **DATA)
 
 
+TREND = smcframe_models.Trend(tau2=0.01)
+DRIFTING = smc.Unknown(d.Uniform(-4, -2), "log10", walk=0.01)
+WEATHER = smc.Switch({"calm": {"sigma2": 0.01}, "noisy": {"sigma2": 0.1}}, stay=0.9)
+SHAPES = smc.Switch({"flat": {}, "slope": {"order": 2, "tau2": DRIFTING}, "jump": {"noise": "cauchy"}}, stay=0.7)
+WRAPPED = {
+    "a step's distribution": smc.SelfOrganizing(
+        TREND, tau2=smc.Unknown(d.Uniform(-4, 0), "log", walk=d.Cauchy(0, 1e-6))
+    ),
+    "equations and numbers": smc.Switching(TREND, shape=SHAPES, weather=WEATHER),
+    "unknown regimes": smc.SelfOrganizing(
+        smc.Switching(TREND, weather=WEATHER), {"weather.stay": smc.Unknown(d.Uniform(1, 5), "logit", shrinkage=0.99)}
+    ),
+    "regimes of unknowns": smc.Switching(smc.SelfOrganizing(TREND, tau2=DRIFTING), weather=WEATHER),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPED)
+def test_wrappers(name):
+    assert_same_steps(WRAPPED[name])
+
+
 def test_shrinkage_reads_the_clouds_moments():
     unknown = smc.Unknown(d.Uniform(-2, 0), transform="log10", shrinkage=0.98)
     assert_same_steps(smc.SelfOrganizing(smcframe_models.Trend(), tau2=unknown))
@@ -211,3 +232,26 @@ def test_random_expressions(seed):
         }
 
     assert_same_steps(toy(transition), size=int(rng.integers(1, 600)), **DATA)
+
+
+def test_every_built_in_distribution_is_covered():
+    kinds = [getattr(d, name) for name in d.__all__]
+    names = {kind.__name__ for kind in kinds if isinstance(kind, type) and issubclass(kind, d.Distribution)}
+    assert names == {*DISTRIBUTIONS, "MultivariateNormal", "Distribution"}
+
+
+def test_a_wide_state_with_runge_kutta_substeps():
+    def slope(x):
+        return (np.roll(x, -1, axis=0) - np.roll(x, 2, axis=0)) * np.roll(x, 1, axis=0) - x + 8.0
+
+    def transition(x, step):
+        rates = [slope(x["v"])]
+        for share in (0.5, 0.5, 1.0):
+            rates.append(slope(x["v"] + share * step.dt * rates[-1]))
+        return {"v": d.Normal(x["v"] + step.dt / 6 * np.tensordot([1, 2, 2, 1], np.stack(rates), 1), 0.01)}
+
+    def initial(step):
+        return {"v": d.Normal(np.full((40, 1), 8.0), 0.5)}
+
+    model = toy(transition, lambda x, step: d.Normal(x["v"][::2], 2.0), initial, max_substep=0.02)
+    assert_same_steps(model, np.full((2, 20), 8.0), times=[0.05, 0.1])

@@ -39,6 +39,7 @@ def assert_same_steps(model, y=(0.3, 1.0, 2.0), size=301, **data):
     fused, reason = compile_model(plain, series)
     assert reason is None, reason
     compiled, batch = fused.dynamics, Batch(Randomness(5), 3, size)
+    assert not plain.signature.derived or compiled.deriving
     compiled.model = None
     with np.errstate(all="ignore"):
         x = plain.initial(series.moment(0), batch)
@@ -47,5 +48,7 @@ def assert_same_steps(model, y=(0.3, 1.0, 2.0), size=301, **data):
             moment.moments = {name: (x[name].mean(), x[name].var()) for name in plain.moments}
             moved, x = compiled.transition(x, moment, batch), plain.transition(x, moment, batch)
             scores = compiled.log_likelihood(x, moment, batch)
-            for found, expected in (*((moved[n], x[n]) for n in x), (scores, plain.log_likelihood(x, moment, batch))):
-                np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12, strict=True)
+            found = moved | compiled.derived(x, moment, batch) | {"": scores}
+            expected = x | plain.derived(x, moment, batch) | {"": plain.log_likelihood(x, moment, batch)}
+            for name, array in expected.items():
+                np.testing.assert_allclose(found[name], array, rtol=1e-12, atol=1e-12, strict=True, err_msg=name)
