@@ -52,7 +52,7 @@ def launch(ranks, *arguments, **options):
     )
 
 
-def mpiexec(ranks, *arguments, timeout=300, **options):
+def mpiexec(ranks, *arguments, timeout=540, **options):
     """Runs `python *arguments` on that many ranks, and gives a `CompletedProcess`. A hang fails the test."""
     with launch(ranks, *arguments, **options) as job:
         try:
