@@ -48,15 +48,26 @@ def interpolated(points: np.ndarray, heights: np.ndarray, level: float) -> Curve
 
 
 def adjusted(points: np.ndarray, heights: np.ndarray, level: float) -> Curve:
-    """For noisy values: the cutoff grows by the Monte Carlo variance of the top's place over its statistical one."""
+    """For noisy values: the cutoff grows by the Monte Carlo variance of the top's place over its statistical one.
+
+    The paper takes that variance from the quadratic at the top. Where the curve itself is more in doubt than that
+    quadratic, as it is under much noise, the curve's slope gives it.
+    """
     points, heights, fine = _finite(points, heights)
-    smooth = np.array([_quadratic(points - each, heights)[0][0] for each in fine])
-    (_, b, c), covariance = _quadratic(points - fine[np.argmax(smooth)], heights)
-    if c >= 0 or np.argmax(smooth) in (0, len(fine) - 1):
+    weights, solvers = _quadratics(points - fine[:, None])
+    smooth = solvers[:, 0] @ heights
+    top = int(np.argmax(smooth))
+    # The weights say what is near, not what is precise, so the residuals' own variances are allowed for.
+    leftover = np.eye(len(points)) - np.vander(points - fine[top], 3, increasing=True) @ solvers[top]
+    noise = weights[top] @ (leftover @ heights) ** 2 / (weights[top] @ (leftover**2).sum(axis=1))
+    _, b, c = solvers[top] @ heights
+    if c >= 0 or top in (0, len(fine) - 1):
         # No top whose place could be in doubt: allow for the error of the curve's height instead.
-        return Curve(fine, smooth, cutoff_at(level) + 2 * math.sqrt(covariance[0, 0]))
-    gradient = np.array([0, -1 / (2 * c), b / (2 * c * c)])  # of the top's place, -b / 2c
-    return Curve(fine, smooth, cutoff_at(level) * (1 - 2 * c * float(gradient @ covariance @ gradient)))
+        return Curve(fine, smooth, cutoff_at(level) + 2 * math.sqrt(noise) * float(np.linalg.norm(solvers[top, 0])))
+    # How each value moves the top's place, -b / 2c.
+    slope = (solvers[top + 1, 0] - solvers[top - 1, 0]) / (fine[top + 1] - fine[top - 1])
+    pulls = [(solvers[top, 1] - b / c * solvers[top, 2]) / (2 * c), slope / (2 * c)]
+    return Curve(fine, smooth, cutoff_at(level) * float(1 - 2 * c * noise * max(each @ each for each in pulls)))
 
 
 def _finite(points: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -69,14 +80,13 @@ def _finite(points: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.nda
     return points[finite], heights[finite], np.linspace(*points[finite][[0, -1]], 501)
 
 
-def _quadratic(offsets: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients of a quadratic about 0, by least squares with tricube weights, and their covariance."""
-    reach = np.sort(np.abs(offsets))[min(max(int(_SPAN * len(offsets)), 6), len(offsets) - 1)]
+def _quadratics(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of offsets: tricube weights, and the matrix that takes values to their quadratic about 0."""
+    count = offsets.shape[1]
+    reach = np.sort(np.abs(offsets))[:, [min(max(int(_SPAN * count), 6), count - 1)]]
     weights = np.clip(1 - np.abs(offsets / reach) ** 3, 0, None) ** 3
-    terms = np.vander(offsets / reach, 3, increasing=True)
-    solver = np.linalg.solve((terms.T * weights) @ terms, terms.T * weights)
-    # The weights say what is near, not what is precise, so the variance is the sandwich's.
-    leftover = np.eye(len(offsets)) - terms @ solver
-    variance = weights @ (leftover @ heights) ** 2 / (weights @ (leftover**2).sum(axis=1))
-    solver /= reach ** np.arange(3)[:, None]
-    return solver @ heights, variance * solver @ solver.T
+    terms = (offsets / reach)[:, None] ** np.arange(3)[:, None]
+    weighted = terms * weights[:, None]
+    return weights, np.linalg.solve(weighted @ terms.swapaxes(1, 2), weighted) / reach[..., None] ** np.arange(3)[
+        :, None
+    ]

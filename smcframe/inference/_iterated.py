@@ -71,7 +71,7 @@ def iterate(method: IteratedFiltering, surveyor: Surveyor, starts: list[np.ndarr
     for name in walk.keys() - space.scales.keys():
         raise UnknownNameError(f"walk names {name!r}, which is not fitted. {suggest(name, space.scales)}")
     first = np.array([walk.get(name, 1.0) for name in space.scales])
-    swarms, means, values = [z[:, None] for z in starts], [], []
+    swarms, means, values = [np.column_stack([z, z]) for z in starts], [], []
     for done, share in enumerate(np.geomspace(1, method.cooling, method.iterations)):
         items = {f"pass {n} {done}": (("if2", n, done), swarm, share * first) for n, swarm in enumerate(swarms)}
         note = f"pass {done + 1} of {method.iterations}" + (f", log-likelihood {max(values[-1]):.1f}" if values else "")
@@ -101,9 +101,11 @@ class _Walking(Wrapper):
         return self.walks
 
     def _own_initial(self, step: Step) -> dict[str, Any]:
-        picks = step.draw(Uniform(0.0, self.swarm.shape[1] - 1e-9)).astype(np.int64)
+        places = np.arange(float(self.swarm.shape[1]))
+        picks = np.floor(step.draw(Uniform(0.0, len(places))))
         rows = zip(self.walks, self.swarm, self.jolts, strict=True)
-        return {name: step.draw(Normal(np.take(row, picks), jolt)) for name, row, jolt in rows}
+        # Unlike indexing a plain array, interp can be traced, which some proposals need.
+        return {name: step.draw(Normal(np.interp(picks, places, row), jolt)) for name, row, jolt in rows}
 
     def _inner(self, method: str, own: State, x: State | None, step: Step) -> Any:
         values = {name: scale.natural(own[_component(name)]) for name, scale in self.space.scales.items()}
@@ -127,7 +129,7 @@ class _Pass(Filter):
     def swarm(self) -> tuple[float, np.ndarray]:
         """The log-likelihood, and equally weighted parameters from the last cloud."""
         value, share, cloud = self.advance(), self.context.share, self.state.cloud
-        running, count = np.cumsum(share.whole(cloud.weights.values)), min(share.total, _SWARM)
+        running, count = np.cumsum(share.whole(cloud.weights.values)), min(max(share.total, 2), _SWARM)
         teeth = (np.arange(count) + self.context.randomness.generator("swarm", 0).random()) / count
         picks = np.searchsorted(running, (1 - teeth) * running[-1])
         return value, np.stack([share.whole(cloud.arrays[name])[picks] for name in self.plan.model.walks])  # type: ignore[attr-defined]

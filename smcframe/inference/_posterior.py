@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
 import os
@@ -19,10 +20,13 @@ from smcframe.inference import _mixing
 from smcframe.inference._chain import stream_of
 from smcframe.inference._data import streams
 from smcframe.inference._job import Job
-from smcframe.inference._target import Target
+from smcframe.inference._target import Target, unsummarised
 from smcframe.model.series import Series
 from smcframe.options import whole
 from smcframe.pipeline import Pipeline
+from smcframe.result import Result
+from smcframe.running import Run
+from smcframe.smoothers import BackwardSimulation
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
@@ -172,16 +176,27 @@ def _imported(module: str, package: str) -> Any:
         raise MissingDependencyError(f"This export needs {module}: pip install '{package}'.") from error
 
 
+class _Rerun(Run):
+    def path(self, count: int) -> dict[str, np.ndarray]:
+        """The last of `count` paths, so that draws which share a filter do not share a path."""
+        self.advance()
+        return {name: paths[-1] for name, paths in self.result().trajectories(count).items()}
+
+    def _reviewed(self, result: Result, last: Any) -> Result:
+        """The path is exact even if the weights collapsed, so there is nothing to warn of."""
+        return result
+
+
 def _trajectory(target: Target, item: Any, executor: Executor) -> dict[str, np.ndarray]:
-    """The last of `count` paths, so that draws which share a filter do not share a path."""
     values, stream, count = item
     pipeline = target.pipeline(values, executor)
     assert pipeline
-    lean = pipeline.summaries(quantiles=(), predicted=False, filtered=False, covariance=False, density=False).keep()
-    if not hasattr(pipeline.plan.smoother, "trajectories"):
-        lean = lean.smoother("stored-path", marginals=False)
-    paths = {}
+    pipeline, paths = unsummarised(pipeline), {}
+    if not isinstance(pipeline.plan.smoother, BackwardSimulation):
+        pipeline = pipeline.smoother("stored-path", marginals=False)
     for number, (own, series) in enumerate(streams(target.data)):
-        found = lean.stream(*stream, *own).run(series).trajectories(count)
-        paths |= {f"{number} {each.dtype} {name}": each[-1] for name, each in found.items()}
+        plan = pipeline.stream(*stream, *own).plan
+        with contextlib.closing(executor.team(plan.blocks)) as team:
+            team.start(_Rerun, plan, series)
+            paths |= {f"{number} {each.dtype} {name}": each for name, each in team.call("path", count).items()}
     return paths

@@ -19,13 +19,13 @@ from smcframe.inference._data import streams
 from smcframe.inference._job import Job
 from smcframe.inference._replicates import sample_variance
 from smcframe.inference._space import is_number
-from smcframe.inference._target import Source, Target, bare, first_made
+from smcframe.inference._target import Source, Target, bare, first_made, unsummarised
 from smcframe.options import whole
 from smcframe.pipeline import Pipeline
 from smcframe.proposals import Genetic
 from smcframe.smoothers.base import Estimate, Memory, Smoother
 
-_FEWEST_PARTICLES, _FEWEST_LINES = 16, 5
+_FEWEST_PARTICLES, _FEWEST_LINES, _MOST_PILOTS = 16, 5, 12
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -66,7 +66,7 @@ def choose_particles(
     target = Target.of(first, first, y, times, t0, covariates)
     with Job("choose_particles", first, target.data, {}) as job:
         task = functools.partial(_pilot, attrs.evolve(target, seed=job.seed))
-        while True:
+        for _ in range(_MOST_PILOTS):
             records = job.run(task, {f"{size} {n}": (size, n) for n in range(count)}, note=f"{size} particles")
             pilots[size] = found = sample_variance(np.array([each["value"] for each in records]))
             wanted = max(size * found / variance, _FEWEST_PARTICLES)
@@ -76,7 +76,7 @@ def choose_particles(
                     f'take more than {most:,}: try .proposal("guided") or heavier tails, check that the parameters '
                     "suit the data, or raise variance= or most=."
                 )
-            if (size / 10 <= wanted <= 10 * size and found <= max(1, 2 * variance)) or len(pilots) > 7:
+            if size / 10 <= wanted <= 10 * size and found <= max(1, 2 * variance):
                 break
             size = _rounded(min(max(wanted / 3, 2 * size), 10 * size) if wanted > size else 2 * wanted)
     particles = _rounded(min(wanted, most))
@@ -141,8 +141,7 @@ def likelihood_variance(
 
 def _follow_lines(pipeline: Pipeline, checkpoint: Any, deadline: Any, item: Any, executor: Executor) -> dict[str, Any]:
     stream, series = item
-    lean = pipeline.summaries(quantiles=(), predicted=False, filtered=False, covariance=False, density=False)
-    own = lean.smoother(_Lines()).stream(*stream).executor(executor)
+    own = unsummarised(pipeline).smoother(_Lines()).stream(*stream).executor(executor)
     result = own._planned(checkpoint=checkpoint and checkpoint.within(("lines", *stream), deadline)).run(series)
     crowding, chance = result.extras["lines", "crowding"].item(), result.extras["lines", "chance"].item()
     # If the likelihood is log-normal, its squared mean over its mean square is exp(-variance).

@@ -18,6 +18,9 @@ from smcframe.inference._space import is_number
 from smcframe.inference._target import Source
 from smcframe.options import whole
 
+_FARTHEST, _FLAT = 20.0, 5.0
+"""On the free scale: how far to look for a profile's fall, and how much to show of one that has none on a side."""
+
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
 class Profile:
@@ -160,15 +163,23 @@ class _Ridge:
     def ends(self, depth: float) -> np.ndarray:
         """On the free scale, about where the profile has fallen by `depth` on each side."""
         centre, sides = self._point[self._axis], np.array([-1.0, 1.0])
-        reach, left = np.full(2, math.sqrt(2 * depth * self._covariance[self._axis, self._axis])), np.arange(2)
-        for attempt in range(4):
+        reach = np.full(2, math.sqrt(2 * depth * self._covariance[self._axis, self._axis]))
+        inner, outer, left = np.zeros(2), np.full(2, math.inf), [0, 1]
+        for attempt in range(10):
             _, heights, _ = self.at(self._scale.natural(centre + sides[left] * reach[left]), "ends", attempt)
-            # A quadratic's fall grows as the square of the distance.
-            factors = np.clip(np.sqrt(depth / np.maximum(self._top - heights, 1e-9)), 0.4, 1.6)
-            reach[left] *= factors
-            if not len(left := left[np.abs(np.log(factors)) > 0.25]):
+            for side, fall in zip(list(left), (self._top - heights) / depth, strict=True):
+                (outer if fall > 0.85 else inner)[side] = reach[side]
+                # A quadratic's fall grows as the square of the distance. Anything else is bisected.
+                guess = reach[side] / math.sqrt(np.clip(fall, 0.25, 9))
+                if 0.85 < fall < 1.8 or inner[side] > _FARTHEST:
+                    left.remove(side)
+                else:
+                    reach[side] = (inner[side] + outer[side]) / 2 if inner[side] and outer[side] < math.inf else guess
+            if not left:
                 break
-        return centre + sides * reach
+        ends = centre + sides * np.where(outer < math.inf, outer, _FLAT / 2)
+        # Points far out on a side that never falls would leave too few for the side that does.
+        return ends if (outer < math.inf).sum() != 1 else np.where(outer < math.inf, ends, ends[::-1] + sides * _FLAT)
 
     def _climb(self, value: float) -> Climb:
         """Starts where the quadratic at the maximum puts the other parameters."""

@@ -15,7 +15,7 @@ from smcframe.executors import Executor
 from smcframe.inference._data import stream_of
 from smcframe.inference._job import Afterwards, Job
 from smcframe.inference._many import Results
-from smcframe.inference._target import Source, Stream, Target, Values, first_made
+from smcframe.inference._target import Source, Stream, Target, Values, first_made, unsummarised
 from smcframe.model.series import Series
 from smcframe.options import whole
 from smcframe.result import Result
@@ -163,7 +163,7 @@ def _with_means(target: Target, names: Any, item: tuple[Values, Stream], executo
     pipeline = target.pipeline(item[0], executor)
     assert pipeline
     smoothed = pipeline.plan.smoother is not None
-    lean = pipeline.summaries(quantiles=(), predicted=False, filtered=not smoothed, covariance=False, density=False)
+    lean = unsummarised(pipeline).summaries(filtered=not smoothed)
     try:
         result = (lean if names is True else lean.summaries(components=names)).stream(*item[1]).run(target.data)
     except ImpossibleObservationError:

@@ -125,7 +125,7 @@ def _scan(summit: Summit) -> Asking[bool]:
         values = yield points
         if values.max() > best:
             best, found = values.max(), points[np.argmax(values)]
-        if not len(directions := directions[values > level - margin]):
+        if not len(directions := directions[values > level - 2 * margin]):
             break
     summit.point = summit.point if found is None else found
     return found is not None
@@ -136,7 +136,8 @@ def _refine(summit: Summit, exact: bool, rng: np.random.Generator) -> Asking[Non
     d = len(summit.point)
     points, values, repeats, depth = np.empty((0, d)), np.empty(0), list[np.ndarray](), 0.25
     summit.shape = root(summit.shape @ summit.shape.T, most=_WIDEST**2)
-    for done in range(60 if exact else 30):
+    calm = 0
+    for _ in range(60 if exact else 40):
         pairs = round(max(6, (d + 1) * (d + 2) / 2) * np.clip(summit.noise, 1, 3))
         design = rng.standard_normal((pairs, d))
         design *= math.sqrt(d) * rng.uniform(0.5, 1.3, (pairs, 1)) / np.linalg.norm(design, axis=1, keepdims=True)
@@ -159,7 +160,9 @@ def _refine(summit: Summit, exact: bool, rng: np.random.Generator) -> Asking[Non
             summit.converged = max(gain, depth / 10) < _EXACT_TOLERANCE
             depth = float(np.clip(gain, max(depth / 30, _EXACT_TOLERANCE), 0.25))
         else:
-            summit.converged = done >= 2 and doubt < _TOLERANCE and gain < _TOLERANCE
+            # On a curved ridge, one design that lies across it can pass for the top.
+            calm = calm + 1 if max(gain, doubt) < _TOLERANCE else 0
+            summit.converged = calm >= 3
         if summit.converged:
             break
         change = root(root(curvature / depth, -1.0, most=64.0), 1.0, most=4.0)

@@ -64,6 +64,12 @@ def bare(pipeline: Pipeline) -> Pipeline:
     return pipeline.checkpoint(None).observe().executor(Serial())
 
 
+def unsummarised(pipeline: Pipeline) -> Pipeline:
+    """With no time spent on records that were not asked for."""
+    none = dict.fromkeys(("predicted", "filtered", "covariance", "density", "residuals"), False)
+    return pipeline.summaries(quantiles=(), **none).keep()
+
+
 class _Local(dict[Any, set[Any]]):
     """Another process gets an empty one."""
 

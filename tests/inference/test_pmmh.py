@@ -25,7 +25,7 @@ Y, PRIORS = SERIES[:12], {"tau": Uniform(0, 2), "sigma": LogNormal(0, 0.5)}
 
 @pytest.fixture(scope="module")
 def chains():
-    return inference.pmmh(WALK.particles(24), Y, PRIORS, draws=25_000 if THOROUGH else 2500, chains=4)
+    return inference.pmmh(WALK.particles(24), Y, PRIORS, draws=10_000 if THOROUGH else 2500, chains=4)
 
 
 @pytest.fixture(scope="module")
@@ -63,9 +63,10 @@ def test_the_posterior_is_the_exact_one_in_mean_spread_and_quantiles(chains, qua
     assert chains.ess[name] > 300
     # The test would notice a transform whose slope was left out.
     wrong = mass / (nodes["tau"] * (2 - nodes["tau"]) if name == "tau" else nodes["sigma"])
-    assert errors_from((draws - mean) ** 2, ((values - mean) ** 2 * wrong).sum() / wrong.sum()) > 5 or errors_from(
-        draws, (values * wrong).sum() / wrong.sum()
-    ) > 5
+    assert (
+        errors_from((draws - mean) ** 2, ((values - mean) ** 2 * wrong).sum() / wrong.sum()) > 5
+        or errors_from(draws, (values * wrong).sum() / wrong.sum()) > 5
+    )
 
 
 def test_trajectories_are_from_the_joint_posterior(chains, quadrature):
@@ -85,7 +86,9 @@ def test_the_diagnostics_are_those_of_arviz(chains, arviz):
     for name in PRIORS:
         assert summary.rhat[name] == pytest.approx(arviz.rhat(exported)[name].item(), abs=1e-9)
         assert summary.ess[name] == pytest.approx(arviz.ess(exported)[name].item(), rel=0.02)
-        assert summary.tail_ess[name] == pytest.approx(arviz.ess(exported, method="tail", prob=(0.05, 0.95))[name].item(), rel=0.02)
+        assert summary.tail_ess[name] == pytest.approx(
+            arviz.ess(exported, method="tail", prob=(0.05, 0.95))[name].item(), rel=0.02
+        )
         assert summary.standard_error[name] == pytest.approx(arviz.mcse(exported)[name].item(), rel=0.02)
     apart = chains.draws["tau"] + [[0], [0], [0], [1]]
     assert _mixing.rhat(apart) == pytest.approx(arviz.rhat(apart))

@@ -64,8 +64,8 @@ def test_the_variances_of_a_collection_add():
 
 
 def test_too_few_lines_are_not_trusted():
-    with pytest.warns(smc.SmcWarning, match="cannot be trusted.*descend from 1 of"):
+    with pytest.warns(smc.SmcWarning, match=r"cannot be trusted.*descend from 1 of"):
         found = inference.likelihood_variance(WALK.particles(10), np.tile(SERIES, 3))
     assert (found.trusted, found.variance) == (False, np.inf)
-    with pytest.raises(UnsupportedError, match="inference.replicate"):
+    with pytest.raises(UnsupportedError, match=r"inference\.replicate"):
         inference.likelihood_variance(WALK.proposal("genetic", bounds={"x": (-9, 9)}), SERIES)

@@ -46,9 +46,8 @@ def test_adjusted_intervals_keep_their_coverage_where_plain_ones_lose_it():
         fall = curve.heights.max() - np.interp(0, curve.points, curve.heights)
         covered.append([fall < curve.cutoff, fall < stats.chi2.ppf(0.8, 1) / 2])
     ours, plain = np.mean(covered, axis=0)
-    print(ours, plain)
     assert ours == pytest.approx(0.8, abs=2.5 * np.sqrt(0.8 * 0.2 / 300))
-    assert plain < ours - 0.03
+    assert plain < ours - 0.1
 
 
 def test_an_interval_that_the_data_do_not_close_runs_to_the_bound():
@@ -56,11 +55,14 @@ def test_an_interval_that_the_data_do_not_close_runs_to_the_bound():
     with pytest.warns(smc.SmcWarning, match="runs to the bound"):
         profile = inference.profile(WALK, noise, {"tau": (0, None)}, "tau", starts=1)
     floor = maximum(lambda tau: kalman(noise, tau, 1.0), [0.1])[1] - profile.cutoff
-    assert profile.interval == (0, pytest.approx(optimize.brentq(lambda tau: kalman(noise, tau, 1.0) - floor, 0.05, 3), rel=0.02))
+    assert profile.interval == (
+        0,
+        pytest.approx(optimize.brentq(lambda tau: kalman(noise, tau, 1.0) - floor, 0.05, 3), rel=0.02),
+    )
 
 
 def test_given_values_are_the_ones_tried():
-    values = np.linspace(1.6, 0.2, 8)
+    values = np.linspace(1.5, 0.05, 8)
     profile = inference.profile(WALK, SERIES, {"tau": (0, None)}, "tau", values, starts=1)
     assert np.array_equal(profile.values, values[::-1])
     assert profile.log_likelihoods == pytest.approx(kalman(SERIES, profile.values, 1.0))

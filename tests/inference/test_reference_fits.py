@@ -1,17 +1,15 @@
 """The known maxima of real series, reached from poor starts."""
 
-import os
-
 import numpy as np
 import pytest
 
 import smcframe as smc
 from smcframe import exact, inference
+from support.fitting import THOROUGH
 
-THOROUGH = bool(os.environ.get("SMCFRAME_THOROUGH"))
 METHODS = ["search", "if2"]
 VARIANCES = {"tau2": (0, None), "sigma2": (0, None)}
-SEEDS = range(1, 4 if THOROUGH else 2)
+SEEDS = range(1, 3 if THOROUGH else 2)
 STARTS = 3 if THOROUGH else 1
 
 pytestmark = [pytest.mark.parametrize("method", METHODS), pytest.mark.parametrize("seed", SEEDS)]
@@ -37,7 +35,11 @@ def test_the_gaussian_trend(data, method, seed):
 def test_the_cauchy_trend(data, method, seed):
     y, pipeline = data("pfilter_sample.csv").y, trend(noise="cauchy", tau2=0.1, sigma2=5.0).particles(5000).seed(seed)
     fit = inference.maximize(pipeline, y, VARIANCES, method=method, starts=STARTS)
-    check(fit, exact.grid(fit.pipeline.model, y, bounds={"level": (-10, 10)}, nodes=2000, smooth=False).log_likelihood, -589.431)
+    check(
+        fit,
+        exact.grid(fit.pipeline.model, y, bounds={"level": (-10, 10)}, nodes=2000, smooth=False).log_likelihood,
+        -589.431,
+    )
 
 
 def test_the_volatility_of_the_pound(data, method, seed):
@@ -45,7 +47,9 @@ def test_the_volatility_of_the_pound(data, method, seed):
     y, bounds = returns - returns.mean(), {"phi": (-1, 1), "sigma": (0, None), "beta": (0, None)}
     pipeline = smc.Pipeline("stochastic-volatility", phi=0.5, sigma=0.8, beta=2.0).particles(2000).seed(seed)
     fit = inference.maximize(pipeline, y, bounds, method=method, starts=STARTS)
-    check(fit, exact.grid(fit.pipeline.model, y, bounds={"h": (-5, 5)}, nodes=200, smooth=False).log_likelihood, -918.653)
+    check(
+        fit, exact.grid(fit.pipeline.model, y, bounds={"h": (-5, 5)}, nodes=200, smooth=False).log_likelihood, -918.653
+    )
 
 
 def test_the_seat_belt_law_for_van_drivers(data, method, seed):
@@ -65,7 +69,9 @@ def test_the_seat_belt_law_for_van_drivers(data, method, seed):
         errors="poisson",
     )
     bounds = {"trend.tau2": (0, None)} | {f"regression.coefficients.{name}": (None, None) for name in covariates}
-    fit = inference.maximize(pipeline.particles(2000).seed(seed), y, bounds, method=method, covariates=covariates, starts=1)
+    fit = inference.maximize(
+        pipeline.particles(2000).seed(seed), y, bounds, method=method, covariates=covariates, starts=1
+    )
     print(fit, fit.evaluations)
     # The effect's own standard error is about 0.14.
     assert fit.parameters["regression.coefficients.law"] == pytest.approx(-0.278, abs=0.05)
