@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -17,9 +17,6 @@ from smcframe.inference._replicates import sample_variance, with_error
 from smcframe.inference._target import Source, shown
 from smcframe.options import whole
 from smcframe.pipeline import Pipeline
-
-if TYPE_CHECKING:
-    from collections.abc import Iterable
 
 _NOISY = 3.0
 """The variance of the log-likelihood above which its bias, half of that, may move the maximum."""
@@ -75,7 +72,7 @@ class Fit:
     ) -> Profile:
         """`inference.profile`, starting from this fit. It has a folder of its own within the fit's checkpoint."""
         first, checkpoint = self._problem.first.seed(self.seed), self._problem.first.plan.checkpoint
-        values = values if np.isscalar(values) else list(values)  # type: ignore[arg-type]
+        values = list(values) if isinstance(values, Iterable) else values
         name = ("profile", parameter, repr((values, self.parameters)))
         first = first._planned(checkpoint=checkpoint and checkpoint.within(name))  # type: ignore[attr-defined]
         problem = attrs.evolve(self._problem, first=first, starts=[self.parameters], count=1)

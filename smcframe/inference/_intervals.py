@@ -77,7 +77,7 @@ def _finite(points: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.nda
             f"The likelihood is zero at all but {finite.sum()} of the profile's values, and a curve needs "
             f"{FEWEST_POINTS}: give values nearer to the maximum, or use more particles."
         )
-    return points[finite], heights[finite], np.linspace(*points[finite][[0, -1]], 501)
+    return points[finite], heights[finite], np.linspace(points[finite][0], points[finite][-1], 501)
 
 
 def _quadratics(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup
 from smcframe.model.series import Series
 from smcframe.model.step import Step
-from smcframe.options import as_whole
+from smcframe.options import whole
 from smcframe.pipeline import Pipeline
 from smcframe.wrappers.base import Wrapper, call
 from smcframe.wrappers.unknown import Unknown
@@ -59,7 +59,7 @@ class IteratedFiltering:
         cooling: The last pass's walk, as a share of the first's.
     """
 
-    iterations: int = attrs.field(default=100, converter=as_whole("iterations"))
+    iterations: int = attrs.field(default=100, converter=lambda given: whole("iterations", given))
     walk: float | Mapping[str, float] = attrs.field(default=1.0, converter=_walk, hash=False)
     cooling: float = attrs.field(default=0.02, converter=_cooling)
 
@@ -71,7 +71,7 @@ def iterate(method: IteratedFiltering, surveyor: Surveyor, starts: list[np.ndarr
     for name in walk.keys() - space.scales.keys():
         raise UnknownNameError(f"walk names {name!r}, which is not fitted. {suggest(name, space.scales)}")
     first = np.array([walk.get(name, 1.0) for name in space.scales])
-    swarms, means, values = [np.column_stack([z, z]) for z in starts], [], []
+    swarms, means, values = [np.column_stack([z, z]) for z in starts], [], list[list[float]]()
     for done, share in enumerate(np.geomspace(1, method.cooling, method.iterations)):
         items = {f"pass {n} {done}": (("if2", n, done), swarm, share * first) for n, swarm in enumerate(swarms)}
         note = f"pass {done + 1} of {method.iterations}" + (f", log-likelihood {max(values[-1]):.1f}" if values else "")

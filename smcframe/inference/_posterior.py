@@ -191,7 +191,7 @@ def _trajectory(target: Target, item: Any, executor: Executor) -> dict[str, np.n
     values, stream, count = item
     pipeline = target.pipeline(values, executor)
     assert pipeline
-    pipeline, paths = unsummarised(pipeline), {}
+    pipeline, paths = unsummarised(pipeline), dict[str, np.ndarray]()
     if not isinstance(pipeline.plan.smoother, BackwardSimulation):
         pipeline = pipeline.smoother("stored-path", marginals=False)
     for number, (own, series) in enumerate(streams(target.data)):

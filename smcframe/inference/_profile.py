@@ -97,7 +97,8 @@ def profiled(problem: Problem, parameter: str, values: Any, level: float, replic
     with Job("profile", problem.first, problem.target.data, {**problem.settings(), "parameter": parameter}) as job:
         ridge = _Ridge(Surveyor(problem, job), parameter, count)
         if isinstance(values, int):
-            values = scale.natural(np.linspace(*ridge.ends(cutoff_at(level) + 1.2), values))
+            first, last = ridge.ends(cutoff_at(level) + 1.2)
+            values = scale.natural(np.linspace(first, last, values))
         points, heights, errors = ridge.at(values, "profile")
     ridge.surveyor.warn_of_failures()
     curve: Curve = (interpolated if problem.target.exact else adjusted)(scale.free(values), heights, level)

@@ -13,7 +13,7 @@ import pytest
 import smcframe as smc
 from smcframe import inference
 from smcframe.distributions import LogNormal
-from smcframe.errors import ModelError, OptionError, StorageError
+from smcframe.errors import StorageError
 from smcframe.storage import Stopped, files
 from support import mpi
 from support.fitting import SERIES, WALK
@@ -39,27 +39,36 @@ def test_every_rank_gets_the_same_bits(serial, ranks, group, names, tmp_path):
         assert [name for name in names if found[name] != serial[name]] == []
 
 
+_RANKS = """
+import numpy as np, pytest
+from smcframe import inference
+from smcframe.errors import ModelError, OptionError, StorageError
+from smcframe.storage import Stopped
+from support.inference_calls import SPLIT, Y
+from mpi4py import MPI
+
+rank, pipeline = MPI.COMM_WORLD.rank, SPLIT.seed(None).executor("mpi")
+runs = inference.replicate(pipeline.checkpoint("runs"), Y, 4)
+if rank == 1:  # one rank alone may ask
+    assert runs.worst.log_likelihood == runs.log_likelihoods.min()
+runs.best.save("best.h5")
+with pytest.raises(OptionError, match="differ in their data"):
+    inference.replicate(pipeline, Y + rank, 4)
+with pytest.raises(StorageError, match="different job"):
+    inference.replicate(pipeline.checkpoint("runs"), Y + 1, 4)
+with pytest.raises(ModelError, match="tau=-1"):
+    inference.grid_search(pipeline, Y, {"tau": [1.0, -1.0, 2.0]})
+with pytest.raises(Stopped):
+    inference.replicate(pipeline.checkpoint("late", budget=0), Y, 50)
+np.save(f"{rank}.npy", runs.log_likelihoods)
+"""
+
+
 def test_ranks_agree_on_a_seed_on_errors_and_on_who_writes(tmp_path):
-    def on_each():
-        from mpi4py import MPI
-
-        rank, pipeline = MPI.COMM_WORLD.rank, SPLIT.seed(None).executor("mpi")
-        runs = inference.replicate(pipeline.checkpoint(tmp_path / "runs"), Y, 4)
-        if rank == 1:  # one rank alone may ask
-            assert runs.worst.log_likelihood == runs.log_likelihoods.min()
-        runs.best.save(tmp_path / "best.h5")
-        with pytest.raises(OptionError, match="differ in their data"):
-            inference.replicate(pipeline, Y + rank, 4)
-        with pytest.raises(StorageError, match="different job"):
-            inference.replicate(pipeline.checkpoint(tmp_path / "runs"), Y + 1, 4)
-        with pytest.raises(ModelError, match="tau=-1"):
-            inference.grid_search(pipeline, Y, {"tau": [1.0, -1.0, 2.0]})
-        with pytest.raises(Stopped):
-            inference.replicate(pipeline.checkpoint(tmp_path / "late", budget=0), Y, 50)
-        return runs.log_likelihoods.tolist()
-
-    first, second = mpi.on_ranks(2, on_each)
-    assert first == second
+    done = mpi.mpiexec(2, "-c", _RANKS, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    first, second = (np.load(tmp_path / f"{rank}.npy") for rank in range(2))
+    assert np.array_equal(first, second)
     assert smc.load(tmp_path / "best.h5").log_likelihood == max(first)
 
 
