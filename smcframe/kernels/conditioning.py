@@ -19,22 +19,25 @@ _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 def _get(tile: Column, entry: Value) -> Value:
-    """A tile's entries are whole vectors. Leaving out `Column`'s care at the ends halves the time."""
-    kind = entry.to_float().spread(LANES).raw.type
-    return Value(tile.builder, tile.builder.load(tile._pointer(entry * LANES, kind), align=8, typ=kind))
+    return tile.memory.load(entry * LANES, "f", LANES)
 
 
 def _set(tile: Column, entry: Value, vector: Value) -> None:
-    tile.builder.store(vector.raw, tile._pointer(entry * LANES, vector.raw.type), align=8)
+    tile.memory.store(entry * LANES, vector)
+
+
+def _entry(matrix: Column, entry: Value, size: Value, first: Value) -> Value:
+    """An entry of a matrix for `size` particles, from `first` on. Lanes past the last particle hold anything."""
+    found = Variable(matrix.get(entry).spread(LANES))
+    with when(size != 1):
+        found.set(matrix.load(entry * size + first, LANES))
+        # Entries lie too far apart for the processor to see that the next tile follows each.
+    return found.get()
 
 
 def _emit_fetch(tile: Column, to: Value, matrix: Column, start: Value, count: Value, size: Value, first: Value) -> None:
-    """Copies `count` entries of a matrix for `size` particles. Lanes past the last particle hold anything."""
     with loop(count.constant(0), count, 1) as entry:
-        with when(size == 1):
-            _set(tile, to + entry, matrix.get(start + entry).spread(LANES))
-        with when(size != 1):
-            _set(tile, to + entry, matrix.load((start + entry) * size + first, LANES))
+        _set(tile, to + entry, _entry(matrix, start + entry, size, first))
 
 
 def _emit_put(tile: Column, start: Value, matrix: Column, to: Value, count: Value, size: Value, first: Value) -> None:
@@ -52,11 +55,12 @@ def _emit_clear(tile: Column, count: Value) -> None:
 
 
 def _emit_add_rows(
-    tile: Column, to: Value, factors: Value, count: Value, rows: Value, stride: Value, width: Value
-) -> None:
+    tile: Column, to: Value, factors: Column, start: Value, count: Value, size: Value, first: Value,
+    rows: Value, stride: Value, width: Value,
+) -> None:  # fmt: skip
     """Adds `count` rows, each times its factor, to the row at `to`. Most factors of a transition are zero."""
-    with loop(count.constant(0), count, 1) as row:
-        factor = _get(tile, factors + row)
+    with loop(count.constant(0), count, 1) as row, when((size != 1) | (factors.get(start + row) != 0.0)):
+        factor = _entry(factors, start + row, size, first)
         with when((factor != 0.0).any()), loop(count.constant(0), width, 1) as column:
             term = _get(tile, rows + row * stride + column)
             _set(tile, to + column, fma(factor, term, _get(tile, to + column)))
@@ -100,7 +104,7 @@ def _emit_reflect(tile: Column, pivot: Value, width: Value, stride: Value, below
 _fetch = inline(_emit_fetch, "ciciiii->")
 _put = inline(_emit_put, "ciciiii->")
 _clear = inline(_emit_clear, "ci->")
-_add_rows = inline(_emit_add_rows, "ciiiiii->")
+_add_rows = inline(_emit_add_rows, "ciciiiiiii->")
 _reflect = inline(_emit_reflect, "ciiii->")
 
 
@@ -135,20 +139,17 @@ def factorise(
     (n, c, _), k, (p, r, _), (d, _, size) = before.shape, system.shape[1], errors.shape, root.shape
     rows, stride = p + d + len(back), max(c + k + r, p + d + 1)
     old = rows * stride
-    factors = old + n * c
-    tile = _tile(factors + max(n, d))
+    tile = _tile(old + n * c)
     s, f, g, h, e = before.ravel(), transition.ravel(), system.ravel(), observation.ravel(), errors.ravel()
     gains, roots, backs = gain.ravel(), root.ravel(), back.ravel()
     for first in range(0, size, LANES):
         _clear(tile, old)
         _fetch(tile, old, s, 0, n * c, before.shape[2], first)
         for row in range(d):
-            _fetch(tile, factors, f, row * n, n, transition.shape[2], first)
-            _add_rows(tile, (p + row) * stride, factors, n, old, c, c)
+            _add_rows(tile, (p + row) * stride, f, row * n, n, transition.shape[2], first, old, c, c)
             _fetch(tile, (p + row) * stride + c, g, row * k, k, system.shape[2], first)
         for row in range(p):
-            _fetch(tile, factors, h, row * d, d, observation.shape[2], first)
-            _add_rows(tile, row * stride, factors, d, p * stride, stride, c + k)
+            _add_rows(tile, row * stride, h, row * d, d, observation.shape[2], first, p * stride, stride, c + k)
             _fetch(tile, row * stride + c + k, e, row * r, r, errors.shape[2], first)
         for row in range(len(back)):
             one = ((p + d + row) * stride + row) * LANES
@@ -167,15 +168,13 @@ def factorise(
 def multiply(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Each particle's matrix product."""
     (rows, width, size), inner = out.shape, len(right)
-    factors = width + inner * width
-    tile = _tile(factors + inner)
+    tile = _tile(width + inner * width)
     a, b, products = left.ravel(), right.ravel(), out.ravel()
     for first in range(0, size, LANES):
         _fetch(tile, width, b, 0, inner * width, right.shape[2], first)
         for row in range(rows):
             _clear(tile, width)
-            _fetch(tile, factors, a, row * inner, inner, left.shape[2], first)
-            _add_rows(tile, 0, factors, inner, width, width, width)
+            _add_rows(tile, 0, a, row * inner, inner, left.shape[2], first, width, width, width)
             _put(tile, 0, products, row * width, width, size, first)
 
 

@@ -91,8 +91,8 @@ class StoredPath(Smoother):
             warn(
                 f"The stored paths have collapsed: the {distinct[-1]} particles descend from only {distinct[0]} "
                 f"at step 1, and from {distinct[few - 1]} or fewer up to {result.series.moment(int(few))}, so the "
-                'smoothed summaries there are noisy and too narrow. Use .smoother("fixed-lag"), '
-                '.smoother("backward-simulation") or more particles.'
+                'smoothed summaries there are noisy and too narrow. Use more particles, .smoother("fixed-lag"), or '
+                '"backward-simulation" if the model and the proposal allow it.'
             )
 
 

@@ -66,21 +66,22 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--series", type=int, default=5, help="how many walks to simulate")
-    options = parser.parse_args()
+    arguments = parser.parse_args()
+    seeds, count = arguments.seeds, arguments.series
     walks = []
-    for series in range(1, options.series + 1):
+    for series in range(1, count + 1):
         y = smc.simulate(SharpWalk(), 100, seed=series).observations
-        walks.append(race(smc.Pipeline(SharpWalk()).particles(1000), y, ["guided", "auxiliary"], options.seeds, series))
+        walks.append(race(smc.Pipeline(SharpWalk()).particles(1000), y, ["guided", "auxiliary"], seeds, series))
         report(f"Sharp random walk {series}: 100 steps, 1,000 particles", walks[-1], {})
     summed = {name: sum(found[name] for found in walks) for name in walks[0]}
     report(f"The {len(walks)} walks together: their likelihoods and times add", summed, {"guided": 200})
     y = pd.read_csv(DATA / "blsallfood.csv")["y"].to_numpy(float)
-    model = smcframe_models.seasonal
-    pipeline = smc.Pipeline("seasonal", **model.suited_to(y, period=12, noise="mixture")).particles(1000)
-    found = race(pipeline, y, ["rao-blackwell"], options.seeds)
-    report(
-        "Trend and season with mixture noise, on blsallfood: 156 steps, 1,000 particles", found, {"rao-blackwell": 50}
-    )
+    suited = smcframe_models.seasonal.suited_to(y, period=12, noise="mixture")
+    unknown = {"seasonal.pattern": [0.0] * 12, "seasonal.x0_variance": float(np.var(suited["seasonal.pattern"]))}
+    for prior, options in (("is read from the first three years", suited), ("is unknown", suited | unknown)):
+        found = race(smc.Pipeline("seasonal", **options).particles(1000), y, ["rao-blackwell"], seeds)
+        title = f"Trend and season with mixture noise, on blsallfood, 1,000 particles: the first pattern {prior}"
+        report(title, found, {"rao-blackwell": 50})
 
 
 if __name__ == "__main__":
