@@ -103,8 +103,12 @@ def _importable(name: str, file: str) -> bool:
     """Whether a fresh interpreter with this `sys.path` would find that file under that name."""
     parent = name.rpartition(".")[0]
     path = getattr(sys.modules.get(parent), "__path__", []) if parent else None
-    if parent and _found(name.partition(".")[0], None) is None:
-        return False
+    if parent:
+        top = name.partition(".")[0]
+        places = getattr(_found(top, None), "submodule_search_locations", None) or ()
+        # Another package of that name, such as a stray `tests`, may come first on the path.
+        if not set(places) & set(getattr(sys.modules.get(top), "__path__", ())):
+            return False
     return getattr(_found(name, path), "origin", None) == file
 
 
