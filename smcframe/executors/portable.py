@@ -47,7 +47,8 @@ class Task:
         def call() -> Any:
             return shipping.unship(self._function)(shipping.unship(self._item))
 
-        with contextlib.nullcontext([]) if self._sender == _process() else noting() as noted:
+        listening: Any = contextlib.nullcontext([]) if self._sender == _process() else noting()
+        with listening as noted:
             return Outcome(Report.of(call, os.getpid(), noted))
 
 

@@ -44,10 +44,10 @@ class Options:
     times: Any = None
     t0: Any = None
     covariates: Any = None
-    particles: int = attrs.field(default=1000, converter=as_whole("particles", 100))
+    particles: int = attrs.field(default=1000, converter=as_whole("particles", 100))  # type: ignore[misc]
     support: tuple[float, float] | None = attrs.field(default=None, converter=_support)
-    effort: int = attrs.field(default=1, converter=as_whole("effort"))
-    seed: int = attrs.field(default=0, converter=as_whole("seed", 0))
+    effort: int = attrs.field(default=1, converter=as_whole("effort"))  # type: ignore[misc]
+    seed: int = attrs.field(default=0, converter=as_whole("seed", 0))  # type: ignore[misc]
     expected_failures: Mapping[str, str] = attrs.Factory(dict)
 
 
