@@ -113,6 +113,12 @@ def _decimal_mark(column: Column, separator: str | None, elsewhere: Callable[[],
     if not (doubtful[","] and doubtful["."]):
         shown = elsewhere()
         if doubtful["."] and shown != {","} and (shown or separator != ";") and not _like_thousands(column):
+            if not shown and separator in ("\t", None):  # as a spreadsheet of any country saves or copies
+                row = min(rows[0] for rows in doubtful["."])
+                warn(
+                    f"{column.place(row)}: the point in {str(column.cells[row])!r} was read as a decimal point. "
+                    f"If it marks thousands, give {setting('decimal', ',')}"
+                )
             return "."
         if len(shown) == 1:
             return shown.pop()

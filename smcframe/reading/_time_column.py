@@ -24,7 +24,7 @@ _WORDS = {
     "day": "day dd dy tag jour dia giorno dag 日",
     "hour": "hour hr hh stunde heure",
     "minute": "minute",
-    "date": "date datum fecha datetime timestamp period periode yearmonth yyyymm yyyymmdd дата 日付 日期 年月",
+    "date": "date when datum fecha datetime timestamp period periode yearmonth yyyymm yyyymmdd дата 日付 日期 年月",
     "time": "time times zeit temps tiempo",
     "count": "t n index step obs days seconds minutes hours",
 }

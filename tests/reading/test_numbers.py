@@ -65,6 +65,13 @@ def test_a_point_before_three_digits_is_decimal_unless_the_file_suggests_thousan
             load(text)
 
 
+def test_a_point_that_nothing_confirms_is_pointed_out_where_it_could_mark_thousands(load):
+    text = table("9.059", "10.955", separator="\t")
+    assert load(text, warns=r"row 2.*'9.059'.*--decimal").y.tolist() == [9.059, 10.955]
+    assert load(text, decimal=",").y.tolist() == [9059, 10955]
+    assert load(table("9.059", "0.955", separator="\t")).y.tolist() == [9.059, 0.955]
+
+
 def test_other_cells_settle_the_decimal_mark(load):
     assert load(table("1,234", "0,567")).y.tolist() == [1.234, 0.567]
     assert load("year;y;z\n2001;1.234;0,5\n2002;5.678;1,5\n").y.tolist() == [1234, 5678]
