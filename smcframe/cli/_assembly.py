@@ -40,12 +40,13 @@ def options_in(table: Mapping[str, Any], factory: Any) -> dict[str, Any]:
     """A part's options, still plain. TOML reads `trend.tau2 = 1` as nested tables, which here become a path again."""
     given = {key: value for key, value in table.items() if key not in ("name", "options")}
     given |= table["options"] if isinstance(table.get("options"), Mapping) else {}
-    defaults, options = options_of(factory) if callable(factory) else {}, {}
+    defaults, options = options_of(factory) if callable(factory) else {}, dict[str, Any]()
     for key, value in given.items():
         is_own = key in defaults and not attrs.has(type(defaults[key]))
         whole = "." in key or is_own or (isinstance(value, Mapping) and _is_vacant(factory, key))
         options |= {key: value} if whole else dict(_paths(key, value))
-    return folded(options)
+    terms = {path.partition(".")[0] for path in options if path.count(".") == 1} - options.keys()
+    return folded(options | {term: {} for term in sorted(terms) if _is_vacant(factory, term)})
 
 
 def _is_vacant(factory: Any, key: str) -> bool:
@@ -138,7 +139,7 @@ def _wrapped(model: Model, table: Any, job: Job, key: str) -> Model:
         raise job.error(f"{key}.name", f"Name the wrapper. {suggest(name or '', _WRAPPERS)}")
     for other in table.keys() - {"name", *_WRAPPERS[name]}:
         raise job.error(f"{key}.{other}", f"There is no such key. {suggest(other, _WRAPPERS[name])}")
-    field, made = _WRAPPERS[name][0], {}
+    field, made = _WRAPPERS[name][0], dict[str, Any]()
     if not isinstance(table.get(field), Mapping):
         raise job.error(f"{key}.{field}", f"Give a table of {field}, by name.")
     for path, value in table[field].items() if name == "switching" else flat(table[field]).items():

@@ -125,7 +125,8 @@ def _with_regression(job: Job, data: Data, notes: list[str]) -> Job:
         return job
     given = options_in(job.get("model"), factory_of("model", job.get("model.name")))
     regression, errors = given.get("regression", {}), given.get("errors")
-    if not isinstance(regression, Mapping) or "coefficients" in f"{regression} {[*given]}":
+    by_path = any(path.startswith("regression.coefficients") for path in given)
+    if by_path or not isinstance(regression, Mapping) or "coefficients" in regression:
         return job
     errors = dict(errors) if isinstance(errors, Mapping) else {"kind": errors}
     used = [errors.get(key, given.get(f"errors.{key}")) for key in ("exposure", "trials")]
@@ -193,7 +194,9 @@ def _flagged(job: Job, keys: list[str]) -> bool:
 
 def _tried(model: Model, data: Data) -> Signature:
     signature = try_model(model, as_series(data.y, **data.keywords))[0].signature
-    for name in () if data.covariates is None else data.covariates:
+    if data.covariates is None:
+        return signature
+    for name in data.covariates:
         try:
             try_model(model, as_series(data.y, **data.keywords | {"covariates": data.covariates.drop(columns=name)}))
         except (SmcError, KeyError):

@@ -40,6 +40,10 @@ def in_flags(message: str) -> str:
         return f"--{call[1]} {call[2]}{options}"
 
     message = re.sub(r"\.summaries\((\w+)=True\)", r"--set summaries.\1=true", _CALL.sub(flags, message))
+    message = re.sub(r" Th(e|is) error's \.result holds the steps before( it)?\.", "", message)
+    message = re.sub(
+        r"pass only (\[.*?\]), and any covariates as covariates=", r"give --column for each of \1", message
+    )
     return message.replace(".compile(False)", "--no-compile")
 
 

@@ -37,7 +37,9 @@ class Data:
             if name not in names or type(centre) not in (int, float):
                 raise job.error(f"data.centres.{name}", f"Give a number for a covariate. {suggest(name, names)}")
         shifts = [centres.get(name, 0) for name in names]
-        return attrs.evolve(self, covariates=self.covariates - shifts, ahead=self.ahead - shifts) if centres else self
+        if self.covariates is None or not centres:
+            return self
+        return attrs.evolve(self, covariates=self.covariates - shifts, ahead=self.ahead - shifts)
 
     @property
     def keywords(self) -> dict[str, Any]:

@@ -132,7 +132,7 @@ class Fitted:
     facts: dict[str, Any]
     report: Report
     frame: Any
-    plots: dict[str, Callable[[], Any]] = attrs.Factory(dict)
+    plots: Mapping[str, Callable[[], Any]] = attrs.Factory(dict)
 
 
 def fitted(job: Job, data: Data, executor: Executor) -> Fitted:

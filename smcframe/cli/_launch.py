@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from smcframe.cli import _ranks
 from smcframe.cli._assembly import part_of
-from smcframe.cli._job import Job
+from smcframe.cli._job import Job, JobError
 from smcframe.executors import MPI, Executor, Serial
 from smcframe.executors.mpi.library import SHARED
 
@@ -32,6 +32,12 @@ def placed(job: Job) -> tuple[Job, Executor]:
             "whole job. Give --executor mpi to share it, or run without mpiexec.",
         )
     return job, executor
+
+
+def check_shared(job: Job, executor: Executor) -> None:
+    """The first rank's job is the one that runs, so another would be dropped without a word."""
+    if executor.agreed(asked := repr(job.table)) != asked:
+        raise JobError("The ranks share one job, and this rank was given another: launch each job by itself.")
 
 
 def by_first(executor: Executor, work: Callable[[], T]) -> T | None:

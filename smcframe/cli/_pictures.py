@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ def png(draw: Callable[[], Any]) -> bytes:
     return stream.getvalue()
 
 
-def drawn(result: Result, forecast: Forecast | None, others: dict[str, Callable[[], Any]]) -> dict[str, bytes]:
+def drawn(result: Result, forecast: Forecast | None, others: Mapping[str, Callable[[], Any]]) -> dict[str, bytes]:
     """By their files' names. A plot that cannot be made must not cost the user the numbers."""
     if not can_draw():
         return {}
@@ -48,7 +48,7 @@ def drawn(result: Result, forecast: Forecast | None, others: dict[str, Callable[
     if forecast is not None:
         plots["forecast.png"] = forecast.plot
     pictures = {}
-    for name, draw in (plots | others).items():
+    for name, draw in {**plots, **others}.items():
         try:
             pictures[name] = png(draw)
         except (SmcError, ValueError, OverflowError) as error:

@@ -14,7 +14,7 @@ import pandas as pd
 from smcframe.cli import _choices, _fitting, _launch, _outputs, _ranks, _reports
 from smcframe.cli._arguments import job_of
 from smcframe.cli._assembly import model_of, pipeline_of
-from smcframe.cli._console import Console
+from smcframe.cli._console import Console, in_flags
 from smcframe.cli._data import Data, data_of, times_of
 from smcframe.cli._job import Job
 from smcframe.cli._values import decoded
@@ -29,6 +29,7 @@ _STEPS, _MOST_STEPS = 12, 1_000_000
 
 def command(options: argparse.Namespace, console: Console) -> None:
     job, executor = _launch.placed(job_of(options))
+    _launch.check_shared(job, executor)
     must_forecast = options.command == "forecast"
     prepared = _launch.by_first(executor, lambda: _prepared(job, must_forecast))
     if prepared is None:
@@ -48,7 +49,9 @@ def command(options: argparse.Namespace, console: Console) -> None:
         result = _earlier(options, job, data, pipeline) or _result(job, data, pipeline)
     except ImpossibleObservationError as error:
         if console.json:
-            console.report("", {"log_likelihood": -math.inf, "impossible_step": error.step, "error": str(error)})
+            console.report(
+                "", {"log_likelihood": -math.inf, "impossible_step": error.step, "error": in_flags(str(error))}
+            )
         raise
     if not executor.leads:
         return

@@ -69,7 +69,7 @@ class System:
     start: Normals
     transition: Affine
     observation: Affine
-    logged: list[int] = attrs.Factory(list)
+    logged: list[int] = attrs.field(factory=list, kw_only=True)
     """The columns that are log-normal. `observation` describes their logs."""
 
     def seen(self, y: np.ndarray) -> np.ndarray:

@@ -52,9 +52,7 @@ def test_the_options_of_a_function_can_be_fitted(facts, walk):
 
 def test_a_parameter_within_an_added_term_or_a_wrapper_reaches_the_fitted_run(facts):
     few = "--particles 30 --no-compile --smoother none"
-    found = facts(
-        f"fit sales.csv --model seasonal --set ar={{coefficients=[0.1]}} --values ar.coefficients[0]=0.7 {few}"
-    )
+    found = facts(f"fit sales.csv --model seasonal --set ar.coefficients=[0.1] --values ar.coefficients[0]=0.7 {few}")
     assert found["settings"]["model"]["options"]["ar"]["options"]["coefficients"] == [0.7]
     wrapper = '[[wrappers]]\nname = "self-organizing"\nunknowns.step = { prior = 0, transform = "log", walk = 0.5 }'
     Path("job.toml").write_text(f'data = "walk.csv"\nmodel = "mine.py:Walk"\n{wrapper}')

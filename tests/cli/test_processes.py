@@ -65,11 +65,15 @@ def test_ranks_share_a_fit(facts):
     assert (found["parameters"], found["log_likelihood"]) == ({"step": 0.5}, serial["log_likelihood"])
 
 
-@pytest.mark.parametrize(
-    ("flags", "words"), [(["--executor", "threads"], "Give --executor mpi"), (["--column", "z"], "no column 'z'")]
-)
-def test_under_mpiexec_a_mistake_is_told_once(flags, words):
-    Path("job.toml").write_text(JOB)
-    done = mpiexec(2, "-m", "smcframe", "run", "job.toml", *flags)
+def test_under_a_launcher_another_executor_is_refused_by_the_first_rank_alone(command, monkeypatch):
+    monkeypatch.setenv("PMI_SIZE", "4")
+    monkeypatch.setenv("PMI_RANK", "0")
+    assert "Give --executor mpi" in command("run walk.csv --executor threads", 2).err
+    monkeypatch.setenv("PMI_RANK", "3")
+    assert command("run walk.csv --executor threads", 2).err == command("list").out == ""
+
+
+def test_under_mpiexec_a_mistake_is_told_once():
+    done = mpiexec(2, "-m", "smcframe", "run", "walk.csv", "--column", "z")
     assert (done.returncode, done.stdout, done.stderr.count("smcframe: error")) == (2, "", 1), done.stderr
-    assert words in done.stderr
+    assert "no column 'z'" in done.stderr
