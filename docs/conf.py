@@ -10,3 +10,5 @@ exclude_patterns = ["_build"]
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints_format = "short"
+autodoc_default_options = {"members": True, "undoc-members": True}
+napoleon_use_ivar = True

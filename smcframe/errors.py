@@ -15,6 +15,25 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+__all__ = [
+    "DataError",
+    "ImpossibleObservationError",
+    "MissingDependencyError",
+    "ModelError",
+    "NotKeptError",
+    "OptionError",
+    "PluginError",
+    "SmcError",
+    "SmcWarning",
+    "StorageError",
+    "TooLargeError",
+    "UnknownNameError",
+    "UnsupportedError",
+    "WorkerError",
+    "suggest",
+    "warn",
+]
+
 
 class SmcError(Exception):
     """The base of every error that smcframe raises."""

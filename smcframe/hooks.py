@@ -12,6 +12,16 @@ if TYPE_CHECKING:
     from smcframe.registry import Registry
     from smcframe.result import Result
 
+__all__ = [
+    "Progress",
+    "hookimpl",
+    "smcframe_register",
+    "smcframe_run_end",
+    "smcframe_run_start",
+    "smcframe_step",
+    "smcframe_tasks",
+]
+
 hookimpl = pluggy.HookimplMarker("smcframe")
 _hookspec = pluggy.HookspecMarker("smcframe")
 

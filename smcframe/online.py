@@ -23,6 +23,8 @@ from smcframe.observing import Observers
 from smcframe.result import Particles, Result, Summary
 from smcframe.running import Run, warn_of_collapse
 
+__all__ = ["OnlineFilter", "Update"]
+
 
 @attrs.frozen(eq=False, repr=False)
 class Update:

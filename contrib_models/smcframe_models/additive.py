@@ -1,6 +1,5 @@
 """Models whose observation scatters about a sum of components."""
 
-# ruff: noqa: RUF009 - `checked` makes a field, not a shared default
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence

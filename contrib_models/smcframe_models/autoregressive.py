@@ -1,6 +1,5 @@
 """Models made of autoregressions."""
 
-# ruff: noqa: RUF009 - `required` makes a field, not a shared default
 from __future__ import annotations
 
 from typing import Any

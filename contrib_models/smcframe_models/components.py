@@ -1,6 +1,5 @@
 """Components that add up to a model. Each is told its name, which its part of the state then carries."""
 
-# ruff: noqa: RUF009 - `checked` makes a field, not a shared default
 from __future__ import annotations
 
 import abc
@@ -15,6 +14,16 @@ from smcframe.distributions import Distribution, Normal
 from smcframe.errors import OptionError
 from smcframe_models._fields import NOT_NEGATIVE, REAL, checked, number, one_of, reals, whole
 from smcframe_models.noise import Noise, as_noise
+
+__all__ = [
+    "Autoregression",
+    "Component",
+    "Cycle",
+    "Recursion",
+    "Regression",
+    "Seasonal",
+    "Trend",
+]
 
 
 class Component(abc.ABC):

@@ -20,6 +20,20 @@ from smcframe_models._fields import POSITIVE, PROBABILITY, Check, checked, from_
 if TYPE_CHECKING:
     import smcframe as smc
 
+__all__ = [
+    "Binomial",
+    "Cauchy",
+    "Family",
+    "LogNormal",
+    "Mixture",
+    "NegativeBinomial",
+    "Noise",
+    "Normal",
+    "Pearson",
+    "Poisson",
+    "StudentT",
+]
+
 
 def _kind(name: str) -> Any:
     return checked(one_of(name), name)

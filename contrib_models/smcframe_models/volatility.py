@@ -1,6 +1,5 @@
 """Models of a variance that moves."""
 
-# ruff: noqa: RUF009 - `checked` makes a field, not a shared default
 from __future__ import annotations
 
 from collections.abc import Mapping

@@ -9,6 +9,8 @@ from smcframe.engine.context import Context
 from smcframe.kernels.lazy import LazyModule
 from smcframe.model.step import Moment
 
+__all__ = ["noise_free_growth", "one_bit_mutation", "one_point_crossover"]
+
 kernels = LazyModule("smcframe.kernels.genetics")
 
 

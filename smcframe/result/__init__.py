@@ -1,5 +1,6 @@
 """What a run gives."""
 
+from smcframe.model.simulation import Simulation
 from smcframe.result.forecast import Forecast
 from smcframe.result.particles import Particles
 from smcframe.result.report import Report
@@ -7,4 +8,4 @@ from smcframe.result.result import Result
 from smcframe.result.summary import Summary
 from smcframe.result.verdict import Finding, Verdict
 
-__all__ = ["Finding", "Forecast", "Particles", "Report", "Result", "Summary", "Verdict"]
+__all__ = ["Finding", "Forecast", "Particles", "Report", "Result", "Simulation", "Summary", "Verdict"]

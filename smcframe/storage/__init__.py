@@ -5,6 +5,5 @@ from smcframe.storage.loading import StoredHistory, history, load
 from smcframe.storage.results import save
 from smcframe.storage.smoothing import smooth
 from smcframe.storage.stopping import Stopped
-from smcframe.storage.tasks import Tasks
 
-__all__ = ["Checkpoint", "Stopped", "StoredHistory", "Tasks", "history", "load", "save", "smooth"]
+__all__ = ["Checkpoint", "Stopped", "StoredHistory", "history", "load", "save", "smooth"]
