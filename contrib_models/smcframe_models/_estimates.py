@@ -12,6 +12,8 @@ _MOST_ROWS = 20_000
 _MISSING_RATIO = 1e4
 _MOST_RATIO = 20.0
 """Particles cannot be weighed by an observation much sharper than their own moves."""
+_CLEARLY = 0.7
+"""One mean squared error over another."""
 
 
 def filled(values: np.ndarray) -> np.ndarray:
@@ -27,29 +29,39 @@ def robust_variance(values: np.ndarray) -> float:
 
 
 def noise_variances(
-    values: np.ndarray, polynomials: Sequence[np.ndarray], least: Sequence[float], covariates: np.ndarray
+    values: np.ndarray,
+    polynomials: Sequence[np.ndarray],
+    least: Sequence[float],
+    covariates: np.ndarray,
+    period: int = 0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fits a sum of recursions, white noise and a regression, by Gaussian maximum likelihood with a vague x0.
 
     `least` bounds each recursion's variance, over that of the white noise.
 
+    The likelihood looks one step ahead, so it may let a slope chase a season that the model fits badly, such as
+    one that grows. Given the season's `period`, a trend too stiff for that is tried as well, and is taken if it
+    forecasts a period ahead clearly better.
+
     Returns:
         The variances, that of the white noise last; the regression's coefficients; and their variances.
     """
-    from scipy import optimize
-
     unit, first = np.nanstd(values), np.argmax(~np.isnan(values))
     rows = slice(first, first + _MOST_ROWS)
     differenced = _Differenced(values[rows] / unit, polynomials, covariates[:, rows])
-    bounds, best = np.log([(each, _MOST_RATIO) for each in least]), np.empty(0)
-    if polynomials:
-        # The likelihood is flat toward a variance of zero, so one search may stall there.
-        starts = [bounds @ [share, 1 - share] for share in (0.2, 0.6)]
-        search = functools.partial(optimize.minimize, bounds=bounds, tol=1e-7, options={"eps": 1e-4})
-        ends = [search(lambda logs: differenced.fit(np.exp(logs))[0], start) for start in starts]
-        best = min(ends, key=lambda end: end.fun).x
-    _, white, coefficients, spreads = differenced.fit(np.exp(best))
-    return np.append(np.exp(best), 1.0) * white * unit**2, coefficients * unit, spreads * white * unit**2
+    ratios = differenced.likeliest([(each, _MOST_RATIO) for each in least])
+    most = [max(_stiff_ratio(each, period), low) for each, low in zip(polynomials, least, strict=True)]
+    if np.any(ratios > np.multiply(most, 1.001)):
+        stiff = differenced.likeliest(list(zip(least, most, strict=True)))
+        if differenced.forecast_error(stiff, period) < _CLEARLY * differenced.forecast_error(ratios, period):
+            ratios = stiff
+    _, white, coefficients, spreads = differenced.fit(ratios)
+    return np.append(ratios, 1.0) * white * unit**2, coefficients * unit, spreads * white * unit**2
+
+
+def _stiff_ratio(polynomial: np.ndarray, period: int) -> float:
+    """At this ratio, a second-order trend has no more power at the season's frequency than the white noise."""
+    return (2 * np.sin(np.pi / period)) ** 4 if period and list(polynomial) == [1, -2, 1] else _MOST_RATIO
 
 
 class _Differenced:
@@ -66,12 +78,44 @@ class _Differenced:
 
         whole, missing = product(-1), np.isnan(values)
         self.columns = np.column_stack([np.convolve(each, whole, "valid") for each in [filled(values), *covariates]])
-        self.count = max(len(self.columns) - missing.sum(), 1)
+        self.whole, self.count = whole, max(len(self.columns) - missing.sum(), 1)
         lags = range(min(len(whole), len(self.columns)))
         others = [product(at) for at in range(len(polynomials))]
         self.own = np.array([[_lagged(each, lag).sum() for each in others] for lag in lags])
         variances = np.where(missing, _MISSING_RATIO, 1.0)
         self.white = np.array([np.convolve(variances, _lagged(whole, lag), "valid") for lag in lags])
+
+    def likeliest(self, limits: Sequence[tuple[float, float]]) -> np.ndarray:
+        """The ratios of least deviance, each within its limits."""
+        from scipy import optimize
+
+        if not limits:
+            return np.empty(0)
+        bounds = np.log(limits)
+        # The likelihood is flat toward a variance of zero, so one search may stall there.
+        starts = [bounds @ [share, 1 - share] for share in (0.2, 0.6)]
+        search = functools.partial(optimize.minimize, bounds=bounds, tol=1e-7, options={"eps": 1e-4})
+        ends = [search(lambda logs: self.fit(np.exp(logs))[0], start) for start in starts]
+        return np.exp(min(ends, key=lambda end: end.fun).x)
+
+    def forecast_error(self, ratios: np.ndarray, steps: int) -> float:
+        """The mean squared error of the forecasts within the series, so many steps ahead."""
+        from scipy import linalg, signal
+
+        root = self._root(ratios)
+        residuals = self.columns[:, 0] - self.columns[:, 1:] @ self.fit(ratios)[2]
+        shocks = linalg.lapack.dtbtrs(root, residuals[:, None], uplo="L")[0][:, 0]
+        # Away from gaps, the factor's columns settle to the weights of one moving average.
+        settled = root[:, np.argmin(root[0, : max(len(shocks) - len(root), 1)])]
+        response = signal.lfilter(settled, self.whole, signal.unit_impulse(steps))
+        return float(np.mean(np.convolve(shocks, response)[: len(shocks)] ** 2))
+
+    def _root(self, ratios: np.ndarray) -> np.ndarray:
+        from scipy import linalg
+
+        bands = self.white + (self.own @ ratios)[:, None]
+        bands[0] *= 1 + 1e-13  # which keeps the factorisation alive where two components share a root
+        return linalg.cholesky_banded(bands, lower=True)
 
     def fit(self, ratios: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
         """Generalised least squares, given each recursion's variance over that of the white noise.
@@ -81,9 +125,7 @@ class _Differenced:
         """
         from scipy import linalg
 
-        bands = self.white + (self.own @ ratios)[:, None]
-        bands[0] *= 1 + 1e-13  # which keeps the factorisation alive where two components share a root
-        root = linalg.cholesky_banded(bands, lower=True)
+        root = self._root(ratios)
         target, *rest = linalg.lapack.dtbtrs(root, self.columns, uplo="L")[0].T
         design = np.reshape(rest, (len(rest), len(target))).T
         sizes = np.linalg.norm(design, axis=0) + 1e-150

@@ -48,6 +48,7 @@ def for_sum(parts: Mapping[str, Component], errors: noise.Family, sample: Sample
         [np.append(1.0, np.negative(part.weights)) for part in recursions.values()],
         [_least_ratio(part, len(values)) for part in recursions.values()],
         design if has_level else np.vstack([design, np.ones(len(values))]),
+        max((part.period for part in parts.values() if isinstance(part, Seasonal)), default=0),
     )
     tau2, sigma2 = dict(zip(recursions, variances, strict=False)), variances[-1]
     slopes, spreads = slopes[: len(terms)], _VAGUENESS * spreads[: len(terms)]

@@ -150,3 +150,18 @@ def test_a_covariate_may_have_any_name():
 
 def test_a_table_changes_only_what_it_mentions():
     assert models.MovingVariance(trend={"noise": "cauchy"}).trend == components.Trend(order=2, noise="cauchy")
+
+
+@pytest.mark.parametrize("gap", [slice(0), slice(50, 54)])
+def test_the_slope_does_not_chase_a_season_that_grows(data, gap):
+    y = data("airpassengers.csv").passengers.to_numpy(float)
+    known = y[:120].copy()
+    known[gap] = np.nan
+    forecast = smc.exact.kalman(suited(models.seasonal, known, period=12), known).forecast(24).states.mean("fitted")
+    assert np.abs(forecast / y[120:] - 1).mean() < 0.15
+
+
+def test_a_slope_that_truly_moves_fast_is_left_free():
+    truth = Additive(trend={"order": 2, "tau2": 2.0}, seasonal={"period": 12, "tau2": 0.1})
+    found = suited(models.seasonal, smc.simulate(truth, 600, seed=1).observations, period=12)
+    assert found.trend.tau2 == pytest.approx(2.0, rel=0.3)
