@@ -86,9 +86,11 @@ def unname_shared_memory() -> None:
 class RankLink(Link):
     """Messages under `tag`, with their buffers under the next. `idle` is called before each sleep."""
 
-    def __init__(self, comm: Any, tag: int, spin: float, idle: Callable[[], None] = lambda: None) -> None:
-        super().__init__(comm.rank, spin)
-        self._comm, self._tag, self._idle = comm, tag, idle
+    def __init__(
+        self, comm: Any, tag: int, spin: float, idle: Callable[[], None] = lambda: None, crowded: bool = False
+    ) -> None:
+        super().__init__(comm.rank, 0.0 if crowded else spin)
+        self._comm, self._tag, self._idle, self._crowded = comm, tag, idle, crowded
         self._requests: list[Any] = []
         self._status, self._anyone = library().Status(), library().ANY_SOURCE
 
@@ -106,8 +108,11 @@ class RankLink(Link):
             pass
 
     def _pause(self, waited: float) -> float:
-        """MPI has no wait that gives up the core. These sleeps lengthen a wait by a twentieth at most."""
-        return min(waited / 20 + 1e-6, 0.01)
+        """MPI has no wait that gives up the core. These sleeps lengthen a wait by a twentieth at most.
+
+        Where there are more ranks than cores they are longer, since each look takes time from a rank that works.
+        """
+        return min(waited / 3 + 2e-4 if self._crowded else waited / 20 + 1e-6, 0.01)
 
     def _post(self, rank: int, head: bytes, buffers: Sequence[memoryview]) -> None:
         sizes = struct.pack(f"{len(buffers) + 1}Q", len(buffers), *map(len, buffers))

@@ -40,7 +40,7 @@ class Session:
         """How many this rank has to itself."""
         self.hand: threading.Thread | None = None
         """The thread that runs this rank's tasks."""
-        self.link = RankLink(comm, _CALLS, _SPIN if cores else 0.0, self._check_company)
+        self.link = RankLink(comm, _CALLS, _SPIN, self._check_company, crowded=not cores)
         self.tasks = RankLink(comm, _TASKS, 0.0, self._check_company)
         self.network = Network(self.link, self.size, len(neighbours))
         self.desk = Desk(RankLink(comm, _QUESTIONS, 0.0), RankLink(comm, _ANSWERS, 0.0), self.threaded)
