@@ -53,11 +53,11 @@ def report(title, found, targets):
 
     seeds = found[PLAIN].shape[1]
     resampled = np.random.default_rng(0).integers(seeds, size=(1000, seeds))
-    print(f"\n{title}\n{'':15}{'mean':>11}{'variance':>11}{'ms':>9}{'gain':>11}")
+    print(f"\n{title}\n{'':15}{'mean':>11}{'variance':>11}{'ms':>9}{'gain':>13}")
     for name, (values, seconds) in found.items():
         gain = cost(PLAIN, slice(None)) / cost(name, slice(None))
         low, high = np.quantile(cost(PLAIN, resampled) / cost(name, resampled), [0.05, 0.95])
-        figures = f"{values.mean():11.2f}{values.var(ddof=1):11.3g}{1e3 * np.median(seconds):9.1f}{gain:11,.0f}"
+        figures = f"{values.mean():11.2f}{values.var(ddof=1):11.3g}{1e3 * np.median(seconds):9.1f}{gain:13,.0f}"
         spread = "" if name == PLAIN else f"  ({low:,.0f} to {high:,.0f})"
         print(f"{name:15}{figures}{spread}" + (f"  target {targets[name]}" if name in targets else ""))
 
