@@ -2,7 +2,8 @@
 
 Each stage of a step is traced (`smcframe.tracing`), parted from its numbers (`skeleton`), put in terms of
 instructions and routines (`lowering`), ordered (`schedule`) and written as vector code (`writer`), which `machine`
-compiles and keeps. `driver` runs the stages on a chunk of particles at a time.
+compiles and keeps. `audit` checks it against real calls. `driver` runs the stages on a chunk of particles at a time,
+and `striding` takes many steps in one call.
 """
 
 from __future__ import annotations

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from smcframe.kernels.ir import Memory, Value, where
 class _Job(NamedTuple):
     advance: Any
     stages: Any
-    """The stage of the derived values, or None if none is summarised."""
+    """The stage of the derived values, or None if there are none."""
     sizes: Any
     work: Any
     key: Any
@@ -47,7 +48,7 @@ class Describer:
         self._forms = {name: (signature.carried | signature.derived)[name] for name in names}
         deriving = dynamics.deriving if signature.derived else None
         self._derived = dynamics.empty(share.size, signature.derived)
-        places = {name: [] for name in (*signature.carried, *signature.derived)}  # type: ignore[var-annotated]
+        places = collections.defaultdict(list)
         for is_derived, forms in enumerate((signature.carried, signature.derived)):
             rows = [(name, form) for name, form in forms.items() for _ in range(form.width)]
             for number, (name, form) in enumerate(rows):

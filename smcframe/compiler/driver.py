@@ -56,7 +56,7 @@ def _write(
     sources: Value, targets: Value, picks: Value, carried: Value, shift: Value, scores: Value, start: Value,
     low: Value, high: Value,
 ) -> Value:  # fmt: skip
-    step, zero = _Step(*map(Memory, (sizes, inputs, work)), (moving_key, scoring_key)), low.constant(0)
+    step, zero = _Step(Memory(sizes), Memory(inputs), Memory(work), (moving_key, scoring_key)), low.constant(0)
     chunk, rows = step.sizes.load(CHUNK), step.sizes.load(ROWS)
     top = Variable(zero.constant(-math.inf, ir.FLOAT))
     with ir.loop(low, high, chunk) as first:

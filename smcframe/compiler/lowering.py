@@ -106,7 +106,7 @@ class _Lowering:
     def table(self, number: int) -> int:
         return self.skeleton.parameters + 2 * number
 
-    def term(self, term: Traced, span: tuple[int, int]) -> Any:
+    def term(self, term: Any, span: tuple[int, int]) -> Any:
         """An output's log density. A lone output is not scored at all when it is missing."""
         if len(self.skeleton.presence) > 1:
             values = [self.node("input", "f", column) for column in range(*span)]
@@ -151,6 +151,7 @@ class _Lowering:
     def _y(self, node: Node) -> Any:
         """A missing value is replaced by the first of its output that is present."""
         column, first, stop = node.data
+        filled: Any
         *values, filled = (self.node("input", "f", at) for at in dict.fromkeys([column, *range(first, stop)]))
         for value in reversed(values):
             filled = np.where(value == value, value, filled)
@@ -187,7 +188,7 @@ class _Lowering:
     def _valid(self, node: Node, holds: Traced, value: Traced) -> Any:
         return np.where(holds, value, math.nan)
 
-    def _index(self, node: Node, index: Traced) -> Any:
+    def _index(self, node: Node, index: Any) -> Any:
         index = np.where(index < 0, index + node.data, index)
         inside = (index >= 0) & (index < node.data)
         self.check(inside)

@@ -25,7 +25,7 @@ ELEMENTARY: dict[str, Callable[[Value], Value]] = {
     "log1p": elementary.emit_log1p,
     "expm1": elementary.emit_expm1,
 }
-_PLAIN_NOISE = {"uniform": philox.emit_fill_uniform, "normal": philox.emit_fill_normal}
+_PLAIN_NOISE: dict[str, Callable[..., None]] = {"uniform": philox.emit_fill_uniform, "normal": philox.emit_fill_normal}
 _SAMPLERS = {
     "gamma": (samplers.emit_gamma, 1),
     "poisson": (samplers.emit_poisson, 1),

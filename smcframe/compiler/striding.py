@@ -87,15 +87,18 @@ def stride(
     # The predicted summaries need the weights of the step before.
     values = [np.empty(share.size) for _ in range(2)] if options else [np.empty(share.size)] * 2
     describer = options and describing.Describer(dynamics, len(inputs), options, context)
+    moving_key, scoring_key = dynamics.keys(context.randomness)
     job = _Job(
-        driver.native.address, program.whole, len(program.whole), program.sizes,
-        np.empty(program.sizes[driver.WORKSPACE], np.int64),
-        *dynamics.keys(context.randomness), context.randomness.key("resample"), inputs, len(inputs),
-        np.stack([dynamics.addresses(arrays) for arrays in (*banks, old)]), *logs, weights.log, *values,
-        weights.values, weights.integers.copy(), np.empty(2 * share.blocks), np.empty(share.size, np.int64),
-        np.zeros((len(inputs), _RECORD)), share.size, share.block, share.scale, offset, float(context.threshold),
-        weights.log_mean, weights.ess, weights.total,
-        *((describing.native.address, describer.words) if describer else (None, None)),
+        advance=driver.native.address, stages=program.whole, stage_count=len(program.whole), sizes=program.sizes,
+        work=np.empty(program.sizes[driver.WORKSPACE], np.int64), inputs=inputs, steps=len(inputs),
+        moving_key=moving_key, scoring_key=scoring_key, resampling_key=context.randomness.key("resample"),
+        rows=np.stack([dynamics.addresses(arrays) for arrays in (*banks, old)]),
+        even_log=logs[0], odd_log=logs[1], first_log=weights.log,
+        even_values=values[0], odd_values=values[1], first_values=weights.values,
+        integers=weights.integers.copy(), sums=np.empty(2 * share.blocks), ancestors=np.empty(share.size, np.int64),
+        records=np.zeros((len(inputs), _RECORD)), size=share.size, block=share.block, scale=share.scale,
+        offset=offset, threshold=float(context.threshold), log_mean=weights.log_mean, ess=weights.ess,
+        total=weights.total, describe=describer and describing.native.address, describer=describer and describer.words,
     )  # fmt: skip
     done = _steps(machine.words_of(job))
     if done < len(inputs):  # the step that went wrong has spoilt the weights and ancestors of the one before
@@ -125,7 +128,8 @@ def _offset(context: Context) -> float | None:
         return None
     if type(resampler) is Deterministic:
         return float(resampler.offset)
-    return {Systematic: _RANDOM_OFFSET, Stratified: -1.0}.get(type(resampler))  # type: ignore[call-overload]
+    offsets: dict[type, float] = {Systematic: _RANDOM_OFFSET, Stratified: -1.0}
+    return offsets.get(type(resampler))
 
 
 def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> np.ndarray | None:

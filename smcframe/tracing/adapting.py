@@ -57,7 +57,7 @@ class Table(np.ndarray):
 def _entry(self: Any, key: Any) -> Any:
     if isinstance(key, Traced):
         return _plain(indexing.getitem(np.array(self), key))
-    return type(self).__base__.__getitem__(self, key)
+    return super(type(self), self).__getitem__(key)
 
 
 _SEQUENCES = {kind: type(kind.__name__, (kind,), {"__getitem__": _entry}) for kind in (tuple, list)}
@@ -92,7 +92,7 @@ def _either(original: Callable[..., Any], for_stand_ins: Callable[..., Any]) -> 
         if options or not any(isinstance(each, Traced) for each in args):
             return original(*args, **options)
         result = _plain(for_stand_ins(*args))
-        result.graph.demand(np.isfinite(result))
+        result.graph.demand(abs(result) < math.inf)
         return result
 
     return function
@@ -204,7 +204,8 @@ class Adapter:
         slots = [name for name, each in members.items() if isinstance(each, types.MemberDescriptorType)]
         if is_the_users(kind.__module__):
             changed = {name: new for name, old in members.items() if (new := self.adapted(old)) is not old}
-            new = object.__new__(type(kind)(kind.__name__, (kind,), {"__slots__": (), **changed}))
+            metaclass: Any = type(kind)
+            new = object.__new__(metaclass(kind.__name__, (kind,), {"__slots__": (), **changed}))
         else:
             new = copy.copy(value)
         for name in (*slots, *getattr(value, "__dict__", ())):

@@ -91,7 +91,7 @@ def _position(better: np.ufunc, a: Traced, axis: Any = None, *, keepdims: bool =
 
 
 def _sort(a: Traced, axis: int = -1) -> Traced:
-    layers, _ = _layers(a, axis)
+    layers: list[Any] = _layers(a, axis)[0]
     for end in range(1, len(layers)):
         for at in range(end, 0, -1):
             pair = layers[at - 1], layers[at]
@@ -106,7 +106,7 @@ def _norm(x: Traced, ord: Any = None, axis: Any = None, keepdims: bool = False) 
     return total if ord == 1 else np.sqrt(total)
 
 
-def _diff(a: Traced, n: int = 1, axis: int = -1) -> Traced:
+def _diff(a: Any, n: int = 1, axis: int = -1) -> Traced:
     a = np.moveaxis(a, axis, 0)
     for _ in range(n):
         a = a[1:] != a[:-1] if a.kind == "b" else a[1:] - a[:-1]
@@ -174,7 +174,7 @@ def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Traced:
     return _sum_of_products(*(each.reshape(*each.shape[: len(output)], -1) for each in pair))
 
 
-def _broadcast_arrays(*arrays: Any) -> tuple[Traced, ...]:
+def _broadcast_arrays(*arrays: Any) -> tuple[Any, ...]:
     lifted = [graph_among(arrays).lift(each) for each in arrays]
     shape = np.broadcast_shapes(*(each.shape for each in lifted))
     return tuple(np.broadcast_to(each, shape) for each in lifted)
@@ -199,7 +199,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return np.copy(a) if high is None else np.minimum(a, high)
 
 
-def _round(a: Traced, decimals: int = 0) -> Traced:
+def _round(a: Traced, decimals: int = 0) -> Any:
     if a.kind != "f" and decimals >= 0:
         return a.copy()
     scale = 10.0 ** abs(decimals)
@@ -221,7 +221,7 @@ def _nan_to_num(x: Traced, *, nan: float = 0.0, posinf: Any = None, neginf: Any 
     return _select([x != x, x == np.inf, x == -np.inf], [nan, *ends], x)
 
 
-def _full_like(a: Traced, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Traced:
+def _full_like(a: Traced, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
     value = a.graph.lift(fill_value).astype(a.dtype if dtype is None else dtype)
     return np.broadcast_to(value, a.shape if shape is None else shape).copy()
 
@@ -240,10 +240,10 @@ def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
     return ((np.abs(a - b) <= atol + rtol * np.abs(b)) & np.isfinite(b)) | (a == b)
 
 
-FUNCTIONS.update({f: functools.partial(_rearranged, f) for f in map(vars(np).get, _REARRANGING.split())})
+FUNCTIONS.update({f: functools.partial(_rearranged, f) for f in map(vars(np).__getitem__, _REARRANGING.split())})
 FUNCTIONS.update({f: functools.partial(_joined, f) for f in (np.stack, np.concatenate, np.vstack, np.hstack)})
 FUNCTIONS.update(
-    {
+    {  # type: ignore[misc]
         "reduce": _reduce,
         "accumulate": _accumulate,
         "outer": lambda ufunc, a, b: ufunc(np.reshape(a, np.shape(a) + (1,) * np.ndim(b)), b),
@@ -291,7 +291,8 @@ FUNCTIONS.update(
         np.isneginf: lambda x: x == -np.inf,
         np.polyval: lambda p, x: functools.reduce(lambda total, term: total * x + term, p),
         np.full_like: _full_like,
-        **dict.fromkeys((np.zeros_like, np.empty_like), _filled(0)),
+        np.zeros_like: _filled(0),
+        np.empty_like: _filled(0),
         np.ones_like: _filled(1),
     }
 )

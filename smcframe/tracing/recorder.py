@@ -99,7 +99,7 @@ class _Noise:
         graph = self._graph
         lifted = [graph.lift(each, "f") for each in parameters]
         shape = np.broadcast_shapes((*rows, self.size), *(each.shape for each in lifted))
-        columns = [graph.rows(np.broadcast_to(each, shape)) for each in lifted]
+        columns = [graph.rows(each.like(np.broadcast_to(each.codes, shape))) for each in lifted]
         nodes = []
         for row in range(int(np.prod(shape[:-1]))):
             args = tuple(column[row] for column in columns)

@@ -154,7 +154,7 @@ def _operators(ufunc: Any) -> tuple[Callable[..., Any], ...]:
     return forward, _operator(ufunc, reflected=True), in_place
 
 
-def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+def _method(function: Any) -> Callable[..., Any]:
     return lambda self, *args, **options: function(self, *args, **options)
 
 
