@@ -38,7 +38,7 @@ class Auxiliary(Proposal):
     """
 
     floor: float = attrs.field(default=0.05, converter=_floor)
-    trials: int = attrs.field(default=8, converter=as_whole("trials"))
+    trials: int = attrs.field(default=8, converter=as_whole("trials"))  # type: ignore[misc]
     _guide: Guide = derived_field()
     _own: bool = derived_field()
 

@@ -58,8 +58,8 @@ class Genetic(Proposal):
     """
 
     bounds: Bounds | dict[str, Bounds] = attrs.field(converter=as_bounds, hash=False)
-    crossover: float | dict[str, float] = attrs.field(default=0.05, converter=as_rates("crossover"), hash=False)
-    mutation: float | dict[str, float] = attrs.field(default=0.15, converter=as_rates("mutation"), hash=False)
+    crossover: float | dict[str, float] = attrs.field(default=0.05, converter=as_rates("crossover"), hash=False)  # type: ignore[misc]
+    mutation: float | dict[str, float] = attrs.field(default=0.15, converter=as_rates("mutation"), hash=False)  # type: ignore[misc]
     bits: int = attrs.field(default=8, converter=_bits)
     grow: Callable[..., Arrays] = attrs.field(default=operators.noise_free_growth, validator=_is_function)
     cross: Callable[..., Any] = attrs.field(default=operators.one_point_crossover, validator=_is_function)
@@ -143,7 +143,7 @@ class Genetic(Proposal):
         names = context.dynamics.signature.components
         if self.grow is not operators.noise_free_growth and not (
             isinstance(new, dict)
-            and all(np.shape(new.get(name)) == x[name].shape and np.isfinite(new[name]).all() for name in names)
+            and all(np.shape(new.get(name, ())) == x[name].shape and np.isfinite(new[name]).all() for name in names)
         ):
             raise PluginError(
                 f"grow must give finite arrays of the names and shapes that it got, and did not at {moment}."

@@ -22,7 +22,7 @@ class SystemNoise(Proposal):
     the noise, and m are resampled from them all at every step.
     """
 
-    draws: int = attrs.field(default=1, converter=as_whole("draws"))
+    draws: int = attrs.field(default=1, converter=as_whole("draws"))  # type: ignore[misc]
     is_transition = True
 
     @property

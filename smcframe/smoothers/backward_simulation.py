@@ -32,6 +32,10 @@ _MOST_KEPT, _LEAST_KEPT, _KEPT_NUMBERS = 10_000, 100, 2**23
 _BUNDLE, _LARGE = 8, 2**15
 
 
+def _trajectories(given: Any) -> int | None:
+    return None if given is None else whole("trajectories", given)
+
+
 @attrs.frozen
 class BackwardSimulation(Smoother):
     """The state at each step given all the data, from one path for each particle, drawn back from the end.
@@ -41,10 +45,8 @@ class BackwardSimulation(Smoother):
         trajectories: How many of the paths the result keeps. By default up to 10,000, within 64 MB.
     """
 
-    moves: int = attrs.field(default=1, converter=as_whole("moves"))
-    trajectories: int | None = attrs.field(
-        default=None, converter=lambda count: None if count is None else whole("trajectories", count)
-    )
+    moves: int = attrs.field(default=1, converter=as_whole("moves"))  # type: ignore[misc]
+    trajectories: int | None = attrs.field(default=None, converter=_trajectories)
     needs_history = True
 
     def prepare(self, context: Context) -> Smoother:

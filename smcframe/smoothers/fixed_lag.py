@@ -24,7 +24,7 @@ _ORIGIN = ("origin",)
 class FixedLag(Smoother):
     """The state at each step given the data up to `lag` steps later."""
 
-    lag: int = attrs.field(default=20, converter=as_whole("lag", 0))
+    lag: int = attrs.field(default=20, converter=as_whole("lag", 0))  # type: ignore[misc]
     follows_ancestry = True
 
     def footprint(self, context: Context) -> float:

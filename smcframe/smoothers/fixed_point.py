@@ -25,7 +25,7 @@ class FixedPoint(Smoother):
     The rows before `at` are NaN. Step 0 is x0.
     """
 
-    at: int = attrs.field(default=1, converter=as_whole("at", 0))
+    at: int = attrs.field(default=1, converter=as_whole("at", 0))  # type: ignore[misc]
     follows_ancestry = True
 
     def prepare(self, context: Context) -> Smoother:

@@ -25,6 +25,10 @@ _WINDOW = 16
 _NODES, _LOG_WEIGHTS = ("nodes",), ("shared", "log weights")
 
 
+def _marginals(given: Any) -> bool:
+    return flag("marginals", given)
+
+
 @attrs.frozen
 class StoredPath(Smoother):
     """The state at each step given all the data, from the ancestors of the last particles.
@@ -35,7 +39,7 @@ class StoredPath(Smoother):
         marginals: False leaves out the smoothed summaries, for when only trajectories are wanted.
     """
 
-    marginals: bool = attrs.field(default=True, converter=lambda value: flag("marginals", value))
+    marginals: bool = attrs.field(default=True, converter=_marginals)
     follows_ancestry = True
 
     def footprint(self, context: Context) -> float:

@@ -58,7 +58,7 @@ class TwoFilter(Smoother):
             if it has one with a density, and otherwise the artificial prior.
     """
 
-    subsample: int = attrs.field(default=32, converter=as_whole("subsample"))
+    subsample: int = attrs.field(default=32, converter=as_whole("subsample"))  # type: ignore[misc]
     prior: Callable[..., Any] | None = attrs.field(default=None, validator=_is_function, kw_only=True)
     proposal: Callable[..., Any] | None = attrs.field(default=None, validator=_is_function, kw_only=True)
     needs_history = True

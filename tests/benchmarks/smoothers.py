@@ -76,9 +76,9 @@ def lag():
         runs = [base.log_likelihood, *(base.smoother("fixed-lag", lag=lag).run for lag in (20, 200))]
         alone, short, long = alternated([lambda run=run: seconds(run, y) for run in runs])
         print(
-            f"  resample_below({share}): likelihood {np.median(alone) / len(y) * 1e4:.1f} ns a particle and step; lag 20 over "
-            f"that {np.median(short / alone):.2f} (at most 5); lag 200 over lag 20 {np.median(long / short):.2f} "
-            "(at most 2)"
+            f"  resample_below({share}): likelihood {np.median(alone) / len(y) * 1e4:.1f} ns a particle and step; "
+            f"lag 20 over that {np.median(short / alone):.2f} (at most 5); "
+            f"lag 200 over lag 20 {np.median(long / short):.2f} (at most 2)"
         )
 
 
@@ -102,7 +102,8 @@ def peer():
             print(
                 f"  m = {m:>7,}: whole run {np.median(slow.sum(1) / fast.sum(1)):.1f}, backward pass alone "
                 f"{np.median(slow[:, 1] / fast[:, 1]):.1f} (at least 5); a path and step takes them "
-                f"{np.median(slow[:, 1]) / m / len(y) * 1e9:.0f} ns and us {np.median(fast[:, 1]) / m / len(y) * 1e9:.0f}"
+                f"{np.median(slow[:, 1]) / m / len(y) * 1e9:.0f} ns "
+                f"and us {np.median(fast[:, 1]) / m / len(y) * 1e9:.0f}"
             )
 
 
