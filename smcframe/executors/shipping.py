@@ -121,7 +121,7 @@ class Replier(cloudpickle.Pickler):
     """Names the classes that the receiver has. A copy would fail its `isinstance`, or overwrite its methods."""
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, type) and value in _received and value.__module__ != "builtins":
+        if isinstance(value, type) and value in _received and value.__module__ != "builtins" and not _named(value):
             return _original, (_received[value],)
         if isinstance(value, type | types.FunctionType) and _in_script(value):
             return NotImplemented
@@ -129,7 +129,12 @@ class Replier(cloudpickle.Pickler):
 
 
 def _in_script(value: Any) -> bool:
-    return value.__module__ == "__main__" and getattr(sys.modules["__main__"], value.__qualname__, None) is value
+    return value.__module__ == "__main__" and _named(value)
+
+
+def _named(value: Any) -> bool:
+    """Whether its own name leads to it here, so that any process which has the module can find it."""
+    return getattr(sys.modules.get(value.__module__), value.__qualname__, None) is value
 
 
 def _original(token: int) -> type:

@@ -27,7 +27,7 @@ class MPI(Executor):
     """Runs on the ranks of `communicator`: by default, all. Each task takes a group of `ranks_per_task`."""
 
     communicator: Any = attrs.field(default=None, validator=_is_communicator, hash=False)
-    ranks_per_task: int = attrs.field(default=1, converter=as_whole("ranks_per_task"))
+    ranks_per_task: int = attrs.field(default=1, converter=as_whole("ranks_per_task"))  # type: ignore[misc]
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterable[T]:
         return in_order(self.as_completed(function, items))

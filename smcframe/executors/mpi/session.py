@@ -17,7 +17,8 @@ from smcframe.executors.mpi.library import SHARED, RankLink, abort, library, unn
 from smcframe.executors.network import Network
 
 _CALLS, _TASKS, _QUESTIONS, _ANSWERS, _FAREWELL = range(0, 10, 2)
-_SPIN = 0.001
+_SPIN = 0.0002
+"""No longer, since on a busy machine the rank that is waited for may need this very core."""
 _sessions: list[Session] = []
 
 

@@ -182,7 +182,8 @@ def _follow(session: Session, hand: _Hand) -> Iterator[tuple[int, Any]]:
     hand.stop(order.failure is not None)
     link.send(0, Halt(None))
     link.flush()
-    for position, report in session.network.broadcast([]):
+    done: _Done = session.network.broadcast([])
+    for position, report in done:
         yield position, report.outcome()
     if order.failure:
         raise session.shared(order.failure.error())
