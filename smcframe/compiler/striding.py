@@ -52,8 +52,7 @@ class _Job(NamedTuple):
     steps: Any
     rows: Any
     """The addresses of the rows of two banks that take turns, and then of the first cloud."""
-    even_log: Any
-    odd_log: Any
+    log: Any
     first_log: Any
     even_values: Any
     odd_values: Any
@@ -83,7 +82,7 @@ def stride(
     old, inputs = dynamics.readable(cloud.arrays, share.size), _inputs(dynamics, cloud.t, stop, context)
     if inputs is None or old is None or len(old) != len(cloud.arrays):
         return None
-    banks, logs = [dynamics.empty(share.size) for _ in range(2)], [np.empty(share.size) for _ in range(2)]
+    banks = [dynamics.empty(share.size) for _ in range(2)]
     # The predicted summaries need the weights of the step before.
     values = [np.empty(share.size) for _ in range(2)] if options else [np.empty(share.size)] * 2
     describer = options and describing.Describer(dynamics, len(inputs), options, context)
@@ -93,7 +92,7 @@ def stride(
         work=np.empty(program.sizes[driver.WORKSPACE], np.int64), inputs=inputs, steps=len(inputs),
         moving_key=moving_key, scoring_key=scoring_key, resampling_key=context.randomness.key("resample"),
         rows=np.stack([dynamics.addresses(arrays) for arrays in (*banks, old)]),
-        even_log=logs[0], odd_log=logs[1], first_log=weights.log,
+        log=np.empty(share.size), first_log=weights.log,
         even_values=values[0], odd_values=values[1], first_values=weights.values,
         integers=weights.integers.copy(), sums=np.empty(2 * share.blocks), ancestors=np.empty(share.size, np.int64),
         records=np.zeros((len(inputs), _RECORD)), size=share.size, block=share.block, scale=share.scale,
@@ -102,10 +101,10 @@ def stride(
     )  # fmt: skip
     done = _steps(machine.words_of(job))
     if done < len(inputs):  # the step that went wrong has spoilt the weights and ancestors of the one before
-        del job, banks, logs, values, describer
+        del job, banks, values, describer
         return stride(dynamics, cloud, cloud.t + done, options, context)
     last, (log_mean, ess, total, distinct, _) = (done - 1) % 2, job.records[-1].tolist()
-    weights = Weights(share, logs[last], values[last], total, log_mean, ess, job.integers)
+    weights = Weights(share, job.log, values[last], total, log_mean, ess, job.integers)
     lineage = Lineage(share, job.ancestors, None, int(distinct)) if distinct else None
     columns = _columns(job.records, share.size) | (describer.columns() if describer else {})
     return Stride(Cloud(cloud.t + done, banks[last], weights, lineage), columns)
@@ -158,22 +157,24 @@ def _write(address: Value) -> Value:
         resamples = ((job.threshold >= 1.0) & (t > 1)) | (ess.get() < job.threshold * job.size.to_float())
         with ir.when(resamples):
             record.store(_DISTINCT, _resample(job, Memory(values.get()), t).to_float())
-        target, new_log = where(even, banks[0], banks[1]), where(even, job.even_log, job.odd_log)
+        target = where(even, banks[0], banks[1])
         top = machine.call(
             job.advance, job.stages, job.stage_count, job.sizes, job.work, job.moving_key, job.scoring_key,
             inputs.address, source.get(), target, where(resamples, job.ancestors, 0), where(resamples, 0, log.get()),
-            (-log_mean.get()).bits(), new_log, zero, zero, job.size, result=ir.FLOAT,
+            (-log_mean.get()).bits(), job.log, zero, zero, job.size, result=ir.FLOAT,
         )  # fmt: skip
         _stop_at(step, ~(top > -math.inf))
-        new_values = where(even, job.even_values, job.odd_values)
-        total, squares = _weigh(job, Memory(new_log), top, Memory(new_values))
+        # If nothing will read these log-weights again, the weights take their place, which is less to move in memory.
+        spent = (job.threshold >= 1.0) & (job.describe == 0) & (step + 1 < job.steps)
+        new_values = where(spent, job.log, where(even, job.even_values, job.odd_values))
+        total, squares = _weigh(job, Memory(job.log), top, Memory(new_values))
         with ir.when(job.describe != 0):
             told = where(resamples, 0, values.get()), last_total.get().bits(), new_values, total.bits()
             failed = machine.call(job.describe, job.describer, step, inputs.address, target, *told, result=ir.INTEGER)
             _stop_at(step, failed != 0)
         mean, new_ess = top + ir.call("log", total / job.size.to_float()), total * total / squares
         increment = where((inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
-        for variable, value in zip(carried, (target, new_log, new_values, mean, new_ess, total), strict=True):
+        for variable, value in zip(carried, (target, job.log, new_values, mean, new_ess, total), strict=True):
             variable.set(value)
         for column, value in ((_LOG_MEAN, mean), (_ESS, new_ess), (_TOTAL, total), (_INCREMENT, increment)):
             record.store(column, value)

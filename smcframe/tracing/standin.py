@@ -46,6 +46,8 @@ class Recording(Graph):
         """Anything that NumPy would take as an array, as a stand-in."""
         if type(value) is float and kind in (None, "f"):
             return Traced(self, np.array(self.constant(value) << SHIFT), "f")
+        if type(value) is int and kind in (None, "i") and abs(value) < 2**62:
+            return Traced(self, np.array(self.constant(value, "i") << SHIFT), "i")
         if not isinstance(value, Traced):
             array = np.asarray(value)
             value = self._gathered(array) if array.dtype == object else self._constants(array, kind)
@@ -56,6 +58,10 @@ class Recording(Graph):
     def each(self, make: Callable[..., int], kind: str, *operands: Traced) -> Traced:
         """`make`, a function of nodes, for each element."""
         arrays = [operand.codes for operand in operands]
+        if not any(array.ndim for array in arrays):  # much of a model's arithmetic is on single numbers
+            codes = [array.item() for array in arrays]
+            if not any(code & LANE for code in codes):
+                return Traced(self, np.array(make(*[code >> SHIFT for code in codes]) << SHIFT), kind)
         shape = np.broadcast(*arrays).shape if len(arrays) < 32 else np.broadcast_shapes(*map(np.shape, arrays))
         made: dict[tuple[int, ...], int] = {}
         codes = []
@@ -79,14 +85,15 @@ class Recording(Graph):
 
     def rows(self, value: Traced) -> list[int]:
         """The node of each row of a per-particle value, which must treat all particles alike."""
-        codes = np.broadcast_to(value.codes, (*value.shape[:-1], self.size)).reshape(-1, self.size)
-        nodes, lanes = codes >> SHIFT, codes & LANE
-        if ((lanes != self.lanes) & (lanes != 0)).any():
-            raise Untraceable("it moves values from one particle to another")
-        for row in nodes[(nodes != nodes[:, :1]).any(axis=1)].tolist():
-            if len({self.nodes[number] for number in row}) > 1:
+        whole = value.shape[-1:] == (self.size,)
+        codes = value.codes if whole else np.broadcast_to(value.codes, (*value.shape[:-1], self.size))
+        rows = codes.reshape(-1, self.size).tolist()
+        for row in rows:
+            if any(code & LANE not in (0, lane) for lane, code in enumerate(row, 1)):
+                raise Untraceable("it moves values from one particle to another")
+            if len({self.nodes[code >> SHIFT] for code in row}) > 1:
                 raise Untraceable("it gives each particle a number from outside (draw with step.draw)")
-        return nodes[:, 0].tolist()
+        return [row[0] >> SHIFT for row in rows]
 
     def _constants(self, array: np.ndarray, kind: str | None) -> Traced:
         kind = kind or kind_of(array.dtype)

@@ -16,6 +16,9 @@ from smcframe.tracing.adapting import Adapter, is_the_users
 from smcframe.tracing.graph import Untraceable
 from smcframe.tracing.recorder import Recorder, Trace, method_of
 
+_OUR_OWN = ("remember", "restart", "known_y")
+"""The stages that call none of the model's methods."""
+
 
 class NoTrace(Exception):
     """Says which line of a model cannot be traced, and why."""
@@ -56,7 +59,7 @@ def _twice(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, adapter
         if adapter:
             adapter.graph, recorder.model = recorder.graph, adapter.adapted(dynamics.model)
         traces.append(recorder.record(stage))
-        if passed and len(traces) == 1 and _outline(dynamics, stage, traces[0]) in passed:
+        if stage in _OUR_OWN or (passed and len(traces) == 1 and _outline(dynamics, stage, traces[0]) in passed):
             return traces * 2
     return traces
 

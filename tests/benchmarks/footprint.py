@@ -17,7 +17,7 @@ import numpy as np, smcframe as smc
 pipeline = smc.Pipeline("stochastic-volatility").seed(1).resample_below({threshold}).compile({compiled})
 pipeline.particles(50_000).log_likelihood(np.ones(3))
 for particles in (5_000_000, 10_000_000):
-    pipeline.particles(particles).log_likelihood(np.linspace(-3, 3, 24))
+    pipeline.particles(particles).log_likelihood(np.linspace(-3, 3, 22 if {compiled} else 4))
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 """
 
