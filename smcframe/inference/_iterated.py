@@ -36,6 +36,10 @@ _SWARM = 2000
 """The most parameter vectors that go from one pass to the next, which bounds what is sent and stored."""
 
 
+def _iterations(given: Any) -> int:
+    return whole("iterations", given)
+
+
 def _walk(given: Any) -> Any:
     if not all(is_number(x) and 0 < x < math.inf for x in (given.values() if isinstance(given, Mapping) else [given])):
         raise OptionError(f"walk is {given!r}: give a positive number, or such numbers by parameter.")
@@ -59,7 +63,7 @@ class IteratedFiltering:
         cooling: The last pass's walk, as a share of the first's.
     """
 
-    iterations: int = attrs.field(default=100, converter=lambda given: whole("iterations", given))
+    iterations: int = attrs.field(default=100, converter=_iterations)
     walk: float | Mapping[str, float] = attrs.field(default=1.0, converter=_walk, hash=False)
     cooling: float = attrs.field(default=0.02, converter=_cooling)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from smcframe.storage import Tasks
+    from smcframe.storage.tasks import Tasks
 
 Record = dict[str, np.ndarray]
 """What a task gives: float64 arrays by name."""
