@@ -14,7 +14,7 @@ import numpy as np
 
 from smcframe.cli import _toml
 from smcframe.cli._assembly import factory_of, folded, model_of, options_in, pipeline_of, typed
-from smcframe.cli._data import Data
+from smcframe.cli._data import Data, counts_rows
 from smcframe.cli._guessing import are_small_counts, guessed
 from smcframe.cli._job import Job
 from smcframe.cli._values import encoded
@@ -24,7 +24,6 @@ from smcframe.model.intake import as_series
 from smcframe.model.signature import Signature
 from smcframe.model.trial import try_model
 from smcframe.pipeline import Pipeline
-from smcframe.registry import registry
 from smcframe.result.roles import declared_roles
 from smcframe.result.text_files import delivered
 
@@ -54,6 +53,7 @@ def settled(job: Job, data: Data) -> tuple[Job, list[str]]:
     job = _suited(job, data, notes)
     model = model_of(job)
     pipeline_of(job, model)  # refuses a part's bad option, even if the method will have no use for it
+    _warn_of_long_gaps(job, data)
     job = _with_method(job, model, data, notes)
     if "seed" not in job.table and "fit" in job.table and not has_begun(job):
         job = job.but({"seed": secrets.randbelow(2**31)})
@@ -84,12 +84,26 @@ def _sorted(value: Any) -> Any:
 
 
 def _columns(job: Job, data: Data) -> Any:
-    names, name = list(data.y.columns), job.get("model.name")
-    of_library = name is None or any(each.name == name and each.source == "smcframe" for each in registry().entries)
-    if len(names) > 1 and of_library:
+    names = list(data.y.columns)
+    if len(names) > 1 and counts_rows(job):
         fact = "The model takes one column" if job.get("data.columns") else "There are several columns of numbers"
         raise job.error("data.columns", f"{fact}: name one with --column. {suggest('', names)}")
     return job.get("data.columns", names)
+
+
+def _warn_of_long_gaps(job: Job, data: Data) -> None:
+    series = as_series(data.y, **data.keywords)
+    gaps = np.diff(series.times)
+    if not counts_rows(job) or job.get("data.skipped") == "ignore" or not (gaps > 0).any():
+        return
+    # Nights, weekends and a week's holiday are meant to be passed over.
+    usual = np.median(gaps[gaps > 0])
+    if (ratio := gaps.max() / usual) > 15 and np.count_nonzero(gaps > gaps.max() / 2) < 3:
+        warn(
+            f"The gap before {series.moment(int(gaps.argmax()) + 2)} is {ratio:,.0f} times the usual one, and the "
+            "library's models take one step a row. Give --skipped fill to add the rows, or --skipped ignore if "
+            "that is meant."
+        )
 
 
 def _named(job: Job, data: Data, notes: list[str]) -> Job:

@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import attrs
+import numpy as np
 
 from smcframe.cli._job import READING, Job
 from smcframe.errors import DataError, suggest
 from smcframe.reading import read
 from smcframe.reading._source import load
+from smcframe.registry import registry
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,14 +69,52 @@ def data_of(job: Job, notes: list[str]) -> Data:
     end = int(observed.nonzero()[0][-1]) + 1 if covariates.shape[1] else len(y)
     ahead = _future(job, list(covariates), y.index[:end]) if job.get("forecast.file") else covariates.iloc[end:]
     fills = ~observed[:end] | job.get("data.fill_covariates", False)
+    ahead = _complete(ahead, notes)
+    if job.get("data.skipped") != "ignore" and (counts_rows(job) or _are_periods(y.index)):
+        _check_follows(y.index[:end], ahead.index, job.get("forecast.file", name))
     return Data(
         y=y.iloc[:end],
         covariates=_filled(covariates.iloc[:end], fills, name, notes) if covariates.shape[1] else None,
-        ahead=ahead.iloc[: int(ahead.notna().all(axis=1).cummin().sum())],
+        ahead=ahead,
         t0=_start(job, y),
         content=None if _is_file(job.get("data.file")) else content,
         sha256=hashlib.sha256(content).hexdigest(),
     )
+
+
+def counts_rows(job: Job) -> bool:
+    """Whether the model is one of the library's, which take one step a row whatever the times."""
+    name = job.get("model.name")
+    return name is None or any(each.name == name and each.source == "smcframe" for each in registry().entries)
+
+
+def _are_periods(index: pd.Index) -> bool:
+    return str(index.dtype).startswith("period")
+
+
+def _complete(ahead: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """The rows before the first that lacks a covariate."""
+    count = int(ahead.notna().all(axis=1).cummin().sum())
+    if ahead.iloc[count:].notna().any(axis=None):
+        lacking = ahead.columns[ahead.iloc[count].isna()][0]
+        notes.append(f"A forecast must stop before {ahead.index[count]}, where {lacking} has no value.")
+    return ahead.iloc[:count]
+
+
+def _check_follows(past: pd.Index, ahead: pd.Index, name: str) -> None:
+    """After evenly spaced data, a skipped period would put January's forecast under February's date."""
+    import pandas as pd
+
+    if len(past) < 2 or not len(ahead) or isinstance(past, pd.RangeIndex) or isinstance(ahead, pd.RangeIndex):
+        return
+    times = past.append(ahead)
+    gaps = np.diff(times.asi8 if hasattr(times, "asi8") else times.to_numpy())
+    uneven = np.flatnonzero(~np.isclose(gaps, gaps[0], rtol=1e-3, atol=0))
+    if len(uneven) and uneven[0] >= len(past) - 1:
+        raise DataError(
+            f"{name}: {times[uneven[0] + 1]} does not follow {times[uneven[0]]} at the spacing of the data. "
+            "A forecast takes one step a row, so give the covariates of every step."
+        )
 
 
 def _loaded(path: str) -> tuple[str, bytes]:
@@ -124,7 +164,7 @@ def _future(job: Job, covariates: list[str], past: pd.Index) -> pd.DataFrame:
             frame.index = frame.index.to_period(past.freq)  # a few dates may not show their period
         try:
             frame = frame[frame.index > past[-1]]
-        except TypeError:
+        except (TypeError, ValueError):
             raise DataError(f"{name} has times such as {frame.index[0]}, and the data such as {past[-1]}.") from None
         if not len(frame):
             raise DataError(f"{name} has no rows after {past[-1]}, where the data end.")

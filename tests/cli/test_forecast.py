@@ -73,3 +73,25 @@ def test_trading_days_carry_on_as_weekdays(facts):
     found = facts("forecast days.csv --model trend --steps 2 --skipped ignore")
     assert found["forecast"]["index"] == ["2024-04-01", "2024-04-02"]
     assert Path(found["files"][0]).exists()
+
+
+@pytest.mark.parametrize("labels", [None, range(1901, 1964), pd.date_range("2024-01-13", periods=63)])
+def test_future_rows_that_skip_a_period_are_not_forecast_under_the_wrong_dates(command, prices, labels):
+    if labels is not None:
+        prices = prices.set_axis(pd.Index(labels, name="year" if isinstance(labels, range) else "date"))
+    prices[:60].to_csv("past.csv")
+    prices[["price"]][61:].to_csv("late.csv")
+    assert "late.csv: " in command("forecast past.csv --covariate price --future late.csv", 1).err
+
+
+def test_a_gap_in_the_future_covariates_is_named(facts, prices):
+    prices.drop(prices.index[61]).to_csv("gap.csv")
+    found = facts("run gap.csv --covariate price --model additive")
+    assert found["forecast"]["index"] == ["2020-01"]
+    assert "A forecast must stop before 2020-02, where price has no value." in found["notes"]
+
+
+def test_a_long_gap_that_the_model_would_take_for_one_step_is_named(facts, walk):
+    times = np.cumsum(np.resize([1.0, 1.3, 0.6], 60)) + 100 * (np.arange(60) >= 30)
+    walk.set_axis(pd.Index(times.round(1), name="time")).to_csv("apart.csv")
+    assert any("gap before step 31" in each for each in facts("run apart.csv --model trend")["warnings"])
