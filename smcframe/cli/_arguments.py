@@ -252,7 +252,7 @@ def job_of(options: argparse.Namespace) -> Job:
 def _job_file(path: Path, command: str) -> Path:
     """An earlier run's folder, or its result, stands for its job. A forecast has no need to fit again."""
     folder = path.parent if path.name == "result.h5" else path
-    names = ("fitted.toml", "job.toml") if command == "forecast" else ("job.toml",)
+    names = ("fitted.toml", "job-as-run.toml", "job.toml") if command == "forecast" else ("job.toml",)
     return next((folder / name for name in names if os.path.isfile(folder / name)), path)  # noqa: PTH113 - never raises
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 import os
 import re
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from smcframe.cli import _pictures, _toml
+from smcframe.cli._console import as_json
 from smcframe.cli._data import Data
 from smcframe.cli._job import Job
 from smcframe.errors import StorageError, warn
@@ -22,13 +24,14 @@ if TYPE_CHECKING:
     from smcframe.cli._reports import Report
 
 JOB, FITTED, RESULT, INPUT = "job.toml", "fitted.toml", "result.h5", "input.dat"
+AS_RUN, SUMMARY, FACTS = "job-as-run.toml", "summary.txt", "summary.json"
 _NAMES = (
     JOB,
     FITTED,
     RESULT,
     INPUT,
-    "summary.txt",
-    "summary.json",
+    SUMMARY,
+    FACTS,
     "states.csv",
     "forecast.csv",
     "fit.csv",
@@ -61,8 +64,8 @@ def check(job: Job) -> None:
 def _superseded(job: Job, folder: Path) -> list[Path]:
     """The files that the run's own would take the place of."""
     present = [folder / name for name in _NAMES if os.path.lexists(folder / name)]
-    if _job_name(job, folder) != JOB:
-        present = [each for each in (*present[1:], folder / _job_name(job, folder)) if each.exists()]
+    if _job_name(folder) != JOB:
+        present = [each for each in (*present[1:], folder / _job_name(folder)) if each.exists()]
     for path, key in itertools.product(list(present), ("data.file", "forecast.file")):
         if _is_same(path, job.get(key)) and path.name == INPUT:
             present.remove(path)
@@ -80,10 +83,20 @@ def _is_same(path: Path, other: Any) -> bool:
     return other is not None and path.exists() and Path(other).exists() and path.samefile(other)
 
 
-def _job_name(job: Job, folder: Path) -> str:
+def _job_name(folder: Path) -> str:
     """A job file of the user's own stays as it is, even in the folder of results."""
-    own = _is_same(folder / JOB, job.source) and not (folder / JOB).read_bytes().startswith(_MARK.encode())
-    return "job-as-run.toml" if own else JOB
+    with writing(folder):
+        own = (folder / JOB).is_file() and not (folder / JOB).read_bytes().startswith(_MARK.encode())
+    return AS_RUN if own else JOB
+
+
+def earlier_facts(folder: Path) -> dict[str, Any]:
+    """What the last run into this folder recorded, if anything."""
+    try:
+        facts = json.loads((folder / FACTS).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return facts if isinstance(facts, dict) and isinstance(facts.get("files"), list) else {}
 
 
 def _new_folder(job: Job) -> Path:
@@ -109,12 +122,13 @@ def write(job: Job, data: Data, report: Report) -> list[Path]:
         warn(f"No files were written, since no folder can be made here ({error.strerror}): give --out FOLDER.")
         return []
     old, files = _superseded(job, folder), _contents(job, data, report, folder)
+    ours = {Path(str(each)).name for each in earlier_facts(folder).get("files", ())}
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         for name, content in files.items():
             _put(folder / name, content)
         for path in old:
-            if path.name not in files:  # it would pass for a part of this run
+            if path.name in ours - files.keys():  # it would pass for a part of this run
                 path.unlink()
     return [folder / name for name in files]
 
@@ -123,7 +137,7 @@ def _contents(job: Job, data: Data, report: Report, folder: Path) -> dict[str, b
     result, forecast, fit = report.result, report.forecast, report.fit
     piped = {} if data.content is None else {INPUT: data.content}
     changes = {"data.sha256": data.sha256, "out": None} | ({"data.file": str(folder / INPUT)} if piped else {})
-    jobs = {_job_name(job, folder): fit.job, FITTED: job} if fit else {_job_name(job, folder): job}
+    jobs = {_job_name(folder): fit.job, FITTED: job} if fit else {_job_name(folder): job}
     files: dict[str, Any] = {
         name: _job_text(each.but(changes), report.notes, folder, name) for name, each in jobs.items()
     }
@@ -135,7 +149,8 @@ def _contents(job: Job, data: Data, report: Report, folder: Path) -> dict[str, b
     if forecast is not None:
         files["forecast.csv"] = lambda path: forecast.to_csv(path, overwrite=True)
     files |= _pictures.drawn(result, forecast, fit.plots if fit else {}) if job.get("out.plots", True) else {}
-    return files | report.files()
+    facts = report.facts([folder / name for name in (*files, SUMMARY, FACTS)])
+    return files | {SUMMARY: f"{report.text([])}\n".encode(), FACTS: as_json(facts).encode()}
 
 
 def _job_text(job: Job, notes: list[str], folder: Path, name: str) -> bytes:

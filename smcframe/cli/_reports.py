@@ -7,7 +7,7 @@ from typing import Any
 
 import attrs
 
-from smcframe.cli._console import as_json, in_flags, wrapped
+from smcframe.cli._console import in_flags, wrapped
 from smcframe.cli._fitting import Fitted
 from smcframe.result import Forecast, Result
 from smcframe.result.exports import forecast_mapping
@@ -80,6 +80,3 @@ class Report:
             "settings": result.settings,
             "files": [str(each) for each in written],
         }
-
-    def files(self) -> dict[str, bytes]:
-        return {"summary.txt": (self.text([]) + "\n").encode(), "summary.json": as_json(self.facts([])).encode()}

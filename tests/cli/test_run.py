@@ -1,4 +1,5 @@
 import io
+import json
 import runpy
 import sys
 import tomllib
@@ -163,6 +164,16 @@ def test_the_users_own_data_and_job_file_are_never_replaced(facts, command):
     assert "job-as-run.toml" in facts("run job.toml --out . --overwrite")["files"]
     assert Path("job.toml").read_text() == mine
     assert "would replace the data" in command("run states.csv --column y --out . --overwrite", 1).err
+
+
+def test_overwriting_spares_files_of_the_users_that_only_share_a_name(facts):
+    for name in (mine := ("job.toml", "input.dat", "fit.csv")):
+        Path(name).write_text("mine")
+    for _ in range(2):
+        found = facts(f"{WALK} --out . --overwrite")
+        assert [Path(name).read_text() for name in mine] == ["mine"] * 3
+    assert json.loads(Path("summary.json").read_text()) == found
+    assert facts("forecast . --no-out")["forecast"] == found["forecast"]
 
 
 def test_json_stays_valid_when_the_likelihood_is_zero_and_the_model_prints(command):
