@@ -3,18 +3,65 @@
 from __future__ import annotations
 
 import argparse
+import datetime
+import json
 import os
 from pathlib import Path
+from typing import Any
 
-from smcframe.cli._console import Console
-from smcframe.cli._outputs import RESULT
+from smcframe.cli._console import Console, as_json
+from smcframe.cli._outputs import RESULT, SUMMARY, earlier_facts
 from smcframe.cli._reports import Report
-from smcframe.storage import load
+from smcframe.errors import StorageError
+from smcframe.inference._ledger import count_saved
+from smcframe.result import Result
+from smcframe.result.report import Report as Page
+from smcframe.result.report import model_name
+from smcframe.storage import commits, files, load
+
+_WAYS = {"maximize": "maximum likelihood", "grid_search": "a grid"}
 
 
 def command(options: argparse.Namespace, console: Console) -> None:
     if not console.leads:
         return
-    saved = Path(options.path).expanduser() / RESULT
-    report = Report(load(saved if os.path.isfile(saved) else options.path), warnings=console.warnings)  # noqa: PTH113
-    console.report(report.text([]), report.facts([]))
+    path = Path(options.path).expanduser()
+    if os.path.isfile(path / commits.JOB):  # noqa: PTH113 - never raises
+        console.report(*_of_many_runs(path))
+        return
+    result = load(path / RESULT if os.path.isfile(path / RESULT) else options.path)  # noqa: PTH113
+    report = Report(result, warnings=console.warnings)
+    console.report(*_as_printed(path, result) or (report.text([]), report.facts([])))
+
+
+def _as_printed(folder: Path, result: Result) -> tuple[str, dict[str, Any]] | None:
+    """The estimates, the forecast and the notes are in the run's summary alone. It must still be this result's."""
+    facts, same = earlier_facts(folder), ("model", "method", "seed")
+    settings = json.loads(as_json(result.settings))
+    if facts.get("steps") != len(result) or any(facts.get("settings", {}).get(k) != settings.get(k) for k in same):
+        return None
+    try:
+        return (folder / SUMMARY).read_text("utf-8").rstrip(), facts
+    except (OSError, ValueError):
+        return None
+
+
+def _of_many_runs(folder: Path) -> tuple[str, dict[str, Any]]:
+    """A fit's checkpoint holds the values of its tasks, from which only the fit itself can make the estimates."""
+    try:
+        settings = files.read(folder / commits.JOB, "job")[0]["settings"]
+    except files.DamagedError as error:
+        raise StorageError(f"{error}: restore it from a copy, or delete {folder} to start afresh.") from None
+    job, count = settings["job"], count_saved(folder)
+    call, names = job.get("call"), list(job.get("bounds") or job.get("priors") or job.get("names") or ())
+    newest = max(each.stat().st_mtime for each in (folder / commits.JOB, *folder.glob("tasks")))
+    saved = datetime.datetime.fromtimestamp(newest).astimezone().isoformat(" ", "seconds")
+    said = {
+        "Checkpoint": f"a fit of {', '.join(names)} by {_WAYS.get(call, call)}" if names else f"a job of {call}",
+        "Model": model_name(settings.get("model") or {}),
+        "Seed": str(settings["seed"]),
+        "Saved": f"{count:,} task(s), most recently at {saved}",
+        "Results": "Run the same job again: it skips what is saved, does the rest, and reports.",
+    }
+    facts = {"job": call, "fitted": names, "tasks": count, "saved": saved, "seed": settings["seed"]}
+    return str(Page({key: each for key, each in said.items() if each}, [])), facts | {"settings": settings}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,14 @@ if TYPE_CHECKING:
 
 Record = dict[str, np.ndarray]
 """What a task gives: float64 arrays by name."""
+
+
+def count_saved(folder: Path) -> int:
+    """How many tasks a job has finished, even while it runs."""
+    from smcframe.storage.tasks import peek
+
+    pages = itertools.takewhile(bool, (peek(folder, ("page", number)) for number in itertools.count()))
+    return sum(len(page["shapes"]) for page in pages if page)
 
 
 class Ledger:

@@ -146,7 +146,7 @@ def _label(label: object) -> str:
 def _facts(result: Result) -> Iterator[tuple[str, str]]:
     settings, series = result.settings, result.series
     model = settings.get("model") or {}
-    yield "Model", _model_name(model)
+    yield "Model", model_name(model)
     options = model.get("options", {})
     if "model" not in options:  # a wrapper overrides some of the values inside it
         numbers = list(_numbers(options))
@@ -169,9 +169,9 @@ def _facts(result: Result) -> Iterator[tuple[str, str]]:
         yield "ESS", f"median {np.median(result.ess):,.0f}, least {least}; {result.resampled.sum():,} resampling(s)"
 
 
-def _model_name(model: Mapping[str, Any]) -> str:
+def model_name(model: Mapping[str, Any]) -> str:
     name, inner = str(model.get("class", "")).rpartition(".")[2], model.get("options", {}).get("model")
-    return f"{name}({_model_name(inner)})" if isinstance(inner, Mapping) else name
+    return f"{name}({model_name(inner)})" if isinstance(inner, Mapping) else name
 
 
 def _numbers(options: Mapping[str, Any], prefix: str = "") -> Iterator[str]:

@@ -140,12 +140,8 @@ class Tasks:
             behaviour.extend(series, len(series), plan.particles, 0.05)
         return behaviour.arrays()
 
-    def _paths(self, key: Any) -> tuple[Path, Path]:
-        stem = self._folder / "tasks" / files.file_name(key)
-        return Path(f"{stem}.h5"), Path(f"{stem}.previous.h5")
-
     def _read(self, key: Any) -> dict[str, Any] | None:
-        for path in filter(Path.exists, self._paths(key)):
+        for path in filter(Path.exists, _paths(self._folder, key)):
             try:
                 description, arrays = files.read(path, "task")
                 return description["values"] | {name: array for (name,), array in arrays.items()}
@@ -159,8 +155,21 @@ class Tasks:
         arrays: dict[Key, Any] = {(name,): each for name, each in values.items() if isinstance(each, np.ndarray)}
         others = {name: each for name, each in values.items() if (name,) not in arrays}
         description = {"key": plain(key), "values": json.loads(json.dumps(others, default=_listed))}
-        path, previous = self._paths(key)
+        path, previous = _paths(self._folder, key)
         files.write(path, "task", description, arrays, previous=previous)
+
+
+def peek(folder: Path, key: Any) -> dict[str, Any] | None:
+    """The plain values under `key`, for an onlooker: it takes no lock and changes nothing."""
+    for path in filter(Path.exists, _paths(folder, key)):
+        with contextlib.suppress(files.DamagedError), files.opened(path, "task") as stored:
+            return stored.description["values"]
+    return None
+
+
+def _paths(folder: Path, key: Any) -> tuple[Path, Path]:
+    stem = folder / "tasks" / files.file_name(key)
+    return Path(f"{stem}.h5"), Path(f"{stem}.previous.h5")
 
 
 def _listed(value: Any) -> Any:

@@ -97,3 +97,14 @@ def test_pmmh_gives_the_librarys_draws_and_resumes_with_its_seed(command, facts,
 )
 def test_a_mistake_in_a_fit_is_refused(command, flags, words):
     assert words in command(f"{WALK} {flags}", 2).err
+
+
+def test_show_gives_a_fits_estimates_and_describes_its_checkpoint(command, facts):
+    found = facts(f"{WALK} --values step=0.2,0.5,3 --particles 30 --no-compile --checkpoint saved --out results")
+    assert command("show results --json").json == found
+    assert "Estimates:" in command("show results").out
+    saved = command("show saved --json").json
+    assert (saved["fitted"], saved["tasks"], saved["seed"]) == (["step"], 3, found["seed"])
+    assert "a fit of step by a grid" in command("show saved").out
+    smc.exact.kalman("trend", [1.0, 2.0]).save("results/result.h5", overwrite=True)
+    assert command("show results --json").json["steps"] == 2
