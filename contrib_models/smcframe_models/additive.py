@@ -15,7 +15,7 @@ from smcframe_models import components
 from smcframe_models._fields import POSITIVE, REAL, checked, from_table
 from smcframe_models._starting import for_sum
 from smcframe_models.components import Component
-from smcframe_models.noise import Family, LogNormal, Noise, as_family
+from smcframe_models.noise import Binomial, Family, LogNormal, NegativeBinomial, Noise, Poisson, as_family
 from smcframe_models.suiting import Sample, period_of, suited_options
 
 _FEW_VALUES = 50
@@ -71,7 +71,14 @@ class Composite(smc.Model):
         return _joined([part.report(name, x, step) for name, part in self.parts.items()])
 
     def roles(self) -> Mapping[str, Any]:
-        return {"minor": [f"{name}_{kind}" for name in self.parts for kind in ("lags", "slope")]}
+        unused = [
+            field if part is self else f"{name}.{field}" for name, part in self.parts.items() for field in _unused(part)
+        ]
+        of_counts = isinstance(getattr(self, "errors", None), NegativeBinomial | Poisson | Binomial)
+        return {
+            "minor": [f"{name}_{kind}" for name in self.parts for kind in ("lags", "slope")],
+            "unused": unused + ["sigma2"] * of_counts,
+        }
 
     def review(self, result: smc.Result) -> Mapping[str, Any]:
         for name in self.constants:
@@ -83,6 +90,13 @@ class Composite(smc.Model):
                     "particles, or set fixed=True and fit it."
                 )
         return {}
+
+
+def _unused(part: Component) -> list[str]:
+    """The fields that a component's other options leave without effect."""
+    if isinstance(part, components.Trend):
+        return ["slope_mean", "slope_variance"] * (part.order == 1) + ["x0_mean", "x0_variance"] * (part.x0 is not None)
+    return ["noise", "tau2", "x0_variance"] if isinstance(part, components.Regression) and part.fixed else []
 
 
 def remainders(result: smc.Result, errors: Family, total: str, seasons: Sequence[str] = ()) -> dict[str, Any]:

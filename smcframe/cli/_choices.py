@@ -54,6 +54,7 @@ def settled(job: Job, data: Data) -> tuple[Job, list[str]]:
     model = model_of(job)
     pipeline_of(job, model)  # refuses a part's bad option, even if the method will have no use for it
     _warn_of_long_gaps(job, data)
+    _warn_of_unused(job, model)
     job = _with_method(job, model, data, notes)
     if "seed" not in job.table and "fit" in job.table and not has_begun(job):
         job = job.but({"seed": secrets.randbelow(2**31)})
@@ -104,6 +105,13 @@ def _warn_of_long_gaps(job: Job, data: Data) -> None:
             "library's models take one step a row. Give --skipped fill to add the rows, or --skipped ignore if "
             "that is meant."
         )
+
+
+def _warn_of_unused(job: Job, model: Model) -> None:
+    fitted = [job.get(f"fit.{key}") for key in ("free", "priors", "values")]
+    for path in declared_roles(model).get("unused", ()):
+        if f"model.{path}" in job.flags or any(isinstance(each, dict | list) and path in each for each in fitted):
+            warn(f"{path} has no effect, given the model's other options.")
 
 
 def _named(job: Job, data: Data, notes: list[str]) -> Job:

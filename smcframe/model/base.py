@@ -76,6 +76,7 @@ class Model(abc.ABC):
         - `parameters`: the components that are parameters.
         - `regimes`: for each switch, its regimes, whose indicators are named `<switch>.<regime>`.
         - `minor`: names to show only on request, such as lags.
+        - `unused`: the paths of parameters that have no effect, given the model's other options.
         """
         return {}
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from smcframe.result.result import Result
     from smcframe.result.summary import Summary
 
-_MOST_ROWS = 24
+_MOST_ROWS, _MOST_LISTED = 24, 8
 _METHODS = {"kalman": "Kalman filter", "extended-kalman": "extended Kalman filter", "grid": "numerical integration"}
 
 
@@ -149,7 +149,7 @@ def _facts(result: Result) -> Iterator[tuple[str, str]]:
     yield "Model", model_name(model)
     options = model.get("options", {})
     if "model" not in options:  # a wrapper overrides some of the values inside it
-        numbers = list(_numbers(options))
+        numbers = list(_numbers(options, Roles.of(result).unused))
         yield "Parameters", ", ".join(numbers[:_MOST_ROWS] + ["..."] * (len(numbers) > _MOST_ROWS))
     if len(result):
         columns, missing = series.columns, int(np.isnan(series.values).sum())
@@ -174,14 +174,24 @@ def model_name(model: Mapping[str, Any]) -> str:
     return f"{name}({model_name(inner)})" if isinstance(inner, Mapping) else name
 
 
-def _numbers(options: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+def _numbers(options: Mapping[str, Any], unused: tuple[str, ...], prefix: str = "") -> Iterator[str]:
     for name, value in options.items():
+        if (path := f"{prefix}{name}") in unused:
+            continue
         if isinstance(value, Mapping) and "options" in value:
             kind = value["options"].get("kind")
-            yield from [f"{prefix}{name}={kind}"] if kind not in (None, "normal") else []
-            yield from _numbers(value["options"], f"{prefix}{name}.")
-        elif isinstance(value, int | float) and not isinstance(value, bool):
-            yield f"{prefix}{name}={value:.6g}"
+            yield from [f"{path}={kind}"] if kind not in (None, "normal") else []
+            yield from _numbers(value["options"], unused, f"{path}.")
+        elif isinstance(value, Mapping) and "sha256" not in value:
+            yield from _numbers(value, unused, f"{path}.")
+        elif isinstance(value, list) and 0 < len(value) <= _MOST_LISTED and all(map(_is_number, value)):
+            yield f"{path}=[{','.join(f'{each:.6g}' for each in value)}]"
+        elif _is_number(value):
+            yield f"{path}={value:.6g}"
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _method(result: Result) -> str:

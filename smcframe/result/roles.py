@@ -37,6 +37,7 @@ class Roles:
     parameters: tuple[str, ...] = attrs.field(default=(), converter=_names)
     regimes: dict[str, tuple[str, ...]] = attrs.field(factory=dict, converter=_switches)
     minor: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    unused: tuple[str, ...] = attrs.field(default=(), converter=_names)
 
     @classmethod
     def of(cls, result: Result) -> Roles:

@@ -111,7 +111,7 @@ class Wrapper(Model):
         inner = self.model.roles() if callable(self.model.roles) else {}
         natural = [path for path, unknown in self._unknowns.items() if unknown.transform]
         return {
-            **inner,
+            **{key: each for key, each in inner.items() if key != "unused"},  # a regime may have a use for them
             "parameters": [*inner.get("parameters", ()), *self._held],
             "regimes": {**inner.get("regimes", {}), **self.regimes},
             "minor": [*inner.get("minor", ()), *natural],

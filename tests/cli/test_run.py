@@ -200,3 +200,13 @@ def test_without_matplotlib_the_numbers_still_come(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "smcframe[plot]" in command(f"{WALK} --out results").err
     assert "states.csv" in written("results")
+
+
+def test_the_summary_lists_the_parameters_that_count_and_no_others(command, walk):
+    walk.assign(y=walk["y"].abs().round(), x=np.arange(60) % 2).to_csv("counts.csv")
+    flags = "--set errors=poisson --set sigma2=3 --set trend.order=1 --set ar.coefficients=[0.25]"
+    outcome = command(f"run counts.csv --covariate x --model additive {flags} {FEW} --no-out")
+    listed = outcome.out.partition("Parameters")[2].partition("Data")[0]
+    assert all(each in listed for each in ("trend.tau2=", "ar.coefficients=[0.25]", "regression.coefficients.x="))
+    assert not any(each in listed for each in ("sigma2", "slope", "regression.tau2"))
+    assert "sigma2 has no effect" in outcome.err
