@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 from smcframe._version import __version__
 from smcframe.cli import _help, _toml
 from smcframe.cli._job import METHODS, PARTS, Job
-from smcframe.errors import OptionError, suggest
+from smcframe.errors import OptionError, suggest, warn
 
 _TABLES = (*PARTS, "checkpoint", "summaries", "grid", "fit", "model")
 """`--set smoother.lag=10` goes to one of these, and any other path to the model."""
@@ -239,6 +239,11 @@ def job_of(options: argparse.Namespace) -> Job:
         table, _, inner = key.partition(".")
         if inner == "name" and job.get(key, value) != value:  # the file's options were for another part
             job = job.but({table: None} | (_AFTER_A_MODEL if table == "model" else {}))
+        if key in ("data.columns", "data.covariates") and job.get("data.sha256") and job.get(key) != value:
+            warn(
+                f"The model and its values in {path} were settled for other data than {flag} names, and are kept. "
+                "To suit them afresh, run the data file itself."
+            )
         job = job.but({key: [each.strip() for each in value] if key == "data.missing" else value}, flag)
     for name, text in options.set:
         key = name if name.partition(".")[0] in _TABLES and "." in name else f"model.{name}"

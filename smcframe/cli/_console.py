@@ -29,6 +29,38 @@ FAILED, MISUSED, FAULT, INTERRUPTED, BROKEN_PIPE = 1, 2, 70, 130, 141
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _CALL = re.compile(r"""(?:pipeline)?\.(proposal|resampler|smoother|executor)\(["']([\w-]+)["']((?:, \w+=[\w.]+)*)\)""")
+PHRASES = {
+    ".compile(False)": "--no-compile",
+    ".checkpoint(folder, history=True)": "--checkpoint FOLDER --set checkpoint.history=true",
+    ".checkpoint(folder)": "--checkpoint FOLDER",
+    "thin= and components=": "checkpoint.thin and checkpoint.components",
+    "pass history=True": "give --set checkpoint.history=true",
+    "give at=": "give --set smoother.at=",
+    "larger subsample=": "larger --set smoother.subsample=N",
+    "more moves=": "a larger --set smoother.moves=N",
+    'the "guided" or "rao-blackwell" proposal': "--proposal guided or rao-blackwell",
+    "Widen bounds=, and add bits=": "Widen --set proposal.bounds, and raise --set proposal.bits",
+    "Change linear=": "Change --set proposal.linear",
+    "more nodes=, or narrower bounds=": "a larger --set grid.nodes=N, or narrower --set grid.bounds.NAME=[LOW,HIGH]",
+    "fewer nodes=": "a smaller --set grid.nodes=N",
+    "exact.extended_kalman": "--method extended-kalman",
+    "use exact.kalman": "use --method kalman",
+    "use exact.grid": "use --method grid",
+    "or else a Pipeline": "or else --method particles",
+    "or a Pipeline": "or --method particles",
+    "use a Pipeline": "use --method particles",
+    "set fixed=True and fit it": "--set regression.fixed=true and `smcframe fit`",
+    "give its Unknown shrinkage=0.99 or a small walk": "--set NAME.shrinkage=0.99 or a small NAME.walk, by its path",
+    "pass it to suited_to in covariates=": "name its column with --covariate",
+    " inference.choose_particles(fit.pipeline, y) says how many.": "",
+    ", as inference.choose_particles(..., variance=1) advises": "",
+    "a start= that it allows, or bounds=": "a --set fit.start.NAME=VALUE that it allows, or --free NAME=LOW:HIGH",
+    "a better start=": "a better --set fit.start.NAME=VALUE",
+    "a longer warmup=": "a longer --warmup",
+    'use method="search"': "use --by search",
+    "give exact=False": "give --method particles",
+}
+"""The library's remedies that no rule turns into flags."""
 _PACKAGE = Path(__file__).parents[1]
 
 
@@ -44,7 +76,9 @@ def in_flags(message: str) -> str:
     message = re.sub(
         r"pass only (\[.*?\]), and any covariates as covariates=", r"give --column for each of \1", message
     )
-    return message.replace(".compile(False)", "--no-compile")
+    for python, spelt in PHRASES.items():
+        message = message.replace(python, spelt)
+    return message
 
 
 def strict(value: Any) -> Any:

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 import smcframe as smc
-from smcframe.cli import _arguments, _help
+import smcframe_models
+from smcframe.cli import _arguments, _console, _help
 from smcframe.registry import Registry, registry
 
 CLEAN = "day,y\n2024-02-01,1.5\n2024-02-02,\n2024-02-03,1250\n2024-02-04,-2\n"
@@ -153,6 +154,24 @@ def test_a_remedy_is_spelled_in_flags(command):
         "run walk.csv --model trend --set sigma2=1e-6 --particles 50 --seed 1 --no-compile --no-out -q"
     ).err
     assert "--proposal guided" in message and ".proposal(" not in message
+
+
+def test_every_remedy_that_the_command_respells_is_still_in_the_library():
+    files = [each for package in (smc, smcframe_models) for each in Path(package.__file__).parent.rglob("*.py")]
+    source = "".join(each.read_text("utf-8") for each in files if "cli" not in each.parts[-2:])
+    assert [phrase for phrase in _console.PHRASES if phrase not in re.sub(r'"\n\s*f?"', "", source)] == []
+
+
+def test_a_method_that_cannot_run_the_model_names_the_flags_of_others(command):
+    message = command("run walk.csv --model trend --set noise=cauchy --method kalman", 2).err
+    assert "--method grid" in message and "exact." not in message and "Pipeline" not in message
+
+
+def test_another_column_under_an_earlier_job_is_told_that_the_values_are_kept(facts, walk):
+    walk.assign(z=100 * walk["y"]).to_csv("two.csv")
+    facts("run two.csv --column y --model trend --out results")
+    assert not facts("run results --column y --no-out")["warnings"]
+    assert "settled for other data" in facts("run results --column z --no-out")["warnings"][0]
 
 
 def test_list_shows_every_part_and_names_a_broken_plugin(command, monkeypatch):
