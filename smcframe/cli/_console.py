@@ -35,7 +35,7 @@ PHRASES = {
     ".checkpoint(folder)": "--checkpoint FOLDER",
     "thin= and components=": "checkpoint.thin and checkpoint.components",
     "pass history=True": "give --set checkpoint.history=true",
-    "give at=": "give --set smoother.at=",
+    "give at= a": "give --set smoother.at=N, a",
     "larger subsample=": "larger --set smoother.subsample=N",
     "more moves=": "a larger --set smoother.moves=N",
     'the "guided" or "rao-blackwell" proposal': "--proposal guided or rao-blackwell",
@@ -76,6 +76,8 @@ def in_flags(message: str) -> str:
     message = re.sub(
         r"pass only (\[.*?\]), and any covariates as covariates=", r"give --column for each of \1", message
     )
+    message = re.sub(r"give bounds=\{'(.*?)': \(low, high\)\}", r"give --set 'grid.bounds.\1=[LOW,HIGH]'", message)
+    message = re.sub(r"\bset ([\w.]*period) to the", r"give --set \1=N, the", message)
     for python, spelt in PHRASES.items():
         message = message.replace(python, spelt)
     return message

@@ -165,6 +165,7 @@ def test_every_remedy_that_the_command_respells_is_still_in_the_library():
 def test_a_method_that_cannot_run_the_model_names_the_flags_of_others(command):
     message = command("run walk.csv --model trend --set noise=cauchy --method kalman", 2).err
     assert "--method grid" in message and "exact." not in message and "Pipeline" not in message
+    assert "--set 'grid.bounds.level=[LOW,HIGH]'" in command("run walk.csv --model trend --method grid", 2).err
 
 
 def test_another_column_under_an_earlier_job_is_told_that_the_values_are_kept(facts, walk):
