@@ -111,7 +111,8 @@ def _decimal_mark(column: Column, separator: str | None, elsewhere: Callable[[],
     if not doubtful[","] and not doubtful["."]:
         return "."
     if not (doubtful[","] and doubtful["."]):
-        shown = elsewhere()
+        # A workbook's stored numbers all come with a point, which says nothing of how its text was typed.
+        shown = elsewhere() - ({"."} if separator is None else set())
         if doubtful["."] and shown != {","} and (shown or separator != ";") and not _like_thousands(column):
             if not shown and separator in ("\t", None):  # as a spreadsheet of any country saves or copies
                 row = min(rows[0] for rows in doubtful["."])

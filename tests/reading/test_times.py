@@ -180,6 +180,12 @@ def test_the_time_column_can_be_chosen_or_declined(load):
     assert list(load(text, time=False)) == ["year", "age", "y"]
 
 
+@pytest.mark.parametrize("name", ["when", "When", "date"])
+def test_serial_numbers_under_a_name_for_dates_are_times_and_not_values(load, name):
+    found = load(f"{name},y\n45292,1\n45293,2\n45294,4\n", warns="spreadsheet's number")
+    assert list(found) == ["y"] and list(found.index) == list(pd.date_range("2024-01-01", periods=3))
+
+
 def test_a_count_named_like_time_stays_a_value(load):
     assert list(load("n,y\n5,1\n9,2\n4,3\n")) == ["n", "y"]
 

@@ -74,3 +74,17 @@ def test_a_far_cell_is_refused_before_its_rectangle_is_made(load):
     book.save(file)
     with pytest.raises(DataError, match="limit of 50,000,000 cells"):
         load(file.getvalue())
+
+
+def test_a_mark_in_a_text_cell_is_not_settled_by_the_stored_numbers(load):
+    def sheet(*cells):
+        return workbook(Data=[["kms", "price"], *([cell, 0.25] for cell in cells)])
+
+    content = sheet("9.059", "7.685", "10.955")
+    assert load(content, warns=r"'9\.059'.*--decimal")["kms"].tolist() == [9.059, 7.685, 10.955]
+    assert load(content, decimal=",").to_dict("list") == {"kms": [9059, 7685, 10955], "price": [0.25] * 3}
+    assert load(sheet("9.059", "1.210.955", 963))["kms"].tolist() == [9059, 1210955, 963]
+    load(sheet(963, "9.059", 1120), warns=r"'9\.059'.*--decimal")
+    for cells in (("9.059", "963", "1.120"), ("9,059", "7,685", "10,955")):
+        with pytest.raises(DataError, match=r"9.059.*ambiguous"):
+            load(sheet(*cells))
