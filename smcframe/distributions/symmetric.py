@@ -204,7 +204,7 @@ class Cauchy(_Symmetric):
 
 @attrs.frozen(eq=False)
 class Laplace(_Symmetric):
-    """The Laplace distribution, with density proportional to exp(-|x - loc| / scale)."""
+    """The Laplace distribution, with density proportional to exp(-abs(x - loc) / scale)."""
 
     loc: Any = 0.0
     scale: Any = 1.0

@@ -26,7 +26,7 @@ class Transformed(Checked):
     """y = forward(w), where w is drawn from `base`: Kitagawa's observation y = H(x, w).
 
     The functions close over the state. `forward` is strictly monotone and acts on each row alone. A density
-    also needs `inverse(y)`, which gives w, and `log_jacobian(y)`, which gives log |dw / dy|.
+    also needs `inverse(y)`, which gives w, and `log_jacobian(y)`, which gives log abs(dw / dy).
     """
 
     base: Distribution
@@ -109,6 +109,6 @@ class Transformed(Checked):
     def _stretch(self, value: Any) -> Any:
         if self.log_jacobian is None:
             raise UnsupportedError(
-                "Transformed has no density without log_jacobian: give the function from y to log |dw / dy|."
+                "Transformed has no density without log_jacobian: give the function from y to log abs(dw / dy)."
             )
         return self.log_jacobian(value)

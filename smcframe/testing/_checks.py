@@ -76,7 +76,8 @@ def check(part: Any, /, **options: Any) -> Report:
 
     Keyword Args:
         model: For a proposal, resampler or smoother that is made for some models only: one of them.
-        y, times, t0, covariates: Data for `model`, or for the part if it is a model. By default they are simulated.
+        y: Data for `model`, or for the part if it is a model, with any `times`, `t0` and `covariates`. By default
+            they are simulated.
         particles: How many a proposal or smoother should need to come near the answer: 1,000 by default.
         support: For a distribution with no sampler, `(low, high)`: where its density must add up to 1.
         effort: Multiplies the draws and replicates. Four times the effort finds half the bias.
