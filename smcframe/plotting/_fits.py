@@ -80,6 +80,15 @@ def _along(ax: Axes, values: list[Any], heights: np.ndarray, runs: np.ndarray | 
     else:
         ax.set_xticks(places, list(map(_short, values)))
     ax.ticklabel_format(axis="y", useOffset=False)
+    _show_top(ax, heights[~impossible], heights if runs is None else runs)
+
+
+def _show_top(ax: Axes, heights: np.ndarray, runs: np.ndarray) -> None:
+    """A filter that got lost is thousands below the rest, and would flatten them. It runs off the foot."""
+    if len(heights) > 2:
+        depth = max(10 * (heights.max() - np.median(heights)), _DEPTH)
+        if (shown := heights[heights >= heights.max() - depth]).size < heights.size:
+            _canvas.fit_view(ax, [shown, runs[runs >= heights.max() - depth]])
 
 
 def _over(ax: Axes, columns: list[Any], rows: list[Any], heights: np.ndarray) -> None:

@@ -124,7 +124,7 @@ def _term(result: Result, summary: Summary, name: str, ax: Axes) -> None:
     unit, neutral = result.series.columns[paired.column if paired else 0], 0.0
     if name not in roles.terms:
         unit = name
-    elif roles.link == "log" and paired and not _is_about(ribbon.centre, 0.0):
+    elif roles.link == "log" and paired and (name == roles.terms[0] or not _is_about(ribbon.centre, 0.0)):
         ribbon = ribbon.through(lambda values: roles.on_data_scale(values, result))
     elif roles.link == "log":
         ribbon, unit, neutral = ribbon.through(lambda values: np.exp(values.clip(None, 700))), "factor", 1.0

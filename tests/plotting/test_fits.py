@@ -55,3 +55,9 @@ def test_chains_are_drawn_whole_with_the_warm_up_before_zero():
     assert f"R-hat {found.rhat['tau']:.3f}" in path.get_title("left")
     ((path, _),) = plotting.chains(found, warmup=True)
     assert path.lines[0].get_xdata()[[0, -1]].tolist() == [-20, 29]
+
+
+def test_a_point_far_below_the_rest_does_not_flatten_them():
+    search = inference.grid_search(PIPELINE, Y, {"sigma": [1e-6, 0.5, 1.0, 2.0, 4.0]})
+    low, high = search.plot().get_ylim()
+    assert search.surface[0] < -1000 < -50 < low < search.surface[1:].min() < search.log_likelihood < high

@@ -343,3 +343,9 @@ def test_matplotlib_is_optional_and_asked_for_by_name():
         "except smc.errors.MissingDependencyError as error: print(error)"
     )
     assert "smcframe[plot]" in subprocess.check_output([sys.executable, "-c", script], text=True)
+
+
+def test_a_trend_that_passes_through_one_is_no_factor():
+    y = np.geomspace(0.3, 3, 40) * np.resize([1.1, 0.95, 0.9, 1.05], 40)
+    result = smc.exact.kalman(models.suited(models.seasonal, y, period=4, errors="lognormal"), y)
+    assert [ax.get_ylabel() for ax in plotting.decomposition(result)[1:3]] == ["y", "factor"]
