@@ -12,7 +12,7 @@ example = Example(__doc__)
 y, truth = example.data(recipes.inventories)
 gaussian = models.suited(models.seasonal, y, period=4)
 mixed = smc.bind(gaussian, {"trend.noise": "mixture", "seasonal.noise": "mixture"})
-particles, count = example.size(small=(3000, 2), paper=(40_000, 3))
+particles, count = example.size(small=(20_000, 2), paper=(40_000, 3))
 
 
 def mixture(**values):

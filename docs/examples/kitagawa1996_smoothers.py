@@ -8,7 +8,7 @@ from smcframe_models import Trend
 
 example = Example(__doc__)
 y, _ = example.data(recipes.steps_1996)
-m, subsample = example.size(small=(2000, 10), pages=(10_000, 100), paper=(10_000, 1000))
+m, subsample = example.size(small=(2000, 10), paper=(10_000, 1000))
 gaussian, cauchy = Trend(tau2=1.22e-2, sigma2=1.043), Trend(noise="cauchy", tau2=3.48e-5, sigma2=1.022)
 cases = {
     "Gaussian": (gaussian, exact.kalman(gaussian, y)),

@@ -9,7 +9,7 @@ from smcframe import inference
 
 example = Example(__doc__)
 y, _ = example.data(recipes.growth_1998)
-particles, spacing = example.size(small=(500, 0.05), pages=(20_000, 0.01), paper=(100_000, 0.01))
+particles, spacing = example.size(small=(3000, 0.1), paper=(100_000, 0.01))
 frequencies = np.arange(0.6, 1.801, spacing).round(2)
 pipeline = example.pipeline(models.self_organizing_growth(), particles)
 search = inference.grid_search(pipeline, y, {"frequency": frequencies})

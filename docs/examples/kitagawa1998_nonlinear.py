@@ -24,6 +24,7 @@ figure, axes = pyplot.subplot_mosaic(layout, figsize=(9.5, 8), layout="constrain
 axes["y"].plot(np.arange(1, len(y) + 1), y, color="0.3", lw=1)
 plotting.bands(results["unknown"], "x", data=False, ax=axes["x"])
 true_curve(axes["x"], truth.get("x"))
+axes["y"].set_xlim(axes["x"].get_xlim())
 title(axes["y"], "Observations")
 title(axes["x"], "Smoothed state", legend=True)
 rows = []

@@ -47,7 +47,7 @@ example.save(figure)
 
 def walking(xi2):
     model = models.suited(models.seismic, y, walk=np.sqrt(xi2), arrivals=0)
-    return example.pipeline(model, example.size(small=500, pages=20_000, paper=100_000))
+    return example.pipeline(model, example.size(small=500, paper=100_000))
 
 
 search = inference.grid_search(walking, y, {"xi2": 0.008 * 2.0 ** np.arange(-2, 6, example.size(small=3, paper=1))})

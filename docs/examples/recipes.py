@@ -67,10 +67,10 @@ def seismogram():
     from scipy.signal import lfilter
 
     t, shocks = np.arange(1, 2801), np.random.default_rng(2).normal(size=(2, 2800))
-    log_variance = np.interp(t, [625, 635, 1000, 2800], [-4.0, 0.8, 0.3, -2.5])
-    background = lfilter([0.3], [1, -1.6, 0.7], shocks[0])
+    log_variance = np.interp(t, [620, 640, 1000, 2800], [-4.0, 0.5, 0.5, -2.5])
+    background = lfilter([0.7], [1, -1.4, 0.5], shocks[0])
     signal = lfilter([1], [1, -0.6, 0.75], 10 ** (log_variance / 2) * shocks[1])
-    y, truth = _noisy(0.02, background=background, signal=signal)
+    y, truth = _noisy(0.1, background=background, signal=signal)
     return y, truth | {"log10_signal.tau2": log_variance}
 
 
