@@ -284,8 +284,13 @@ def _check_widths(rows: _Rows, names: list[str], body: Array) -> int:
     """The number of columns. A row with more values than that has had one cut in two."""
     grid, widths = rows.grid, rows.grid.widths[body]
     width = len(names) or rows.width
-    for index in body[widths > width]:
-        if {"number", "date"} & set(rows.kinds(index)[width:]):
+    wide, usual = body[widths > width], body[widths == width][:200] if (widths > width).any() else []
+    # If the last column is for notes, what is pushed beyond it is no number, but what is pushed into it is.
+    ends_in_notes = len(usual) and not any("number" in rows.kinds(index)[width - 1 :] for index in usual)
+    for index in wide:
+        if {"number", "date"} & set(rows.kinds(index)[width:]) or (
+            ends_in_notes and "number" in rows.kinds(index)[width - 1 : width]
+        ):
             raise _uneven(grid, index, width, "put quotes round a cell that holds the separator, such as 1,5")
     if rows.spaced and (short := body[widths <= max(rows.expected)]).size:
         raise _uneven(grid, short[0], width, "write NA for a missing value, since spaces cannot show which")

@@ -203,11 +203,14 @@ def _complaint(shape: str, cell: str, decimal: str, unit: str) -> str:
 
 
 def warn_of_sentinel(column: Column, values: Array) -> None:
-    """-999 far below all else is almost surely a code, but only the user can say so."""
-    lowest = np.fmin.reduce(values)
-    if lowest in _SENTINELS and (values > lowest).any() and values[values > lowest].min() > lowest / 2:
-        code = int(lowest) if lowest.is_integer() else float(lowest)
-        warn(
-            f"{column.place(int(np.argmax(values == lowest)))}: {code} was read as a number. "
-            f"If it means 'no value', give {setting('missing', code)}"
-        )
+    """-999 far below all else is almost surely a code, as is 9999 far above, but only the user can say so."""
+    for sign, apart in ((1, 2), (-1, 10)):
+        signed = sign * values
+        end = np.fmin.reduce(signed)
+        is_code = end in _SENTINELS and (sign > 0 or end < -999)  # 99 and 999 are often real
+        if is_code and (signed > end).any() and signed[signed > end].min() > end / apart:
+            code = int(sign * end) if end.is_integer() else float(sign * end)
+            warn(
+                f"{column.place(int(np.argmax(signed == end)))}: {code} was read as a number. "
+                f"If it means 'no value', give {setting('missing', code)}"
+            )

@@ -126,3 +126,16 @@ def test_a_bad_cell_in_another_column_does_no_harm(load):
 
 def test_a_logical_column_is_read_when_asked_for(load):
     assert load("y,law\n1.5,FALSE\n2.5,TRUE\n3.5,true\n", ["y", "law"]).law.tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("note", ["", "revised"])
+def test_a_number_cut_in_two_is_not_hidden_by_a_column_of_notes(load, note):
+    content = "month,y,note\n2024-01,987,\n2024-02,1,234,{}\n2024-03,999,strike\n2024-04,950,\n"
+    with pytest.raises(DataError, match=r"row 3 has .* put quotes"):
+        load(content.format(note), "y")
+    assert load(content.replace("1,234,{}", "1234,cold,wet"), "y")["y"].tolist() == [987, 1234, 999, 950]
+
+
+def test_a_row_of_nines_far_above_all_else_is_pointed_out(load):
+    assert load("y\n2\n9999\n3\n", warns="row 3.*--missing 9999")["y"].tolist() == [2, 9999, 3]
+    assert load("y\n8000\n9999\n7000\n")["y"].tolist() == [8000, 9999, 7000]
