@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 from smcframe._version import __version__
 from smcframe.cli import _help, _toml
 from smcframe.cli._job import METHODS, PARTS, Job
-from smcframe.errors import OptionError, suggest, warn
+from smcframe.errors import OptionError, StorageError, suggest, warn
 
 _TABLES = (*PARTS, "checkpoint", "summaries", "grid", "fit", "model")
 """`--set smoother.lag=10` goes to one of these, and any other path to the model."""
@@ -232,6 +232,8 @@ def _attached(words: Sequence[str]) -> list[str]:
 def job_of(options: argparse.Namespace) -> Job:
     """The job file, if one was named, with the flags laid over it."""
     path = _job_file(Path(options.source), options.command)
+    if os.path.isdir(path):  # noqa: PTH112 - never raises
+        raise StorageError(f"{path} is a folder with no job.toml: name a data file, a job file or a run's folder.")
     is_job = path.suffix.lower() == ".toml"
     job = Job.read(path) if is_job else Job().but({"data.file": options.source}, "DATA")
     given = [(*name.split(), value) for name, value in vars(options).items() if " " in name and value is not None]

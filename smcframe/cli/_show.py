@@ -26,10 +26,11 @@ def command(options: argparse.Namespace, console: Console) -> None:
     if not console.leads:
         return
     path = Path(options.path).expanduser()
-    if os.path.isfile(path / commits.JOB):  # noqa: PTH113 - never raises
+    has_result, has_tasks = (os.path.isfile(path / name) for name in (RESULT, commits.JOB))  # noqa: PTH113 - never raises
+    if has_tasks and not has_result:
         console.report(*_of_many_runs(path))
         return
-    result = load(path / RESULT if os.path.isfile(path / RESULT) else options.path)  # noqa: PTH113
+    result = load(path / RESULT if has_result else options.path)
     report = Report(result, warnings=console.warnings)
     console.report(*_as_printed(path, result) or (report.text([]), report.facts([])))
 
@@ -52,8 +53,9 @@ def _of_many_runs(folder: Path) -> tuple[str, dict[str, Any]]:
         settings = files.read(folder / commits.JOB, "job")[0]["settings"]
     except files.DamagedError as error:
         raise StorageError(f"{error}: restore it from a copy, or delete {folder} to start afresh.") from None
-    job, count = settings["job"], count_saved(folder)
-    call, names = job.get("call"), list(job.get("bounds") or job.get("priors") or job.get("names") or ())
+    job, call, count = settings["job"], settings["job"].get("call"), count_saved(folder)
+    fitted = job["priors"][0] if call == "pmmh" else job.get("bounds") or job.get("names") or ()
+    names = [each if isinstance(each, str) else each[0] for each in fitted]
     newest = max(each.stat().st_mtime for each in (folder / commits.JOB, *folder.glob("tasks")))
     saved = datetime.datetime.fromtimestamp(newest).astimezone().isoformat(" ", "seconds")
     said = {

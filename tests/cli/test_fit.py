@@ -37,8 +37,9 @@ def test_a_search_finds_the_exact_maximum_and_writes_the_fitted_job(facts, comma
     assert facts("forecast results")["forecast"] == found["forecast"]
 
 
-def test_a_library_model_needs_no_flags(facts):
-    suited, found = facts("run walk.csv --model trend"), facts("fit walk.csv --model trend")
+def test_a_library_model_needs_no_flags(facts, command):
+    suited, found = facts("run walk.csv --model trend"), facts("fit walk.csv --model trend --checkpoint saved")
+    assert "a fit of tau2, sigma2 by maximum likelihood" in command("show saved").out
     assert list(found["parameters"]) == ["tau2", "sigma2"]
     assert suited["log_likelihood"] - 1e-3 <= found["log_likelihood"] < suited["log_likelihood"] + 1
 
@@ -74,6 +75,7 @@ def test_iterated_filtering_nears_the_maximum_and_its_job_file_repeats_it(facts,
 def test_pmmh_gives_the_librarys_draws_and_resumes_with_its_seed(command, facts, walk):
     line = f"{WALK} --prior 'step=Uniform(0,2)' --draws 12 --warmup 4 --chains 2 --particles 50 --no-compile"
     command(f"{line} --checkpoint saved --budget 0s", 75)
+    assert "a fit of step by pmmh" in command("show saved").out
     found = facts(f"{line} --checkpoint saved --out results")
     pipeline = smc.Pipeline(runpy.run_path("mine.py")["Walk"]()).particles(50).seed(found["seed"]).compile(False)
     with pytest.warns(smc.SmcWarning):

@@ -112,7 +112,7 @@ def test_the_examples_in_the_help_and_the_manual_parse(command):
         ("run typo.csv", 1, "row 3, column 'y': '1O'"),
         ("run dates.csv", 1, "--day-first"),
         ("run flat.csv", 1, "no scale"),
-        ("run . ", 1, "directory"),
+        ("run . ", 1, "folder with no job.toml"),
         ("run walk.csv --out walk.csv", 1, "is a file"),
         ("run walk.csv --out ''", 2, "--out:"),
         ("run walk.csv --checkpoint walk.csv", 1, "walk.csv"),
