@@ -89,7 +89,25 @@ class Composite(smc.Model):
                     "so its posterior is unreliable, and too narrow. Use the rao-blackwell proposal or more "
                     "particles, or set fixed=True and fit it."
                 )
+        for part in self.parts.values():
+            if isinstance(part, components.Seasonal):
+                _warn_of_shift(result, part.period)
         return {}
+
+
+def _warn_of_shift(result: smc.Result, period: int) -> None:
+    """The season counts rows, so a month that has none puts every later row in the wrong one."""
+    gaps = np.diff(result.times)
+    if not (gaps > 0).any():
+        return
+    steps = np.round(gaps / np.median(gaps[gaps > 0]))
+    rows = np.flatnonzero((steps > 1) & ((steps - 1) % period != 0)) + 1
+    recurs = len(rows) > 1 and not (np.diff(rows) % period).any()  # as nights do among working hours
+    if len(rows) and not recurs:
+        warn(
+            f"The data skip a period before {result.index[rows[0]]}, and the season counts rows, so it is out of "
+            "step from there on. Give each skipped period a row with a missing value."
+        )
 
 
 def _unused(part: Component) -> list[str]:

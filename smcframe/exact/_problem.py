@@ -11,7 +11,7 @@ import numpy as np
 from smcframe.engine.memory import available_memory, size_in_words
 from smcframe.engine.summaries import Summaries
 from smcframe.engine.table import Key
-from smcframe.errors import ImpossibleObservationError, TooLargeError, UnsupportedError
+from smcframe.errors import ImpossibleObservationError, TooLargeError, UnsupportedError, listening
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.intake import as_series
@@ -24,6 +24,7 @@ from smcframe.result import Forecast, Result
 from smcframe.result.particles import read_only
 from smcframe.result.roles import declared_roles
 from smcframe.result.settings import environment, part_settings, plain
+from smcframe.result.verdict import with_warnings
 from smcframe.tracing import Structure, calculus, structure_of
 from smcframe.tracing.recorder import Trace
 
@@ -139,9 +140,10 @@ class Problem:
             model=model,
             forecaster=ExactForecaster(),
         )
-        notes = (model.review(result) if len(result) else None) or {}
+        with listening() as heard:
+            notes = (model.review(result) if len(result) else None) or {}
         found = {("diagnostics", name): np.asarray(each) for name, each in notes.items()}
-        return attrs.evolve(result, extras=extras | found)
+        return with_warnings(attrs.evolve(result, extras=extras | found), heard)
 
 
 def without_x0(records: Records) -> tuple[Records, Records]:

@@ -43,6 +43,9 @@ def following_series(past: Series, steps: int, times: Any = None, covariates: An
             raise DataError("The forecast's times are dates, and the run's were numbers: give numbers.")
         labels = as_dates(times)
         times = past.clock.count(labels)
+    if len(counted := np.asarray(times).ravel()) and counted.dtype.kind in "iuf" and counted[0] < last:
+        first = counted[0] if labels is None else labels[0]
+        raise DataError(f"The forecast's first time, {first}, is before the end of the data: give later times.")
     missing = [name for name in past.covariates if covariates is None or name not in covariates]
     if missing:
         raise DataError(

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, special, stats
 
@@ -184,3 +185,14 @@ def test_the_noise_rests_on_the_best_estimate_of_each_step(smoother, stage):
     y = np.array([1.0, 0.0, 2.0, 1.0, 3.0])
     result = smc.Pipeline(Trend()).particles(100).smoother(smoother).run(y)
     np.testing.assert_allclose(result.diagnostics["noise"], y - getattr(result, stage).mean("level"))
+
+
+def test_a_skipped_month_that_would_shift_the_season_is_named():
+    y = pd.Series(np.resize([1.0, -1, 2, -2], 16), pd.period_range("2020Q1", periods=16, freq="Q"))
+    model = Additive(seasonal={"period": 4})
+    with pytest.warns(smc.SmcWarning, match="skip a period before 2021Q3"):
+        assert "reported" in smc.exact.kalman(model, y.drop(y.index[5])).verdict().kinds
+    for times in (np.arange(16), np.arange(16) + 4 * (np.arange(16) > 5), np.arange(16) + 3 * (np.arange(16) // 4)):
+        assert "reported" not in smc.exact.kalman(model, y.to_numpy(), times=times + 1.0).verdict().kinds
+    with pytest.raises(smc.SmcError, match="2019Q1, is before the end of the data"):
+        smc.exact.kalman(model, y).forecast(1, times=pd.period_range("2019Q1", periods=1, freq="Q"))
