@@ -133,6 +133,8 @@ class Pipeline:
     def set(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Pipeline:
         """New values by path: a model's parameters, or a part's options, such as `"proposal.crossover"`."""
         values, changes = {**(values or {}), **more}, {}
+        for path in (each for each in values if not isinstance(each, str)):
+            raise OptionError(f"{path!r} is not a path: name a parameter in text, such as 'tau2'.")
         for kind in ("proposal", "resampler", "smoother"):
             paths = [path for path in values if path.startswith(kind + ".")]
             if paths and not hasattr(self.model, kind):
@@ -168,11 +170,13 @@ class Pipeline:
         """A filter that takes one observation at a time."""
         return OnlineFilter(self.workers, self.plan, t0, self._observed())
 
-    def run_many(self, series: Mapping[Any, Any], **data: Any) -> Results:
+    def run_many(
+        self, series: Mapping[Any, Any], *, times: Any = None, t0: Any = None, covariates: Any = None
+    ) -> Results:
         """A result for each named series, each with its own stream and checkpoint."""
         from smcframe.inference import run_many
 
-        return run_many(self, series, **data)
+        return run_many(self, series, times=times, t0=t0, covariates=covariates)
 
     def _observed(self, *more: object) -> Observers:
         return Observers(self, (*self._observers, *more), self.workers.leads)

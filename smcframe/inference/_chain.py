@@ -49,7 +49,7 @@ class State:
         return cls(*(each if each.ndim else each.item() for each in arrays))  # type: ignore[arg-type]
 
 
-def stream_of(chain: int, iteration: int) -> Stream:
+def iteration_stream(chain: int, iteration: int) -> Stream:
     return "chain", chain, "iteration", iteration
 
 
@@ -76,7 +76,9 @@ class Sampler:
         point = state.point if stays else state.point + self._root(state) @ rng.standard_normal(len(state.point))
         prior, value, chance = self.priors.log_density(point), -math.inf, 0.0
         if prior > -math.inf:
-            value = self.target.log_likelihood(self.priors.space.natural(point), stream_of(chain, iteration), executor)
+            value = self.target.log_likelihood(
+                self.priors.space.natural(point), iteration_stream(chain, iteration), executor
+            )
             # A chain that has yet to find a possible point roams the prior.
             ratio = 0.0 if value == state.log_likelihood else value - state.log_likelihood
             chance = math.exp(min(ratio + (prior - state.log_prior if math.isfinite(ratio) else 0.0), 0.0))

@@ -84,10 +84,13 @@ def as_data(model: Model, y: Any, times: Any, t0: Any, covariates: Any) -> Data:
 
 
 def streams(data: Data) -> list[tuple[tuple[str, ...], Series]]:
-    """Each series, after the stream that keeps its random numbers apart from the others'."""
+    """Each series, after the stream that keeps its random numbers apart from the others'.
+
+    They come by name, so that no number depends on the order in which a script happened to list its files.
+    """
     if isinstance(data, Series):
         return [((), data)]
-    return [(stream_of(name), series) for name, series in data.items()]
+    return [(stream_of(name), data[name]) for name in sorted(data, key=str)]
 
 
 def stream_of(name: Hashable) -> tuple[str, ...]:

@@ -10,7 +10,6 @@ import numpy as np
 
 from smcframe.errors import UnknownNameError, suggest
 from smcframe.inference._iterated import IteratedFiltering, iterate
-from smcframe.inference._job import Job
 from smcframe.inference._problem import Problem, Surveyor
 from smcframe.inference._profile import Profile, profiled
 from smcframe.inference._replicates import sample_variance, with_error
@@ -123,7 +122,7 @@ def maximize(
     count = whole("replicates", replicates, 2)
     problem = Problem.of(pipeline, bounds, start, starts, exact, y, times, t0, covariates)
     natural = problem.space.natural
-    with Job("maximize", problem.first, problem.target.data, {**problem.settings(), "method": method}) as job:
+    with problem.job("maximize", method=method) as job:
         surveyor = Surveyor(problem, job)
         points = surveyor.starts()
         ends = _searched(surveyor, points) if isinstance(method, str) else _iterated(method, surveyor, points)

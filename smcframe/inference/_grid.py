@@ -14,7 +14,7 @@ import numpy as np
 from smcframe.errors import ImpossibleObservationError, OptionError, UnknownNameError, suggest
 from smcframe.inference._job import Afterwards, Job
 from smcframe.inference._replicates import Replicates, likelihood, log_mean, with_error
-from smcframe.inference._target import Source, Target, first_made, made, shown
+from smcframe.inference._target import Source, Target, first_made, made, probes, shown
 from smcframe.options import whole
 from smcframe.pipeline import Pipeline
 
@@ -99,7 +99,8 @@ def grid_search(
         first.set(point)  # a value that is refused should not wait for hours of other runs
     target = Target.of(pipeline, first, y, times, t0, covariates)
     items = {f"{at} {r}": (point, ("replicate", r)) for at, point in enumerate(points) for r in range(count)}
-    with Job("grid_search", first, target.data, {"names": list(axes), "grid": axes}, len(items)) as job:
+    settings, others = {"names": list(axes), "grid": axes}, probes(pipeline, _diagonal(axes))
+    with Job("grid_search", first, target.data, settings, len(items), probes=others) as job:
         target = attrs.evolve(target, seed=job.seed)
         records = job.run(functools.partial(likelihood, target), items)
     runs = np.reshape([each["value"] for each in records], (*map(len, axes.values()), count))
@@ -121,11 +122,22 @@ def _axes(grid: Any) -> dict[str, list[Any]]:
         raise OptionError(f"The grid is {grid!r}: give values by name, such as {{'phi': [0.9, 0.95, 0.99]}}.")
     axes = {}
     for name, values in grid.items():
-        listed = isinstance(values, Iterable) and not isinstance(values, str | Mapping | set)
+        listed = (
+            isinstance(values, Iterable) and not isinstance(values, str | Mapping | set) and getattr(values, "ndim", 1)
+        )
         axes[name] = [each.item() if isinstance(each, np.generic) else each for each in (values if listed else ())]
         if not axes[name]:
             raise OptionError(f"The grid's {name!r} is {values!r}: give a list of one value or more.")
     return axes
+
+
+def _diagonal(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    """A few points from one corner to the other, which between them take every value of a short axis."""
+    count = min(max(map(len, axes.values())), 6)
+    return [
+        {name: values[round(share * (len(values) - 1))] for name, values in axes.items()}
+        for share in np.linspace(0, 1, count).tolist()
+    ]
 
 
 def _points(axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:

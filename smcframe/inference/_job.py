@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -17,6 +17,7 @@ import numpy as np
 
 from smcframe import progress
 from smcframe.agreement import check_agreed
+from smcframe.engine.plan import Plan
 from smcframe.errors import SmcError, warn
 from smcframe.executors import Executor, Serial
 from smcframe.executors.base import Communicator
@@ -31,7 +32,10 @@ Task = Callable[[Any, Executor], Any]
 
 
 class Job(contextlib.ExitStack):
-    """`settings` is what a resumed job must share with the stored one, besides the pipeline and the data."""
+    """`settings` is what a resumed job must share with the stored one, besides the pipeline and the data.
+
+    So are the plans of `probes`, which are only made if there is a checkpoint.
+    """
 
     def __init__(
         self,
@@ -41,6 +45,7 @@ class Job(contextlib.ExitStack):
         settings: Mapping[str, Any],
         total: int | None = None,
         unit: str = "runs",
+        probes: Iterable[tuple[str, Plan]] = (),
     ) -> None:
         super().__init__()
         self.executor, self.checkpoint = pipeline.workers, pipeline.plan.checkpoint
@@ -52,7 +57,8 @@ class Job(contextlib.ExitStack):
         self._observers = pipeline._observed()
         try:
             self._check_agreed(pipeline, data, settings)
-            self.seed, self.deadline = self._by_lead(lambda: self._open(pipeline, data, {"call": call, **settings}))
+            identity = {"call": call, **settings}
+            self.seed, self.deadline = self._by_lead(lambda: self._open(pipeline, data, identity, probes))
             self._listen()
             self._bar = self.enter_context(progress.Bar(call, total, unit, shown=self.executor.leads))
         except BaseException:
@@ -110,11 +116,13 @@ class Job(contextlib.ExitStack):
         if self.executor.leads:
             warn(message)
 
-    def _open(self, pipeline: Pipeline, data: Data | None, identity: Mapping[str, Any]) -> tuple[int, float | None]:
+    def _open(
+        self, pipeline: Pipeline, data: Data | None, identity: Mapping[str, Any], probes: Iterable[tuple[str, Plan]]
+    ) -> tuple[int, float | None]:
         checkpoint: Any = self.checkpoint
         if checkpoint is None:
             return checked_seed(pipeline.plan.seed), None
-        tasks = self.enter_context(checkpoint.tasks(identity, plan=pipeline.plan, series=data))
+        tasks = self.enter_context(checkpoint.tasks(identity, plan=pipeline.plan, series=data, probes=dict(probes)))
         self._ledger = Ledger(tasks)
         self.callback(self._ledger.save)
         return tasks.seed, checkpoint.deadline()

@@ -79,14 +79,18 @@ def run_many(pipeline: Pipeline, series: Any, *, times: Any = None, t0: Any = No
         except SmcError as error:
             outcomes[name] = _Failed(error)
     # The data are left to each series' own checkpoint, so that series and rows can be added.
-    with Job("run_many", pipeline, None, {}, len(items), "series") as job:
+    # So is the budget: a job that spent it all on reading the finished series would otherwise never get further.
+    checkpoint: Any = pipeline.plan.checkpoint
+    untimed = pipeline._planned(checkpoint=checkpoint and attrs.evolve(checkpoint, budget=None))
+    with Job("run_many", untimed, None, {}, len(items), "series") as job:
+        deadline = checkpoint and job.executor.agreed(checkpoint.deadline())
 
         def finished(position: int, outcome: Any) -> None:
             outcomes[items[position][0]] = outcome
             job.advance(1, len(items))
 
         job.advance(0, len(items))
-        job.each(functools.partial(_run, bare(pipeline).seed(job.seed), job.checkpoint, job.deadline), items, finished)
+        job.each(functools.partial(_run, bare(pipeline).seed(job.seed), checkpoint, deadline), items, finished)
     failures = {name: outcomes[name].error for name in named if isinstance(outcomes[name], _Failed)}
     if failures:
         name, first = next(iter(failures.items()))
@@ -99,7 +103,7 @@ def _run(pipeline: Pipeline, checkpoint: Any, deadline: Any, item: tuple[Hashabl
     name, series = item
     own = pipeline.stream(*stream_of(name)).executor(executor)
     try:
-        return own._planned(checkpoint=checkpoint and checkpoint.within(name, deadline)).run(series)
+        return own._planned(checkpoint=checkpoint and checkpoint.within(str(name), deadline)).run(series)
     except Exception as error:
         if isinstance(error, SystemExit):  # the whole job is stopping
             raise

@@ -15,7 +15,7 @@ from smcframe.inference._chain import Sampler, State
 from smcframe.inference._job import Job
 from smcframe.inference._posterior import Posterior
 from smcframe.inference._priors import Priors
-from smcframe.inference._target import Source, Target, first_made, shown
+from smcframe.inference._target import Source, Target, first_made, probes, shown
 from smcframe.model.randomness import Randomness
 from smcframe.options import whole
 
@@ -53,8 +53,9 @@ def pmmh(
     prior = Priors.of(priors, bounds, pipeline, start)
     first = first_made(pipeline, [prior.start])
     target = Target.of(pipeline, first, y, times, t0, covariates)
-    settings = {"priors": prior.settings(), "start": prior.start, "warmup": warmup}
-    with Job("pmmh", first, target.data, settings, chains * (warmup + draws), "iterations") as job:
+    settings = {**prior.settings(), "start": prior.start, "warmup": warmup}
+    others = probes(pipeline, prior.aside())
+    with Job("pmmh", first, target.data, settings, chains * (warmup + draws), "iterations", others) as job:
         sampler = Sampler(attrs.evolve(target, seed=job.seed), prior, Randomness(job.seed, first.plan.stream), warmup)
         rows = _sample(job, sampler, chains, warmup + draws)
     values = {name: scale.natural(rows[..., 2 + n]) for n, (name, scale) in enumerate(prior.space.scales.items())}

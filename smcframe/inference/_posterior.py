@@ -14,15 +14,15 @@ import attrs
 import numpy as np
 
 from smcframe._version import __version__
-from smcframe.errors import MissingDependencyError
+from smcframe.errors import MissingDependencyError, StorageError
 from smcframe.executors import Executor
 from smcframe.inference import _mixing
-from smcframe.inference._chain import stream_of
+from smcframe.inference._chain import iteration_stream
 from smcframe.inference._data import streams
 from smcframe.inference._job import Job
 from smcframe.inference._target import Target, unsummarised
 from smcframe.model.series import Series
-from smcframe.options import whole
+from smcframe.options import flag, whole
 from smcframe.pipeline import Pipeline
 from smcframe.result import Result
 from smcframe.running import Run
@@ -94,7 +94,7 @@ class Posterior:
         ]
         items, used = {}, dict[Any, int]()
         for chain, draw in picks:
-            stream = stream_of(chain, int(self._origins[chain, draw]))
+            stream = iteration_stream(chain, int(self._origins[chain, draw]))
             used[stream] = used.get(stream, 0) + 1
             values = {name: each.item(chain, draw) for name, each in self.draws.items()}
             items[repr((values, stream, used[stream]))] = values, stream, used[stream]
@@ -106,7 +106,10 @@ class Posterior:
         for key in records[0]:
             number, kind, name = key.split(" ", 2)
             found[int(number)][name] = np.stack([record[key] for record in records]).astype(kind)
-        return found[0] if isinstance(data, Series) else dict(zip(data, found, strict=True))
+        if isinstance(data, Series):
+            return found[0]
+        by_name = dict(zip(sorted(data, key=str), found, strict=True))
+        return {name: by_name[name] for name in data}
 
     def to_frame(self) -> Any:
         """A row for each chain and draw."""
@@ -140,15 +143,22 @@ class Posterior:
             return tree
         return arviz.InferenceData(**{name: group.to_dataset() for name, group in tree.children.items()})
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes `to_xarray` as one netCDF file, which `arviz.from_netcdf` reads."""
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes `to_xarray` as one netCDF file, which `arviz.from_netcdf` reads.
+
+        It replaces another file only with `overwrite=True`. Saving the same draws there again does nothing.
+        """
         from smcframe.storage.files import checked_path, writing
 
-        target, tree = checked_path(path, "The path"), self.to_xarray()
+        target, overwrite, tree = checked_path(path, "The path"), flag("overwrite", overwrite), self.to_xarray()
         _imported("h5netcdf", "smcframe[xarray]")
 
         def write() -> None:
             with writing(target):
+                if target.exists() and not overwrite:
+                    if _holds(target, tree):
+                        return
+                    raise StorageError(f"{target} exists: choose another name, or pass overwrite=True to replace it.")
                 target.parent.mkdir(parents=True, exist_ok=True)
                 # A kill then leaves any earlier file whole.
                 with tempfile.TemporaryDirectory(dir=target.parent) as folder:
@@ -167,6 +177,14 @@ class Posterior:
         chains, draws = self.accepted.shape
         shown = ", ".join(f"{name}={each.mean():.4g} ± {each.std():.2g}" for name, each in self.draws.items())
         return f"Posterior({chains} x {draws} draws, {shown}, rhat at most {max(self.rhat.values()):.3f})"
+
+
+def _holds(path: Path, tree: Any) -> bool:
+    import xarray
+
+    with contextlib.suppress(Exception), xarray.open_datatree(path, engine="h5netcdf") as stored:
+        return stored.equals(tree)
+    return False  # it is some other kind of file
 
 
 def _imported(module: str, package: str) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -47,11 +48,17 @@ class Priors:
         slopes = sum(scale.log_slope(z) for scale, z in zip(self.space.scales.values(), point.tolist(), strict=True))
         return slopes + sum(self._log_prob(name, value) for name, value in self.space.natural(point).items())
 
-    def settings(self) -> list[Any]:
+    def aside(self) -> list[dict[str, float]]:
+        """A point near the start, if the priors allow it."""
+        point = self.space.aside(self.start)
+        return [self.space.natural(point)] if self.log_density(point) > -math.inf else []
+
+    def settings(self) -> dict[str, Any]:
         """What tells these priors from others, whatever kind of object they are."""
-        points = np.linspace(-1, 1, 3)[:, None] + self.space.free(self.start)
-        rows = [[self._log_prob(*each) for each in self.space.natural(point).items()] for point in points]
-        return [self.space.settings(), [[f"{each:.10g}" for each in row] for row in rows]]
+        points = [self.space.natural(self.space.free(self.start) + shift) for shift in (-1, 0, 1)]
+        texts = {name: " ".join(f"{self._log_prob(name, each[name]):.10g}" for each in points) for name in self.laws}
+        digests = {name: {"sha256": hashlib.sha256(text.encode()).hexdigest()} for name, text in texts.items()}
+        return {**self.space.settings(), "priors": digests}
 
     def _log_prob(self, name: str, value: float) -> float:
         law = self.laws[name]

@@ -18,7 +18,7 @@ from smcframe.inference._job import Job
 from smcframe.inference._replicates import likelihood, log_mean
 from smcframe.inference._search import Summit, search
 from smcframe.inference._space import Space
-from smcframe.inference._target import Source, Stream, Target, Values, first_made, made, shown
+from smcframe.inference._target import Source, Stream, Target, Values, first_made, made, probes, shown
 from smcframe.model.randomness import Randomness
 from smcframe.options import flag, whole
 from smcframe.pipeline import Pipeline
@@ -51,8 +51,10 @@ class Problem:
             target = attrs.evolve(target, exact=_is_exact(nearby, target, space, required=bool(exact)))
         return cls(first, target, space, settled, count)
 
-    def settings(self) -> dict[str, Any]:
-        return {"bounds": self.space.settings(), "start": self.starts, "exact": self.target.exact}
+    def job(self, call: str, **settings: Any) -> Job:
+        settings |= {**self.space.settings(), "start": self.starts, "exact": self.target.exact}
+        aside = self.space.natural(self.space.aside(self.starts[0]))
+        return Job(call, self.first, self.target.data, settings, probes=probes(self.target.source, [aside]))
 
 
 def _is_exact(pipeline: Pipeline, target: Target, space: Space, required: bool) -> bool:

@@ -11,7 +11,6 @@ import numpy as np
 
 from smcframe.errors import OptionError, UnknownNameError, suggest
 from smcframe.inference._intervals import FEWEST_POINTS, Curve, adjusted, cutoff_at, interpolated
-from smcframe.inference._job import Job
 from smcframe.inference._problem import Climb, Problem, Surveyor
 from smcframe.inference._search import Summit, root
 from smcframe.inference._space import is_number
@@ -94,7 +93,7 @@ def profiled(problem: Problem, parameter: str, values: Any, level: float, replic
     if not (is_number(level) and 0 < level < 1):
         raise OptionError(f"level is {level!r}: give a probability, such as 0.95.")
     scale, values, count = scales[parameter], _checked(values, parameter, problem), whole("replicates", replicates, 2)
-    with Job("profile", problem.first, problem.target.data, {**problem.settings(), "parameter": parameter}) as job:
+    with problem.job("profile", parameter=parameter) as job:
         ridge = _Ridge(Surveyor(problem, job), parameter, count)
         if isinstance(values, int):
             first, last = ridge.ends(cutoff_at(level) + 1.2)

@@ -17,7 +17,7 @@ from smcframe.inference._job import Afterwards, Job
 from smcframe.inference._many import Results
 from smcframe.inference._target import Source, Stream, Target, Values, first_made, unsummarised
 from smcframe.model.series import Series
-from smcframe.options import whole
+from smcframe.options import flag, whole
 from smcframe.result import Result
 
 
@@ -138,7 +138,7 @@ def replicate(
     """
     count, first = whole("The number of replicates", n), first_made(pipeline, [{}])
     target = Target.of(pipeline, first, y, times, t0, covariates)
-    names = means if isinstance(means, bool) else [means] if isinstance(means, str) else list(means)
+    names = [means] if isinstance(means, str) else list(means) if isinstance(means, Iterable) else flag("means", means)
     if names and not isinstance(target.data, Series):
         raise OptionError("means are for a single series: replicate each series of the collection on its own.")
     with Job("replicate", first, target.data, {"means": names}, count) as job:

@@ -121,8 +121,12 @@ class Space:
     def natural(self, point: np.ndarray) -> dict[str, float]:
         return {name: float(scale.natural(z)) for (name, scale), z in zip(self.scales.items(), point, strict=True)}
 
-    def settings(self) -> list[Any]:
-        return [[name, scale.low, scale.high] for name, scale in self.scales.items()]
+    def aside(self, values: Mapping[str, float]) -> np.ndarray:
+        """A point near these values that shares none of them."""
+        return self.free(values) + np.linspace(0.1, 0.2, len(self))
+
+    def settings(self) -> dict[str, Any]:
+        return {"names": list(self.scales), "bounds": {name: [s.low, s.high] for name, s in self.scales.items()}}
 
     def __len__(self) -> int:
         return len(self.scales)

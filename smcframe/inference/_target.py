@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import attrs
 
+from smcframe.engine.plan import Plan
 from smcframe.errors import OptionError
 from smcframe.executors import Executor, Serial
 from smcframe.inference._data import Data, as_data, streams
 from smcframe.model import vetting
 from smcframe.model.series import Series
 from smcframe.pipeline import Pipeline
+from smcframe.result.settings import plain
 
 Source: TypeAlias = Pipeline | Callable[..., Pipeline | None]
 """A pipeline, or a function from parameters to one. It may return None for parameters that it rules out."""
@@ -57,6 +60,18 @@ def first_made(source: Source, candidates: Iterable[Values]) -> Pipeline:
         if (pipeline := made(source, values)) is not None:
             return pipeline
     raise OptionError("The function returned None at every starting point: give parameters that it allows.")
+
+
+def probes(source: Source, points: Iterable[Values]) -> Iterator[tuple[str, Plan]]:
+    """The plans at these points, for a checkpoint to compare.
+
+    The first pipeline alone would hide an edit to the function that makes it, or to a term that starts at zero.
+    """
+    for point in points:
+        # The job itself deals with a point that is refused, if it ever comes to it.
+        with contextlib.suppress(Exception):
+            if pipeline := made(source, point):
+                yield shown(plain(point)), pipeline.plan
 
 
 def bare(pipeline: Pipeline) -> Pipeline:

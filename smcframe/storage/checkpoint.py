@@ -123,9 +123,14 @@ class Checkpoint:
         plan: Plan | None = None,
         series: Any = None,
         communicator: Communicator | None = None,
+        probes: Mapping[str, Plan] | None = None,
     ) -> Tasks:
-        """Opens the folder as a store of finished tasks. Use it in a `with` block."""
-        return Tasks(self, identity, plan, series, communicator)
+        """Opens the folder as a store of finished tasks. Use it in a `with` block.
+
+        `probes` are the job's plans at other parameters, each under the words that say which. Like `plan`, they
+        must be what they were.
+        """
+        return Tasks(self, identity, plan, series, communicator, probes or {})
 
     def past(self) -> Series | None:
         """The observations that the folder's run has taken, if it holds one."""

@@ -59,7 +59,7 @@ def checked_path(given: Any, what: str = "The path") -> Path:
 
 def file_name(name: Any) -> str:
     """A name that is safe on any file system, and that no other name gets, even where case is ignored."""
-    if isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_-]{0,39}", name):
+    if isinstance(name, str) and re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", name):
         return name
     parts = name if isinstance(name, tuple) else (name,)
     plain = [int(part) if isinstance(part, numbers.Integral) else str(part) for part in parts]
@@ -257,7 +257,7 @@ def _check_kind(file: h5py.File, path: Path, kind: str) -> None:
         np.asarray(file.attrs.get(f"smcframe_{name}", "")).astype(str).item() for name in ("kind", "version")
     )
     if "smcframe_format" not in file.attrs:
-        raise StorageError(f"{path} is an HDF5 file that smcframe did not write.")
+        raise StorageError(f"{path} is an HDF5 file, but not a result. ArviZ or xarray reads a saved posterior.")
     if (number := int(np.asarray(file.attrs["smcframe_format"]).item())) > FORMAT:
         raise StorageError(
             f"{path} has format {number}, written by smcframe {version}. This is smcframe {__version__}, "

@@ -76,10 +76,8 @@ def from_newest(folder: Path, make: Callable[[Commit], T]) -> T:
 
 def _no_commit(folder: Path) -> StorageError:
     if (folder / commits.JOB).exists():
-        return StorageError(
-            f"{folder} holds a job of many runs: run it again to get its results, or load one run's folder "
-            f"from {folder / 'parts'}."
-        )
+        parts = f", or load one run's folder from {folder / 'parts'}" if (folder / "parts").exists() else ""
+        return StorageError(f"{folder} holds a job of many runs: run it again to get its results{parts}.")
     if commits.generations(folder / commits.LIKELIHOOD):
         return StorageError(f"{folder} holds a log-likelihood alone: only pipeline.run stores a result.")
     return _NotFoundError(f"{folder} holds no checkpoint: check the path, or wait for its job to save one.")

@@ -23,6 +23,7 @@ from smcframe.result.settings import environment, plain, plan_settings
 from smcframe.storage import commits, files, identity
 from smcframe.storage.agreement import by_first
 from smcframe.storage.behaviour import Behaviour, same_noise
+from smcframe.storage.datasets import below, under
 from smcframe.storage.lock import locked
 from smcframe.storage.series import digest
 from smcframe.storage.stopping import Listener, stopped
@@ -40,14 +41,14 @@ class Tasks:
 
     def __init__(
         self, checkpoint: Checkpoint, job: Mapping[str, Any], plan: Plan | None, series: Any,
-        communicator: Communicator | None,
+        communicator: Communicator | None, probes: Mapping[str, Plan],
     ) -> None:  # fmt: skip
         self._checkpoint, self._folder = checkpoint, checkpoint.folder
         self._workers = communicator or Communicator()
         self._deadline, self._lock = checkpoint.deadline(), io.IOBase()
         self._listener = Listener(self._deadline)
         try:
-            self.seed: int = by_first(self._workers, lambda: self._open(job, plan, series))
+            self.seed: int = by_first(self._workers, lambda: self._open(job, plan, series, probes))
         except BaseException:
             self.close()
             raise
@@ -93,7 +94,7 @@ class Tasks:
             self._listener.obey()
         self.close()
 
-    def _open(self, job: Mapping[str, Any], plan: Plan | None, series: Any) -> int:
+    def _open(self, job: Mapping[str, Any], plan: Plan | None, series: Any, probes: Mapping[str, Plan]) -> int:
         self._lock, path = locked(self._folder), self._folder / commits.JOB
         if commits.generations(self._folder):
             identity.refuse(self._folder, ["it is a single run, and this is a job of many"])
@@ -109,22 +110,28 @@ class Tasks:
             raise StorageError(f"{error}: restore it from a copy, or delete {self._folder} to start afresh.") from None
         seed = plan.seed if plan else None
         seed = checked_seed(stored["settings"]["seed"] if stored and seed is None else seed)
-        settings = (plan_settings(plan, seed) if plan else {"seed": seed}) | {"environment": environment()}
-        settings |= {"job": plain(_digested(job)), "data": _digested(series)}
+        settings = _settings(plan, seed) | {"job": plain(_digested(job)), "data": _digested(series)}
         if stored:
             identity.refuse(self._folder, identity.setting_differences(stored["settings"], settings, plan))
-        arrays = self._behaviour(plan, _first(series), stored, arrays)
+        sums = self._behaviour(plan, _first(series), stored, arrays)
+        for point, probe in probes.items():
+            if stored and (was := stored["probes"].get(point)):
+                found = identity.setting_differences(was, _settings(probe, seed), probe)
+                identity.refuse(self._folder, [f"at {point}, {each}" for each in found])
+            own = below(("probes", point), arrays)
+            sums |= under(("probes", point), self._behaviour(probe, _first(series), stored, own, f"at {point}, "))
         if stored:
             identity.warn_of_environment(self._folder, stored["settings"], settings)
         else:
-            files.write(path, "job", {"settings": settings}, arrays)
+            probed = {point: _settings(probe, seed) for point, probe in probes.items()}
+            files.write(path, "job", {"settings": settings, "probes": probed}, sums)
         return seed
 
     def _behaviour(
-        self, plan: Plan | None, series: Series | None, stored: Any, arrays: Mapping[Key, np.ndarray]
+        self, plan: Plan | None, series: Series | None, stored: Any, arrays: Mapping[Key, np.ndarray], where: str = ""
     ) -> dict[Key, np.ndarray]:
         """Records what the model does, or refuses one that now does otherwise."""
-        if plan is None or series is None or (stored and not arrays):
+        if plan is None or series is None or (stored and not below(("behaviour",), arrays)):
             return {}
         try:
             dynamics, series = try_model(plan.model, series)
@@ -135,7 +142,7 @@ class Tasks:
         behaviour = Behaviour(dynamics, arrays)
         if stored:
             noise = same_noise(stored["settings"]["environment"], environment())
-            identity.refuse(self._folder, behaviour.differences(series, noise))
+            identity.refuse(self._folder, [where + each for each in behaviour.differences(series, noise)])
         else:
             behaviour.extend(series, len(series), plan.particles, 0.05)
         return behaviour.arrays()
@@ -172,6 +179,10 @@ def _paths(folder: Path, key: Any) -> tuple[Path, Path]:
     return Path(f"{stem}.h5"), Path(f"{stem}.previous.h5")
 
 
+def _settings(plan: Plan | None, seed: int) -> dict[str, Any]:
+    return (plan_settings(plan, seed) if plan else {"seed": seed}) | {"environment": environment()}
+
+
 def _listed(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
@@ -188,5 +199,6 @@ def _digested(value: Any) -> Any:
 
 
 def _first(series: Any) -> Series | None:
-    several = series.values() if isinstance(series, Mapping) else series
+    """By name, since the order of a mapping may differ from one start to the next."""
+    several = map(series.get, sorted(series, key=str)) if isinstance(series, Mapping) else series
     return series if series is None or isinstance(series, Series) else next(iter(several), None)

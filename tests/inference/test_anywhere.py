@@ -1,5 +1,6 @@
 """Every call gives the same bits on any executor, and after any interruption."""
 
+import contextlib
 import os
 import pickle
 import signal
@@ -7,12 +8,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
 
 import smcframe as smc
 from smcframe import inference
-from smcframe.distributions import LogNormal
+from smcframe.distributions import LogNormal, Normal
 from smcframe.errors import StorageError
 from smcframe.storage import Stopped, files
 from support import mpi
@@ -123,13 +125,67 @@ def test_a_folder_refuses_another_job(tmp_path):
     pipeline = SPLIT.checkpoint(tmp_path)
     inference.pmmh(pipeline, Y, PRIOR, 5, 1, warmup=5)
     for call, difference in [
-        (lambda: inference.pmmh(pipeline, Y, {"tau": LogNormal(0, 2)}, 5, 1, warmup=5), "priors"),
+        (lambda: inference.pmmh(pipeline, Y, {"tau": LogNormal(0, 2)}, 5, 1, warmup=5), "priors.tau"),
         (lambda: inference.pmmh(pipeline, Y + 1, PRIOR, 5, 1, warmup=5), "data"),
         (lambda: inference.pmmh(pipeline.set(sigma=2.0), Y, PRIOR, 5, 1, warmup=5), "sigma"),
         (lambda: inference.replicate(pipeline, Y, 2), "call"),
     ]:
         with pytest.raises(StorageError, match=f"different job.*{difference}"):
             call()
+
+
+def _drifting(power):
+    @attrs.frozen
+    class Drifting(Walk):
+        drift: float = 0.0
+
+        def transition(self, x, step):
+            return {"x": Normal(x["x"] + self.drift**power, self.tau)}
+
+    return smc.Pipeline(Drifting()).particles(20).seed(1).compile(False)
+
+
+@pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda source: inference.grid_search(source, Y, {"drift": [0.0, 0.5]}),
+        lambda source: inference.maximize(source, Y, {"drift": (-1, 1)}, starts=1),
+        lambda source: inference.pmmh(source, Y, {"drift": Normal(0, 1)}, 4, 1, warmup=2),
+    ],
+)
+def test_an_edit_that_the_starting_point_hides_is_refused(call, tmp_path):
+    for _ in range(2):
+        call(_drifting(1).checkpoint(tmp_path / "model"))
+    with pytest.raises(StorageError, match=r"at drift=0\.\d+, its behaviour has changed: Drifting\.transition"):
+        call(_drifting(2).checkpoint(tmp_path / "model"))
+    pipeline = _drifting(1).checkpoint(tmp_path / "function")
+    for _ in range(2):
+        call(lambda drift: pipeline.set(drift=drift))
+    with pytest.raises(StorageError, match=r"at drift=0\.\d+, model\.drift was"):
+        call(lambda drift: pipeline.set(drift=2 * drift))
+
+
+@pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
+def test_the_order_of_a_collection_changes_nothing(tmp_path):
+    def paths(pipeline, series):
+        return inference.pmmh(pipeline, series, PRIOR, 4, 1, warmup=2).trajectories(2)
+
+    series = {"long": Y, "short": Y[:3]}
+    first = paths(SPLIT.checkpoint(tmp_path), series)
+    for pipeline in (SPLIT, SPLIT.checkpoint(tmp_path)):
+        found = paths(pipeline, dict(reversed(series.items())))
+        assert {name: each["x"].shape for name, each in found.items()} == {"short": (2, 3), "long": (2, 8)}
+        assert all(np.array_equal(found[name]["x"], first[name]["x"]) for name in series)
+
+
+def test_many_series_get_further_on_any_budget(tmp_path):
+    series, found = [Y[:2], Y[2:4]], None
+    for _ in range(5):
+        with contextlib.suppress(Stopped):
+            found = SPLIT.checkpoint(tmp_path, budget=0).run_many(series)
+    assert found.log_likelihood == SPLIT.run_many(series).log_likelihood
+    assert smc.load(tmp_path / "parts" / "1").log_likelihood == found[1].log_likelihood
 
 
 def test_a_fit_is_run_and_profiled_beside_its_checkpoint(tmp_path):

@@ -95,6 +95,17 @@ def test_the_diagnostics_are_those_of_arviz(chains, arviz):
     assert _mixing.rhat(apart) > 1.2
 
 
+def test_saving_replaces_another_file_only_when_asked(chains, tmp_path):
+    (path := tmp_path / "chains.nc").write_text("notes")
+    with pytest.raises(smc.errors.StorageError, match="overwrite=True"):
+        chains.save(path)
+    assert path.read_text() == "notes"
+    chains.save(path, overwrite=True)
+    chains.save(path)  # the same draws, as when a script is run twice
+    with pytest.raises(smc.errors.StorageError, match="overwrite=True"):
+        attrs.evolve(chains, draws={name: each + 1 for name, each in chains.draws.items()}).save(path)
+
+
 def test_arviz_reads_the_saved_file(chains, arviz, tmp_path, monkeypatch):
     chains.save(tmp_path / "new" / "chains.nc")
     read = arviz.from_netcdf(tmp_path / "new" / "chains.nc")

@@ -207,7 +207,7 @@ def test_what_is_not_a_result_is_named_for_what_it_is(tmp_path):
         "absent.h5": "There is no file",
         ".": "holds no checkpoint",
         "text.csv": "not an HDF5 file",
-        "other.h5": "smcframe did not write",
+        "other.h5": "but not a result",
         "run/checkpoint-000001.h5": "give the checkpoint's folder",
     }.items():
         with pytest.raises(StorageError, match=message) as caught:
