@@ -9,7 +9,7 @@ import numpy as np
 
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.filter import Filter
-from smcframe.engine.keeper import Keeper, Records, State
+from smcframe.engine.keeper import FilterState, Keeper, Records
 from smcframe.engine.plan import Plan
 from smcframe.engine.summaries import summarise
 from smcframe.engine.table import Key, Table
@@ -43,10 +43,10 @@ class _From(Keeper):
     def __init__(self, worker: Filter, last: Particles) -> None:
         self._worker, self._last = worker, last
 
-    def restore(self) -> tuple[State, Records, None]:
+    def restore(self) -> tuple[FilterState, Records, None]:
         arrays = {name: array.copy() for name, array in self._last.arrays.items()}
         weights = weigh(self._last.unnormalised.copy(), self._worker.context.share)
-        return State(Cloud(self._last.t, arrays, weights), 0.0, {}), Records(Table()), None
+        return FilterState(Cloud(self._last.t, arrays, weights), 0.0, {}), Records(Table()), None
 
 
 class _Ahead(Filter):

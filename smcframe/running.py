@@ -37,17 +37,17 @@ class Run(Filter):
 
     def result(self) -> Result:
         """Every worker gets the same one."""
-        outcome, context, plan = self.conclude(), self.context, self.plan
+        conclusion, context, plan = self.conclude(), self.context, self.plan
         assert plan.summaries
-        samples = outcome.kept | {("state", self.t): Sample(outcome.cloud.arrays, outcome.cloud.weights)}
+        samples = conclusion.kept | {("state", self.t): Sample(conclusion.cloud.arrays, conclusion.cloud.weights)}
         parts = {key: Particles.part(key[1], sample) for key, sample in samples.items()}
         result = Result(
-            log_likelihood=outcome.log_likelihood,
+            log_likelihood=conclusion.log_likelihood,
             series=self.data(),
-            columns={key: read_only(column) for key, column in outcome.columns.items()},
+            columns={key: read_only(column) for key, column in conclusion.columns.items()},
             probabilities=plan.summaries.quantiles,
             settings=self.settings(),
-            extras=outcome.extras,
+            extras=conclusion.extras,
             clouds=self.keeper.clouds(self.communicator.collected(parts, Particles.joined)),
             writer=self.communicator.writer(),
             model=plan.model,

@@ -10,7 +10,7 @@ import numpy as np
 
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.context import Context, Fused
-from smcframe.engine.keeper import Backward, Keeper, Records, State
+from smcframe.engine.keeper import Backward, FilterState, Keeper, Records
 from smcframe.engine.memory import check_fits, reuse_freed_memory
 from smcframe.engine.plan import Plan
 from smcframe.engine.residuals import residuals
@@ -32,7 +32,7 @@ Watcher = Callable[[str, int], None]
 
 
 @attrs.frozen(eq=False)
-class Outcome:
+class Conclusion:
     """What a result is made from. The samples and the cloud are this worker's part."""
 
     log_likelihood: float
@@ -79,7 +79,7 @@ class Filter:
                 self._stepped("filter", self.t)
         return self.state.log_likelihood
 
-    def conclude(self) -> Outcome:
+    def conclude(self) -> Conclusion:
         """Smooths back from the current step. The filter can go on afterwards."""
         context, cloud, smoother = self.context, self.state.cloud, self.smoother
         extras: dict[Key, np.ndarray] = {}
@@ -93,7 +93,7 @@ class Filter:
             columns = overlaid(columns, later.table.head(cloud.t))
             initial, kept = later.initial if later.initial.columns else initial, kept | later.kept
         extras |= {("initial", *key): column for key, column in initial.head(1).items()}
-        return Outcome(self.state.log_likelihood, columns, extras, kept | {("filtered", cloud.t): last}, cloud)
+        return Conclusion(self.state.log_likelihood, columns, extras, kept | {("filtered", cloud.t): last}, cloud)
 
     def sample(self) -> Sample:
         """The filtered sample at the current step."""
@@ -138,9 +138,9 @@ class Filter:
         reuse_freed_memory()
         check_fits(plan, self.smoother, context)
 
-    def _begin(self) -> tuple[State, Records, None]:
+    def _begin(self) -> tuple[FilterState, Records, None]:
         context = self.context
-        state, records = State(first_cloud(context), 0.0, {}), Records(Table(len(context.series)))
+        state, records = FilterState(first_cloud(context), 0.0, {}), Records(Table(len(context.series)))
         if self._keeps_history:
             context.history.add(state.cloud)
         if self.plan.summaries:
@@ -167,7 +167,7 @@ class Filter:
                 self.records.kept["filtered", moment.t] = sample
         if self._keeps_history:
             context.history.add(cloud)
-        self.state, self.backward = State(cloud, state.log_likelihood + increment, memory), None
+        self.state, self.backward = FilterState(cloud, state.log_likelihood + increment, memory), None
 
     def _stride(self, stop: int) -> bool:
         """Takes many steps in one call, if it can. A step whose cloud is kept is taken singly."""
@@ -182,7 +182,7 @@ class Filter:
             self.records.table.put_many(self.t - context.series.offset, stride.columns)
         # A running sum adds in the order of single steps.
         total = np.cumsum(np.concatenate([[state.log_likelihood], stride.columns["increment",]]))[-1]
-        self.state, self.backward = State(stride.cloud, float(total), {}), None
+        self.state, self.backward = FilterState(stride.cloud, float(total), {}), None
         return True
 
     def _stepped(self, stage: str, t: int) -> None:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @attrs.define(eq=False)
-class State:
+class FilterState:
     """All that the next step needs."""
 
     cloud: Cloud
@@ -57,7 +57,7 @@ class Keeper:
         """Where every cloud is to go, if they are to be kept outside memory."""
         return None
 
-    def restore(self) -> tuple[State, Records, Backward | None] | None:
+    def restore(self) -> tuple[FilterState, Records, Backward | None] | None:
         """Where an earlier job stopped. The filter's context is complete by now."""
         return None
 

@@ -49,7 +49,7 @@ class Recursion:
         """The filtered masses, and the log of the mean likelihood."""
         if not moment.present:
             return predicted, 0.0
-        weighed, top = self._weighed(predicted, moment)
+        weighed, top = self._times_likelihood(predicted, moment)
         return normalised(weighed), top + float(np.log(weighed.sum()))
 
     def step_back(self, later: np.ndarray, before: np.ndarray, moment: Moment) -> np.ndarray:
@@ -59,13 +59,13 @@ class Recursion:
         zero wherever they are.
         """
         if moment.present:
-            later = self._weighed(later, moment)[0]
+            later = self._times_likelihood(later, moment)[0]
         for at in reversed(self._substeps(moment)):
             later = self._operator(at).backward(later / later.max())
         later = np.where(before > 0, later, 0.0)
         return _flushed(later / np.vdot(later, before))
 
-    def _weighed(self, values: np.ndarray, moment: Moment) -> tuple[np.ndarray, float]:
+    def _times_likelihood(self, values: np.ndarray, moment: Moment) -> tuple[np.ndarray, float]:
         """`values` times the likelihood over its peak among their nonzero nodes, and the log of that peak."""
         reached = marginal(values, self.observed) > 0
         logs = self.problem.dynamics.log_likelihood(self.observed_nodes, moment, self.batch)

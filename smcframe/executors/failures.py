@@ -76,7 +76,7 @@ def _bare(kind: type[BaseException], arguments: tuple[Any, ...]) -> BaseExceptio
 
 
 @attrs.frozen
-class Report:
+class Reply:
     """What became of a task in another process."""
 
     value: Any = None
@@ -86,7 +86,7 @@ class Report:
     """Its warnings."""
 
     @classmethod
-    def of(cls, task: Callable[[], Any], worker: int, noted: list[Any]) -> Report:
+    def of(cls, task: Callable[[], Any], worker: int, noted: list[Any]) -> Reply:
         """Runs the task. `noted` is where its warnings are being recorded."""
         value = failure = None
         try:
@@ -99,7 +99,7 @@ class Report:
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         value = self.value and (shipping.apart(self.value) if protocol >= 5 else bytes(self.value))
-        return Report, (value, self.failure, self.notes)
+        return Reply, (value, self.failure, self.notes)
 
     def warn(self) -> None:
         for message, category, filename, line in map(shipping.unpack, self.notes):
@@ -108,7 +108,7 @@ class Report:
             else:
                 warnings.warn_explicit(message, category, filename, line, registry=_SHOWN)
 
-    def outcome(self) -> Any:
+    def unpacked(self) -> Any:
         if self.failure:
             raise self.failure.error()
         return shipping.unpack(self.value)

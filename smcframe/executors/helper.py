@@ -17,7 +17,7 @@ from typing import Any
 from smcframe.executors import shipping
 from smcframe.executors.base import T, Team
 from smcframe.executors.cores import own_cores
-from smcframe.executors.failures import Report, noting
+from smcframe.executors.failures import Reply, noting
 from smcframe.executors.link import Link
 from smcframe.executors.network import Network
 from smcframe.executors.sockets import SocketLink
@@ -79,9 +79,9 @@ class Helper:
 
     def perform(self, packed: Any) -> None:
         with noting() as noted:
-            report = Report.of(lambda: self._function()(*shipping.unship(packed)), self._link.rank, noted)
+            reply = Reply.of(lambda: self._function()(*shipping.unship(packed)), self._link.rank, noted)
         _flush_streams()
-        self._link.send(0, report)
+        self._link.send(0, reply)
 
 
 def serve(rank: int, ends: str) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 
 from smcframe.executors import shipping
-from smcframe.executors.failures import Report, noting
+from smcframe.executors.failures import Reply, noting
 
 _IMPORT = uuid.uuid4().hex
 
@@ -25,12 +25,12 @@ def _process() -> tuple[str, int]:
 class Outcome:
     """What became of a task. Plain `pickle` can send it back."""
 
-    _report: Report
+    _reply: Reply
 
     def result(self) -> Any:
         """In the process that made the task: issues its warnings, and gives its value or raises its error."""
-        self._report.warn()
-        return self._report.outcome()
+        self._reply.warn()
+        return self._reply.unpacked()
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -49,7 +49,7 @@ class Task:
 
         listening: Any = contextlib.nullcontext([]) if self._sender == _process() else noting()
         with listening as noted:
-            return Outcome(Report.of(call, os.getpid(), noted))
+            return Outcome(Reply.of(call, os.getpid(), noted))
 
 
 def tasks(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Task]:

@@ -59,10 +59,10 @@ def _dealt(crew: Crew, ranks: range, function: Callable[[Any], T], items: Sequen
     while running:
         link.wait(lambda: any(link.inboxes[rank] for rank in running))
         for rank in [rank for rank in running if link.inboxes[rank]]:
-            position, report = running.pop(rank), link.receive(rank)
+            position, reply = running.pop(rank), link.receive(rank)
             deal(rank)
-            report.warn()
-            yield position, report.outcome()
+            reply.warn()
+            yield position, reply.unpacked()
 
 
 def _dismiss(crew: Crew, ranks: range) -> None:

@@ -22,7 +22,7 @@ _REFRESH = 8
 
 
 @attrs.define(eq=False)
-class State:
+class ChainState:
     """All that the next iteration needs."""
 
     point: np.ndarray
@@ -40,11 +40,11 @@ class State:
     """How often a step of length zero is accepted: the most that the filter's noise allows."""
 
     @classmethod
-    def at(cls, point: np.ndarray) -> State:
+    def at(cls, point: np.ndarray) -> ChainState:
         return cls(point, point, _FIRST_STEP**2 * np.eye(len(point)))
 
     @classmethod
-    def read(cls, record: dict[str, np.ndarray]) -> State:
+    def read(cls, record: dict[str, np.ndarray]) -> ChainState:
         arrays = (record[field.name] for field in attrs.fields(cls))
         return cls(*(each if each.ndim else each.item() for each in arrays))  # type: ignore[arg-type]
 
@@ -62,7 +62,7 @@ class Sampler:
     randomness: Randomness
     warmup: int
 
-    def __call__(self, item: tuple[int, State, int], executor: Executor) -> dict[str, Any]:
+    def __call__(self, item: tuple[int, ChainState, int], executor: Executor) -> dict[str, Any]:
         chain, state, count = item[0], attrs.evolve(item[1]), item[2]
         rows = []
         for iteration in range(int(state.done), int(state.done) + count):
@@ -70,7 +70,7 @@ class Sampler:
             rows.append([state.log_likelihood, state.origin, *state.point])
         return attrs.asdict(state, recurse=False) | {"rows": rows}
 
-    def _step(self, chain: int, iteration: int, state: State, executor: Executor) -> None:
+    def _step(self, chain: int, iteration: int, state: ChainState, executor: Executor) -> None:
         rng, warming = self.randomness.child("chain", chain).generator("pmmh", iteration), iteration < self.warmup
         stays = iteration == 0 or (warming and iteration % _REFRESH == 0)
         point = state.point if stays else state.point + self._root(state) @ rng.standard_normal(len(state.point))
@@ -90,14 +90,14 @@ class Sampler:
             self._adapt(state, iteration, chance, stays)
         state.done = iteration + 1
 
-    def _root(self, state: State) -> np.ndarray:
+    def _root(self, state: ChainState) -> np.ndarray:
         """The diagonal's share keeps the first, straight run from flattening the proposal, and then fades."""
         d = len(state.point)
         share = (5 * d / (5 * d + min(state.done, self.warmup))) ** 2
         covariance = (1 - share) * state.covariance + share * np.diag(state.covariance.diagonal())
         return math.exp(state.log_scale) * 2.38 / math.sqrt(d) * np.linalg.cholesky(covariance)
 
-    def _adapt(self, state: State, iteration: int, chance: float, stays: bool) -> None:
+    def _adapt(self, state: ChainState, iteration: int, chance: float, stays: bool) -> None:
         """Algorithm 4 of Andrieu and Thoms (2008), aiming at a share of the acceptance that the noise allows.
 
         A fixed aim could be out of a noisy filter's reach, and would shrink the steps to nothing.

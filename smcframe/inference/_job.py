@@ -58,7 +58,7 @@ class Job(contextlib.ExitStack):
         try:
             self._check_agreed(pipeline, data, settings)
             identity = {"call": call, **settings}
-            self.seed, self.deadline = self._by_lead(lambda: self._open(pipeline, data, identity, probes))
+            self.seed, self.deadline = self._by_first(lambda: self._open(pipeline, data, identity, probes))
             self._listen()
             self._bar = self.enter_context(progress.Bar(call, total, unit, shown=self.executor.leads))
         except BaseException:
@@ -98,7 +98,7 @@ class Job(contextlib.ExitStack):
 
         if len(items) == 1:
             value = task(items[0], self.executor)
-            self._by_lead(lambda: tell(0, value))
+            self._by_first(lambda: tell(0, value))
             if not self.executor.leads:
                 tell(0, value)
         elif items:
@@ -137,7 +137,7 @@ class Job(contextlib.ExitStack):
             self.callback(listener.off)
             self.push(lambda _, error, __: listener.obey() if error else None)
 
-    def _by_lead(self, work: Callable[[], T]) -> T:
+    def _by_first(self, work: Callable[[], T]) -> T:
         """The leading process's value of `work()`, or its error, on all of them."""
         value, failure = None, None
         try:

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from smcframe.errors import ImpossibleObservationError
-from smcframe.inference._chain import Sampler, State
+from smcframe.inference._chain import ChainState, Sampler
 from smcframe.inference._job import Job
 from smcframe.inference._posterior import Posterior
 from smcframe.inference._priors import Priors
@@ -75,7 +75,7 @@ def pmmh(
 
 def _sample(job: Job, sampler: Sampler, chains: int, length: int) -> np.ndarray:
     """A row for each chain and iteration: the log-likelihood, the iteration that it came from, and the point."""
-    states = [State.at(_first_point(sampler, chain)) for chain in range(chains)]
+    states = [ChainState.at(_first_point(sampler, chain)) for chain in range(chains)]
     rows, count = [list[np.ndarray]() for _ in states], 1
     every = getattr(job.checkpoint, "every", None)
     while going := [chain for chain, state in enumerate(states) if state.done < length]:
@@ -83,7 +83,7 @@ def _sample(job: Job, sampler: Sampler, chains: int, length: int) -> np.ndarray:
         began = time.monotonic()
         records = job.run(sampler, items, lambda record: len(record["rows"]))
         for chain, record in zip(going, records, strict=True):
-            states[chain] = State.read(record)
+            states[chain] = ChainState.read(record)
             rows[chain].append(record["rows"])
             _check_found(sampler, chain, states[chain], rows[chain])
         # Stored rounds take no time, and must not make the first real one long.
@@ -99,7 +99,7 @@ def _first_point(sampler: Sampler, chain: int) -> np.ndarray:
     return moved if chain and priors.log_density(moved) > -math.inf else point
 
 
-def _check_found(sampler: Sampler, chain: int, state: State, rows: list[np.ndarray]) -> None:
+def _check_found(sampler: Sampler, chain: int, state: ChainState, rows: list[np.ndarray]) -> None:
     """The first draw that is kept must be a possible one."""
     if (
         state.done - len(rows[-1]) <= sampler.warmup < state.done

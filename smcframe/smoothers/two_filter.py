@@ -30,7 +30,7 @@ from smcframe.smoothers._backward_filter import (
     log_future,
     possible,
 )
-from smcframe.smoothers._fit import Fit
+from smcframe.smoothers._fitted_prior import FittedPrior
 from smcframe.smoothers._link import moment_after, past_cloud, require_density
 from smcframe.smoothers._particles import branched, carried, drawn, filed, last_estimate, part_of, sample_of, under
 from smcframe.smoothers.base import Estimate, Memory, Smoother
@@ -96,7 +96,7 @@ class TwoFilter(Smoother):
             memory, notes["backward ess"] = filed(x, "state") | {_LOG_WEIGHTS: weights.log}, weights.ess
         if later is None:
             return memory, last_estimate(cloud, context, notes | {"smoothed ess": cloud.weights.ess})
-        weights = self._reweighed(forward, later, context)
+        weights = self._smoothed_weights(forward, later, context)
         sample = sample_of(forward.arrays, weights, t, context)
         return memory, Estimate(t, sample, notes | {"smoothed ess": weights.ess})
 
@@ -112,7 +112,7 @@ class TwoFilter(Smoother):
                 )
                 return
 
-    def _reweighed(self, forward: Cloud, later: Arrays, context: Context) -> Weights:
+    def _smoothed_weights(self, forward: Cloud, later: Arrays, context: Context) -> Weights:
         after = moment_after(forward, context)
         link, x = lenient(context.dynamics, after).link, carried(forward, context)
 
@@ -120,7 +120,7 @@ class TwoFilter(Smoother):
             return {"": log_future(part_of(x, part), part_of(later, part), self.subsample, link, after)}
 
         log_weights = forward.weights.log + context.share.map(future, context.randomness)[""]
-        return _weighed(log_weights, forward.t, context)
+        return _checked_weights(log_weights, forward.t, context)
 
     def _backward_cloud(self, forward: Cloud, later: Arrays | None, context: Context) -> tuple[Arrays, Weights]:
         """The backward filter at the forward cloud's step, from draws of it at the next."""
@@ -148,7 +148,7 @@ class TwoFilter(Smoother):
             return x | {LOG_PRIOR: log_prior, "": log_weights}
 
         x = context.share.map(move, context.randomness)
-        return x, _weighed(x.pop(""), moment.t, context)
+        return x, _checked_weights(x.pop(""), moment.t, context)
 
     def _prior(self, forward: Cloud, context: Context) -> Prior:
         if self.prior is not None:
@@ -158,7 +158,7 @@ class TwoFilter(Smoother):
         arrays, weights = context.proposal.prior(before, forward, moment_after(before, context), context)
         components = context.dynamics.signature.components
         enough = weights.ess >= 10 * sum(each.width for each in components.values())
-        return Fit({name: arrays[name] for name in components}, weights if enough else context.equal)
+        return FittedPrior({name: arrays[name] for name in components}, weights if enough else context.equal)
 
     def _proposal(self, later: Arrays, after: Moment, context: Context) -> Prior | None:
         dynamics = lenient(context.dynamics, after)
@@ -168,7 +168,7 @@ class TwoFilter(Smoother):
         return Undone(dynamics, after, later) if equation and not equation.why_no_density() else None
 
 
-def _weighed(log_weights: np.ndarray, t: int, context: Context) -> Weights:
+def _checked_weights(log_weights: np.ndarray, t: int, context: Context) -> Weights:
     weights = weigh(possible(log_weights), context.share)
     if not weights.total:
         raise UnsupportedError(

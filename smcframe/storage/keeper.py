@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smcframe.engine.keeper import Backward, Keeper, Records, State
+from smcframe.engine.keeper import Backward, FilterState, Keeper, Records
 from smcframe.engine.table import Key
 from smcframe.errors import OptionError, UnknownNameError, suggest, warn
 from smcframe.storage import commits, files, identity, snapshot
-from smcframe.storage.agreement import by_all, by_first
 from smcframe.storage.behaviour import Behaviour, same_noise
 from smcframe.storage.commits import Commit, Shards
 from smcframe.storage.datasets import under
@@ -24,6 +23,7 @@ from smcframe.storage.samples import Clouds
 from smcframe.storage.segments import DiskHistory, Segments, Selection
 from smcframe.storage.series import pack_series, unpack_series
 from smcframe.storage.stopping import Listener, Sentry, Stopped, stopped
+from smcframe.storage.unison import by_all, by_first
 
 if TYPE_CHECKING:
     from smcframe.running import Run
@@ -70,7 +70,7 @@ class FolderKeeper(Keeper):
             self._history = DiskHistory(segments, Selection(checkpoint.thin, checkpoint.components), context)
         return self._history
 
-    def restore(self) -> tuple[State, Records, Backward | None] | None:
+    def restore(self) -> tuple[FilterState, Records, Backward | None] | None:
         self._behaviour = Behaviour(self._worker.context.dynamics, context=self._worker.context)
         while self._commit is not None:
             try:
@@ -157,7 +157,7 @@ class FolderKeeper(Keeper):
             raise commits.no_good_commit(self._folder, self._faults)
         return None
 
-    def _resume(self, commit: Commit) -> tuple[State, Records, Backward | None]:
+    def _resume(self, commit: Commit) -> tuple[FilterState, Records, Backward | None]:
         facts, context = commit.description, self._worker.context
         self._behaviour = Behaviour(context.dynamics, commit.arrays, context)
         by_first(self._workers, lambda: self._check(commit))

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from smcframe.engine.history import Entry, History
-from smcframe.engine.keeper import Keeper, Records, State
+from smcframe.engine.keeper import FilterState, Keeper, Records
 from smcframe.engine.table import Table
 from smcframe.errors import NotKeptError, OptionError
 from smcframe.executors import Serial
@@ -21,7 +21,6 @@ from smcframe.result.settings import environment
 from smcframe.running import Run
 from smcframe.smoothers.base import Smoother
 from smcframe.storage import files, identity
-from smcframe.storage.agreement import by_first
 from smcframe.storage.behaviour import Behaviour, same_noise
 from smcframe.storage.commits import Commit
 from smcframe.storage.datasets import below
@@ -30,6 +29,7 @@ from smcframe.storage.models import checked_model, is_pipeline, stored_plan
 from smcframe.storage.samples import Clouds
 from smcframe.storage.segments import Segments
 from smcframe.storage.series import unpack_series
+from smcframe.storage.unison import by_first
 
 _SMOOTHERS_COLUMNS = ("smoothed", "is_smoothed", "diagnostics")
 
@@ -95,14 +95,14 @@ class _Reader(Keeper):
         share = self._worker.context.share
         return _Stored(attrs.evolve(Segments.of(self._commit), start=share.start, stop=share.start + share.size))
 
-    def restore(self) -> tuple[State, Records, None]:
+    def restore(self) -> tuple[FilterState, Records, None]:
         arrays, context = self._commit.arrays, self._worker.context
         by_first(self._worker.communicator, self._check_behaviour)
         cloud = context.history.cloud(self._commit.description["step"], context.share)
         notes = {("diagnostics", name) for name in context.proposal.notes(cloud, context)}
         columns = below(("forward", "columns"), arrays)
         table = Table(0, {key: a for key, a in columns.items() if key[0] not in _SMOOTHERS_COLUMNS or key in notes})
-        return State(cloud, arrays["log_likelihood",].item(), {}), Records(table), None
+        return FilterState(cloud, arrays["log_likelihood",].item(), {}), Records(table), None
 
     def clouds(self, kept: Mapping[tuple[str, int], Any]) -> Clouds:
         segments = Segments.of(self._commit)

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcframe.engine.cloud import Cloud, Sample
-from smcframe.engine.keeper import Backward, Records, State
+from smcframe.engine.keeper import Backward, FilterState, Records
 from smcframe.engine.lineage import Lineage
 from smcframe.engine.share import Share
 from smcframe.engine.table import Key, Table
 from smcframe.engine.weights import weigh
 from smcframe.errors import PluginError
-from smcframe.storage.agreement import by_all
 from smcframe.storage.commits import Commit
 from smcframe.storage.datasets import below, under
 from smcframe.storage.samples import by_place, flattened, unflattened
+from smcframe.storage.unison import by_all
 
 if TYPE_CHECKING:
     from smcframe.engine.filter import Filter
@@ -61,7 +61,7 @@ def cuts(own: Arrays, share: Share) -> dict[str, Any]:
     }
 
 
-def restore(commit: Commit, share: Share) -> tuple[State, Records, Backward | None]:
+def restore(commit: Commit, share: Share) -> tuple[FilterState, Records, Backward | None]:
     """Every worker reads its own particles, from whichever shards hold them."""
     resized = functools.cache(lambda total: share if total == share.total else share.resized(total))
 
@@ -78,7 +78,7 @@ def restore(commit: Commit, share: Share) -> tuple[State, Records, Backward | No
     backward = (
         None if facts["backward"] is None else Backward(facts["backward"], *_pass("backward", arrays, shares, facts))
     )
-    return State(cloud, arrays["log_likelihood",].item(), memory), records, backward
+    return FilterState(cloud, arrays["log_likelihood",].item(), memory), records, backward
 
 
 def memory_order(worker: Filter) -> dict[str, list[Key]]:

@@ -21,12 +21,12 @@ from smcframe.model.series import Series
 from smcframe.model.trial import try_model
 from smcframe.result.settings import environment, plain, plan_settings
 from smcframe.storage import commits, files, identity
-from smcframe.storage.agreement import by_first
 from smcframe.storage.behaviour import Behaviour, same_noise
 from smcframe.storage.datasets import below, under
 from smcframe.storage.lock import locked
 from smcframe.storage.series import digest
 from smcframe.storage.stopping import Listener, stopped
+from smcframe.storage.unison import by_first
 
 if TYPE_CHECKING:
     from smcframe.storage.checkpoint import Checkpoint

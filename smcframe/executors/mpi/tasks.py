@@ -21,11 +21,11 @@ from typing import Any
 from smcframe.errors import OptionError, UnsupportedError, WorkerError
 from smcframe.executors.base import T
 from smcframe.executors.cores import library_threads
-from smcframe.executors.failures import Failure, Report
+from smcframe.executors.failures import Failure, Reply
 from smcframe.executors.link import Halt
 from smcframe.executors.mpi.session import Session
 
-_Done = list[tuple[int, Report]]
+_Done = list[tuple[int, Reply]]
 
 
 class _CalledOff(KeyboardInterrupt):
@@ -60,7 +60,7 @@ class _Hand:
     def __init__(self, session: Session, group: int, function: Callable[[Any], Any], items: Sequence[Any]) -> None:
         self.group, self._session, self._function, self._items = group, session, function, items
         self._orders: queue.SimpleQueue[int | None] = queue.SimpleQueue()
-        self._reports: queue.SimpleQueue[Report] = queue.SimpleQueue()
+        self._replies: queue.SimpleQueue[Reply] = queue.SimpleQueue()
         self.busy = False
         self._noted: list[warnings.WarningMessage] = []
         self._show, warnings.showwarning = warnings.showwarning, self._note
@@ -73,13 +73,13 @@ class _Hand:
         self.busy = True
         self._orders.put(position)
 
-    def report(self, seconds: float) -> Report | None:
+    def reply(self, seconds: float) -> Reply | None:
         try:
-            report = self._reports.get(timeout=seconds)
+            reply = self._replies.get(timeout=seconds)
         except queue.Empty:
             return None
         self.busy = False
-        return report
+        return reply
 
     def stop(self, failed: bool) -> None:
         self._orders.put(None)
@@ -103,7 +103,7 @@ class _Hand:
         with contextlib.suppress(_CalledOff):
             while (position := self._orders.get()) is not None:
                 task = functools.partial(self._perform, position)
-                self._reports.put(Report.of(task, self._session.rank, self._noted))
+                self._replies.put(Reply.of(task, self._session.rank, self._noted))
 
     def _perform(self, position: int) -> Any:
         value = self._function(self._items[position])
@@ -113,10 +113,10 @@ class _Hand:
 def _lead(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Any]]:
     done: _Done = []
     try:
-        for position, report in _dealt(session, hand, count):
-            report.warn()
-            value = report.outcome()
-            done.append((position, report))
+        for position, reply in _dealt(session, hand, count):
+            reply.warn()
+            value = reply.unpacked()
+            done.append((position, reply))
             yield position, value
     except GeneratorExit:
         _end(session, hand, done, Failure.of(WorkerError("Rank 0 gave up the tasks: its own error says why."), 0))
@@ -129,7 +129,7 @@ def _lead(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Any]
 
 
 def _end(session: Session, hand: _Hand, done: _Done, failure: Failure | None) -> None:
-    """Stops every rank, drops the reports that were on their way, and passes on those that came."""
+    """Stops every rank, drops the replies that were on their way, and passes on those that came."""
     for rank in range(1, session.size):
         session.tasks.send(rank, Halt(failure))
     hand.stop(failure is not None)
@@ -140,10 +140,10 @@ def _end(session: Session, hand: _Hand, done: _Done, failure: Failure | None) ->
     session.network.broadcast(done)
 
 
-def _dealt(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Report]]:
+def _dealt(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Reply]]:
     """Gives each group the next task as soon as all its ranks have reported on the last."""
     link, waiting, last = session.tasks, collections.deque(range(count)), time.monotonic()
-    running: dict[int, tuple[int, dict[int, Report]]] = {}
+    running: dict[int, tuple[int, dict[int, Reply]]] = {}
 
     def deal(first: int) -> None:
         if waiting:
@@ -154,28 +154,28 @@ def _dealt(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Rep
     for first in range(0, session.size, hand.group):
         deal(first)
     while running:
-        own = hand.report(min((time.monotonic() - last) / 10 + 1e-4, 0.005))
+        own = hand.reply(min((time.monotonic() - last) / 10 + 1e-4, 0.005))
         link.sent()
         link.progress(0.0)
         arrived = [(rank, inbox.popleft()) for rank, inbox in link.inboxes.items() if inbox]
-        for rank, report in [(0, own), *arrived] if own else arrived:
+        for rank, reply in [(0, own), *arrived] if own else arrived:
             first, last = rank - rank % hand.group, time.monotonic()
-            position, reports = running[first]
-            reports[rank] = report
-            if report.failure:
-                yield position, report
-            if len(reports) == hand.group:
+            position, replies = running[first]
+            replies[rank] = reply
+            if reply.failure:
+                yield position, reply
+            if len(replies) == hand.group:
                 del running[first]
                 deal(first)
-                yield position, reports[first]
+                yield position, replies[first]
 
 
 def _follow(session: Session, hand: _Hand) -> Iterator[tuple[int, Any]]:
     link, order = session.tasks, None
     while type(order) is not Halt:
         if hand.busy and not link.inboxes[0]:
-            if report := hand.report(0.1):
-                link.send(0, report)
+            if reply := hand.reply(0.1):
+                link.send(0, reply)
             link.progress(0.0)
         elif isinstance(order := link.receive(0), int):
             hand.take(order)
@@ -183,7 +183,7 @@ def _follow(session: Session, hand: _Hand) -> Iterator[tuple[int, Any]]:
     link.send(0, Halt(None))
     link.flush()
     done: _Done = session.network.broadcast([])
-    for position, report in done:
-        yield position, report.outcome()
+    for position, reply in done:
+        yield position, reply.unpacked()
     if order.failure:
         raise session.shared(order.failure.error())

@@ -93,7 +93,7 @@ class _Histogram:
         return np.minimum(self.width, self.high + 1 - first)
 
 
-class Fit:
+class FittedPrior:
     """One t distribution for all the real components, and a histogram for each row of the whole ones."""
 
     def __init__(self, x: Arrays, weights: Weights) -> None:
