@@ -21,13 +21,13 @@ from smcframe.errors import ImpossibleObservationError, OptionError, UnknownName
 from smcframe.executors import Executor
 from smcframe.inference._data import streams
 from smcframe.inference._problem import Surveyor
-from smcframe.inference._space import Space, is_number
+from smcframe.inference._space import Space
 from smcframe.inference._target import Source, Target, made
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup
 from smcframe.model.series import Series
 from smcframe.model.step import Step
-from smcframe.options import whole
+from smcframe.options import is_number, whole
 from smcframe.pipeline import Pipeline
 from smcframe.wrappers.base import Wrapper, call
 from smcframe.wrappers.unknown import Unknown

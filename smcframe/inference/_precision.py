@@ -18,9 +18,8 @@ from smcframe.executors import Executor
 from smcframe.inference._data import streams
 from smcframe.inference._job import Job
 from smcframe.inference._replicates import sample_variance
-from smcframe.inference._space import is_number
 from smcframe.inference._target import Source, Target, bare, first_made, unsummarised
-from smcframe.options import whole
+from smcframe.options import is_number, whole
 from smcframe.pipeline import Pipeline
 from smcframe.proposals import Genetic
 from smcframe.smoothers.base import Estimate, Memory, Smoother

@@ -13,9 +13,8 @@ from smcframe.errors import OptionError, UnknownNameError, suggest
 from smcframe.inference._intervals import FEWEST_POINTS, Curve, adjusted, cutoff_at, interpolated
 from smcframe.inference._problem import Climb, Problem, Surveyor
 from smcframe.inference._search import Summit, root
-from smcframe.inference._space import is_number
 from smcframe.inference._target import Source
-from smcframe.options import whole
+from smcframe.options import is_number, whole
 
 _FARTHEST, _FLAT = 20.0, 5.0
 """On the free scale: how far to look for a profile's fall, and how much to show of one that has none on a side."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,14 +10,11 @@ import attrs
 import numpy as np
 
 from smcframe.errors import OptionError, UnknownNameError, suggest
+from smcframe.options import is_number
 from smcframe.pipeline import Pipeline
 
 _FARTHEST = 200.0
 """Of a log or a logit: its exponential and the square of that are still floats."""
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 @attrs.frozen

@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from smcframe.errors import OptionError, SmcError, UnknownNameError, suggest
+from smcframe.options import is_number
 
 T = TypeVar("T")
 _Key = str | int
@@ -45,9 +46,7 @@ def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
 
 def parameters(model: Any) -> dict[str, Any]:
     """The numeric parameters of a model, by path."""
-    return {
-        path: value for path, value in leaves(model) if isinstance(value, numbers.Real) and not isinstance(value, bool)
-    }
+    return {path: value for path, value in leaves(model) if is_number(value)}
 
 
 def _locate(root: Any, path: str) -> tuple[_Path, Any]:

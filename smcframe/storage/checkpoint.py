@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import numbers
 import re
 import time
 from collections.abc import Iterable, Mapping
@@ -14,7 +13,7 @@ import attrs
 
 from smcframe.errors import OptionError
 from smcframe.model.series import Series
-from smcframe.options import flag, whole
+from smcframe.options import flag, is_number, whole
 from smcframe.storage import commits
 from smcframe.storage.files import checked_path, file_name
 from smcframe.storage.keeper import FolderKeeper
@@ -44,7 +43,7 @@ def _duration(name: str, given: Any) -> datetime.timedelta:
     seconds = given.total_seconds() if isinstance(given, datetime.timedelta) else given
     if isinstance(given, str) and re.fullmatch(rf"\s*(?:{_TERM})+", given.lower()):
         seconds = sum(float(count) * _UNITS[unit] for count, unit in re.findall(_TERM, given.lower()))
-    if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not 0 <= float(seconds) < 1e12:
+    if not (is_number(seconds) and 0 <= seconds < 1e12):
         raise OptionError(f"{name} is {given!r}: give a time such as '30s', '5m' or '1h30m', or a timedelta.")
     return datetime.timedelta(seconds=float(seconds))
 

@@ -13,7 +13,8 @@ from smcframe.errors import ModelError, OptionError, UnknownNameError, warn
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import lookup
 from smcframe.model.step import Components
-from smcframe.wrappers.unknown import Unknown, earlier_value, first_value, is_number, next_value
+from smcframe.options import is_number
+from smcframe.wrappers.unknown import Unknown, earlier_value, first_value, next_value
 
 if TYPE_CHECKING:
     from smcframe.model.step import Step

@@ -11,8 +11,9 @@ import attrs
 from smcframe.errors import ModelError, OptionError, suggest
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind
+from smcframe.options import is_number
 from smcframe.wrappers.base import Wrapper, call, check_can_vary, check_model
-from smcframe.wrappers.unknown import Unknown, is_number
+from smcframe.wrappers.unknown import Unknown
 
 if TYPE_CHECKING:
     from smcframe.model.step import Step

@@ -13,10 +13,11 @@ import numpy as np
 from smcframe.errors import ModelError, OptionError, UnknownNameError
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup
+from smcframe.options import is_number
 from smcframe.wrappers.base import Wrapper, call, check_can_vary, check_model
 from smcframe.wrappers.selection import pick, select, select_named
 from smcframe.wrappers.switch import Regime, Switch, check_name, earlier_regime, first_regime, next_regime
-from smcframe.wrappers.unknown import Unknown, is_number
+from smcframe.wrappers.unknown import Unknown
 
 if TYPE_CHECKING:
     from smcframe.model.step import Step

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from smcframe.distributions import Distribution, Normal
 from smcframe.errors import OptionError, UnknownNameError, suggest
+from smcframe.options import is_number
 
 if TYPE_CHECKING:
     from smcframe.distributions import Noise
@@ -22,10 +22,6 @@ _INVERSES: dict[str, Callable[[Any], Any]] = {
     "log": np.exp,
     "logit": lambda value: 1 / (1 + np.exp(-value)),
 }
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def _prior(prior: Any) -> Any:
