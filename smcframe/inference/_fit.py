@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 
 from smcframe.errors import UnknownNameError, suggest
+from smcframe.inference._averages import sample_variance, with_error
 from smcframe.inference._iterated import IteratedFiltering, iterate
 from smcframe.inference._problem import Problem, Surveyor
 from smcframe.inference._profile import Profile, profiled
-from smcframe.inference._replicates import sample_variance, with_error
 from smcframe.inference._target import Source, shown
 from smcframe.options import whole
 from smcframe.pipeline import Pipeline

@@ -12,9 +12,10 @@ import attrs
 import numpy as np
 
 from smcframe.errors import ImpossibleObservationError, OptionError, UnknownNameError, suggest
+from smcframe.inference._averages import log_mean, with_error
 from smcframe.inference._job import Afterwards, Job
-from smcframe.inference._replicates import Replicates, likelihood, log_mean, with_error
-from smcframe.inference._target import Source, Target, first_made, made, probes, shown
+from smcframe.inference._replicates import Replicates
+from smcframe.inference._target import Source, Target, first_made, likelihood, made, probes, shown
 from smcframe.options import whole
 from smcframe.pipeline import Pipeline
 

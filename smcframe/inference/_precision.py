@@ -15,9 +15,9 @@ from smcframe.engine.context import Context
 from smcframe.engine.table import Key
 from smcframe.errors import OptionError, UnsupportedError
 from smcframe.executors import Executor
+from smcframe.inference._averages import sample_variance
 from smcframe.inference._data import streams
 from smcframe.inference._job import Job
-from smcframe.inference._replicates import sample_variance
 from smcframe.inference._target import Source, Target, bare, first_made, unsummarised
 from smcframe.options import is_number, whole
 from smcframe.pipeline import Pipeline

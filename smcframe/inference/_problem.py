@@ -13,12 +13,12 @@ import numpy as np
 
 from smcframe.errors import ImpossibleObservationError, ModelError, OptionError, UnsupportedError
 from smcframe.executors import Executor
+from smcframe.inference._averages import log_mean
 from smcframe.inference._data import streams
 from smcframe.inference._job import Job
-from smcframe.inference._replicates import likelihood, log_mean
 from smcframe.inference._search import Summit, search
 from smcframe.inference._space import Space
-from smcframe.inference._target import Source, Stream, Target, Values, first_made, made, probes, shown
+from smcframe.inference._target import Source, Stream, Target, Values, first_made, likelihood, made, probes, shown
 from smcframe.model.randomness import Randomness
 from smcframe.options import flag, whole
 from smcframe.pipeline import Pipeline

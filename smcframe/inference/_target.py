@@ -131,5 +131,10 @@ class Target:
         return kalman_log_likelihood(pipeline.model, series)
 
 
+def likelihood(target: Target, item: tuple[Values, Stream], executor: Executor) -> dict[str, Any]:
+    """The task of most jobs."""
+    return {"value": target.log_likelihood(*item, executor)}
+
+
 def shown(values: Values) -> str:
     return ", ".join(f"{k}={v:.5g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in values.items())

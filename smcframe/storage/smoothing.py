@@ -24,11 +24,12 @@ from smcframe.storage import files, identity
 from smcframe.storage.behaviour import Behaviour, same_noise
 from smcframe.storage.commits import Commit
 from smcframe.storage.datasets import below
-from smcframe.storage.loading import from_newest, stored_history
+from smcframe.storage.loading import from_newest
 from smcframe.storage.models import checked_model, is_pipeline, stored_plan
 from smcframe.storage.samples import Clouds
 from smcframe.storage.segments import Segments
 from smcframe.storage.series import unpack_series
+from smcframe.storage.stored_history import segments_of
 from smcframe.storage.unison import by_first
 
 _SMOOTHERS_COLUMNS = ("smoothed", "is_smoothed", "diagnostics")
@@ -44,7 +45,7 @@ def smooth(folder: str | os.PathLike[str], model: Any, smoother: Smoother | str,
     """
     commit = from_newest(files.checked_path(folder, "The folder"), lambda commit: commit)
     facts, pipeline = commit.description, model if is_pipeline(model) else None
-    if stored_history(commit).thin > 1 or facts["history"]["components"]:
+    if segments_of(commit).thin > 1 or facts["history"]["components"]:
         raise NotKeptError(f"{commit.folder} holds only part of the history: run again without thin= and components=.")
     model = checked_model(facts["settings"], model, commit.folder)
     plan = stored_plan(facts["settings"], model, pipeline.plan if pipeline else None)
