@@ -62,7 +62,8 @@ def _constant_cholesky(entries: bytes, size: int) -> list[Any]:
     return _cholesky(np.frombuffer(entries).reshape(size, size, 1))
 
 
-def _factor(cov: Any) -> list[Any]:
+def cholesky_columns(cov: Any) -> list[Any]:
+    """The columns of the lower factor. That of a constant matrix is remembered."""
     if isinstance(cov, np.ndarray) and cov.shape[2] == 1:
         return _constant_cholesky(cov.astype(np.float64).tobytes(), len(cov))
     return _cholesky(cov)
@@ -92,7 +93,7 @@ class MultivariateNormal(Checked):
 
     @quiet
     def sample(self, noise: Noise) -> Any:
-        columns = _factor(self._cov())
+        columns = cholesky_columns(self._cov())
         normals = noise.normal((len(columns),))
         rows, rest = [], self.mean
         for row, column in enumerate(columns):
@@ -117,7 +118,7 @@ class MultivariateNormal(Checked):
             cov = np.where(observed[:, None] & observed[None], cov, np.eye(size)[:, :, None])
             rest, count = np.where(observed, rest, 0.0), np.sum(np.where(observed, 1.0, 0.0), axis=0)
         squares, constant = 0.0, count * HALF_LOG_TWO_PI
-        for row, column in enumerate(_factor(cov)):
+        for row, column in enumerate(cholesky_columns(cov)):
             z = rest[0] / column[0]
             squares, constant = squares + z * z, constant + np.log(column[0])
             if row + 1 < size:

@@ -23,8 +23,7 @@ def first_cloud(context: Context) -> Cloud:
 
 def next_cloud(cloud: Cloud, moment: Moment, context: Context) -> tuple[Cloud, float]:
     """The cloud after the observation at `moment`, and the log-likelihood of that observation."""
-    if context.dynamics.moments:
-        moment.moments = {name: _moments(cloud, name) for name in context.dynamics.moments}
+    show_moments(cloud, moment, context)
     parents = _choose(cloud, moment, context)
     arrays, weights = context.proposal.propagate(parents, moment, context)
     increment = weights.log_mean
@@ -50,6 +49,12 @@ def _choose(cloud: Cloud, moment: Moment, context: Context) -> Parents:
     if share.alone:
         return Parents(cloud.arrays, lineage.ancestors, carried, shift, lineage)
     return Parents(lineage.take(cloud.arrays), None, carried, shift, lineage)
+
+
+def show_moments(cloud: Cloud, moment: Moment, context: Context) -> None:
+    """Gives the step at `moment` the means and variances that the model reads, from the cloud before it."""
+    if context.dynamics.moments:
+        moment.moments = {name: _moments(cloud, name) for name in context.dynamics.moments}
 
 
 def _moments(cloud: Cloud, name: str) -> tuple[float | np.ndarray, ...]:

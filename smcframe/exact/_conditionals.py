@@ -17,7 +17,7 @@ import numpy as np
 
 from smcframe import distributions
 from smcframe.distributions import Distribution, Mixture, MultivariateNormal, Normal
-from smcframe.distributions.multivariate import _factor
+from smcframe.distributions.multivariate import cholesky_columns
 from smcframe.errors import ModelError, UnsupportedError
 from smcframe.exact._lattice import Cells, Lattice, reduced, varying
 from smcframe.exact._weights import weights_of
@@ -181,7 +181,7 @@ class Reader:
         self, source: MultivariateNormal, axes: list[int], spread: Callable[[Any, int], np.ndarray]
     ) -> dict[int, Conditional]:
         """Each row given those before it, by the Cholesky factor."""
-        columns, found = _factor(source._cov()), {}
+        columns, found = cholesky_columns(source._cov()), {}
         standard: list[Callable[[], np.ndarray]] = []
         for row, at in enumerate(axes):
             loc, scale = spread(source.mean, row), spread(columns[row], 0)

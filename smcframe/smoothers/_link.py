@@ -6,7 +6,7 @@ import numpy as np
 
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
-from smcframe.engine.step import _moments
+from smcframe.engine.step import show_moments
 from smcframe.engine.weights import weigh
 from smcframe.errors import UnsupportedError
 from smcframe.model.dynamics import Dynamics
@@ -37,8 +37,7 @@ def past_cloud(t: int, context: Context) -> tuple[Cloud, np.ndarray | None]:
 def moment_after(cloud: Cloud, context: Context) -> Moment:
     """The next step, as the filter saw it."""
     moment = context.series.moment(cloud.t + 1)
-    if context.dynamics.moments:
-        moment.moments = {name: _moments(cloud, name) for name in context.dynamics.moments}
+    show_moments(cloud, moment, context)
     return moment
 
 
