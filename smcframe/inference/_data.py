@@ -21,11 +21,12 @@ def by_name(series: Any) -> dict[Hashable, Any]:
     """A mapping as it is, a frame by column, and a list by position."""
     if not (hasattr(series, "keys") and np.ndim(series) != 1) and not isinstance(series, Mapping | list | tuple):
         raise DataError(f"The series are a {type(series).__name__}: give a mapping from names to series, or a list.")
-    named = dict(enumerate(series) if isinstance(series, list | tuple) else series.items())
-    if not named:
+    pairs = list(enumerate(series) if isinstance(series, list | tuple) else series.items())
+    if not pairs:
         raise DataError("The collection is empty: give at least one series.")
-    if len({str(name) for name in named}) < len(named):
-        raise DataError(f"Two of the series' names, {list(named)}, read the same: rename one.")
+    named = dict(pairs)
+    if len({str(name) for name in named}) < len(pairs):  # a frame may have two columns of one name
+        raise DataError(f"Two of the series' names, {[name for name, _ in pairs]}, read the same: rename one.")
     return named
 
 

@@ -124,7 +124,9 @@ def _axes(grid: Any) -> dict[str, list[Any]]:
     axes = {}
     for name, values in grid.items():
         listed = (
-            isinstance(values, Iterable) and not isinstance(values, str | Mapping | set) and getattr(values, "ndim", 1)
+            isinstance(values, Iterable)
+            and not isinstance(values, str | Mapping | set)
+            and getattr(values, "ndim", 1) > 0
         )
         axes[name] = [each.item() if isinstance(each, np.generic) else each for each in (values if listed else ())]
         if not axes[name]:

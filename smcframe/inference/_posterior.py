@@ -28,6 +28,8 @@ from smcframe.result import Result
 from smcframe.running import Run
 from smcframe.smoothers import BackwardSimulation
 
+_AXES = ("chain", "draw")
+
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
 class Posterior:
@@ -120,13 +122,16 @@ class Posterior:
         return pd.DataFrame({name: each.ravel() for name, each in columns.items()}, index)
 
     def to_xarray(self) -> Any:
-        """A `DataTree` with the groups that ArviZ knows: `posterior`, `sample_stats` and `warmup_posterior`."""
+        """A `DataTree` with the groups that ArviZ knows: `posterior`, `sample_stats` and `warmup_posterior`.
+
+        netCDF allows no `/` in a name, so `_` stands for it. A name that is taken, such as `chain`, ends in `_`.
+        """
         xarray = _imported("xarray", "smcframe[xarray]")
         facts = {"inference_library": "smcframe", "inference_library_version": __version__, "seed": str(self.seed)}
 
         def dataset(arrays: dict[str, np.ndarray]) -> Any:
             chains, draws = next(iter(arrays.values())).shape
-            variables = {name: (("chain", "draw"), each) for name, each in arrays.items()}
+            variables = {name: (_AXES, each) for name, each in _exportable(arrays).items()}
             return xarray.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws)}, facts)
 
         groups = {
@@ -177,6 +182,16 @@ class Posterior:
         chains, draws = self.accepted.shape
         shown = ", ".join(f"{name}={each.mean():.4g} ± {each.std():.2g}" for name, each in self.draws.items())
         return f"Posterior({chains} x {draws} draws, {shown}, rhat at most {max(self.rhat.values()):.3f})"
+
+
+def _exportable(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    renamed: dict[str, np.ndarray] = {}
+    for given, array in arrays.items():
+        name = given.replace("/", "_")
+        while name in (*_AXES, *renamed) or (name != given and name in arrays):
+            name += "_"
+        renamed[name] = array
+    return renamed
 
 
 def _holds(path: Path, tree: Any) -> bool:

@@ -190,3 +190,18 @@ def test_observers_and_the_bar_follow_the_tasks(capsys, monkeypatch):
 def test_bad_arguments_are_explained(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_two_columns_of_one_name_are_refused_and_not_run_as_one():
+    with pytest.raises(smc.errors.DataError, match="read the same"):
+        WALK.run_many(pd.DataFrame(np.zeros((3, 2)), columns=["a", "a"]))
+
+
+def test_names_and_values_of_the_wrong_kind_are_refused():
+    for call in (
+        lambda: inference.grid_search(WALK, [1, 2], {1: [1.0]}),
+        lambda: inference.grid_search(WALK, [1, 2], {"tau": np.array(1.0)}),
+        lambda: inference.replicate(WALK, [1, 2], 2, means=3),
+    ):
+        with pytest.raises(smc.errors.OptionError):
+            call()

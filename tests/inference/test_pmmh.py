@@ -106,6 +106,13 @@ def test_saving_replaces_another_file_only_when_asked(chains, tmp_path):
         attrs.evolve(chains, draws={name: each + 1 for name, each in chains.draws.items()}).save(path)
 
 
+def test_any_parameter_can_be_exported(chains):
+    names = {"draw": "draw_", "up/down": "up_down_", "up_down": "up_down"}
+    draws = {name: chains.draws["tau"] + n for n, name in enumerate(names)}
+    exported = attrs.evolve(chains, draws=draws).to_xarray()["posterior"]
+    assert all(np.array_equal(exported[names[name]], each) for name, each in draws.items())
+
+
 def test_arviz_reads_the_saved_file(chains, arviz, tmp_path, monkeypatch):
     chains.save(tmp_path / "new" / "chains.nc")
     read = arviz.from_netcdf(tmp_path / "new" / "chains.nc")
