@@ -73,6 +73,8 @@ class _Shipper(cloudpickle.Pickler):
         self._modules, self._loose, self._registered = modules, loose, registered
 
     def reducer_override(self, value: Any) -> Any:
+        if type(value) is functools.cached_property:  # under Python 3.11 it holds a lock
+            return functools.cached_property, (value.func,), {"attrname": value.attrname}
         if isinstance(value, type):
             self.classes[id(value)] = value
         if isinstance(value, type | types.FunctionType):

@@ -258,5 +258,6 @@ def _after_year(columns: list[Column], quarterly: bool) -> list[Array | str]:
     else:
         pieces = [{"quarter": "Q", "week": "W"}.get(role, "-"), second.cells]
     for mark, column in zip("- :", columns[1:], strict=False):
-        pieces += [mark, np.strings.zfill(column.cells, 2)]
+        # NumPy 2.0's zfill does not take strings of variable width.
+        pieces += [mark, np.strings.zfill(column.cells.astype("U20"), 2).astype(column.cells.dtype)]
     return [*pieces, ":00"] if len(columns) == 3 else pieces

@@ -1,5 +1,6 @@
 """Who does the work, who gets the result, and who prints and writes."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -236,3 +237,12 @@ def test_a_model_in_main_needs_no_guard_and_may_be_redefined(tmp_path, source):
     assert local.stdout == "3 models;", local.stderr
     ranks = mpiexec(2, script, "mpi", env=environment)
     assert (ranks.returncode, ranks.stdout) == (0, "3 models;" * 2), ranks.stderr
+
+
+def test_a_local_class_with_a_cached_property_reaches_a_process():
+    class Cached:
+        @functools.cached_property
+        def spread(self):
+            return 2.0
+
+    assert Multiprocessing(1).map(lambda each: each.spread, [Cached()]) == [2.0]

@@ -242,7 +242,9 @@ def test_no_other_file_is_read_through_it(kind, result, path, tmp_path):
         if kind == "link":
             file["ess"] = h5py.ExternalLink(str(tmp_path / "good.h5"), "ess")
         elif kind == "virtual":
-            file.create_virtual_dataset("ess", h5py.VirtualLayout((5,), float))
+            layout = h5py.VirtualLayout((5,), float)
+            layout[:] = h5py.VirtualSource(str(tmp_path / "good.h5"), "ess", (5,))
+            file.create_virtual_dataset("ess", layout)
         else:
             file.create_dataset("ess", (5,), float, external=str(tmp_path / "good.h5"))
         return dict.fromkeys(arrays, "ess")
