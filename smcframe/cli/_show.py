@@ -54,8 +54,7 @@ def _of_many_runs(folder: Path) -> tuple[str, dict[str, Any]]:
     except files.DamagedError as error:
         raise StorageError(f"{error}: restore it from a copy, or delete {folder} to start afresh.") from None
     job, call, count = settings["job"], settings["job"].get("call"), count_saved(folder)
-    fitted = job["priors"][0] if call == "pmmh" else job.get("bounds") or job.get("names") or ()
-    names = [each if isinstance(each, str) else each[0] for each in fitted]
+    names = job.get("names", [])
     newest = max(each.stat().st_mtime for each in (folder / commits.JOB, *folder.glob("tasks")))
     saved = datetime.datetime.fromtimestamp(newest).astimezone().isoformat(" ", "seconds")
     said = {
