@@ -188,7 +188,7 @@ def higuchi1997_step(ran):
 @finding
 def higuchi1997_rates(ran):
     assert ran.search.parameters["proposal.crossover"] == 0.05
-    assert ran.spans["span over mutation"].mean() > 2 * ran.spans["span over crossover"].mean()
+    assert ran.search.surface[0, 0] > ran.search.surface[0, -1] + 3  # at little crossover, mutation matters
 
 
 @finding
