@@ -19,7 +19,7 @@ _EXACT_INTEGERS = 2**51
 _MODERATE = 100.0
 
 
-class Plan(NamedTuple):
+class Lowered(NamedTuple):
     """Nodes that are instructions, constants, `parameter`, `state`, `input`, `lookup`, or:
 
     - `call`: of the routine whose address is at word `data[0]` of the environment. The routine's own data are
@@ -37,13 +37,13 @@ class Plan(NamedTuple):
     loops: tuple[Any, ...]
 
 
-def lower(skeleton: Skeleton) -> Plan:
+def lower(skeleton: Skeleton) -> Lowered:
     with np.errstate(all="ignore"):
-        return _Lowering(skeleton).plan()
+        return _Lowering(skeleton).lowered()
 
 
 class _Unfolded(Recording):
-    """NumPy cannot work out a plan's nodes, even from constants."""
+    """NumPy cannot work out lowered nodes, even from constants."""
 
     def _folded(self, node: Node) -> None:
         return None
@@ -56,7 +56,7 @@ class _Lowering:
         self.loops: dict[Any, int] = {}
         self._varying: list[bool] = []
 
-    def plan(self) -> Plan:
+    def lowered(self) -> Lowered:
         values: list[Traced] = []
         for node in self.skeleton.nodes:
             rule = getattr(self, "_" + node.op, self._general)
@@ -71,7 +71,7 @@ class _Lowering:
                 self.check(abs(value) < math.inf)
             self.roots[self.number(self.node("store", value.kind, row, value))] = None
         varying = tuple(self.varies(number) for number in range(len(self.graph.nodes)))
-        return Plan(tuple(self.graph.nodes), varying, tuple(self.roots), tuple(self.loops))
+        return Lowered(tuple(self.graph.nodes), varying, tuple(self.roots), tuple(self.loops))
 
     def number(self, value: Traced) -> int:
         return value.codes.item() >> SHIFT

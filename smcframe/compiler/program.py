@@ -39,12 +39,12 @@ class Code(NamedTuple):
 
 @functools.lru_cache(maxsize=512)
 def _code(skeleton: Skeleton) -> Code:
-    plan = lower(skeleton)
-    schedule = Schedule(plan)
-    description = repr((plan.nodes, plan.roots))
+    lowered = lower(skeleton)
+    schedule = Schedule(lowered)
+    description = repr((lowered.nodes, lowered.roots))
     prepare, run = machine.addresses(description, functools.partial(writer.write, schedule), ["prepare", "run"])
     loops: list[int] = []
-    for loop in plan.loops:
+    for loop in lowered.loops:
         loops += (routines.own_loop(loop), 0) if isinstance(loop, str) else routines.numpy_loop(*loop) or ()
     samples = any(node.op == "noise" and node.args for node in skeleton.nodes)
     return Code(prepare, run, loops, len(schedule.shared), schedule.row_count, samples)

@@ -1,11 +1,11 @@
-"""The order of a plan's work on a chunk of particles, and the rows that hold values between its passes."""
+"""The order of a lowered graph's work on a chunk of particles, and the rows that hold values between its passes."""
 
 from __future__ import annotations
 
 import itertools
 from collections import defaultdict
 
-from smcframe.compiler.lowering import Plan
+from smcframe.compiler.lowering import Lowered
 
 # LLVM's time grows faster than the length of a loop, and a long one runs no faster.
 _LONGEST_LOOP = 96
@@ -14,23 +14,23 @@ _LONGEST_LOOP = 96
 class Schedule:
     """`passes` are lists of nodes: one call, or else one loop. `shared` are worked out once, before them."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        order = _depth_first(plan)
-        self.shared = [number for number in order if not plan.varying[number]]
-        self.passes = self._passes([number for number in order if plan.varying[number]])
+    def __init__(self, lowered: Lowered) -> None:
+        self.lowered = lowered
+        order = _depth_first(lowered)
+        self.shared = [number for number in order if not lowered.varying[number]]
+        self.passes = self._passes([number for number in order if lowered.varying[number]])
         self.rows: dict[int, int] = {}
         """The spare row of each value that a later pass reads."""
         self.row_count = self._allocate()
 
     def spread(self, work: list[int]) -> list[int]:
         """The arguments of a call that are the same for all particles, and so must first be repeated."""
-        node = self.plan.nodes[work[0]]
-        return [arg for arg in dict.fromkeys(node.args) if node.op == "call" and not self.plan.varying[arg]]
+        node = self.lowered.nodes[work[0]]
+        return [arg for arg in dict.fromkeys(node.args) if node.op == "call" and not self.lowered.varying[arg]]
 
     def _passes(self, order: list[int]) -> list[list[int]]:
         """Calls have even levels and loops odd ones, each as early as its arguments allow."""
-        nodes, levels, by_level = self.plan.nodes, dict[int, int](), defaultdict(list)
+        nodes, levels, by_level = self.lowered.nodes, dict[int, int](), defaultdict(list)
         for number in order:
             if nodes[number].op != "state":
                 level = max((levels.get(arg, 0) for arg in nodes[number].args), default=0)
@@ -43,7 +43,7 @@ class Schedule:
         return passes
 
     def _allocate(self) -> int:
-        nodes = self.plan.nodes
+        nodes = self.lowered.nodes
         last_read = {arg: at for at, work in enumerate(self.passes) for n in work for arg in nodes[n].args}
         fresh, free, ending = itertools.count(), list[int](), defaultdict(list)
         for at, work in enumerate(self.passes):
@@ -56,14 +56,14 @@ class Schedule:
         return next(fresh)
 
 
-def _depth_first(plan: Plan) -> list[int]:
+def _depth_first(lowered: Lowered) -> list[int]:
     """Each value comes just before its first use. In the order of the trace, whole vectors would be live."""
     order: dict[int, None] = {}
-    waiting = [(root, False) for root in reversed(plan.roots)]
+    waiting = [(root, False) for root in reversed(lowered.roots)]
     while waiting:
         number, ready = waiting.pop()
         if ready:
             order[number] = None
         elif number not in order:
-            waiting += [(number, True), *((arg, False) for arg in reversed(plan.nodes[number].args))]
+            waiting += [(number, True), *((arg, False) for arg in reversed(lowered.nodes[number].args))]
     return list(order)

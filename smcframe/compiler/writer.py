@@ -1,4 +1,4 @@
-"""A scheduled plan as two LLVM functions, each of which returns whether a check failed.
+"""A scheduled graph as two LLVM functions, each of which returns whether a check failed.
 
 `prepare(environment, inputs, shared)` works out what is the same for all particles.
 `run(environment, shared, source, target, spare, count, address)` takes a chunk from one bank of rows to another.
@@ -57,7 +57,7 @@ class _Caller:
     """Calls routines as NumPy calls the inner loop of a ufunc."""
 
     def __init__(self, schedule: Schedule, environment: Memory, length: Value) -> None:
-        most = 1 + max((len(node.args) for node in schedule.plan.nodes), default=0)
+        most = 1 + max((len(node.args) for node in schedule.lowered.nodes), default=0)
         self._environment = environment
         self._pointers, self._strides, self._length, self._address = (
             Memory.on_stack(length.builder, words) for words in (most, most, 1, 4)
@@ -81,7 +81,7 @@ class _Caller:
 
 
 def _prepare(schedule: Schedule, environment: Memory, inputs: Memory, shared: Memory) -> None:
-    nodes, values, zero = schedule.plan.nodes, dict[int, Value](), shared.address.constant(0)
+    nodes, values, zero = schedule.lowered.nodes, dict[int, Value](), shared.address.constant(0)
     words = {number: word for word, number in enumerate(schedule.shared)}
     call, flagged = _Caller(schedule, environment, zero + 1), zero != 0
     for number in schedule.shared:
@@ -107,7 +107,7 @@ class _Run:
     def __init__(self, schedule: Schedule, arguments: list[Value]) -> None:
         *pointers, self.count, address = arguments
         self.environment, self.shared, self.source, self.target, self.spare = map(Memory, pointers)
-        self.schedule, self.nodes, self.address = schedule, schedule.plan.nodes, Memory(address)
+        self.schedule, self.nodes, self.address = schedule, schedule.lowered.nodes, Memory(address)
         self.words = {number: word for word, number in enumerate(schedule.shared)}
         self.padded = (self.count + (PAD - 1)) & -PAD
         self.flagged = Variable(self.count.constant(0) != 0)

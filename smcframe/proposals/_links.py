@@ -15,7 +15,7 @@ import numpy as np
 from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.context import Context
 from smcframe.engine.lineage import Lineage
-from smcframe.engine.step import _moments
+from smcframe.engine.step import show_moments
 from smcframe.engine.weights import Weights
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment
@@ -39,8 +39,7 @@ class Links:
         context, size = self.context, self.part.form.size
         moment = context.series.moment(cloud.t)
         if weights is not None:
-            last = Cloud(cloud.t - 1, before, weights)
-            moment.moments = {name: _moments(last, name) for name in context.dynamics.moments}
+            show_moments(Cloud(cloud.t - 1, before, weights), moment, context)
 
         def link(x: Arrays, moment: Moment, batch: Batch) -> Arrays:
             found = self.part.update(x, moment, batch, look_back=True)[1]
