@@ -27,7 +27,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(**options, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
 
     def error(self, message: str) -> NoReturn:
-        if found := re.match(r"argument (\S+): invalid choice: '(.*)' \(choose from (.*)\)", message):
+        if found := re.match(r"argument (\S+): invalid choice: '(.*?)'(?:, maybe .*)? \(choose from (.*)\)", message):
             choices = [each.strip("'") for each in found[3].split(", ")]
             what = "There is no command" if found[1] == "COMMAND" else f"{found[1]} cannot be"
             hint = f"Try: smcframe run {found[2]}" if found[1] == "COMMAND" and "." in found[2] else None

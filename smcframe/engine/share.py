@@ -44,8 +44,9 @@ class Share:
         self.alone = communicator.size == 1
         self.scale = 2.0 ** min(51, 62 - (total - 1).bit_length())
         """Turns a weight of at most 1 into an integer, such that their sum cannot overflow."""
-        self._runs = list(itertools.pairwise(_edges(self.size, block, min(communicator.threads, self.blocks))))
-        self.undivided = self.alone and len(self._runs) == 1
+        self.runs = list(itertools.pairwise(_edges(self.size, block, min(communicator.threads, self.blocks))))
+        """Where each thread's particles begin and end."""
+        self.undivided = self.alone and len(self.runs) == 1
         """Whether one thread works on the whole cloud."""
 
     def resized(self, total: int) -> Share:
@@ -55,9 +56,9 @@ class Share:
 
     def each(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         """Calls `function(*arguments, low, high)` on runs of whole blocks that cover the share."""
-        if len(self._runs) == 1:
+        if len(self.runs) == 1:
             return [function(*arguments, 0, self.size)]
-        return self.communicator.each(function, [(*arguments, *run) for run in self._runs])
+        return self.communicator.each(function, [(*arguments, *run) for run in self.runs])
 
     def map(
         self, function: Callable[[slice, Batch], Mapping[Any, np.ndarray]], randomness: Randomness

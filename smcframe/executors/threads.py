@@ -61,7 +61,10 @@ class _ThreadCommunicator(Communicator):
 
     def __init__(self, inboxes: list[queue.SimpleQueue]) -> None:
         self._inboxes = inboxes
-        self.threads = len(inboxes) + 1
+
+    @property
+    def threads(self) -> int:  # type: ignore[override]
+        return len(self._inboxes) + 1
 
     def each(self, function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
         inboxes = self._inboxes
