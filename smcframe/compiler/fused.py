@@ -27,23 +27,32 @@ class FusedModel:
     def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
         dynamics, share, program = self.dynamics, context.share, self.dynamics.program
         inputs = program.inputs(moment, dynamics.substeps(moment))
-        old = dynamics.readable(parents.arrays, share.size)
-        if inputs is None or old is None:
+        olds = [dynamics.readable(each.arrays, next(iter(each.arrays.values())).shape[-1]) for each in parents.sources]
+        readable = [(source, old) for source, old in zip(parents.sources, olds, strict=True) if old is not None]
+        if inputs is None or len(readable) < len(olds):
             return Proposal.propagate(context.proposal, parents, moment, context)
         new, log = dynamics.empty(share.size), np.empty(share.size)
-        picks, carried = (None if a is None else np.ascontiguousarray(a) for a in (parents.picks, parents.log_weights))
-        arguments = (
-            *(program.whole, program.sizes, inputs, dynamics.keys(context.randomness)),
-            *(dynamics.addresses(old), dynamics.addresses(new), picks, carried, parents.shift, log, share.start),
-        )
+        keys, targets = dynamics.keys(context.randomness), dynamics.addresses(new)
+        carried = None if parents.log_weights is None else np.ascontiguousarray(parents.log_weights)
+
+        def advance(low: int, high: int) -> float:
+            top = -math.inf
+            for source, old in readable:
+                start, stop = source.within(low, high)
+                if start < stop and not math.isnan(top):
+                    own = driver.advance(
+                        program.whole, program.sizes, inputs, keys, dynamics.addresses(old) - 8 * source.first,
+                        targets, source.picks, carried, parents.shift, log, share.start, start, stop,
+                    )  # fmt: skip
+                    top = top if own <= top else own
+            return top
 
         def run(low: int, high: int) -> float:
-            top = driver.advance(*arguments, low, high)
-            if not math.isnan(top):
+            if not math.isnan(top := advance(low, high)):
                 return top
             for first in range(low, high, share.block):
                 stop = min(first + share.block, high)
-                if math.isnan(driver.advance(*arguments, first, stop)):
+                if math.isnan(advance(first, stop)):
                     self._replay(parents, slice(first, stop), moment, context, new, log)
             return weighing.maximum(log, low, high)
 

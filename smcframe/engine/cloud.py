@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -25,13 +26,30 @@ class Cloud:
     """Where in the cloud before each particle came from, or None if it kept its place."""
 
 
+class Source(NamedTuple):
+    """Where the parents of some places are: that of place p is at `picks[p] - first`, or else at `p - first`."""
+
+    places: slice
+    arrays: Arrays
+    picks: np.ndarray | None = None
+    first: int = 0
+
+    def within(self, low: int, high: int) -> tuple[int, int]:
+        return max(low, self.places.start), min(high, self.places.stop)
+
+    def fetched(self, low: int, high: int) -> Arrays:
+        if self.picks is None:
+            return {name: array[..., low - self.first : high - self.first] for name, array in self.arrays.items()}
+        picks = self.picks[low:high] - self.first if self.first else self.picks[low:high]
+        return {name: array.take(picks, -1, None, "clip") for name, array in self.arrays.items()}
+
+
 @attrs.define(eq=False)
 class Parents:
     """What a proposal moves: the particles that were chosen from the cloud before, and their log-weights."""
 
-    arrays: Arrays
-    picks: np.ndarray | None
-    """The position in `arrays` of each one, or None if they are in place. A block fetches its own, in cache."""
+    sources: list[Source]
+    """In the order of their places, which they cover. A block fetches its own parents, in cache."""
     log_weights: np.ndarray | None
     """With `shift` added, these carry over to the offspring. None stands for zeros."""
     shift: float
@@ -39,10 +57,14 @@ class Parents:
 
     def part(self, part: slice) -> Arrays:
         """The parents of some of this worker's particles."""
-        if self.picks is None:
-            return {name: array[..., part] for name, array in self.arrays.items()}
-        picks = self.picks[part]
-        return {name: array.take(picks, -1, None, "clip") for name, array in self.arrays.items()}
+        low, high, _ = part.indices(self.sources[-1].places.stop)
+        if len(self.sources) == 1:
+            return self.sources[0].fetched(low, high)
+        spans = ((source, *source.within(low, high)) for source in self.sources)
+        found = [source.fetched(start, stop) for source, start, stop in spans if start < stop]
+        if len(found) == 1:
+            return found[0]
+        return {name: np.concatenate([each[name] for each in found], -1) for name in found[0]}
 
     def weighted(self, log_weights: np.ndarray, part: slice = slice(None)) -> np.ndarray:
         """A move's own log-weights, plus those that carry over."""

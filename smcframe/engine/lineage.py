@@ -57,13 +57,21 @@ class Lineage:
         else:
             for name, array in arrays.items():
                 taken[name][..., route.own] = array[..., self.ancestors[route.own] - self.share.start]
-        if route is not None:
-            parcels = {rank: [a.take(picks, -1) for a in arrays.values()] for rank, picks in route.sends.items()}
-            for rank, parcel in self.share.communicator.exchange(parcels, route.arrivals).items():
-                places, picks = route.arrivals[rank]
-                for target, array in zip(taken.values(), parcel, strict=True):
-                    target[..., places] = array.take(picks, -1)
+        for places, arrived in self.arrivals(arrays):
+            for name, array in arrived.items():
+                taken[name][..., places] = array
         return taken
+
+    def arrivals(self, arrays: Mapping[Any, np.ndarray]) -> list[tuple[Any, dict[Any, np.ndarray]]]:
+        """The particles that come from other workers, with the places that they fill. Every worker must ask."""
+        if (route := self.route) is None:
+            return []
+        parcels = {rank: [a.take(picks, -1) for a in arrays.values()] for rank, picks in route.sends.items()}
+        found = []
+        for rank, parcel in self.share.communicator.exchange(parcels, route.arrivals).items():
+            places, picks = route.arrivals[rank]
+            found.append((places, {name: a.take(picks, -1) for name, a in zip(arrays, parcel, strict=True)}))
+        return found
 
     def _gather(self, arrays: Mapping[Any, np.ndarray], taken: dict, low: int, high: int) -> None:
         if low < high:

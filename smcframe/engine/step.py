@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from smcframe.engine.cloud import Cloud, Parents
+from smcframe.engine.cloud import Arrays, Cloud, Parents, Source
 from smcframe.engine.context import Context
+from smcframe.engine.lineage import Lineage
 from smcframe.engine.moments import mean_and_variance
 from smcframe.engine.weights import equal_weights, weigh
 from smcframe.errors import ImpossibleObservationError
@@ -42,13 +43,22 @@ def _choose(cloud: Cloud, moment: Moment, context: Context) -> Parents:
     # x0's equal weights would gain nothing but noise.
     every_step = threshold >= 1 and (cloud.t > 0 or tilt is not None)
     if not (tilted.total and (every_step or tilted.ess < threshold * share.total)):
-        return Parents(cloud.arrays, None, weights.log, -weights.log_mean, None)
+        return Parents([Source(slice(0, share.size), cloud.arrays)], weights.log, -weights.log_mean, None)
     lineage = context.resampler.select(cloud.arrays, tilted, moment.t, context)
     carried = None if tilt is None else -lineage.take({"": tilt})[""]
-    shift = tilted.log_mean - weights.log_mean
-    if share.alone:
-        return Parents(cloud.arrays, lineage.ancestors, carried, shift, lineage)
-    return Parents(lineage.take(cloud.arrays), None, carried, shift, lineage)
+    return Parents(_sources(cloud.arrays, lineage), carried, tilted.log_mean - weights.log_mean, lineage)
+
+
+def _sources(arrays: Arrays, lineage: Lineage) -> list[Source]:
+    """Only the parents that come from other workers are copied, if the ancestors are in order."""
+    everywhere, route = slice(0, lineage.share.size), lineage.route
+    if route is None:
+        return [Source(everywhere, arrays, lineage.ancestors)]
+    if not isinstance(route.own, slice):
+        return [Source(everywhere, lineage.take(arrays))]
+    sources = [Source(places, arrived, None, places.start) for places, arrived in lineage.arrivals(arrays)]
+    sources.append(Source(route.own, arrays, lineage.ancestors, lineage.share.start))
+    return sorted((each for each in sources if each.places.start < each.places.stop), key=lambda s: s.places.start)
 
 
 def show_moments(cloud: Cloud, moment: Moment, context: Context) -> None:

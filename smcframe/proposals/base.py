@@ -109,7 +109,7 @@ class Proposal(abc.ABC):
     def _checked(
         self, arrays: Arrays, log_weights: np.ndarray, parents: Parents, moment: Moment, batch: Batch
     ) -> np.ndarray:
-        expected = {name: (*array.shape[:-1], batch.size) for name, array in parents.arrays.items()}
+        expected = {name: (*array.shape[:-1], batch.size) for name, array in parents.sources[0].arrays.items()}
         found = {name: np.shape(array) for name, array in arrays.items()}
         if found != expected or np.shape(log_weights) != (batch.size,):
             raise PluginError(

@@ -1,4 +1,4 @@
-"""Two workers against one, and each rank's memory, for the volatility model.
+"""Two workers against one, and each rank's memory, for the volatility model unless another is named.
 
 Run `python tests/benchmarks/parallel.py` on two idle cores, or name some of `filter`, `grid` and `memory`.
 Times are wall times with the workers started and the kernels loaded: the median of the ratios of interleaved runs.
@@ -21,6 +21,8 @@ from smcframe.inference import grid_search
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from speed_sides.ours import MODELS
+
 from support.mpi import on_ranks
 
 REPEATS = 9
@@ -34,6 +36,17 @@ def volatility(particles, steps):
 
 def likelihood():
     pipeline, y = volatility(1_000_000, 100)
+    return pipeline, lambda pipeline: pipeline.log_likelihood(y)
+
+
+def as_numpy():
+    pipeline, y = volatility(1_000_000, 50)
+    return pipeline.compile(False), lambda pipeline: pipeline.log_likelihood(y)
+
+
+def epidemic():
+    y = smc.simulate(MODELS["SIR"], 10, seed=1).observations
+    pipeline = smc.Pipeline(MODELS["SIR"]).particles(1_000_000).seed(1).resample_below(1)
     return pipeline, lambda pipeline: pipeline.log_likelihood(y)
 
 
@@ -105,8 +118,10 @@ def main(parts):
         speed(
             "10^6 particles, quantiles and fixed lag", smoothing, 3, {"threads": 0, "multiprocessing": 1.5, "mpi": 1.5}
         )
+        speed("10^6 particles, likelihood as NumPy", as_numpy, 5, {"multiprocessing": 1.5, "mpi": 1.5})
+        speed("10^6 particles, likelihood of an epidemic", epidemic, 5, {"multiprocessing": 1.5, "mpi": 1.5})
     if "grid" in parts:
-        speed("81-point grid, 10^4 particles, 750 steps", grid, 3, {"threads": 0, "multiprocessing": 1.8, "mpi": 1.8})
+        speed("81-point grid, 10^4 particles, 750 steps", grid, 5, {"threads": 0, "multiprocessing": 1.8, "mpi": 1.8})
     if "filter" in parts:
         print(f"\nOne round of a collective between two ranks: {on_ranks(2, round_trip)[0] * 1e6:.0f} us")
     if "memory" in parts:

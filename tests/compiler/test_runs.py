@@ -16,6 +16,7 @@ from smcframe import distributions as d
 from smcframe.compiler import striding
 from smcframe.kernels import ir
 from support.compiling import toy
+from support.walk import Walk
 
 VOLATILITY = smcframe_models.StochasticVolatility()
 Y = smc.simulate(VOLATILITY, 40, seed=1).observations.copy()
@@ -116,6 +117,31 @@ def test_a_stride_follows_times_covariates_and_gaps(strides, monkeypatch):
     assert_same_by_single_steps(pipeline, Y, **data)
     assert sum(strides) == 2 * len(Y)
     assert pipeline.compile(False).log_likelihood(Y, **data) == pytest.approx(pipeline.log_likelihood(Y, **data))
+
+
+@pytest.mark.parametrize(("resampler", "threshold"), [("systematic", 1), ("stratified", 0.7), ("deterministic", 0)])
+def test_threads_take_many_steps_a_call_with_the_bits_of_single_ones(strides, resampler, threshold):
+    pipeline = smc.Pipeline(VOLATILITY).particles(3001, block=333).seed(4).resampler(resampler)
+    pipeline = pipeline.resample_below(threshold)
+    singly = pipeline.keep("all").run(Y).log_likelihood
+    for workers in (2, 3, 16):
+        strides.clear()
+        assert pipeline.executor("threads", workers=workers).log_likelihood(Y) == singly
+        assert strides == [len(Y)]
+
+
+@pytest.mark.parametrize("place", [-3.5, 3.5])
+def test_a_fault_in_one_threads_particles_ends_the_steps_of_all(place):
+    class Faulty(Walk):
+        def observation(self, x, step):
+            return d.Normal(x["x"], np.where((step.t == 4) & (np.abs(x["x"] - place) < 1), -1.0, 1.0))
+
+    pipeline, messages = smc.Pipeline(Faulty()).particles(900, block=100).seed(1), []
+    for each in (pipeline, pipeline.executor("threads", workers=3)):
+        with pytest.raises(smc.errors.ModelError, match="step 4") as caught:
+            each.log_likelihood(np.zeros(8))
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
 
 
 def test_threads_give_the_serial_bits():

@@ -140,6 +140,7 @@ def cases():
     found["two-filter, counts"] = few.smoother("two-filter", subsample=4)
     found["every summary"] = mixed.summaries(covariance=True, density=["h"], residuals=True, predicted=False).keep(2)
     found["compiled, default blocks"] = lagged.particles(140_009).compile(True).summaries(predicted=True)
+    found["compiled, small blocks"] = lagged.compile(True).resample_below(1)
     found["outside simulator"] = smc.Pipeline(Simulated()).particles(100, block=5).seed(1)
     unknown = smc.SelfOrganizing(Level(), tau=smc.Unknown(Uniform(0.1, 2)))
     found["self-organizing"] = smc.Pipeline(unknown).particles(503, block=41).seed(2).compile(False)
