@@ -58,6 +58,16 @@ class FusedModel:
 
         return new, weigh(log, share, max(share.each(run)))
 
+    def derived(self, arrays: Arrays, moment: Moment, context: Context) -> Arrays | None:
+        dynamics, share = self.dynamics, context.share
+        tables, inputs = dynamics.deriving, dynamics.program.inputs(moment, 1)
+        if tables is None or inputs is None or (old := dynamics.readable(arrays, share.size)) is None:
+            return None
+        new, key = dynamics.empty(share.size, dynamics.signature.derived), context.randomness.key
+        rows, keys = (dynamics.addresses(old), dynamics.addresses(new)), (key("transition"), key("derived"))
+        tops = share.each(driver.advance, *tables, inputs, keys, *rows, None, None, 0.0, None, share.start)
+        return None if any(map(math.isnan, tops)) else new
+
     def stride(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> Stride | None:
         return striding.stride(self.dynamics, cloud, stop, options, context)
 

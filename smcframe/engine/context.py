@@ -44,6 +44,9 @@ class Fused(Protocol):
     def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
         """`Proposal.propagate` for the model's own transition."""
 
+    def derived(self, arrays: Arrays, moment: Moment, context: Context) -> Arrays | None:
+        """The derived values of all this worker's particles; or None to have them worked out block by block."""
+
     def stride(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> Stride | None:
         """Any number of steps up to `stop`, with the bits of single steps; or None to have one taken singly."""
 
@@ -86,5 +89,6 @@ class Context:
         """The components among `arrays`, with the model's derived values."""
         values = visible(arrays)
         if self.dynamics.signature.derived:
-            values |= self.map(self.dynamics.derived, arrays, moment)
+            derived = self.fused and self.fused.derived(arrays, moment, self)
+            values |= derived or self.map(self.dynamics.derived, arrays, moment)
         return Sample(values, weights)

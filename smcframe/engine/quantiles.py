@@ -34,9 +34,11 @@ def quantiles(
         return kernels.finish(values, weights.values, share.scale, bins, sums, probabilities)
     sums = share.communicator.sum(sums)
     found, remainders = kernels.locate(sums, probabilities)
-    parts = zip(*share.each(_candidates, values, weights, bins, found), strict=True)
-    candidates, integers = map(np.concatenate, parts)
-    return _select(candidates, integers, _targets(sums, found, remainders), share.communicator)
+    near = np.concatenate(share.each(lambda low, high: low + kernels.members(bins[low:high], found).astype(np.int64)))
+    if share.alone:
+        return kernels.finish(values[near], weights.values[near], share.scale, bins[near], sums, probabilities)
+    integers = kernels.to_integers(weights.values[near], share.scale)
+    return _select(values[near], integers, _targets(sums, found, remainders), share.communicator)
 
 
 def _histogram(
@@ -44,15 +46,6 @@ def _histogram(
 ) -> np.ndarray:
     part = slice(low, high)
     return kernels.histogram(values[part], weights.values[part], weights.share.scale, centre, spread, bins[part])
-
-
-def _candidates(
-    values: np.ndarray, weights: Weights, bins: np.ndarray, found: np.ndarray, low: int, high: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values in the found bins, and their integer weights."""
-    part = slice(low, high)
-    positions = kernels.members(bins[part], found)
-    return values[part][positions], kernels.to_integers(weights.values[part][positions], weights.share.scale)
 
 
 def _targets(sums: np.ndarray, found: np.ndarray, remainders: np.ndarray) -> np.ndarray:
@@ -90,7 +83,9 @@ def _pooled(left: _Offer, right: _Offer, most: int) -> _Offer:
 
 
 def _distinct(values: np.ndarray, integers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    distinct, positions = np.unique(values, return_inverse=True)
-    sums = np.zeros(len(distinct), np.int64)
-    np.add.at(sums, positions, integers)
-    return distinct, sums
+    if not len(values):
+        return values, integers
+    order = np.argsort(values)
+    values = values[order]
+    firsts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
+    return values[firsts], np.add.reduceat(integers[order], firsts)

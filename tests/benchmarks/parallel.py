@@ -21,8 +21,7 @@ from smcframe.inference import grid_search
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from speed_sides.ours import MODELS
-
+from benchmarks.speed_sides.ours import MODELS
 from support.mpi import on_ranks
 
 REPEATS = 9

@@ -57,8 +57,8 @@ def report(title, found, targets):
     for name, (values, seconds) in found.items():
         gain = cost(PLAIN, slice(None)) / cost(name, slice(None))
         low, high = np.quantile(cost(PLAIN, resampled) / cost(name, resampled), [0.05, 0.95])
-        figures = f"{values.mean():11.2f}{values.var(ddof=1):11.3g}{1e3 * np.median(seconds):9.1f}{gain:13,.0f}"
-        spread = "" if name == PLAIN else f"  ({low:,.0f} to {high:,.0f})"
+        figures = f"{values.mean():11.2f}{values.var(ddof=1):11.3g}{1e3 * np.median(seconds):9.1f}{gain:13.4g}"
+        spread = "" if name == PLAIN else f"  ({low:.4g} to {high:.4g})"
         print(f"{name:15}{figures}{spread}" + (f"  target {targets[name]}" if name in targets else ""))
 
 

@@ -5,7 +5,7 @@
 Every filter is the plain one in float64, with systematic resampling at every step, and gives the likelihood alone.
 All keep to one core, and take turns. Time is CPU time, the least of the repeats; that of threads is by the clock.
 The peers are installed at first use, in environments of their own (see tests/support/peers.py). The whole takes
-about five minutes, nearly all of it theirs.
+about eight minutes, nearly all of it theirs.
 """
 
 import argparse
@@ -71,13 +71,13 @@ def run_ours(library, model, size, y, times, seed, threads=1, clock=time.process
 def race(runners, model, size, repeats):
     """Each library's nanoseconds a particle and step, and the extra seconds that its first call took.
 
-    After that call, each has up to `repeats` turns, and stops when it has had a second.
+    After that call, each has up to `repeats` turns, and stops when it has had three turns and a second.
     """
     y, times = series(model, STEPS[model][int(np.clip(round(np.log10(size)) - 3, 0, 3))])
     runs = {name: [] for name in runners}
     for seed in range(repeats + 1):
         for name, run in runners.items():
-            if sum(seconds for seconds, _ in runs[name][1:]) < SECONDS_EACH:
+            if seed <= 3 or sum(seconds for seconds, _ in runs[name][1:]) < SECONDS_EACH:
                 runs[name].append(run(library=name, model=model, size=size, y=y, times=times, seed=seed))
     check_agreement({name: [value for _, value in own] for name, own in runs.items()}, f"{model} at {size:,}")
     best = {name: min(seconds for seconds, _ in own[1:]) for name, own in runs.items()}

@@ -18,6 +18,7 @@ from cuthbert.smc import particle_filter
 from cuthbertlib.resampling import systematic
 from jax import random
 from jax.scipy import stats
+from pypomp.core.algorithms import helpers
 from pypomp.random import fast_binomial
 
 SEASON = [f"season{lag}" for lag in range(11)]
@@ -130,6 +131,18 @@ def with_cuthbert(model, size, y, times):
         return cuthbert.filter(method, inputs, method.init_prepare(key=first), key=rest).log_normalizing_constant[-1]
 
     return log_likelihood
+
+
+def steps_of_each_gap(times, dt, nstep, of_all=helpers._calc_steps):
+    """pypomp 1.1.0 takes each gap's sub-step as the longest for the next, so at uneven times they keep shrinking.
+
+    That is slower than asked for, and another model. Given one gap at a time, it takes the others' sub-steps.
+    """
+    found = [of_all(times[at : at + 2], dt, nstep) for at in range(len(times) - 1)]
+    return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+
+helpers._calc_steps = steps_of_each_gap
 
 
 def with_pypomp(model, size, y, times):
