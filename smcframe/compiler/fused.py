@@ -65,7 +65,7 @@ class FusedModel:
             return None
         new, key = dynamics.empty(share.size, dynamics.signature.derived), context.randomness.key
         rows, keys = (dynamics.addresses(old), dynamics.addresses(new)), (key("transition"), key("derived"))
-        tops = share.each(driver.advance, *tables, inputs, keys, *rows, None, None, 0.0, None, share.start)
+        tops = share.sweep(driver.advance, *tables, inputs, keys, *rows, None, None, 0.0, None, share.start)
         return None if any(map(math.isnan, tops)) else new
 
     def stride(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> Stride | None:

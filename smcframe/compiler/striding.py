@@ -1,7 +1,8 @@
 """Many steps of the plain filter in one call, for when nothing wants to see the steps between.
 
 This is the engine's step once more, made of the same kernels, and its tests hold it to the same bits. It stops
-before a step that goes wrong, which the engine then takes singly. Threads all run it, each on its own blocks.
+before a step that goes wrong, which the engine then takes singly. Threads all run it, each on its own blocks,
+and the first makes the summaries.
 """
 
 from __future__ import annotations
@@ -79,7 +80,7 @@ def stride(
     dynamics: CompiledDynamics, cloud: Cloud, stop: int, options: Summaries | None, context: Context
 ) -> Stride | None:
     share, offset, program, weights = context.share, _offset(context), dynamics.program, cloud.weights
-    if offset is None or (options and not (share.undivided and describing.Describer.serves(dynamics, options))):
+    if offset is None or (options and not describing.Describer.serves(dynamics, options)):
         return None
     if (place := meeting.place(len(share.runs))) is None or len(share.runs) > share.communicator.threads:
         return None
@@ -119,13 +120,15 @@ def _run(job: _Job, share: Share) -> tuple[int, np.ndarray]:
     words, records = machine.words_of(job), np.zeros((len(share.runs), job.steps, _RECORD))
 
     def run(low: int, high: int) -> int:
+        done = 0
         try:
             thread = share.runs.index((low, high))
             work, sums = np.empty(job.sizes[driver.WORKSPACE], np.int64), np.empty_like(job.sums)
-            return _steps(words, thread, low, high, work, sums, records[thread])
-        except BaseException:
-            meeting.call_off(job.meeting)
-            raise
+            done = _steps(words, thread, low, high, work, sums, records[thread])
+        finally:
+            if done < job.steps:
+                meeting.call_off(job.meeting)
+        return done
 
     _ = _steps.address  # compiled once, not by every thread
     try:
@@ -200,7 +203,7 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
         _weigh(job, top, Memory(new_values), low, high)
         _stop_at(step, others.meet())
         total, squares = _totals(job, Memory(sums))
-        with ir.when(job.describe != 0):
+        with ir.when((job.describe != 0) & (thread == 0)):
             told = where(resamples, 0, values.get()), last_total.get().bits(), new_values, total.bits()
             failed = machine.call(job.describe, job.describer, step, inputs.address, target, *told, result=ir.INTEGER)
             _stop_at(step, failed != 0)

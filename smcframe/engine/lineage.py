@@ -49,7 +49,7 @@ class Lineage:
         taken = {name: np.empty((*a.shape[:-1], len(self.ancestors)), a.dtype) for name, a in arrays.items()}
         route = self.route
         if route is None and len(self.ancestors) == self.share.size:
-            self.share.each(self._gather, arrays, taken)
+            self.share.sweep(self._gather, arrays, taken)
         elif route is None:
             self._gather(arrays, taken, 0, len(self.ancestors))
         elif isinstance(route.own, slice):

@@ -40,7 +40,7 @@ def covariance(values: np.ndarray, weights: Weights) -> np.ndarray:
 def _sums(rows: np.ndarray, weights: Weights, centres: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     share = weights.share
     sums = np.empty((share.blocks, 2, len(pairs)))
-    share.each(weighing.moments, rows, weights.values, centres, pairs, share.block, sums)
+    share.sweep(weighing.moments, rows, weights.values, centres, pairs, share.block, sums)
     return share.sum(sums) / weights.total
 
 

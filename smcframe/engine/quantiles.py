@@ -27,14 +27,14 @@ def quantiles(
     `centre` and `spread` are a rough mean and deviation, the same on every worker.
     """
     share, bins = weights.share, np.empty(len(values), np.uint16)
-    sums, *others = share.each(_histogram, values, weights, centre, spread, bins)
+    sums, *others = share.sweep(_histogram, values, weights, centre, spread, bins)
     for other in others:
         sums += other
     if share.undivided:
         return kernels.finish(values, weights.values, share.scale, bins, sums, probabilities)
     sums = share.communicator.sum(sums)
     found, remainders = kernels.locate(sums, probabilities)
-    near = np.concatenate(share.each(lambda low, high: low + kernels.members(bins[low:high], found).astype(np.int64)))
+    near = np.concatenate(share.sweep(lambda low, high: low + kernels.members(bins[low:high], found).astype(np.int64)))
     if share.alone:
         return kernels.finish(values[near], weights.values[near], share.scale, bins[near], sums, probabilities)
     integers = kernels.to_integers(weights.values[near], share.scale)

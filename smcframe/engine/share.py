@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _LARGEST_BLOCK = 16_384
+_WORTH_WAKING = 250_000
+"""The particles for which a pass of a nanosecond each takes as long as waking a thread and handing it the GIL."""
 _Node = tuple[int, int, np.ndarray]
 
 
@@ -44,10 +46,11 @@ class Share:
         self.alone = communicator.size == 1
         self.scale = 2.0 ** min(51, 62 - (total - 1).bit_length())
         """Turns a weight of at most 1 into an integer, such that their sum cannot overflow."""
-        self.runs = list(itertools.pairwise(_edges(self.size, block, min(communicator.threads, self.blocks))))
+        self.runs = self._cut(communicator.threads)
         """Where each thread's particles begin and end."""
-        self.undivided = self.alone and len(self.runs) == 1
-        """Whether one thread works on the whole cloud."""
+        self._long_runs = self._cut(min(communicator.threads, max(1, self.size // _WORTH_WAKING)))
+        self.undivided = self.alone and len(self._long_runs) == 1
+        """Whether `sweep` takes the whole cloud in one call."""
 
     def resized(self, total: int) -> Share:
         """The same workers' shares of another number of particles, at least one for each."""
@@ -56,9 +59,11 @@ class Share:
 
     def each(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         """Calls `function(*arguments, low, high)` on runs of whole blocks that cover the share."""
-        if len(self.runs) == 1:
-            return [function(*arguments, 0, self.size)]
-        return self.communicator.each(function, [(*arguments, *run) for run in self.runs])
+        return self._over(self.runs, function, arguments)
+
+    def sweep(self, function: Callable[..., T], *arguments: Any) -> list[T]:
+        """`each`, for a kernel so cheap that only a large share is worth spreading over threads."""
+        return self._over(self._long_runs, function, arguments)
 
     def map(
         self, function: Callable[[slice, Batch], Mapping[Any, np.ndarray]], randomness: Randomness
@@ -106,6 +111,14 @@ class Share:
     def own(self, array: np.ndarray) -> np.ndarray:
         """This worker's part of an array for the whole cloud."""
         return np.ascontiguousarray(array[..., self.start : self.start + self.size])
+
+    def _cut(self, threads: int) -> list[tuple[int, int]]:
+        return list(itertools.pairwise(_edges(self.size, self.block, min(threads, self.blocks))))
+
+    def _over(self, runs: list[tuple[int, int]], function: Callable[..., T], arguments: tuple[Any, ...]) -> list[T]:
+        if len(runs) == 1:
+            return [function(*arguments, 0, self.size)]
+        return self.communicator.each(function, [(*arguments, *run) for run in runs])
 
 
 def _edges(particles: int, block: int, workers: int) -> list[int]:

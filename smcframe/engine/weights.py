@@ -37,12 +37,12 @@ class Weights:
 def weigh(log: np.ndarray, share: Share, top: float | None = None) -> Weights:
     """Weights from contiguous log-weights, none NaN or +inf. `top` is their maximum here, if it is known."""
     if top is None:
-        top = max(share.each(weighing.maximum, log))
+        top = max(share.sweep(weighing.maximum, log))
     if not share.alone:
         top = share.communicator.reduce(top, max)
     values, sums = np.empty(share.size), np.empty((share.blocks, 2))
     integers = np.empty(share.blocks, np.int64)
-    share.each(weighing.exponentiate, log, top, share.scale, share.block, values, sums, integers)
+    share.sweep(weighing.exponentiate, log, top, share.scale, share.block, values, sums, integers)
     total, squares = share.sum(sums).tolist()
     if not total:
         return Weights(share, log, values, 0.0, -math.inf, 0.0, integers)

@@ -62,7 +62,7 @@ class Ordered(Resampler):
                 comb, weights.values[low:high], before, share.start + low, share.start, ancestors
             )
 
-        lineage = Lineage(share, ancestors, None, sum(share.each(fill)))
+        lineage = Lineage(share, ancestors, None, sum(share.sweep(fill)))
         if not share.alone:
             lineage.route = _crossings(comb, weights, np.array(running) + ahead, ancestors)
         return lineage

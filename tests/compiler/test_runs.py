@@ -123,11 +123,28 @@ def test_a_stride_follows_times_covariates_and_gaps(strides, monkeypatch):
 def test_threads_take_many_steps_a_call_with_the_bits_of_single_ones(strides, resampler, threshold):
     pipeline = smc.Pipeline(VOLATILITY).particles(3001, block=333).seed(4).resampler(resampler)
     pipeline = pipeline.resample_below(threshold)
-    singly = pipeline.keep("all").run(Y).log_likelihood
+    singly = pipeline.keep("all").run(Y)
     for workers in (2, 3, 16):
         strides.clear()
-        assert pipeline.executor("threads", workers=workers).log_likelihood(Y) == singly
-        assert strides == [len(Y)]
+        threaded = pipeline.executor("threads", workers=workers)
+        assert threaded.log_likelihood(Y) == singly.log_likelihood
+        np.testing.assert_equal(dict(threaded.run(Y).columns), dict(singly.columns))
+        assert strides == [len(Y)] * 2
+
+
+def test_a_derived_value_that_fails_on_the_first_thread_lets_the_others_go():
+    class Faulty(Walk):
+        def derived(self, x, step):
+            return {"root": np.sqrt(np.where(step.t == 6, -1.0, 1.0) + 0 * x["x"])}
+
+    with pytest.raises(smc.errors.ModelError, match=r"Faulty\.derived .* step 6"):
+        smc.Pipeline(Faulty()).particles(900, block=100).executor("threads", workers=3).run(np.zeros(9))
+
+
+def test_a_cloud_so_large_that_threads_share_its_summaries_has_the_serial_bits():
+    pipeline = smc.Pipeline(VOLATILITY).particles(750_001).seed(4).resample_below(1).smoother("fixed-lag", lag=2)
+    serial, threaded = pipeline.run(Y[:5]), pipeline.executor("threads", workers=3).run(Y[:5])
+    np.testing.assert_equal(dict(threaded.columns), dict(serial.columns))
 
 
 @pytest.mark.parametrize("place", [-3.5, 3.5])
