@@ -91,7 +91,7 @@ class Share:
         """The sum over all workers of a value for each block, by a tree that depends on the blocks alone."""
         if self.total <= self.block:
             return partials[0]
-        nodes = _merged((index, 1, value) for index, value in enumerate(partials, self.start // self.block))
+        nodes = _subtrees(self.start // self.block, partials)
         if not self.alone:
             nodes = self.communicator.reduce(nodes, lambda left, right: _merged(left + right))
         total = nodes.pop()[2]
@@ -124,6 +124,19 @@ class Share:
 def _edges(particles: int, block: int, workers: int) -> list[int]:
     blocks = block_count(particles, block)
     return [min(particles, blocks * worker // workers * block) for worker in range(workers + 1)]
+
+
+def _subtrees(first: int, sums: np.ndarray) -> list[_Node]:
+    """What `_merged` would make of the blocks from `first` on, a whole level of the tree at a time."""
+    left, right, span = [], [], 1
+    while len(sums):
+        if first % 2:
+            left.append((first * span, span, sums[0]))
+            first, sums = first + 1, sums[1:]
+        if len(sums) % 2:
+            right.append(((first + len(sums) - 1) * span, span, sums[-1]))
+        first, sums, span = first // 2, sums[:-1:2] + sums[1::2], 2 * span
+    return left + right[::-1]
 
 
 def _merged(nodes: Iterable[_Node]) -> list[_Node]:

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import smcframe as smc
-from smcframe.executors import MPI
+from smcframe.executors import MPI, Threads
 from smcframe.inference import grid_search
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -24,7 +24,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.speed_sides.ours import MODELS
 from support.mpi import on_ranks
 
-REPEATS = 9
+REPEATS = 15
 GRID = {"phi": np.linspace(0.9, 0.98, 9), "sigma": np.linspace(0.1, 0.3, 9)}
 
 
@@ -94,6 +94,21 @@ def speed(title, work, repeats, targets):
         print(f"{title:42}{executor:17}{one:7.2f}{two:7.2f}{ratio:7.2f}  {goal}", flush=True)
 
 
+def ceiling():
+    """Two filters of half the size that never meet, on two threads: the most that this machine's second core gives."""
+    pipeline, run = likelihood()
+    half, seconds = pipeline.particles(500_000), []
+    for _ in range(REPEATS + 1):
+        start = time.perf_counter()
+        run(pipeline)
+        middle = time.perf_counter()
+        Threads(2).map(run, [half, half])
+        seconds.append((middle - start, time.perf_counter() - middle))
+    alone, together = np.transpose(seconds[1:])
+    one, two, ratio = map(statistics.median, (alone, together, alone / together))
+    print(f"{'two independent halves: the ceiling':42}{'threads':17}{one:7.2f}{two:7.2f}{ratio:7.2f}", flush=True)
+
+
 def round_trip():
     """The seconds that one round of a collective takes."""
     network = MPI().team(2).communicator
@@ -113,6 +128,7 @@ def peak(executor):
 def main(parts):
     print(f"{'':42}{'executor':17}{'one, s':>7}{'two, s':>7}{'ratio':>7}  target")
     if "filter" in parts:
+        ceiling()
         speed("10^6 particles, likelihood", likelihood, REPEATS, {"threads": 1.7, "multiprocessing": 1.5, "mpi": 1.5})
         speed(
             "10^6 particles, quantiles and fixed lag", smoothing, 3, {"threads": 0, "multiprocessing": 1.5, "mpi": 1.5}

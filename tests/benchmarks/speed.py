@@ -3,9 +3,9 @@
     python tests/benchmarks/speed.py [--parts peers floor] [--models volatility growth] [--sizes 1000 100000]
 
 Every filter is the plain one in float64, with systematic resampling at every step, and gives the likelihood alone.
-All keep to one core, and take turns. Time is CPU time, the least of the repeats; that of threads is by the clock.
+All keep to one core, and take turns. Time is CPU time, the least of the repeats.
 The peers are installed at first use, in environments of their own (see tests/support/peers.py). The whole takes
-about eight minutes, nearly all of it theirs.
+about seven minutes, nearly all of it theirs.
 """
 
 import argparse
@@ -57,15 +57,14 @@ def series(model, steps):
     return smc.simulate(MODELS[model], steps, seed=1, times=gaps.cumsum(), t0=0.0).observations, gaps.cumsum()
 
 
-def run_ours(library, model, size, y, times, seed, threads=1, clock=time.process_time):
+def run_ours(library, model, size, y, times, seed):
     pipeline = smc.Pipeline(MODELS[model]).particles(size).seed(seed).resample_below(1).compile(library != "as NumPy")
-    pipeline = pipeline.executor("threads", workers=threads) if threads > 1 else pipeline
-    start = clock()
+    start = time.process_time()
     if library == "with summaries":
         value = pipeline.run(y, times=times, t0=0.0).log_likelihood
     else:
         value = pipeline.log_likelihood(y, times=times, t0=0.0)
-    return clock() - start, value
+    return time.process_time() - start, value
 
 
 def race(runners, model, size, repeats):
@@ -76,7 +75,8 @@ def race(runners, model, size, repeats):
     y, times = series(model, STEPS[model][int(np.clip(round(np.log10(size)) - 3, 0, 3))])
     runs = {name: [] for name in runners}
     for seed in range(repeats + 1):
-        for name, run in runners.items():
+        # Back and forth, since whoever follows a long pause pays for memory that the system has taken back.
+        for name, run in list(runners.items())[:: -1 if seed % 2 else 1]:
             if seed <= 3 or sum(seconds for seconds, _ in runs[name][1:]) < SECONDS_EACH:
                 runs[name].append(run(library=name, model=model, size=size, y=y, times=times, seed=seed))
     check_agreement({name: [value for _, value in own] for name, own in runs.items()}, f"{model} at {size:,}")
@@ -172,15 +172,14 @@ def floor(options):
 
 
 def scaling(options):
-    header("Scaling", "ns at 100,000", "ns at 10,000,000", "ratio", "two threads / one, at 1,000,000")
+    header("Scaling", "ns at 100,000", "ns at 10,000,000", "ratio")
     for model in SMALL:
-        costs = []
-        for size, steps, threads in [(10**5, 100, 1), (10**7, 20, 1), (10**6, 50, 1), (10**6, 50, 2)] * 3:
-            clock = time.perf_counter if size == 10**6 else time.process_time
-            seconds, _ = run_ours("smcframe", model, size, *series(model, steps), 1, threads, clock)
-            costs.append(seconds * 1e9 / size / steps)
-        small, large, one, two = np.reshape(costs, (3, 4)).min(axis=0).tolist()
-        row(model, small, large, against(large / small, 2, below=True), against(one / two, 1.7))
+        costs = [
+            run_ours("smcframe", model, size, *series(model, steps), 1)[0] * 1e9 / size / steps
+            for size, steps in [(10**5, 100), (10**7, 20)] * 3
+        ]
+        small, large = np.reshape(costs, (3, 2)).min(axis=0).tolist()
+        row(model, small, large, against(large / small, 2, below=True))
 
 
 _FIRST_RUN = """
