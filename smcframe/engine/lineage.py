@@ -23,7 +23,7 @@ class Route:
     arrivals: dict[int, tuple[Any, np.ndarray]]
     """For each rank that sends some: the places that they fill, and which of them fills each."""
     own: slice | np.ndarray
-    """The places that are filled from this worker's particles."""
+    """The places that are filled from this worker's particles. It and the arrivals' are slices, or else none is."""
 
 
 @attrs.define(eq=False)
@@ -91,7 +91,7 @@ def _route(ancestors: np.ndarray, share: Share) -> Route:
     else:
         owners = np.searchsorted(share.edges, ancestors, "right") - 1
         groups = {rank: np.flatnonzero(owners == rank) for rank in np.flatnonzero(np.bincount(owners)).tolist()}
-        own = groups.pop(share.communicator.rank, slice(0, 0))
+        own = groups.pop(share.communicator.rank, np.empty(0, np.int64))
     requests, arrivals = {}, {}
     for rank, places in groups.items():
         wanted, picks = np.unique(ancestors[places], return_inverse=True)
