@@ -16,7 +16,6 @@ import numpy as np
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
 from smcframe.engine.lineage import Lineage
-from smcframe.engine.memory import reuse_freed_memory
 from smcframe.engine.table import Key
 from smcframe.errors import warn
 from smcframe.model.randomness import Batch
@@ -51,7 +50,6 @@ class BackwardSimulation(Smoother):
 
     def prepare(self, context: Context) -> Smoother:
         require_density("backward-simulation", context)
-        reuse_freed_memory()
         return self
 
     def footprint(self, context: Context) -> float:

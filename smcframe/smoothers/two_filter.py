@@ -14,7 +14,6 @@ import numpy as np
 
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
-from smcframe.engine.memory import reuse_freed_memory
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import OptionError, UnsupportedError, warn
 from smcframe.model.randomness import Batch
@@ -65,7 +64,6 @@ class TwoFilter(Smoother):
 
     def prepare(self, context: Context) -> Smoother:
         require_density("two-filter", context)
-        reuse_freed_memory()
         _check_series(context)
         moment, batch = (
             context.series.moment(min(1, len(context.series))),
