@@ -16,7 +16,7 @@ from smcframe.compiler import describing, driver, machine, meeting
 from smcframe.compiler.dynamics import CompiledDynamics
 from smcframe.compiler.program import gaps
 from smcframe.compiler.skeleton import Layout
-from smcframe.engine.cloud import Cloud
+from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context, Stride
 from smcframe.engine.lineage import Lineage
 from smcframe.engine.share import Share
@@ -79,14 +79,14 @@ class _Job(NamedTuple):
 def stride(
     dynamics: CompiledDynamics, cloud: Cloud, stop: int, options: Summaries | None, context: Context
 ) -> Stride | None:
-    share, offset, program, weights = context.share, _offset(context), dynamics.program, cloud.weights
+    share, offset, program, weights = context.share, comb_offset(context), dynamics.program, cloud.weights
     if offset is None or (options and not describing.Describer.serves(dynamics, options)):
         return None
     if (place := meeting.place(len(share.runs))) is None or len(share.runs) > share.communicator.threads:
         return None
-    old, inputs = dynamics.readable(cloud.arrays, share.size), _inputs(dynamics, cloud.t, stop, context)
-    if inputs is None or old is None or len(old) != len(cloud.arrays):
+    if (started := start(dynamics, cloud, stop, context)) is None:
         return None
+    old, inputs = started
     banks = [dynamics.empty(share.size) for _ in range(2)]
     # The predicted summaries need the weights of the step before.
     values = [np.empty(share.size) for _ in range(2)] if options else [np.empty(share.size)] * 2
@@ -149,15 +149,21 @@ def _columns(records: np.ndarray, size: int) -> dict[Key, np.ndarray]:
     }
 
 
-def _offset(context: Context) -> float | None:
-    """The comb's offset, or None if this filter is not the plain one in one process."""
-    share, resampler = context.share, context.resampler
-    if not share.alone or context.proposal != SystemNoise() or context.dynamics.moments or resampler.sort_by:
+def comb_offset(context: Context) -> float | None:
+    """The comb's offset, or None if this filter is not the plain one."""
+    resampler = context.resampler
+    if context.proposal != SystemNoise() or context.dynamics.moments or resampler.sort_by:
         return None
     if type(resampler) is Deterministic:
         return float(resampler.offset)
     offsets: dict[type, float] = {Systematic: _RANDOM_OFFSET, Stratified: -1.0}
     return offsets.get(type(resampler))
+
+
+def start(dynamics: CompiledDynamics, cloud: Cloud, stop: int, context: Context) -> tuple[Arrays, np.ndarray] | None:
+    """The cloud's arrays as the machine code reads them, and the inputs of each step, if there are several to take."""
+    old, inputs = dynamics.readable(cloud.arrays, context.share.size), _inputs(dynamics, cloud.t, stop, context)
+    return None if inputs is None or old is None or len(old) != len(cloud.arrays) else (old, inputs)
 
 
 def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> np.ndarray | None:

@@ -175,7 +175,8 @@ class Filter:
         assert context.fused
         if options:
             stop = min([stop, *(t - 1 for t in self.plan.keep or () if t > self.t)])
-        stride = None if self.watched_singly else context.fused.stride(state.cloud, stop, options, context)
+        # One worker alone may be watched, and the others must hear of it.
+        stride = context.fused.stride(state.cloud, self.t if self.watched_singly else stop, options, context)
         if stride is None:
             return False
         if options:

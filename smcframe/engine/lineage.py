@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import bisect
 import itertools
+import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from smcframe.engine.share import Share
 from smcframe.kernels.lazy import resampling
+
+if TYPE_CHECKING:
+    from smcframe.executors.base import Parcels
 
 
 @attrs.define(eq=False)
@@ -24,6 +28,8 @@ class Route:
     """For each rank that sends some: the places that they fill, and which of them fills each."""
     own: slice | np.ndarray
     """The places that are filled from this worker's particles. It and the arrivals' are slices, or else none is."""
+    brought: tuple[list[weakref.ref[np.ndarray]], Parcels] | None = None
+    """Arrays whose particles crossed as the route was made, and what arrived of them, until that is asked for."""
 
 
 @attrs.define(eq=False)
@@ -66,9 +72,12 @@ class Lineage:
         """The particles that come from other workers, with the places that they fill. Every worker must ask."""
         if (route := self.route) is None:
             return []
-        parcels = {rank: [a.take(picks, -1) for a in arrays.values()] for rank, picks in route.sends.items()}
+        (sent, parcels), route.brought = route.brought or ([], {}), None
+        if [id(each()) for each in sent] != [id(array) for array in arrays.values()] or not sent:
+            outgoing = {rank: [a.take(picks, -1) for a in arrays.values()] for rank, picks in route.sends.items()}
+            parcels = self.share.communicator.exchange(outgoing, route.arrivals)
         found = []
-        for rank, parcel in self.share.communicator.exchange(parcels, route.arrivals).items():
+        for rank, parcel in parcels.items():
             places, picks = route.arrivals[rank]
             found.append((places, {name: a.take(picks, -1) for name, a in zip(arrays, parcel, strict=True)}))
         return found

@@ -18,11 +18,9 @@ from smcframe.executors import shipping
 from smcframe.executors.base import T, Team
 from smcframe.executors.cores import own_cores
 from smcframe.executors.failures import Reply, noting
-from smcframe.executors.link import Link
+from smcframe.executors.link import SPIN, Link
 from smcframe.executors.network import Network
 from smcframe.executors.sockets import SocketLink
-
-_SPIN = 0.0003
 
 
 class LocalNetwork(Network):
@@ -30,7 +28,7 @@ class LocalNetwork(Network):
 
     def __init__(self, link: Link, size: int) -> None:
         super().__init__(link, size, size)
-        link.spin = _SPIN if size <= len(own_cores()) else 0.0
+        link.spin = SPIN if size <= len(own_cores()) else 0.0
 
     def collected(self, parts: Mapping[Any, T], join: Callable[[list[T]], T]) -> Mapping[Any, T]:
         if self.rank:

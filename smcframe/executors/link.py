@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import abc
 import collections
+import functools
 import math
+import os
 import pickle
 import time
 from collections.abc import Callable, Sequence
@@ -14,6 +16,11 @@ import attrs
 
 _SENT_APART = 8192
 """A buffer of this many bytes goes as it lies in memory. A smaller one is cheaper to copy into the message."""
+SPIN = 0.005
+"""The seconds for which a worker with a core of its own stays awake. A sleeping core takes 0.1 ms or more to wake."""
+_SELFISH = 0.0001
+"""After so long it gives way to any other process, since on a busy machine that may be the one that it waits for."""
+_give_way = getattr(os, "sched_yield", functools.partial(time.sleep, 0))
 
 
 @attrs.frozen
@@ -78,6 +85,8 @@ class Link(abc.ABC):
     def wait(self, ready: Callable[[], Any], seconds: float = math.inf) -> None:
         start = time.monotonic()
         while not ready() and (waited := time.monotonic() - start) < seconds:
+            if _SELFISH < waited < self.spin:
+                _give_way()
             self.progress(0.0 if waited < self.spin else self._pause(waited))
 
     def take_halt(self, rank: int) -> Halt | None:

@@ -113,10 +113,30 @@ def to_ends(comb: Comb, sums: np.ndarray) -> None:
 
 
 @kernel
-def fill_ends(comb: Comb, weights: np.ndarray, before: int, ends: np.ndarray) -> int:
-    """Where each particle's offspring begin, and at last where they end. Gives the running sum after them."""
+def families(
+    comb: Comb, weights: np.ndarray, block: int, running: np.ndarray, block_ends: np.ndarray, low: int, high: int
+) -> np.ndarray:
+    """Two rows: the particles that have offspring from `low` up to `high`, and how many of those each has.
+
+    `running` is the integer weight ahead of each block, and `block_ends` what `to_ends` makes of it.
+    """
     scale, total, size, copies, offset, key, step = comb
-    return _fill_ends(scale, total, size, copies, offset, key, step, weights, before, ends)
+    found, count = np.empty((2, min(high - low, len(weights))), np.int64), 0
+    room = np.empty(_CHUNK + 1, np.int64)
+    for index in range(len(running) - 1):
+        start, stop, before = index * block, min((index + 1) * block, len(weights)), running[index]
+        begin = block_ends[index] if block_ends[index + 1] > low else high
+        while start < stop and begin < high:
+            chunk = weights[start : min(start + _CHUNK, stop)]
+            ends = room[: len(chunk) + 1]
+            before = _fill_ends(scale, total, size, copies, offset, key, step, chunk, before, ends)
+            for at in range(len(chunk) if ends[-1] > low else 0):
+                offspring = min(ends[at + 1], high) - max(ends[at], low)
+                if offspring > 0:
+                    found[0, count], found[1, count] = start + at, offspring
+                    count += 1
+            start, begin = start + len(chunk), ends[-1]
+    return found[:, :count].copy()
 
 
 @kernel

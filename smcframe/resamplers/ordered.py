@@ -9,6 +9,7 @@ from __future__ import annotations
 import abc
 import bisect
 import itertools
+import weakref
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
@@ -55,6 +56,8 @@ class Ordered(Resampler):
         offset = self._offset(resampling.shared_uniform(key, t))
         comb = resampling.Comb(share.scale, total, share.total // copies, copies, offset, key, t)
         ancestors = np.empty(share.size, np.int64)
+        # The workers have just met, so none waits if they talk before the long part.
+        route = None if share.alone else _crossings(comb, arrays, weights, np.array(running) + ahead, ancestors)
 
         def fill(low: int, high: int) -> int:
             before = ahead + running[low // share.block]
@@ -62,39 +65,33 @@ class Ordered(Resampler):
                 comb, weights.values[low:high], before, share.start + low, share.start, ancestors
             )
 
-        lineage = Lineage(share, ancestors, None, sum(share.sweep(fill)))
-        if not share.alone:
-            lineage.route = _crossings(comb, weights, np.array(running) + ahead, ancestors)
-        return lineage
+        return Lineage(share, ancestors, route, sum(share.sweep(fill)))
 
 
-def _crossings(comb: Comb, weights: Weights, running: np.ndarray, ancestors: np.ndarray) -> Route:
-    """Tells other workers which of their particles descend from these, and completes `ancestors` likewise."""
+def _crossings(comb: Comb, arrays: Arrays, weights: Weights, running: np.ndarray, ancestors: np.ndarray) -> Route:
+    """Sends other workers the parents of their particles, and enters those that arrive in `ancestors`."""
     share, rank = weights.share, weights.share.communicator.rank
     block_ends = running.copy()
     resampling.to_ends(comb, block_ends)
-    begin, end = int(block_ends[0]), int(block_ends[-1])
-    outgoing = {}
+    begin, end = block_ends.item(0), block_ends.item(-1)
+    own = slice(*(min(max(edge - share.start, 0), share.size) for edge in (begin, end)))
+    route, outgoing, place = Route({}, {}, own), {}, 0
     for other in range(bisect.bisect_right(share.edges, begin) - 1, bisect.bisect_left(share.edges, end)):
         low, high = max(begin, share.edges[other]), min(end, share.edges[other + 1])
         if other != rank and low < high:
-            first, last = np.searchsorted(block_ends, low, "right") - 1, np.searchsorted(block_ends, high)
-            some = weights.values[first * share.block : last * share.block]
-            ends = np.empty(len(some) + 1, np.int64)
-            resampling.fill_ends(comb, some, running[first], ends)
-            counts = np.diff(ends.clip(low, high))
-            fertile = np.flatnonzero(counts)
-            outgoing[other] = [fertile + (share.start + first * share.block), counts[fertile]]
-    own = slice(*(min(max(edge - share.start, 0), share.size) for edge in (begin, end)))
-    arrivals: dict[int, tuple[Any, np.ndarray]] = {}
-    place = 0
-    for other, (numbers, counts) in sorted(share.communicator.exchange(outgoing).items()):
+            families = resampling.families(comb, weights.values, share.block, running, block_ends, low, high)
+            route.sends[other] = positions = families[0]
+            outgoing[other] = [families, *(array.take(positions, -1) for array in arrays.values())]
+    parcels = {}
+    for other, (families, *parcel) in sorted(share.communicator.exchange(outgoing).items()):
+        positions, counts, parcels[other] = families[0], families[1], parcel
         place = max(place, own.stop) if other > rank else place
-        picks = np.repeat(np.arange(len(numbers)), counts)
-        arrivals[other] = (slice(place, place + len(picks)), picks)
-        ancestors[place : place + len(picks)] = numbers[picks]
+        picks = np.arange(len(counts)).repeat(counts)
+        route.arrivals[other] = (slice(place, place + len(picks)), picks)
+        np.add(positions.take(picks), share.edges[other], ancestors[place : place + len(picks)])
         place += len(picks)
-    return Route({other: numbers - share.start for other, (numbers, _) in outgoing.items()}, arrivals, own)
+    route.brought = [weakref.ref(array) for array in arrays.values()], parcels
+    return route
 
 
 @attrs.frozen

@@ -12,13 +12,12 @@ import numpy as np
 
 from smcframe.errors import UnsupportedError, WorkerError
 from smcframe.executors.cores import own_cores
+from smcframe.executors.link import SPIN
 from smcframe.executors.mpi.desk import Desk
 from smcframe.executors.mpi.library import SHARED, RankLink, abort, library, unname_shared_memory
 from smcframe.executors.network import Network
 
 _CALLS, _TASKS, _QUESTIONS, _ANSWERS, _FAREWELL = range(0, 10, 2)
-_SPIN = 0.0002
-"""No longer, since on a busy machine the rank that is waited for may need this very core."""
 _sessions: list[Session] = []
 
 
@@ -41,7 +40,7 @@ class Session:
         """How many this rank has to itself."""
         self.hand: threading.Thread | None = None
         """The thread that runs this rank's tasks."""
-        self.link = RankLink(comm, _CALLS, _SPIN, self._check_company, crowded=not cores)
+        self.link = RankLink(comm, _CALLS, SPIN, self._check_company, crowded=not cores)
         self.tasks = RankLink(comm, _TASKS, 0.0, self._check_company)
         self.network = Network(self.link, self.size, len(neighbours))
         self.desk = Desk(RankLink(comm, _QUESTIONS, 0.0), RankLink(comm, _ANSWERS, 0.0), self.threaded)
