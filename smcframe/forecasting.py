@@ -57,5 +57,5 @@ class _Ahead(Filter):
         assert options
         states = context.proposal.filtered(cloud, moment, context)
         observed = context.proposal.observed(cloud, moment, context)
-        record = summarise("states", states, context.summarised, options)
-        return record | summarise("observations", observed, observed.values, options), states
+        record = summarise({"states": states}, context.summarised, options)
+        return record | summarise({"observations": observed}, observed.values, options), states

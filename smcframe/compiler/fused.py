@@ -60,7 +60,7 @@ class FusedModel:
 
     def stride(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> Stride | None:
         if context.share.alone:
-            return striding.stride(self.dynamics, cloud, stop, options, context)
+            return striding.stride(self.dynamics, cloud, stop, options, context) if stop > cloud.t + 1 else None
         return None if options else recycling.stride(self.dynamics, cloud, stop, context)
 
     def _replay(

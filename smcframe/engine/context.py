@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
 import attrs
@@ -68,6 +69,7 @@ class Context:
     fused: Fused | None = None
     history: History = attrs.Factory(History)
     """The clouds so far, if the smoother needs them."""
+    _derived: dict[tuple[int, int], tuple[Arrays, Arrays]] | None = attrs.field(default=None, init=False)
 
     @functools.cached_property
     def equal(self) -> Weights:
@@ -87,8 +89,19 @@ class Context:
 
     def sample(self, arrays: Arrays, weights: Weights, moment: Moment) -> Sample:
         """The components among `arrays`, with the model's derived values."""
-        values = visible(arrays)
-        if self.dynamics.signature.derived:
+        if not self.dynamics.signature.derived:
+            return Sample(visible(arrays), weights)
+        known = {} if self._derived is None else self._derived
+        if (key := (id(arrays), moment.t)) not in known:
             derived = self.fused and self.fused.derived(arrays, moment, self)
-            values |= derived or self.map(self.dynamics.derived, arrays, moment)
-        return Sample(values, weights)
+            known[key] = arrays, derived or self.map(self.dynamics.derived, arrays, moment)
+        return Sample(visible(arrays) | known[key][1], weights)
+
+    @contextlib.contextmanager
+    def deriving_once(self) -> Iterator[None]:
+        """Within it, samples of the same arrays share their derived values."""
+        self._derived = {}
+        try:
+            yield
+        finally:
+            self._derived = None

@@ -199,12 +199,14 @@ class Filter:
             ("resampled",): lineage is not None,
             ("distinct",): self.communicator.sum(lineage.fertile) if lineage else context.share.total,
         }
-        sample = context.proposal.filtered(cloud, moment, context)
-        if options.predicted:
-            predicted = context.proposal.predicted(before, cloud, moment, context)
-            record |= summarise("predicted", predicted, context.summarised, options)
-        if options.filtered:
-            record |= summarise("filtered", sample, context.summarised, options)
+        with context.deriving_once():
+            sample = context.proposal.filtered(cloud, moment, context)
+            samples = (
+                {"predicted": context.proposal.predicted(before, cloud, moment, context)} if options.predicted else {}
+            )
+        record |= summarise(
+            samples | {"filtered": sample} if options.filtered else samples, context.summarised, options
+        )
         if options.residuals:
             record |= residuals(before, cloud, moment, context)
         record |= {("diagnostics", name): value for name, value in context.proposal.notes(cloud, context).items()}
@@ -212,7 +214,7 @@ class Filter:
 
     def _record(self, estimate: Estimate, records: Records, is_latest: bool) -> None:
         assert self.plan.summaries
-        record = summarise("smoothed", estimate.sample, self.context.summarised, self.plan.summaries)
+        record = summarise({"smoothed": estimate.sample}, self.context.summarised, self.plan.summaries)
         record |= {("diagnostics", name): value for name, value in estimate.notes.items()}
         if estimate.t:
             records.table.put(estimate.t - 1, record | {("is_smoothed",): True})

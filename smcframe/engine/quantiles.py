@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+import operator
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,39 +15,74 @@ from smcframe.kernels.lazy import quantiles as kernels
 if TYPE_CHECKING:
     from smcframe.executors.base import Communicator
 
+_MOST_POOLED = 65_536
+"""If so many members of a row's bins would do for all the workers, in equal parts, each is given them all."""
 _MOST_OFFERED = 1024
-"""Distinct values in one message. Beyond that, the workers first narrow them down together."""
+"""If not, they narrow them down together, with so many distinct values in a message."""
 _Offer = tuple[np.ndarray, np.ndarray | None]
 """Rising values: all that some workers have, with their weights; or if they are many, a few evenly spaced."""
+
+
+class Row(NamedTuple):
+    """This worker's part of some weighted values, as contiguous float64."""
+
+    values: np.ndarray
+    weights: Weights
+
+
+class Survey:
+    """One pass over rows of one share. For each, `sums` holds every block's sums of w d and of w d², where d is a
+    value less the row's centre. Given rough spreads too, it bins the values for `quantiles`.
+    """
+
+    def __init__(self, rows: Sequence[Row], centres: Sequence[float], spreads: Sequence[float] | None = None) -> None:
+        self._rows, self._share = rows, (share := rows[0].weights.share)
+        self._bins = [np.empty(0 if spreads is None else share.size, np.uint16) for _ in rows]
+        self.sums = np.empty((len(rows), 2, share.blocks))
+
+        def run(low: int, high: int) -> np.ndarray:
+            histograms = np.zeros((len(rows), 0 if spreads is None else kernels.BINS), np.int64)
+            for at, (values, weights) in enumerate(rows):
+                kernels.survey(
+                    values[low:high], weights.values[low:high], share.scale, share.block, centres[at],
+                    1.0 if spreads is None else spreads[at], self._bins[at][low:high], histograms[at],
+                    self.sums[at, 0, low // share.block :], self.sums[at, 1, low // share.block :],
+                )  # fmt: skip
+            return histograms
+
+        self._histograms = functools.reduce(operator.add, share.sweep(run))
+
+    def quantiles(self, probabilities: np.ndarray) -> list[np.ndarray]:
+        """For each row and rising probability, the least value up to which the weights reach it."""
+        share, workers = self._share, self._share.communicator
+        histograms = workers.sum(self._histograms)
+        located = [kernels.locate(sums, probabilities) for sums in histograms]
+
+        def collect(low: int, high: int) -> list[np.ndarray]:
+            return [
+                kernels.members(values[low:high], weights.values[low:high], share.scale, bins[low:high], found)
+                for (values, weights), bins, (found, _) in zip(self._rows, self._bins, located, strict=True)
+            ]
+
+        own = functools.reduce(_joined, share.sweep(collect))
+        few = [each if share.alone or each.shape[1] * workers.size <= _MOST_POOLED else None for each in own]
+        return [
+            _narrowed(table[0].view(np.float64), table[1], _targets(sums, *place), workers)
+            if pooled is None
+            else kernels.select(pooled, *place)
+            for table, pooled, sums, place in zip(own, workers.reduce(few, _joined), histograms, located, strict=True)
+        ]
 
 
 def quantiles(
     values: np.ndarray, weights: Weights, probabilities: np.ndarray, centre: float, spread: float
 ) -> np.ndarray:
-    """For each rising probability, the least value up to which the weights reach it.
-
-    `centre` and `spread` are a rough mean and deviation, the same on every worker.
-    """
-    share, bins = weights.share, np.empty(len(values), np.uint16)
-    sums, *others = share.sweep(_histogram, values, weights, centre, spread, bins)
-    for other in others:
-        sums += other
-    if share.undivided:
-        return kernels.finish(values, weights.values, share.scale, bins, sums, probabilities)
-    sums = share.communicator.sum(sums)
-    found, remainders = kernels.locate(sums, probabilities)
-    near = np.concatenate(share.sweep(lambda low, high: low + kernels.members(bins[low:high], found).astype(np.int64)))
-    if share.alone:
-        return kernels.finish(values[near], weights.values[near], share.scale, bins[near], sums, probabilities)
-    integers = kernels.to_integers(weights.values[near], share.scale)
-    return _select(values[near], integers, _targets(sums, found, remainders), share.communicator)
+    """`Survey.quantiles` of one row. `centre` and `spread` are a rough mean and deviation, the same on every worker."""
+    return Survey([Row(values, weights)], [float(centre)], [float(spread)]).quantiles(probabilities)[0]
 
 
-def _histogram(
-    values: np.ndarray, weights: Weights, centre: float, spread: float, bins: np.ndarray, low: int, high: int
-) -> np.ndarray:
-    part = slice(low, high)
-    return kernels.histogram(values[part], weights.values[part], weights.share.scale, centre, spread, bins[part])
+def _joined(left: list[Any], right: list[Any]) -> list[Any]:
+    return [None if a is None or b is None else np.concatenate((a, b), 1) for a, b in zip(left, right, strict=True)]
 
 
 def _targets(sums: np.ndarray, found: np.ndarray, remainders: np.ndarray) -> np.ndarray:
@@ -54,7 +91,7 @@ def _targets(sums: np.ndarray, found: np.ndarray, remainders: np.ndarray) -> np.
     return (np.cumsum(sums[kept]) - sums[kept])[np.searchsorted(kept, found)] + remainders
 
 
-def _select(values: np.ndarray, integers: np.ndarray, targets: np.ndarray, workers: Communicator) -> np.ndarray:
+def _narrowed(values: np.ndarray, integers: np.ndarray, targets: np.ndarray, workers: Communicator) -> np.ndarray:
     """Which values are offered depends on the workers, but that only changes the number of rounds."""
     values, integers = _distinct(values, integers)
     most = max(_MOST_OFFERED, 8 * len(targets))

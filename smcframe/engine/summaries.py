@@ -11,11 +11,11 @@ import numpy as np
 
 from smcframe.engine import densities, mixtures, moments
 from smcframe.engine.cloud import Sample
+from smcframe.engine.descriptions import described
 from smcframe.engine.quantiles import quantiles
 from smcframe.engine.table import Key
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError, UnknownNameError, suggest
-from smcframe.kernels.lazy import quantiles as kernels
 from smcframe.options import flag, fraction
 
 SEVEN_POINTS = tuple(0.5 * math.erfc(-deviations / math.sqrt(2)) for deviations in range(-3, 4))
@@ -76,30 +76,40 @@ class Summaries:
         return tuple(name for name in names if self.components is None or name in (*self.components, *dense))
 
 
-def summarise(stage: str, sample: Sample, names: Iterable[str], options: Summaries) -> dict[Key, np.ndarray]:
-    """One row of each summary of those `names` that the sample has.
+def summarise(samples: Mapping[str, Sample], names: Iterable[str], options: Summaries) -> dict[Key, np.ndarray]:
+    """For the sample of each stage, one row of each summary of those `names` that it has.
 
     The statistics are `mean`, `std` and `quantile` (probabilities last); if asked for, `density` (points last)
     with its `range` and `mode`; and `(stage, "covariance")`, over the rows of all the names in order.
     """
     record: dict[Key, np.ndarray] = {}
-    names = [name for name in names if name in sample.values]
-    probabilities, own_rows = np.array(options.quantiles), _gaussian_rows(sample)
-    for name in names:
-        values = sample.values[name]
-        rows, shape, weights, within = moments.as_rows(values), values.shape[:-1], sample.weights, None
-        if sample.gaussian and name in own_rows:
-            within = np.maximum(sample.gaussian.covariance[own_rows[name], own_rows[name]], 0.0)
-        table = _described(rows, within, weights, probabilities)
-        record |= statistics(stage, name, table.reshape(*shape, -1))
-        if options.density is True or name in (options.density or ()):
-            marginals = _marginals(rows, within, weights, table[:, 0], table[:, 1])
-            ends = options.density[name] if isinstance(options.density, dict) else None
-            parts = zip(*(marginal.density(ends, values.dtype.kind != "f") for marginal in marginals), strict=True)
-            for statistic, part in zip(("density", "range", "mode"), parts, strict=True):
-                record[stage, statistic, name] = np.reshape(part, shape + np.shape(part[0]))
-    if options.covariance and names:
-        record[stage, "covariance"] = _covariance(sample, names, own_rows)
+    names, probabilities = list(names), np.array(options.quantiles)
+    points = {
+        (stage, name): (sample.values[name], sample.weights)
+        for stage, sample in samples.items()
+        for name in names
+        if name in sample.values and not (sample.gaussian and name in sample.gaussian.names)
+    }
+    tables = dict(zip(points, described(list(points.values()), probabilities), strict=True))
+    for stage, sample in samples.items():
+        own_names, own_rows = [name for name in names if name in sample.values], _gaussian_rows(sample)
+        for name in own_names:
+            values, within = sample.values[name], None
+            if sample.gaussian and name in own_rows:
+                within = np.maximum(sample.gaussian.covariance[own_rows[name], own_rows[name]], 0.0)
+                tables[stage, name] = _mixtures_described(
+                    moments.as_rows(values), within, sample.weights, probabilities
+                )
+            table = tables[stage, name]
+            record |= statistics(stage, name, table.reshape(*values.shape[:-1], -1))
+            if options.density is True or name in (options.density or ()):
+                marginals = _marginals(moments.as_rows(values), within, sample.weights, table[:, 0], table[:, 1])
+                ends = options.density[name] if isinstance(options.density, dict) else None
+                parts = zip(*(marginal.density(ends, values.dtype.kind != "f") for marginal in marginals), strict=True)
+                for statistic, part in zip(("density", "range", "mode"), parts, strict=True):
+                    record[stage, statistic, name] = np.reshape(part, values.shape[:-1] + np.shape(part[0]))
+        if options.covariance and own_names:
+            record[stage, "covariance"] = _covariance(sample, own_names, own_rows)
     return record
 
 
@@ -111,13 +121,12 @@ def statistics(stage: str, name: str, table: np.ndarray) -> dict[Key, np.ndarray
     return named
 
 
-def _described(rows: np.ndarray, within: np.ndarray | None, weights: Weights, probabilities: np.ndarray) -> np.ndarray:
-    """For each row: its mean, its deviation and its quantiles. `within` holds the particles' own variances."""
-    share = weights.share
-    if within is None and share.undivided:  # the same bits, in one call
-        return kernels.describe(rows, weights.values, weights.total, share.scale, share.block, probabilities)
+def _mixtures_described(
+    rows: np.ndarray, within: np.ndarray, weights: Weights, probabilities: np.ndarray
+) -> np.ndarray:
+    """As `described`, where each particle holds a normal distribution with the variance `within`."""
     means, variances = moments.mean_and_variance(rows, weights)
-    stds = np.sqrt(variances if within is None else variances + moments.mean(within, weights))
+    stds = np.sqrt(variances + moments.mean(within, weights))
     marginals = _marginals(rows, within, weights, means, stds)
     found = [marginal.quantiles(probabilities) if len(probabilities) else () for marginal in marginals]
     return np.column_stack([means, stds, found])

@@ -17,9 +17,11 @@ import numpy as np
 from smcframe.kernels import ir
 from smcframe.kernels.ir import REGISTER, Column, Memory, Value, Variable, inline, where
 from smcframe.kernels.jit import kernel
-from smcframe.kernels.weighing import emit_integer, emit_mean_and_variance, integer_weight
+from smcframe.kernels.weighing import emit_integer, emit_moments, emit_tree_sum, integer_weight
 
 BINS = 2048
+LEAST_SPREAD = 1e-9
+"""As a share of the centre: a spread that is taken from sums about zero is lost in rounding below this."""
 _CHUNK = 512
 _SCANNED = 32  # bins that are compared or summed at once
 
@@ -31,12 +33,11 @@ def _emit_bin(z: Value) -> Value:
 
 
 def _emit_histogram(values: Column, weights: Column, scale: Value, centre: Value, spread: Value, *out: Column) -> None:
+    """Fills the column of bins, and adds each integer weight to the column of their sums."""
     (bins, sums), zero = out, values.size.constant(0)
     centre, inverse = where(abs(centre) < math.inf, centre, 0.0), 1.0 / spread
     inverse = where((inverse > 0.0) & (inverse < math.inf), inverse, 1.0)
     places, integers = (Memory.on_stack(zero.builder, _CHUNK) for _ in range(2))
-    with ir.loop(zero, zero + BINS, REGISTER) as at:
-        sums.memory.store(at, zero.spread(REGISTER))
     with ir.loop(zero, values.size, _CHUNK) as start:
         some, their_weights = values.part(start, start + _CHUNK), weights.part(start, start + _CHUNK)
         for at in some.sweep():
@@ -46,6 +47,19 @@ def _emit_histogram(values: Column, weights: Column, scale: Value, centre: Value
             bins.part(start, start + some.size).store(at, found.to_short())
         for at in ir.unrolled(zero, some.size):
             sums.set(places.load(at), sums.get(places.load(at)) + integers.load(at))
+
+
+def _emit_survey(values: Column, weights: Column, scale: Value, block: Value, centre: Value, *rest: Any) -> None:
+    """Each block's two sums of `emit_moments`, and the histogram too unless `bins` is empty. Memory is read once."""
+    (spread, bins, sums, firsts, seconds), zero = rest, block.constant(0)
+    with ir.loop(zero, values.size, block) as start:
+        some, their_weights = values.part(start, start + block), weights.part(start, start + block)
+        with ir.when(bins.size > 0):
+            _emit_histogram(some, their_weights, scale, centre, spread, bins.part(start, start + block), sums)
+        for table, total in zip(
+            (firsts, seconds), emit_moments(some, some, their_weights, centre, centre), strict=True
+        ):
+            table.set(start // block, total)
 
 
 @contextmanager
@@ -95,31 +109,49 @@ def _emit_select(values: Column, integers: Column, target: Value) -> Value:
     return pivot.get() + 0.0  # -0.0 and 0.0 are one value
 
 
-def _emit_finish(values: Column, weights: Column, scale: Value, bins: Column, *rest: Column) -> None:
-    sums, probabilities, room, out = rest
-    zero, picked, integers = bins.size.constant(0), room.memory, room.memory + values.size
-    with _located(sums, probabilities) as (which, found, remainder):
-        count = Variable(zero)
-        for at in bins.sweep(_SCANNED):
-            for lane in (bins.load(at, _SCANNED, -1) == found.to_short()).true_lanes():
-                picked.store(count.get(), values.get(at + lane))
-                integers.store(count.get(), emit_integer(weights.get(at + lane), scale))
-                count.add(1)
-        out.set(which, _emit_select(picked.column(count.get()), integers.column(count.get(), ir.INTEGER), remainder))
+def _emit_members(values: Column, weights: Column, scale: Value, bins: Column, wanted: Value, *out: Column) -> Value:
+    """Writes one bin's values and their integer weights, and gives their count. Equal neighbours become one."""
+    (picked, integers), zero = out, wanted.constant(0)
+    members, count, last, held = Variable(zero), Variable(zero), Variable(scale.constant(math.nan)), Variable(zero)
+    for at in bins.sweep(_SCANNED):
+        for lane in (bins.load(at, _SCANNED, -1) == wanted.to_short()).true_lanes():
+            integers.set(members.get(), at + lane)
+            members.add(1)
+    # In a loop with no branch, many of these far-flung reads are under way at once.
+    with ir.loop(zero, members.get()) as member:
+        value, weight = values.get(integers.get(member)), weights.get(integers.get(member))
+        again = value == last.get()
+        count.add(where(again, zero, zero + 1))
+        held.set(where(again, held.get(), zero) + emit_integer(weight, scale))
+        last.set(value)
+        picked.set(count.get() - 1, value)
+        integers.set(count.get() - 1, held.get())
+    return count.get()
 
 
 def emit_describe(values: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Any) -> None:
-    """Writes one row's mean, deviation and quantiles to the `Memory` that comes last."""
-    (probabilities, room, out), size = rest, weights.size
+    """Writes one row's mean, deviation and quantiles to the `Memory` that comes last. See `engine.descriptions`."""
+    (probabilities, room, out), size, zero = rest, weights.size, block.constant(0)
     sums, bins = room.column(size.constant(BINS), ir.INTEGER), (room + BINS).column(size, ir.SHORT)
-    room = room + (BINS + 1 + (size >> 2))
-    mean, variance = emit_mean_and_variance(values, weights, total, block, room)
-    out.store(0, mean)
-    out.store(1, ir.sqrt(variance))
-    with ir.when(probabilities.size > 0):
-        _emit_histogram(values, weights, scale, mean, ir.sqrt(variance), bins, sums)
-        found = (out + 2).column(probabilities.size)
-        _emit_finish(values, weights, scale, bins, sums, probabilities, room.column(2 * size), found)
+    room, blocks = room + (BINS + 1 + (size >> 2)), (size + block - 1) // block
+    centre, variance = Variable(total.constant(0)), Variable(total.constant(0))
+    with ir.loop(zero, zero + BINS, REGISTER) as at:
+        sums.memory.store(at, zero.spread(REGISTER))
+    with ir.loop(zero, zero + 2) as turn:
+        binned = bins.part(zero, where((turn > 0) & (probabilities.size > 0), size, zero))
+        spread, tables = ir.sqrt(abs(variance.get())) + LEAST_SPREAD * abs(centre.get()), (room, room + blocks)
+        _emit_survey(
+            values, weights, scale, block, centre.get(), spread, binned, sums, *(each.column(blocks) for each in tables)
+        )
+        error, squares = (emit_tree_sum(each, blocks) / total for each in tables)
+        centre.add(error)
+        variance.set(squares - error * error)
+    out.store(0, centre.get())
+    out.store(1, ir.sqrt(where(variance.get() < 0.0, 0.0, variance.get())))
+    with ir.when(probabilities.size > 0), _located(sums, probabilities) as (which, found, remainder):
+        members = room.column(size), (room + size).column(size, ir.INTEGER)
+        count = _emit_members(values, weights, scale, bins, found, *members)
+        out.store(2 + which, _emit_select(members[0].part(zero, count), members[1].part(zero, count), remainder))
 
 
 def room_for(size: int) -> np.ndarray:
@@ -140,11 +172,11 @@ def _emit_locate(sums: Column, probabilities: Column, bins: Column, remainders: 
         remainders.set(which, remainder)
 
 
-_histogram_of, _locate_in = inline(_emit_histogram, "ccfffcc->"), inline(_emit_locate, "cccc->")
-_finish_from, _describe_rows = inline(_emit_finish, "ccfccccc->"), inline(_emit_rows, "ccfficcc->")
-_histogram = kernel(lambda *arguments: _histogram_of(*arguments))
+_survey_of, _locate_in = inline(_emit_survey, "ccfiffcccc->"), inline(_emit_locate, "cccc->")
+_members_of, _select_from = inline(_emit_members, "ccfcicc->i"), inline(_emit_select, "cci->f")
+_describe_rows = inline(_emit_rows, "ccfficcc->")
+survey = kernel(lambda *arguments: _survey_of(*arguments))
 _locate = kernel(lambda *arguments: _locate_in(*arguments))
-_finish = kernel(lambda *arguments: _finish_from(*arguments))
 _describe = kernel(lambda *arguments: _describe_rows(*arguments))
 
 
@@ -157,15 +189,6 @@ def describe(
     return out
 
 
-def histogram(
-    values: np.ndarray, weights: np.ndarray, scale: float, centre: float, spread: float, bins: np.ndarray
-) -> np.ndarray:
-    """Fills `bins`, of uint16, with each value's bin, and gives each bin's integer weight."""
-    sums = np.empty(BINS, np.int64)
-    _histogram(values, weights, scale, centre, spread, bins, sums)
-    return sums
-
-
 def locate(sums: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each rising probability, its bin and the weight within that bin that reaches it."""
     found, remainders = np.empty((2, len(probabilities)), np.int64)
@@ -173,26 +196,35 @@ def locate(sums: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.
     return found, remainders
 
 
-def finish(
-    values: np.ndarray, weights: np.ndarray, scale: float, bins: np.ndarray, sums: np.ndarray, probabilities: np.ndarray
-) -> np.ndarray:
-    """The quantiles of values that are all at hand, from their bins and histogram."""
-    out = np.empty(len(probabilities))
-    _finish(values, weights, scale, bins, sums, probabilities, np.empty(2 * len(values)), out)
-    return out
+@kernel
+def members(values: np.ndarray, weights: np.ndarray, scale: float, bins: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """Three rows, for the values in the rising `found` bins: their bits, their integer weights and their bins."""
+    room, count = np.empty((2, len(values)), np.int64), 0
+    picked, ends = room[0].view(np.float64), np.empty(len(found), np.int64)
+    for which in range(len(found)):
+        if which == 0 or found[which] != found[which - 1]:
+            count += _members_of(values, weights, scale, bins, found[which], picked[count:], room[1][count:])
+        ends[which] = count
+    table, which = np.empty((3, count), np.int64), 0
+    for at in range(count):
+        while ends[which] <= at:
+            which += 1
+        table[0, at], table[1, at], table[2, at] = room[0, at], room[1, at], found[which]
+    return table
 
 
 @kernel
-def members(bins: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The positions of the values whose bins are wanted."""
-    is_wanted = np.zeros(BINS, np.uint8)
-    for index in range(len(wanted)):
-        is_wanted[wanted[index]] = 1
-    positions, count = np.empty(len(bins) + 1, np.uint32), np.uint64(0)
-    for index in range(len(bins)):
-        positions[count] = index
-        count += np.uint64(is_wanted[bins[index]])
-    return positions[:count]
+def select(table: np.ndarray, found: np.ndarray, remainders: np.ndarray) -> np.ndarray:
+    """The quantiles that `locate` found, from all the `members` of their bins."""
+    out, room = np.empty(len(found)), np.empty((2, table.shape[1]), np.int64)
+    for which in range(len(found)):
+        count = 0
+        for at in range(table.shape[1]):
+            if table[2, at] == found[which]:
+                room[0, count], room[1, count] = table[0, at], table[1, at]
+                count += 1
+        out[which] = _select_from(room[0].view(np.float64)[:count], room[1][:count], remainders[which])
+    return out
 
 
 @kernel

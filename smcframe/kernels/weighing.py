@@ -74,22 +74,6 @@ def emit_tree_sum(sums: Memory, count: Value) -> Value:
     return sums.load(0, "f")
 
 
-def emit_mean_and_variance(values: Column, weights: Column, total: Value, block: Value, room: Memory) -> tuple:
-    """As the engine finds them over many workers: a second pass, about the mean, also corrects its rounding."""
-    zero, blocks = block.constant(0), (values.size + block - 1) // block
-    centre, variance = Variable(total.constant(0)), Variable(total.constant(0))
-    with loop(zero, zero + 2):
-        with loop(zero, blocks) as index:
-            some, their_weights = (each.part(index * block, (index + 1) * block) for each in (values, weights))
-            first, second = emit_moments(some, some, their_weights, centre.get(), centre.get())
-            room.store(index, first)
-            room.store(blocks + index, second)
-        error, squares = (emit_tree_sum(sums, blocks) / total for sums in (room, room + blocks))
-        centre.add(error)
-        variance.set(squares - error * error)
-    return centre.get(), where(variance.get() < 0.0, 0.0, variance.get())
-
-
 def _emit_blocks(log: Column, top: Value, scale: Value, block: Value, out: Column, *rest: Any) -> None:
     sums, integers, low, high = rest
     index = Variable(low // block)
