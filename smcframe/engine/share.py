@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from smcframe.kernels.lazy import weighing
 from smcframe.model.randomness import Batch, Randomness
 
 if TYPE_CHECKING:
@@ -17,7 +18,6 @@ T = TypeVar("T")
 _LARGEST_BLOCK = 16_384
 _WORTH_WAKING = 250_000
 """The particles for which a pass of a nanosecond each takes as long as waking a thread and handing it the GIL."""
-_Node = tuple[int, int, np.ndarray]
 
 
 def default_block(particles: int) -> int:
@@ -91,13 +91,22 @@ class Share:
         """The sum over all workers of a value for each block, by a tree that depends on the blocks alone."""
         if self.total <= self.block:
             return partials[0]
-        nodes = _subtrees(self.start // self.block, partials)
+        table = np.empty((self.blocks, 2 + partials[0].size))
+        table[:, 2:] = partials.reshape(self.blocks, -1)
+        nodes = weighing.subtrees(table, self.start // self.block)
         if not self.alone:
-            nodes = self.communicator.reduce(nodes, lambda left, right: _merged(left + right))
-        total = nodes.pop()[2]
-        while nodes:
-            total = nodes.pop()[2] + total
-        return total
+            # Bytes are pickled in a tenth of the time of an array.
+            def table_of(sent: bytearray) -> np.ndarray:
+                return np.frombuffer(sent).reshape(-1, table.shape[1])
+
+            def joined(left: bytearray, right: bytearray) -> bytearray:
+                return bytearray(weighing.subtrees(table_of(left + right), -1).data)
+
+            nodes = table_of(self.communicator.reduce(bytearray(nodes.data), joined))
+        total = nodes[-1, 2:]
+        for node in range(len(nodes) - 2, -1, -1):
+            total = nodes[node, 2:] + total
+        return total.reshape(partials.shape[1:])
 
     def whole(self, array: np.ndarray) -> np.ndarray:
         """Every worker's part of an array, joined. This does not scale: each then holds the whole cloud."""
@@ -124,27 +133,3 @@ class Share:
 def _edges(particles: int, block: int, workers: int) -> list[int]:
     blocks = block_count(particles, block)
     return [min(particles, blocks * worker // workers * block) for worker in range(workers + 1)]
-
-
-def _subtrees(first: int, sums: np.ndarray) -> list[_Node]:
-    """What `_merged` would make of the blocks from `first` on, a whole level of the tree at a time."""
-    left, right, span = [], [], 1
-    while len(sums):
-        if first % 2:
-            left.append((first * span, span, sums[0]))
-            first, sums = first + 1, sums[1:]
-        if len(sums) % 2:
-            right.append(((first + len(sums) - 1) * span, span, sums[-1]))
-        first, sums, span = first // 2, sums[:-1:2] + sums[1::2], 2 * span
-    return left + right[::-1]
-
-
-def _merged(nodes: Iterable[_Node]) -> list[_Node]:
-    """Sums each pair of siblings. A node is its first block, its count of blocks, and their sum."""
-    stack: list[_Node] = []
-    for first, span, value in nodes:
-        while stack and stack[-1][1] == span and stack[-1][0] % (2 * span) == 0:
-            first, _, left = stack.pop()
-            span, value = 2 * span, left + value
-        stack.append((first, span, value))
-    return stack

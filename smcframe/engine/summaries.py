@@ -86,8 +86,8 @@ def summarise(samples: Mapping[str, Sample], names: Iterable[str], options: Summ
     names, probabilities = list(names), np.array(options.quantiles)
     points = {
         (stage, name): (sample.values[name], sample.weights)
+        for name in names  # the stages often have the same values, which are then still in cache
         for stage, sample in samples.items()
-        for name in names
         if name in sample.values and not (sample.gaussian and name in sample.gaussian.names)
     }
     tables = dict(zip(points, described(list(points.values()), probabilities), strict=True))

@@ -8,6 +8,7 @@ rounds that grows as the logarithm of the workers.
 from __future__ import annotations
 
 import operator
+import pickle
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -28,6 +29,16 @@ _ATTENTION = 0.5
 
 class Abandoned(BaseException):
     """Another worker failed. No `except Exception` on the way up may take this for its own."""
+
+
+def _packed(array: np.ndarray) -> Any:
+    """Numbers as a bare buffer: when a kernel has emptied the caches, pickling an array takes 40 µs."""
+    array = np.asarray(array, order="C")
+    return (array.shape, array.dtype.str, pickle.PickleBuffer(array)) if array.dtype.kind in "biuf" else array
+
+
+def _unpacked(packed: Any) -> np.ndarray:
+    return np.ndarray(*packed) if type(packed) is tuple else packed
 
 
 class Network(Communicator):
@@ -71,9 +82,7 @@ class Network(Communicator):
         return sum(before), total
 
     def exchange(self, outgoing: Parcels, senders: Iterable[int] | None = None) -> Parcels:
-        parcels: dict[int, Any] = {
-            int(rank): [np.asarray(array, order="C") for array in arrays] for rank, arrays in outgoing.items()
-        }
+        parcels: dict[int, Any] = {int(rank): list(map(_packed, arrays)) for rank, arrays in outgoing.items()}
         own = parcels.pop(self.rank, None)
         if senders is None and self.size <= _FEW:
             senders, parcels = self._others, dict.fromkeys(self._others) | parcels
@@ -83,7 +92,8 @@ class Network(Communicator):
             self.link.send(rank, ("exchange", arrays))
         arrived = {rank: self._receive(rank, "exchange") for rank in senders if rank != self.rank}
         self.link.flush()
-        return {rank: each for rank, each in sorted((arrived | {self.rank: own}).items()) if each is not None}
+        arrived[self.rank] = own
+        return {rank: list(map(_unpacked, arrived[rank])) for rank in sorted(arrived) if arrived[rank] is not None}
 
     def broadcast(self, value: T) -> T:
         """Rank 0's value, passed down a binomial tree."""

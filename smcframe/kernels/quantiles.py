@@ -117,7 +117,9 @@ def _emit_members(values: Column, weights: Column, scale: Value, bins: Column, w
         for lane in (bins.load(at, _SCANNED, -1) == wanted.to_short()).true_lanes():
             integers.set(members.get(), at + lane)
             members.add(1)
-    # In a loop with no branch, many of these far-flung reads are under way at once.
+            # These reads are far-flung, so they are only begun here.
+            values.memory.prefetch(at + lane)
+            weights.memory.prefetch(at + lane)
     with ir.loop(zero, members.get()) as member:
         value, weight = values.get(integers.get(member)), weights.get(integers.get(member))
         again = value == last.get()

@@ -132,3 +132,24 @@ def moments(
             sums[index, 0, pair], sums[index, 1, pair] = _moments(
                 rows[a][start:stop], rows[b][start:stop], weights[start:stop], centres[a], centres[b]
             )
+
+
+@kernel
+def subtrees(nodes: np.ndarray, first: int) -> np.ndarray:
+    """Sums each pair of siblings, in place. A row is a node's first block, its count of blocks, and its sums.
+
+    Unless `first` is negative, the rows are single blocks from that one on, and only their sums are filled in.
+    """
+    count = 0
+    for node in range(len(nodes)):
+        start, span = (first + node, 1) if first >= 0 else (int(nodes[node, 0]), int(nodes[node, 1]))
+        while count and nodes[count - 1, 1] == span and int(nodes[count - 1, 0]) & span == 0:
+            count -= 1
+            start, span = start - span, 2 * span
+            for column in range(2, nodes.shape[1]):
+                nodes[node, column] += nodes[count, column]
+        nodes[count, 0], nodes[count, 1] = start, span
+        for column in range(2, nodes.shape[1]):
+            nodes[count, column] = nodes[node, column]
+        count += 1
+    return nodes[:count]
