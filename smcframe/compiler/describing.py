@@ -10,7 +10,6 @@ import numpy as np
 from smcframe.compiler import driver, machine
 from smcframe.compiler.dynamics import CompiledDynamics
 from smcframe.engine.context import Context
-from smcframe.engine.share import Share
 from smcframe.engine.summaries import Summaries, statistics
 from smcframe.engine.table import Key
 from smcframe.kernels import ir, quantiles
@@ -68,9 +67,8 @@ class Describer:
         self.words = machine.words_of(self._job)
 
     @staticmethod
-    def serves(dynamics: CompiledDynamics, options: Summaries, share: Share) -> bool:
-        """It works on one thread, so a cloud whose summaries are worth spreading is left to the engine."""
-        usual = share.undivided and not (options.covariance or options.density or options.residuals)
+    def serves(dynamics: CompiledDynamics, options: Summaries) -> bool:
+        usual = not (options.covariance or options.density or options.residuals)
         return usual and (not dynamics.signature.derived or dynamics.deriving is not None)
 
     def columns(self) -> dict[Key, np.ndarray]:

@@ -80,7 +80,7 @@ def stride(
     dynamics: CompiledDynamics, cloud: Cloud, stop: int, options: Summaries | None, context: Context
 ) -> Stride | None:
     share, offset, program, weights = context.share, comb_offset(context), dynamics.program, cloud.weights
-    if offset is None or (options and not describing.Describer.serves(dynamics, options, share)):
+    if offset is None or (options and not describing.Describer.serves(dynamics, options)):
         return None
     if (place := meeting.place(len(share.runs))) is None or len(share.runs) > share.communicator.threads:
         return None
