@@ -13,8 +13,6 @@ from smcframe.compiler import driver
 from smcframe.compiler.audit import objection
 from smcframe.compiler.machine import address_of
 from smcframe.compiler.program import Program, Tables
-from smcframe.engine.cloud import Parents
-from smcframe.engine.context import Context
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.randomness import Batch, Randomness
 from smcframe.model.signature import Component
@@ -48,22 +46,6 @@ class CompiledDynamics(Dynamics):
             return new
         return super().derived(x, moment, batch)
 
-    def advance(
-        self, parents: Parents, inputs: np.ndarray, new: Arrays, log: np.ndarray, context: Context, low: int, high: int
-    ) -> float:
-        """Fills some places of `new` and `log` from `readable` parents. Gives the highest log-weight, or else NaN."""
-        program, keys, targets, top = self.program, self.keys(context.randomness), self.addresses(new), -math.inf
-        carried = None if parents.log_weights is None else np.ascontiguousarray(parents.log_weights)
-        for source in parents.sources:
-            start, stop = source.within(low, high)
-            if start < stop and not math.isnan(top):
-                own = driver.advance(
-                    program.whole, program.sizes, inputs, keys, self.addresses(source.arrays, source.first), targets,
-                    source.picks, carried, parents.shift, log, context.share.start, start, stop,
-                )  # fmt: skip
-                top = top if own <= top else own
-        return top
-
     @functools.cached_property
     def deriving(self) -> Tables | None:
         """The derived values' code, made only if they are asked for. If they cannot compile, the rest still does."""
@@ -91,11 +73,11 @@ class CompiledDynamics(Dynamics):
             arrays[name] = array if array.strides[-1] == 8 else np.ascontiguousarray(array)
         return arrays
 
-    def addresses(self, arrays: Arrays, number: int = 0) -> np.ndarray:
-        """Of each row's place 0, if its first element is at the place `number`. The caller keeps the arrays alive."""
+    def addresses(self, arrays: Arrays) -> np.ndarray:
+        """Of each row. The caller keeps the arrays alive."""
         found: list[int] = []
         for array in arrays.values():
-            first = address_of(array) - 8 * number
+            first = address_of(array)
             found += [first + row * array.strides[0] for row in range(len(array))] if array.ndim > 1 else [first]
         return np.array(found, np.int64)
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import numpy as np
 
-from smcframe.compiler import driver, recycling, striding
+from smcframe.compiler import driver, striding
 from smcframe.compiler.dynamics import CompiledDynamics
 from smcframe.engine.cloud import Arrays, Cloud, Parents
 from smcframe.engine.context import Context, Stride
@@ -26,16 +25,27 @@ class FusedModel:
         self.dynamics = dynamics
 
     def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
-        dynamics, share = self.dynamics, context.share
-        inputs, sources = dynamics.program.inputs(moment, dynamics.substeps(moment)), []
-        for source in parents.sources:
-            if old := dynamics.readable(source.arrays, next(iter(source.arrays.values())).shape[-1]):
-                sources.append(source._replace(arrays=old))
-        if inputs is None or len(sources) < len(parents.sources):
+        dynamics, share, program = self.dynamics, context.share, self.dynamics.program
+        inputs = program.inputs(moment, dynamics.substeps(moment))
+        olds = [dynamics.readable(each.arrays, next(iter(each.arrays.values())).shape[-1]) for each in parents.sources]
+        readable = [(source, old) for source, old in zip(parents.sources, olds, strict=True) if old is not None]
+        if inputs is None or len(readable) < len(olds):
             return Proposal.propagate(context.proposal, parents, moment, context)
         new, log = dynamics.empty(share.size), np.empty(share.size)
-        readable = Parents(sources, parents.log_weights, parents.shift, parents.lineage)
-        advance = functools.partial(dynamics.advance, readable, inputs, new, log, context)
+        keys, targets = dynamics.keys(context.randomness), dynamics.addresses(new)
+        carried = None if parents.log_weights is None else np.ascontiguousarray(parents.log_weights)
+
+        def advance(low: int, high: int) -> float:
+            top = -math.inf
+            for source, old in readable:
+                start, stop = source.within(low, high)
+                if start < stop and not math.isnan(top):
+                    own = driver.advance(
+                        program.whole, program.sizes, inputs, keys, dynamics.addresses(old) - 8 * source.first,
+                        targets, source.picks, carried, parents.shift, log, share.start, start, stop,
+                    )  # fmt: skip
+                    top = top if own <= top else own
+            return top
 
         def run(low: int, high: int) -> float:
             if not math.isnan(top := advance(low, high)):
@@ -59,9 +69,7 @@ class FusedModel:
         return None if any(map(math.isnan, tops)) else new
 
     def stride(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> Stride | None:
-        if context.share.alone:
-            return striding.stride(self.dynamics, cloud, stop, options, context) if stop > cloud.t + 1 else None
-        return None if options else recycling.stride(self.dynamics, cloud, stop, context)
+        return striding.stride(self.dynamics, cloud, stop, options, context)
 
     def _replay(
         self, parents: Parents, part: slice, moment: Moment, context: Context, new: Arrays, log: np.ndarray

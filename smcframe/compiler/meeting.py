@@ -12,6 +12,7 @@ import functools
 import numpy as np
 
 from smcframe.compiler import machine
+from smcframe.engine.share import Share
 from smcframe.kernels import ir
 from smcframe.kernels.ir import Memory, Value, Variable
 
@@ -27,9 +28,15 @@ def _yielder() -> int | None:
         return None
 
 
-def place(threads: int) -> np.ndarray | None:
-    """The words that so many threads share, or None if they cannot meet on this system."""
-    return np.array([0, threads, _yielder() or 0], np.int64) if threads == 1 or _yielder() else None
+def is_possible(share: Share) -> bool:
+    """Whether there is one thread, or threads that can meet: those of one process, on a system that can yield."""
+    threads = len(share.runs)
+    return threads == 1 or (share.alone and threads <= share.communicator.threads and _yielder() is not None)
+
+
+def place(threads: int) -> np.ndarray:
+    """The words that so many threads share."""
+    return np.array([0, threads, _yielder() or 0], np.int64)
 
 
 def call_off(words: np.ndarray) -> None:
@@ -42,14 +49,14 @@ class Meetings:
 
     def __init__(self, address: Value) -> None:
         self._words, self._expected = Memory(address), Variable(address.constant(0))
-        self.threads = self._words.load(_THREADS)
+        self._threads = self._words.load(_THREADS)
 
     def meet(self) -> Value:
         """Waits until all have come, and sees what they wrote before. Gives whether it was called off."""
-        builder, seen = self.threads.builder, Variable(self.threads.constant(0))
+        builder, seen = self._threads.builder, Variable(self._threads.constant(0))
         arrivals = builder.inttoptr(self._words.address.raw, ir.INTEGER.as_pointer())
-        with ir.when(self.threads > 1):
-            self._expected.add(self.threads)
+        with ir.when(self._threads > 1):
+            self._expected.add(self._threads)
             seen.set(Value(builder, builder.atomic_rmw("add", arrivals, ir.INTEGER(1), "acq_rel")) + 1)
             with ir.loop_while(builder, lambda: seen.get() < self._expected.get()):
                 machine.call(self._words.load(_YIELD))

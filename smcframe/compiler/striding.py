@@ -1,25 +1,28 @@
 """Many steps of the plain filter in one call, for when nothing wants to see the steps between.
 
 This is the engine's step once more, made of the same kernels, and its tests hold it to the same bits. It stops
-before a step that goes wrong, which the engine then takes singly. Threads all run it, each on its own blocks,
-and the first makes the summaries.
+before a step that goes wrong, which the engine then takes singly. Threads or processes all run it, each on its
+own blocks. The first thread makes the summaries, and processes leave those to the engine.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
-from smcframe.compiler import describing, driver, machine, meeting
+from smcframe.compiler import crossing, describing, driver, machine, meeting
+from smcframe.compiler.crossing import INTEGERS, SQUARES, SUMS, TOTAL
 from smcframe.compiler.dynamics import CompiledDynamics
 from smcframe.compiler.program import gaps
 from smcframe.compiler.skeleton import Layout
-from smcframe.engine.cloud import Arrays, Cloud
+from smcframe.engine.cloud import Cloud
 from smcframe.engine.context import Context, Stride
 from smcframe.engine.lineage import Lineage
-from smcframe.engine.share import Share
+from smcframe.engine.share import Share, block_count
 from smcframe.engine.summaries import Summaries
 from smcframe.engine.table import Key
 from smcframe.engine.weights import Weights
@@ -36,7 +39,7 @@ _RANDOM_OFFSET = 2.0
 # numbers: a tenth of a second. It takes a few steps even so, to repay setting up its arrays.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 50_000_000, 10, 20_000
 # What is recorded of each step.
-_LOG_MEAN, _ESS, _TOTAL, _DISTINCT, _INCREMENT, _RECORD = range(6)
+_LOG_MEAN, _ESS, _TOTAL, _RESAMPLED, _DISTINCT, _INCREMENT, _RECORD = range(7)
 
 
 class _Job(NamedTuple):
@@ -52,16 +55,19 @@ class _Job(NamedTuple):
     inputs: Any
     steps: Any
     rows: Any
-    """The addresses of the rows of two banks that take turns, and then of the first cloud."""
+    """The addresses of the rows of two banks that take turns, and of the first cloud; then the same again, as
+    they would be if the rows began at particle 0."""
     log: Any
     first_log: Any
     even_values: Any
     odd_values: Any
     first_values: Any
-    integers: Any
     sums: Any
+    """Those of every block of the whole cloud."""
     ancestors: Any
+    start: Any
     size: Any
+    particles: Any
     block: Any
     scale: Any
     offset: Any
@@ -73,46 +79,75 @@ class _Job(NamedTuple):
     describer: Any
     meeting: Any
     tops: Any
-    """The highest log-weight of each thread."""
+    """The highest log-weight of each thread, or of each process."""
+    workers: Any
+    rank: Any
+    cross: Any = None
+    """This and the rest are for a filter that is split over processes."""
+    post: Any = None
+    desk: Any = None
 
 
 def stride(
     dynamics: CompiledDynamics, cloud: Cloud, stop: int, options: Summaries | None, context: Context
 ) -> Stride | None:
-    share, offset, program, weights = context.share, comb_offset(context), dynamics.program, cloud.weights
-    if offset is None or (options and not describing.Describer.serves(dynamics, options)):
+    """Every process must ask, whatever its own `stop`."""
+    share, offset = context.share, _offset(context)
+    if offset is None or (options and not (share.alone and describing.Describer.serves(dynamics, options))):
         return None
-    if (place := meeting.place(len(share.runs))) is None or len(share.runs) > share.communicator.threads:
+    if not share.alone and block_count(share.total, share.block) > crossing.MOST_BLOCKS:
         return None
-    if (started := start(dynamics, cloud, stop, context)) is None:
-        return None
-    old, inputs = started
+    inputs = _inputs(dynamics, cloud.t, stop, context) if meeting.is_possible(share) else np.empty(0)
+    old = dynamics.readable(cloud.arrays, share.size) if len(inputs) else None
+    steps = share.communicator.reduce(len(inputs) if old and len(old) == len(cloud.arrays) else 0, min)
+    while old and steps > 1:
+        steps, taken = _attempt(dynamics, Cloud(cloud.t, old, cloud.weights), inputs[:steps], offset, options, context)
+        if taken:
+            return taken
+    return None
+
+
+def _attempt(
+    dynamics: CompiledDynamics, cloud: Cloud, inputs: np.ndarray, offset: float, options: Summaries | None,
+    context: Context,
+) -> tuple[int, Stride | None]:  # fmt: skip
+    """Gives how many steps went well. One that did not has spoilt the weights and ancestors of the one before."""
+    share, program, weights, workers = context.share, dynamics.program, cloud.weights, context.share.communicator
     banks = [dynamics.empty(share.size) for _ in range(2)]
     # The predicted summaries need the weights of the step before.
     values = [np.empty(share.size) for _ in range(2)] if options else [np.empty(share.size)] * 2
     describer = options and describing.Describer(dynamics, len(inputs), options, context)
     moving_key, scoring_key = dynamics.keys(context.randomness)
+    rows = np.stack([dynamics.addresses(arrays) for arrays in (*banks, cloud.arrays)])
+    sums = np.empty((block_count(share.total, share.block), SUMS), np.int64)
+    sums[:, INTEGERS] = np.concatenate(workers.allgather(weights.integers))
+    tops = np.empty(len(share.runs) * workers.size)
     job = _Job(
         advance=driver.native.address, stages=program.whole, stage_count=len(program.whole), sizes=program.sizes,
-        inputs=inputs, steps=len(inputs), meeting=place, tops=np.empty(len(share.runs)),
+        inputs=inputs, steps=len(inputs), meeting=meeting.place(len(share.runs)), tops=tops, workers=len(tops),
         moving_key=moving_key, scoring_key=scoring_key, resampling_key=context.randomness.key("resample"),
-        rows=np.stack([dynamics.addresses(arrays) for arrays in (*banks, old)]),
-        log=np.empty(share.size), first_log=weights.log,
+        rows=np.stack([rows, rows - 8 * share.start]), log=np.empty(share.size), first_log=weights.log,
         even_values=values[0], odd_values=values[1], first_values=weights.values,
-        integers=weights.integers.copy(), sums=np.empty(2 * share.blocks), ancestors=np.empty(share.size, np.int64),
-        size=share.size, block=share.block, scale=share.scale,
+        sums=sums, ancestors=np.empty(share.size, np.int64), rank=workers.rank,
+        start=share.start, size=share.size, particles=share.total, block=share.block, scale=share.scale,
         offset=offset, threshold=float(context.threshold), log_mean=weights.log_mean, ess=weights.ess,
         total=weights.total, describe=describer and describing.native.address, describer=describer and describer.words,
     )  # fmt: skip
-    done, records = _run(job, share)
-    if done < len(inputs):  # the step that went wrong has spoilt the weights and ancestors of the one before
-        del job, banks, values, describer
-        return stride(dynamics, cloud, cloud.t + done, options, context)
-    last, (log_mean, ess, total, distinct, _) = (done - 1) % 2, records[-1].tolist()
-    weights = Weights(share, job.log, values[last], total, log_mean, ess, job.integers)
-    lineage = Lineage(share, job.ancestors, None, int(distinct)) if distinct else None
-    columns = _columns(records, share.size) | (describer.columns() if describer else {})
-    return Stride(Cloud(cloud.t + done, banks[last], weights, lineage), columns)
+    if share.alone:
+        done, records = _run(job, share)
+    else:
+        with contextlib.closing(crossing.Post(share, rows.shape[1], tops, sums)) as post:
+            done, records = _run(job._replace(cross=crossing.native.address, post=post.words, desk=post.desk), share)
+    if done < len(inputs):
+        return done, None
+    last, (log_mean, ess, total, resampled, distinct, _) = (done - 1) % 2, records[-1].tolist()
+    integers = sums[share.start // share.block :][: share.blocks, INTEGERS].copy()
+    weights, lineage = Weights(share, job.log, values[last], total, log_mean, ess, integers), None
+    if resampled:
+        lineage = attrs.evolve(Lineage.of(job.ancestors, share), fertile=int(distinct))
+    columns = _columns(records, share.size) | describer.columns() if describer else {}
+    columns["increment",] = records[:, _INCREMENT]
+    return done, Stride(Cloud(cloud.t + done, banks[last], weights, lineage), columns)
 
 
 def _run(job: _Job, share: Share) -> tuple[int, np.ndarray]:
@@ -123,7 +158,7 @@ def _run(job: _Job, share: Share) -> tuple[int, np.ndarray]:
         done = 0
         try:
             thread = share.runs.index((low, high))
-            work, sums = np.empty(job.sizes[driver.WORKSPACE], np.int64), np.empty_like(job.sums)
+            work, sums = np.empty(job.sizes[driver.WORKSPACE], np.int64), np.empty(2 * len(job.sums))
             done = _steps(words, thread, low, high, work, sums, records[thread])
         finally:
             if done < job.steps:
@@ -140,16 +175,12 @@ def _run(job: _Job, share: Share) -> tuple[int, np.ndarray]:
 
 
 def _columns(records: np.ndarray, size: int) -> dict[Key, np.ndarray]:
-    distinct = records[:, _DISTINCT].astype(np.int64)
-    return {
-        ("ess",): records[:, _ESS],
-        ("resampled",): distinct > 0,
-        ("distinct",): np.where(distinct, distinct, size),
-        ("increment",): records[:, _INCREMENT],
-    }
+    resampled = records[:, _RESAMPLED] > 0
+    distinct = np.where(resampled, records[:, _DISTINCT].astype(np.int64), size)
+    return {("ess",): records[:, _ESS], ("resampled",): resampled, ("distinct",): distinct}
 
 
-def comb_offset(context: Context) -> float | None:
+def _offset(context: Context) -> float | None:
     """The comb's offset, or None if this filter is not the plain one."""
     resampler = context.resampler
     if context.proposal != SystemNoise() or context.dynamics.moments or resampler.sort_by:
@@ -160,23 +191,18 @@ def comb_offset(context: Context) -> float | None:
     return offsets.get(type(resampler))
 
 
-def start(dynamics: CompiledDynamics, cloud: Cloud, stop: int, context: Context) -> tuple[Arrays, np.ndarray] | None:
-    """The cloud's arrays as the machine code reads them, and the inputs of each step, if there are several to take."""
-    old, inputs = dynamics.readable(cloud.arrays, context.share.size), _inputs(dynamics, cloud.t, stop, context)
-    return None if inputs is None or old is None or len(old) != len(cloud.arrays) else (old, inputs)
-
-
-def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> np.ndarray | None:
+def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> np.ndarray:
+    """A row for each step that is worth taking in one call, which may be none."""
     series, program = context.series, dynamics.program
     first, work = t - series.offset, context.share.size * len(program.layout.rows)
     stop = min(stop - series.offset, first + min(max(_WORK // work, _FEWEST_STEPS), _MOST_STEPS))
     if stop - first < 2 or not program.reads(series):
-        return None
+        return np.empty(0)
     substeps = np.ones(stop - first)
     if dynamics.max_substep is not None:
         substeps = np.maximum(np.ceil(gaps(series, first, stop) / dynamics.max_substep - 1e-9), 1)
         substeps = substeps[np.cumsum(substeps) <= _WORK / work]
-    return program.all_inputs(series, first, first + len(substeps), substeps) if len(substeps) > 1 else None
+    return program.all_inputs(series, first, first + len(substeps), substeps) if len(substeps) > 1 else np.empty(0)
 
 
 def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, sums: Value, records: Value) -> Value:
@@ -186,34 +212,49 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
     banks = [(Memory(job.rows) + bank * sizes.load(driver.ROWS)).address for bank in range(3)]
     carried = [Variable(v) for v in (banks[2], job.first_log, job.first_values, job.log_mean, job.ess, job.total)]
     source, log, values, log_mean, ess, last_total = carried
+    edges, tops = (Memory.on_stack(zero.builder, words) for words in (4, 3))
     with ir.loop(zero, job.steps) as step:
         inputs, record = Memory(job.inputs) + step * sizes.load(driver.INPUTS), Memory(records) + step * _RECORD
         t, even = inputs.load(Layout.T), step & 1 == 0
-        resamples = ((job.threshold >= 1.0) & (t > 1)) | (ess.get() < job.threshold * job.size.to_float())
-        with ir.when(resamples):
-            record.store(_DISTINCT, _resample(job, Memory(values.get()), t, low, high).to_float())
-        _stop_at(step, others.meet())
         target = where(even, banks[0], banks[1])
-        top = machine.call(
-            job.advance, job.stages, job.stage_count, job.sizes, work, job.moving_key, job.scoring_key,
-            inputs.address, source.get(), target, where(resamples, job.ancestors, 0), where(resamples, 0, log.get()),
-            (-log_mean.get()).bits(), job.log, zero, low, high, result=ir.FLOAT,
-        )  # fmt: skip
-        Memory(job.tops).store(thread, top)
+        resamples = ((job.threshold >= 1.0) & (t > 1)) | (ess.get() < job.threshold * job.particles.to_float())
+        for at, edge in enumerate((low, low, high, high)):
+            edges.store(at, edge)
+        with ir.when(resamples):
+            uniform = emit_pick(emit_uniforms, job.resampling_key, t, zero + 1, zero)
+            offset = where(job.offset == _RANDOM_OFFSET, uniform, job.offset)
+            with ir.when(job.cross != 0):
+                comb = job.scale.bits(), offset.bits(), job.resampling_key, t
+                told = values.get(), source.get(), target, job.ancestors, (edges + 1).address
+                _stop_at(step, machine.call(job.cross, job.post, *comb, *told, result=ir.INTEGER) != 0)
+            record.store(_RESAMPLED, (zero + 1).to_float())
+            record.store(_DISTINCT, _resample(job, Memory(values.get()), offset, t, low, high).to_float())
         _stop_at(step, others.meet())
-        top = _highest(Memory(job.tops), others.threads)
+        # Parents from other processes, before and after this one's own, are in their offspring's places already.
+        with ir.loop(zero, zero + 3) as part:
+            picked = resamples & (part == 1)
+            parents = where(part == 1, source.get() + where(resamples, 8 * 3 * sizes.load(driver.ROWS), zero), target)
+            top = machine.call(
+                job.advance, job.stages, job.stage_count, job.sizes, work, job.moving_key, job.scoring_key,
+                inputs.address, parents, target, where(picked, job.ancestors, 0), where(resamples, 0, log.get()),
+                (-log_mean.get()).bits(), job.log, job.start, edges.load(part), edges.load(part + 1), result=ir.FLOAT,
+            )  # fmt: skip
+            tops.store(part, top)
+        Memory(job.tops).store(job.rank + thread, _highest(tops, zero + 3))
+        _stop_at(step, others.meet() | crossing.ask(job.desk, crossing.TOPS))
+        top = _highest(Memory(job.tops), job.workers)
         _stop_at(step, ~(top > -math.inf))
         # If nothing will read these log-weights again, the weights take their place, which is less to move in memory.
         spent = (job.threshold >= 1.0) & (job.describe == 0) & (step + 1 < job.steps)
         new_values = where(spent, job.log, where(even, job.even_values, job.odd_values))
         _weigh(job, top, Memory(new_values), low, high)
-        _stop_at(step, others.meet())
+        _stop_at(step, others.meet() | crossing.ask(job.desk, crossing.TOTALS))
         total, squares = _totals(job, Memory(sums))
         with ir.when((job.describe != 0) & (thread == 0)):
             told = where(resamples, 0, values.get()), last_total.get().bits(), new_values, total.bits()
             failed = machine.call(job.describe, job.describer, step, inputs.address, target, *told, result=ir.INTEGER)
             _stop_at(step, failed != 0)
-        mean, new_ess = top + ir.call("log", total / job.size.to_float()), total * total / squares
+        mean, new_ess = top + ir.call("log", total / job.particles.to_float()), total * total / squares
         increment = where((inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
         for variable, value in zip(carried, (target, job.log, new_values, mean, new_ess, total), strict=True):
             variable.set(value)
@@ -228,7 +269,7 @@ def _stop_at(step: Value, condition: Value) -> None:
 
 
 def _blocks(job: _Job) -> Value:
-    return (job.size + job.block - 1) // job.block
+    return (job.particles + job.block - 1) // job.block
 
 
 def _highest(tops: Memory, count: Value) -> Value:
@@ -240,33 +281,32 @@ def _highest(tops: Memory, count: Value) -> Value:
     return top.get()
 
 
-def _resample(job: _Job, values: Memory, t: Value, low: Value, high: Value) -> Value:
-    zero = t.constant(0)
+def _resample(job: _Job, values: Memory, offset: Value, t: Value, low: Value, high: Value) -> Value:
+    zero, first = t.constant(0), job.start + low
     total, before = Variable(zero), Variable(zero)
     with ir.loop(zero, _blocks(job)) as block:
-        total.add(Memory(job.integers).load(block))
-        before.set(where(block * job.block < low, total.get(), before.get()))
-    uniform = emit_pick(emit_uniforms, job.resampling_key, t, zero + 1, zero)
-    offset = where(job.offset == _RANDOM_OFFSET, uniform, job.offset)
-    comb = Comb._make((job.scale, total.get(), job.size, zero + 1, offset, job.resampling_key, t))
+        total.add(Memory(job.sums).load(SUMS * block + INTEGERS))
+        before.set(where(block * job.block < first, total.get(), before.get()))
+    comb = Comb._make((job.scale, total.get(), job.particles, zero + 1, offset, job.resampling_key, t))
     ancestors = Memory(job.ancestors).column(job.size, ir.INTEGER)
-    return emit_ancestors(comb, values.column(job.size).part(low, high), before.get(), low, zero, ancestors)
+    return emit_ancestors(comb, values.column(job.size).part(low, high), before.get(), first, job.start, ancestors)
 
 
 def _weigh(job: _Job, top: Value, out: Memory, low: Value, high: Value) -> None:
-    """Each block's weights, and its sums of them, of their squares and of their integers."""
-    tables = Memory(job.sums), Memory(job.sums) + _blocks(job), Memory(job.integers)
+    """Each block's weights and sums."""
     with ir.loop(low, high, job.block) as first:
         logs, values = (each.column(job.size).part(first, first + job.block) for each in (Memory(job.log), out))
-        for table, total in zip(tables, emit_exponentiate(logs, top, job.scale, values), strict=True):
-            table.store(first // job.block, total)
+        sums = Memory(job.sums) + SUMS * ((job.start + first) // job.block)
+        for at, total in zip((TOTAL, SQUARES, INTEGERS), emit_exponentiate(logs, top, job.scale, values), strict=True):
+            sums.store(at, total)
 
 
 def _totals(job: _Job, own: Memory) -> tuple[Value, Value]:
     """The sums of the weights and of their squares. The tree sums in place, so each thread has a copy."""
     blocks = _blocks(job)
-    with ir.loop(blocks.constant(0), 2 * blocks) as at:
-        own.store(at, Memory(job.sums).load(at))
+    with ir.loop(blocks.constant(0), blocks) as block:
+        own.store(block, Memory(job.sums).load(SUMS * block + TOTAL))
+        own.store(blocks + block, Memory(job.sums).load(SUMS * block + SQUARES))
     return emit_tree_sum(own, blocks), emit_tree_sum(own + blocks, blocks)
 
 

@@ -25,19 +25,17 @@ def first_cloud(context: Context) -> Cloud:
 def next_cloud(cloud: Cloud, moment: Moment, context: Context) -> tuple[Cloud, float]:
     """The cloud after the observation at `moment`, and the log-likelihood of that observation."""
     show_moments(cloud, moment, context)
-    parents = choose_parents(cloud, moment, context)
+    parents = _choose(cloud, moment, context)
     arrays, weights = context.proposal.propagate(parents, moment, context)
-    if weights.log_mean == -math.inf:
+    increment = weights.log_mean
+    if increment == -math.inf:
         raise _impossible(moment, context)
-    return Cloud(moment.t, arrays, weights, parents.lineage), increment_of(weights, moment)
+    if not moment.present and abs(increment) < 1e-12:
+        increment = 0.0  # rounding alone
+    return Cloud(moment.t, arrays, weights, parents.lineage), increment
 
 
-def increment_of(weights: Weights, moment: Moment) -> float:
-    """The log-likelihood of the observation that gave these weights. If it is missing, rounding is left out."""
-    return 0.0 if not moment.present and abs(weights.log_mean) < 1e-12 else weights.log_mean
-
-
-def choose_parents(cloud: Cloud, moment: Moment, context: Context) -> Parents:
+def _choose(cloud: Cloud, moment: Moment, context: Context) -> Parents:
     """Resamples if the weights, tilted toward the coming observation, call for it."""
     share, weights, threshold = context.share, cloud.weights, context.threshold
     tilt = context.proposal.look_ahead(cloud, moment, context)

@@ -38,14 +38,10 @@ def weigh(log: np.ndarray, share: Share, top: float | None = None) -> Weights:
     """Weights from contiguous log-weights, none NaN or +inf. `top` is their maximum here, if it is known."""
     if top is None:
         top = max(share.sweep(weighing.maximum, log))
-    return weigh_into(np.empty(share.size), log, share, top)
-
-
-def weigh_into(values: np.ndarray, log: np.ndarray, share: Share, top: float) -> Weights:
-    """`weigh`, with an array for the values. If any worker's `top` is +inf, every weight is zero."""
     if not share.alone:
         top = share.communicator.reduce(top, max)
-    sums, integers = np.empty((share.blocks, 2)), np.empty(share.blocks, np.int64)
+    values, sums = np.empty(share.size), np.empty((share.blocks, 2))
+    integers = np.empty(share.blocks, np.int64)
     share.sweep(weighing.exponentiate, log, top, share.scale, share.block, values, sums, integers)
     total, squares = share.sum(sums).tolist()
     if not total:

@@ -7,7 +7,7 @@ where each particle's offspring begin and taking a running maximum then gives ev
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +50,7 @@ def emit_to_ends(comb: Any, sums: Column) -> None:
             sums.store(at, emit_integer(where(reached == total, teeth, ir.least(end, teeth)), copies.to_float()))
 
 
-def emit_fill_ends(comb: Any, weights: Column, before: Value, ends: Column) -> Value:
+def _emit_fill_ends(comb: Any, weights: Column, before: Value, ends: Column) -> Value:
     """The places of `ends` that are left over come first, and all hold where the first particle's offspring begin."""
     ahead, reached = ends.size - weights.size, Variable(before.spread(ir.REGISTER))
     after = ends.part(ahead, ends.size)
@@ -63,19 +63,44 @@ def emit_fill_ends(comb: Any, weights: Column, before: Value, ends: Column) -> V
     return reached.get().lane(0)
 
 
-def emit_ancestors(comb: Any, weights: Column, before: Value, first: Value, low: Value, out: Column) -> Value:
-    room, zero = Memory.on_stack(low.builder, _CHUNK + 2 * ir.REGISTER), low.constant(0)
-    ends, reached, fertile = room + (ir.REGISTER - 1), Variable(before), Variable(zero.spread(ir.REGISTER))
-    with ir.loop(zero, weights.size, _CHUNK) as start:
+def _chunks(comb: Any, weights: Column, before: Value) -> Iterator[tuple[Value, Value, Memory]]:
+    """A `for` loop over runs of particles: the first one's index, their count, and the bounds of their offspring."""
+    room, reached = Memory.on_stack(before.builder, _CHUNK + 2 * ir.REGISTER), Variable(before)
+    with ir.loop(before.constant(0), weights.size, _CHUNK) as start:
         chunk = weights.part(start, start + _CHUNK)
-        reached.set(emit_fill_ends(comb, chunk, reached.get(), room.column(chunk.size + ir.REGISTER, ir.INTEGER)))
-        end = ends.load(chunk.size)
-        ends.store(chunk.size + 1, end.spread(ir.REGISTER))
-        with ir.loop(zero, chunk.size, ir.REGISTER) as at:
+        reached.set(_emit_fill_ends(comb, chunk, reached.get(), room.column(chunk.size + ir.REGISTER, ir.INTEGER)))
+        yield start, chunk.size, room + (ir.REGISTER - 1)
+
+
+def emit_families(comb: Any, weights: Column, before: Value, low: Value, high: Value) -> Iterator[tuple[Value, Value]]:
+    """A `for` loop over the particles with offspring from `low` up to `high`: each one's index, and how many."""
+    for start, size, ends in _chunks(comb, weights, before):
+        with ir.when((ends.load(0) < high) & (ends.load(size) > low)), ir.loop(low.constant(0), size) as at:
+            count = ir.least(ends.load(at + 1), high) - ir.greatest(ends.load(at), low)
+            with ir.when(count > 0):
+                yield start + at, count
+
+
+def _emit_table(comb: Any, weights: Column, before: Value, first: Value, low: Value, high: Value, out: Column) -> Value:
+    filled = Variable(low.constant(0))
+    for index, count in emit_families(comb, weights, before, low, high):
+        out.set(2 * filled.get(), first + index)
+        out.set(2 * filled.get() + 1, count)
+        filled.add(1)
+    return filled.get()
+
+
+def emit_ancestors(comb: Any, weights: Column, before: Value, first: Value, low: Value, out: Column) -> Value:
+    zero = low.constant(0)
+    fertile = Variable(zero.spread(ir.REGISTER))
+    for start, size, ends in _chunks(comb, weights, before):
+        end = ends.load(size)
+        ends.store(size + 1, end.spread(ir.REGISTER))
+        with ir.loop(zero, size, ir.REGISTER) as at:
             fertile.add(where(ends.load(at + 1, "i", ir.REGISTER) > ends.load(at, "i", ir.REGISTER), zero + 1, zero))
         begin, stop = ir.greatest(ends.load(0), low), ir.least(end, low + out.size)
         with ir.when(begin < stop):
-            _fill_between(ends, chunk.size, first + start, out.memory + (-low), begin, stop)
+            _fill_between(ends, size, first + start, out.memory + (-low), begin, stop)
     return ir.folded(fertile.get(), operator.add)
 
 
@@ -101,7 +126,7 @@ def _taking_comb(emit: Callable[..., Any], signature: str) -> Any:
     return ir.inline(lambda *given: emit(Comb(*given[:7]), *given[7:]), "fiiifii" + signature)
 
 
-_to_ends, _fill_ends = _taking_comb(emit_to_ends, "c->"), _taking_comb(emit_fill_ends, "cic->i")
+_to_ends, _table = _taking_comb(emit_to_ends, "c->"), _taking_comb(_emit_table, "ciiiic->i")
 _ancestors = _taking_comb(emit_ancestors, "ciiic->i")
 
 
@@ -116,27 +141,18 @@ def to_ends(comb: Comb, sums: np.ndarray) -> None:
 def families(
     comb: Comb, weights: np.ndarray, block: int, running: np.ndarray, block_ends: np.ndarray, low: int, high: int
 ) -> np.ndarray:
-    """Two rows: the particles that have offspring from `low` up to `high`, and how many of those each has.
+    """A row for each particle that has offspring from `low` up to `high`: its index, and how many it has there.
 
     `running` is the integer weight ahead of each block, and `block_ends` what `to_ends` makes of it.
     """
     scale, total, size, copies, offset, key, step = comb
-    found, count = np.empty((2, min(high - low, len(weights))), np.int64), 0
-    room = np.empty(_CHUNK + 1, np.int64)
+    found, count = np.empty((min(high - low, len(weights)), 2), np.int64), 0
     for index in range(len(running) - 1):
-        start, stop, before = index * block, min((index + 1) * block, len(weights)), running[index]
-        begin = block_ends[index] if block_ends[index + 1] > low else high
-        while start < stop and begin < high:
-            chunk = weights[start : min(start + _CHUNK, stop)]
-            ends = room[: len(chunk) + 1]
-            before = _fill_ends(scale, total, size, copies, offset, key, step, chunk, before, ends)
-            for at in range(len(chunk) if ends[-1] > low else 0):
-                offspring = min(ends[at + 1], high) - max(ends[at], low)
-                if offspring > 0:
-                    found[0, count], found[1, count] = start + at, offspring
-                    count += 1
-            start, begin = start + len(chunk), ends[-1]
-    return found[:, :count].copy()
+        if max(block_ends[index], low) < min(block_ends[index + 1], high):
+            first, before, out = index * block, running[index], found[count:]
+            some = weights[first : first + block]
+            count += _table(scale, total, size, copies, offset, key, step, some, before, first, low, high, out)
+    return found[:count]
 
 
 @kernel

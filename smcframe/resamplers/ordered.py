@@ -80,11 +80,11 @@ def _crossings(comb: Comb, arrays: Arrays, weights: Weights, running: np.ndarray
         low, high = max(begin, share.edges[other]), min(end, share.edges[other + 1])
         if other != rank and low < high:
             families = resampling.families(comb, weights.values, share.block, running, block_ends, low, high)
-            route.sends[other] = positions = families[0]
+            route.sends[other] = positions = families[:, 0].copy()
             outgoing[other] = [families, *(array.take(positions, -1) for array in arrays.values())]
     parcels = {}
     for other, (families, *parcel) in sorted(share.communicator.exchange(outgoing).items()):
-        positions, counts, parcels[other] = families[0], families[1], parcel
+        positions, counts, parcels[other] = families[:, 0], families[:, 1], parcel
         place = max(place, own.stop) if other > rank else place
         picks = np.arange(len(counts)).repeat(counts)
         route.arrivals[other] = (slice(place, place + len(picks)), picks)
