@@ -65,7 +65,7 @@ class Post:
         self._server = self._serve([(whole.data.cast("B"), own.data) for whole, own in tables])
         next(self._server)
         self._callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self._server.send)
-        self.desk[_CALLBACK] = ctypes.cast(self._callback, ctypes.c_void_p).value
+        self.desk[_CALLBACK] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
 
     def close(self) -> None:
         """Raises any error that the machine code could not."""

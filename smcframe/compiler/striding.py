@@ -195,7 +195,8 @@ def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> 
     """A row for each step that is worth taking in one call, which may be none."""
     series, program = context.series, dynamics.program
     first, work = t - series.offset, context.share.size * len(program.layout.rows)
-    stop = min(stop - series.offset, first + min(max(_WORK // work, _FEWEST_STEPS), _MOST_STEPS))
+    left, usual = stop - t, min(max(_WORK // work, _FEWEST_STEPS), _MOST_STEPS)
+    stop = first + (left if left < 1.25 * usual else usual)
     if stop - first < 2 or not program.reads(series):
         return np.empty(0)
     substeps = np.ones(stop - first)
@@ -225,8 +226,8 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
             offset = where(job.offset == _RANDOM_OFFSET, uniform, job.offset)
             with ir.when(job.cross != 0):
                 comb = job.scale.bits(), offset.bits(), job.resampling_key, t
-                told = values.get(), source.get(), target, job.ancestors, (edges + 1).address
-                _stop_at(step, machine.call(job.cross, job.post, *comb, *told, result=ir.INTEGER) != 0)
+                arrays = values.get(), source.get(), target, job.ancestors, (edges + 1).address
+                _stop_at(step, machine.call(job.cross, job.post, *comb, *arrays, result=ir.INTEGER) != 0)
             record.store(_RESAMPLED, (zero + 1).to_float())
             record.store(_DISTINCT, _resample(job, Memory(values.get()), offset, t, low, high).to_float())
         _stop_at(step, others.meet())

@@ -80,7 +80,8 @@ class Link(abc.ABC):
         return inbox.popleft()
 
     def flush(self) -> None:
-        self.wait(self.sent)
+        if not self.sent():
+            self.wait(self.sent)
 
     def wait(self, ready: Callable[[], Any], seconds: float = math.inf) -> None:
         start = time.monotonic()

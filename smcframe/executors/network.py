@@ -34,7 +34,7 @@ class Abandoned(BaseException):
 def _packed(array: np.ndarray) -> Any:
     """Numbers as a bare buffer: when a kernel has emptied the caches, pickling an array takes 40 µs."""
     array = np.asarray(array, order="C")
-    return (array.shape, array.dtype.str, pickle.PickleBuffer(array)) if array.dtype.kind in "biuf" else array
+    return (array.shape, array.dtype.str, pickle.PickleBuffer(array.data)) if array.dtype.kind in "biuf" else array
 
 
 def _unpacked(packed: Any) -> np.ndarray:

@@ -8,6 +8,7 @@ import selectors
 import socket
 import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,12 @@ class SocketLink(Link):
 
     def sent(self) -> bool:
         return not self._unsent
+
+    def receive(self, rank: int) -> Any:
+        # The last worker to come finds its message there, and all wait for that one, so it is spared the selector.
+        if not (inbox := self.inboxes[rank]) and rank in self._unfilled:
+            self._read(rank, inbox.__len__)
+        return inbox.popleft() if inbox else super().receive(rank)
 
     def progress(self, seconds: float) -> None:
         for key, events in self._selector.select(seconds):
@@ -77,16 +84,19 @@ class SocketLink(Link):
         del self._unsent[rank]
         return True
 
-    def _read(self, rank: int) -> None:
+    def _read(self, rank: int, enough: Callable[[], Any] = lambda: False) -> None:
         try:
             while count := self._sockets[rank].recv_into(self._unfilled[rank]):
                 self._unfilled[rank] = self._unfilled[rank][count:] or next(self._readers[rank])
+                if enough():
+                    return
         except BlockingIOError:
             return
         except ConnectionError:
             pass
         self._selector.unregister(self._sockets[rank])
         self._unsent.pop(rank, None)
+        del self._unfilled[rank]
         self._lost(rank)
 
     def _messages(self, rank: int) -> Iterator[memoryview]:

@@ -13,7 +13,6 @@ import ctypes
 import functools
 import queue
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -23,9 +22,12 @@ from smcframe.executors.base import T
 from smcframe.executors.cores import library_threads
 from smcframe.executors.failures import Failure, Reply
 from smcframe.executors.link import Halt
+from smcframe.executors.mpi.dealing import Dealer
 from smcframe.executors.mpi.session import Session
 
 _Done = list[tuple[int, Reply]]
+_LONG = 0.1
+"""The seconds after which a rank at work looks for orders, and hands back its spare task."""
 
 
 class _CalledOff(KeyboardInterrupt):
@@ -141,44 +143,47 @@ def _end(session: Session, hand: _Hand, done: _Done, failure: Failure | None) ->
 
 
 def _dealt(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Reply]]:
-    """Gives each group the next task as soon as all its ranks have reported on the last."""
-    link, waiting, last = session.tasks, collections.deque(range(count)), time.monotonic()
-    running: dict[int, tuple[int, dict[int, Reply]]] = {}
+    """A group's task is done when all its ranks have reported on it."""
 
-    def deal(first: int) -> None:
-        if waiting:
-            running[first] = (position := waiting.popleft(), {})
-            for rank in range(first, first + hand.group):
-                link.send(rank, position) if rank else hand.take(position)
+    def give(first: int, position: int) -> None:
+        for rank in range(first, first + hand.group):
+            link.send(rank, position) if rank else hand.take(position)
 
-    for first in range(0, session.size, hand.group):
-        deal(first)
-    while running:
-        own = hand.reply(min((time.monotonic() - last) / 10 + 1e-4, 0.005))
+    link = session.tasks
+    dealer = Dealer(count, session.size, hand.group, give)
+    replies: dict[int, dict[int, Reply]] = collections.defaultdict(dict)
+    while dealer.left:
+        own = hand.reply(dealer.patience())
         link.sent()
         link.progress(0.0)
-        arrived = [(rank, inbox.popleft()) for rank, inbox in link.inboxes.items() if inbox]
+        arrived = [(rank, inbox.popleft()) for rank, inbox in link.inboxes.items() for _ in range(len(inbox))]
         for rank, reply in [(0, own), *arrived] if own else arrived:
-            first, last = rank - rank % hand.group, time.monotonic()
-            position, replies = running[first]
-            replies[rank] = reply
+            if isinstance(reply, int):
+                dealer.take_back(rank, reply)
+                continue
+            first = rank - rank % hand.group
+            position, replies[first][rank] = dealer.running(first), reply
             if reply.failure:
                 yield position, reply
-            if len(replies) == hand.group:
-                del running[first]
-                deal(first)
-                yield position, replies[first]
+            if len(replies[first]) == hand.group:
+                dealer.finish(first)
+                yield position, replies.pop(first)[first]
 
 
 def _follow(session: Session, hand: _Hand) -> Iterator[tuple[int, Any]]:
-    link, order = session.tasks, None
+    link, order, failed = session.tasks, None, False
     while type(order) is not Halt:
-        if hand.busy and not link.inboxes[0]:
-            if reply := hand.reply(0.1):
-                link.send(0, reply)
+        if not hand.busy:
+            if isinstance(order := link.receive(0), int) and not failed:
+                hand.take(order)
+        elif reply := hand.reply(_LONG):
+            link.send(0, reply)
+            link.flush()  # a long reply moves only while this thread attends to it
+            failed = reply.failure is not None
+        else:
             link.progress(0.0)
-        elif isinstance(order := link.receive(0), int):
-            hand.take(order)
+            while link.inboxes[0] and isinstance(order := link.receive(0), int):
+                link.send(0, order)
     hand.stop(order.failure is not None)
     link.send(0, Halt(None))
     link.flush()
