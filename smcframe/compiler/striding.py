@@ -2,7 +2,7 @@
 
 This is the engine's step once more, made of the same kernels, and its tests hold it to the same bits. It stops
 before a step that goes wrong, which the engine then takes singly. Threads or processes all run it, each on its
-own blocks. The first thread makes the summaries, and processes leave those to the engine.
+own blocks. Processes leave the summaries to the engine.
 """
 
 from __future__ import annotations
@@ -75,13 +75,15 @@ class _Job(NamedTuple):
     log_mean: Any
     ess: Any
     total: Any
-    describe: Any
-    describer: Any
     meeting: Any
     tops: Any
     """The highest log-weight of each thread, or of each process."""
     workers: Any
     rank: Any
+    describe: Any = None
+    """This and the next two are for summaries."""
+    derive: Any = None
+    describer: Any = None
     cross: Any = None
     """This and the rest are for a filter that is split over processes."""
     post: Any = None
@@ -131,8 +133,12 @@ def _attempt(
         sums=sums, ancestors=np.empty(share.size, np.int64), rank=workers.rank,
         start=share.start, size=share.size, particles=share.total, block=share.block, scale=share.scale,
         offset=offset, threshold=float(context.threshold), log_mean=weights.log_mean, ess=weights.ess,
-        total=weights.total, describe=describer and describing.native.address, describer=describer and describer.words,
+        total=weights.total,
     )  # fmt: skip
+    if describer:
+        job = job._replace(
+            describe=describing.native.address, derive=describing.deriving.address, describer=describer.words
+        )
     if share.alone:
         done, records = _run(job, share)
     else:
@@ -249,12 +255,14 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
         spent = (job.threshold >= 1.0) & (job.describe == 0) & (step + 1 < job.steps)
         new_values = where(spent, job.log, where(even, job.even_values, job.odd_values))
         _weigh(job, top, Memory(new_values), low, high)
+        with ir.when(job.describe != 0):
+            told = job.describer, thread, inputs.address, target, low, high
+            _stop_at(step, machine.call(job.derive, *told, result=ir.INTEGER) != 0)
         _stop_at(step, others.meet() | crossing.ask(job.desk, crossing.TOTALS))
         total, squares = _totals(job, Memory(sums))
-        with ir.when((job.describe != 0) & (thread == 0)):
-            told = where(resamples, 0, values.get()), last_total.get().bits(), new_values, total.bits()
-            failed = machine.call(job.describe, job.describer, step, inputs.address, target, *told, result=ir.INTEGER)
-            _stop_at(step, failed != 0)
+        with ir.when(job.describe != 0):
+            both = where(resamples, 0, values.get()), last_total.get().bits(), new_values, total.bits()
+            machine.call(job.describe, job.describer, thread, step, target, *both, result=ir.INTEGER)
         mean, new_ess = top + ir.call("log", total / job.particles.to_float()), total * total / squares
         increment = where((inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
         for variable, value in zip(carried, (target, job.log, new_values, mean, new_ess, total), strict=True):

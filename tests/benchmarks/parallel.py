@@ -49,6 +49,11 @@ def epidemic():
     return pipeline, lambda pipeline: pipeline.log_likelihood(y)
 
 
+def summaries():
+    pipeline, y = volatility(1_000_000, 100)
+    return pipeline, lambda pipeline: pipeline.run(y).log_likelihood
+
+
 def smoothing():
     pipeline, y = volatility(1_000_000, 30)
     return pipeline.smoother("fixed-lag", lag=10), lambda pipeline: pipeline.run(y).log_likelihood
