@@ -1,38 +1,29 @@
-"""How processes that run the same machine code share their sums, and the parents that cross between them.
+"""The parents that cross between processes in a stride.
 
-Each is given the sums of every block, and so knows who has parents for whom. Python only carries the bytes: after
-a kernel has emptied the caches it runs at a fifth of its speed, and the engine's part in a step would add a tenth.
+Each process has the sums of every block, and so knows who has parents for whom. They travel as in
+`resamplers.ordered`: each once, with a count.
 """
 
 from __future__ import annotations
 
-import ctypes
-import operator
-from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcframe.compiler import machine
-from smcframe.engine.share import Share, block_count
+from smcframe.compiler import errands, machine
+from smcframe.engine.share import Share
 from smcframe.kernels import ir
 from smcframe.kernels.ir import Memory, Value, Variable, where
 from smcframe.kernels.resampling import Comb, emit_families, emit_to_ends
 
-MOST_BLOCKS = 4096
-"""Beyond that the sums of all the blocks are a long message, and the engine's collectives are better."""
 # A block's sums: of its weights, of their squares and of their integers.
 TOTAL, SQUARES, INTEGERS, SUMS = range(4)
-# What the machine code asks for.
-TOPS, TOTALS, _PARENTS = range(3)
-# What it is answered: the function to call, whether that succeeded, and where the parents that arrived are.
-_CALLBACK, _DONE, _ARRIVED, _ARRIVED_WORDS = range(4)
 # A parent as it travels. Its rows follow.
 _NUMBER, _COUNT, _ROWS = range(3)
 
 
 class _Job(NamedTuple):
-    desk: Any
+    errands: Any
     rank: Any
     workers: Any
     edges: Any
@@ -44,77 +35,34 @@ class _Job(NamedTuple):
     outbox: Any
     mail: Any
     """For each worker: where its parents end in the outbox, and whether it has some for this one."""
+    inbox: Any
+    """The address of the parents that have arrived, and their count of words."""
 
 
-class Post:
-    """Serves one stride of one process. `tops` and `sums` have a row for each worker and for each block."""
+class Crossings:
+    """Holds the arrays of `native`, which a stride calls before it resamples."""
 
-    def __init__(self, share: Share, rows: int, tops: np.ndarray, sums: np.ndarray) -> None:
-        workers, blocks = share.communicator, block_count(share.total, share.block)
-        self.error: BaseException | None = None
-        """What ended the stride, if it was not the model."""
-        self.desk, self._share = np.zeros(4, np.int64), share
+    def __init__(self, share: Share, rows: int, sums: np.ndarray, runner: errands.Errands) -> None:
+        self._workers = workers = share.communicator
         self._job = _Job(
-            self.desk, workers.rank, workers.size, np.array(share.edges, np.int64), share.block, rows, sums,
-            np.empty(blocks + 1, np.int64), np.empty(blocks + 1, np.int64),
-            np.empty((share.size + workers.size) * (_ROWS + rows), np.int64), np.empty((workers.size, 2), np.int64),
+            runner.words, workers.rank, workers.size, np.array(share.edges, np.int64), share.block, rows, sums,
+            running=np.empty(len(sums) + 1, np.int64), ends=np.empty(len(sums) + 1, np.int64),
+            outbox=np.empty((share.size + workers.size) * (_ROWS + rows), np.int64),  # mostly untouched
+            mail=np.empty((workers.size, 2), np.int64), inbox=np.empty(2, np.int64),
         )  # fmt: skip
         self.words = machine.words_of(self._job)
-        first = share.start // share.block
-        tables = (tops, tops[workers.rank :][:1]), (sums, sums[first : first + share.blocks])
-        self._server = self._serve([(whole.data.cast("B"), own.data) for whole, own in tables])
-        next(self._server)
-        self._callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self._server.send)
-        self.desk[_CALLBACK] = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
+        runner.known[errands.PARENTS] = self._exchange
 
-    def close(self) -> None:
-        """Raises any error that the machine code could not."""
-        self._server.close()
-        error, self.error = self.error, None
-        try:
-            if error:
-                raise error
-        finally:
-            del error  # or the traceback's frames, and their particles, would wait for the collector
-
-    def _serve(self, tables: list[tuple[memoryview, memoryview]]) -> Generator[None, int, None]:
-        """A generator resumes inside its `try`. A function would lose a Ctrl-C, which is raised as it is entered."""
-        workers, desk = self._share.communicator, self.desk.data
-        try:
-            while True:
-                request = yield
-                if request == _PARENTS:
-                    arrived = self._exchanged()
-                    desk[_ARRIVED], desk[_ARRIVED_WORDS] = machine.address_of(arrived), len(arrived)
-                else:
-                    whole, own = tables[request]
-                    whole[:] = workers.reduce(own.tobytes(), operator.add)
-                desk[_DONE] = 1
-        except GeneratorExit:
-            return
-        except BaseException as error:
-            self.error = error
-        yield
-
-    def _exchanged(self) -> np.ndarray:
-        outbox, outgoing, senders, start = self._job.outbox, {}, [], 0
-        for rank, (stop, sends) in enumerate(self._job.mail.tolist()):
+    def _exchange(self) -> None:
+        job, outgoing, senders, start = self._job, {}, [], 0
+        for rank, (stop, sends) in enumerate(job.mail.tolist()):
             if start < stop:
-                outgoing[rank], start = [outbox[start:stop]], stop
+                outgoing[rank], start = [job.outbox[start:stop]], stop
             if sends:
                 senders.append(rank)
-        parcels = self._share.communicator.exchange(outgoing, senders)
-        return np.concatenate([parcels[rank][0] for rank in senders]) if senders else outbox[:0]
-
-
-def ask(desk: Value, request: int) -> Value:
-    """Writes a call of `Post`, unless `desk` is 0. Gives whether it failed."""
-    done = Variable(desk.constant(1))
-    with ir.when(desk != 0):
-        Memory(desk).store(_DONE, desk.constant(0))
-        machine.call(Memory(desk).load(_CALLBACK), desk.constant(request))
-        done.set(Memory(desk).load(_DONE))
-    return done.get() == 0
+        parcels = self._workers.exchange(outgoing, senders)
+        self._arrived = np.concatenate([parcels[rank][0] for rank in senders]) if senders else job.outbox[:0]
+        job.inbox[0], job.inbox[1] = machine.address_of(self._arrived), len(self._arrived)
 
 
 def _write(
@@ -136,7 +84,7 @@ def _write(
     comb = Comb._make((scale.from_bits(), total.get(), particles, zero + 1, offset.from_bits(), key, t))
     emit_to_ends(comb, Memory(job.ends).column(blocks + 1, ir.INTEGER))
     _pack(job, comb, Memory(values), Memory(source))
-    with ir.when(ask(job.desk, _PARENTS)):
+    with ir.when(errands.ask(job.errands, errands.PARENTS)):
         address.builder.ret((zero + 1).raw)
     start, stop = _held(job, job.rank)
     for at, edge in enumerate(_offspring(job, job.rank)):
@@ -178,10 +126,10 @@ def _pack(job: _Job, comb: Comb, values: Memory, source: Memory) -> None:
 
 
 def _unpack(job: _Job, after_own: Value, target: Memory, ancestors: Memory) -> None:
-    zero, desk, start = job.rank.constant(0), Memory(job.desk), _held(job, job.rank)[0]
+    zero, inbox, start = job.rank.constant(0), Memory(job.inbox), _held(job, job.rank)[0]
     place = Variable(zero)
-    with ir.loop(zero, desk.load(_ARRIVED_WORDS), _ROWS + job.rows) as word:
-        parent = Memory(desk.load(_ARRIVED)) + word
+    with ir.loop(zero, inbox.load(1), _ROWS + job.rows) as word:
+        parent = Memory(inbox.load(0)) + word
         first = where(parent.load(_NUMBER) > start, ir.greatest(place.get(), after_own), place.get())
         place.set(first + parent.load(_COUNT))
         with ir.loop(first, place.get()) as at:

@@ -1,22 +1,34 @@
-"""The usual summaries of each step of a stride, made without a return to Python.
+"""The usual summaries of each step of a stride: `engine.descriptions` once more, as machine code.
 
-Each thread works out the derived values of its own particles, and then they share out the rows to summarise.
+Each thread or process surveys its own particles. Threads then share out the quantiles, and processes find them
+together in Python.
 """
 
 from __future__ import annotations
 
-import collections
+import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcframe.compiler import driver, machine
+from smcframe.compiler import driver, errands, machine, meeting
 from smcframe.compiler.dynamics import CompiledDynamics
 from smcframe.engine.context import Context
+from smcframe.engine.descriptions import BATCH
+from smcframe.engine.quantiles import Binned, selected
+from smcframe.engine.share import block_count
 from smcframe.engine.summaries import Summaries, statistics
 from smcframe.engine.table import Key
 from smcframe.kernels import ir, quantiles
-from smcframe.kernels.ir import Memory, Value, Variable, where
+from smcframe.kernels.ir import Column, Memory, Value, Variable, where
+from smcframe.kernels.quantiles import BINS
+from smcframe.kernels.weighing import emit_tree_sum
+
+# A line is one row at one stage. A row of integers is first copied to an array of floats.
+_IS_DERIVED, _ROW, _FLOATS, _IS_PREDICTED, _LINE = range(5)
+# A slot is a line of the batch in hand: three addresses, its row of the table, and three floats.
+_OWN, _VALUES, _WEIGHTS, _OUT, _TOTAL, _CENTRE, _VARIANCE, _SLOT = range(8)
 
 
 class _Job(NamedTuple):
@@ -27,110 +39,225 @@ class _Job(NamedTuple):
     key: Any
     derived: Any
     """The addresses of the derived rows."""
-    chosen: Any
-    """For each row to summarise: whether it is a derived one, its number, and whether it holds integers."""
+    lines: Any
     count: Any
+    start: Any
     size: Any
+    particles: Any
+    blocks: Any
     block: Any
     scale: Any
     equal: Any
     probabilities: Any
     points: Any
+    table: Any
+    sums: Any
+    """For both passes and every block: whether a derived value failed its check, and two sums for each slot."""
+    width: Any
+    bins: Any
     threads: Any
     rooms: Any
-    """For each thread, the addresses of its workspace for the derived values, of a row as floats, and of a room."""
-    predicted: Any
-    filtered: Any
+    """For each thread, the addresses of its `_Room`."""
+
+
+class _Room(NamedTuple):
+    work: Any
+    slots: Any
+    histograms: Any
+    """One for each slot, and one more in which to add up those of all the threads."""
+    spare: Any
 
 
 class Describer:
-    """Holds the arrays of `deriving` and `native`, which a stride calls after each of its steps."""
+    """Holds the arrays of `native`, which a stride calls after each of its steps."""
 
     def __init__(self, dynamics: CompiledDynamics, steps: int, options: Summaries, context: Context) -> None:
-        share, signature, names = context.share, dynamics.signature, context.summarised
-        self._forms = {name: (signature.carried | signature.derived)[name] for name in names}
-        tables = dynamics.deriving if signature.derived else None
+        self._share, signature = (share := context.share), dynamics.signature
+        self._forms = {name: (signature.carried | signature.derived)[name] for name in context.summarised}
+        self._stages = [stage for stage in ("predicted", "filtered") if getattr(options, stage)]
         self._derived = dynamics.empty(share.size, signature.derived)
-        places = collections.defaultdict(list)
-        for is_derived, forms in enumerate((signature.carried, signature.derived)):
-            rows = [(name, form) for name, form in forms.items() for _ in range(form.width)]
-            for number, (name, form) in enumerate(rows):
-                places[name].append((is_derived, number, form.integer))
-        chosen, points = np.array([row for name in names for row in places[name]], np.int64), len(options.quantiles)
-        wanted = [stage for stage in ("predicted", "filtered") if getattr(options, stage)]
-        self._tables = {stage: np.empty((steps, len(chosen), 2 + points)) for stage in wanted}
-        stages, sizes = tables or (None, dynamics.program.sizes)
-        threads = len(share.runs)
-        # A thread that is left without a row needs no room for one.
-        needs = [share.size * (thread < len(chosen) * len(wanted)) for thread in range(threads)]
-        self._rooms = [(np.empty(sizes[driver.WORKSPACE]), np.empty(n), quantiles.room_for(n)) for n in needs]
+        self._floats: dict[int, np.ndarray] = {}
+        lines = np.array(list(self._lines(dynamics)), np.int64)
+        slots, blocks, points = min(len(lines), BATCH), block_count(share.total, share.block), len(options.quantiles)
+        stages, sizes = (signature.derived and dynamics.deriving) or (None, dynamics.program.sizes)
+        spare = max(2 * share.size if points and share.alone else 0, blocks)  # most of it is seldom touched
+        shapes = sizes[driver.WORKSPACE], (BATCH, _SLOT), (slots + 1, BINS), spare
+        self._rooms = [_Room(*(np.empty(shape, np.int64) for shape in shapes)) for _ in share.runs]
+        self._equal = context.equal.values
         self._job = _Job(
-            driver.native.address, stages, sizes, context.randomness.key("derived"), dynamics.addresses(self._derived),
-            chosen, len(chosen), share.size, share.block, share.scale, context.equal.values,
-            np.array(options.quantiles, float), points, threads, np.stack(list(map(machine.words_of, self._rooms))),
-            self._tables.get("predicted"), self._tables.get("filtered"),
+            advance=driver.native.address, stages=stages, sizes=sizes, key=context.randomness.key("derived"),
+            derived=dynamics.addresses(self._derived), lines=lines, count=len(lines), start=share.start,
+            size=share.size, particles=share.total, blocks=blocks, block=share.block, scale=share.scale,
+            equal=self._equal, probabilities=np.array(options.quantiles, float), points=points,
+            table=np.empty((steps * len(lines), 2 + points)), sums=np.empty((2, blocks, 1 + 2 * slots)),
+            width=1 + 2 * slots, bins=np.empty((slots, share.size if points else 0), np.uint16),
+            threads=len(share.runs), rooms=np.stack([machine.words_of(room) for room in self._rooms]),
         )  # fmt: skip
-        self.words = machine.words_of(self._job)
+        self.words, self._steps = machine.words_of(self._job), steps
 
     @staticmethod
     def serves(dynamics: CompiledDynamics, options: Summaries) -> bool:
         usual = not (options.covariance or options.density or options.residuals)
         return usual and (not dynamics.signature.derived or dynamics.deriving is not None)
 
+    def enlist(self, runner: errands.Errands, arrays: Iterable[np.ndarray]) -> None:
+        """For a process among several. `arrays` are the stride's own particles and weights."""
+        job, room, share = self._job, self._rooms[0], self._share
+        arrays = (*arrays, *self._derived.values(), *self._floats.values(), self._equal)
+        rows = {machine.address_of(row): row for array in arrays for row in array.reshape(-1, share.size)}
+
+        def find() -> None:
+            first = room.slots.item(0, _OUT)
+            slots = room.slots[: min(BATCH, job.count - first % job.count)].tolist()
+            binned = [Binned(rows[slot[_VALUES]], rows[slot[_WEIGHTS]], job.bins[at]) for at, slot in enumerate(slots)]
+            found = selected(binned, room.histograms[: len(slots)], job.probabilities, share)
+            job.table[first : first + len(slots), 2:] = found
+
+        runner.pool(errands.FIRST_SUMS, job.sums[0])
+        runner.pool(errands.SECOND_SUMS, job.sums[1])
+        runner.known[errands.QUANTILES] = find
+
     def columns(self) -> dict[Key, np.ndarray]:
         columns: dict[Key, np.ndarray] = {}
-        for stage, table in self._tables.items():
-            first = 0
+        for at, stage in enumerate(self._stages):
+            table = self._job.table.reshape(self._steps, self._job.count, 2 + self._job.points)
+            table, first = table[:, at :: len(self._stages)], 0
             for name, form in self._forms.items():
                 own = table[:, first : first + form.width]
                 columns |= statistics(stage, name, own.reshape(len(table), *form.rows, -1))
                 first += form.width
         return columns
 
-
-def _write_derived(address: Value, thread: Value, inputs: Value, rows: Value, low: Value, high: Value) -> Value:
-    """Gives whether a derived value failed its check."""
-    job, zero = machine.read(_Job, address, floats=("scale",)), address.constant(0)
-    with ir.when(job.stages == 0):
-        address.builder.ret(zero.raw)
-    top = machine.call(
-        job.advance, job.stages, zero + 1, job.sizes, Memory(job.rooms).load(3 * thread), zero, job.key, inputs, rows,
-        job.derived, *[zero] * 5, low, high, result=ir.FLOAT,
-    )  # fmt: skip
-    return where(top != top, zero + 1, zero)
+    def _lines(self, dynamics: CompiledDynamics) -> Iterable[tuple[int, ...]]:
+        firsts, line = {}, 0
+        for is_derived, forms in enumerate((dynamics.signature.carried, dynamics.signature.derived)):
+            row = 0
+            for name, form in forms.items():
+                firsts[name], row = (is_derived, row), row + form.width
+        for name, form in self._forms.items():
+            for row in range(form.width):
+                for stage in self._stages:
+                    place, line = line % BATCH // len(self._stages), line + 1
+                    if form.integer and place not in self._floats:
+                        self._floats[place] = np.empty(self._share.size)
+                    floats = machine.address_of(self._floats[place]) if form.integer else 0
+                    yield firsts[name][0], firsts[name][1] + row, floats, stage == "predicted"
 
 
 def _write(
-    address: Value, thread: Value, step: Value, rows: Value, prior: Value, prior_total: Value, weights: Value,
-    total: Value,
+    address: Value, place: Value, errand_words: Value, thread: Value, low: Value, high: Value, step: Value,
+    inputs: Value, rows: Value, prior: Value, prior_total: Value, weights: Value, total: Value,
 ) -> Value:  # fmt: skip
-    """`prior` is the weights before, or 0 if they were resampled."""
+    """Gives whether the step must be given up. `prior` is the weights before, or 0 if they were resampled."""
     job, zero = machine.read(_Job, address, floats=("scale",)), address.constant(0)
-    floats, room = (Memory(job.rooms).load(3 * thread + at) for at in (1, 2))
-    prior_total = where(prior == 0, job.size.to_float(), prior_total.from_bits())
-    prior, width, turn = where(prior == 0, job.equal, prior), job.points + 2, Variable(zero)
-    with ir.loop(zero, job.count) as row, ir.loop(zero, zero + 2) as stage:
-        table = where(stage == 0, job.predicted, job.filtered)
-        with ir.when((table != 0) & (turn.get() == thread)):
-            quantiles.emit_describe(
-                _floats(job, Memory(job.chosen) + 3 * row, rows, floats).column(job.size),
-                Memory(where(stage == 0, prior, weights)).column(job.size),
-                where(stage == 0, prior_total, total.from_bits()), job.scale, job.block,
-                Memory(job.probabilities).column(job.points), Memory(room),
-                Memory(table) + (step * job.count + row) * width,
-            )  # fmt: skip
-        with ir.when(table != 0):
-            turn.set(where(turn.get() + 1 == job.threads, zero, turn.get() + 1))
+    own, others, top = _room(job, thread), meeting.Meetings(place), Variable(zero.to_float())
+    with ir.when(job.stages != 0):
+        told = job.stages, zero + 1, job.sizes, own.work, zero, job.key, inputs, rows, job.derived, *[zero] * 4
+        top.set(machine.call(job.advance, *told, job.start, low, high, result=ir.FLOAT))
+    prior_total = where(prior == 0, job.particles.to_float(), prior_total.from_bits())
+    prior = where(prior == 0, job.equal, prior)
+    with ir.loop(zero, ir.greatest(job.count, 1), BATCH) as first:
+        count = ir.least(job.count - first, BATCH)
+        with ir.when(first > 0):
+            _give_up(others.meet())
+        with ir.loop(zero, count) as at:
+            line, slot = Memory(job.lines) + _LINE * (first + at), Memory(own.slots) + _SLOT * at
+            row = Memory(where(line.load(_IS_DERIVED) != 0, job.derived, rows)).load(line.load(_ROW))
+            predicted, floats = line.load(_IS_PREDICTED) != 0, line.load(_FLOATS)
+            facts = (
+                row,
+                where(floats == 0, row, floats),
+                where(predicted, prior, weights),
+                step * job.count + first + at,
+            )
+            for column, fact in enumerate((*facts, where(predicted, prior_total, total.from_bits()), zero, zero)):
+                slot.store(column, fact)
+        with ir.loop(zero, count * BINS, ir.REGISTER) as at:
+            Memory(own.histograms).store(at, zero.spread(ir.REGISTER))
+        with ir.loop(zero, zero + 2) as turn:
+            sums = Memory(job.sums) + turn * job.blocks * job.width
+            with ir.loop(low, high, job.block) as start:
+                of_block = sums + job.width * ((job.start + start) // job.block)
+                of_block.store(0, top.get())
+                with ir.loop(zero, count) as at:
+                    _survey(job, own, at, start, turn, of_block + (1 + 2 * at))
+            _give_up(others.meet() | errands.ask(errand_words, errands.FIRST_SUMS + turn))
+            with ir.loop(zero, job.blocks) as block:
+                _give_up(~(sums.load(block * job.width, "f") >= -math.inf))
+            with ir.loop(zero, count) as at:
+                _correct(job, own, Memory(own.slots) + _SLOT * at, sums + (1 + 2 * at))
+        with ir.when((job.points > 0) & (count > 0)):
+            _give_up(errands.ask(errand_words, errands.QUANTILES))
+        with ir.loop(zero, count) as at:
+            _conclude(job, own, at, thread, errand_words == 0)
     return zero
 
 
-def _floats(job: _Job, chosen: Memory, rows: Value, floats: Value) -> Memory:
-    own, is_integer = Memory(where(chosen.load(0) != 0, job.derived, rows)).load(chosen.load(1)), chosen.load(2) != 0
-    with ir.when(is_integer):
-        integers = Memory(own).column(job.size, ir.INTEGER)
-        for at in integers.sweep():
-            Memory(floats).column(job.size).store(at, integers.load(at, ir.REGISTER).to_float())
-    return Memory(where(is_integer, floats, own))
+def _room(job: _Job, thread: Value) -> _Room:
+    return machine.read(_Room, (Memory(job.rooms) + len(_Room._fields) * thread).address, floats=())
 
 
-deriving, native = machine.Native(_write_derived, ir.INTEGER), machine.Native(_write, ir.INTEGER)
+def _give_up(condition: Value) -> None:
+    with ir.when(condition):
+        condition.builder.ret(ir.INTEGER(1))
+
+
+def _columns(job: _Job, own: _Room, at: Value) -> tuple[Column, Column, Column]:
+    """A slot's values, weights and bins."""
+    values, weights = (
+        Memory(Memory(own.slots).load(_SLOT * at + each)).column(job.size) for each in (_VALUES, _WEIGHTS)
+    )
+    return values, weights, Memory(job.bins + 2 * at * job.size).column(job.size, ir.SHORT)
+
+
+def _survey(job: _Job, own: _Room, at: Value, start: Value, turn: Value, sums: Memory) -> None:
+    """One block of one slot. The slots take turns at each block, since they often have arrays in common."""
+    slot, one = Memory(own.slots) + _SLOT * at, at.constant(1)
+    values, weights, bins = (each.part(start, start + job.block) for each in _columns(job, own, at))
+    with ir.when((turn == 0) & (slot.load(_OWN) != slot.load(_VALUES))):
+        integers = (Memory(slot.load(_OWN)) + start).column(values.size, ir.INTEGER)
+        for offset in integers.sweep():
+            values.store(offset, integers.load(offset, ir.REGISTER).to_float())
+    centre, bins = slot.load(_CENTRE, "f"), bins.part(one - 1, where((turn > 0) & (job.points > 0), bins.size, 0))
+    spread, histogram = quantiles.emit_spread(centre, slot.load(_VARIANCE, "f")), Memory(own.histograms) + at * BINS
+    told = centre, spread, bins, histogram.column(one * BINS, ir.INTEGER), sums.column(one), (sums + 1).column(one)
+    quantiles.emit_survey(values, weights, job.scale, job.block, *told)
+
+
+def _correct(job: _Job, own: _Room, slot: Memory, sums: Memory) -> None:
+    """The tree sums in place, so each thread has a copy."""
+    averages = []
+    for side in range(2):
+        with ir.loop(job.blocks.constant(0), job.blocks) as block:
+            Memory(own.spare).store(block, sums.load(block * job.width + side))
+        averages.append(emit_tree_sum(Memory(own.spare), job.blocks) / slot.load(_TOTAL, "f"))
+    error, squares = averages
+    slot.store(_CENTRE, slot.load(_CENTRE, "f") + error)
+    slot.store(_VARIANCE, squares - error * error)
+
+
+def _conclude(job: _Job, own: _Room, at: Value, thread: Value, sees_all: Value) -> None:
+    """Writes this thread's part of a slot's row of the table."""
+    slot, zero = Memory(own.slots) + _SLOT * at, at.constant(0)
+    out, histogram = Memory(job.table) + slot.load(_OUT) * (2 + job.points), Memory(own.histograms) + at * BINS
+    with ir.when(thread == 0):
+        out.store(0, slot.load(_CENTRE))
+        out.store(1, quantiles.emit_deviation(slot.load(_VARIANCE, "f")))
+    with ir.when(sees_all & (job.points > 0)):
+        pooled = Memory(where(job.threads > 1, own.histograms + 8 * BINS * (job.width >> 1), histogram.address))
+        with ir.when(job.threads > 1), ir.loop(zero, job.threads) as other:
+            theirs = Memory(_room(job, other).histograms) + at * BINS
+            with ir.loop(zero, zero + BINS, ir.REGISTER) as offset:
+                before = where(other > 0, pooled.load(offset, "i", ir.REGISTER), 0)
+                pooled.store(offset, before + theirs.load(offset, "i", ir.REGISTER))
+        probabilities = Memory(job.probabilities).column(job.points)
+        with quantiles.located(pooled.column(zero + BINS, ir.INTEGER), probabilities) as (which, *place):
+            turn = at * job.points + which
+            with ir.when(turn - turn // job.threads * job.threads == thread):
+                values, weights, bins = _columns(job, own, at)
+                out.store(
+                    2 + which, quantiles.emit_quantile(values, weights, job.scale, bins, *place, Memory(own.spare))
+                )
+
+
+native = machine.Native(_write, ir.INTEGER)

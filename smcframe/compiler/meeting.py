@@ -48,7 +48,7 @@ class Meetings:
     """Writes the waits of one function."""
 
     def __init__(self, address: Value) -> None:
-        self._words, self._expected = Memory(address), Variable(address.constant(0))
+        self._words = Memory(address)
         self._threads = self._words.load(_THREADS)
 
     def meet(self) -> Value:
@@ -56,9 +56,10 @@ class Meetings:
         builder, seen = self._threads.builder, Variable(self._threads.constant(0))
         arrivals = builder.inttoptr(self._words.address.raw, ir.INTEGER.as_pointer())
         with ir.when(self._threads > 1):
-            self._expected.add(self._threads)
-            seen.set(Value(builder, builder.atomic_rmw("add", arrivals, ir.INTEGER(1), "acq_rel")) + 1)
-            with ir.loop_while(builder, lambda: seen.get() < self._expected.get()):
+            earlier = Value(builder, builder.atomic_rmw("add", arrivals, ir.INTEGER(1), "acq_rel"))
+            expected = ir.least((earlier // self._threads + 1) * self._threads, _CALLED_OFF)
+            seen.set(earlier + 1)
+            with ir.loop_while(builder, lambda: seen.get() < expected):
                 machine.call(self._words.load(_YIELD))
                 seen.set(Value(builder, builder.load_atomic(arrivals, "acquire", 8)))
         return seen.get() >= _CALLED_OFF

@@ -2,19 +2,18 @@
 
 This is the engine's step once more, made of the same kernels, and its tests hold it to the same bits. It stops
 before a step that goes wrong, which the engine then takes singly. Threads or processes all run it, each on its
-own blocks. Processes leave the summaries to the engine.
+own blocks.
 """
 
 from __future__ import annotations
 
-import contextlib
 import math
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from smcframe.compiler import crossing, describing, driver, machine, meeting
+from smcframe.compiler import crossing, describing, driver, errands, machine, meeting
 from smcframe.compiler.crossing import INTEGERS, SQUARES, SUMS, TOTAL
 from smcframe.compiler.dynamics import CompiledDynamics
 from smcframe.compiler.program import gaps
@@ -38,6 +37,8 @@ _RANDOM_OFFSET = 2.0
 # Python sees a signal, a checkpoint's clock or a budget only between calls, so one call moves about this many
 # numbers: a tenth of a second. It takes a few steps even so, to repay setting up its arrays.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 50_000_000, 10, 20_000
+# Each process is sent the sums of every block. Beyond so many, the engine's collectives are the shorter messages.
+_MOST_BLOCKS = 1024
 # What is recorded of each step.
 _LOG_MEAN, _ESS, _TOTAL, _RESAMPLED, _DISTINCT, _INCREMENT, _RECORD = range(7)
 
@@ -81,13 +82,11 @@ class _Job(NamedTuple):
     workers: Any
     rank: Any
     describe: Any = None
-    """This and the next two are for summaries."""
-    derive: Any = None
     describer: Any = None
     cross: Any = None
     """This and the rest are for a filter that is split over processes."""
-    post: Any = None
-    desk: Any = None
+    crossings: Any = None
+    errands: Any = None
 
 
 def stride(
@@ -95,9 +94,9 @@ def stride(
 ) -> Stride | None:
     """Every process must ask, whatever its own `stop`."""
     share, offset = context.share, _offset(context)
-    if offset is None or (options and not (share.alone and describing.Describer.serves(dynamics, options))):
+    if offset is None or (options and not describing.Describer.serves(dynamics, options)):
         return None
-    if not share.alone and block_count(share.total, share.block) > crossing.MOST_BLOCKS:
+    if not share.alone and block_count(share.total, share.block) > _MOST_BLOCKS:
         return None
     inputs = _inputs(dynamics, cloud.t, stop, context) if meeting.is_possible(share) else np.empty(0)
     old = dynamics.readable(cloud.arrays, share.size) if len(inputs) else None
@@ -136,14 +135,19 @@ def _attempt(
         total=weights.total,
     )  # fmt: skip
     if describer:
-        job = job._replace(
-            describe=describing.native.address, derive=describing.deriving.address, describer=describer.words
-        )
+        job = job._replace(describe=describing.native.address, describer=describer.words)
     if share.alone:
         done, records = _run(job, share)
     else:
-        with contextlib.closing(crossing.Post(share, rows.shape[1], tops, sums)) as post:
-            done, records = _run(job._replace(cross=crossing.native.address, post=post.words, desk=post.desk), share)
+        runner = errands.Errands(share)
+        runner.pool(errands.TOPS, tops, by_block=False)
+        runner.pool(errands.TOTALS, sums)
+        crossings = crossing.Crossings(share, rows.shape[1], sums, runner)
+        if describer:
+            describer.enlist(runner, (*banks[0].values(), *banks[1].values(), *values, weights.values))
+        with runner:
+            apart = job._replace(cross=crossing.native.address, crossings=crossings.words, errands=runner.words)
+            done, records = _run(apart, share)
     if done < len(inputs):
         return done, None
     last, (log_mean, ess, total, resampled, distinct, _) = (done - 1) % 2, records[-1].tolist()
@@ -151,7 +155,7 @@ def _attempt(
     weights, lineage = Weights(share, job.log, values[last], total, log_mean, ess, integers), None
     if resampled:
         lineage = attrs.evolve(Lineage.of(job.ancestors, share), fertile=int(distinct))
-    columns = _columns(records, share.size) | describer.columns() if describer else {}
+    columns = _columns(records, share) | describer.columns() if describer else {}
     columns["increment",] = records[:, _INCREMENT]
     return done, Stride(Cloud(cloud.t + done, banks[last], weights, lineage), columns)
 
@@ -180,9 +184,9 @@ def _run(job: _Job, share: Share) -> tuple[int, np.ndarray]:
     return done, records[0]
 
 
-def _columns(records: np.ndarray, size: int) -> dict[Key, np.ndarray]:
+def _columns(records: np.ndarray, share: Share) -> dict[Key, np.ndarray]:
     resampled = records[:, _RESAMPLED] > 0
-    distinct = np.where(resampled, records[:, _DISTINCT].astype(np.int64), size)
+    distinct = np.where(resampled, share.communicator.sum(records[:, _DISTINCT].astype(np.int64)), share.total)
     return {("ess",): records[:, _ESS], ("resampled",): resampled, ("distinct",): distinct}
 
 
@@ -233,7 +237,7 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
             with ir.when(job.cross != 0):
                 comb = job.scale.bits(), offset.bits(), job.resampling_key, t
                 arrays = values.get(), source.get(), target, job.ancestors, (edges + 1).address
-                _stop_at(step, machine.call(job.cross, job.post, *comb, *arrays, result=ir.INTEGER) != 0)
+                _stop_at(step, machine.call(job.cross, job.crossings, *comb, *arrays, result=ir.INTEGER) != 0)
             record.store(_RESAMPLED, (zero + 1).to_float())
             record.store(_DISTINCT, _resample(job, Memory(values.get()), offset, t, low, high).to_float())
         _stop_at(step, others.meet())
@@ -248,21 +252,19 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
             )  # fmt: skip
             tops.store(part, top)
         Memory(job.tops).store(job.rank + thread, _highest(tops, zero + 3))
-        _stop_at(step, others.meet() | crossing.ask(job.desk, crossing.TOPS))
+        _stop_at(step, others.meet() | errands.ask(job.errands, errands.TOPS))
         top = _highest(Memory(job.tops), job.workers)
         _stop_at(step, ~(top > -math.inf))
         # If nothing will read these log-weights again, the weights take their place, which is less to move in memory.
         spent = (job.threshold >= 1.0) & (job.describe == 0) & (step + 1 < job.steps)
         new_values = where(spent, job.log, where(even, job.even_values, job.odd_values))
         _weigh(job, top, Memory(new_values), low, high)
-        with ir.when(job.describe != 0):
-            told = job.describer, thread, inputs.address, target, low, high
-            _stop_at(step, machine.call(job.derive, *told, result=ir.INTEGER) != 0)
-        _stop_at(step, others.meet() | crossing.ask(job.desk, crossing.TOTALS))
+        _stop_at(step, others.meet() | errands.ask(job.errands, errands.TOTALS))
         total, squares = _totals(job, Memory(sums))
         with ir.when(job.describe != 0):
+            worker = job.describer, job.meeting, job.errands, thread, low, high, step, inputs.address, target
             both = where(resamples, 0, values.get()), last_total.get().bits(), new_values, total.bits()
-            machine.call(job.describe, job.describer, thread, step, target, *both, result=ir.INTEGER)
+            _stop_at(step, machine.call(job.describe, *worker, *both, result=ir.INTEGER) != 0)
         mean, new_ess = top + ir.call("log", total / job.particles.to_float()), total * total / squares
         increment = where((inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
         for variable, value in zip(carried, (target, job.log, new_values, mean, new_ess, total), strict=True):

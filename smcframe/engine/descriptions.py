@@ -12,7 +12,7 @@ from smcframe.engine.quantiles import Row, Survey
 from smcframe.engine.weights import Weights
 from smcframe.kernels.lazy import quantiles as kernels
 
-_BATCH = 8
+BATCH = 8
 """The rows that share their rounds of messages. More would save little, and each needs memory for its bins."""
 
 
@@ -34,7 +34,7 @@ def described(parts: Sequence[tuple[np.ndarray, Weights]], probabilities: np.nda
 
 def _lines(rows: Iterator[Row], probabilities: np.ndarray) -> Iterator[np.ndarray]:
     """A second pass, about the mean, corrects its rounding, and bins the values while they are in cache."""
-    while batch := list(itertools.islice(rows, _BATCH)):
+    while batch := list(itertools.islice(rows, BATCH)):
         centres, squares = _averages(Survey(batch, [0.0] * len(batch)), batch)
         spreads = np.sqrt(abs(squares - centres * centres)) + kernels.LEAST_SPREAD * abs(centres)
         survey = Survey(batch, centres.tolist(), spreads.tolist() if len(probabilities) else None)

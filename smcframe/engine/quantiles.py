@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from smcframe.engine.share import Share
 from smcframe.engine.weights import Weights
 from smcframe.kernels.lazy import quantiles as kernels
 
 if TYPE_CHECKING:
     from smcframe.executors.base import Communicator
 
+_MEMBER = 24
+"""The bytes of one member of a bin."""
 _MOST_POOLED = 65_536
 """If so many members of a row's bins would do for all the workers, in equal parts, each is given them all."""
 _MOST_OFFERED = 1024
@@ -54,24 +57,41 @@ class Survey:
 
     def quantiles(self, probabilities: np.ndarray) -> list[np.ndarray]:
         """For each row and rising probability, the least value up to which the weights reach it."""
-        share, workers = self._share, self._share.communicator
-        histograms = workers.sum(self._histograms)
-        located = [kernels.locate(sums, probabilities) for sums in histograms]
-
-        def collect(low: int, high: int) -> list[np.ndarray]:
-            return [
-                kernels.members(values[low:high], weights.values[low:high], share.scale, bins[low:high], found)
-                for (values, weights), bins, (found, _) in zip(self._rows, self._bins, located, strict=True)
-            ]
-
-        own = functools.reduce(_joined, share.sweep(collect))
-        few = [each if share.alone or each.shape[1] * workers.size <= _MOST_POOLED else None for each in own]
-        return [
-            _narrowed(table[0].view(np.float64), table[1], _targets(sums, *place), workers)
-            if pooled is None
-            else kernels.select(pooled, *place)
-            for table, pooled, sums, place in zip(own, workers.reduce(few, _joined), histograms, located, strict=True)
+        binned = [
+            Binned(row.values, row.weights.values, bins) for row, bins in zip(self._rows, self._bins, strict=True)
         ]
+        return selected(binned, self._histograms, probabilities, self._share)
+
+
+class Binned(NamedTuple):
+    values: np.ndarray
+    weights: np.ndarray
+    bins: np.ndarray
+
+
+def selected(rows: list[Binned], histograms: np.ndarray, probabilities: np.ndarray, share: Share) -> list[np.ndarray]:
+    """The quantiles of each row, from this worker's histogram of it."""
+    workers = share.communicator
+    histograms = workers.sum(histograms)
+    located = [kernels.locate(sums, probabilities) for sums in histograms]
+
+    def collect(low: int, high: int) -> list[Any]:
+        # Bytes are joined and pickled in a tenth of the time of arrays.
+        return [
+            bytearray(kernels.members(values[low:high], weights[low:high], share.scale, bins[low:high], found).data)
+            for (values, weights, bins), (found, _) in zip(rows, located, strict=True)
+        ]
+
+    own = functools.reduce(_joined, share.sweep(collect))
+    few = [each if share.alone or len(each) * workers.size <= _MEMBER * _MOST_POOLED else None for each in own]
+    found = []
+    for members, pooled, sums, place in zip(own, workers.reduce(few, _joined), histograms, located, strict=True):
+        table = np.frombuffer(members if pooled is None else pooled, np.int64).reshape(-1, 3)
+        if pooled is None:
+            found.append(_narrowed(table[:, 0].view(np.float64), table[:, 1], _targets(sums, *place), workers))
+        else:
+            found.append(kernels.select(table, *place))
+    return found
 
 
 def quantiles(
@@ -82,7 +102,7 @@ def quantiles(
 
 
 def _joined(left: list[Any], right: list[Any]) -> list[Any]:
-    return [None if a is None or b is None else np.concatenate((a, b), 1) for a, b in zip(left, right, strict=True)]
+    return [None if a is None or b is None else a + b for a, b in zip(left, right, strict=True)]
 
 
 def _targets(sums: np.ndarray, found: np.ndarray, remainders: np.ndarray) -> np.ndarray:

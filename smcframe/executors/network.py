@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from smcframe.errors import WorkerError
-from smcframe.executors.base import Communicator, Parcels, T
+from smcframe.executors.base import Communicator, Integers, Parcels, T
 from smcframe.executors.failures import Failure
 from smcframe.executors.link import Halt, Link
 
@@ -76,6 +76,11 @@ class Network(Communicator):
 
     def reduce(self, value: T, combine: Callable[[T, T], T]) -> T:
         return self._combine("reduction", value, combine)[1]
+
+    def sum(self, integers: Integers) -> Integers:
+        if not isinstance(integers, np.ndarray):
+            return super().sum(integers)
+        return _unpacked(self.reduce(_packed(integers), lambda a, b: _packed(_unpacked(a) + _unpacked(b))))
 
     def prefix(self, count: int) -> tuple[int, int]:
         before, total = self._combine("prefix", count, operator.add)

@@ -49,7 +49,7 @@ def _emit_histogram(values: Column, weights: Column, scale: Value, centre: Value
             sums.set(places.load(at), sums.get(places.load(at)) + integers.load(at))
 
 
-def _emit_survey(values: Column, weights: Column, scale: Value, block: Value, centre: Value, *rest: Any) -> None:
+def emit_survey(values: Column, weights: Column, scale: Value, block: Value, centre: Value, *rest: Any) -> None:
     """Each block's two sums of `emit_moments`, and the histogram too unless `bins` is empty. Memory is read once."""
     (spread, bins, sums, firsts, seconds), zero = rest, block.constant(0)
     with ir.loop(zero, values.size, block) as start:
@@ -63,7 +63,7 @@ def _emit_survey(values: Column, weights: Column, scale: Value, block: Value, ce
 
 
 @contextmanager
-def _located(sums: Column, probabilities: Column) -> Iterator[tuple[Value, Value, Value]]:
+def located(sums: Column, probabilities: Column) -> Iterator[tuple[Value, Value, Value]]:
     """A loop over rising probabilities: each one's number, its bin, and the weight in that bin that reaches it."""
     zero = sums.size.constant(0)
     totals, index, below = Variable(zero.spread(_SCANNED)), Variable(zero), Variable(zero)
@@ -131,7 +131,24 @@ def _emit_members(values: Column, weights: Column, scale: Value, bins: Column, w
     return count.get()
 
 
-def emit_describe(values: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Any) -> None:
+def emit_quantile(values: Column, weights: Column, scale: Value, bins: Column, *rest: Any) -> Value:
+    """The value at a place that `located` gave. The `Memory` that comes last has two words for each value."""
+    (found, remainder, room), zero = rest, values.size.constant(0)
+    picked, integers = room.column(values.size), (room + values.size).column(values.size, ir.INTEGER)
+    count = _emit_members(values, weights, scale, bins, found, picked, integers)
+    return _emit_select(picked.part(zero, count), integers.part(zero, count), remainder)
+
+
+def emit_spread(centre: Value, variance: Value) -> Value:
+    """A rough one, for the bins."""
+    return ir.sqrt(abs(variance)) + LEAST_SPREAD * abs(centre)
+
+
+def emit_deviation(variance: Value) -> Value:
+    return ir.sqrt(where(variance < 0.0, 0.0, variance))
+
+
+def _emit_describe(values: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Any) -> None:
     """Writes one row's mean, deviation and quantiles to the `Memory` that comes last. See `engine.descriptions`."""
     (probabilities, room, out), size, zero = rest, weights.size, block.constant(0)
     sums, bins = room.column(size.constant(BINS), ir.INTEGER), (room + BINS).column(size, ir.SHORT)
@@ -141,40 +158,33 @@ def emit_describe(values: Column, weights: Column, total: Value, scale: Value, b
         sums.memory.store(at, zero.spread(REGISTER))
     with ir.loop(zero, zero + 2) as turn:
         binned = bins.part(zero, where((turn > 0) & (probabilities.size > 0), size, zero))
-        spread, tables = ir.sqrt(abs(variance.get())) + LEAST_SPREAD * abs(centre.get()), (room, room + blocks)
-        _emit_survey(
+        spread, tables = emit_spread(centre.get(), variance.get()), (room, room + blocks)
+        emit_survey(
             values, weights, scale, block, centre.get(), spread, binned, sums, *(each.column(blocks) for each in tables)
         )
         error, squares = (emit_tree_sum(each, blocks) / total for each in tables)
         centre.add(error)
         variance.set(squares - error * error)
     out.store(0, centre.get())
-    out.store(1, ir.sqrt(where(variance.get() < 0.0, 0.0, variance.get())))
-    with ir.when(probabilities.size > 0), _located(sums, probabilities) as (which, found, remainder):
-        members = room.column(size), (room + size).column(size, ir.INTEGER)
-        count = _emit_members(values, weights, scale, bins, found, *members)
-        out.store(2 + which, _emit_select(members[0].part(zero, count), members[1].part(zero, count), remainder))
-
-
-def room_for(size: int) -> np.ndarray:
-    """What `emit_describe` needs for so many particles. Most of it is seldom touched."""
-    return np.empty(BINS + 1 + 9 * size // 4)
+    out.store(1, emit_deviation(variance.get()))
+    with ir.when(probabilities.size > 0), located(sums, probabilities) as (which, found, remainder):
+        out.store(2 + which, emit_quantile(values, weights, scale, bins, found, remainder, room))
 
 
 def _emit_rows(rows: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Column) -> None:
     (probabilities, room, out), size = rest, weights.size
     with ir.loop(size.constant(0), rows.size // size) as row:
         values, own = rows.part(row * size, (row + 1) * size), out.memory + row * (2 + probabilities.size)
-        emit_describe(values, weights, total, scale, block, probabilities, room.memory, own)
+        _emit_describe(values, weights, total, scale, block, probabilities, room.memory, own)
 
 
 def _emit_locate(sums: Column, probabilities: Column, bins: Column, remainders: Column) -> None:
-    with _located(sums, probabilities) as (which, found, remainder):
+    with located(sums, probabilities) as (which, found, remainder):
         bins.set(which, found)
         remainders.set(which, remainder)
 
 
-_survey_of, _locate_in = inline(_emit_survey, "ccfiffcccc->"), inline(_emit_locate, "cccc->")
+_survey_of, _locate_in = inline(emit_survey, "ccfiffcccc->"), inline(_emit_locate, "cccc->")
 _members_of, _select_from = inline(_emit_members, "ccfcicc->i"), inline(_emit_select, "cci->f")
 _describe_rows = inline(_emit_rows, "ccfficcc->")
 survey = kernel(lambda *arguments: _survey_of(*arguments))
@@ -187,7 +197,8 @@ def describe(
 ) -> np.ndarray:
     """For each row of a whole cloud: its mean, its deviation and its quantiles. `total` is the weights' sum."""
     out = np.empty((len(rows), 2 + len(probabilities)))
-    _describe(rows, weights, total, scale, block, probabilities, room_for(len(weights)), out)
+    room = np.empty(BINS + 1 + 9 * len(weights) // 4)  # most of it is seldom touched
+    _describe(rows, weights, total, scale, block, probabilities, room, out)
     return out
 
 
@@ -200,30 +211,30 @@ def locate(sums: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.
 
 @kernel
 def members(values: np.ndarray, weights: np.ndarray, scale: float, bins: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """Three rows, for the values in the rising `found` bins: their bits, their integer weights and their bins."""
+    """A row for each value in the rising `found` bins: its bits, its integer weight and its bin."""
     room, count = np.empty((2, len(values)), np.int64), 0
     picked, ends = room[0].view(np.float64), np.empty(len(found), np.int64)
     for which in range(len(found)):
         if which == 0 or found[which] != found[which - 1]:
             count += _members_of(values, weights, scale, bins, found[which], picked[count:], room[1][count:])
         ends[which] = count
-    table, which = np.empty((3, count), np.int64), 0
+    table, which = np.empty((count, 3), np.int64), 0
     for at in range(count):
         while ends[which] <= at:
             which += 1
-        table[0, at], table[1, at], table[2, at] = room[0, at], room[1, at], found[which]
+        table[at, 0], table[at, 1], table[at, 2] = room[0, at], room[1, at], found[which]
     return table
 
 
 @kernel
 def select(table: np.ndarray, found: np.ndarray, remainders: np.ndarray) -> np.ndarray:
     """The quantiles that `locate` found, from all the `members` of their bins."""
-    out, room = np.empty(len(found)), np.empty((2, table.shape[1]), np.int64)
+    out, room = np.empty(len(found)), np.empty((2, len(table)), np.int64)
     for which in range(len(found)):
         count = 0
-        for at in range(table.shape[1]):
-            if table[2, at] == found[which]:
-                room[0, count], room[1, count] = table[0, at], table[1, at]
+        for at in range(len(table)):
+            if table[at, 2] == found[which]:
+                room[0, count], room[1, count] = table[at, 0], table[at, 1]
                 count += 1
         out[which] = _select_from(room[0].view(np.float64)[:count], room[1][:count], remainders[which])
     return out
