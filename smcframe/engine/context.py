@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -69,12 +68,16 @@ class Context:
     fused: Fused | None = None
     history: History = attrs.Factory(History)
     """The clouds so far, if the smoother needs them."""
+    _equal: Weights | None = attrs.field(default=None, init=False)
     _derived: dict[tuple[int, int], tuple[Arrays, Arrays]] | None = attrs.field(default=None, init=False)
 
-    @functools.cached_property
+    @property
     def equal(self) -> Weights:
         """Equal weights for the whole cloud."""
-        return equal_weights(self.share)
+        # Under Python 3.11 a cached property has one lock for all threads, which must not be held while workers talk.
+        if self._equal is None:
+            self._equal = equal_weights(self.share)
+        return self._equal
 
     def map(
         self, function: Callable[[Arrays, Moment, Batch], Mapping[Any, np.ndarray]], x: Arrays, moment: Moment,

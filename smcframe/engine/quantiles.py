@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _MEMBER = 24
 """The bytes of one member of a bin."""
-_MOST_POOLED = 65_536
+_MOST_POOLED = 16_384
 """If so many members of a row's bins would do for all the workers, in equal parts, each is given them all."""
 _MOST_OFFERED = 1024
 """If not, they narrow them down together, with so many distinct values in a message."""

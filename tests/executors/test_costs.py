@@ -3,28 +3,24 @@
 import functools
 import math
 import operator
-import queue
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 
 import attrs
 import numpy as np
 import pytest
 
 import smcframe as smc
-from smcframe.executors import MPI, Executor
-from smcframe.executors.base import Team
-from smcframe.executors.link import Link
+from smcframe.executors import MPI
 from smcframe.executors.mpi.session import session_of
-from smcframe.executors.network import Network
 from support.mpi import on_ranks
+from support.networks import Member, on_threads
 from support.parallel import Level, Winner, singling_out
 
 Y = np.sin(np.arange(12) / 3)
 FIRST, STEPS = 4, 8
 """The counts are those of the steps after the first few, so that what a run sends once cancels."""
-SMALL, HISTOGRAM, CANDIDATES = 400, 16_384, 16_384
-"""The most bytes in a message: of a few numbers, of a quantile's histogram, and of its candidates."""
+SMALL, HISTOGRAM = 400, 16_384
+"""The most bytes in a message of a few numbers, and those of a row's histogram."""
 
 
 class Ancestry(smc.Smoother):
@@ -49,13 +45,13 @@ def crossings(pipeline, workers):
 
 
 def variants(pipeline):
-    means = pipeline.summaries(quantiles=[], predicted=False)
+    means = pipeline.summaries(quantiles=[])
     return {
         "weighing": pipeline.resample_below(0).log_likelihood,
         "resampling": pipeline.log_likelihood,
         "means": means.run,
-        "quantiles": pipeline.summaries(predicted=False).run,
-        "fixed lag": means.summaries(filtered=False).smoother("fixed-lag", lag=FIRST).run,
+        "quantiles": pipeline.run,
+        "fixed lag": means.summaries(predicted=False, filtered=False).smoother("fixed-lag", lag=FIRST).run,
     }
 
 
@@ -80,21 +76,50 @@ def check_the_model(pipeline, by_worker):
     assert size < SMALL * messages
 
     messages, size = total["resampling"] - total["weighing"]
-    assert messages == 2 * round_ + 2 * pairs
+    assert messages == 2 * round_ + pairs
     assert 0 < size - (8 + 16) * particles < SMALL * messages
 
+    # Both stages are one batch.
     messages, size = total["means"] - total["resampling"]
     assert messages == 3 * round_
     assert size < SMALL * messages
 
-    # No narrowing, or one.
-    messages, size = total["quantiles"] - total["means"]
-    assert 2 * round_ <= messages <= 4 * round_
-    assert size < (SMALL + HISTOGRAM) * round_ + (SMALL + CANDIDATES) * (messages - round_)
+    check_quantiles(*total["quantiles"] - total["means"], pipeline, workers)
 
     messages, size = total["fixed lag"] - total["means"]
     assert round_ < messages <= 2 * round_ + 5 * 2 * STEPS * (workers - 1)
     assert size < SMALL * messages + 48 * FIRST * particles
+
+
+def check_quantiles(messages, size, pipeline, workers):
+    """In a collective that gathers, a worker sends in all about as much as there is."""
+    round_ = STEPS * workers * int(math.log2(workers))
+    assert messages == 2 * round_
+    candidates = size - 2 * HISTOGRAM * round_
+    assert 0 < candidates < SMALL * messages + 2 * STEPS * workers * 24 * pipeline.plan.particles / 50
+
+
+def check_the_model_of_strides(pipeline, by_worker):
+    workers, blocks = len(by_worker), pipeline.plan.blocks
+    total = {name: sum(each[name] for each in by_worker) for name in by_worker[0]}
+    (particles, pairs), round_ = crossings(pipeline, workers), STEPS * workers * int(math.log2(workers))
+
+    def gathered(for_each_block):
+        return STEPS * (workers - 1) * blocks * for_each_block
+
+    messages, size = total["weighing"]
+    assert messages == 2 * round_
+    assert 0 < size - gathered(24) < SMALL * messages
+
+    messages, size = total["resampling"] - total["weighing"]
+    assert messages == pairs
+    assert 0 < size - (8 + 16) * particles < SMALL * messages
+
+    messages, size = total["means"] - total["resampling"]
+    assert messages == 2 * round_
+    assert 0 < size - 2 * gathered(8 + 2 * 16) < SMALL * messages
+
+    check_quantiles(*total["quantiles"] - total["means"], pipeline, workers)
 
 
 def level(particles, block=None):
@@ -127,6 +152,7 @@ LARGE = level(2**21).compile(True).smoother("fixed-lag", lag=1)
 def on_each_rank():
     link, found = session_of(None).link, {}
     found["steps"] = counts(link, level(2**18).executor(MPI()))
+    found["strides"] = counts(link, level(2**18).compile(True).executor(MPI()))
     light = level(2**13, 2**9).executor(MPI())
     laden = smc.Pipeline(Laden()).particles(2**13, block=2**9).seed(1).resample_below(1).compile(False).executor(MPI())
     found["load"] = sum(
@@ -145,6 +171,7 @@ def test_four_ranks_send_what_the_model_says_and_none_holds_the_cloud():
     whole = peak(LARGE)
     ranks = on_ranks(4, on_each_rank)
     check_the_model(level(2**18), [each["steps"] for each in ranks])
+    check_the_model_of_strides(level(2**18).compile(True), [each["strides"] for each in ranks])
 
     def size(name):
         return sum(each[name][1] for each in ranks)
@@ -159,47 +186,23 @@ def test_four_ranks_send_what_the_model_says_and_none_holds_the_cloud():
     assert max(each["peak"] for each in ranks) < 0.3 * whole
 
 
-class QueueLink(Link):
-    """Threads stand in for more ranks than this machine could start. All above the transport is the same."""
-
-    def __init__(self, rank, queues):
-        super().__init__(rank, 0.0)
-        self.queues = queues
-
-    def _post(self, rank, head, buffers):
-        self.queues[rank].put((self.rank, head, list(map(bytearray, buffers))))
-
-    def sent(self):
-        return True
-
-    def progress(self, seconds):
-        try:
-            self._deliver(*self.queues[self.rank].get(timeout=seconds))
-        except queue.Empty:
-            return
+@pytest.mark.parametrize(("compiled", "check"), [(False, check_the_model), (True, check_the_model_of_strides)])
+def test_the_model_holds_on_thirty_two_workers(compiled, check):
+    pipeline = level(2**17, 2**12).compile(compiled)
+    check(pipeline, on_threads(32, lambda network: counts(network.link, pipeline.executor(Member(network)))))
 
 
-@attrs.frozen
-class Member(Executor):
-    network: Network
+def test_a_compiled_filter_of_very_many_blocks_sends_no_sums_of_each():
+    pipeline = level(2**14, 8).compile(True).resample_below(0)
+    assert pipeline.plan.blocks == 2048
 
-    def map(self, function, items):
-        raise NotImplementedError
+    def count(network):
+        run = pipeline.executor(Member(network)).log_likelihood
+        return sent(network.link, run, Y) - sent(network.link, run, Y[:FIRST])
 
-    def team(self, most):
-        return Team(self.network)
-
-
-def on_threads(size, function):
-    queues = [queue.SimpleQueue() for _ in range(size)]
-    networks = [Network(QueueLink(rank, queues), size, 1) for rank in range(size)]
-    with ThreadPoolExecutor(size) as pool:
-        return list(pool.map(lambda network: network.together(function, network), networks))
-
-
-def test_the_model_holds_on_thirty_two_workers():
-    pipeline = level(2**17, 2**12)
-    check_the_model(pipeline, on_threads(32, lambda network: counts(network.link, pipeline.executor(Member(network)))))
+    for messages, size in on_threads(2, count):
+        assert messages == 2 * STEPS
+        assert size < SMALL * messages
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 6, 7, 11, 16])
@@ -212,10 +215,22 @@ def test_the_collectives_on_any_number_of_workers(size):
         assert network.reduce(f"{rank},", operator.add) == "".join(f"{each}," for each in range(size))
         assert network.prefix(3**rank) == (sum(3**each for each in range(rank)), (3**size - 1) // 2)
         assert network.broadcast(rank or "first") == "first"
+        assert network.sum(np.array([[1, rank]])).tolist() == [[size, sum(range(size))]]
         arrived = network.exchange({other: [np.full(2000, rank)] for other in np.flatnonzero(sends[rank])})
         return {sender: set(array) for sender, (array,) in arrived.items()}
 
     assert on_threads(size, talk) == [{sender: {sender} for sender in np.flatnonzero(column)} for column in sends.T]
+
+
+def test_arrays_of_any_kind_are_exchanged():
+    arrays = [
+        np.zeros((2, 0)), np.array(3.5), np.arange(6.0).reshape(2, 3).T, np.array([True, False]),
+        np.arange(4, dtype=">i2"), np.array(["a", "bc"]), np.array([None, {}]), np.array(["2020-01-01"], "M8[D]"),
+        np.ones(3000, complex),
+    ]  # fmt: skip
+    for arrived in on_threads(2, lambda network: network.exchange({0: arrays, 1: arrays})):
+        for found, expected in zip([*arrived[0], *arrived[1]], arrays * 2, strict=True):
+            np.testing.assert_array_equal(found, expected, strict=True)
 
 
 def test_a_part_whose_calls_differ_between_workers_is_told_so():

@@ -31,9 +31,10 @@ def check_a_slow_simulator_spreads(executor, workers, folder):
 
 
 def check_uneven_tasks_are_balanced(executor, folder):
-    folder.mkdir(exist_ok=True)
-    positions, pids = zip(*executor.map(uneven_task, [(folder, each, 20) for each in range(20)]), strict=True)
-    assert positions == tuple(range(20))
+    for longest in (1, 7, 19, 0):
+        (own := folder / str(longest)).mkdir(parents=True, exist_ok=True)
+        positions, pids = zip(*executor.map(uneven_task, [(own, each, 20, longest) for each in range(20)]), strict=True)
+        assert positions == tuple(range(20))
     return pids
 
 

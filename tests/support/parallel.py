@@ -141,6 +141,10 @@ def cases():
     found["every summary"] = mixed.summaries(covariance=True, density=["h"], residuals=True, predicted=False).keep(2)
     found["compiled, default blocks"] = lagged.particles(140_009).compile(True).summaries(predicted=True)
     found["compiled, small blocks"] = lagged.compile(True).resample_below(1)
+    for name, threshold in (("systematic", 1), ("stratified", 0.7), ("deterministic", 0)):
+        found[f"many steps a call, {name}"] = mixed.compile(True).resampler(name).resample_below(threshold)
+    found["many steps a call, 5 particles"] = mixed.compile(True).particles(5, block=1).resample_below(1)
+    found["many steps a call, one takes all"] = singling_out(Winner, 57).particles(100, block=7).compile(True)
     found["outside simulator"] = smc.Pipeline(Simulated()).particles(100, block=5).seed(1)
     unknown = smc.SelfOrganizing(Level(), tau=smc.Unknown(Uniform(0.1, 2)))
     found["self-organizing"] = smc.Pipeline(unknown).particles(503, block=41).seed(2).compile(False)
@@ -174,7 +178,7 @@ def run_cases(executor, **options):
         pipelines = {name: each.executor(executor, **options) for name, each in cases().items()}
         for name, pipeline in pipelines.items():
             result = pipeline.run(DATA)
-            if name in ("compiled, default blocks", "auxiliary", "2 particle(s)"):
+            if name in ("compiled, default blocks", "auxiliary", "2 particle(s)") or "many steps" in name:
                 assert pipeline.log_likelihood(DATA) == result.log_likelihood, name
             found[name] = digests(result)
         for name in ("systematic", "backward-simulation", "2 particle(s)"):
@@ -220,9 +224,9 @@ class Meeting(Simulated):
 
 
 def uneven_task(item):
-    """The first task lasts until all the others are done, so no fixed division of them would ever end."""
-    folder, position, count = item
-    if position == 0:
+    """One task lasts until all the others are done, so it would never end if any were kept waiting behind it."""
+    folder, position, count, longest = item
+    if position == longest:
         wait_for(lambda: len(list(folder.iterdir())) == count - 1)
     (folder / str(position)).touch(exist_ok=False)
     return position, os.getpid()
