@@ -3,7 +3,7 @@
 Each stage of a step is traced (`smcframe.tracing`), parted from its numbers (`skeleton`), put in terms of
 instructions and routines (`lowering`), ordered (`schedule`) and written as vector code (`writer`), which `machine`
 compiles and keeps. `audit` checks it against real calls. `driver` runs the stages on a chunk of particles at a time,
-and `striding` takes many steps in one call.
+and `striding` and `stepping` take many steps in one call.
 """
 
 from __future__ import annotations

@@ -134,7 +134,7 @@ class Filter:
         self.smoother = plan.smoother and context.proposal.adapt(plan.smoother, context).prepare(context)
         self._keeps_history = bool(history or (self.smoother and self.smoother.needs_history))
         sees_each_step = self._keeps_history or self.smoother or (plan.summaries and plan.keep is None)
-        self._may_stride = bool(fused and not sees_each_step)
+        self._may_stride = not sees_each_step and self.communicator.reduce(fused is not None, min)
         reuse_freed_memory()
         check_fits(plan, self.smoother, context)
 

@@ -135,13 +135,13 @@ def main(parts):
     if "filter" in parts:
         ceiling()
         speed("10^6 particles, likelihood", likelihood, REPEATS, {"threads": 1.7, "multiprocessing": 1.5, "mpi": 1.5})
-        speed(
-            "10^6 particles, quantiles and fixed lag", smoothing, 3, {"threads": 0, "multiprocessing": 1.5, "mpi": 1.5}
-        )
-        speed("10^6 particles, likelihood as NumPy", as_numpy, 5, {"multiprocessing": 1.5, "mpi": 1.5})
-        speed("10^6 particles, likelihood of an epidemic", epidemic, 5, {"multiprocessing": 1.5, "mpi": 1.5})
+        all_three = {"threads": 0, "multiprocessing": 1.5, "mpi": 1.5}
+        speed("10^6 particles, the default summaries", summaries, 7, all_three)
+        speed("10^6 particles, quantiles and fixed lag", smoothing, 7, all_three)
+        speed("10^6 particles, likelihood as NumPy", as_numpy, 9, {"multiprocessing": 1.5, "mpi": 1.5})
+        speed("10^6 particles, likelihood of an epidemic", epidemic, 9, {"multiprocessing": 1.5, "mpi": 1.5})
     if "grid" in parts:
-        speed("81-point grid, 10^4 particles, 750 steps", grid, 5, {"threads": 0, "multiprocessing": 1.8, "mpi": 1.8})
+        speed("81-point grid, 10^4 particles, 750 steps", grid, 9, {"threads": 0, "multiprocessing": 1.8, "mpi": 1.8})
     if "filter" in parts:
         print(f"\nOne round of a collective between two ranks: {on_ranks(2, round_trip)[0] * 1e6:.0f} us")
     if "memory" in parts:
