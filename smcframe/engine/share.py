@@ -88,7 +88,7 @@ class Share:
         return joined
 
     def sum(self, partials: np.ndarray) -> np.ndarray:
-        """The sum over all workers of a value for each block, by a tree that depends on the blocks alone."""
+        """The sum over all workers of floats for each block, by a tree that depends on the blocks alone."""
         if self.total <= self.block:
             return partials[0]
         table = np.empty((self.blocks, 2 + partials[0].size))
