@@ -74,7 +74,7 @@ class Filter:
         context, stop = self.context, self.context.series.offset + len(self.context.series)
         with np.errstate(all="ignore"):
             while (t := self.t) < stop:
-                if not (self._may_stride and self._stride(self.keeper.horizon(t, stop))):
+                if not (self._may_stride and context.fused and self._stride(self.keeper.horizon(t, stop))):
                     self._step(context.series.moment(t + 1))
                 self._stepped("filter", self.t)
         return self.state.log_likelihood
