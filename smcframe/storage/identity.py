@@ -39,13 +39,17 @@ def listed(found: list[str]) -> str:
     return "; ".join(found[:5]) + (f"; and {len(found) - 5} more" if len(found) > 5 else "")
 
 
-def setting_differences(stored: Mapping[str, Any], now: Mapping[str, Any], plan: Plan | None) -> list[str]:
+def setting_differences(
+    stored: Mapping[str, Any], now: Mapping[str, Any], plan: Plan | None, job: Mapping[str, Any] | None = None
+) -> list[str]:
+    """`job` is the arguments of a call of many runs, whose classes may gain options as a part's may."""
     tolerance = rounding(stored, now)
     same_version = stored["environment"].get("smcframe") == now["environment"]["smcframe"]
     was, are = (
         json.loads(json.dumps({name: value for name, value in each.items() if name not in _FACTS}))
         for each in (stored, now)
     )
+    _add_new_options(was.get("job"), job)
     if plan is not None:
         defaults = plan_settings(Plan(model=plan.model, proposal=plan.proposal, resampler=plan.resampler), 0)
         was = defaults | was

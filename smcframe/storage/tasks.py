@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 
 from smcframe.engine.plan import Plan
@@ -24,7 +25,7 @@ from smcframe.storage import commits, files, identity
 from smcframe.storage.behaviour import Behaviour, same_noise
 from smcframe.storage.datasets import below, under
 from smcframe.storage.lock import locked
-from smcframe.storage.series import digest
+from smcframe.storage.series import digest, pack_series, unpack_series
 from smcframe.storage.stopping import Listener, stopped
 from smcframe.storage.unison import by_first
 
@@ -110,9 +111,11 @@ class Tasks:
             raise StorageError(f"{error}: restore it from a copy, or delete {self._folder} to start afresh.") from None
         seed = plan.seed if plan else None
         seed = checked_seed(stored["settings"]["seed"] if stored and seed is None else seed)
-        settings = _settings(plan, seed) | {"job": plain(_digested(job)), "data": _digested(series)}
+        settings = _settings(plan, seed) | {"job": plain(_digested(job, {}))}
+        twins = _twins(stored, arrays, series, identity.rounding(stored["settings"], settings)) if stored else {}
+        settings["data"] = _digested(series, twins)
         if stored:
-            identity.refuse(self._folder, identity.setting_differences(stored["settings"], settings, plan))
+            identity.refuse(self._folder, identity.setting_differences(stored["settings"], settings, plan, job))
         sums = self._behaviour(plan, _first(series), stored, arrays)
         for point, probe in probes.items():
             if stored and (was := stored["probes"].get(point)):
@@ -124,7 +127,8 @@ class Tasks:
             identity.warn_of_environment(self._folder, stored["settings"], settings)
         else:
             probed = {point: _settings(probe, seed) for point, probe in probes.items()}
-            files.write(path, "job", {"settings": settings, "probes": probed}, sums)
+            described, numbers = _packed(series)
+            files.write(path, "job", {"settings": settings, "probes": probed, "series": described}, sums | numbers)
         return seed
 
     def _behaviour(
@@ -189,16 +193,40 @@ def _listed(value: Any) -> Any:
     raise UnsupportedError(f"A {type(value).__name__} cannot be stored: give arrays, numbers, text, lists and dicts.")
 
 
-def _digested(value: Any) -> Any:
-    """The value with each series in it replaced by its digest."""
+def _digested(value: Any, twins: Mapping[Series, Series]) -> Any:
+    """The value with each series in it replaced by its digest, or by its twin's."""
     if isinstance(value, Mapping):
-        return {str(name): _digested(each) for name, each in value.items()}
+        return {str(name): _digested(each, twins) for name, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_digested(each) for each in value]
-    return {"sha256": digest(value)} if isinstance(value, Series) else value
+        return [_digested(each, twins) for each in value]
+    return {"sha256": digest(twins.get(value, value))} if isinstance(value, Series) else value
+
+
+def _packed(series: Any) -> tuple[list[dict[str, Any]], dict[Key, np.ndarray]]:
+    """The data's numbers, since a digest cannot tell rounding from a change."""
+    packed = [pack_series(attrs.evolve(each, labels=None, clock=None)) for each in _members(series)]
+    arrays = {("series", str(n), *key): array for n, (_, own) in enumerate(packed) for key, array in own.items()}
+    return [description for description, _ in packed], arrays
+
+
+def _twins(stored: Any, arrays: Mapping[Key, np.ndarray], series: Any, tolerance: float) -> dict[Series, Series]:
+    """For each series that differs from the stored one by rounding alone, the stored one."""
+    twins = {}
+    for n, (description, now) in enumerate(zip(stored.get("series", ()), _members(series), strict=False)):
+        if tolerance and description["sha256"] != digest(now):
+            was = unpack_series(description, below(("series", str(n)), arrays))
+            if len(was) != len(now) or identity.data_differences(was, now, tolerance):
+                break
+            twins[now] = was
+    return twins
+
+
+def _members(series: Any) -> list[Series]:
+    """By name, since the order of a mapping may differ from one start to the next."""
+    if isinstance(series, Mapping):
+        return [series[name] for name in sorted(series, key=str)]
+    return [] if series is None else [series] if isinstance(series, Series) else list(series)
 
 
 def _first(series: Any) -> Series | None:
-    """By name, since the order of a mapping may differ from one start to the next."""
-    several = map(series.get, sorted(series, key=str)) if isinstance(series, Mapping) else series
-    return series if series is None or isinstance(series, Series) else next(iter(several), None)
+    return next(iter(_members(series)), None)

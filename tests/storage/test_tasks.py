@@ -3,6 +3,7 @@
 import math
 import signal
 
+import attrs
 import numpy as np
 import pytest
 
@@ -10,6 +11,7 @@ import smcframe as smc
 from smcframe.distributions import Normal
 from smcframe.errors import StorageError
 from smcframe.model.intake import as_series
+from smcframe.result.settings import environment
 from smcframe.storage import Checkpoint, Stopped
 from support.saving import TwoWay, flip, small
 from support.walk import Y
@@ -73,3 +75,36 @@ def test_a_signal_stops_the_job_and_the_run_within_it(tmp_path):
         with pytest.raises(Stopped, match="between tasks"):
             tasks.stop_if_asked()
     assert signal.getsignal(signal.SIGUSR2) is before
+
+
+def logs(rounded=1.0, last=4.0):
+    return as_series(np.log([2.0, 3.0, np.nan, last]) * rounded, covariates={"u": np.arange(4.0) * rounded})
+
+
+@pytest.mark.parametrize("data", [lambda each: each, lambda each: {"b": each, "a": as_series(Y)}], ids=["one", "many"])
+def test_data_may_be_rounded_otherwise_in_another_environment_alone(tmp_path, monkeypatch, data):
+    def reopened(series):
+        return Checkpoint(tmp_path).tasks({}, plan=small().plan, series=data(series))
+
+    with reopened(logs()) as tasks:
+        tasks.put("done", {"value": 1})
+    with pytest.raises(StorageError, match="has other contents"):
+        reopened(logs(1 + 1e-15))
+    monkeypatch.setitem(environment(), "numpy", "99.0")
+    with pytest.warns(smc.SmcWarning, match="another environment"), reopened(logs(1 + 1e-15)) as tasks:
+        assert tasks.get("done") == {"value": 1}
+    longer = as_series([*logs().values[:, 0], 1.0], covariates={"u": np.arange(5.0)})
+    for other in (logs(1 + 1e-9), logs(last=5.0), logs().head(3), longer):
+        with pytest.raises(StorageError, match="has other contents"):
+            reopened(other)
+
+
+def test_an_option_that_a_calls_method_has_gained_counts_as_its_default(tmp_path):
+    earlier = attrs.make_class("Method", {"passes": attrs.field(default=3)})
+    later = attrs.make_class("Method", {"passes": attrs.field(default=3), "restarts": attrs.field(default=0)})
+    with opened(tmp_path, {"method": earlier()}) as tasks:
+        tasks.put("done", {"value": 1})
+    with opened(tmp_path, {"method": later()}) as tasks:
+        assert tasks.get("done") == {"value": 1}
+    with pytest.raises(StorageError, match=r"job\.method\.restarts was 0 and is now 2"):
+        opened(tmp_path, {"method": later(restarts=2)})
