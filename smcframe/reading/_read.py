@@ -10,6 +10,7 @@ from typing import IO, TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from smcframe.errors import DataError, OptionError
+from smcframe.reading._cut_numbers import warn_of_cut_numbers
 from smcframe.reading._delimited import split
 from smcframe.reading._grid import Array, Grid
 from smcframe.reading._layout import find_table
@@ -92,6 +93,7 @@ def read(
     time_positions, times = find_times(table, asked)
     positions = asked or _numeric_columns(table, time_positions)
     names = _names(table, positions)
+    warn_of_cut_numbers(table, positions, time_positions)
     frame = pd.DataFrame({name: _values(table, each) for name, each in zip(names, positions, strict=True)})
     table.warn_of_short_rows(positions)
     table.warn_of_times_across()

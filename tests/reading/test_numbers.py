@@ -136,6 +136,47 @@ def test_a_number_cut_in_two_is_not_hidden_by_a_column_of_notes(load, note):
     assert load(content.replace("1,234,{}", "1234,cold,wet"), "y")["y"].tolist() == [987, 1234, 999, 950]
 
 
+def monthly(header, rows):
+    return "\n".join([f"month,{header}", *(f"2024-0{n},{row}" for n, row in enumerate(rows.split("|"), 1))]) + "\n"
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "cut"),
+    [
+        ("y,note", "987,|1,234|999,strike|950,", "1,234"),
+        ("y,note", "987|1,234|999|950", "1,234"),
+        ("y,note", "987|1,234|1,999|1,950", "1,234"),
+        ("y,note", ",|1,234|1,999|1,950", "1,234"),
+        ("y,event", "987,|1,234|999,strike|950,", "1,234"),
+        ("y,event", "987,|-1,234.5|999,|950,", "-1,234.5"),
+        ("y,event", "9.5,fair|1,5|9.9,strike|9.1,", "1,5"),
+        ("y,z,event", "987,5,fair|1,234,-6|999,7,strike|950,8,", "1,234"),
+        ("y,event,by", "987,fair,me|1,234,strike|999,flood,you|950,,", "1,234"),
+    ],
+)
+def test_a_number_cut_in_two_is_pointed_out_when_its_row_leaves_out_a_last_cell(load, header, rows, cut):
+    load(monthly(header, rows), "y", warns=f"row 3, column 'y': '{cut}' was read as two cells.*put quotes")
+
+
+def test_a_number_cut_in_two_by_a_space_is_pointed_out(load):
+    load("year y note\n2001 987 fair\n2002 1 234\n2003 999 strike\n", "y", warns="row 3, column 'y': '1 234'")
+
+
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("y,note", '987.5|"1,234.5"|999,strike|950'),
+        ("y,note", "987,|990,1|999,strike|950,2020"),
+        ("y,z", "120,345|130,350|125,|1,360"),
+        ("y,z", "120,345|130,350|125|140,x5"),
+        ("y,z", "120,|130,350|125,|140,"),
+        ("y,z", "1,345|2,350|1,360|3,355"),
+    ],
+)
+def test_neighbours_that_are_two_numbers_are_read_in_silence(load, header, rows):
+    assert len(load(monthly(header, rows), "y")) == 4
+
+
 def test_a_row_of_nines_far_above_all_else_is_pointed_out(load):
     assert load("y\n2\n9999\n3\n", warns="row 3.*--missing 9999")["y"].tolist() == [2, 9999, 3]
     assert load("y\n8000\n9999\n7000\n")["y"].tolist() == [8000, 9999, 7000]
