@@ -85,3 +85,8 @@ def from_table(kind: type, table: Mapping[str, Any], place: str) -> Any:
         if name not in names:
             raise OptionError(f"{place} has no option {name!r}. {suggest(name, names)}")
     return kind(**table)
+
+
+def all_ours(*methods: Any) -> bool:
+    """Whether these are all the library's own, and none is a subclass's."""
+    return all(each.__module__.startswith("smcframe_models.") for each in methods)

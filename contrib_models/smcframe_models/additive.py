@@ -12,7 +12,7 @@ import smcframe as smc
 from smcframe.distributions import Distribution
 from smcframe.errors import OptionError, warn
 from smcframe_models import components
-from smcframe_models._fields import POSITIVE, REAL, checked, from_table
+from smcframe_models._fields import POSITIVE, REAL, all_ours, checked, from_table
 from smcframe_models._starting import for_sum
 from smcframe_models.components import Component
 from smcframe_models.noise import Binomial, Family, LogNormal, NegativeBinomial, Noise, Poisson, as_family
@@ -56,6 +56,11 @@ class Composite(smc.Model):
     def constants(self) -> tuple[str, ...]:
         """The components that never move."""
         return tuple(each for name, part in self.parts.items() for each in part.unmoving(name))
+
+    @property
+    def _counts_steps(self) -> bool:
+        """Whether a step is the same however long it is. One that a user wrote may read `step.dt`."""
+        return all_ours(self.transition, *(part.advance for part in self.parts.values()))
 
     def initial(self, step: smc.Step) -> smc.State:
         return _joined([part.start(name, step) for name, part in self.parts.items()])

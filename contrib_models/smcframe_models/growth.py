@@ -7,7 +7,7 @@ import numpy as np
 
 import smcframe as smc
 from smcframe.distributions import Distribution, Normal
-from smcframe_models._fields import NOT_NEGATIVE, POSITIVE, REAL, checked
+from smcframe_models._fields import NOT_NEGATIVE, POSITIVE, REAL, all_ours, checked
 
 
 @attrs.frozen(kw_only=True)
@@ -27,6 +27,10 @@ class NonlinearGrowth(smc.Model):
     gain: float = checked(REAL, 0.05)
     x0_mean: float = checked(REAL, 0.0)
     x0_variance: float = checked(NOT_NEGATIVE, 5.0)
+
+    @property
+    def _counts_steps(self) -> bool:
+        return all_ours(self.transition)
 
     def initial(self, step: smc.Step) -> smc.State:
         return {"x": Normal(self.x0_mean, np.sqrt(self.x0_variance))}

@@ -11,7 +11,7 @@ import numpy as np
 import smcframe as smc
 from smcframe.distributions import Distribution, Normal
 from smcframe_models import _estimates, components
-from smcframe_models._fields import POSITIVE, checked, number
+from smcframe_models._fields import POSITIVE, all_ours, checked, number
 from smcframe_models._starting import for_sum, short
 from smcframe_models.additive import Composite, remainders, required
 from smcframe_models.noise import Noise, as_noise
@@ -30,6 +30,10 @@ class StochasticVolatility(smc.Model):
     sigma: float = checked(POSITIVE, 0.17)
     beta: float = checked(POSITIVE, 0.63)
     errors: Noise = checked(as_noise, "normal")
+
+    @property
+    def _counts_steps(self) -> bool:
+        return all_ours(self.transition)
 
     def initial(self, step: smc.Step) -> smc.State:
         return {"h": Normal(0.0, self.sigma / np.sqrt(1 - self.phi**2))}

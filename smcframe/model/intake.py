@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.errors import DataError, OptionError
+from smcframe.errors import DataError, OptionError, warn
 from smcframe.model.clock import Clock, are_dates, as_dates
 from smcframe.model.series import Series
 
@@ -56,6 +56,24 @@ def following_series(past: Series, steps: int, times: Any = None, covariates: An
     # Whole numbers stay floats if the run's were, so that the same kernel reads them.
     rows = {n: a.astype(np.result_type(a, past.covariates.get(n, a))) for n, a in series.covariates.items()}
     return attrs.evolve(series, covariates=rows, labels=labels, clock=past.clock, offset=past.offset + len(past))
+
+
+def warn_of_skips(past: Series, ahead: Series) -> None:
+    """For a model that counts steps. Data that are often uneven, as trading days are, may go on as unevenly."""
+    known = np.diff(past.times) if len(past) > 1 else past.times - past.t0
+    if not (known > 0).any():
+        return
+    usual = np.median(known[known > 0])
+    seen, steps = np.round(known / usual), np.round(np.diff(ahead.times, prepend=ahead.t0) / usual)
+    least, most = (seen.min(), seen.max()) if np.count_nonzero(seen != 1) > 1 else (1, 1)
+    if len(rows := np.flatnonzero((steps < least) | (steps > most))):
+        last = (past if ahead.labels is not None else attrs.evolve(past, labels=None)).index[-1]
+        time, before = ahead.index[rows[0]], ahead.index[rows[0] - 1] if rows[0] else last
+        warn(
+            f"The forecast's time {time} does not follow {before} at the spacing of the data, and the model takes one "
+            "step a row, so the forecast is for other times from there on. Give every step a row, or leave out "
+            "times=, and pick the rows that you want.".replace(" 00:00:00", "")
+        )
 
 
 def _following_labels(labels: Any, steps: int) -> Any:

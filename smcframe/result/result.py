@@ -12,7 +12,7 @@ import numpy as np
 from smcframe.engine.table import Key
 from smcframe.errors import NotKeptError, UnsupportedError
 from smcframe.model.base import Model
-from smcframe.model.intake import following_series
+from smcframe.model.intake import following_series, warn_of_skips
 from smcframe.model.series import Series
 from smcframe.options import whole
 from smcframe.result import exports
@@ -169,8 +169,10 @@ class Result(Presentable):
         """The states and observations of the next steps. The times carry on at the data's spacing by default."""
         if self.forecaster is None:
             raise UnsupportedError("A forecast needs the model: load the result with smc.load(path, model=...).")
-        ahead = self.forecaster(self, following_series(self.series, steps, times, covariates))
-        return attrs.evolve(ahead, result=self)
+        ahead = following_series(self.series, steps, times, covariates)
+        if times is not None and getattr(self.model, "_counts_steps", False):
+            warn_of_skips(self.series, ahead)
+        return attrs.evolve(self.forecaster(self, ahead), result=self)
 
     def save(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Writes one HDF5 file, which `smc.load` reads."""

@@ -42,6 +42,10 @@ class Wrapper(Model):
         return (self.model,)
 
     @property
+    def _counts_steps(self) -> bool:
+        return all(getattr(model, "_counts_steps", False) for model in self._models)
+
+    @property
     def _held(self) -> dict[str, Unknown]:
         return {unknown.component(path): unknown for path, unknown in self._unknowns.items()}
 

@@ -196,3 +196,28 @@ def test_a_skipped_month_that_would_shift_the_season_is_named():
         assert "reported" not in smc.exact.kalman(model, y.to_numpy(), times=times + 1.0).verdict().kinds
     with pytest.raises(smc.SmcError, match="2019Q1, is before the end of the data"):
         smc.exact.kalman(model, y).forecast(1, times=pd.period_range("2019Q1", periods=1, freq="Q"))
+
+
+@pytest.mark.parametrize("model", ["trend", "stochastic-volatility", "nonlinear-growth", "switching-variances"])
+def test_a_forecast_whose_times_skip_says_that_the_model_counts_steps(model):
+    result = smc.Pipeline(model).particles(200).seed(1).compile(False).run([0.1, 0.2, 0.1, 0.2])
+    with pytest.warns(smc.SmcWarning, match="time 9 does not follow 5 .* one step a row"):
+        result.forecast(2, times=[5, 9])
+
+
+@pytest.mark.filterwarnings("error::smcframe.SmcWarning")
+def test_only_times_that_a_forecast_cannot_honour_are_warned_of():
+    class Timed(Trend):
+        def transition(self, x, step):
+            return {"level": smc.distributions.Normal(x["level"], np.sqrt(step.dt))}
+
+    y = pd.Series([0.1, 0.2, 0.1, 0.2, 0.3, 0.2], pd.date_range("2020-01-01", periods=6, freq="MS"))
+    result = smc.exact.kalman(Trend(), y)
+    result.forecast(2, times=["2020-07-01", "2020-08-01"])
+    with pytest.warns(smc.SmcWarning, match="2020-08-01 does not follow 2020-06-01 at"):
+        result.forecast(1, times=["2020-08-01"])
+    smc.exact.kalman(Timed(), y).forecast(1, times=["2020-12-01"])
+    uneven = smc.exact.kalman(Trend(), y.to_numpy(), times=[1, 2, 5, 6, 9, 10])
+    uneven.forecast(2, times=[13, 14])
+    with pytest.warns(smc.SmcWarning, match="30 does not follow 11"):
+        uneven.forecast(2, times=[11, 30])
