@@ -72,7 +72,7 @@ class Result(Presentable):
         """The smoothed x0, as a single step."""
         columns = {key[1:]: column for key, column in self.extras.items() if key[0] == "initial"}
         if not columns:
-            raise NotKeptError(f"This run has no smoothed x0: {_REMEDIES['smoothed']}.")
+            raise NotKeptError(f"This run has no smoothed x0: {self._remedy('smoothed')}.")
         return Summary.of("smoothed", columns, self.probabilities, 0)
 
     @property
@@ -153,7 +153,7 @@ class Result(Presentable):
         elif step > steps:
             reason = f"the data end at step {steps}"
         elif smoothed and stage not in self.stages:
-            reason = _REMEDIES[stage]
+            reason = self._remedy(stage)
         else:
             shown = ", ".join(map(str, kept if len(kept) < 12 else [*kept[:8], "...", kept[-1]]))
             reason = f"only steps {shown} were kept. Run with .keep({step}), or .checkpoint(folder, history=True)"
@@ -217,8 +217,21 @@ class Result(Presentable):
 
     def _summary(self, stage: str) -> Summary:
         if stage not in self.stages:
-            raise NotKeptError(f"This run has no {stage} summaries: {_REMEDIES[stage]}.")
+            raise NotKeptError(f"This run has no {stage} summaries: {self._remedy(stage)}.")
         return Summary.of(stage, self.columns, self.probabilities)
+
+    def _remedy(self, stage: str) -> str:
+        smoother, progress = self.settings.get("smoother"), self.settings.get("progress")
+        if stage == "smoothed" and self.settings.get("smooth") is False:
+            return "run with smooth=True"
+        if stage != "smoothed" or not smoother:
+            return _REMEDIES[stage]
+        name = smoother.get("name") or smoother["class"]
+        if smoother["options"].get("marginals") is False:
+            return f"give its smoother, {name}, marginals=True, since with marginals=False it keeps trajectories alone"
+        if progress and not progress["finished"]:
+            return f"its smoother, {name}, has not got that far, so load it again when the job has finished"
+        return f'its smoother, {name}, gave none, so use another, such as .smoother("stored-path")'
 
     def _column(self, name: str, remedy: str = "only a run by particles has one") -> np.ndarray:
         if len(self) and (name,) not in self.columns:

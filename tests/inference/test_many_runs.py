@@ -57,6 +57,21 @@ def test_parallel_smoothing_gives_the_likeliest_run_the_worst_and_the_mean():
         inference.replicate(pipeline, Y, 2).mean("x")
 
 
+def test_means_from_a_smoother_that_keeps_none_name_the_option_to_change():
+    pipeline = WALK.smoother("stored-path", marginals=False)
+    result = pipeline.run(Y)
+    for call in (
+        lambda: inference.replicate(pipeline, Y, 2, means=True),
+        lambda: result.smoothed,
+        lambda: result.initial,
+        lambda: result.particles(smoothed=True),
+    ):
+        with pytest.raises(NotKeptError, match="stored-path, marginals=True"):
+            call()
+    with pytest.raises(NotKeptError, match="smooth=True"):
+        smc.exact.kalman(WALK.model, Y, smooth=False).smoothed.mean("x")
+
+
 def test_without_a_seed_one_is_chosen_and_kept():
     runs = inference.replicate(WALK.seed(None), Y, 3)
     assert runs.best.log_likelihood == runs.log_likelihoods.max()
