@@ -15,10 +15,11 @@ import numpy as np
 
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.context import Context
+from smcframe.engine.plan import Plan
 from smcframe.engine.share import Share
 from smcframe.engine.step import first_cloud, next_cloud
 from smcframe.engine.table import Key
-from smcframe.errors import warn
+from smcframe.errors import SmcError, warn
 from smcframe.executors.base import Communicator
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.randomness import Batch, Randomness
@@ -139,6 +140,18 @@ class Behaviour:
         if names := self._dynamics.moments:
             moment.moments = {name: _moments(self._inputs[name]) for name in names}
         return moment
+
+
+def proposing(plan: Plan, dynamics: Dynamics, series: Series) -> Context | None:
+    """A context in which to try the plan's proposal, for a job that has no run of its own."""
+    share = Share(plan.cloud_size, plan.block_size, Communicator())
+    context = Context(dynamics, series, share, _RANDOMNESS, plan.proposal, plan.resampler, 1.0)
+    try:
+        with np.errstate(all="ignore"):
+            context.proposal, context.resampler = plan.proposal.prepare(context), plan.resampler.prepare(context)
+    except SmcError:
+        return None  # the runs will say why
+    return context
 
 
 def same_noise(stored: Mapping[str, str], now: Mapping[str, str]) -> bool:

@@ -22,7 +22,7 @@ from smcframe.model.series import Series
 from smcframe.model.trial import try_model
 from smcframe.result.settings import environment, plain, plan_settings
 from smcframe.storage import commits, files, identity
-from smcframe.storage.behaviour import Behaviour, same_noise
+from smcframe.storage.behaviour import Behaviour, proposing, same_noise
 from smcframe.storage.datasets import below, under
 from smcframe.storage.lock import locked
 from smcframe.storage.series import digest, pack_series, unpack_series
@@ -143,7 +143,7 @@ class Tasks:
             if stored:
                 raise
             return {}  # a search may start from parameters that cannot run
-        behaviour = Behaviour(dynamics, arrays)
+        behaviour = Behaviour(dynamics, arrays, proposing(plan, dynamics, series))
         if stored:
             noise = same_noise(stored["settings"]["environment"], environment())
             identity.refuse(self._folder, [where + each for each in behaviour.differences(series, noise)])

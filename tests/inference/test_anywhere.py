@@ -166,6 +166,34 @@ def test_an_edit_that_the_starting_point_hides_is_refused(call, tmp_path):
         call(lambda drift: pipeline.set(drift=2 * drift))
 
 
+def _guided(guide=1.2, look_ahead=2.0):
+    class Guided(type(_drifting(1).model)):
+        def guide(self, x, step):
+            return {"x": Normal(x["x"], guide)}
+
+        def look_ahead(self, x, step):
+            return Normal(x["x"], look_ahead)
+
+    return smc.Pipeline(Guided()).proposal("auxiliary").particles(50).seed(1).compile(False)
+
+
+@pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
+@pytest.mark.parametrize("method", ["guide", "look_ahead"])
+def test_an_edited_guide_or_look_ahead_is_refused(method, tmp_path):
+    for count in (2, 3):
+        inference.replicate(_guided().checkpoint(tmp_path), Y, count)
+    with pytest.raises(StorageError, match="the proposal for Guided gives other values"):
+        inference.replicate(_guided(**{method: 1.5}).checkpoint(tmp_path), Y, 3)
+
+
+@pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
+def test_a_folder_with_no_record_of_the_proposal_carries_on(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("smcframe.storage.tasks.proposing", lambda *_: None)
+        inference.replicate(_guided().checkpoint(tmp_path), Y, 2)
+    assert len(inference.replicate(_guided().checkpoint(tmp_path), Y, 3)) == 3
+
+
 @pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
 def test_the_order_of_a_collection_changes_nothing(tmp_path):
     def paths(pipeline, series):
