@@ -16,6 +16,7 @@ from smcframe.model.base import Model
 from smcframe.model.series import Series
 from smcframe.registry import build, registry, resolve
 from smcframe.result import Forecast, Result
+from smcframe.smoothers.initialization import Initialized
 from smcframe.storage.identity import listed, part_differences
 
 
@@ -25,7 +26,11 @@ def is_pipeline(given: Any) -> bool:
 
 
 def with_model(result: Result, given: Any, source: Path) -> Result:
-    model = checked_model(result.settings, given, source)
+    settings, stored = result.settings, result.settings.get("model") or {}
+    is_initialized = stored.get("class") == Initialized.__name__ and {"model", "particles"} <= stored["options"].keys()
+    if is_initialized and not isinstance(given.model if is_pipeline(given) else given, Initialized):
+        settings = {"model": stored["options"]["model"]}  # it differs in x0 alone, which a forecast never draws
+    model = checked_model(settings, given, source)
     if result.settings["method"] != "particles":
         from smcframe import exact
 

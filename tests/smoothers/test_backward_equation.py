@@ -137,6 +137,16 @@ def test_initialization_keeps_its_seed_and_can_be_saved_and_resumed(tmp_path):
     assert np.isfinite(result.forecast(2).states.mean("level")).all()
 
 
+def test_an_initialized_result_loads_with_the_pipeline_that_was_given(tmp_path):
+    pipeline, path = smc.Pipeline("trend", order=2).particles(300).seed(1).compile(False), tmp_path / "result.h5"
+    result = initialize_filter(pipeline, Y)
+    result.save(path)
+    for model in (pipeline, pipeline.model, result.model):
+        assert np.array_equal(smc.load(path, model=model).forecast(2).mean("y"), result.forecast(2).mean("y"))
+    with pytest.raises(smc.SmcError, match=r"another model: model\.tau2 was 1\.0 and is now 2"):
+        smc.load(path, model=pipeline.set(tau2=2))
+
+
 def test_initialization_needs_a_backward_equation():
     with pytest.raises(UnsupportedError, match=r"Filter initialization needs Sketch.backward"):
         initialize_filter(smc.Pipeline(sketch()).compile(False), Y)
