@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from smcframe.errors import NotKeptError
+from smcframe.registry import registry
 from smcframe.result.roles import Roles
 from smcframe.result.tables import main_stage, percent, scalars
 from smcframe.result.verdict import Verdict, as_html, printable, without_formulas
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS, _MOST_LISTED = 24, 8
 _METHODS = {"kalman": "Kalman filter", "extended-kalman": "extended Kalman filter", "grid": "numerical integration"}
+_WRAPPERS = {"SelfOrganizing": "self-organizing", "Switching": "switching", "Initialized": "initialized"}
+_SUMS = ("Additive", "SignalInNoise")
 
 
 @attrs.frozen
@@ -170,8 +173,21 @@ def _facts(result: Result) -> Iterator[tuple[str, str]]:
 
 
 def model_name(model: Mapping[str, Any]) -> str:
-    name, inner = str(model.get("class", "")).rpartition(".")[2], model.get("options", {}).get("model")
-    return f"{name}({model_name(inner)})" if isinstance(inner, Mapping) else name
+    """Its registered name, or else its class's. The library's sums are known by their terms."""
+    kind, options = str(model.get("class", "")).rpartition(".")[2], model.get("options", {})
+    if isinstance(inner := options.get("model"), Mapping):
+        inside = model_name(inner)
+        if kind in _WRAPPERS:
+            return f"{_WRAPPERS[kind]} {f'({inside})' if ' + ' in inside and ')' not in inside else inside}"
+        return f"{model.get('name') or kind}({inside})"
+    terms = [name for name, each in options.items() if isinstance(each, Mapping) and "tau2" in each.get("options", ())]
+    if kind in _SUMS and terms:
+        return " + ".join(terms) + ", on a log scale" * (options.get("errors", {}).get("class") == "LogNormal")
+    if "name" in model:
+        return str(model["name"] or kind)
+    # A model inside a wrapper is stored by its class alone.
+    own = (each for each in registry().entries if (each.kind, each.source) == ("model", "smcframe"))
+    return next((each.name for each in own if each.factory.__name__ == kind), kind)
 
 
 def _numbers(options: Mapping[str, Any], unused: tuple[str, ...], prefix: str = "") -> Iterator[str]:

@@ -221,3 +221,23 @@ def test_only_times_that_a_forecast_cannot_honour_are_warned_of():
     uneven.forecast(2, times=[13, 14])
     with pytest.warns(smc.SmcWarning, match="30 does not follow 11"):
         uneven.forecast(2, times=[11, 30])
+
+
+@pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        ("trend", "trend"),
+        ("stochastic-volatility", "stochastic-volatility"),
+        ("seasonal", "trend + seasonal"),
+        ("multiplicative-seasonal", "self-organizing (trend + seasonal, on a log scale)"),
+        ("seismic", "self-organizing (background + signal)"),
+        ("self-organizing-growth", "self-organizing nonlinear-growth"),
+        ("switching-trend", "self-organizing switching trend"),
+        (type("Mine", (Additive,), {})(), "Mine"),
+    ],
+)
+def test_a_summary_names_a_model_in_the_words_of_the_manual(model, name, tmp_path):
+    result = smc.Pipeline(model).particles(20).seed(1).compile(False).run([1.0, 1.1])
+    result.save(tmp_path / "result.h5")
+    assert result.summary().facts["Model"] == smc.load(tmp_path / "result.h5").summary().facts["Model"] == name
