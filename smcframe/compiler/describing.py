@@ -6,6 +6,7 @@ together in Python.
 
 from __future__ import annotations
 
+import collections
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -29,6 +30,8 @@ from smcframe.kernels.weighing import emit_tree_sum
 _IS_DERIVED, _ROW, _FLOATS, _IS_PREDICTED, _LINE = range(5)
 # A slot is a line of the batch in hand: three addresses, its row of the table, and three floats.
 _OWN, _VALUES, _WEIGHTS, _OUT, _TOTAL, _CENTRE, _VARIANCE, _SLOT = range(8)
+_MOST_SELECTING = 8
+"""The threads that find quantiles. If the values crowd into a few bins, each needs room for a copy of the cloud."""
 
 
 class _Job(NamedTuple):
@@ -41,6 +44,8 @@ class _Job(NamedTuple):
     """The addresses of the derived rows."""
     lines: Any
     count: Any
+    slots: Any
+    """How many lines are a batch."""
     start: Any
     size: Any
     particles: Any
@@ -54,8 +59,10 @@ class _Job(NamedTuple):
     sums: Any
     """For both passes and every block: whether a derived value failed its check, and two sums for each slot."""
     width: Any
+    """The words of those for one block."""
     bins: Any
     threads: Any
+    selecting: Any
     rooms: Any
     """For each thread, the addresses of its `_Room`."""
 
@@ -77,21 +84,27 @@ class Describer:
         self._stages = [stage for stage in ("predicted", "filtered") if getattr(options, stage)]
         self._derived = dynamics.empty(share.size, signature.derived)
         self._floats: dict[int, np.ndarray] = {}
-        lines = np.array(list(self._lines(dynamics)), np.int64)
-        slots, blocks, points = min(len(lines), BATCH), block_count(share.total, share.block), len(options.quantiles)
+        # Rows are batched to save messages. In one process, a row at a time needs less memory, and stays in cache.
+        batch = 1 if share.alone else BATCH // max(len(self._stages), 1)
+        lines = np.array(list(self._lines(dynamics, batch)), np.int64)
+        slots, blocks = max(min(len(lines), batch * len(self._stages)), 1), block_count(share.total, share.block)
         stages, sizes = (signature.derived and dynamics.deriving) or (None, dynamics.program.sizes)
-        spare = max(2 * share.size if points and share.alone else 0, blocks)  # most of it is seldom touched
-        shapes = sizes[driver.WORKSPACE], (BATCH, _SLOT), (slots + 1, BINS), spare
-        self._rooms = [_Room(*(np.empty(shape, np.int64) for shape in shapes)) for _ in share.runs]
+        points = len(options.quantiles)
+        selecting = min(len(share.runs), _MOST_SELECTING) if points and share.alone else 0
+        self._rooms = []
+        for thread in range(len(share.runs)):
+            spare = 2 * share.size if thread < selecting else blocks  # most of it is seldom touched
+            shapes = sizes[driver.WORKSPACE], (slots, _SLOT), (slots + 1, BINS), spare
+            self._rooms.append(_Room(*(np.empty(shape, np.int64) for shape in shapes)))
         self._equal = context.equal.values
         self._job = _Job(
             advance=driver.native.address, stages=stages, sizes=sizes, key=context.randomness.key("derived"),
-            derived=dynamics.addresses(self._derived), lines=lines, count=len(lines), start=share.start,
+            derived=dynamics.addresses(self._derived), lines=lines, count=len(lines), slots=slots, start=share.start,
             size=share.size, particles=share.total, blocks=blocks, block=share.block, scale=share.scale,
             equal=self._equal, probabilities=np.array(options.quantiles, float), points=points,
             table=np.empty((steps * len(lines), 2 + points)), sums=np.empty((2, blocks, 1 + 2 * slots)),
             width=1 + 2 * slots, bins=np.empty((slots, share.size if points else 0), np.uint16),
-            threads=len(share.runs), rooms=np.stack([machine.words_of(room) for room in self._rooms]),
+            threads=len(share.runs), selecting=selecting, rooms=np.stack(list(map(machine.words_of, self._rooms))),
         )  # fmt: skip
         self.words, self._steps = machine.words_of(self._job), steps
 
@@ -108,7 +121,7 @@ class Describer:
 
         def find() -> None:
             first = room.slots.item(0, _OUT)
-            slots = room.slots[: min(BATCH, job.count - first % job.count)].tolist()
+            slots = room.slots[: job.count - first % job.count].tolist()
             binned = [Binned(rows[slot[_VALUES]], rows[slot[_WEIGHTS]], job.bins[at]) for at, slot in enumerate(slots)]
             found = selected(binned, room.histograms[: len(slots)], job.probabilities, share)
             job.table[first : first + len(slots), 2:] = found
@@ -128,20 +141,17 @@ class Describer:
                 first += form.width
         return columns
 
-    def _lines(self, dynamics: CompiledDynamics) -> Iterable[tuple[int, ...]]:
-        firsts, line = {}, 0
+    def _lines(self, dynamics: CompiledDynamics, batch: int) -> Iterable[tuple[int, ...]]:
+        """Each of the `batch` rows that are in hand at once has an array for its floats, if it needs one."""
+        rows = collections.defaultdict(list)
         for is_derived, forms in enumerate((dynamics.signature.carried, dynamics.signature.derived)):
-            row = 0
-            for name, form in forms.items():
-                firsts[name], row = (is_derived, row), row + form.width
-        for name, form in self._forms.items():
-            for row in range(form.width):
-                for stage in self._stages:
-                    place, line = line % BATCH // len(self._stages), line + 1
-                    if form.integer and place not in self._floats:
-                        self._floats[place] = np.empty(self._share.size)
-                    floats = machine.address_of(self._floats[place]) if form.integer else 0
-                    yield firsts[name][0], firsts[name][1] + row, floats, stage == "predicted"
+            for row, name in enumerate(name for name, form in forms.items() for _ in range(form.width)):
+                rows[name].append((is_derived, row, forms[name].integer))
+        for at, (is_derived, row, integer) in enumerate(each for name in self._forms for each in rows[name]):
+            if integer and at % batch not in self._floats:
+                self._floats[at % batch] = np.empty(self._share.size)
+            floats = machine.address_of(self._floats[at % batch]) if integer else 0
+            yield from ((is_derived, row, floats, stage == "predicted") for stage in self._stages)
 
 
 def _write(
@@ -156,8 +166,8 @@ def _write(
         top.set(machine.call(job.advance, *told, job.start, low, high, result=ir.FLOAT))
     prior_total = where(prior == 0, job.particles.to_float(), prior_total.from_bits())
     prior = where(prior == 0, job.equal, prior)
-    with ir.loop(zero, ir.greatest(job.count, 1), BATCH) as first:
-        count = ir.least(job.count - first, BATCH)
+    with ir.loop(zero, ir.greatest(job.count, 1), job.slots) as first:
+        count = ir.least(job.count - first, job.slots)
         with ir.when(first > 0):
             _give_up(others.meet())
         with ir.loop(zero, count) as at:
@@ -189,7 +199,7 @@ def _write(
         with ir.when((job.points > 0) & (count > 0)):
             _give_up(errands.ask(errand_words, errands.QUANTILES))
         with ir.loop(zero, count) as at:
-            _conclude(job, own, at, thread, errand_words == 0)
+            _conclude(job, own, at, thread)
     return zero
 
 
@@ -236,15 +246,15 @@ def _correct(job: _Job, own: _Room, slot: Memory, sums: Memory) -> None:
     slot.store(_VARIANCE, squares - error * error)
 
 
-def _conclude(job: _Job, own: _Room, at: Value, thread: Value, sees_all: Value) -> None:
+def _conclude(job: _Job, own: _Room, at: Value, thread: Value) -> None:
     """Writes this thread's part of a slot's row of the table."""
     slot, zero = Memory(own.slots) + _SLOT * at, at.constant(0)
     out, histogram = Memory(job.table) + slot.load(_OUT) * (2 + job.points), Memory(own.histograms) + at * BINS
     with ir.when(thread == 0):
         out.store(0, slot.load(_CENTRE))
         out.store(1, quantiles.emit_deviation(slot.load(_VARIANCE, "f")))
-    with ir.when(sees_all & (job.points > 0)):
-        pooled = Memory(where(job.threads > 1, own.histograms + 8 * BINS * (job.width >> 1), histogram.address))
+    with ir.when(thread < job.selecting):
+        pooled = Memory(where(job.threads > 1, own.histograms + 8 * BINS * job.slots, histogram.address))
         with ir.when(job.threads > 1), ir.loop(zero, job.threads) as other:
             theirs = Memory(_room(job, other).histograms) + at * BINS
             with ir.loop(zero, zero + BINS, ir.REGISTER) as offset:
@@ -253,11 +263,10 @@ def _conclude(job: _Job, own: _Room, at: Value, thread: Value, sees_all: Value) 
         probabilities = Memory(job.probabilities).column(job.points)
         with quantiles.located(pooled.column(zero + BINS, ir.INTEGER), probabilities) as (which, *place):
             turn = at * job.points + which
-            with ir.when(turn - turn // job.threads * job.threads == thread):
+            with ir.when(turn - turn // job.selecting * job.selecting == thread):  # the threads take turns
                 values, weights, bins = _columns(job, own, at)
-                out.store(
-                    2 + which, quantiles.emit_quantile(values, weights, job.scale, bins, *place, Memory(own.spare))
-                )
+                found = quantiles.emit_quantile(values, weights, job.scale, bins, *place, Memory(own.spare))
+                out.store(2 + which, found)
 
 
 native = machine.Native(_write, ir.INTEGER)

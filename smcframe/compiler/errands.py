@@ -64,7 +64,8 @@ class Errands:
             return
         except BaseException as error:
             self._errors.append(error)
-        yield
+        while True:  # an error that came just after an errand is found at the next
+            yield
 
 
 def ask(words: Value, errand: Value | int) -> Value:

@@ -19,6 +19,8 @@ from smcframe.kernels.resampling import Comb, emit_ancestors
 from smcframe.kernels.weighing import emit_exponentiate, emit_tree_sum
 
 RANDOM_OFFSET = 2.0
+# The parts of a worker's places, by where their parents were. Only a process has others than its own.
+_EARLIER, _OWN, _LATER, _PARTS = range(4)
 # What is recorded of each step.
 LOG_MEAN, ESS, _TOTAL, RESAMPLED, DISTINCT, INCREMENT, RECORD = range(7)
 
@@ -36,8 +38,9 @@ class Job(NamedTuple):
     inputs: Any
     steps: Any
     rows: Any
-    """The addresses of the rows of two banks that take turns, and of the first cloud; then the same again, as
-    they would be if the rows began at particle 0."""
+    """The addresses of the rows of two banks that take turns, and then of the first cloud."""
+    shifted: Any
+    """The same, as they would be if the rows began at particle 0 of the whole cloud, as ancestors are numbered."""
     log: Any
     first_log: Any
     even_values: Any
@@ -76,7 +79,7 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
     banks = [(Memory(job.rows) + bank * sizes.load(driver.ROWS)).address for bank in range(3)]
     carried = [Variable(v) for v in (banks[2], job.first_log, job.first_values, job.log_mean, job.ess, job.total)]
     source, log, values, log_mean, ess, last_total = carried
-    edges, tops = (Memory.on_stack(zero.builder, words) for words in (4, 3))
+    edges, tops = (Memory.on_stack(zero.builder, words) for words in (_PARTS + 1, _PARTS))
     with ir.loop(zero, job.steps) as step:
         inputs, record = Memory(job.inputs) + step * sizes.load(driver.INPUTS), Memory(records) + step * RECORD
         t, even = inputs.load(Layout.T), step & 1 == 0
@@ -89,22 +92,22 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
             offset = where(job.offset == RANDOM_OFFSET, uniform, job.offset)
             with ir.when(job.cross != 0):
                 comb = job.scale.bits(), offset.bits(), job.resampling_key, t
-                arrays = values.get(), source.get(), target, job.ancestors, (edges + 1).address
+                arrays = values.get(), source.get(), target, job.ancestors, (edges + _OWN).address
                 _stop_at(step, machine.call(job.cross, job.crossings, *comb, *arrays, result=ir.INTEGER) != 0)
             record.store(RESAMPLED, (zero + 1).to_float())
             record.store(DISTINCT, _resample(job, Memory(values.get()), offset, t, low, high).to_float())
         _stop_at(step, others.meet())
         # Parents from other processes, before and after this one's own, are in their offspring's places already.
-        with ir.loop(zero, zero + 3) as part:
-            picked = resamples & (part == 1)
-            parents = where(part == 1, source.get() + where(resamples, 8 * 3 * sizes.load(driver.ROWS), zero), target)
+        with ir.loop(zero, zero + _PARTS) as part:
+            picked = resamples & (part == _OWN)
+            parents = where(picked, source.get() - job.rows + job.shifted, where(part == _OWN, source.get(), target))
             top = machine.call(
                 job.advance, job.stages, job.stage_count, job.sizes, work, job.moving_key, job.scoring_key,
                 inputs.address, parents, target, where(picked, job.ancestors, 0), where(resamples, 0, log.get()),
                 (-log_mean.get()).bits(), job.log, job.start, edges.load(part), edges.load(part + 1), result=ir.FLOAT,
             )  # fmt: skip
             tops.store(part, top)
-        Memory(job.tops).store(job.rank + thread, _highest(tops, zero + 3))
+        Memory(job.tops).store(job.rank + thread, _highest(tops, zero + _PARTS))  # one of the two is always 0
         _stop_at(step, others.meet() | errands.ask(job.errands, errands.TOPS))
         top = _highest(Memory(job.tops), job.workers)
         _stop_at(step, ~(top > -math.inf))

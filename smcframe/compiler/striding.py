@@ -41,7 +41,7 @@ def stride(
     inputs = _inputs(dynamics, cloud.t, stop, context) if able else np.empty(0)
     old = dynamics.readable(cloud.arrays, share.size) if len(inputs) else None
     steps = share.communicator.reduce(len(inputs) if old and len(old) == len(cloud.arrays) else 0, min)
-    while old and steps > 1:
+    while old and steps > 1:  # after a step that went wrong, those before it are taken again
         steps, taken = _attempt(dynamics, Cloud(cloud.t, old, cloud.weights), inputs[:steps], offset, options, context)
         if taken:
             return taken
@@ -67,7 +67,7 @@ def _attempt(
         advance=driver.native.address, stages=program.whole, stage_count=len(program.whole), sizes=program.sizes,
         inputs=inputs, steps=len(inputs), meeting=meeting.place(len(share.runs)), tops=tops, workers=len(tops),
         moving_key=moving_key, scoring_key=scoring_key, resampling_key=context.randomness.key("resample"),
-        rows=np.stack([rows, rows - 8 * share.start]), log=np.empty(share.size), first_log=weights.log,
+        rows=rows, shifted=rows - 8 * share.start, log=np.empty(share.size), first_log=weights.log,
         even_values=values[0], odd_values=values[1], first_values=weights.values,
         sums=sums, ancestors=np.empty(share.size, np.int64), rank=workers.rank,
         start=share.start, size=share.size, particles=share.total, block=share.block, scale=share.scale,
@@ -146,7 +146,7 @@ def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> 
     series, program = context.series, dynamics.program
     first, work = t - series.offset, context.share.size * len(program.layout.rows)
     left, usual = stop - t, min(max(_WORK // work, _FEWEST_STEPS), _MOST_STEPS)
-    stop = first + (left if left < 1.25 * usual else usual)
+    stop = first + (left if left < 1.25 * usual else usual)  # a few steps are not left over for a call of their own
     if stop - first < 2 or not program.reads(series):
         return np.empty(0)
     substeps = np.ones(stop - first)

@@ -72,8 +72,10 @@ class Lineage:
         """The particles that come from other workers, with the places that they fill. Every worker must ask."""
         if (route := self.route) is None:
             return []
-        (sent, parcels), route.brought = route.brought or ([], {}), None
-        if [id(each()) for each in sent] != [id(array) for array in arrays.values()] or not sent:
+        # Every worker runs the same code, so either all of them ask for the very arrays that were brought, or none.
+        if route.brought and [id(each()) for each in route.brought[0]] == list(map(id, arrays.values())):
+            parcels, route.brought = route.brought[1], None
+        else:
             outgoing = {rank: [a.take(picks, -1) for a in arrays.values()] for rank, picks in route.sends.items()}
             parcels = self.share.communicator.exchange(outgoing, route.arrivals)
         found = []

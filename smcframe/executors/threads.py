@@ -71,10 +71,16 @@ class _ThreadCommunicator(Communicator):
         if not inboxes:
             return super().each(function, arguments)
         replies: list[queue.SimpleQueue] = [queue.SimpleQueue() for _ in arguments[1:]]
-        for position, (reply, own) in enumerate(zip(replies, arguments[1:], strict=True)):
-            # The context carries NumPy's error state to the thread.
-            inboxes[position % len(inboxes)].put((reply, contextvars.copy_context().run, (function, *own)))
-        outcomes = [_attempt(function, arguments[0])] + [reply.get() for reply in replies]
+        try:
+            for position, (reply, own) in enumerate(zip(replies, arguments[1:], strict=True)):
+                # The context carries NumPy's error state to the thread.
+                inboxes[position % len(inboxes)].put((reply, contextvars.copy_context().run, (function, *own)))
+            outcomes = [_attempt(function, arguments[0])] + [reply.get() for reply in replies]
+        except BaseException as interruption:
+            # Machine code may still be at work on the caller's arrays, which the traceback keeps until it is done.
+            for inbox in inboxes:
+                inbox.put((queue.SimpleQueue(), id, (interruption,)))
+            raise
         for _, error in outcomes:
             if error is not None:
                 raise error

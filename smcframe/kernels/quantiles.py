@@ -23,6 +23,7 @@ BINS = 2048
 LEAST_SPREAD = 1e-9
 """As a share of the centre: a spread that is taken from sums about zero is lost in rounding below this."""
 _CHUNK = 512
+_LISTED = 8192  # particles whose members are listed before any is read
 _SCANNED = 32  # bins that are compared or summed at once
 
 
@@ -113,21 +114,25 @@ def _emit_members(values: Column, weights: Column, scale: Value, bins: Column, w
     """Writes one bin's values and their integer weights, and gives their count. Equal neighbours become one."""
     (picked, integers), zero = out, wanted.constant(0)
     members, count, last, held = Variable(zero), Variable(zero), Variable(scale.constant(math.nan)), Variable(zero)
-    for at in bins.sweep(_SCANNED):
-        for lane in (bins.load(at, _SCANNED, -1) == wanted.to_short()).true_lanes():
-            integers.set(members.get(), at + lane)
-            members.add(1)
-            # These reads are far-flung, so they are only begun here.
-            values.memory.prefetch(at + lane)
-            weights.memory.prefetch(at + lane)
-    with ir.loop(zero, members.get()) as member:
-        value, weight = values.get(integers.get(member)), weights.get(integers.get(member))
-        again = value == last.get()
-        count.add(where(again, zero, zero + 1))
-        held.set(where(again, held.get(), zero) + emit_integer(weight, scale))
-        last.set(value)
-        picked.set(count.get() - 1, value)
-        integers.set(count.get() - 1, held.get())
+    places = Memory.on_stack(zero.builder, _LISTED)
+    with ir.loop(zero, bins.size, _LISTED) as start:
+        some = bins.part(start, start + _LISTED)
+        members.set(zero)
+        for at in some.sweep(_SCANNED):
+            for lane in (some.load(at, _SCANNED, -1) == wanted.to_short()).true_lanes():
+                places.store(members.get(), start + at + lane)
+                members.add(1)
+                # These reads are far-flung, so they are only begun here.
+                values.memory.prefetch(start + at + lane)
+                weights.memory.prefetch(start + at + lane)
+        with ir.loop(zero, members.get()) as member:
+            value, weight = values.get(places.load(member)), weights.get(places.load(member))
+            again = value == last.get()
+            count.add(where(again, zero, zero + 1))
+            held.set(where(again, held.get(), zero) + emit_integer(weight, scale))
+            last.set(value)
+            picked.set(count.get() - 1, value)
+            integers.set(count.get() - 1, held.get())
     return count.get()
 
 

@@ -192,6 +192,25 @@ def test_the_model_holds_on_thirty_two_workers(compiled, check):
     check(pipeline, on_threads(32, lambda network: counts(network.link, pipeline.executor(Member(network)))))
 
 
+def test_a_proposal_that_looks_ahead_sends_each_particle_once():
+    def count(network):
+        light, laden = (
+            smc.Pipeline(model).particles(2**13, block=2**9).seed(1).proposal("auxiliary").resample_below(1)
+            for model in (Level(), Laden())
+        )
+        sizes = [
+            sent(network.link, each.compile(False).executor(Member(network)).log_likelihood, Y)[1]
+            for each in (light, laden)
+        ]
+        return sizes[1] - sizes[0], light
+
+    found = on_threads(4, count)
+    ancestors = found[0][1].compile(False).smoother(Ancestry()).run(Y).extras
+    steps = [ancestors[str(t),].reshape(4, -1) for t in range(1, len(Y) + 1)]
+    particles = sum(len(np.unique(own[own >> 11 != rank])) for step in steps for rank, own in enumerate(step))
+    assert sum(size for size, _ in found) == pytest.approx(8 * 100 * particles, rel=0.05)
+
+
 def test_a_compiled_filter_of_very_many_blocks_sends_no_sums_of_each():
     pipeline = level(2**14, 8).compile(True).resample_below(0)
     assert pipeline.plan.blocks == 2048

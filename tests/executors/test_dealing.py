@@ -1,8 +1,12 @@
 """Which rank is given which task, whatever the order in which they finish or hand one back."""
 
+import types
+
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from smcframe.executors.mpi import dealing
 from smcframe.executors.mpi.dealing import Dealer
 
 
@@ -26,8 +30,13 @@ def test_each_task_is_done_once_and_no_group_is_idle_while_one_waits(count, grou
     assert sorted(done) == list(range(count))
 
 
-def test_a_spare_is_dealt_only_while_there_are_enough_for_all():
-    for count, expected in ((3, [0, 1, 2]), (5, [0, 1, 2]), (6, [0, 1, 2, 1]), (50, [0, 1, 2, 1, 2])):
-        ranks = []
-        Dealer(count, 3, 1, lambda first, _, ranks=ranks: ranks.append(first))
-        assert ranks == expected
+@pytest.mark.parametrize(
+    ("count", "seconds", "spare"), [(50, 0.01, True), (7, 0.01, True), (6, 0.01, False), (50, 1, False)]
+)
+def test_a_spare_follows_a_short_task_while_there_are_enough_for_all(monkeypatch, count, seconds, spare):
+    ranks, clock = [], types.SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr(dealing, "time", clock)
+    dealer = Dealer(count, 3, 1, lambda first, _: ranks.append(first))
+    clock.monotonic = lambda: seconds
+    dealer.finish(1)
+    assert ranks == [0, 1, 2, 1] + [1] * spare

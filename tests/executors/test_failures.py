@@ -4,20 +4,24 @@ The workers that do not fail are often put to sleep for an hour, so that waiting
 """
 
 import contextlib
+import gc
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 import traceback
+import weakref
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
 import smcframe as smc
 from smcframe.errors import ImpossibleObservationError, ModelError, UnsupportedError, WorkerError
-from smcframe.executors import MPI, Multiprocessing
+from smcframe.executors import MPI, Multiprocessing, Threads
 from support.mpi import launch, mpiexec, on_ranks
 from support.parallel import DATA, Faulty, Level, Refusal, Winner, commit, singling_out, wait_for
 from support.walk import same_bits
@@ -176,6 +180,38 @@ def test_processes_end_with_their_caller(tmp_path, name):
         finally:
             caller.kill()
     wait_for(lambda: all(is_gone(int(each.name)) for each in tmp_path.iterdir()))
+
+
+def test_an_interrupted_callers_arrays_last_until_its_threads_are_done():
+    """Machine code has their addresses alone."""
+    released, seen, team = threading.Event(), [], Threads(2).team(2)
+
+    def is_waiting(frame):
+        return "each" in (frame.f_code.co_name, frame.f_back.f_code.co_name) and frame.f_code.co_name != "_attempt"
+
+    def work(caller):
+        if threading.get_ident() == caller:
+            return seen.append("own part")
+        wait_for(lambda: "own part" in seen and is_waiting(sys._current_frames()[caller]))
+        signal.pthread_kill(caller, signal.SIGINT)
+        return released.wait(120)
+
+    def call():
+        array = np.zeros(1)
+        seen.append(weakref.ref(array))
+        team.communicator.each(work, [(threading.get_ident(),)] * 2)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            call()
+        gc.collect()
+        assert seen[0]() is not None
+    finally:
+        signal.signal(signal.SIGINT, before)
+        released.set()
+        team.close()
+    wait_for(lambda: seen[0]() is None)
 
 
 def shared_files(pids):

@@ -101,6 +101,11 @@ def test_many_rows_of_vectors_integers_and_derived_values_are_summarised(strides
     check_split(strides, smc.Pipeline(model).particles(1000, block=90).seed(1).summaries(**options), 3)
 
 
+def test_more_threads_than_find_quantiles_give_the_serial_bits():
+    pipeline = smc.Pipeline(toy(derived=derived)).particles(20_000, block=900).seed(1)
+    np.testing.assert_equal(records(pipeline.executor("threads", workers=11).run(Y)), records(pipeline.run(Y)))
+
+
 def test_values_too_crowded_to_gather_are_narrowed_down(strides, monkeypatch):
     narrowings, original = [], quantiles._narrowed
     monkeypatch.setattr(quantiles, "_narrowed", lambda *given: narrowings.append(1) or original(*given))
@@ -157,6 +162,23 @@ def test_an_observer_sees_every_step_and_kept_clouds_stay_whole():
     every = list(range(1, len(Y) + 1))
     assert check_watched_and_kept(smc.executors.Multiprocessing(2)) == every
     assert on_ranks(3, check_watched_and_kept, "mpi") == [every, [], []]
+
+
+def with_a_model_that_prints_on_one_rank():
+    leads = smc.executors.MPI().leads
+
+    def transition(x, step):
+        if leads:
+            print(end="")
+        return {"a": d.Normal(x["a"], 1.0)}
+
+    pipeline = smc.Pipeline(toy(transition)).particles(300, block=10).seed(1)
+    assert pipeline.executor("mpi").log_likelihood(Y[:3]) == pytest.approx(pipeline.log_likelihood(Y[:3]))
+    return pipeline.run(Y[:2]).compiled
+
+
+def test_a_model_may_compile_on_some_ranks_alone():
+    assert on_ranks(2, with_a_model_that_prints_on_one_rank) == [False, True]
 
 
 def test_a_checkpoint_between_calls_resumes_on_other_workers(tmp_path):

@@ -22,12 +22,10 @@ from smcframe.executors.base import T
 from smcframe.executors.cores import library_threads
 from smcframe.executors.failures import Failure, Reply
 from smcframe.executors.link import Halt
-from smcframe.executors.mpi.dealing import Dealer
+from smcframe.executors.mpi.dealing import LONG, Dealer
 from smcframe.executors.mpi.session import Session
 
 _Done = list[tuple[int, Reply]]
-_LONG = 0.1
-"""The seconds after which a rank at work looks for orders, and hands back its spare task."""
 
 
 class _CalledOff(KeyboardInterrupt):
@@ -176,7 +174,7 @@ def _follow(session: Session, hand: _Hand) -> Iterator[tuple[int, Any]]:
         if not hand.busy:
             if isinstance(order := link.receive(0), int) and not failed:
                 hand.take(order)
-        elif reply := hand.reply(_LONG):
+        elif reply := hand.reply(LONG):
             link.send(0, reply)
             link.flush()  # a long reply moves only while this thread attends to it
             failed = reply.failure is not None
