@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import secrets
+import tomllib
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -75,13 +77,10 @@ def _record(job: Job) -> Path | None:
     if not isinstance(job.get("checkpoint.folder"), str):
         return None
     folder = Path(job.get("checkpoint.folder")).expanduser()
-    asked = {key: job.table[key] for key in ("method", "suit", "model", "wrappers", "proposal") if key in job.table}
-    text = _toml.dumps(_sorted(asked), folder)
+    asked = {key: each for key, each in job.table.items() if key in ("method", "suit", "model", "wrappers", "proposal")}
+    # By way of TOML, which makes paths relative to the folder, but not in its layout, which is another library's.
+    text = json.dumps(tomllib.loads(_toml.dumps(asked, folder)), sort_keys=True, default=str)
     return folder / f"settled-{hashlib.sha256(text.encode()).hexdigest()[:12]}.toml"
-
-
-def _sorted(value: Any) -> Any:
-    return {key: _sorted(value[key]) for key in sorted(value)} if isinstance(value, Mapping) else value
 
 
 def _columns(job: Job, data: Data) -> Any:

@@ -56,9 +56,8 @@ class Priors:
     def settings(self) -> dict[str, Any]:
         """What tells these priors from others, whatever kind of object they are."""
         points = [self.space.natural(self.space.free(self.start) + shift) for shift in (-1, 0, 1)]
-        texts = {name: " ".join(f"{self._log_prob(name, each[name]):.10g}" for each in points) for name in self.laws}
-        digests = {name: {"sha256": hashlib.sha256(text.encode()).hexdigest()} for name, text in texts.items()}
-        return {**self.space.settings(), "priors": digests}
+        described = {name: _described([self._log_prob(name, each[name]) for each in points]) for name in self.laws}
+        return {**self.space.settings(), "priors": described}
 
     def _log_prob(self, name: str, value: float) -> float:
         law = self.laws[name]
@@ -67,6 +66,13 @@ class Priors:
         if not found < math.inf:
             raise ModelError(f"The prior of {name!r} has the log density {found} at {value:g}: check its parameters.")
         return found
+
+
+def _described(log_densities: list[float]) -> dict[str, Any]:
+    """As a large array is in the settings. A log density near 0 is rounded as one near 1 would be."""
+    text, scale = " ".join(f"{each:.10g}" for each in log_densities), 1 + sum(map(abs, log_densities))
+    sums = {"sums": [scale, *log_densities]} if math.isfinite(scale) else {}
+    return {"sha256": hashlib.sha256(text.encode()).hexdigest(), **sums}
 
 
 def _quantiles(name: str, law: Any) -> list[float]:

@@ -27,7 +27,7 @@ def plain(value: Any) -> Any:
         return {str(key): plain(each) for key, each in value.items()}
     if isinstance(value, np.ndarray) and value.size > 64 and value.dtype.kind != "O":
         digest = hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()
-        return {"array": list(value.shape), "dtype": str(value.dtype), "sha256": digest}
+        return {"array": list(value.shape), "dtype": str(value.dtype), "sha256": digest} | _sums(value)
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, list | tuple | set | frozenset):
@@ -40,6 +40,16 @@ def plain(value: Any) -> Any:
         return {"function": value.__name__}
     public = {name: each for name, each in getattr(value, "__dict__", {}).items() if _is_simple(each)}
     return {"class": type(value).__name__, "options": plain(public)}
+
+
+def _sums(array: np.ndarray) -> dict[str, list[float]]:
+    """What tells rounding from an edit, as a digest cannot: the magnitudes' sum, and two that tell places apart."""
+    if array.dtype.kind != "f":
+        return {}
+    flat, places = array.ravel().astype(np.float64, copy=False), np.arange(array.size)
+    with np.errstate(all="ignore"):
+        sums = [abs(flat).sum(), *((flat * (1 - places % period / (2 * period))).sum() for period in (1009, 1013))]
+    return {"sums": list(map(float, sums))} if np.isfinite(sums).all() else {}
 
 
 def _is_simple(value: Any) -> bool:

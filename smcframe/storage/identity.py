@@ -104,7 +104,8 @@ def differences(stored: Any, now: Any, path: str = "", tolerance: float = 0.0) -
         return
     if isinstance(stored, dict) and isinstance(now, dict) and _same_class(stored, now):
         if "sha256" in stored and "sha256" in now:
-            yield f"{path} has other contents"
+            if not _same_contents(stored, now, tolerance):
+                yield f"{path} has other contents"
         elif "class" in stored and "options" in stored:
             yield from differences(stored["options"], now.get("options"), path, tolerance)
         else:
@@ -116,6 +117,16 @@ def differences(stored: Any, now: Any, path: str = "", tolerance: float = 0.0) -
             yield from differences(old, new, f"{path}[{position}]", tolerance)
     else:
         yield f"{path} was {_shown(stored)} and is now {_shown(now)}"
+
+
+def _same_contents(stored: dict[str, Any], now: dict[str, Any], tolerance: float) -> bool:
+    """Of what is given by a digest, and perhaps by `sums`, of which the first is a scale for their rounding."""
+    if any(stored[name] != now.get(name) for name in stored.keys() - {"sha256", "sums"}):
+        return False
+    if stored["sha256"] == now["sha256"]:
+        return True
+    old, new = stored.get("sums"), now.get("sums")
+    return bool(tolerance and old and new and np.allclose(old, new, 0, tolerance * old[0]))
 
 
 def _same_class(stored: dict[str, Any], now: dict[str, Any]) -> bool:

@@ -10,9 +10,10 @@ import xarray as xr
 
 import smcframe as smc
 from smcframe import inference
+from smcframe.distributions import Uniform
 from smcframe.engine.filter import Filter
 from smcframe.errors import StorageError
-from support.format_1 import CALLS, LEAN, SERIES_NAME, River, lean, rows, run_readings
+from support.format_1 import CALLS, LEAN, SERIES_NAME, River, lean, posterior_of, rows, run_readings
 
 FILES = Path(__file__).with_name("format_1")
 pytestmark = pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")  # such short fits and chains do not settle
@@ -86,6 +87,14 @@ def test_a_calls_data_may_be_rounded_otherwise(name, folder):
     assert (found.seed, found.log_likelihoods.tolist()) == (3, unbroken(name)["runs"][:3])
     with pytest.raises(StorageError, match="data has other contents"):
         inference.replicate(LEAN.checkpoint(folder), y * (1 + 1e-9), 3, means=["level"], **data)
+
+
+@pytest.mark.parametrize("name", ["pmmh"])
+def test_a_prior_may_be_rounded_otherwise(name, folder):
+    with pytest.raises(StorageError, match="effect has other contents"):
+        posterior_of(LEAN.checkpoint(folder), Uniform(0, 1 + 1e-9))
+    found = posterior_of(LEAN.checkpoint(folder), Uniform(0, 1 + 1e-15))
+    np.testing.assert_allclose(np.ravel(found.warmup["tau"]), unbroken(name)["tau"][:2], rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["run-many"])

@@ -201,6 +201,25 @@ def test_another_processor_may_round_the_scripts_numbers_otherwise(tmp_path, mon
     assert result.log_likelihood == pytest.approx(small().log_likelihood(LONG), abs=1e-9)
 
 
+def test_another_processor_may_round_a_large_table_otherwise(tmp_path, monkeypatch):
+    tabled = attrs.make_class(
+        "Tabled", {"table": attrs.field(default=None, eq=False)}, (type(small().model),), frozen=True
+    )
+
+    def saving(table):
+        return smc.Pipeline(tabled(table=table)).particles(50).seed(1).checkpoint(tmp_path)
+
+    table = np.cos(np.arange(2000.0))
+    stop(saving(table), Y, 2)
+    assert_refused(saving(np.nextafter(table, 2)), tmp_path, "table has other contents")
+    monkeypatch.setitem(environment(), "processor", "another")
+    nudged, swapped = table + 1e-7 * (np.arange(2000) == 1500), table[np.r_[1009, 1:1009, 0, 1010:2000]]
+    for other in (nudged, swapped, table.reshape(2, -1), np.where(table > 0.999, np.nan, table)):
+        assert_refused(saving(other), tmp_path, "table has other contents")
+    with pytest.warns(smc.SmcWarning, match="another environment"):
+        assert len(saving(np.nextafter(table, 2)).run(Y)) == len(Y)
+
+
 def test_a_version_with_other_noise_and_blocks_carries_on_and_still_checks_the_densities(tmp_path, monkeypatch):
     stop(edited().particles(203).checkpoint(tmp_path), Y, 2)
     monkeypatch.setitem(environment(), "smcframe", "99.0")

@@ -170,8 +170,8 @@ def _if2(pipeline):
     return _fit(pipeline, inference.IteratedFiltering(iterations=5, walk=1.0, cooling=0.1)).attempts[0].trace
 
 
-def posterior_of(pipeline):
-    priors, start = {"tau": LogNormal(-0.5, 0.5), "effect": Uniform(0, 1)}, {"tau": 0.7, "effect": 0.5}
+def posterior_of(pipeline, effect=None):
+    priors, start = {"tau": LogNormal(-0.5, 0.5), "effect": effect or Uniform(0, 1)}, {"tau": 0.7, "effect": 0.5}
     return inference.pmmh(pipeline, priors=priors, draws=8, chains=1, warmup=2, start=start, **rows(6))
 
 
