@@ -186,6 +186,11 @@ def test_an_interrupted_callers_arrays_last_until_its_threads_are_done():
     """Machine code has their addresses alone."""
     released, seen, team = threading.Event(), [], Threads(2).team(2)
 
+    def interrupt_once(*_):
+        if "interrupted" not in seen:
+            seen.append("interrupted")
+            raise KeyboardInterrupt
+
     def is_waiting(frame):
         return "each" in (frame.f_code.co_name, frame.f_back.f_code.co_name) and frame.f_code.co_name != "_attempt"
 
@@ -193,7 +198,8 @@ def test_an_interrupted_callers_arrays_last_until_its_threads_are_done():
         if threading.get_ident() == caller:
             return seen.append("own part")
         wait_for(lambda: "own part" in seen and is_waiting(sys._current_frames()[caller]))
-        signal.pthread_kill(caller, signal.SIGINT)
+        # A signal that comes just before the caller blocks does not wake it.
+        wait_for(lambda: "interrupted" in seen or signal.pthread_kill(caller, signal.SIGINT))
         return released.wait(120)
 
     def call():
@@ -201,17 +207,17 @@ def test_an_interrupted_callers_arrays_last_until_its_threads_are_done():
         seen.append(weakref.ref(array))
         team.communicator.each(work, [(threading.get_ident(),)] * 2)
 
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    before = signal.signal(signal.SIGINT, interrupt_once)
     try:
         with contextlib.suppress(KeyboardInterrupt):
             call()
         gc.collect()
         assert seen[0]() is not None
     finally:
-        signal.signal(signal.SIGINT, before)
         released.set()
         team.close()
-    wait_for(lambda: seen[0]() is None)
+        wait_for(lambda: seen[0]() is None)
+        signal.signal(signal.SIGINT, before)
 
 
 def shared_files(pids):
