@@ -32,7 +32,7 @@ ELEMENTS = {"f": FLOAT, "i": INTEGER, "b": BOOLEAN}
 _PROCESSOR = config.CPU_NAME or binding.get_host_cpu_name()  # type: ignore[attr-defined]
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
 _PACKAGE = Path(__file__).parents[1]
-_WRITERS = sorted([*_PACKAGE.glob("compiler/*.py"), *_PACKAGE.glob("kernels/*.py"), *_PACKAGE.glob("tracing/*.py")])
+_WRITERS = sorted([*_PACKAGE.glob("compiler/*.py"), *_PACKAGE.glob("kernels/**/*.py"), *_PACKAGE.glob("tracing/*.py")])
 _VERSION = hashlib.sha256(
     repr((llvmlite.__version__, binding.get_process_triple(), _PROCESSOR, _FEATURES)).encode()
     + b"".join(path.read_bytes() for path in _WRITERS)

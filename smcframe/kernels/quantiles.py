@@ -119,7 +119,7 @@ def _emit_members(values: Column, weights: Column, scale: Value, bins: Column, w
         some = bins.part(start, start + _LISTED)
         members.set(zero)
         for at in some.sweep(_SCANNED):
-            for lane in (some.load(at, _SCANNED, -1) == wanted.to_short()).true_lanes():
+            for lane in ir.true_lanes(some.load(at, _SCANNED, -1) == wanted.to_short()):
                 places.store(members.get(), start + at + lane)
                 members.add(1)
                 # These reads are far-flung, so they are only begun here.
