@@ -84,8 +84,7 @@ def _write(
     comb = Comb._make((scale.from_bits(), total.get(), particles, zero + 1, offset.from_bits(), key, t))
     emit_to_ends(comb, Memory(job.ends).column(blocks + 1, ir.INTEGER))
     _pack(job, comb, Memory(values), Memory(source))
-    with ir.when(errands.ask(job.errands, errands.PARENTS)):
-        address.builder.ret((zero + 1).raw)
+    ir.return_if(errands.ask(job.errands, errands.PARENTS), zero + 1)
     start, stop = _held(job, job.rank)
     for at, edge in enumerate(_offspring(job, job.rank)):
         Memory(own).store(at, ir.least(ir.greatest(edge, start), stop) - start)

@@ -161,6 +161,7 @@ def _write(
     """Gives whether the step must be given up. `prior` is the weights before, or 0 if they were resampled."""
     job, zero = machine.read(_Job, address, floats=("scale",)), address.constant(0)
     own, others, top = _room(job, thread), meeting.Meetings(place), Variable(zero.to_float())
+    failed = zero + 1
     with ir.when(job.stages != 0):
         told = job.stages, zero + 1, job.sizes, own.work, zero, job.key, inputs, rows, job.derived, *[zero] * 4
         top.set(machine.call(job.advance, *told, job.start, low, high, result=ir.FLOAT))
@@ -169,7 +170,7 @@ def _write(
     with ir.loop(zero, ir.greatest(job.count, 1), job.slots) as first:
         count = ir.least(job.count - first, job.slots)
         with ir.when(first > 0):
-            _give_up(others.meet())
+            ir.return_if(others.meet(), failed)
         with ir.loop(zero, count) as at:
             line, slot = Memory(job.lines) + _LINE * (first + at), Memory(own.slots) + _SLOT * at
             row = Memory(where(line.load(_IS_DERIVED) != 0, job.derived, rows)).load(line.load(_ROW))
@@ -191,13 +192,13 @@ def _write(
                 of_block.store(0, top.get())
                 with ir.loop(zero, count) as at:
                     _survey(job, own, at, start, turn, of_block + (1 + 2 * at))
-            _give_up(others.meet() | errands.ask(errand_words, errands.FIRST_SUMS + turn))
+            ir.return_if(others.meet() | errands.ask(errand_words, errands.FIRST_SUMS + turn), failed)
             with ir.loop(zero, job.blocks) as block:
-                _give_up(~(sums.load(block * job.width, "f") >= -math.inf))
+                ir.return_if(~(sums.load(block * job.width, "f") >= -math.inf), failed)
             with ir.loop(zero, count) as at:
                 _correct(job, own, Memory(own.slots) + _SLOT * at, sums + (1 + 2 * at))
         with ir.when((job.points > 0) & (count > 0)):
-            _give_up(errands.ask(errand_words, errands.QUANTILES))
+            ir.return_if(errands.ask(errand_words, errands.QUANTILES), failed)
         with ir.loop(zero, count) as at:
             _conclude(job, own, at, thread)
     return zero
@@ -205,11 +206,6 @@ def _write(
 
 def _room(job: _Job, thread: Value) -> _Room:
     return machine.read(_Room, (Memory(job.rooms) + len(_Room._fields) * thread).address, floats=())
-
-
-def _give_up(condition: Value) -> None:
-    with ir.when(condition):
-        condition.builder.ret(ir.INTEGER(1))
 
 
 def _columns(job: _Job, own: _Room, at: Value) -> tuple[Column, Column, Column]:

@@ -141,8 +141,7 @@ class _Step:
 
 
 def _give_up(condition: Value) -> None:
-    with ir.when(condition):
-        condition.builder.ret(ir.FLOAT(math.nan))
+    ir.return_if(condition, condition.constant(math.nan, ir.FLOAT))
 
 
 def _copy(source: Memory, target: Memory, size: Value) -> None:

@@ -93,10 +93,10 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
             with ir.when(job.cross != 0):
                 comb = job.scale.bits(), offset.bits(), job.resampling_key, t
                 arrays = values.get(), source.get(), target, job.ancestors, (edges + _OWN).address
-                _stop_at(step, machine.call(job.cross, job.crossings, *comb, *arrays, result=ir.INTEGER) != 0)
+                ir.return_if(machine.call(job.cross, job.crossings, *comb, *arrays, result=ir.INTEGER) != 0, step)
             record.store(RESAMPLED, (zero + 1).to_float())
             record.store(DISTINCT, _resample(job, Memory(values.get()), offset, t, low, high).to_float())
-        _stop_at(step, others.meet())
+        ir.return_if(others.meet(), step)
         # Parents from other processes, before and after this one's own, are in their offspring's places already.
         with ir.loop(zero, zero + _PARTS) as part:
             picked = resamples & (part == _OWN)
@@ -108,19 +108,19 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
             )  # fmt: skip
             tops.store(part, top)
         Memory(job.tops).store(job.rank + thread, _highest(tops, zero + _PARTS))  # one of the two is always 0
-        _stop_at(step, others.meet() | errands.ask(job.errands, errands.TOPS))
+        ir.return_if(others.meet() | errands.ask(job.errands, errands.TOPS), step)
         top = _highest(Memory(job.tops), job.workers)
-        _stop_at(step, ~(top > -math.inf))
+        ir.return_if(~(top > -math.inf), step)
         # If nothing will read these log-weights again, the weights take their place, which is less to move in memory.
         spent = (job.threshold >= 1.0) & (job.describe == 0) & (step + 1 < job.steps)
         new_values = where(spent, job.log, where(even, job.even_values, job.odd_values))
         _weigh(job, top, Memory(new_values), low, high)
-        _stop_at(step, others.meet() | errands.ask(job.errands, errands.TOTALS))
+        ir.return_if(others.meet() | errands.ask(job.errands, errands.TOTALS), step)
         total, squares = _totals(job, Memory(sums))
         with ir.when(job.describe != 0):
             worker = job.describer, job.meeting, job.errands, thread, low, high, step, inputs.address, target
             both = where(resamples, 0, values.get()), last_total.get().bits(), new_values, total.bits()
-            _stop_at(step, machine.call(job.describe, *worker, *both, result=ir.INTEGER) != 0)
+            ir.return_if(machine.call(job.describe, *worker, *both, result=ir.INTEGER) != 0, step)
         mean, new_ess = top + ir.call("log", total / job.particles.to_float()), total * total / squares
         increment = where((inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
         for variable, value in zip(carried, (target, job.log, new_values, mean, new_ess, total), strict=True):
@@ -128,11 +128,6 @@ def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, 
         for column, value in ((LOG_MEAN, mean), (ESS, new_ess), (_TOTAL, total), (INCREMENT, increment)):
             record.store(column, value)
     return job.steps
-
-
-def _stop_at(step: Value, condition: Value) -> None:
-    with ir.when(condition):
-        step.builder.ret(step.raw)
 
 
 def _blocks(job: Job) -> Value:

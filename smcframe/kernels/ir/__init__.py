@@ -5,7 +5,17 @@ scalar or a Python number that meets a vector is repeated across its lanes. No i
 flag, so every width gives the same bits. `inline` makes such a function callable from a kernel.
 """
 
-from smcframe.kernels.ir.control import Variable, either, loop, loop_while, running, true_lanes, unrolled, when
+from smcframe.kernels.ir.control import (
+    Variable,
+    either,
+    loop,
+    loop_while,
+    return_if,
+    running,
+    true_lanes,
+    unrolled,
+    when,
+)
 from smcframe.kernels.ir.inlining import inline
 from smcframe.kernels.ir.memory import Column, Memory, load
 from smcframe.kernels.ir.values import (
@@ -60,6 +70,7 @@ __all__ = [
     "permute",
     "pieces",
     "polynomial",
+    "return_if",
     "running",
     "shuffle",
     "sqrt",

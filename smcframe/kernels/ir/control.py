@@ -35,6 +35,12 @@ def when(condition: Value) -> Any:
     return condition.builder.if_then(condition.raw)
 
 
+def return_if(condition: Value, result: Value) -> None:
+    """Ends a native function early. Code that is inlined in a kernel must not use it."""
+    with when(condition):
+        condition.builder.ret(result.raw)
+
+
 def either(condition: Value) -> Any:
     """Gives two `with` blocks: for when a scalar condition holds, as it mostly does, and for when it does not."""
     return condition.builder.if_else(condition.raw, likely=True)
