@@ -199,14 +199,14 @@ class Filter:
             ("resampled",): lineage is not None,
             ("distinct",): self.communicator.sum(lineage.fertile) if lineage else context.share.total,
         }
+        samples = {}
         with context.deriving_once():
             sample = context.proposal.filtered(cloud, moment, context)
-            samples = (
-                {"predicted": context.proposal.predicted(before, cloud, moment, context)} if options.predicted else {}
-            )
-        record |= summarise(
-            samples | {"filtered": sample} if options.filtered else samples, context.summarised, options
-        )
+            if options.predicted:
+                samples["predicted"] = context.proposal.predicted(before, cloud, moment, context)
+        if options.filtered:
+            samples["filtered"] = sample
+        record |= summarise(samples, context.summarised, options)
         if options.residuals:
             record |= residuals(before, cloud, moment, context)
         record |= {("diagnostics", name): value for name, value in context.proposal.notes(cloud, context).items()}
