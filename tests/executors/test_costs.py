@@ -33,11 +33,11 @@ class Ancestry(smc.Smoother):
         return memory
 
 
-def crossings(pipeline, workers):
+def crossings(pipeline, workers, first=FIRST):
     """From the serial run: the particles with offspring on another worker, and the pairs of workers concerned."""
     extras, each = pipeline.smoother(Ancestry()).run(Y).extras, pipeline.plan.particles // workers
     particles = pairs = 0
-    for t in range(FIRST + 1, FIRST + STEPS + 1):
+    for t in range(first + 1, FIRST + STEPS + 1):
         for owner, ancestors in enumerate(extras[str(t),].reshape(workers, each)):
             foreign = np.unique(ancestors[ancestors // each != owner])
             particles, pairs = particles + len(foreign), pairs + len(np.unique(foreign // each))
@@ -205,9 +205,7 @@ def test_a_proposal_that_looks_ahead_sends_each_particle_once():
         return sizes[1] - sizes[0], light
 
     found = on_threads(4, count)
-    ancestors = found[0][1].compile(False).smoother(Ancestry()).run(Y).extras
-    steps = [ancestors[str(t),].reshape(4, -1) for t in range(1, len(Y) + 1)]
-    particles = sum(len(np.unique(own[own >> 11 != rank])) for step in steps for rank, own in enumerate(step))
+    particles, _ = crossings(found[0][1].compile(False), 4, first=0)
     assert sum(size for size, _ in found) == pytest.approx(8 * 100 * particles, rel=0.05)
 
 
