@@ -148,7 +148,19 @@ def _fill(
             raise sink.error
 
 
-class _Sink(io.FileIO):
+class _Source(io.FileIO):
+    """Reads all that is asked for. One system call may give less (on Linux, 2 GiB at most), and h5py does not check."""
+
+    read = io.RawIOBase.read  # this one calls `readinto`
+
+    def readinto(self, buffer: Any) -> int:
+        rest = whole = memoryview(buffer).cast("B")
+        while rest and (count := super().readinto(rest)):
+            rest = rest[count:]
+        return len(whole) - len(rest)
+
+
+class _Sink(_Source):
     """Holds back a failed write until HDF5 has closed the file, since the library cannot clean up after one."""
 
     error: OSError | None = None
@@ -177,7 +189,7 @@ class _Sink(io.FileIO):
             os.fsync(self.fileno())
 
 
-def _seal(source: io.FileIO, length: int) -> bytes:
+def _seal(source: _Source, length: int) -> bytes:
     """What follows the first `length` bytes. HDF5 ignores it, since it knows where its own data end."""
     checksum, buffer = xxhash.xxh3_64(), memoryview(bytearray(min(length, 1 << 18)))
     source.seek(0)
@@ -211,7 +223,7 @@ class Stored:
 def opened(path: Path, kind: str) -> Iterator[Stored]:
     """Opens a file of one kind. It takes no lock, and may be read to the end even if it is then pruned."""
     try:
-        source = io.FileIO(path)
+        source = _Source(path)
     except FileNotFoundError:
         raise DamagedError(f"{path} is missing") from None
     except OSError as error:
@@ -233,7 +245,7 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[Key, np.ndarray]]:
         return stored.description, stored.arrays()
 
 
-def _verify(source: io.FileIO, path: Path, kind: str) -> None:
+def _verify(source: _Source, path: Path, kind: str) -> None:
     is_hdf5 = source.read(len(_SIGNATURE)) == _SIGNATURE
     length = max(source.seek(0, os.SEEK_END) - _SEAL, 0)
     source.seek(length)

@@ -115,6 +115,8 @@ class RankLink(Link):
         return min(waited / 3 + 2e-4 if self._crowded else waited / 20 + 1e-6, 0.01)
 
     def _post(self, rank: int, head: bytes, buffers: Sequence[memoryview]) -> None:
+        if len(head) > _PIECE:  # then it travels in pieces too, as the first buffer
+            head, buffers = b"", [memoryview(head), *buffers]
         sizes = struct.pack(f"{len(buffers) + 1}Q", len(buffers), *map(len, buffers))
         self._requests.append(self._comm.Isend(sizes + head, rank, self._tag))
         self._requests += [self._comm.Isend(piece, rank, self._tag + 1) for piece in _pieces(buffers)]
@@ -129,7 +131,8 @@ class RankLink(Link):
         buffers = [np.empty(size, np.uint8).data for size in struct.unpack_from(f"{count}Q", head, 8)]
         for piece in _pieces(buffers):
             self._comm.Recv(piece, rank, self._tag + 1)
-        self._deliver(rank, head[8 + 8 * count :], buffers)
+        pickled = head[8 + 8 * count :] or buffers.pop(0)
+        self._deliver(rank, pickled, buffers)
         return True
 
 
