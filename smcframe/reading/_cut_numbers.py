@@ -7,32 +7,31 @@ import re
 import numpy as np
 
 from smcframe.errors import warn
-from smcframe.reading._grid import Array, Column, shape_of
+from smcframe.reading._date_forms import key
+from smcframe.reading._grid import shape_of
 from smcframe.reading._numbers import is_number
-from smcframe.reading._options import WHITESPACE, listing
-from smcframe.reading._table import Table, key
+from smcframe.reading._options import listing
+from smcframe.reading._table import Table
 
-_MARKS: dict[str | None, str] = {",": ",", WHITESPACE: " "}
 _NOTES = re.compile(r"\b((foot)?notes?|comments?|remarks?|notas?|(be|an)merkung(en)?|kommentare?)\b")
 _THOUSANDS = re.compile(r"\D*\d{1,3}[, ]\d{3}(\.\d*)?\D*")
-_DECIMALS = re.compile(r"\D*\d+,\d+\D*")
-_MOST_ROWS = 1000
+_EITHER = re.compile(_THOUSANDS.pattern + r"|\D*\d+,\d+\D*")  # or a decimal comma
 
 
 def warn_of_cut_numbers(table: Table, positions: list[int], time_positions: list[int]) -> None:
     """The trace is a number that was pushed into a column of notes, or into a last column that has gaps."""
     cuttable = sorted({*positions, *(p for p in table.numeric if p < max(positions))} - {*time_positions})
-    if table.grid.separator not in _MARKS or not cuttable:
-        return
-    for spare in range(cuttable[0] + 1, len(table.names)):
-        of_notes = spare not in table.numeric or _NOTES.search(key(table.names[spare]))
+    for spare in range(cuttable[0] + 1, len(table.names)) if cuttable and table.grid.separator in (",", " ") else ():
+        of_notes = spare not in table.numeric or bool(_NOTES.search(key(table.names[spare])))
         if not of_notes and spare < len(table.names) - 1:
             continue
-        pushed = _rows_with_numbers(table, spare)
-        for position in (each for each in cuttable if each < spare and len(pushed)):
-            if cut := (_before_notes if of_notes else _before_numbers)(table, position, pushed):
+        cells = table.grid.column(spare, table.body)
+        likely = np.flatnonzero((cells != "") & (cells < ":"))  # words are many, and slow to judge
+        pushed = [row for row in likely[:1000] if is_number(shape_of(cells[row]))]
+        for position in (each for each in cuttable if each < spare and 0 < len(pushed) < len(cells) + of_notes):
+            if cut := _cut(table, position, pushed, of_notes):
                 (row, text), *others = cut.items()
-                more = f". See also row {listing((table.numbers[r] for r, _ in others), len(others))}" * bool(others)
+                more = f". See also row {listing(table.numbers[each] for each, _ in others)}" * bool(others)
                 warn(
                     f"{table.column(position).place(row)}: {text!r} was read as two cells, which puts a number in "
                     f"column {table.names[spare]!r}. If it is one number, put quotes round it{more}"
@@ -40,35 +39,17 @@ def warn_of_cut_numbers(table: Table, positions: list[int], time_positions: list
                 return
 
 
-def _rows_with_numbers(table: Table, position: int) -> Array:
-    cells = table.grid.column(position, table.body)
-    rows = np.flatnonzero((cells != "") & (cells < ":"))  # words are many, and slow to sort by shape
-    groups = Column("", "", cells[rows], rows, table.options.missing).groups
-    return np.sort(np.concatenate([rows[:0], *(rows[each] for shape, each in groups.items() if is_number(shape))]))
-
-
-def _joined(table: Table, position: int, rows: Array, *forms: re.Pattern[str]) -> dict[int, str]:
-    """By row, the cell and the next, where together they are a number of one of these forms."""
+def _cut(table: Table, position: int, rows: list[int], before_notes: bool) -> dict[int, str]:
+    """By row, the cell and the next, where together they look like one number."""
     left, right = (table.grid.column(each, table.body[rows]).tolist() for each in (position, position + 1))
-    texts = zip(rows.tolist(), map(_MARKS[table.grid.separator].join, zip(left, right, strict=True)), strict=True)
-    return {row: text for row, text in texts if any(f.fullmatch(text) for f in forms) and is_number(shape_of(text))}
-
-
-def _before_notes(table: Table, position: int, pushed: Array) -> dict[int, str]:
-    """987,1 is a whole number and a footnote, unless the column has fractions or the rows differ in length."""
-    fractions = any("." in shape or "," in shape for shape in table.samples[position].groups)
-    doubtful = fractions or table.options.decimal == "," or np.ptp(table.grid.widths[table.body])
-    return _joined(table, position, pushed[:_MOST_ROWS], _THOUSANDS, *[_DECIMALS] * bool(doubtful))
-
-
-def _before_numbers(table: Table, position: int, pushed: Array) -> dict[int, str]:
-    """Every such row must look cut, and begin with fewer digits than the other rows have."""
-    if len(pushed) == len(table.body) or not _joined(table, position, pushed[:1], _THOUSANDS):
-        return {}
-    cut = _joined(table, position, pushed[:_MOST_ROWS], _THOUSANDS)
-    cells = table.grid.column(position, table.body)
-    own, others = (
-        [len(digits[0]) for cell in each[:_MOST_ROWS].tolist() if (digits := re.search(r"\d+", cell))]
-        for each in (cells[pushed], np.delete(cells, pushed))
-    )
-    return cut if len(cut) == len(pushed[:_MOST_ROWS]) and others and max(own) < np.median(others) else {}
+    texts = dict(zip(rows, map(str(table.grid.separator).join, zip(left, right, strict=True)), strict=True))
+    # 987,1 is a whole number and a footnote, unless the column has fractions or the rows differ in length.
+    fractions = table.options.decimal == "," or any(re.search("[.,]", each) for each in table.samples[position].groups)
+    form = _EITHER if before_notes and (fractions or np.ptp(table.grid.widths[table.body])) else _THOUSANDS
+    cut = {row: text for row, text in texts.items() if form.fullmatch(text) and is_number(shape_of(text))}
+    if before_notes or len(cut) < len(rows):
+        return cut if before_notes else {}
+    # Before numbers, every such row must look cut, and begin with fewer digits than the other rows have.
+    rest = np.delete(table.grid.column(position, table.body), rows)[:1000].tolist()
+    own, others = ([len(digits[0]) for cell in each if (digits := re.search(r"\d+", cell))] for each in (left, rest))
+    return cut if others and max(own) < np.median(others) else {}

@@ -1,4 +1,4 @@
-"""The spellings of dates, months and quarters, as patterns over shapes."""
+"""The names of columns of time, and the spellings of dates, months and quarters as patterns over shapes."""
 
 from __future__ import annotations
 
@@ -21,6 +21,26 @@ _MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese and Du
     "december dezember decembre diciembre dicembre dezembro",
 )
 
+_WORDS = {
+    "year": "year years yr yy yyyy jahr annee ano anno jaar rok год 年 年度",
+    "quarter": "quarter qtr quartal trimestre",
+    "month": "month mon mo mm monat mois mes mese maand 月",
+    "week": "week woche semaine semana",
+    "day": "day dd dy tag jour dia giorno dag 日 doy ddd yday jday jd dayofyear julianday",
+    "hour": "hour hr hh stunde heure",
+    "minute": "minute mn",
+    "date": "date when datum fecha datetime timestamp period periode timeperiod yearmonth yyyymm yyyymmdd"
+    " дата 日付 日期 年月",
+    "time": "time times zeit temps tiempo",
+    "count": "t n index step obs days seconds minutes hours",
+}
+_ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
+# The year before the first of each Japanese era.
+ERAS = {"m": 1867, "t": 1911, "s": 1925, "h": 1988, "r": 2018}
+ERAS |= zip(("明治", "大正", "昭和", "平成", "令和"), list(ERAS.values()), strict=True)
+YEAR = r"(?:1[6-9]|2[01])\d\d"  # in a cell's own text, not in its shape
+
+_ERA = rf"(?P<era>{'|'.join(ERAS)})\.? ?(?:(?P<reign>\d\d?)|元)"
 _YEAR = r"(?P<year>\d{4})"
 _ANY_YEAR = r"'?(?P<year>\d{4}|\d\d)"
 _MONTH = r"(?P<month>\d\d?)"
@@ -39,7 +59,8 @@ _DAYS = (
     rf"{_DAY}{_GAP}{_NAME}{_GAP}{_ANY_YEAR}",
     rf"{_NAME}{_GAP}{_DAY}(?:, ?|[-/ ]){_ANY_YEAR}",
     rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}",
-    rf"{_YEAR}[年년] ?{_MONTH}[月월] ?{_DAY}[日일]",
+    rf"(?:{_YEAR}|{_ERA})[年년] ?{_MONTH}[月월] ?{_DAY}[日일]",
+    rf"{_ERA}[-/.]{_MONTH}[-/.]{_DAY}",
 )
 _SPELLINGS = {
     "day": [
@@ -51,34 +72,46 @@ _SPELLINGS = {
         rf"{_MONTH}[-/]{_YEAR}",
         rf"{_NAME}{_GAP}{_ANY_YEAR}",
         rf"{_ANY_YEAR}{_GAP}{_NAME}",
-        rf"{_YEAR}[年년] ?{_MONTH}[月월]",
+        rf"(?:{_YEAR}|{_ERA})[年년] ?{_MONTH}[月월]",
     ],
     "quarter": [
         rf"{_ANY_YEAR}[-/._: ]?{_QUARTER}",
         rf"{_QUARTER}[-/._ ]?{_ANY_YEAR}",
         rf"{_QUARTER_FIRST}{_GAP}{_ANY_YEAR}",
         rf"{_YEAR}[-/._ ]{_QUARTER_FIRST}",
+        rf"{_YEAR}[-/.: ]?(?P<roman>i{{1,3}}|iv)",
     ],
+    "year": [rf"(?:{_YEAR}|{_ERA})[年년]度?"],
     "half-year": [rf"{_YEAR}{_GAP}[hs](?P<half>\d)", rf"[hs](?P<half>\d){_GAP}{_YEAR}"],
     "week": [rf"{_YEAR}{_GAP}w(?P<week>\d\d?)"],
     "time of day": [_CLOCK],
 }
 # These are numbers too, so they are dates only in a column that is known to hold time.
 _NUMERIC_SPELLINGS = {
-    "day": [rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?:(?P<hour>\d\d)(?:(?P<minute>\d\d)(?P<second>\d\d)?)?)?"],
+    "day": [
+        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?:(?P<hour>\d\d)(?:(?P<minute>\d\d)(?P<second>\d\d)?)?)?",
+        rf"{_YEAR}[-/]?(?P<ordinal>\d{{3}})(?: {_CLOCK})?",
+    ],
     "month": [rf"{_YEAR}\.?(?P<month>\d\d)", rf"{_MONTH}\.{_YEAR}"],
 }
 
 
-def plain(text: str) -> str:
-    """In lower case and without accents."""
-    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
+def key(name: str) -> str:
+    """What is left of a name when case, accents and the marks between its words are ignored."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(c))
+    return re.sub(r"[\s_.-]+", " ", plain).strip()
+
+
+def role_of(name: str) -> str:
+    """What a name such as "Time (s)" or "observation_date" says of its column."""
+    words = key(re.sub(r"[(\[].*|[#,]", "", name)).split()
+    return _ROLES.get("".join(words), "date" if "date" in words else "")
 
 
 @functools.lru_cache(1024)
 def month_named(name: str) -> int:
     """The month whose name begins so, or 0."""
-    start = plain(name).rstrip(".")
+    start = key(name)
     months = [
         number for number, names in enumerate(_MONTH_NAMES, 1) if any(each.startswith(start) for each in names.split())
     ]
@@ -102,11 +135,15 @@ def date_form(shape: str, numeric: bool = False) -> tuple[str, re.Match[str]] | 
     return None
 
 
+def unit_of(shape: str) -> str:
+    form = date_form(shape)
+    return form[0] if form else ""
+
+
+def period_of(shape: str) -> str:
+    """As `unit_of`, in a column of times, where four digits are a year."""
+    return "year" if shape == "9999" else unit_of(shape)
+
+
 def is_date(shape: str) -> bool:
-    form = date_form(shape)
-    return form is not None and form[0] != "time of day"
-
-
-def is_clock(shape: str) -> bool:
-    form = date_form(shape)
-    return form is not None and form[0] == "time of day"
+    return unit_of(shape) not in ("", "time of day")

@@ -9,16 +9,15 @@ import attrs
 import numpy as np
 
 from smcframe.errors import warn
-from smcframe.reading._date_forms import date_form, month_named
-from smcframe.reading._grid import Array, Column
+from smcframe.reading._date_forms import ERAS, date_form, month_named, period_of
+from smcframe.reading._grid import Array, Column, shape_of
 from smcframe.reading._options import setting
 
 SECOND = 10**6
 DAY = 86_400 * SECOND
 _LAST_SHORT_YEAR = 2039  # fixed, so that a file means the same whenever it is read
-_NO_ZONE = 10**6
-_WORDS = {"name", "mark", "noon", "zone", "east"}
-_DEFAULTS = {"month": 1, "day": 1, "offset": _NO_ZONE}
+_WORDS = {"name", "mark", "noon", "zone", "east", "era", "roman"}
+TIME_REMEDY = f"correct it, end the table above it with {setting('last_row')}, or choose another {setting('time')}"
 
 
 @attrs.frozen
@@ -35,34 +34,24 @@ class Times:
     offset: int | None = None  # minutes east of UTC, which `values` are then in
 
 
-class _Parts(dict[str, Array]):
-    """Year, month, day and so on, for each row. A part that no cell has takes its default."""
-
-    def __init__(self, count: int) -> None:
-        self.count = count
-
-    def __missing__(self, key: str) -> Array:
-        return self.setdefault(key, np.full(self.count, _DEFAULTS.get(key, 0), np.int32))
+_Parts = dict[str, Array]  # the year, month, day and so on, for each row
 
 
 def read_dates(column: Column, day_first: bool | None, numeric: bool = False) -> Times:
-    forms = {shape: form for shape in column.groups if (form := date_form(shape, numeric))}
-    units: collections.Counter[str] = collections.Counter()
-    for shape, form in forms.items():
-        units[form[0]] += len(column.groups[shape])
-    unit = max(units, key=units.__getitem__, default="day")
-    parts, known = _Parts(len(column.cells)), np.zeros(len(column.cells), bool)
-    for shape, (its_unit, match) in forms.items():
-        if its_unit == unit:
-            known[column.groups[shape]] = True
-            _cut(column.cells, column.groups[shape], match, parts)
-    noun = "date" if unit == "day" else unit
-    if not known.all():
-        raise column.error(np.flatnonzero(~known), f"is not a {noun}: {TIME_REMEDY}")
-    if "unordered" in parts:
+    unit = column.commonest(lambda shape: (form := date_form(shape, numeric)) and form[0]) or "day"
+    parts: _Parts = collections.defaultdict(lambda: np.zeros(len(column.cells), np.int32))
+    parts["month"] += 1
+    for shape, rows in column.groups.items():
+        if (form := date_form(shape, numeric)) and form[0] == unit:
+            _cut(column.cells, rows, form[1], parts)
+    noun = "day of the year" if "ordinal" in parts else "date" if unit == "day" else unit
+    if len(bad := np.flatnonzero(parts["known"] == 0)):
+        mixed = ", so the column mixes frequencies" if period_of(shape_of(column.cells[bad[0]])) else ""
+        raise column.error(bad, f"is not a {noun}{mixed}: {TIME_REMEDY}")
+    if "first" in parts:
         _order_day_and_month(column, parts, day_first)
     if "short" in parts:
-        _add_centuries(column, parts)
+        _add_centuries(parts)
     values, valid = _count(unit, parts)
     if not valid.all():
         order = f", with the {'day' if day_first else 'month'} first" if day_first is not None else ""
@@ -71,12 +60,9 @@ def read_dates(column: Column, day_first: bool | None, numeric: bool = False) ->
         _check_short_years(column, parts, values)
     if unit == "time of day":
         return Times("number", values / SECOND, column)
-    return _with_zone(Times(unit, values, column), parts["offset"])
-
-
-TIME_REMEDY = (
-    f"correct it, end the table above it with {setting('last_row')}, or name another column with {setting('time')}"
-)
+    times = Times(unit, values, column)
+    # Midnights are dates, in whatever zone.
+    return _with_zone(times, parts) if "zoned" in parts and (values % DAY).any() else times
 
 
 def _cut(cells: Array, rows: Array, match: re.Match[str], parts: _Parts) -> None:
@@ -85,6 +71,7 @@ def _cut(cells: Array, rows: Array, match: re.Match[str], parts: _Parts) -> None
     # The low four bits of a digit's code are its value, for full-width digits too.
     digits = (cells[rows].astype(f"U{width}").view(np.uint32).reshape(-1, width) & 15).astype(np.uint8)
     found = {key: text for key, text in match.groupdict().items() if text}
+    parts["known"][rows] = 1
     for key in found.keys() - _WORDS:
         start, end = match.span(key)
         places = 6 if key == "fraction" else end - start
@@ -92,26 +79,30 @@ def _cut(cells: Array, rows: Array, match: re.Match[str], parts: _Parts) -> None
         parts[key][rows] = digits[:, start:end] @ 10 ** np.arange(places - 1, -1, -1)[: end - start]
     if "name" in found:
         parts["month"][rows] = month_named(found["name"])
+    if "roman" in found:
+        parts["quarter"][rows] = 4 if found["roman"][-1] in "vV" else len(found["roman"])
+    if "era" in found:
+        parts["year"][rows] = ERAS[found["era"].lower()] + np.maximum(parts["reign"][rows], 1)
     if "first" in found:
-        parts["unordered"][rows] = 1
-        parts["dotted"][rows] = found["mark"] == "."
+        parts["mark"][rows] = ord(found["mark"])
     if len(found.get("year", "")) == 2:
         parts["short"][rows] = 1
     if "noon" in found:
         hours = parts["hour"][rows]
         parts["hour"][rows] = np.where(hours > 12, hours, hours % 12 + 12 * (found["noon"] in "pP"))
     if "zone" in found:
+        parts["zoned"][rows] = 1
         minutes = 60 * parts["zone_hour"][rows] + parts["zone_minute"][rows]
         parts["offset"][rows] = -minutes if found.get("east") == "-" else minutes
 
 
 def _order_day_and_month(column: Column, parts: _Parts, day_first: bool | None) -> None:
-    rows = np.flatnonzero(parts["unordered"])
+    rows = np.flatnonzero(parts["mark"])
     first, middle = parts["first"][rows], parts["middle"][rows]
     if day_first is None:
         for_day, for_month = (first > 12).sum(), (middle > 12).sum()
         # No country writes the month first with points.
-        settled = for_day or for_month or parts["dotted"][rows].all() or (first == middle).all()
+        settled = for_day or for_month or (parts["mark"][rows] == ord(".")).all() or (first == middle).all()
         if not settled:
             raise column.error(
                 rows[first != middle][:1],
@@ -122,7 +113,7 @@ def _order_day_and_month(column: Column, parts: _Parts, day_first: bool | None) 
     parts["day"][rows], parts["month"][rows] = (first, middle) if day_first else (middle, first)
 
 
-def _add_centuries(column: Column, parts: _Parts) -> None:
+def _add_centuries(parts: _Parts) -> None:
     """Keep the series in one piece: it ends before the longest run of years that it lacks."""
     rows = np.flatnonzero(parts["short"])
     years = np.unique(parts["year"][rows])
@@ -155,6 +146,8 @@ def _count(unit: str, parts: _Parts) -> tuple[Array, Array]:
 
     years = parts["year"].astype(np.int64) - 1970
     real = within("year", 9999)
+    if unit == "year":
+        return years + 1970, real
     if unit == "quarter":
         return 4 * years + parts["quarter"] - 1, real & within("quarter", 4)
     if unit == "half-year":
@@ -170,15 +163,14 @@ def _count(unit: str, parts: _Parts) -> tuple[Array, Array]:
     valid = (parts["minute"] < 60) & (parts["second"] < 60)
     if unit == "time of day":
         return clock, valid
+    day, span = ("ordinal", 12) if "ordinal" in parts else ("day", 1)
     start = _first_day(months)
-    valid &= real & (clock <= DAY) & within("month", 12) & within("day", _first_day(months + 1) - start)
-    return (start + parts["day"] - 1) * DAY + clock, valid
+    valid &= real & (clock <= DAY) & within("month", 12) & within(day, _first_day(months + span) - start)
+    return (start + parts[day] - 1) * DAY + clock, valid
 
 
-def _with_zone(times: Times, offsets: Array) -> Times:
-    zoned = offsets != _NO_ZONE
-    if not zoned.any() or not (times.values % DAY).any():  # midnights are dates, in whatever zone
-        return times
+def _with_zone(times: Times, parts: _Parts) -> Times:
+    zoned, offsets = parts["zoned"] > 0, parts["offset"]
     if not zoned.all():
         odd = np.flatnonzero(zoned if zoned.mean() < 0.5 else ~zoned)
         raise times.column.error(odd, "differs from the rest: give every time a zone, or none")

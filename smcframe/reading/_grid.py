@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from smcframe.errors import DataError
 from smcframe.reading._limits import check_limit
+from smcframe.reading._options import ALIGNED, WHITESPACE, listing
 
 Array = NDArray[Any]
 
@@ -25,6 +27,7 @@ _SHAPE = str.maketrans(
     | {"\x01": "0", "\uff0e": ".", "\uff0c": ",", "\uff0f": "/", "\uff0d": "-"}
 )
 _LONE_ZERO = re.compile(r"0(?=[.,])(?<!\d0)")
+COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|#+$)|%")  # but not a spreadsheet's #N/A, #DIV/0! or ####
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "missing", "<na>", "nat", "\\n"}
     | {"#n/a", "#na", "#nv", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "\u2026", "?", ":"}
@@ -50,14 +53,17 @@ class Grid:
     starts: Array
     widths: Array
     numbers: Array  # of the rows, as an editor or a spreadsheet shows them
-    empty_numbers: Array
-    empty_widths: Array
+    empty: Array  # the number and the width of each row that has nothing in it
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def row(self, index: int) -> list[str]:
         return self.cells[self.starts[index] : self.starts[index] + self.widths[index]].tolist()
+
+    @property
+    def spaced(self) -> bool:
+        return self.separator in (WHITESPACE, ALIGNED)
 
     def column(self, position: int, rows: Array) -> Array:
         present = self.widths[rows] > position
@@ -66,10 +72,10 @@ class Grid:
         return cells
 
 
-def make_grid(name: str, separator: str | None, batches: Iterable[tuple[Array, list[list[str]]]]) -> Grid:
+def make_grid(name: str, separator: str | None, parts: Iterable[tuple[Array, list[list[str]]]]) -> Grid:
     """Pack batches of (row numbers, rows)."""
     packed, count = [], 0
-    for numbers, rows in batches:
+    for numbers, rows in parts:
         widths = np.fromiter(map(len, rows), np.int64, len(rows))
         count += int(np.maximum(widths, 1).sum())
         check_limit(f"{name}, row {numbers[widths.argmax()]}", "columns", int(widths.max()))
@@ -82,36 +88,28 @@ def make_grid(name: str, separator: str | None, batches: Iterable[tuple[Array, l
         raise DataError(f"{name} is empty: check that it was saved or exported in full")
     cells, widths, numbers, filled = (np.concatenate(each) for each in zip(*packed, strict=True))
     starts = np.cumsum(widths) - widths
-    return Grid(
-        name,
-        separator,
-        cells,
-        starts[filled],
-        widths[filled],
-        numbers[filled],
-        numbers[~filled],
-        widths[~filled],
-    )
+    empty = np.column_stack([numbers, widths])[~filled]
+    return Grid(name, separator, cells, starts[filled], widths[filled], numbers[filled], empty)
 
 
+@attrs.define(slots=False)
 class Column:
-    """The cells under one name, with the shape of each. A missing cell has the empty shape."""
+    """The cells under one name, with the shape of each."""
 
-    def __init__(self, file: str, name: str, cells: Array, numbers: Array, missing: Sequence[object]) -> None:
-        self.file, self.name, self.cells, self.numbers, self.missing = file, name, cells, numbers, missing
+    file: str
+    name: str
+    cells: Array
+    numbers: Array  # of their rows
+    missing: Sequence[object]
 
     @functools.cached_property
     def groups(self) -> dict[str, Array]:
         """For each shape, the rows that have it. Missing cells are left out."""
         markers = {str(each).strip() for each in self.missing}
         absent = MISSING | {each.casefold() for each in markers if not re.search(r"\d", each)}
-        known: dict[str, int] = {"": 0}
-        codes = np.empty(len(self.cells), np.int64)
-        for start in range(0, len(codes), 2**16):
-            shapes = shape_of("\0".join(self.cells[start : start + 2**16].tolist())).split("\0")
-            for shape in dict.fromkeys(shapes):
-                known.setdefault(shape, len(known))
-            codes[start : start + 2**16] = list(map(known.__getitem__, shapes))
+        known = collections.defaultdict(itertools.count(1).__next__, {"": 0})  # a code for each shape
+        shapes = (shape_of("\0".join(batch)).split("\0") for batch in batches(self.cells))
+        codes = np.fromiter(map(known.__getitem__, itertools.chain.from_iterable(shapes)), np.int64)
         for marker in markers:
             codes[self.cells == marker] = 0
         ends = np.cumsum(np.bincount(codes, minlength=len(known)))
@@ -125,7 +123,7 @@ class Column:
             return self
         rows = np.flatnonzero(self.cells != "")
         rows = rows[spread(len(rows), 2000)]
-        sample = Column(self.file, self.name, self.cells[rows], self.numbers[rows], self.missing)
+        sample = attrs.evolve(self, cells=self.cells[rows], numbers=self.numbers[rows])
         return sample if sample.groups else self
 
     def mostly(self, test: Callable[[str], object]) -> bool:
@@ -134,29 +132,36 @@ class Column:
         passed = sum(len(rows) for shape, rows in groups.items() if test(shape))
         return passed > 0 and 2 * passed >= sum(map(len, groups.values()))
 
+    def commonest(self, trait: Callable[[str], str | None]) -> str | None:
+        """The trait that the shapes of most cells have, among those that have one. A point or nothing wins a tie."""
+        counts: collections.Counter[str] = collections.Counter()
+        for shape, rows in self.groups.items():
+            if (found := trait(shape)) is not None:
+                counts[found] += len(rows)
+        return max(sorted(counts, key=lambda each: each not in ("", ".")), key=counts.__getitem__, default=None)
+
+    def holds(self, pattern: str) -> bool:
+        """Whether there are filled cells, and all of them match."""
+        return any(self.cells) and all(re.fullmatch(pattern, cell, re.IGNORECASE) for cell in self.cells if cell)
+
     def place(self, row: int) -> str:
         return f"{self.file}, row {self.numbers[row]}, column {self.name!r}"
 
-    def error(self, rows: Array, complaint: str) -> DataError:
-        """Name the first of the cells at fault, and a few more, so that they can be mended in one go."""
-        first, *others = np.sort(rows)[:4]
-        more = ", ".join(f"{self._quoted(row)} in row {self.numbers[row]}" for row in others)
-        more += f" and {len(rows) - 4:,} more" if len(rows) > 4 else ""
-        ending = f". See also {more}" if more else ""
-        return DataError(f"{self.place(first)}: {self._quoted(first)} {complaint}{ending}")
+    def cell(self, row: int) -> str:
+        return f"{self.place(row)}: {str(self.cells[row])[:60]!r}"
 
-    def _quoted(self, row: int) -> str:
-        cell = str(self.cells[row])
-        return repr(cell if len(cell) <= 60 else cell[:57] + "...")
+    def error(self, rows: Array | list[int], complaint: str) -> DataError:
+        """Name the first of the cells at fault, and a few more, so that they can be mended in one go."""
+        others = (f"{str(self.cells[row])[:60]!r} in row {self.numbers[row]}" for row in rows[1:])
+        ending = f". See also {listing(others, len(rows) - 1)}" if len(rows) > 1 else ""
+        return DataError(f"{self.cell(rows[0])} {complaint}{ending}")
+
+
+def batches(cells: Array) -> Iterable[list[str]]:
+    """Few cells at a time, so that they never all exist as Python objects."""
+    return (cells[start : start + 2**16].tolist() for start in range(0, len(cells), 2**16))
 
 
 def spread(count: int, most: int) -> Array:
     """At most `most` positions, evenly from the first to the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
-
-
-def batched(rows: Iterable[Any]) -> Iterator[list[Any]]:
-    """Few rows at a time, so that they never all exist as Python objects."""
-    iterator = iter(rows)
-    while batch := list(itertools.islice(iterator, 500)):
-        yield batch

@@ -1,25 +1,26 @@
 """Finds the table in a grid: its header, and its body between the titles and the notes.
 
-A row is left out only when it is plainly no data. When in doubt it stays in, to be named as a bad cell.
+The rows of values decide what the table is, and every other row is judged against them. A row is left out only
+when it is plainly no data. When in doubt it stays in, to be named as a bad cell.
 """
 
 from __future__ import annotations
 
-import collections
 import functools
+import itertools
 import re
+from statistics import mode
 
 import numpy as np
 
 from smcframe.errors import DataError, warn
-from smcframe.reading._date_forms import date_form
-from smcframe.reading._delimited import ALIGNED
-from smcframe.reading._grid import MISSING, Array, Grid, shape_of, spread
+from smcframe.reading._date_forms import date_form, key, role_of
+from smcframe.reading._grid import COMMENT, MISSING, Array, Grid, shape_of, spread
 from smcframe.reading._limits import LIMITS, check_limit
 from smcframe.reading._numbers import is_measurement
-from smcframe.reading._options import WHITESPACE, Options, listing, setting
-from smcframe.reading._table import Table, key
-from smcframe.reading._time_column import TIME_NAMES
+from smcframe.reading._options import Options, listing, setting
+from smcframe.reading._reshape import times_across
+from smcframe.reading._table import Table
 
 _MARGIN = "rows above or below the table"
 _SUMMARY = re.compile(
@@ -28,279 +29,240 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _NOTE = re.compile(r"(sources?|notes?|quelle)\b|[^\W\d][^:]*:( |$)|[*©]|```", re.IGNORECASE)
-_UNIT = re.compile(
+_UNITS = re.compile(
     r"[(\[].*[)\]]|[-=:_+| ]*|.*[%°$€£].{0,2}|[^\W\d]{1,3}[23]?/\w{1,3}|units?|count|number|persons|thousands"
-    r"|millions|[kmc]?[mgsl][23]?|h?pa|yy.*|dd.*|hh.*",
+    r"|millions|[kmc]?[mgsl][23]?|h?pa|yy.*|dd.*|hh.*|\d+[sdn]",
     re.IGNORECASE,
 )
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|#+$)")  # but not a spreadsheet's #N/A, #DIV/0! or ####
 
 
 @functools.lru_cache(4096)
-def _kind_of_shape(shape: str) -> str:
+def _kind(shape: str) -> str:
+    """A quantity has letters after its number, as 5 kg has, and as names such as 10Y have too."""
     if shape.casefold() in MISSING:
         return "missing"
     if date_form(shape):
         return "date"
     if is_measurement(shape):
-        return "number"
+        return "quantity" if shape[-1].isalpha() and shape[0] != "<" and "9" in shape else "number"
     slip = shape.count("9") >= 0.3 * len(shape) and not re.fullmatch(r"[^\W\d]+_?9+", shape)  # but not y1
     return "slip" if slip or re.fullmatch(r"#[A-Z/9]+[!?]|[-+]?inf(inity)?", shape, re.IGNORECASE) else "text"
 
 
-class _Rows:
-    """Judges rows by the kind of value that each column mostly holds."""
+class _Row:
+    """A row, judged by the kind of value that each column of the table mostly holds."""
 
-    def __init__(self, grid: Grid, start: int, stop: int, options: Options) -> None:
-        self.grid = grid
+    def __init__(self, layout: _Layout, index: int) -> None:
+        grid, width = layout.grid, layout.width
+        self.cells = cells = grid.row(index)
+        self.text = " ".join(filter(None, cells))
+        self.place = f"{grid.name}, row {grid.numbers[index]} ({self.text[:60]!r})"
+        self.follows_gap = index > 0 and grid.numbers[index] > grid.numbers[index - 1] + 1
+        self.kinds = kinds = [_kind("" if cell.casefold() in layout.markers else shape_of(cell)) for cell in cells]
+        # What the row has in the columns of values: "value" where it is of the column's kind.
+        padded = kinds + ["missing"] * width
+        self.found = found = ["value" if padded[i] == kind else padded[i] for i, kind in layout.expected.items()]
+        self.lead = found[0] if found else "missing"
+        self.is_comment = bool(COMMENT.match(cells[0]))
+        self.is_units = "value" not in found and all(map(_UNITS.fullmatch, cells))
+        # Some names look like values: times, and the numbers that pandas gives to columns.
+        numbered = index == 0 and cells == ["", *map(str, range(len(cells) - 1))]
+        self.is_labels = numbered or bool(times_across(cells, grid.row(min(index + 1, len(grid) - 1))))
+        # Between spaces, a number in a sentence may fall in a column of values.
+        is_sentence = len(cells) != width and self.lead != "value" and kinds.count("text") > len(cells) / 2
+        self.is_prose = self.is_comment or (grid.spaced and (is_sentence or len(cells) <= 2 < width / 2))
+        has_words = "text" in found or found.count("quantity") > 1 or ("text" in kinds and self.lead != "slip")
+        self.is_words = self.is_prose or self.is_labels or (has_words and "value" not in found)
+        self.is_names = self.is_words and not self.is_prose and set(found[1:]) == {"text"}
+        self.is_sound = not self.is_words and "value" in found and "text" not in found
+        self.has_numbers = not self.is_prose and ("value" in found or "number" in found)
+
+
+class _Layout:
+    """The rows of a grid, and by their vote the table's width and the kind of value `expected` in each column."""
+
+    def __init__(self, grid: Grid, options: Options, span: range) -> None:
+        self.grid, self.options, self.span = grid, options, span
         self.markers = {str(each).casefold() for each in options.missing}
-        self.spaced = grid.separator in (WHITESPACE, ALIGNED)
+        self.row = functools.lru_cache(256)(functools.partial(_Row, self))
+        self.width, self.expected = 0, dict[int, str]()
         most = int(np.clip(20_000 // np.median(grid.widths), 5, 300))
-        sample = [self.kinds(index) for index in start + spread(stop - start, most)]
-        sample = [kinds for kinds in sample if "date" in kinds or "number" in kinds]
-        votes: dict[int, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-        for kinds in reversed(sample):  # so that the body wins a tie with what is above it
-            for position, kind in enumerate(kinds):
-                if kind not in ("missing", "slip"):
-                    votes[position][kind] += 1
-        winners = {position: votes[position].most_common(1)[0][0] for position in sorted(votes)}
-        self.expected = {position: kind for position, kind in winners.items() if kind != "text"}
-        self.width = collections.Counter(map(len, sample)).most_common(1)[0][0] if sample else 0
+        # From the bottom up, so that the body wins a tie with what is above it.
+        sample = [_Row(self, span[each]) for each in spread(len(span), most)[::-1]]
+        ballots = [row.kinds for i, row in enumerate(sample) for _ in range(_weight(row, sample[i - 1]))]
+        self.width = mode([*map(len, ballots)] or [0])
+        for position, kinds in enumerate(zip(*(each for each in ballots if len(each) == self.width), strict=True)):
+            if (kind := mode([each for each in kinds if each not in ("missing", "slip")] or ["text"])) != "text":
+                self.expected[position] = kind
 
-    def kinds(self, index: int) -> list[str]:
-        cells = self.grid.row(index)
-        return ["missing" if c.casefold() in self.markers else _kind_of_shape(shape_of(c)) for c in cells]
+    def anchor(self) -> int:
+        """A row near the top that is surely data. A few sound rows with names below them are metadata."""
+        search = self.span[: LIMITS[_MARGIN] + 1]
 
-    def found(self, index: int) -> list[str]:
-        """What the row has in the columns of values: "value" where it is of the column's kind."""
-        kinds = dict(enumerate(self.kinds(index)))
-        return [
-            "value" if kinds.get(position) == kind else kinds.get(position, "missing")
-            for position, kind in self.expected.items()
-        ]
+        def is_sure(index: int) -> bool:
+            below = map(self.row, range(index + 1, min(index + 3, self.span.stop - 1)))
+            is_full = self.row(index).found.count("value") >= min(2, len(self.expected))
+            return is_full and not any(row.is_names and row.cells != self.grid.row(index - 1) for row in below)
 
-    def is_comment(self, index: int) -> bool:
-        return bool(_COMMENT.match(self.grid.row(index)[0]))
+        def is_clean(row: _Row) -> bool:
+            fits = len(row.cells) >= min(2, self.width) and not (row.is_words or row.is_units)
+            return fits and row.lead in ("value", "missing")
 
-    def is_words(self, index: int) -> bool:
-        """Whether the row has no trace of data."""
-        found, cells = self.found(index), self.grid.row(index)
-        if self.is_comment(index) or all(re.fullmatch(r"[-=:+|]{4,}|", cell) for cell in cells):
-            return True
-        if self.spaced and len(cells) > self.width and self.kinds(index).count("text") > len(cells) / 2:
-            return found[0] != "value"
-        if "text" not in self.kinds(index):
-            return False
-        return "value" not in found and (len(found) > 1 or "slip" not in found) and found[0] != "slip"
-
-    def is_data(self, index: int, least: int) -> bool:
-        found = self.found(index)
-        return found.count("value") >= least and "text" not in found and not self.is_words(index)
-
-    def follows_gap(self, index: int) -> bool:
-        return index > 0 and self.grid.numbers[index] > self.grid.numbers[index - 1] + 1
+        sound, again = itertools.tee(index for index in search if self.row(index).is_sound)
+        for index in itertools.chain(filter(is_sure, sound), again):
+            above = map(self.row, range(index - 1, search.start - 1, -1))  # which may only lack their values
+            return index - sum(1 for _ in itertools.takewhile(is_clean, above))
+        check_limit(self.grid.name, _MARGIN, len(search))
+        raise DataError(
+            f"{self.grid.name} has no rows of numbers (it begins {self.row(0).text[:60]!r}): "
+            f"check that it was saved in full, or give {setting('separator')}"
+        )
 
     def names(self, index: int) -> list[str]:
-        cells = self.grid.row(index)
-        if self.is_comment(index) and (cells[0] != "#" or self.spaced):  # as numpy.savetxt writes it
-            first = cells[0].lstrip("# ")
-            cells = [first, *cells[1:]] if first else cells[1:]
-        return [" ".join(cell.split()) for cell in cells]
+        """The row, read as a header."""
+        grid, cells = self.grid, self.grid.row(index)
+        if self.row(index).is_comment and (cells[0] != "#" or grid.spaced):  # as numpy.savetxt writes it
+            cells = [*filter(None, [cells[0].lstrip("#%" if grid.spaced else "# ")]), *cells[1:]]
+        if len(cells) == self.width - 1 and (grid.spaced or (grid.separator == "\t" and self.width > 2)):
+            # R and pandas write no name above the first column, which labels the rows.
+            labels = "".join(grid.column(0, np.arange(index + 1, min(index + 4, len(grid)))))
+            if self.expected.get(0) != "number" or "012".startswith(labels) or "123".startswith(labels):
+                cells = ["", *cells]
+        return [" ".join(cell.split()) for cell in cells] or [""]
+
+    def header(self, anchor: int) -> int:
+        """The best row of names above the data, or -1. Far above, it needs a name for time or one that is asked for."""
+        positions = list(self.expected)
+        wanted = {key(name) for name in self.options.names if not name.isdecimal()}
+        ranks, is_far = {}, False
+        for index in range(anchor - 1, max(anchor - 1000, -1), -1):
+            row, names = self.row(index), self.names(index)
+            if is_far and row.has_numbers:  # another table
+                break
+            filled = [position for position, name in enumerate(names) if name.strip("-=:+|") and name[:3] != "```"]
+            keys = {key(names[position]) for position in filled}
+            complete = set(positions[1:]) <= set(filled)
+            timed = row.is_labels or ("date" not in row.kinds and any(role_of(each.replace(" ", "")) for each in keys))
+            asked = len(keys & wanted) * (complete or timed)
+            fits = len(filled) > 1 or filled == positions or max(filled, default=0) > positions[0]
+            if self.grid.spaced or row.is_comment:  # prose may have a word for each column by chance
+                fits &= len(names) == self.width and (anchor - index < 5 or asked > 0)
+            # Its names may be numbers, but for the first.
+            worded = row.is_words or (row.lead == "text" and not re.search(r"\d", row.cells[positions[0]]))
+            if fits and not row.is_sound and (asked or (worded and (timed or not is_far))):
+                ranks[index] = asked, complete, not row.is_units, timed, row.is_words, len(keys)
+            is_far |= row.follows_gap and not all(self.row(each).is_units for each in ranks)
+        best = max(ranks, key=ranks.__getitem__, default=-1)
+        # The header may be a line whose names hold spaces, or a word above another in a single column.
+        above = self.row(max((best if ranks else anchor) - 1, 0))
+        unfit = not ranks and self.grid.spaced and above.is_words and not above.is_comment
+        rival = best - 1 in ranks and self.width == 1 and not wanted and " " not in above.text
+        if rival or (unfit and not self.row(anchor).follows_gap):
+            warn(f"{above.place} was taken for a title: if it is the header, give {setting('header')}")
+        return best
+
+    def first(self, header: int, anchor: int) -> int:
+        """Faulty rows above the anchor are data. Units, formats and metadata under the header are not."""
+        timed = "date" in self.expected.values() or (header >= 0 and any(map(role_of, self.names(header))))
+
+        def is_metadata(index: int) -> bool:
+            row = self.row(index)
+            if header >= 0 and row.is_units:
+                return row.is_words or len(row.cells) > 1
+            # A word in the only column of values is as likely a bad cell, and so is one beside a single number.
+            if row.is_comment or (header >= 0 and len(row.found) == 1):
+                return False
+            is_label = timed and (index > header + 1 or not re.fullmatch(r"\w+ \S+", row.text))
+            is_title = header < 0 and len(row.cells) == 1 < len(row.found)
+            return row.is_words or is_title or (row.lead == "text" and (is_label or self.row(index + 1).follows_gap))
+
+        first = next((index for index in range(header + 1, anchor) if header >= 0 and self.row(index).is_sound), anchor)
+        while first - 1 > header and not is_metadata(first - 1):
+            first -= 1
+        for index in range(max(first - 4, self.span.start), first):
+            row = self.row(index)
+            if row.is_sound or (
+                index > header >= 0 and (row.has_numbers or not (timed or row.is_units or row.is_comment))
+            ):
+                warn(f"{row.place} was taken for a title or metadata, and is left out")
+        return first
+
+    def end(self, header: int, anchor: int) -> int:
+        """Where the notes and totals begin, or another table after an empty row."""
+        stop = len(self.grid)
+        for index in anchor + 1 + np.flatnonzero(np.diff(self.grid.numbers[anchor:]) > 1)[:1000]:
+            words = list(itertools.takewhile(lambda row: row.is_words, map(self.row, range(index, stop - 1)[:10])))
+            if any(row.is_names for row in words) and words[0].cells != self.grid.row(header):
+                if self.row(index + len(words)).is_sound:
+                    warn(f"{words[0].place} begins another table, which is left out: see {setting('header')}")
+                stop = index
+                break
+
+        def is_summary(row: _Row) -> bool:
+            labels = row.cells if "text" in row.found else row.cells[:1]
+            return any(_SUMMARY.fullmatch(cell) and cell not in self.grid.row(anchor) for cell in labels)
+
+        def is_note(row: _Row) -> bool:
+            # One word straight under the only column of values is as likely a bad cell as a note.
+            plain = row.is_words and (len(row.found) > 1 or len(row.text.split()) > 2)
+            apart = row.follows_gap and row.lead == "text"
+            return bool(plain or apart or is_summary(row) or _NOTE.match(row.text)) and not row.is_comment
+
+        last, notes = stop - 1, 0
+        while last > anchor and (not self.row(last).is_sound or is_summary(self.row(last))):
+            notes += "text" in self.row(last).kinds
+            check_limit(self.grid.name, _MARGIN, notes)
+            last -= 1
+        end = next((index for index in range(last + 1, stop) if is_note(self.row(index))), stop)
+        for row in [row for row in map(self.row, range(end, stop)) if row.has_numbers][:3]:
+            warn(f"{row.place} was taken for a total or a note, and is left out")
+        return end
+
+    def check_widths(self, body: Array, width: int) -> None:
+        """A row with more values than the table has columns has had one cut in two."""
+        grid, widths = self.grid, self.grid.widths[body]
+        wide, usual = body[widths > width], body[widths == width][:200] if (widths > width).any() else []
+        # If the last column is for notes, what is pushed beyond it is no number, but what is pushed into it is.
+        spare = width - 1 if len(usual) and all(self.row(i).kinds[-1] != "number" for i in usual) else width
+        cut = (i for i in wide if {"number", "date"} & {_kind(shape_of(cell)) for cell in grid.row(i)[spare:]})
+        for index in itertools.chain(cut, body[widths <= max(self.expected)] if grid.spaced else ()):
+            cells, remedy = grid.row(index), "put quotes round a cell that holds the separator, such as 1,5"
+            if len(cells) < width:
+                remedy = "write NA for a missing value, since spaces cannot show which"
+            raise DataError(
+                f"{grid.name}, row {grid.numbers[index]} has {len(cells)} cells ({listing(map(repr, cells))}) "
+                f"where the table has {width}: {remedy}, or check {setting('separator')} and {setting('header')}"
+            )
+
+
+def _weight(row: _Row, neighbour: _Row) -> int:
+    """Rows that are alike and mostly values outvote many lines of prose or metadata."""
+    values = sum(kind in ("date", "number", "quantity") for kind in row.kinds)
+    if not values or row.is_comment or row.is_labels:
+        return 0
+    if values == 1 or row.kinds != neighbour.kinds:
+        return 1 if row.kinds[0] == "text" else 2
+    return 16 if 2 * values > len(row.kinds) else 8
 
 
 def find_table(grid: Grid, options: Options) -> Table:
-    stop = len(grid)
-    if options.last_row is not None:
-        stop = int(np.searchsorted(grid.numbers, options.last_row, "right"))
-    header, start = None, 0
-    if options.header:
-        header = int(np.searchsorted(grid.numbers, options.header))
-        if header == len(grid) or grid.numbers[header] != options.header:
-            raise DataError(f"{grid.name} has nothing in row {options.header}: check {setting('header')}")
-        start = header + 1
-    rows = _Rows(grid, start, max(start, stop), options)
-    first = _first_row(rows, start, stop)
-    if options.header is None:
-        header, first = _find_header(rows, first, options)
-    if header is not None:
-        first = _below_units(rows, header, first)
-    if options.last_row is None:
-        stop = _end(rows, first, stop)
-    body = _without_comments(rows, np.arange(first, stop))
-    names = _fit_names(rows, rows.names(header), body) if header is not None else []
-    return Table(grid, names, body, _check_widths(rows, names, body), options)
-
-
-def _first_row(rows: _Rows, start: int, stop: int) -> int:
-    """The first sound row of data, and then any faulty ones directly above it."""
-    search = range(start, min(stop, start + LIMITS[_MARGIN] + 1)) if rows.expected else range(0)
-    sound = (i for least in (min(2, len(rows.expected)), 1) for i in search if rows.is_data(i, least))
-    first = next(sound, None)
-    if first is None:
-        first = next((index for index in search if not rows.is_words(index)), None)
-    if first is None:
-        check_limit(rows.grid.name, _MARGIN, len(search))
-        separator = rows.grid.separator or ""
-        raise DataError(
-            f"{rows.grid.name} has no rows of numbers (it begins {separator.join(rows.grid.row(0))[:60]!r}): "
-            f"check that it was saved in full, or give {setting('separator')}"
-        )
-    for index in range(first - 1, start - 1, -1):
-        if rows.is_comment(index):
-            continue
-        if rows.is_words(index) or (rows.follows_gap(index + 1) and rows.found(index)[0] == "text"):
-            break
-        first = index
-    return first
-
-
-def _find_header(rows: _Rows, first: int, options: Options) -> tuple[int | None, int]:
-    """The header's index, if there is one, and the first row of data."""
-    positions = list(rows.expected)
-    wanted = set(map(key, options.names))
-
-    def rank(index: int) -> tuple[int, ...]:
-        names = rows.names(index)
-        keys = set(map(key, filter(None, names)))
-        complete = all(position < len(names) and names[position] for position in positions[1:])
-        return len(keys & wanted), complete, not _is_units(names), bool(keys & TIME_NAMES), len(keys), index
-
-    above = []
-    for index in range(first - 1, max(first - 5, -1), -1):
-        if _may_be_header(rows, index):
-            above.append(index)
-        if above and rows.follows_gap(index):
-            break
-    cells, found = rows.grid.row(first), rows.found(first)
-    counted = len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]  # pandas' own names
-    counted |= len(cells) > 3 and _are_years(cells[-3:]) and not _are_years(rows.grid.row(len(rows.grid) - 1)[-3:])
-    named = len(cells) > 1 and found[0] == "text" and not re.search(r"\d", cells[positions[0]])
-    if (counted and not above) or (named and (not above or key(cells[positions[0]]) in TIME_NAMES)):
-        return first, first + 1  # some of its names are numbers
-    if not above and first and rows.spaced and not (rows.follows_gap(first) or rows.is_comment(first - 1)):
-        warn(
-            f"{rows.grid.name}, row {rows.grid.numbers[first - 1]} does not have a word for each of the "
-            f"{rows.width} columns, so it was taken for a title: if it is the header, put its names in quotes"
-        )
-    header = max(above, key=rank, default=None)
-    if header and header - 1 in above and rows.width == 1 and not wanted and " " not in rows.names(header - 1)[0]:
-        _warn_left_out(rows, [header - 1], f"was taken for a title (see {setting('header')})")
-    return header, first
-
-
-def _are_years(cells: list[str]) -> bool:
-    years = [int(cell) for cell in cells if re.fullmatch(r"(19|20)\d\d", cell)]
-    return len(years) == len(cells) and bool((np.diff(years) == 1).all())
-
-
-def _may_be_header(rows: _Rows, index: int) -> bool:
-    names = rows.names(index)
-    filled = [position for position, name in enumerate(names) if name]
-    if not filled or names[0].startswith("```") or all(re.fullmatch(r"[-=:+|]*", name) for name in names):
-        return False
-    if rows.spaced:
-        return len(names) == rows.width or (len(names) == rows.width - 1 and _has_row_names(rows, index + 1))
-    if rows.is_comment(index) and len(names) != rows.width:
-        return False
-    return len(filled) > 1 or filled[0] > min(rows.expected) or list(rows.expected) == filled
-
-
-def _has_row_names(rows: _Rows, first: int) -> bool:
-    """R and pandas write no name above the first column, which labels the rows."""
-    labels = [rows.grid.row(index)[0] for index in range(first, min(first + 3, len(rows.grid)))]
-    counted = labels in (["0", "1", "2"][: len(labels)], ["1", "2", "3"][: len(labels)])
-    return (rows.spaced or rows.grid.separator == "\t") and (counted or rows.expected.get(0) != "number")
-
-
-def _is_units(cells: list[str]) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in cells)
-
-
-def _below_units(rows: _Rows, header: int, first: int) -> int:
-    for index in range(header + 1, first):
-        if rows.is_comment(index) or _is_units(rows.grid.row(index)):
-            continue
-        if len(rows.expected) == 1:  # a word in the only column of values may well be a bad cell
-            return index
-        _warn_left_out(rows, [index], "holds no data")
-    cells = rows.grid.row(first)
-    if len(cells) > 1 and first + 1 < len(rows.grid) and all(re.fullmatch(r"[-:]*", c) for c in cells):
-        return first + 1  # a rule, or dashes for "no unit"
-    return first
-
-
-def _end(rows: _Rows, first: int, stop: int) -> int:
-    """Where the notes and totals begin."""
-    grid, end = rows.grid, stop
-    usual = set(grid.row(first))
-
-    def is_summary(index: int) -> bool:
-        cells, found = grid.row(index), rows.found(index)
-        labels = cells if "text" in found else cells[:1]
-        return any(_SUMMARY.fullmatch(cell) and cell not in usual for cell in labels)
-
-    last_sound, notes = stop - 1, 0
-    while last_sound > first and (not rows.is_data(last_sound, 1) or is_summary(last_sound)):
-        notes += "text" in rows.kinds(last_sound)
-        check_limit(grid.name, _MARGIN, notes)
-        last_sound -= 1
-    apart = next((index for index in range(last_sound + 1, stop) if rows.follows_gap(index)), stop)
-    while end - 1 > last_sound:
-        index = end - 1
-        text = " ".join(filter(None, grid.row(index)))
-        marked = is_summary(index) or _NOTE.match(text) or rows.is_comment(index)
-        # One word straight under the only column of values is as likely a bad cell as a note.
-        plain = rows.is_words(index) and (len(rows.expected) > 1 or len(text.split()) > 2)
-        if not (marked or plain or (index >= apart and rows.found(index)[0] == "text")):
-            break
-        end = index
-    with_numbers = [i for i in range(end, stop) if "value" in rows.found(i) and not rows.spaced]
-    if with_numbers:
-        _warn_left_out(rows, with_numbers, "was taken for a total or a note")
-    return end
-
-
-def _warn_left_out(rows: _Rows, indices: list[int], reason: str) -> None:
-    for index in indices[:3]:
-        text = " ".join(filter(None, rows.grid.row(index)))
-        warn(f"{rows.grid.name}, row {rows.grid.numbers[index]} ({text[:60]!r}) {reason}, and is left out")
-
-
-def _without_comments(rows: _Rows, body: Array) -> Array:
-    marked = body[np.strings.startswith(rows.grid.column(0, body), "#")]
-    if len(marked) < len(body) and 0 in rows.expected:
-        body = np.setdiff1d(body, [i for i in marked if rows.is_comment(i)], assume_unique=True)
-    if not len(body):
-        raise DataError(f"{rows.grid.name} has no rows of numbers: check that it was saved in full")
-    return body
-
-
-def _fit_names(rows: _Rows, names: list[str], body: Array) -> list[str]:
-    unnamed_first = len(names) == rows.width - 1 and _has_row_names(rows, int(body[0]))
-    return ["", *names] if unnamed_first else names
-
-
-def _check_widths(rows: _Rows, names: list[str], body: Array) -> int:
-    """The number of columns. A row with more values than that has had one cut in two."""
-    grid, widths = rows.grid, rows.grid.widths[body]
-    width = len(names) or rows.width
-    wide, usual = body[widths > width], body[widths == width][:200] if (widths > width).any() else []
-    # If the last column is for notes, what is pushed beyond it is no number, but what is pushed into it is.
-    ends_in_notes = len(usual) and not any("number" in rows.kinds(index)[width - 1 :] for index in usual)
-    for index in wide:
-        if {"number", "date"} & set(rows.kinds(index)[width:]) or (
-            ends_in_notes and "number" in rows.kinds(index)[width - 1 : width]
-        ):
-            raise _uneven(grid, index, width, "put quotes round a cell that holds the separator, such as 1,5")
-    if rows.spaced and (short := body[widths <= max(rows.expected)]).size:
-        raise _uneven(grid, short[0], width, "write NA for a missing value, since spaces cannot show which")
-    return width
-
-
-def _uneven(grid: Grid, index: int, width: int, remedy: str) -> DataError:
-    cells = grid.row(index)
-    return DataError(
-        f"{grid.name}, row {grid.numbers[index]} has {len(cells)} cells "
-        f"({listing(map(repr, cells), len(cells))}) where the table has {width}: {remedy}, "
-        f"or check {setting('separator')} and {setting('header')}"
-    )
+    if options.header and options.header not in grid.numbers:
+        raise DataError(f"{grid.name} has nothing in row {options.header}: check {setting('header')}")
+    span = range(*np.searchsorted(grid.numbers, [options.header or 0, options.last_row or np.inf], "right"))
+    layout = _Layout(grid, options, span)
+    anchor = layout.anchor()
+    header = layout.header(anchor) if options.header is None else span.start - 1
+    first = layout.first(header, anchor)
+    body = np.arange(first, span.stop if options.last_row else layout.end(header, anchor))
+    leading, names = grid.column(0, body), [""] * layout.width
+    marked = body[np.strings.startswith(leading, "#") | np.strings.startswith(leading, "%")]
+    aside = [i for i in marked if layout.row(i).is_comment and (0 in layout.expected or layout.row(i).lead != "value")]
+    if header >= 0:
+        names, heading = layout.names(header), grid.row(header)
+        aside += [i for i in body[(leading == heading[0]) & (leading != "")] if grid.row(i) == heading]  # over again
+        # Under a header of several rows, pandas names its index in a row of its own.
+        alone = (row.text for row in map(layout.row, range(header + 1, first)) if row.text == row.cells[0])
+        names[0] = next((name for name in alone if role_of(name) or name in options.time), names[0])
+    body = np.setdiff1d(body, aside, assume_unique=True)
+    layout.check_widths(body, len(names))
+    return Table(grid, names, body, options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -11,15 +12,10 @@ import attrs
 from smcframe.errors import OptionError
 
 WHITESPACE = " "
-_SEPARATOR_NAMES = {
-    "comma": ",",
-    "semicolon": ";",
-    "tab": "\t",
-    "\\t": "\t",
-    "pipe": "|",
-    "space": WHITESPACE,
-    "whitespace": WHITESPACE,
-}
+ALIGNED = "  "  # columns set apart by two spaces or more, so that a cell may hold single ones
+_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " ", "whitespace": " "}
+_SKIPPED = ("auto", "fill", "ignore")
+_REPEATED = ("error", "first", "last", "mean", "sum", "keep")
 
 
 def setting(keyword: str, value: object = None) -> str:
@@ -31,10 +27,11 @@ def setting(keyword: str, value: object = None) -> str:
     return f"{flag} {typed} ({keyword}={value!r})"
 
 
-def listing(items: Iterable[object], total: int) -> str:
-    """The first few of `total` things."""
-    shown = [str(each) for _, each in zip(range(8), items, strict=False)]
-    return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
+def listing(items: Iterable[object], total: int | None = None) -> str:
+    """The first few things. With their `total`, the rest need not be made."""
+    shown = [str(each) for each in itertools.islice(items, 8 if total else None)]
+    more = (total or len(shown)) - 8
+    return ", ".join(shown[:8]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def _several(value: Any) -> tuple[Any, ...]:
@@ -44,7 +41,7 @@ def _several(value: Any) -> tuple[Any, ...]:
 
 
 def _separator(value: Any) -> Any:
-    return _SEPARATOR_NAMES.get(value.lower(), value) if isinstance(value, str) else value
+    return _SEPARATORS.get(str(value).lower(), value)
 
 
 def _is_whole(value: object, least: int) -> bool:
@@ -55,15 +52,7 @@ def _is_name(value: object) -> bool:
     return isinstance(value, str) or _is_whole(value, 1)
 
 
-def _is_encoding(value: Any) -> bool:
-    try:
-        "".encode(value)
-    except (LookupError, TypeError, ValueError):
-        return False
-    return True
-
-
-@attrs.frozen(kw_only=True)
+@attrs.frozen
 class Options:
     columns: tuple[Any, ...] = attrs.field(converter=_several)
     time: tuple[Any, ...] = attrs.field(converter=_several)
@@ -84,22 +73,16 @@ class Options:
         rules = {
             "columns": (all(map(_is_name, self.columns)), "names, or positions from 1"),
             "time": (self.timeless or all(map(_is_name, self.time)), "names, positions from 1, or False"),
-            "missing": (
-                all(isinstance(each, str | numbers.Real) for each in self.missing),
-                "text or numbers",
-            ),
+            "missing": (all(isinstance(each, str | numbers.Real) for each in self.missing), "text or numbers"),
             "separator": (mark is None or one_character, "one character, 'tab' or 'whitespace'"),
             "decimal": (self.decimal in (None, ".", ","), "'.' or ','"),
-            "encoding": (self.encoding is None or _is_encoding(self.encoding), "a name such as 'cp1252'"),
+            "encoding": (isinstance(self.encoding, str | None), "a name such as 'cp1252'"),
             "sheet": (self.sheet is None or _is_name(self.sheet), "a name, or a position from 1"),
             "header": (not self.header or _is_whole(self.header, 1), "a row's number from 1, or 0 for none"),
             "last_row": (self.last_row is None or _is_whole(self.last_row, 1), "a row's number from 1"),
             "day_first": (self.day_first in (None, True, False), "True or False"),
-            "skipped": (self.skipped in ("auto", "fill", "ignore"), "'auto', 'fill' or 'ignore'"),
-            "repeated": (
-                self.repeated in ("error", "first", "last", "mean", "sum", "keep"),
-                "'error', 'first', 'last', 'mean', 'sum' or 'keep'",
-            ),
+            "skipped": (self.skipped in _SKIPPED, f"one of {_SKIPPED}"),
+            "repeated": (self.repeated in _REPEATED, f"one of {_REPEATED}"),
         }
         for keyword, (holds, wanted) in rules.items():
             if not holds:

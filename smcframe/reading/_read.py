@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import collections
+import itertools
 import os
 from collections.abc import Iterable
 from typing import IO, TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from smcframe.errors import DataError, OptionError
+from smcframe.errors import DataError, OptionError, warn
 from smcframe.reading._cut_numbers import warn_of_cut_numbers
 from smcframe.reading._delimited import split
 from smcframe.reading._grid import Array, Grid
 from smcframe.reading._layout import find_table
 from smcframe.reading._numbers import warn_of_sentinel
 from smcframe.reading._options import Options, listing, setting
+from smcframe.reading._reshape import one_row_a_time
 from smcframe.reading._source import decode, load
 from smcframe.reading._table import Table
 from smcframe.reading._time_column import find_times
@@ -75,28 +76,24 @@ def read(
     import pandas as pd
 
     options = Options(
-        columns=columns,
-        time=time,
-        missing=missing,
-        separator=separator,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        header=header,
-        last_row=last_row,
-        day_first=day_first,
-        skipped=skipped,
-        repeated=repeated,
+        columns, time, missing, separator, decimal, encoding, sheet, header, last_row, day_first, skipped, repeated
     )
-    table = find_table(_grid(source, options), options)
+    table = one_row_a_time(find_table(_grid(source, options), options))
     asked = [table.position(each) for each in options.columns]
     time_positions, times = find_times(table, asked)
-    positions = asked or _numeric_columns(table, time_positions)
-    names = _names(table, positions)
+    positions = asked or [each for each in table.numeric if each not in time_positions]
+    if not positions:
+        raise DataError(
+            f"{table.grid.name} has no column of numbers, other than times, among {listing(map(repr, table.names))}: "
+            f"ask for one by name to see what is wrong with it, or check {setting('separator')}"
+        )
     warn_of_cut_numbers(table, positions, time_positions)
-    frame = pd.DataFrame({name: _values(table, each) for name, each in zip(names, positions, strict=True)})
-    table.warn_of_short_rows(positions)
-    table.warn_of_times_across()
+    frame = pd.DataFrame(_series(table, positions))
+    if len(short := table.numbers[table.grid.widths[table.body] <= max(positions)]):
+        warn(
+            f"{table.grid.name}: row {listing(short, len(short))} ends before column "
+            f"{table.names[max(positions)]!r}. Its last cells were read as missing: check them"
+        )
     return by_time(frame, times, options) if times else by_position(frame, table)
 
 
@@ -106,38 +103,21 @@ def _grid(source: Any, options: Options) -> Grid:
         return open_sheet(name, content, options)
     if options.sheet is not None:
         raise OptionError(f"{name} is text and has no sheets: leave out {setting('sheet')}")
-    content = decode(name, content, options)
+    content = decode(name, content, options)  # so that the bytes are freed
     return split(name, content, options)
 
 
-def _numeric_columns(table: Table, time_positions: list[int]) -> list[int]:
-    positions = [each for each in table.numeric if each not in time_positions]
-    if not positions:
-        raise DataError(
-            f"{table.grid.name} has no column of numbers, other than times, among "
-            f"{listing(map(repr, table.names), len(table.names))}: ask for one by name to see what is wrong "
-            f"with it, or check {setting('separator')}"
-        )
-    return positions
-
-
-def _names(table: Table, positions: list[int]) -> list[str]:
-    """As asked for, where that was by name, and otherwise as in the file."""
-    names = [table.names[each] for each in positions]
-    for index, wanted in enumerate(table.options.columns):
-        if isinstance(wanted, str) and not wanted.isdecimal():
-            names[index] = wanted
-    name, count = collections.Counter(names).most_common(1)[0]
-    if count > 1:
-        same = sorted({position for position, each in zip(positions, names, strict=True) if each == name})
-        raise table.repeated_name(same) if len(same) > 1 else OptionError(f"{name!r} is asked for twice")
-    return names
-
-
-def _values(table: Table, position: int) -> Array:
-    column = table.column(position)
-    values = table.values(column)
-    if table.options.columns and np.isnan(values).all():
-        raise DataError(f"{column.file}, column {column.name!r} has no values: choose another")
-    warn_of_sentinel(column, values)
-    return values
+def _series(table: Table, positions: list[int]) -> dict[str, Array]:
+    """Named as asked for, where that was by name, and otherwise as in the file."""
+    series = {}
+    for position, wanted in itertools.zip_longest(positions, table.options.columns):
+        column = table.column(position)
+        name = wanted if isinstance(wanted, str) and not wanted.isdecimal() else column.name
+        if name in series:
+            table.position(name)  # which refuses a name that two columns have
+            raise OptionError(f"{name!r} is asked for twice")
+        series[name] = values = table.values(column)
+        if wanted and np.isnan(values).all():
+            raise DataError(f"{column.file}, column {column.name!r} has no values: choose another")
+        warn_of_sentinel(column, values)
+    return series

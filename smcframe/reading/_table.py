@@ -3,30 +3,19 @@
 from __future__ import annotations
 
 import functools
-import re
 
-import numpy as np
-
-from smcframe.errors import DataError, UnknownNameError, suggest, warn
-from smcframe.reading._date_forms import is_date, month_named, plain
-from smcframe.reading._grid import Array, Column, Grid, shape_of
-from smcframe.reading._numbers import is_measurement, marks_shown, read_numbers
+from smcframe.errors import DataError, UnknownNameError, suggest
+from smcframe.reading._date_forms import is_date, key
+from smcframe.reading._grid import Array, Column, Grid
+from smcframe.reading._numbers import decimal_mark, is_measurement, mark_shown, read_numbers
 from smcframe.reading._options import Options, listing, setting
 
-
-def key(name: str) -> str:
-    """What is left of a name when case, accents and the marks between its words are ignored."""
-    return re.sub(r"[\s_.-]+", " ", plain(name)).strip()
-
-
-def _unspaced(name: str) -> str:
-    return key(name).replace(" ", "")
+_LIKENESSES = (str, str.casefold, key, lambda name: key(name).replace(" ", ""))
 
 
 class Table:
-    def __init__(self, grid: Grid, header: list[str], body: Array, width: int, options: Options) -> None:
-        self.grid, self.body, self.options = grid, body, options
-        self.header = header or [""] * width
+    def __init__(self, grid: Grid, header: list[str], body: Array, options: Options) -> None:
+        self.grid, self.header, self.body, self.options = grid, header, body, options
         self.names = [name or f"column{position}" for position, name in enumerate(self.header, 1)]
         self.numbers = grid.numbers[body]
 
@@ -41,54 +30,35 @@ class Table:
     @functools.cached_property
     def numeric(self) -> list[int]:
         """The positions of the columns that are plainly numeric, typos and all."""
-        return [
-            position
-            for position, sample in enumerate(self.samples)
-            if sample.mostly(lambda shape: is_measurement(shape) and not is_date(shape))
-        ]
+        return [i for i, each in enumerate(self.samples) if each.mostly(lambda s: is_measurement(s) and not is_date(s))]
+
+    def matches(self, wanted: str | int) -> list[int]:
+        """By exact name, else ignoring case, else ignoring spacing too, else by position from 1."""
+        for form in _LIKENESSES if isinstance(wanted, str) else ():
+            if found := [i for i, name in enumerate(self.names) if form(name) == form(str(wanted))]:
+                return found
+        return [int(wanted) - 1] if str(wanted).isdecimal() and 1 <= int(wanted) <= len(self.names) else []
 
     def position(self, wanted: str | int) -> int:
-        """By exact name, else ignoring case, else ignoring spacing too, else by position from 1."""
-        for form in (str, str.casefold, key, _unspaced) if isinstance(wanted, str) else ():
-            found = [i for i, name in enumerate(self.names) if form(name) == form(str(wanted))]
-            if len(found) == 1:
-                return found[0]
-            if found:
-                raise self.repeated_name(found)
-        if str(wanted).isdecimal() and 1 <= int(wanted) <= len(self.names):
-            return int(wanted) - 1
-        hint = "" if any(self.header) else f" No header was found: if there is one, give {setting('header')}."
-        raise UnknownNameError(f"{self.grid.name} has no column {wanted!r}. {suggest(wanted, self.names)}{hint}")
-
-    def repeated_name(self, positions: list[int]) -> DataError:
-        return DataError(
-            f"{self.grid.name}: columns {listing((each + 1 for each in positions), len(positions))} are all "
-            f"named {self.names[positions[0]]!r}: rename them, or ask for one by its position"
-        )
+        found = self.matches(wanted)
+        if len(found) > 1:
+            raise DataError(
+                f"{self.grid.name}: columns {listing(each + 1 for each in found)} are all "
+                f"named {self.names[found[0]]!r}: rename them, or ask for one by its position"
+            )
+        if not found:
+            hint = "" if any(self.header) else f" No header was found: if there is one, give {setting('header')}."
+            if isinstance(wanted, str) and any(key(wanted) in map(key, each.cells) for each in self.samples[:8]):
+                hint = (
+                    " That name labels a row: reshape the table, with a row for each time and a column for each series."
+                )
+            raise UnknownNameError(f"{self.grid.name} has no column {wanted!r}. {suggest(wanted, self.names)}{hint}")
+        return found[0]
 
     @functools.cached_property
-    def _marks(self) -> frozenset[str]:
-        return frozenset(marks_shown(self.samples[position] for position in self.numeric))
+    def _marks(self) -> set[str]:
+        return {mark for i in self.numeric for mark in map(mark_shown, self.samples[i].groups) if mark}
 
     def values(self, column: Column) -> Array:
-        return read_numbers(column, self.options.decimal, self.grid.separator, lambda: set(self._marks))
-
-    def warn_of_times_across(self) -> None:
-        times = [
-            name
-            for name in self.header
-            if re.fullmatch(r"(19|20)\d\d", name) or is_date(shape_of(name)) or month_named(name)
-        ]
-        if len(times) >= max(3, len(self.header) / 2) and not self.options.columns:
-            warn(
-                f"{self.grid.name} has times for names ({listing(times, len(times))}), and each was read "
-                "as a series of its own. If they are one series, save it with one row for each time"
-            )
-
-    def warn_of_short_rows(self, positions: list[int]) -> None:
-        short = self.numbers[np.flatnonzero(self.grid.widths[self.body] <= max(positions))]
-        if len(short):
-            warn(
-                f"{self.grid.name}: row {listing(short, len(short))} ends before column "
-                f"{self.names[max(positions)]!r}. Its last cells were read as missing: check them"
-            )
+        decimal = self.options.decimal or decimal_mark(column, self.grid.separator, lambda: self._marks)
+        return read_numbers(column, decimal)

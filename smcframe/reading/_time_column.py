@@ -2,183 +2,152 @@
 
 from __future__ import annotations
 
-import functools
+import itertools
 import re
-from typing import Any
+from collections.abc import Iterable
 
+import attrs
 import numpy as np
 
-from smcframe.errors import DataError, OptionError, warn
-from smcframe.reading._date_forms import date_form, is_clock, is_date, month_named
-from smcframe.reading._dates import DAY, TIME_REMEDY, Times, read_dates
+from smcframe.errors import OptionError, warn
+from smcframe.reading._date_forms import YEAR, date_form, is_date, month_named, role_of, unit_of
+from smcframe.reading._dates import SECOND, TIME_REMEDY, Times, read_dates
 from smcframe.reading._grid import Array, Column
 from smcframe.reading._numbers import is_bare_number, is_number
 from smcframe.reading._options import setting
-from smcframe.reading._table import Table, key
+from smcframe.reading._table import Table
 
-_WORDS = {
-    "year": "year years yr yyyy jahr annee ano anno jaar rok год 年",
-    "quarter": "quarter qtr quartal trimestre",
-    "month": "month mon mo mm monat mois mes mese maand 月",
-    "week": "week woche semaine semana",
-    "day": "day dd dy tag jour dia giorno dag 日",
-    "hour": "hour hr hh stunde heure",
-    "minute": "minute",
-    "date": "date when datum fecha datetime timestamp period periode yearmonth yyyymm yyyymmdd дата 日付 日期 年月",
-    "time": "time times zeit temps tiempo",
-    "count": "t n index step obs days seconds minutes hours",
-}
-_ROLES = {key(word): role for role, words in _WORDS.items() for word in words.split()}
-TIME_NAMES = frozenset(_ROLES)
-_YEAR = r"(?:1[6-9]|2[01])\d\d"
-_QUARTERS = {"1": 1, "2": 2, "3": 3, "4": 4, "I": 1, "II": 2, "III": 3, "IV": 4}
+_MONTH, _DAY = "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+_COMPACT = rf"{YEAR}{_MONTH}{_DAY}?|(19|20)\d\d{_MONTH}{_DAY}(\d\d){{1,3}}"
+_COMPACT_IF_NAMED = rf"{_COMPACT}|{YEAR}\.{_MONTH}|({_MONTH}|[1-9])\.{YEAR}|{YEAR}[-/]?[0-3]\d\d"
+_UNNAMED_PARTS = (YEAR, r"[0-3]?\d?\d", r"[0-3]?\d", r"[0-2]?\d", r"[0-5]?\d")
 _SERIAL_OF_1970 = 25_569
-
-
-def _role(name: str) -> str:
-    """What a name such as "Time (s)" or "observation_date" says of its column."""
-    bare = key(re.sub(r"[(\[].*", "", name))
-    return _ROLES.get(bare) or ("date" if "date" in bare.split() else "")
 
 
 def find_times(table: Table, taken: list[int]) -> tuple[list[int], Times | None]:
     """The positions of the columns of time, and the times. Those in `taken` are wanted as values."""
     options = table.options
-    if options.timeless:
+    positions = [] if options.timeless else [table.position(each) for each in options.time] or _guess(table, taken)
+    if not positions:
         return [], None
-    positions = [table.position(each) for each in options.time] or _guess(table, taken)
-    if len(positions) > 1:
-        return positions, _from_several(table, positions)
-    return positions, _from_one(table, table.column(positions[0])) if positions else None
+    # Without the user's codes for missing values: where 0 is one, time 0 is still a time.
+    columns = [attrs.evolve(table.column(each), missing=()) for each in positions]
+    times = _from_several(columns, options.day_first) if len(columns) > 1 else _from_one(table, columns[0])
+    if times.unit == "day" and table.grid.separator is None:
+        # A spreadsheet that adds 1/24 to the cell above creeps away from whole seconds, a millisecond at a time.
+        whole = (times.values + SECOND // 2) // SECOND * SECOND
+        creeps = abs(np.diff(times.values - whole, prepend=0)).max() <= SECOND // 1000
+        if creeps and np.diff(whole)[np.diff(times.values) != 0].all():
+            return positions, attrs.evolve(times, values=whole)
+    return positions, times
 
 
 def _guess(table: Table, taken: list[int]) -> list[int]:
-    free = [each for each, sample in enumerate(table.samples) if each not in taken and sample.groups]
-    roles = {_role(table.header[each]): each for each in reversed(free)}
-    if not {"year", "month"} <= roles.keys():
-        roles |= _roles_by_content(table, free, roles.get("year"))
-    clocks = [each for each in free if table.samples[each].mostly(is_clock)]
-    dates = [each for each in free if table.samples[each].mostly(is_date) or _is_coded(table.samples[each])]
-    if dates:
+    free = {each: sample for each, sample in enumerate(table.samples) if each not in taken and sample.groups}
+    roles = {role_of(table.header[each]): each for each in reversed(free)}
+    clocks = [each for each in free if free[each].commonest(unit_of) == "time of day"]
+    if dates := [i for i, cells in free.items() if cells.mostly(is_date) or _is_compact(cells) or _respelt(cells)]:
         # A column of revision dates, say, has gaps or one value throughout.
-        date = max(dates, key=lambda each: len(set(table.samples[each].cells.tolist()) - {""}) > 1)
-        whole_days = table.samples[date].mostly(lambda shape: ":" not in shape)
-        hours = [roles["hour"]] if "hour" in roles and _repeats(table.samples[date]) else []
-        return [date, *(clocks or hours)[:1]] if whole_days else [date]
-    if "year" in roles:
-        for rest in (["month", "day", "hour", "minute"], ["quarter"], ["week"]):
-            count = next((i for i, role in enumerate(rest) if role not in roles), len(rest))
-            if count:
-                return [roles["year"], *(roles[role] for role in rest[:count])]
-        return [roles["year"]]
-    if clocks and _role(table.header[clocks[0]]):
-        return clocks[:1]
-    for each in sorted(free, key=lambda each: _role(table.header[each]) in ("", "count")):
-        if each in table.numeric and len(table.numeric) > 1 and _runs_like_time(table, each, each == free[0]):
+        date = max(dates, key=lambda each: len(set(free[each].cells.tolist()) - {""}) > 1)
+        # Of tables side by side, each has its own dates.
+        date = max([date, *(i for i in dates if free[i].name == free[date].name and i < min(taken, default=0))])
+        hours = [roles["hour"]] if "hour" in roles and _repeats(table, [date]) else []
+        return [date, *(clocks or hours)[:1]] if free[date].mostly(lambda shape: ":" not in shape) else [date]
+    if parts := _year_and_parts(table, free, roles) or [each for each in clocks[:1] if role_of(table.header[each])]:
+        return parts
+    for each in sorted(free, key=lambda each: role_of(table.header[each]) in ("", "count")):
+        if each in table.numeric and len(table.numeric) > 1 and _runs_like_time(table, each, each == min(free)):
             return [each]
-    for role in ("date", "quarter", "month"):
-        if role in roles and roles[role] not in table.numeric:
-            sample = table.samples[roles[role]]
+    for each, sample in free.items():
+        named = role_of(sample.name) in ("date", "year", "quarter", "month")
+        if each not in table.numeric and (named or (each == 0 and sample.holds(r"\D*\d+([-/.]\d\d?){2}"))):
             warn(
-                f"{sample.place(0)}: {str(sample.cells[0])!r} is not a date in a known spelling, so the "
-                "rows are taken in the file's order, one step apart. Write 2024-01-31, 2024-01 or 2024Q1"
+                f"{sample.cell(0)} is not a date in a known spelling, so the rows are taken in the "
+                "file's order, one step apart. Write 2024-01-31, 2024-01 or 2024Q1"
             )
             break
     return []
 
 
-def _roles_by_content(table: Table, free: list[int], named_year: int | None) -> dict[str, int]:
-    """Jan, M01 or Q1 beside a year, under whatever names, or a year and a month that have none."""
-
-    def holds(position: int, pattern: str) -> bool:
-        cells = table.samples[position].cells.tolist() if position in free else []
-        return any(cells) and all(re.fullmatch(pattern, cell, re.IGNORECASE) for cell in cells if cell)
-
-    for each in free[:8]:
-        beside = (each - 1, each + 1) if named_year is None else (named_year,)
-        year = next((other for other in beside if holds(other, _YEAR)), None)
-        if year is None:
-            continue
-        if table.samples[each].mostly(month_named) or holds(each, r"m\d\d"):
-            return {"year": year, "month": each}
-        if holds(each, r"q[1-4]"):
-            return {"year": year, "quarter": each}
-        if year == 0 and not any(table.header) and len(free) > 2 and holds(each, r"0?[1-9]|1[0-2]"):
-            years, parts = (table.grid.column(i, table.body[:2000]).tolist() for i in (0, 1))
-            if len(set(years)) < len(years) == len(set(zip(years, parts, strict=True))):
-                return {"year": 0, "month": 1}
-    return {}
+def _year_and_parts(table: Table, free: dict[int, Column], roles: dict[str, int]) -> list[int]:
+    """By their names; as Jan, M01 or Q1 beside a year; or, with no header, as many as it takes to tell rows apart."""
+    for each in list(free)[:8] if not {"year", "month"} <= roles.keys() else ():
+        beside = [roles["year"]] if "year" in roles else [each - 1, each + 1]
+        years = [other for other in beside if other in free and free[other].holds(YEAR)]
+        if years and (free[each].mostly(month_named) or free[each].holds(r"m\d\d|q[1-4]")):
+            roles = roles | {"year": years[0], "month": each}
+    if "year" in roles:
+        of_year = ["day", "hour", "minute"] if _repeats(table, [roles["year"]]) else []  # or the day is a value
+        choices = (["month", "day", "hour", "minute"], ["quarter"], ["week"], of_year)
+        rest = next(filter(None, (list(itertools.takewhile(roles.__contains__, each)) for each in choices)), [])
+        return [roles[role] for role in ("year", *rest)]
+    for last, pattern in enumerate(_UNNAMED_PARTS[: len(table.names) - 1]):
+        if any(table.header) or last not in free or not free[last].holds(pattern):
+            break
+        if not _repeats(table, range(last + 1)):
+            return list(range(last + 1)) if last else []
+    return []
 
 
-def _repeats(column: Column) -> bool:
-    return bool((column.cells[1:] == column.cells[:-1]).any()) or len(column.cells) == 2000
-
-
-def _is_coded(column: Column) -> bool:
-    return _is_compact(column) or _respelt(column) is not None
+def _repeats(table: Table, positions: Iterable[int]) -> bool:
+    rows = list(zip(*(table.grid.column(each, table.body[:2000]).tolist() for each in positions), strict=True))
+    return len(set(rows)) < len(rows)
 
 
 def _is_compact(column: Column) -> bool:
     """Whether numbers such as 20240131 or 202401 are dates here, by their name or by their order."""
-    if not column.mostly(lambda shape: date_form(shape, True)):
-        return False
-    role, month, day = _role(column.name), r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
-    pattern = rf"{_YEAR}{month}{day}?|(19|20)\d\d{month}{day}(\d\d){{1,3}}"
-    if role in ("date", "month"):
-        pattern += rf"|{_YEAR}\.{month}|({month}|[1-9])\.{_YEAR}"
-    cells = column.sample.cells.tolist()
-    fitting = sum(bool(re.fullmatch(pattern, cell)) for cell in cells) / len(cells)
+    role, cells = role_of(column.name), column.sample.cells.tolist()
+    pattern = re.compile(_COMPACT_IF_NAMED if role in ("date", "month") else _COMPACT)
     if role in ("date", "month", "day", "time"):
-        return fitting >= 0.75
-    in_order = sorted(set(cells)) in (cells, cells[::-1])
-    return not role and fitting == 1 and len(cells) > 2 and in_order
+        return sum(map(bool, map(pattern.fullmatch, cells))) >= 0.75 * len(cells)
+    return (
+        not role and len(cells) > 2 and all(map(pattern.fullmatch, cells)) and sorted({*cells}) in (cells, cells[::-1])
+    )
 
 
-def _respelt(column: Column) -> list[str] | None:
+def _respelt(column: Column) -> list[str]:
     """2024-1 may be a month, a quarter or a week, and 2010/11 a financial year. The column shows which."""
-    pairs = []
-    for cell in column.cells:
-        if not (match := re.fullmatch(rf"({_YEAR})([-\u2013/.: ]?)(\d\d?|\d{{4}}|I{{1,3}}|IV)", cell)):
-            return None
-        pairs.append((int(match[1]), match[3]))
-    role, years, parts = _role(column.name), {year for year, _ in pairs}, {part for _, part in pairs}
+    matches = map(re.compile(rf"({YEAR})[-\u2013/.: ]?(\d\d?|\d{{4}})").fullmatch, column.cells)
+    pairs = [match.groups() for match in itertools.takewhile(bool, matches) if match]
+    if len(pairs) < len(column.cells):
+        return []
+    role, years, parts = role_of(column.name), {year for year, _ in pairs}, {part for _, part in pairs}
     is_text = not column.mostly(is_bare_number)
-    if is_text and len(years) > 1 and all(part in (str(year + 1), str(year + 1)[2:]) for year, part in pairs):
-        return [str(year) for year, _ in pairs]
-    if role == "week" and max(map(len, parts)) < 3:
-        return [f"{year}W{part}" for year, part in pairs]
-    cycles = len(years) > 1 and len(parts) == 4 and (is_text or role in ("date", "time", "year"))
-    if role == "quarter" or (role != "month" and (cycles or "II" in parts)):
-        quarters = [_QUARTERS.get(part.lstrip("0") if role == "quarter" else part) for _, part in pairs]
-        if all(quarters):
-            return [f"{year}Q{quarter}" for (year, _), quarter in zip(pairs, quarters, strict=True)]
-    if role == "month" and all(part.isdecimal() and len(part) < 3 for part in parts) and "." in column.cells[0]:
-        return [f"{year}-{part}" for year, part in pairs]
-    return None
+    if (
+        is_text
+        and len(years) > 1
+        and all(str(int(year) + 1) in (part, str(int(year) + 1)[:2] + part) for year, part in pairs)
+    ):
+        return [year for year, _ in pairs]
+    mark = _mark(role, len(years) > 1 and parts == {*"1234"} and (is_text or bool(role)))
+    most = {"W": 99, "Q": 4, "-": 99 if role == "month" and "." in column.cells[0] else 0}[mark]
+    if max(map(int, parts)) > most or not most:
+        return []
+    return [f"{year}{mark}{int(part)}" for year, part in pairs]
+
+
+def _mark(role: str, cycles: bool) -> str:
+    """What to put between a year and a number. One that `cycles` from 1 to 4, year after year, is a quarter."""
+    return {"week": "W", "quarter": "Q", "month": "-"}.get(role, "Q" if cycles else "-")
 
 
 def _runs_like_time(table: Table, position: int, is_first: bool) -> bool:
     """A name such as "n" or "t" may also be a count or a temperature, so the numbers must agree."""
-    role, unnamed = _role(table.header[position]), not table.header[position]
-    if not role and not is_first:
-        return False
-    cells = table.grid.column(position, table.body[:2000]).tolist()
-    values = np.array(
-        [float(c.replace(",", ".")) for c in cells if re.fullmatch(r"-?\d+([.,]\d*)?(e[-+]?\d\d?)?", c, re.I)]
-    )
-    if len(values) < (2 if role else 3):
+    role = role_of(table.header[position])
+    cells = [
+        cell.replace(",", ".") for cell in table.grid.column(position, table.body[: 2000 * bool(role or is_first)])
+    ]
+    values = np.array([float(cell) for cell in cells if re.fullmatch(r"-?\d+(\.\d*)?([eE][-+]?\d\d?)?", cell)])
+    if role == "date" or len(values) < (2 if role else 3):
         return role in ("date", "time") or (bool(role) and len(cells) == 1)
-    steps = np.diff(values)
-    steps = steps if np.median(steps) >= 0 else -steps
+    steps = np.diff(values) * (1 if np.median(np.diff(values)) >= 0 else -1)
     usual = np.median(steps)
-    if role in ("date", "time"):
-        return role == "date" or bool((steps >= 0).mean() >= 0.75 and steps.any())
     even = usual > 0 and np.isclose(steps, usual, rtol=0.02).mean() >= 0.66
     if role == "count":
-        return bool((steps > 0).all() and (even or is_first)) or bool(even and is_first)
+        return sum(map(bool, [(steps > 0).all(), even, is_first])) >= 2
     if role:  # months 1 to 12 over and over are no time without a year
-        return bool((steps >= 0).all() and steps.any())
-    return bool(even and (unnamed or (usual == 1 and _are_years(values))))
+        return bool((steps >= 0).mean() >= (0.75 if role == "time" else 1) and steps.any())
+    return bool(even and (not table.header[position] or (usual == 1 and _are_years(values))))
 
 
 def _are_years(values: Array) -> bool:
@@ -186,78 +155,49 @@ def _are_years(values: Array) -> bool:
 
 
 def _from_one(table: Table, column: Column) -> Times:
-    respelt = _respelt(column)
-    cells = np.array(respelt, column.cells.dtype) if respelt else column.cells
-    # Without the user's codes for missing values: where 0 is one, time 0 is still a time.
-    column = Column(column.file, column.name, cells, column.numbers, ())
-    if respelt and respelt[0].isdecimal():
-        return Times("year", cells.astype(np.int64), column)
+    if respelt := _respelt(column):
+        column = attrs.evolve(column, cells=np.array(respelt, column.cells.dtype))
     compact = _is_compact(column)
     if compact or column.mostly(date_form) or not column.mostly(is_number):
         return read_dates(column, table.options.day_first, compact)
-    values, role = _numbers(table, column), _role(column.name)
+    good = np.concatenate([rows for shape, rows in column.groups.items() if is_number(shape)])
+    if len(good) < len(column.cells):
+        raise column.error(np.setdiff1d(np.arange(len(column.cells)), good), f"is not a time: {TIME_REMEDY}")
+    values, role = table.values(column), role_of(column.name)
     if role in ("date", "month") and values.min() > 10_000 and values.max() < 80_000:
         seconds = np.round((values - _SERIAL_OF_1970) * 86_400).astype(np.int64)
-        warn(
-            f"{column.place(0)}: {column.cells[0]} was read as a spreadsheet's number for "
-            f"{np.datetime64(int(seconds[0]) // 86_400, 'D')}. If that is wrong, save it as a date"
-        )
-        return Times("day", seconds * (DAY // 86_400), column)
+        day = np.datetime64(int(seconds[0]) // 86_400, "D")
+        warn(f"{column.cell(0)} was read as a spreadsheet's number for {day}. If that is wrong, save it as a date")
+        return Times("day", seconds * SECOND, column)
     for per_second in (1, 1000) if role == "date" else ():
         if values.min() > 10**8 * per_second and values.max() < 5 * 10**9 * per_second:  # Unix time
-            return Times("day", np.round(values * (10**6 // per_second)).astype(np.int64), column, offset=0)
+            return Times("day", np.round(values * (SECOND // per_second)).astype(np.int64), column, offset=0)
     if (values % 1 != 0).any() or abs(values).max() >= 2**62:
         return Times("number", values, column)
-    years = role == "year" or (role in ("", "date") and _are_years(values))
+    years = respelt or role == "year" or (role in ("", "date") and _are_years(values))
     return Times("year" if years else "number", values.astype(np.int64), column)
 
 
-def _numbers(table: Table, column: Column) -> Array:
-    good = np.zeros(len(column.cells), bool)
-    for shape, rows in column.groups.items():
-        good[rows] = is_number(shape)
-    if good.all():
-        return table.values(column)
-    raise column.error(np.flatnonzero(~good), f"is not a time: {TIME_REMEDY}")
-
-
-def _from_several(table: Table, positions: list[int]) -> Times:
+def _from_several(columns: list[Column], day_first: bool | None) -> Times:
     """Join a date and a time of day, or a year and its parts, into one spelling."""
-    first, *rest = (table.column(position) for position in positions)
-    pieces: list[Any]
-    if first.mostly(is_date) or _is_compact(first):
-        if len(rest) > 1:
-            raise OptionError(f"{setting('time')} takes a date and one column for the time of day, not more")
-        pieces = [first.cells, " ", rest[0].cells, "" if rest[0].mostly(is_clock) else ":00"]
-    else:
-        pieces = [_carried_down(first.cells), *_after_year(rest, _is_quarterly(first, rest))]
-    cells = functools.reduce(np.strings.add, pieces)
-    name = " ".join(column.name for column in (first, *rest))
-    return read_dates(Column(first.file, name, cells, first.numbers, ()), table.options.day_first)
-
-
-def _carried_down(years: Array) -> Array:
-    """Statistical tables print a year once, beside its first month or quarter."""
-    return years[np.maximum.accumulate(np.where(years != "", np.arange(len(years)), 0))]
-
-
-def _is_quarterly(years: Column, rest: list[Column]) -> bool:
-    """Whether a column whose name says nothing runs from 1 to 4, year after year."""
-    if len(rest) > 1 or _role(rest[0].name) not in ("", "date"):
-        return False
-    return set(rest[0].cells.tolist()) <= set("1234") and len(set(years.cells.tolist()) - {""}) > 1
-
-
-def _after_year(columns: list[Column], quarterly: bool) -> list[Array | str]:
-    second, role = columns[0], "quarter" if quarterly else _role(columns[0].name)
-    if len(columns) > 4:
-        raise DataError(f"{setting('time')} takes at most a year, month, day, hour and minute")
-    if not second.mostly(is_number):  # Jan, Q1 or M01
-        named = second.mostly(month_named)
-        pieces: list[Array | str] = ["-" if named else " ", second.cells]
-    else:
-        pieces = [{"quarter": "Q", "week": "W"}.get(role, "-"), second.cells]
-    for mark, column in zip("- :", columns[1:], strict=False):
+    first, second, role = columns[0], columns[1], role_of(columns[1].name)
+    numbers = {int(cell) for cell in second.sample.cells.tolist() if cell.isdecimal()}
+    # Each part has a mark before it, and a least width.
+    parts = [(" ", 1), (":", 2)]
+    if not (first.mostly(is_date) or _is_compact(first)):
+        cycles = len(columns) == 2 and numbers <= {1, 2, 3, 4} and len({*first.sample.cells.tolist()} - {""}) > 1
+        mark = _mark(role, cycles) if numbers else "-"  # Jan, Q1 or M01
+        of_year = role == "day" or (role in ("", "date") and max(numbers, default=0) > 53)
+        parts = [("-", 3), *parts] if of_year else [(mark, 1), ("-", 1), *parts]
+    if len(columns) > len(parts) + 1:
+        raise OptionError(f"{setting('time')} takes at most a date and its time, or a year and its parts to the minute")
+    # Statistical tables print a year once, beside its first month or quarter.
+    cells = first.cells[np.maximum.accumulate(np.where(first.cells != "", np.arange(len(first.cells)), 0))]
+    for (mark, width), column in zip(parts, columns[1:], strict=False):
         # NumPy 2.0's zfill does not take strings of variable width.
-        pieces += [mark, np.strings.zfill(column.cells.astype("U20"), 2).astype(column.cells.dtype)]
-    return [*pieces, ":00"] if len(columns) == 3 else pieces
+        padded = np.strings.zfill(column.cells.astype("U20"), width).astype(cells.dtype) if width > 1 else column.cells
+        cells = np.strings.add(np.strings.add(cells, mark), padded)
+    if mark == " " and column.mostly(is_number):
+        cells = np.strings.add(cells, ":00")
+    joined = attrs.evolve(first, name=" ".join(column.name for column in columns), cells=cells)
+    return read_dates(joined, day_first, numeric=len(parts) == 3)

@@ -82,6 +82,16 @@ def test_a_code_page_is_found_from_the_name_asked_for_or_is_given(load, encoding
     assert list(load(content, encoding=encoding)) == [name, "rate"]
 
 
+def test_a_code_page_must_hold_every_name_asked_for(load):
+    content = CLEAN.replace("sales", "Größe").replace("rate", "Sprzedaż").encode("cp1250")
+    np.testing.assert_array_equal(load(content, ["größe", "sprzedaż"]), EXPECTED)
+
+
+def test_a_wrong_encoding_is_refused(load):
+    with pytest.raises(DataError, match="row 1 is not utf-8"):
+        load(CLEAN.replace("sales", "Größe").encode("cp1252"), encoding="utf-8")
+
+
 def test_a_guessed_code_page_is_announced(load):
     frame = load(CLEAN.replace("sales", "月別の売上高").encode("cp932"), warns="--encoding")
     np.testing.assert_array_equal(frame, EXPECTED)

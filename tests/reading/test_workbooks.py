@@ -63,6 +63,17 @@ def test_a_bad_cell_is_never_a_gap(load, cell, message):
         load(workbook(Data=[*TABLE, [datetime.date(2024, 5, 1), cell]]))
 
 
+def test_times_that_drift_are_rounded_but_true_milliseconds_are_kept(load):
+    def times(start, step):
+        stamps = [start + row * step for row in range(30)]
+        return stamps, load(workbook(Data=[["date", "y"], *([each, 1.5] for each in stamps)])).index
+
+    start, hour, millisecond = datetime.datetime(2024, 1, 1), datetime.timedelta(hours=1), datetime.timedelta(0, 0.001)
+    assert list(times(start, hour - millisecond / 8)[1]) == list(pd.date_range(start, periods=30, freq="h"))
+    for stamps, found in (times(start, millisecond), times(start + 250 * millisecond, hour)):
+        assert list(found) == stamps
+
+
 def test_a_damaged_workbook(load):
     with pytest.raises(DataError, match="damaged"):
         load(workbook(Data=TABLE)[:-200])
