@@ -14,9 +14,8 @@ from smcframe.engine.plan import Plan
 from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, NotKeptError, StorageError, UnsupportedError
 from smcframe.executors.base import Communicator, Executor, Team
-from smcframe.model.clock import are_dates, as_dates
 from smcframe.model.growing import GrowingSeries, first_row
-from smcframe.model.intake import blank_series, numbers_in
+from smcframe.model.intake import blank_series, start_time
 from smcframe.model.series import Series
 from smcframe.model.step import Moment
 from smcframe.observing import Observers
@@ -164,9 +163,9 @@ class OnlineFilter:
                 raise
 
     def update(self, value: Any, *, time: Any = None, covariates: Any = None) -> Update:
-        """Takes a number, a row of them, or a mapping by column. None or NaN is a missing observation.
+        """Takes a number, a row of them, a mapping by column or a frame's row. None or NaN is a missing observation.
 
-        `time` is one unit after the last by default. `covariates` maps names to this step's values.
+        `time` is by default the row's date, or one unit after the last. `covariates` maps names to this step's values.
         """
         try:
             if self._team is None:
@@ -269,5 +268,4 @@ def _starting_at(past: Series, t0: Any) -> Series:
     """The stored data with the caller's `t0`, so that another than the stored one is refused."""
     if t0 is None:
         return past
-    start = past.clock.count(as_dates([t0])) if past.clock and are_dates([t0]) else numbers_in([t0], "t0")
-    return attrs.evolve(past, t0=float(start.item()))
+    return attrs.evolve(past, t0=start_time(t0, past.clock, past.labels))

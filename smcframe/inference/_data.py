@@ -10,6 +10,7 @@ import numpy as np
 
 from smcframe.errors import DataError
 from smcframe.model.base import Model
+from smcframe.model.frames import columns_of, is_frame
 from smcframe.model.intake import as_series
 from smcframe.model.series import Series
 from smcframe.model.trial import try_model
@@ -19,9 +20,10 @@ Data = Series | dict[Hashable, Series]
 
 def by_name(series: Any) -> dict[Hashable, Any]:
     """A mapping as it is, a frame by column, and a list by position."""
-    if not (hasattr(series, "keys") and np.ndim(series) != 1) and not isinstance(series, Mapping | list | tuple):
+    if isinstance(series, Mapping | list | tuple) and not hasattr(series, "data_vars"):
+        pairs = list(series.items() if isinstance(series, Mapping) else enumerate(series))
+    elif (pairs := columns_of(series)) is None:  # type: ignore[assignment]
         raise DataError(f"The series are a {type(series).__name__}: give a mapping from names to series, or a list.")
-    pairs = list(enumerate(series) if isinstance(series, list | tuple) else series.items())
     if not pairs:
         raise DataError("The collection is empty: give at least one series.")
     named = dict(pairs)
@@ -42,7 +44,7 @@ def member(name: Hashable, y: Any, times: Any, t0: Any, covariates: Any) -> Seri
     own = {
         "times": _is_for_each(times, lambda each: np.ndim(each) > 0),
         "t0": _is_for_each(t0, lambda each: True),
-        "covariates": _is_for_each(covariates, lambda each: isinstance(each, Mapping) or hasattr(each, "columns")),
+        "covariates": _is_for_each(covariates, is_frame),
     }
     given = {"times": times, "t0": t0, "covariates": covariates}
     for what in filter(own.get, given):
@@ -69,7 +71,7 @@ def as_data(model: Model, y: Any, times: Any, t0: Any, covariates: Any) -> Data:
 
     if isinstance(y, Collection):
         return members(y.series)
-    if not (isinstance(y, Mapping | list | tuple) and _is_for_each(y, lambda each: hasattr(each, "__len__"))):
+    if not _is_for_each(y, lambda each: hasattr(each, "__len__") or is_frame(each)):
         return as_series(y, times, t0, covariates)
     try:
         single = as_series(y, times, t0, covariates)

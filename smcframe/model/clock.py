@@ -2,49 +2,26 @@
 
 from __future__ import annotations
 
-import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
-from smcframe.errors import DataError
+from smcframe.model.dates import time_of_day
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_DAY = 86_400_000_000
-
-
-def are_dates(values: Any) -> bool:
-    """Whether a sequence holds dates, periods or text, and not numbers."""
-    if len(values) == 0:
-        return False
-    first = next(iter(values))
-    return isinstance(first, datetime.date | np.datetime64 | str) or type(first).__name__ == "Period"
-
-
-def as_dates(values: Any) -> pd.Index:
-    """A `PeriodIndex` or a `DatetimeIndex`."""
-    import pandas as pd
-
-    dates = pd.Index(values)
-    if not isinstance(dates, pd.PeriodIndex | pd.DatetimeIndex):
-        try:
-            dates = pd.DatetimeIndex(pd.to_datetime(dates, format="ISO8601"))
-        except (ValueError, TypeError) as error:
-            raise DataError(f"The times are neither numbers nor ISO dates: {error}".splitlines()[0]) from None
-    if dates.hasnans:
-        raise DataError(f"The date of row {np.argmax(dates.isna()) + 1} is missing: fill it in, or drop the row.")
-    return dates
+DAY = 86_400_000_000
+_MICROSECONDS = {"months": 28 * DAY, "weekdays": DAY, "days": DAY, "microseconds": 1}
 
 
 @attrs.frozen
 class Clock:
     """Counts dates in periods of `length` units, so that the first observation is at time 1.
 
-    The unit is `periods` (those of a `PeriodIndex`), `months`, `weekdays`, `days` (by the local calendar) or
-    `microseconds`.
+    The unit is `periods` (those of a `PeriodIndex`), `months`, `weekdays`, `days` (by the local calendar),
+    `microseconds` or, for time deltas that need them, `nanoseconds`.
     """
 
     unit: str
@@ -57,48 +34,52 @@ class Clock:
         unit = _unit(dates)
         ticks = _ticks(dates, unit)
         gaps = np.diff(ticks)
-        lengths, counts = np.unique(gaps[gaps > 0], return_counts=True)
         if unit == "periods":
             length = dates.freq.n
-        elif len(lengths):
-            length = int(lengths[np.argmax(counts)])
+        elif (gaps > 0).any():
+            length = commonest(gaps[gaps > 0])
         else:
-            length = _DAY if unit == "microseconds" else 1
+            length = DAY if unit == "microseconds" else 1
         return cls(unit, length, int(ticks[0]))
 
-    def count(self, dates: pd.Index) -> np.ndarray:
-        """The dates as times."""
-        if (self.unit == "periods") != (type(dates).__name__ == "PeriodIndex"):
-            raise DataError("The times mix periods and dates: give them all in the form of the series' index.")
-        return 1 + (_ticks(dates, self.unit) - self.origin) / self.length
+    @property
+    def span(self) -> int:
+        """The least that a period lasts, in microseconds."""
+        return self.length * _MICROSECONDS.get(self.unit, 0)
 
-    def following(self, dates: pd.Index, steps: int) -> pd.Index:
-        """The next dates after the last of `dates`, one period apart."""
-        import pandas as pd
-
-        last, ahead = dates[-1], range(1, steps + 1)
-        if self.unit == "periods":
-            return pd.PeriodIndex([last + each for each in ahead], name=dates.name)
-        month_ends = dates.is_month_end.all()
-        offset: Any = {
-            "months": lambda n: pd.offsets.MonthEnd(n) if month_ends else pd.DateOffset(months=n),
-            "weekdays": pd.offsets.BDay,
-            "days": lambda n: pd.DateOffset(days=n),
-            "microseconds": pd.offsets.Micro,
-        }["weekdays" if self.unit == "days" and self.length == 1 and _lately_weekdays(dates) else self.unit]
-        return pd.DatetimeIndex([last + offset(each * self.length) for each in ahead], name=dates.name)
+    def count(self, dates: pd.Index, like: pd.Index | None = None) -> np.ndarray:
+        """The dates as times. Given the series' own dates, other times of day than theirs count as parts of a day."""
+        ticks = _ticks(dates, self.unit) - self.origin
+        if like is not None and self.unit in ("days", "weekdays"):
+            ticks = ticks + (_into_day(dates) - _into_day(like[:1])) / DAY
+        return 1 + ticks / self.length
 
 
-def _lately_weekdays(dates: pd.Index) -> bool:
-    """A market that once opened on Saturdays may no longer."""
-    return len(dates) >= 30 and bool((dates[-30:].day_of_week < 5).all())
+def commonest(gaps: np.ndarray) -> int:
+    """The shortest, if several are as common."""
+    lengths, counts = np.unique(gaps, return_counts=True)
+    return int(lengths[np.argmax(counts)])
+
+
+def _into_day(dates: pd.Index) -> np.ndarray:
+    if dates.dtype == object:
+        return np.array([((d.hour * 60 + d.minute) * 60 + d.second) * 10**6 + d.microsecond for d in dates])
+    return time_of_day(dates).as_unit("us").asi8
 
 
 def _unit(dates: pd.Index) -> str:
     if type(dates).__name__ == "PeriodIndex":
         return "periods"
+    if dates.dtype.kind == "m":
+        return "nanoseconds" if dates.nanoseconds.to_numpy().any() else "microseconds"
+    if dates.dtype == object:
+        # Monthly means are often dated at the middle of the month, which moves by a day or two.
+        near = np.ptp([each.day for each in dates]) <= 3 and len(dates) > 1
+        if near and np.all(np.diff(_ticks(dates, "months")) != 0):
+            return "months"
+        return "microseconds" if np.ptp(_into_day(dates)) else "days"
     local = dates.tz_localize(None)
-    if (local - local.normalize()).nunique() > 1:
+    if time_of_day(local).nunique() > 1:
         return "microseconds"
     if len(dates) == 1:
         return "days"
@@ -114,8 +95,13 @@ def _unit(dates: pd.Index) -> str:
 def _ticks(dates: pd.Index, unit: str) -> np.ndarray:
     if unit == "periods":
         return dates.asi8
-    if unit == "microseconds":
-        return dates.as_unit("us").asi8
+    if dates.dtype == object:
+        if unit == "months":
+            return np.array([12 * each.year + each.month for each in dates])
+        days = np.array([each.toordinal() for each in dates], np.int64)
+        return days if unit == "days" else days * DAY + _into_day(dates)
+    if unit in ("microseconds", "nanoseconds"):
+        return dates.as_unit("us" if unit == "microseconds" else "ns").asi8
     local = dates.tz_localize(None).to_numpy()
     if unit == "weekdays":
         return np.busday_count(np.datetime64("1970-01-01"), local.astype("datetime64[D]"))

@@ -4,58 +4,87 @@ from __future__ import annotations
 
 import numbers
 import os
-import sys
 from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
-from smcframe.errors import DataError, OptionError, warn
-from smcframe.model.clock import Clock, are_dates, as_dates
+from smcframe.errors import DataError, OptionError, TooLargeError, warn
+from smcframe.model.clock import Clock
+from smcframe.model.dates import are_dates, as_dates, conformed, dates_in, holds_dates, time_of_day
+from smcframe.model.frames import cell_of, column_of, columns_of, is_pandas, labels_of
+from smcframe.model.matching import matching_rows
 from smcframe.model.series import Series
+
+_ALWAYS_FITS = 2**27
 
 
 def as_series(y: Any, times: Any = None, t0: Any = None, covariates: Any = None) -> Series:
-    """Checks and copies a sequence, an array with time first, a mapping of columns or a pandas object."""
+    """Checks and copies a sequence, an array with time first, a mapping of columns or any library's frame."""
     if isinstance(y, Series):
         return y
     values, names, labels = _observations(y)
-    return _timed(values, names, labels, times, t0, covariates)
+    series = _timed(values, names, labels, times, t0, covariates)
+    # A polars frame or an Arrow table must have names, so they may be ones that the user never chose.
+    is_table = names and not (isinstance(y, Mapping) or hasattr(y, "dims") or is_pandas(y, "Series", "DataFrame"))
+    return attrs.evolve(series, has_order=True) if is_table else series
 
 
 def blank_series(steps: int, times: Any = None, t0: Any = None, covariates: Any = None) -> Series:
-    """The steps of a simulation."""
-    return _timed(np.empty((_count(steps), 0)), None, None, times, t0, covariates)
+    """The steps of a simulation, which holds two dicts of small arrays for each."""
+    return _timed(np.empty((_count(steps, 600), 0)), None, None, times, t0, covariates)
 
 
-def following_series(past: Series, steps: int, times: Any = None, covariates: Any = None) -> Series:
-    """The steps of a forecast. By default they carry on at the spacing of `past`."""
-    steps, last, labels = _count(steps), past.times.item(-1), None
+def following_series(past: Series, steps: int, times: Any = None, covariates: Any = None, size: int = 0) -> Series:
+    """The steps of a forecast, whose summaries take `size` bytes each. By default they carry on as `past` does."""
+    steps, last, labels = _count(steps, 64 + size), past.times.item(-1), None
     if times is None and past.clock:
-        times = past.clock.following(past.labels, steps)
-    if times is None:
+        from smcframe.model.calendars import following
+
+        labels = following(past.clock, past.labels, steps)
+        times = past.clock.count(labels)
+    elif times is None:
         gaps = np.diff(past.times, prepend=past.t0)
         times = last + (np.median(gaps[gaps > 0]) if gaps.any() else 1.0) * np.arange(1, steps + 1)
         labels = _following_labels(past.labels, steps)
-    elif are_dates(_sequence(times)):
+    elif are_dates(times := _sequence(times, steps)):
         if past.clock is None:
             raise DataError("The forecast's times are dates, and the run's were numbers: give numbers.")
-        labels = as_dates(times)
-        times = past.clock.count(labels)
-    if len(counted := np.asarray(times).ravel()) and counted.dtype.kind in "iuf" and counted[0] < last:
-        first = counted[0] if labels is None else labels[0]
+        labels, times = counted(times, past.clock, past.labels, "times=")
+        _check_order(times, labels)
+        warn_of_ties([past.labels[-1], *labels], np.append(last, times), past.clock)
+    if len(given := np.asarray(times).ravel()) and given.dtype.kind in "iuf" and given[0] < last:
+        first = given[0] if labels is None else labels[0]
         raise DataError(f"The forecast's first time, {first}, is before the end of the data: give later times.")
-    missing = [name for name in past.covariates if covariates is None or name not in covariates]
+    rows = checked_covariates(covariates, steps, labels, past.clock)
+    missing = [name for name in past.covariates if name not in rows]
     if missing:
         raise DataError(
             f"The run had the covariate {missing[0]!r}, so the forecast needs it too: "
             f"pass covariates={{{missing[0]!r}: ...}} with {steps} row(s)."
         )
-    series = _timed(np.empty((steps, 0)), None, None, times, last, covariates)
+    series = _timed(np.empty((steps, 0)), None, None, times, last, None)
     # Whole numbers stay floats if the run's were, so that the same kernel reads them.
-    rows = {n: a.astype(np.result_type(a, past.covariates.get(n, a))) for n, a in series.covariates.items()}
+    rows = {n: a.astype(np.result_type(a, past.covariates.get(n, a))) for n, a in rows.items()}
     return attrs.evolve(series, covariates=rows, labels=labels, clock=past.clock, offset=past.offset + len(past))
+
+
+def counted(given: Any, clock: Clock, like: Any, what: str) -> tuple[Any, np.ndarray]:
+    """More dates for a series whose own are `like`: in their form, and as times. Bare days have their time of day."""
+    dates = conformed(as_dates(given), like, what)
+    are_days = dates.dtype.kind == "M" and not time_of_day(dates).asi8.any()
+    return dates, clock.count(dates, None if are_days else like)
+
+
+def warn_of_ties(dates: list[Any], times: np.ndarray, clock: Clock) -> None:
+    """A series that counts in months, or in weekdays, has no time for a date in between."""
+    for row in np.flatnonzero(np.diff(times) == 0):
+        if dates[row] != dates[row + 1] and clock.unit in ("months", "weekdays"):
+            return warn(
+                f"The series counts in {clock.unit}, so no time passes from {dates[row]} to {dates[row + 1]}. "
+                "To count more finely, give numbers as the times.".replace(" 00:00:00", "")
+            )
 
 
 def warn_of_skips(past: Series, ahead: Series) -> None:
@@ -88,26 +117,28 @@ def _following_labels(labels: Any, steps: int) -> Any:
     return pd.Index(labels[-1] + gaps[0] * np.arange(1, steps + 1), name=labels.name)
 
 
-def _count(steps: Any) -> int:
+def _count(steps: Any, size: int) -> int:
     if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or int(steps) < 1:
         raise OptionError(f"steps is {steps!r}: give a whole number, 1 or more.")
+    if (needed := int(steps) * size) > _ALWAYS_FITS:
+        from smcframe.engine.memory import available_memory, size_in_words
+
+        if needed > (available := available_memory()):
+            raise TooLargeError(
+                f"So many steps cannot fit in memory. Each takes at least {size} bytes, and "
+                f"{size_in_words(available)} is available: ask for fewer than {available // size:,} steps."
+            )
     return int(steps)
-
-
-def _is_pandas(value: Any, *classes: str) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, tuple(getattr(pandas, name) for name in classes))
 
 
 def _observations(y: Any) -> tuple[np.ndarray, dict[str, int] | None, Any]:
     if isinstance(y, str | bytes | os.PathLike):
         raise DataError(f"The data are the text {y!r}: to read a file, pass smc.read({y!r}).")
-    if type(y).__module__.startswith("xarray.") and len(y.dims) in (1, 2):
-        y = y.to_pandas()
-    if _is_pandas(y, "Series") and isinstance(y.name, str):
-        y = y.to_frame()
-    if _is_pandas(y, "DataFrame") or isinstance(y, Mapping):
-        columns = [(str(name), numbers_in(column, f"column {name!r}")) for name, column in y.items()]
+    if (given := columns_of(y)) is None:
+        y = column_of(y)
+        given = [(y.name, y)] if is_pandas(y, "Series") and isinstance(y.name, str) else None
+    if given is not None:
+        columns = [(str(name), numbers_in(column, f"column {name!r}")) for name, column in given]
         names = {name: 1 if array.ndim == 1 else array.shape[1] for name, array in columns}
         lengths = {name: len(array) for name, array in columns}
         if len(names) < len(columns):
@@ -115,16 +146,16 @@ def _observations(y: Any) -> tuple[np.ndarray, dict[str, int] | None, Any]:
         if len(set(lengths.values())) > 1:
             raise DataError(f"The data's columns differ in length, {lengths}: pad the short ones with NaN.")
         values = np.column_stack([array for _, array in columns]) if columns else np.empty((0, 0))
-        labels = _shared_index(y) if isinstance(y, Mapping) else y.index
+        labels = _shared_index([column for _, column in given])
     else:
-        values, names, labels = numbers_in(y, "the data"), None, y.index if _is_pandas(y, "Series") else None
+        values, names, labels = numbers_in(y, "the data"), None, labels_of(y)
     if values.size == 0:
         raise DataError("The data are empty: give at least one observation.")
     return np.ascontiguousarray(values.reshape(len(values), -1), dtype=np.float64), names, labels
 
 
-def _shared_index(columns: Mapping[Any, Any]) -> Any:
-    indexes = [column.index for column in columns.values() if _is_pandas(column, "Series", "DataFrame")]
+def _shared_index(columns: list[Any]) -> Any:
+    indexes = [index for index in map(labels_of, columns) if index is not None]
     if any(not index.equals(indexes[0]) for index in indexes):
         raise DataError("The data's columns have different indexes: align them first, with pandas.DataFrame(y).")
     return indexes[0] if indexes else None
@@ -161,29 +192,34 @@ def _number(cell: Any, row: int, what: str) -> float:
     raise DataError(f"Row {row + 1} of {what} is {cell!r}, not a real number: use NaN if it is missing.")
 
 
-def _sequence(times: Any) -> Any:
-    if isinstance(times, str) or not hasattr(times, "__len__"):
+def _sequence(times: Any, steps: int) -> Any:
+    times = column_of(times)
+    if isinstance(times, str) or not hasattr(times, "__len__") or getattr(times, "ndim", 1) == 0:
         raise DataError(f"times is {times!r}: give a sequence, with one time for each row.")
+    if len(times) != steps:
+        raise DataError(f"There are {len(times)} times for {steps} steps: give one for each.")
     return times
 
 
 def _timed(values: np.ndarray, names: Any, labels: Any, times: Any, t0: Any, covariates: Any) -> Series:
-    steps, clock, own_labels = len(values), None, labels
-    if times is None and _is_pandas(labels, "DatetimeIndex", "PeriodIndex"):
-        times = labels
-    if times is not None and len(_sequence(times)) != steps:
-        raise DataError(f"There are {len(times)} times for {steps} steps: give one for each.")
+    steps, clock, own, given = len(values), None, labels, None
+    if times is None:
+        times = dates_in(own)
+        given = None if times is None or times.dtype == own.dtype else own
     if times is None:
         times = np.arange(1.0, steps + 1)
-    elif are_dates(times):
+    elif are_dates(times := _sequence(times, steps)):
         labels = as_dates(times)
         clock = Clock.of(labels)
         times = clock.count(labels)
     else:
         times = numbers_in(times, "the times").astype(np.float64)
     _check_order(times, labels if clock else times)
-    start = _start(t0, times, clock)
-    return Series(values, names, times, start, checked_covariates(covariates, steps, own_labels), labels, clock)
+    start = _start(t0, times, clock, labels)
+    # A covariate goes with the index of the data, whatever times= they are then given.
+    has_dates = covariates is not None and own is not None and (own is labels or holds_dates(own))
+    rows = checked_covariates(covariates, steps, own if has_dates else labels, clock)
+    return Series(values, names, times, start, rows, labels, clock, given_labels=given)
 
 
 def _check_order(times: np.ndarray, shown: Any) -> None:
@@ -197,47 +233,44 @@ def _check_order(times: np.ndarray, shown: Any) -> None:
         )
 
 
-def _start(t0: Any, times: np.ndarray, clock: Clock | None) -> float:
+def _start(t0: Any, times: np.ndarray, clock: Clock | None, labels: Any) -> float:
     if t0 is None:
         # The first gap, unlike a mean or a median, stays the same when data are appended.
         later = times[times > times[0]]
         return float(times[0] - (1.0 if clock or not len(later) else later[0] - times[0]))
-    if are_dates([t0]):
-        if clock is None:
-            raise DataError(f"t0 is the date {t0}, and the times are numbers: give a number.")
-        start = clock.count(as_dates([t0])).item()
-    else:
-        start = float(numbers_in([t0], "t0").item())
+    start = start_time(t0, clock, labels)
     if not start <= times[0]:
         raise DataError(f"t0 is {t0}, after the first observation's time: x0 must come before it.")
     return start
 
 
-def checked_covariates(given: Any, steps: int, labels: Any = None) -> dict[str, np.ndarray]:
-    """Each covariate with one row a step."""
+def start_time(t0: Any, clock: Clock | None, labels: Any) -> float:
+    """`t0` as a time of the series that has this clock and these labels."""
+    if not are_dates([t0 := cell_of(t0)]):
+        return float(numbers_in([t0], "t0").item())
+    if clock is None:
+        raise DataError(f"t0 is the date {t0}, and the times are numbers: give a number.")
+    return counted([t0], clock, labels, "t0")[1].item()
+
+
+def checked_covariates(given: Any, steps: int, labels: Any = None, clock: Clock | None = None) -> dict[str, np.ndarray]:
+    """Each covariate with one row a step. One with dates gives the rows of the steps' dates."""
     if given is None:
         return {}
-    if not (isinstance(given, Mapping) or _is_pandas(given, "DataFrame")):
+    if (columns := columns_of(given)) is None:
         raise DataError(f"covariates is {type(given).__name__}: give a mapping from names to rows, or a frame.")
-    checked = {}
-    for name, column in given.items():
+    checked, rows, matched = {}, None, None
+    for name, column in columns:
+        if (index := labels_of(column)) is not None:
+            if matched is None or not index.is_(matched):
+                rows, matched = matching_rows(index, labels, clock, f"The covariate {name!r}"), index
+            column = column if rows is None else column.iloc[rows]
         array = numbers_in(column, f"covariate {name!r}")
         if len(array) != steps:
             raise DataError(f"The covariate {name!r} has {len(array)} row(s) for {steps} step(s): give one for each.")
-        index = column.index if _is_pandas(column, "Series", "DataFrame") else None
-        if type(index) is type(labels) and _is_pandas(index, "DatetimeIndex", "PeriodIndex"):
-            _check_same_dates(name, index, labels)
         if np.isnan(array).any():
             row = np.argwhere(np.isnan(array))[0, 0] + 1
             raise DataError(f"Row {row} of covariate {name!r} is missing: only observations may be, so fill it in.")
         array.flags.writeable = False
         checked[str(name)] = array
     return checked
-
-
-def _check_same_dates(name: str, index: Any, labels: Any) -> None:
-    if not index.equals(labels):
-        raise DataError(
-            f"The covariate {name!r} has other dates than the data: reindex it, or pass its bare values to "
-            "match them row by row."
-        )

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.errors import DataError, suggest
+from smcframe.errors import DataError, suggest, warn
 from smcframe.model.clock import Clock
 from smcframe.model.signature import Output
 from smcframe.model.step import Covariates, Moment
@@ -28,13 +28,17 @@ class Series:
     t0: float
     covariates: dict[str, np.ndarray] = attrs.Factory(dict)
     labels: Any = None
-    """A pandas index for the rows, if the user gave one."""
+    """A pandas index for the rows, if the user gave one. With a clock, it is as `dates.as_dates` makes it."""
     clock: Clock | None = None
     """How the labels became times, if they are dates."""
     offset: int = 0
     """The steps before the first row: a forecast carries on the count of its run."""
     after_missing: bool = False
     """Whether the step before the first row was wholly missing."""
+    given_labels: Any = attrs.field(default=None, kw_only=True)
+    """The user's own index, where its dates had another form than `labels`."""
+    has_order: bool = attrs.field(default=False, kw_only=True)
+    """Whether the columns go by their order if the model knows none of their names."""
     present: np.ndarray = attrs.field(kw_only=True)
     """How many values of each row are not missing."""
 
@@ -82,7 +86,7 @@ class Series:
         import pandas as pd
 
         if self.labels is not None:
-            return self.labels
+            return self.labels if self.given_labels is None else self.given_labels
         whole = np.array_equal(self.times, np.rint(self.times))
         return pd.Index(self.times.astype(np.int64) if whole else self.times, name="time")
 
@@ -95,6 +99,7 @@ class Series:
             present=self.present[:steps],
             covariates={name: array[:steps] for name, array in self.covariates.items()},
             labels=None if self.labels is None else self.labels[:steps],
+            given_labels=None if self.given_labels is None else self.given_labels[:steps],
         )
 
     @property
@@ -132,6 +137,12 @@ class Series:
     def by_name(self, widths: dict[str, int]) -> np.ndarray:
         """The values with their named columns in the order of `widths`."""
         names = self.names or {}
+        if self.has_order and not names.keys() & widths.keys() and self.values.shape[1] == sum(widths.values()):
+            warn(
+                f"The data's columns are {list(names)}, and the model observes {list(widths)}, so they are matched "
+                "by their order: rename them."
+            )
+            return self.values
         for name, width in widths.items():
             if name not in names:
                 raise DataError(f"the data have no column {name!r}. {suggest(name, names)}")

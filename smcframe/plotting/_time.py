@@ -13,6 +13,8 @@ from smcframe.plotting._canvas import INK, inches, text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_UNITS = {"days": 86_400e6, "hours": 3_600e6, "minutes": 60e6, "seconds": 1e6, "milliseconds": 1e3, "microseconds": 1}
+
 
 @attrs.frozen(eq=False)
 class Timeline:
@@ -38,6 +40,11 @@ class Timeline:
         if kind in ("PeriodIndex", "DatetimeIndex") and (dates := _dates(labels)) is not None:
             zone = getattr(labels, "tz", None)
             return cls(dates, f"{name or 'time'} ({zone})" if zone else name)
+        if series.clock and kind == "TimedeltaIndex":
+            unit = next((each for each, length in _UNITS.items() if series.clock.span * 10 >= length), "microseconds")
+            return cls(labels.total_seconds().to_numpy() * 1e6 / _UNITS[unit], f"{name or 'time'} ({unit})")
+        if series.clock and labels.dtype == object:
+            return cls(np.array(list(map(_year, labels))), f"year ({labels[0].calendar} calendar)")
         if getattr(labels.dtype, "kind", "") in "iuf" and labels.is_monotonic_increasing:
             # A frame's default index says less than the times that were given with it.
             return cls(labels.to_numpy(float), name or "row") if name or plain.name == "step" else plain
@@ -68,6 +75,12 @@ class Timeline:
             self.label(
                 ax, named=ax is [other for other in axes if other in ax.get_shared_x_axes().get_siblings(ax)][-1]
             )
+
+
+def _year(date: Any) -> float:
+    """A date of cftime as a year with its fraction."""
+    start = date.replace(month=1, day=1, hour=0, minute=0, second=0)
+    return date.year + (date - start) / (start.replace(year=date.year + 1) - start)
 
 
 def _dates(labels: Any) -> np.ndarray | None:

@@ -122,6 +122,8 @@ def _time_coordinate(series: Series) -> np.ndarray:
     """As a netCDF file gives it: a period is its first moment, and dates with a zone are in UTC."""
     from smcframe.storage.netcdf import time_labels
 
+    if series.clock and type(series.labels).__name__ not in ("DatetimeIndex", "PeriodIndex"):
+        return series.labels.to_numpy()
     labels = time_labels(series)
     if type(labels).__name__ == "DatetimeIndex":
         return (labels if labels.tz is None else labels.tz_convert(None)).to_numpy()

@@ -166,10 +166,11 @@ class Result(Presentable):
         return trajectories(self, n)
 
     def forecast(self, steps: int, *, times: Any = None, covariates: Any = None) -> Forecast:
-        """The states and observations of the next steps. The times carry on at the data's spacing by default."""
+        """The states and observations of the next steps. By default the times keep to the data's calendar."""
         if self.forecaster is None:
             raise UnsupportedError("A forecast needs the model: load the result with smc.load(path, model=...).")
-        ahead = following_series(self.series, steps, times, covariates)
+        size = sum(column[:1].nbytes for key, column in self.columns.items() if key[0] == "filtered")
+        ahead = following_series(self.series, steps, times, covariates, size + 16 * self.series.values.shape[1])
         if times is not None and getattr(self.model, "_counts_steps", False):
             warn_of_skips(self.series, ahead)
         return attrs.evolve(self.forecaster(self, ahead), result=self)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import functools
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,8 +15,9 @@ import attrs
 import numpy as np
 
 from smcframe.engine.table import Key
-from smcframe.errors import warn
+from smcframe.errors import MissingDependencyError, warn
 from smcframe.model.clock import Clock
+from smcframe.model.dates import dates_in
 from smcframe.model.series import Series
 from smcframe.storage.datasets import below, under
 
@@ -22,7 +25,7 @@ Packed = tuple[dict[str, Any], dict[Key, np.ndarray]]
 
 
 def pack_series(series: Series) -> Packed:
-    labels, label_arrays = (None, {}) if series.labels is None else _pack_index(series.labels)
+    labels, label_arrays = (None, {}) if series.labels is None else _pack_index(_stored_index(series))
     description = {
         "names": series.names,
         "t0": series.t0,
@@ -37,14 +40,17 @@ def pack_series(series: Series) -> Packed:
 
 def unpack_series(description: Mapping[str, Any], arrays: Mapping[Key, np.ndarray]) -> Series:
     own, labels, clock = below(("data",), arrays), description["labels"], description["clock"]
+    index = labels and _unpack_index(labels, below(("labels",), own))
+    dates = dates_in(index) if clock else None
     return Series(
         own["values",],
         description["names"],
         own["times",],
         description["t0"],
         {name: array for (name,), array in below(("covariates",), own).items()},
-        labels and _unpack_index(labels, below(("labels",), own)),
+        index if dates is None else dates,
         clock and Clock(clock["unit"], clock["length"], clock["origin"]),
+        given_labels=None if dates is None or dates.dtype == index.dtype else index,
     )
 
 
@@ -55,6 +61,14 @@ def digest(series: Series) -> str:
     for array in (series.values, series.times, np.array(series.t0), *(series.covariates[name] for name in names)):
         checksum.update(np.where(np.isnan(array), np.nan, array).astype("<f8").tobytes())
     return checksum.hexdigest()
+
+
+def _stored_index(series: Series) -> Any:
+    """The user's own, unless a list of its labels would lose their kind or the name of their zone."""
+    own, dates = series.given_labels, series.labels
+    if own is None or type(own).__name__ != "Index" or own.inferred_type == "string":
+        return series.index
+    return own if dates.dtype.kind == "M" and isinstance(dates.tz, datetime.timezone | None) else dates
 
 
 def _pack_index(index: Any) -> Packed:
@@ -74,10 +88,12 @@ def _pack_index(index: Any) -> Packed:
     if isinstance(index, pd.PeriodIndex):
         return facts | {"kind": "periods", "frequency": index.freqstr}, {(): index.asi8}
     if isinstance(index, pd.DatetimeIndex):
-        facts |= {"kind": "dates", "frequency": index.freqstr, "zone": _zone(index)}
+        facts |= {"kind": "dates", "frequency": index.freqstr, "zone": _zone(index), **_pack_business(index.freq)}
         return facts, {(): (index if index.tz is None else index.tz_convert(None)).to_numpy()}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufm":
         return facts | {"kind": "array"}, {(): index.to_numpy()}
+    if len(index) and type(index[0]).__module__.startswith("cftime"):
+        facts |= {"calendar": index[0].calendar, "has_year_zero": index[0].has_year_zero}
     return facts | {"kind": "list", "labels": [_pack_label(each) for each in index]}, {}
 
 
@@ -98,12 +114,35 @@ def _unpack_index(facts: Mapping[str, Any], arrays: Mapping[Key, np.ndarray]) ->
         "intervals": lambda: pd.IntervalIndex.from_arrays(*parts, closed=facts["closed"]),
         "categories": lambda: pd.Index(pd.Categorical.from_codes(*parts, ordered=facts["ordered"])),
         "periods": lambda: pd.PeriodIndex.from_ordinals(arrays[()], freq=facts["frequency"]),
-        "dates": lambda: _dates(arrays[()], facts["zone"], facts["frequency"]),
+        "dates": lambda: _dates(arrays[()], facts["zone"], facts["frequency"], facts.get("business")),
         "array": lambda: pd.Index(arrays[()]),
         "list": lambda: pd.Index(list(map(_unpack_label, facts["labels"])), tupleize_cols=False),
     }[facts["kind"]]()
+    if "calendar" in facts:
+        index = _cftimes(index, facts["calendar"], facts["has_year_zero"])
     index.name = _unpack_label(facts["name"])
     return index
+
+
+def _pack_business(offset: Any) -> dict[str, Any]:
+    """What the name of a business calendar leaves out."""
+    rules: dict[str, Any] = {}
+    if type(offset).__name__.startswith("Custom"):
+        rules |= {"weekmask": offset.calendar.weekmask.tolist(), "holidays": list(map(str, offset.calendar.holidays))}
+    if type(offset).__name__.endswith("BusinessHour"):
+        rules |= {edge: [f"{each:%H:%M}" for each in getattr(offset, edge)] for edge in ("start", "end")}
+    return {"business": rules} if rules else {}
+
+
+def _cftimes(texts: Any, calendar: str, has_year_zero: bool) -> Any:
+    import pandas as pd
+
+    try:
+        import cftime
+    except ImportError as error:
+        raise MissingDependencyError(f"The dates are of the {calendar} calendar: pip install cftime.") from error
+    make: Any = functools.partial(cftime.datetime, calendar=calendar, has_year_zero=has_year_zero)
+    return pd.Index([make(*map(int, re.findall(r"^-\d+|\d+", text))) for text in texts])
 
 
 def _zone(dates: Any) -> str | float | None:
@@ -119,7 +158,7 @@ def _zone(dates: Any) -> str | float | None:
     return offsets[0].total_seconds() if len(offsets) == 1 else 0.0
 
 
-def _dates(values: np.ndarray, zone: Any, frequency: str | None) -> Any:
+def _dates(values: np.ndarray, zone: Any, frequency: Any, business: Mapping[str, Any] | None) -> Any:
     import pandas as pd
 
     dates = pd.DatetimeIndex(values)
@@ -128,7 +167,10 @@ def _dates(values: np.ndarray, zone: Any, frequency: str | None) -> Any:
     if zone is not None:
         zone = zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
         dates = dates.tz_localize("UTC").tz_convert(zone)
-    with contextlib.suppress(ValueError):  # a custom calendar's name does not hold its holidays
+    with contextlib.suppress(ValueError):  # the name may not tell the offset, and the dates then tell the calendar
+        if business:
+            offset = pd.tseries.frequencies.to_offset(frequency)
+            frequency = type(offset)(offset.n, **business)
         dates.freq = frequency
     return dates
 
