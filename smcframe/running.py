@@ -14,6 +14,7 @@ from smcframe.agreement import check_agreed
 from smcframe.engine.cloud import Sample
 from smcframe.engine.filter import Filter
 from smcframe.engine.plan import Plan
+from smcframe.engine.stopping import signal_behind, stoppable
 from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, listening, warn
 from smcframe.executors.base import Communicator, Executor, Team
@@ -56,6 +57,9 @@ class Run(Filter):
         result = self._reviewed(result, samples["filtered", self.t]) if self.t else result
         self.keeper.finished(result.extras)
         return result
+
+    def save(self) -> None:
+        self.keeper.save()
 
     def data(self) -> Series:
         """The rows that have been filtered."""
@@ -108,9 +112,19 @@ def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int
 
 @contextlib.contextmanager
 def _started(executor: Executor, plan: Plan, series: Series) -> Iterator[Team]:
-    with contextlib.closing(executor.team(plan.blocks)) as team:
+    folder = getattr(plan.checkpoint, "folder", None)
+    with (
+        stoppable(folder, executor.leads) if folder else contextlib.nullcontext(),
+        contextlib.closing(executor.team(plan.blocks)) as team,
+    ):
         team.start(Run, plan, series)
-        yield team
+        try:
+            yield team
+        except Exception as error:
+            # The ranks of an MPI job might not all have had the signal, so they cannot meet to save.
+            if folder and signal_behind(error) and not team.communicator.scripts_apart:
+                team.call("save")
+            raise
 
 
 def log_likelihood(executor: Executor, plan: Plan, series: Series) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.history import History
+from smcframe.engine.stopping import abandon_if_late
 from smcframe.engine.table import Key, Table
 
 if TYPE_CHECKING:
@@ -67,6 +68,7 @@ class Keeper:
 
     def stepped(self) -> None:
         """Called between steps, forward and backward. It may save, and may raise to stop the run."""
+        abandon_if_late()
 
     def finished(self, extras: Mapping[Key, np.ndarray]) -> None:
         """Called when a result has been made, with its extras."""

@@ -13,9 +13,10 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from smcframe.engine.stopping import SIGNALS
 from smcframe.errors import WorkerError
 from smcframe.executors import shipping
 from smcframe.executors.cores import THREAD_LIMITS, cores_each
@@ -46,7 +47,7 @@ class Crew:
         self._modules: dict[str, Any] = {}
         ends: dict[int, dict[int, socket.socket]] = {rank: {} for rank in range(helpers + 1)}
         try:
-            with _open_files(helpers**2):
+            with _open_files(helpers**2), _signals_held():
                 for rank in range(1, helpers + 1):
                     for other in (0, *range(rank + 1, helpers + 1)):
                         ends[rank][other], ends[other][rank] = socket.socketpair()
@@ -70,6 +71,12 @@ class Crew:
         """Brings helpers to the caller's folder, import path and environment."""
         path = [str(each) for each in sys.path]
         self.order(ranks, "settle", os.getcwd(), path, _environment(self.helpers))  # noqa: PTH109
+
+    def warn_to_stop(self, ranks: Iterable[int], reason: str) -> None:
+        """Signals some helpers, whose tasks then save and stop if they belong to a job with a checkpoint."""
+        # A second SIGINT would end a task unsaved. Windows has no signal that a process survives.
+        for rank in ranks if sys.platform != "win32" else ():
+            self._processes[rank - 1].send_signal(signal.SIGUSR2 if reason == "SIGUSR2" else signal.SIGTERM)
 
     def is_fit(self, helpers: int) -> bool:
         """Whether there are enough, all alive, and none holds an older version of a module than the caller."""
@@ -159,6 +166,16 @@ def _open_files(more: int) -> Iterator[None]:
             if 0 < soft < 4 * more:
                 resource.setrlimit(resource.RLIMIT_NOFILE, (min(soft + more, hard) if hard > 0 else soft + more, hard))
                 restoring.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
+        yield
+
+
+@contextlib.contextmanager
+def _signals_held() -> Iterator[None]:
+    """A new helper inherits the blocked signals, so none can end it before it has set its handlers."""
+    with contextlib.ExitStack() as restoring:
+        if sys.platform != "win32":
+            blocked = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
+            restoring.callback(signal.pthread_sigmask, signal.SIG_SETMASK, blocked)
         yield
 
 

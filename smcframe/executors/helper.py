@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from smcframe.engine.stopping import SIGNALS
 from smcframe.executors import shipping
 from smcframe.executors.base import T, Team
 from smcframe.executors.cores import own_cores
@@ -86,9 +87,13 @@ def serve(rank: int, ends: str) -> None:
     """`ends` lists the inherited sockets, as `rank:descriptor`."""
     faulthandler.enable()
     os.environ["SMCFRAME_PROGRESS"] = "0"  # the terminal is shared, and the caller draws the bar
-    if hasattr(signal, "SIGUSR2"):
-        signal.signal(signal.SIGUSR2, lambda *_: None)  # a scheduler's notice is for the caller to act on
     threading.Thread(target=_exit_with_caller, args=(os.dup(0),), daemon=True).start()
+    if sys.platform != "win32":
+        # A scheduler signals every process, and the caller acts on it. A model's own processes must still obey it.
+        for number in (signal.SIGTERM, signal.SIGUSR2):
+            signal.signal(number, lambda *_: None)
+            os.register_at_fork(after_in_child=functools.partial(signal.signal, number, signal.SIG_DFL))
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     pairs = (map(int, each.split(":")) for each in ends.split(","))
     link = SocketLink(rank, {other: socket.socket(fileno=number) for other, number in pairs}, 0.0, lambda _: None)

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import collections
+import contextlib
+import time
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import attrs
 
+from smcframe.engine.stopping import TIME_TO_SAVE, Listener, Stopped
 from smcframe.errors import WorkerError
 from smcframe.executors.base import Executor, T, Team, in_order
 from smcframe.executors.cores import cores_each, library_threads, worker_count
 from smcframe.executors.crew import Crew, hire
 from smcframe.executors.helper import LocalNetwork
+
+_REMINDER = 0.25
+"""The seconds between signals to a busy helper, which misses any that come before its task has begun."""
 
 
 @attrs.frozen
@@ -56,13 +62,29 @@ def _dealt(crew: Crew, ranks: range, function: Callable[[Any], T], items: Sequen
     crew.order(ranks, "learn", function)
     for rank in ranks:
         deal(rank)
-    while running:
-        link.wait(lambda: any(link.inboxes[rank] for rank in running))
-        for rank in [rank for rank in running if link.inboxes[rank]]:
-            position, reply = running.pop(rank), link.receive(rank)
-            deal(rank)
-            reply.warn()
-            yield position, reply.unpacked()
+    try:
+        while running:
+            link.wait(lambda: any(link.inboxes[rank] for rank in running), _REMINDER)
+            for rank in [rank for rank in running if link.inboxes[rank]]:
+                position, reply = running.pop(rank), link.receive(rank)
+                if not reply.failure:
+                    deal(rank)
+                reply.warn()
+                yield position, reply.unpacked()
+            if reason := Listener.heard():
+                crew.warn_to_stop(running, reason)
+    except Stopped as stop:
+        _let_save(crew, list(running), stop.reason)
+        raise
+
+
+def _let_save(crew: Crew, ranks: list[int], reason: str) -> None:
+    """Waits until these helpers' tasks have stopped too, since they may have checkpoints of their own to write."""
+    link, deadline = crew.link, time.monotonic() + TIME_TO_SAVE
+    with contextlib.suppress(WorkerError):
+        while (busy := [rank for rank in ranks if not link.inboxes[rank]]) and time.monotonic() < deadline:
+            crew.warn_to_stop(busy, reason)
+            link.wait(lambda: all(link.inboxes[rank] for rank in ranks), _REMINDER)
 
 
 def _dismiss(crew: Crew, ranks: range) -> None:

@@ -18,6 +18,7 @@ import numpy as np
 from smcframe import progress
 from smcframe.agreement import check_agreed
 from smcframe.engine.plan import Plan
+from smcframe.engine.stopping import saved_job, stoppable
 from smcframe.errors import SmcError, warn
 from smcframe.executors import Executor, Serial
 from smcframe.executors.base import Communicator
@@ -48,18 +49,20 @@ class Job(contextlib.ExitStack):
         probes: Iterable[tuple[str, Plan]] = (),
     ) -> None:
         super().__init__()
-        self.executor, self.checkpoint = pipeline.workers, pipeline.plan.checkpoint
-        self.writer = self.executor.writer()
+        self.executor = pipeline.workers
+        self.checkpoint: Any = pipeline.plan.checkpoint
         self._call, self._total, self._done = call, total, 0
         self.ran = 0
         """How many tasks of the last round were not in the checkpoint."""
         self._ledger: Ledger | None = None
         self._observers = pipeline._observed()
         try:
+            if self.checkpoint:
+                self.enter_context(stoppable(self.checkpoint.folder, self.executor.leads))
+            self.writer = self.executor.writer()
             self._check_agreed(pipeline, data, settings)
             identity = {"call": call, **settings}
             self.seed, self.deadline = self._by_first(lambda: self._open(pipeline, data, identity, probes))
-            self._listen()
             self._bar = self.enter_context(progress.Bar(call, total, unit, shown=self.executor.leads))
         except BaseException:
             self.close()
@@ -104,7 +107,7 @@ class Job(contextlib.ExitStack):
         elif items:
             # Only an executor that has groups need be sent along, and it may hold what cannot be.
             grouped = type(self.executor).within is not Executor.within
-            perform = functools.partial(_perform, task, self.executor if grouped else Serial())
+            perform = functools.partial(_perform, task, self.executor if grouped else Serial(), bool(self.checkpoint))
             _drain(iter(self.executor.as_completed(perform, items)), tell)
 
     def advance(self, count: int, total: int, note: str | None = None) -> None:
@@ -119,23 +122,13 @@ class Job(contextlib.ExitStack):
     def _open(
         self, pipeline: Pipeline, data: Data | None, identity: Mapping[str, Any], probes: Iterable[tuple[str, Plan]]
     ) -> tuple[int, float | None]:
-        checkpoint: Any = self.checkpoint
+        checkpoint = self.checkpoint
         if checkpoint is None:
             return checked_seed(pipeline.plan.seed), None
         tasks = self.enter_context(checkpoint.tasks(identity, plan=pipeline.plan, series=data, probes=dict(probes)))
         self._ledger = Ledger(tasks)
         self.callback(self._ledger.save)
         return tasks.seed, checkpoint.deadline()
-
-    def _listen(self) -> None:
-        """A signal must not end the other ranks before the leading one has saved."""
-        if self.checkpoint and not self.executor.leads:
-            from smcframe.storage.stopping import Listener
-
-            listener = Listener(None)
-            listener.on()
-            self.callback(listener.off)
-            self.push(lambda _, error, __: listener.obey() if error else None)
 
     def _by_first(self, work: Callable[[], T]) -> T:
         """The leading process's value of `work()`, or its error, on all of them."""
@@ -164,8 +157,9 @@ class _Agreement:
         pass
 
 
-def _perform(task: Task, executor: Executor, item: Any) -> Any:
-    return task(item, executor.within() or Serial())
+def _perform(task: Task, executor: Executor, is_saved: bool, item: Any) -> Any:
+    with saved_job() if is_saved else contextlib.nullcontext():
+        return task(item, executor.within() or Serial())
 
 
 def _drain(completed: Iterator[tuple[int, Any]], tell: Callable[[int, Any], None]) -> None:

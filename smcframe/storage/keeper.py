@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcframe.engine.keeper import Backward, FilterState, Keeper, Records
+from smcframe.engine.stopping import Listener, Sentry, Stopped, stopped
 from smcframe.engine.table import Key
 from smcframe.errors import OptionError, UnknownNameError, suggest, warn
 from smcframe.storage import commits, files, identity, snapshot
@@ -22,7 +23,6 @@ from smcframe.storage.lock import locked
 from smcframe.storage.samples import Clouds
 from smcframe.storage.segments import DiskHistory, Segments, Selection
 from smcframe.storage.series import pack_series, unpack_series
-from smcframe.storage.stopping import Listener, Sentry, Stopped, stopped
 from smcframe.storage.unison import by_all, by_first
 
 if TYPE_CHECKING:

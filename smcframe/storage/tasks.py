@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 
 from smcframe.engine.plan import Plan
+from smcframe.engine.stopping import Listener, stopped
 from smcframe.engine.table import Key
 from smcframe.errors import SmcError, StorageError, UnsupportedError, warn
 from smcframe.executors.base import Communicator
@@ -26,7 +27,6 @@ from smcframe.storage.behaviour import Behaviour, proposing, same_noise
 from smcframe.storage.datasets import below, under
 from smcframe.storage.lock import locked
 from smcframe.storage.series import digest, pack_series, unpack_series
-from smcframe.storage.stopping import Listener, stopped
 from smcframe.storage.unison import by_first
 
 if TYPE_CHECKING:

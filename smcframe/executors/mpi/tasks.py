@@ -17,6 +17,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from smcframe.engine.stopping import TIME_TO_SAVE, Listener, Stopped
 from smcframe.errors import OptionError, UnsupportedError, WorkerError
 from smcframe.executors.base import T
 from smcframe.executors.cores import library_threads
@@ -81,12 +82,16 @@ class _Hand:
         self.busy = False
         return reply
 
-    def stop(self, failed: bool) -> None:
+    def stop(self, failure: Failure | None) -> None:
         self._orders.put(None)
+        failed = failure is not None
+        if failure and isinstance(error := failure.error(), Stopped):  # this task may have a checkpoint to write
+            Listener.note(error.reason)
+            self._thread.join(TIME_TO_SAVE)
         if failed:
             # The groups were broken off at different calls, so their communicator cannot be used again.
             self._session.groups.pop(self.group, None)
-        if failed and self.busy:
+        if failed and self.busy and self._thread.is_alive():
             thread = ctypes.c_ulong(self._thread.ident or 0)
             ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_CalledOff))
         self._thread.join(2.0 if failed else None)
@@ -132,7 +137,7 @@ def _end(session: Session, hand: _Hand, done: _Done, failure: Failure | None) ->
     """Stops every rank, drops the replies that were on their way, and passes on those that came."""
     for rank in range(1, session.size):
         session.tasks.send(rank, Halt(failure))
-    hand.stop(failure is not None)
+    hand.stop(failure)
     for rank in range(1, session.size):
         while type(session.tasks.receive(rank)) is not Halt:
             pass
@@ -182,7 +187,7 @@ def _follow(session: Session, hand: _Hand) -> Iterator[tuple[int, Any]]:
             link.progress(0.0)
             while link.inboxes[0] and isinstance(order := link.receive(0), int):
                 link.send(0, order)
-    hand.stop(order.failure is not None)
+    hand.stop(order.failure)
     link.send(0, Halt(None))
     link.flush()
     done: _Done = session.network.broadcast([])
