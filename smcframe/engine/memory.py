@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from smcframe.engine.cgroups import memory_limit
 from smcframe.errors import TooLargeError
 
 if TYPE_CHECKING:
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
     from smcframe.smoothers.base import Smoother
 
 _ALWAYS_FITS = 2**27
-_CGROUP_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
 
 
 def check_fits(plan: Plan, smoother: Smoother | None, context: Context) -> None:
@@ -56,15 +54,8 @@ def available_memory() -> int:
     """The bytes that this process can still take, within the limit of its container or batch job."""
     import psutil
 
-    limits = [psutil.virtual_memory().available]
-    groups = [Path()]
-    with contextlib.suppress(OSError):
-        own = Path(Path("/proc/self/cgroup").read_text().splitlines()[-1].split(":/", 1)[-1])
-        groups = [own, *own.parents]
-    for path in (Path("/sys/fs/cgroup", group, name) for group in groups for name in _CGROUP_LIMITS):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(path.read_text()) - psutil.Process().memory_info().rss)
-    return max(min(limits), 0)
+    left = memory_limit() - psutil.Process().memory_info().rss
+    return int(max(min(psutil.virtual_memory().available, left), 0))
 
 
 def size_in_words(size: float) -> str:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import os
 import sys
 from collections.abc import Iterator
 from typing import Any
 
+from smcframe.engine.cgroups import cpu_limit
 from smcframe.options import whole
 
 THREAD_LIMITS = tuple(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL"))
@@ -19,12 +21,17 @@ def own_cores() -> set[int]:
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
+def core_count(cores: set[int] | None = None) -> int:
+    """How many of these, by default its own, this process can keep busy. A container's CPU quota may allow fewer."""
+    return math.ceil(min(len(cores or own_cores()), cpu_limit()))
+
+
 def worker_count(workers: Any) -> int:
-    return len(own_cores()) if workers is None else whole("workers", workers)
+    return core_count() if workers is None else whole("workers", workers)
 
 
 def cores_each(workers: int) -> int:
-    return max(1, len(own_cores()) // workers)
+    return max(1, core_count() // workers)
 
 
 @contextlib.contextmanager

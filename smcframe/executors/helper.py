@@ -17,7 +17,7 @@ from typing import Any
 from smcframe.engine.stopping import SIGNALS
 from smcframe.executors import shipping
 from smcframe.executors.base import T, Team
-from smcframe.executors.cores import own_cores
+from smcframe.executors.cores import core_count
 from smcframe.executors.failures import Reply, noting
 from smcframe.executors.link import SPIN, Link
 from smcframe.executors.network import Network
@@ -29,7 +29,7 @@ class LocalNetwork(Network):
 
     def __init__(self, link: Link, size: int) -> None:
         super().__init__(link, size, size)
-        link.spin = SPIN if size <= len(own_cores()) else 0.0
+        link.spin = SPIN if 1 < size <= core_count() else 0.0
 
     def collected(self, parts: Mapping[Any, T], join: Callable[[list[T]], T]) -> Mapping[Any, T]:
         if self.rank:

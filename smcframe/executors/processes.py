@@ -95,6 +95,7 @@ def _dismiss(crew: Crew, ranks: range) -> None:
 class _ProcessTeam(Team):
     def __init__(self, size: int) -> None:
         self._crew, self._ranks = hire(size - 1), range(1, size)
+        self._cores = cores_each(size)
         self._abandon = weakref.finalize(self, self._crew.end)
         self._network = LocalNetwork(self._crew.link, size)
         super().__init__(self._network)
@@ -123,7 +124,7 @@ class _ProcessTeam(Team):
             raise WorkerError(f"This filter has lost its workers, since {self._crew.ended}: start another.")
         try:
             self._crew.order(self._ranks, "act", name, *arguments)
-            with library_threads(cores_each(self._network.size)):
+            with library_threads(self._cores):
                 return self._network.together(getattr(super(), name), *arguments)
         except KeyboardInterrupt:
             self._crew.end("it was interrupted")

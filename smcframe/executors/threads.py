@@ -45,10 +45,11 @@ class _ThreadTeam(Team):
         for inbox in inboxes:
             threading.Thread(target=_serve, args=(inbox,), name="smcframe", daemon=True).start()
         super().__init__(_ThreadCommunicator(inboxes))
+        self._cores = cores_each(threads)
         self._dismiss = weakref.finalize(self, _dismiss, inboxes)
 
     def call(self, method: str, *arguments: Any) -> Any:
-        with library_threads(cores_each(self.communicator.threads)):
+        with library_threads(self._cores):
             return super().call(method, *arguments)
 
     def close(self) -> None:

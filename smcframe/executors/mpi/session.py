@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from smcframe.errors import UnsupportedError, WorkerError
-from smcframe.executors.cores import own_cores
+from smcframe.executors.cores import core_count, own_cores
 from smcframe.executors.link import SPIN
 from smcframe.executors.mpi.desk import Desk
 from smcframe.executors.mpi.library import SHARED, RankLink, abort, library, unname_shared_memory
@@ -35,7 +35,7 @@ class Session:
         neighbours = node.allgather((self.rank, own_cores()))
         node.Free()
         self.neighbours = [rank for rank, _ in neighbours]
-        cores = len(set().union(*(each for _, each in neighbours))) // len(neighbours)
+        cores = core_count(set().union(*(each for _, each in neighbours))) // len(neighbours)
         self.cores = max(cores, 1)
         """How many this rank has to itself."""
         self.hand: threading.Thread | None = None
