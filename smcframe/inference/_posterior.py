@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
+import io
 import os
 import tempfile
 from pathlib import Path
@@ -153,10 +154,10 @@ class Posterior:
 
         It replaces another file only with `overwrite=True`. Saving the same draws there again does nothing.
         """
-        from smcframe.storage.files import checked_path, writing
+        from smcframe.storage.files import checked_path, sync, writing
 
         target, overwrite, tree = checked_path(path, "The path"), flag("overwrite", overwrite), self.to_xarray()
-        _imported("h5netcdf", "smcframe[xarray]")
+        content = _netcdf(tree)
 
         def write() -> None:
             with writing(target):
@@ -167,7 +168,8 @@ class Posterior:
                 target.parent.mkdir(parents=True, exist_ok=True)
                 # A kill then leaves any earlier file whole.
                 with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-                    tree.to_netcdf(partial := Path(folder) / target.name, engine="h5netcdf")
+                    (partial := Path(folder) / target.name).write_bytes(content)
+                    sync(partial)
                     partial.replace(target)
 
         self._writer(target, write) if self._writer else write()
@@ -194,11 +196,24 @@ def _exportable(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return renamed
 
 
+def _netcdf(tree: Any) -> bytes:
+    """The file is made in memory, since HDF5 locks one that it is given by name, and some file systems cannot."""
+    from xarray.backends import H5NetCDFStore
+
+    stream = io.BytesIO()
+    with _imported("h5netcdf", "smcframe[xarray]").File(stream, "w") as file:
+        for name, group in tree.children.items():
+            group.to_dataset().dump_to_store(H5NetCDFStore(file.create_group(name), mode="w"))
+    return stream.getvalue()
+
+
 def _holds(path: Path, tree: Any) -> bool:
+    import h5netcdf
     import xarray
 
-    with contextlib.suppress(Exception), xarray.open_datatree(path, engine="h5netcdf") as stored:
-        return stored.equals(tree)
+    with contextlib.suppress(Exception), path.open("rb") as stream, h5netcdf.File(stream, "r") as file:
+        groups = {name: xarray.open_dataset(xarray.backends.H5NetCDFStore(file[name])) for name in file.groups}
+        return xarray.DataTree.from_dict(groups).equals(tree)
     return False  # it is some other kind of file
 
 
