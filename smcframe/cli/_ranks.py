@@ -5,18 +5,15 @@ from __future__ import annotations
 import os
 import sys
 
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+from smcframe.executors.mpi import library
+
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
-
-
-def _number(names: tuple[str, ...], default: int) -> int:
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdecimal()), default)
 
 
 def launched() -> int:
     """How many copies of the command the launcher started."""
     # Under PMIx alone, which does not publish the size, Slurm does.
-    return _number((*_SIZES, "SLURM_STEP_NUM_TASKS") if "PMIX_RANK" in os.environ else _SIZES, 1)
+    return library.launched(count_srun="PMIX_RANK" in os.environ)
 
 
 def started() -> bool:
@@ -26,4 +23,6 @@ def started() -> bool:
 
 
 def rank() -> int:
-    return sys.modules["mpi4py.MPI"].COMM_WORLD.rank if started() else _number(_RANKS, 0)
+    if started():
+        return sys.modules["mpi4py.MPI"].COMM_WORLD.rank
+    return next((int(os.environ[name]) for name in _RANKS if os.environ.get(name, "").isdecimal()), 0)

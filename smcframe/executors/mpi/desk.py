@@ -30,6 +30,8 @@ class Desk:
         self._questions, self._answers = questions, answers
         self._parts: dict[int, Mapping[Any, Any]] = {}
         self._wanted: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+        self.users: weakref.WeakSet[object] = weakref.WeakSet()
+        """The objects on this rank that may yet talk to the others."""
         self._asking, self._talking, self._closing = threading.Lock(), threading.Lock(), threading.Event()
         self._clerk = threading.Thread(target=self._serve, name="smcframe-desk", daemon=True)
 
@@ -75,6 +77,9 @@ class Desk:
         self._closing.set()
         if self._clerk.ident is not None:
             self._clerk.join()
+        self._questions.sent()  # MPI keeps a communicator until its last requests are seen to have ended
+        self._answers.sent()
+        self._parts = {}
 
     def _serve(self) -> None:
         while not self._closing.wait(0.0005 if self._attend() else 0.05):
@@ -128,6 +133,8 @@ class OneWriter:
         self.recipe = (serial,)
         self._desk, self._keys = desk, ((serial, count) for count in itertools.count())
         desk.open()
+        if desk.rank:
+            desk.users.add(self)
 
     def __call__(self, path: Any, write: Callable[[], None]) -> None:
         key, path = next(self._keys), os.path.abspath(path)  # noqa: PTH100 - ranks compare plain text

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from smcframe.errors import UnsupportedError, WorkerError
+from smcframe.errors import OptionError, UnsupportedError, WorkerError
 from smcframe.executors.cores import core_count, own_cores
 from smcframe.executors.link import SPIN
 from smcframe.executors.mpi.desk import Desk
@@ -19,6 +19,7 @@ from smcframe.executors.network import Network
 
 _CALLS, _TASKS, _QUESTIONS, _ANSWERS, _FAREWELL = range(0, 10, 2)
 _sessions: list[Session] = []
+_sweeping = threading.Lock()
 
 
 class Session:
@@ -31,6 +32,11 @@ class Session:
         self.threaded = mpi.Query_thread() == mpi.THREAD_MULTIPLE
         self.groups: dict[int, Any] = {}
         """By their size, the communicators of the groups that run tasks."""
+        self.broken: set[int] = set()
+        """The sizes whose groups were broken off at different calls, and so cannot be used again."""
+        self.is_orphan = False
+        """Whether the communicator that it copies has been freed."""
+        self._leaving: list[Any] = []
         node = comm.Split_type(mpi.COMM_TYPE_SHARED)
         neighbours = node.allgather((self.rank, own_cores()))
         node.Free()
@@ -73,14 +79,33 @@ class Session:
 
     def group(self, size: int) -> None:
         """Splits the ranks into groups, if that has not been done."""
-        if size not in self.groups:
-            self.groups[size] = self.comm.Split(self.rank // size)
-            session_of(self.groups[size])
+        if size in self.groups and size not in self.broken:
+            return
+        self.broken.discard(size)
+        old, self.groups[size] = self.groups.get(size), self.comm.Split(self.rank // size)
+        if old is not None:
+            old.Free()
+        session_of(self.groups[size])
 
     def say_farewell(self) -> list[Any]:
         """Tells the next rank how many calls this one made. The requests end when every rank has left."""
-        told = self.comm.Isend(self._calls, (self.rank + 1) % self.size, _FAREWELL)
-        return [told, self._farewell, self.comm.Ibarrier()]
+        if not self._leaving:
+            told = self.comm.Isend(self._calls, (self.rank + 1) % self.size, _FAREWELL)
+            self._leaving = [told, self._farewell, self.comm.Ibarrier()]
+        return self._leaving
+
+    def try_to_free(self) -> bool:
+        """Frees its communicators if no rank needs them, as one that still holds a result does. It never waits."""
+        if not self.is_orphan or self.desk.users or self.desk.wanted():
+            return False
+        is_over = self.link.sent() and self.tasks.sent() and library().Request.Testall(self.say_farewell())
+        self.link.discard()
+        self.tasks.discard()
+        if is_over:
+            self.desk.close()
+            for comm in (*self.groups.values(), self.comm):
+                comm.Free()
+        return is_over
 
     def _check_company(self) -> None:
         if self._farewell.Test() and self._calls_of_leaver[0] < self._calls[0]:
@@ -94,10 +119,30 @@ class Session:
 def session_of(given: Any) -> Session:
     """The first call for a communicator must be made by all its ranks."""
     comm = library().COMM_WORLD if given is None else given
+    if not comm:
+        raise OptionError("The executor's communicator has been freed: free it after the pipeline's last call.")
     if (session := comm.Get_attr(_key())) is None:
         comm.Set_attr(_key(), session := Session(comm))
         _sessions.append(session)
+        _sweep()
     return session
+
+
+def _orphan(_: object, __: object, session: Session) -> None:
+    """MPI calls this as a communicator is freed."""
+    session.is_orphan = True
+    _sweep()
+
+
+def _sweep() -> None:
+    if not _sweeping.acquire(blocking=False):  # freeing a session's groups leads back here
+        return
+    try:
+        for session in list(_sessions):
+            if session.try_to_free():
+                _sessions.remove(session)
+    finally:
+        _sweeping.release()
 
 
 @functools.cache
@@ -106,7 +151,7 @@ def _key() -> int:
     # MPI deletes this attribute as it finalizes, in case the script does that by hand.
     mpi.COMM_SELF.Set_attr(last := mpi.Comm.Create_keyval(delete_fn=lambda *_: _leave()), True)
     atexit.register(lambda: mpi.Is_finalized() or mpi.COMM_SELF.Delete_attr(last))
-    return mpi.Comm.Create_keyval()
+    return mpi.Comm.Create_keyval(delete_fn=_orphan)
 
 
 def _leave() -> None:

@@ -68,6 +68,7 @@ class _Hand:
         run = contextvars.copy_context().run
         self._thread = threading.Thread(target=run, args=(self._work,), name="smcframe-task", daemon=True)
         session.hand = self._thread
+        session.desk.users.add(self)
         self._thread.start()
 
     def take(self, position: int) -> None:
@@ -89,8 +90,7 @@ class _Hand:
             Listener.note(error.reason)
             self._thread.join(TIME_TO_SAVE)
         if failed:
-            # The groups were broken off at different calls, so their communicator cannot be used again.
-            self._session.groups.pop(self.group, None)
+            self._session.broken.add(self.group)
         if failed and self.busy and self._thread.is_alive():
             thread = ctypes.c_ulong(self._thread.ident or 0)
             ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_CalledOff))

@@ -42,6 +42,7 @@ class RankTeam(Team):
     def __init__(self, session: Session, most: int) -> None:
         self._session, self._network = session, RankNetwork(session, min(most, session.size))
         super().__init__(self._network)
+        session.desk.users.add(self)
 
     def start(self, factory: Callable[..., Any], *arguments: Any) -> None:
         self._act(f"the start of a filter on {self._network.size} rank(s)", super().start, factory, *arguments)
