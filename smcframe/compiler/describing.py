@@ -94,8 +94,8 @@ class Describer:
         self._rooms = []
         for thread in range(len(share.runs)):
             spare = 2 * share.size if thread < selecting else blocks  # most of it is seldom touched
-            shapes = sizes[driver.WORKSPACE], (slots, _SLOT), (slots + 1, BINS), spare
-            self._rooms.append(_Room(*(np.empty(shape, np.int64) for shape in shapes)))
+            shapes = (slots, _SLOT), (slots + 1, BINS), spare
+            self._rooms.append(_Room(driver.workspace(sizes), *(np.empty(shape, np.int64) for shape in shapes)))
         self._equal = context.equal.values
         self._job = _Job(
             advance=driver.native.address, stages=stages, sizes=sizes, key=context.randomness.key("derived"),

@@ -11,8 +11,10 @@ import math
 import numpy as np
 
 from smcframe.compiler import machine
+from smcframe.compiler.lowering import DEMANDED, FAILED, OVERFLOWED
 from smcframe.compiler.machine import PAD, ROW
 from smcframe.compiler.skeleton import Layout
+from smcframe.interrupts import interruptibly
 from smcframe.kernels import ir
 from smcframe.kernels.ir import Column, Memory, Value, Variable, where
 from smcframe.kernels.weighing import emit_maximum
@@ -24,7 +26,12 @@ ALWAYS, RESTARTING, COMPLETE, GAP, PARTIAL = range(5)
 # What it is: a move of the state by the observation's noise if any, one sub-step, or the log density.
 MOVE, SUBSTEP, SCORE = range(3)
 # A model's sizes.
-CHUNK, ROWS, TARGETS, SHARED_WORDS, WIDTH, INPUTS, WORKSPACE = range(7)
+CHUNK, ROWS, TARGETS, SHARED_WORDS, WIDTH, INPUTS, WORKSPACE, NANOSECONDS = range(8)
+# The first words of a workspace: the noise's address, and one that another thread sets to end the call.
+_STOP, _HEADER = 4, 5
+_NAN = machine.word_of(math.nan)
+_LONG_CALL = 2e8
+"""The nanoseconds beyond which a call must be open to Ctrl-C."""
 
 
 def advance(
@@ -47,8 +54,24 @@ def advance(
     `sources` and `targets` hold the address of each row. The particle at place 0 has the number `start`. `keys`
     are the transition's and the observation's.
     """
-    model = stages, len(stages), sizes, np.empty(sizes[WORKSPACE], np.int64), *keys
-    return native(*model, inputs, sources, targets, picks, carried, float(shift), scores, start, low, high)
+    work = workspace(sizes)
+    model = stages, len(stages), sizes, work, *keys
+    arguments = *model, inputs, sources, targets, picks, carried, float(shift), scores, start, low, high
+    if sizes.item(NANOSECONDS) * inputs.item(Layout.SUBSTEPS) * (high - low + PAD) < _LONG_CALL:
+        return native(*arguments)
+    _ = native.address  # compiled here, where Ctrl-C is heard
+    return interruptibly(lambda: native(*arguments), lambda: work.put(_STOP, 1))
+
+
+def workspace(sizes: np.ndarray) -> np.ndarray:
+    work = np.empty(sizes[WORKSPACE], np.int64)
+    work[_STOP] = 0
+    return work
+
+
+def overflowed(top: float) -> bool:
+    """Whether the NaN that `advance` gave, whose low bits are the checks' flags, tells of an integer past int64."""
+    return machine.word_of(top) & (OVERFLOWED | DEMANDED) == OVERFLOWED
 
 
 def _write(
@@ -86,7 +109,7 @@ class _Step:
 
     def __init__(self, sizes: Memory, inputs: Memory, work: Memory, keys: tuple[Value, Value]) -> None:
         self.sizes, self.inputs, self.keys, self.zero = sizes, inputs, keys, work.address.constant(0)
-        self.address, self.part = work, work + 4
+        self.address, self.part = work, work + _HEADER
         self.shared = self.part + sizes.load(INPUTS)
         self.first_bank = ((self.shared + sizes.load(SHARED_WORDS)).address + 63) & -64
         self.bank = 8 * ROW * ir.greatest(sizes.load(ROWS), sizes.load(TARGETS))
@@ -109,7 +132,7 @@ class _Step:
 
     def take(self, stage: Memory, is_first_chunk: Value) -> None:
         with ir.when((self._due() >> stage.load(WHEN)) & 1 != 0):
-            _give_up(stage.load(RUN) == 0)
+            _give_up(where(stage.load(RUN) == 0, self.zero + FAILED, 0))
             role, environment = stage.load(ROLE), stage.load(ENVIRONMENT)
             own = (self.shared + stage.load(SHARED)).address
             repeats = where(role == SUBSTEP, self.substeps, 1)
@@ -119,11 +142,11 @@ class _Step:
                 with ir.when(is_first_chunk | (repeats > 1)):
                     ahead = (repeats - 1 - done).to_float() * self.dt
                     self.part.store(Layout.TIME, self.inputs.load(Layout.TIME, "f") - ahead)
-                    _give_up(machine.call(stage.load(PREPARE), environment, told, own, result=ir.INTEGER) != 0)
+                    _give_up(machine.call(stage.load(PREPARE), environment, told, own, result=ir.INTEGER))
                 self.address.store(2, done * stage.load(DRAWS))
                 here, there, spare = self.here.get(), self.there.get(), self.first_bank + 2 * self.bank
                 arguments = environment, own, here, there, spare, self.size, self.address.address
-                _give_up(machine.call(stage.load(RUN), *arguments, result=ir.INTEGER) != 0)
+                _give_up(machine.call(stage.load(RUN), *arguments, result=ir.INTEGER) | self.address.load(_STOP))
                 self.here.set(where(role == SCORE, here, there))
                 self.there.set(where(role == SCORE, there, here))
 
@@ -140,8 +163,8 @@ class _Step:
         return observed | (self.inputs.load(Layout.RESTARTS) << RESTARTING) | (1 << ALWAYS)
 
 
-def _give_up(condition: Value) -> None:
-    ir.return_if(condition, condition.constant(math.nan, ir.FLOAT))
+def _give_up(flags: Value) -> None:
+    ir.return_if(flags != 0, (flags | _NAN).from_bits())
 
 
 def _copy(source: Memory, target: Memory, size: Value) -> None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,36 +14,40 @@ from smcframe.compiler.audit import objection
 from smcframe.compiler.machine import address_of
 from smcframe.compiler.program import Program, Tables
 from smcframe.model.dynamics import Arrays, Dynamics
+from smcframe.model.integers import overflow
 from smcframe.model.randomness import Batch, Randomness
+from smcframe.model.series import Series
 from smcframe.model.signature import Component
 from smcframe.model.step import Moment
-from smcframe.tracing.tracer import NoTrace
+from smcframe.tracing.comparison import Comparison, Method
+from smcframe.tracing.tracer import NoTrace, place_of
+
+T = TypeVar("T")
+_COMPARED_SUBSTEPS = 32
 
 
 class CompiledDynamics(Dynamics):
     """A batch in which a check fails is run again as NumPy, so that an error reads the same either way."""
 
-    def __init__(self, dynamics: Dynamics, program: Program, first: Moment) -> None:
-        super().__init__(dynamics.model, dynamics.signature)
-        self.program, self._plain, self._first = program, dynamics, first
+    def __init__(self, dynamics: Dynamics, program: Program, series: Series) -> None:
+        super().__init__(dynamics.model, dynamics.signature, series)
+        self.program, self._plain, self._series, self._start = program, dynamics, series, series.moment(0)
         self._forms = [(name, form.rows, np.dtype(form.dtype)) for name, form in self.signature.carried.items()]
+        self._comparisons = [self._comparison({"transition": self.transition, "score": self.log_likelihood})]
 
     def transition(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
         new, program = self.empty(batch.size), self.program
-        if self._ran((program.moving, program.sizes), x, moment, batch, self.substeps(moment), targets=new):
-            return new
-        return super().transition(x, moment, batch)
+        top = self._run((program.moving, program.sizes), x, moment, batch, self.substeps(moment), targets=new)
+        return self._or_numpy(new, top, "transition", super().transition, x, moment, batch)
 
     def log_likelihood(self, x: Arrays, moment: Moment, batch: Batch) -> np.ndarray:
         scores = np.empty(batch.size)
-        if self._ran((self.program.scoring, self.program.sizes), x, moment, batch, scores=scores):
-            return scores
-        return super().log_likelihood(x, moment, batch)
+        top = self._run((self.program.scoring, self.program.sizes), x, moment, batch, scores=scores)
+        return self._or_numpy(scores, top, "score", super().log_likelihood, x, moment, batch)
 
     def derived(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
-        new = self.empty(batch.size, self.signature.derived)
-        if new and self.deriving and self._ran(self.deriving, x, moment, batch, targets=new, purpose="derived"):
-            return new
+        if self.signature.derived and self.deriving:
+            return self._derived(self.deriving, x, moment, batch)
         return super().derived(x, moment, batch)
 
     @functools.cached_property
@@ -53,9 +57,18 @@ class CompiledDynamics(Dynamics):
             tables = self.program.deriving()
         except NoTrace:
             return None
-        trial = CompiledDynamics(self._plain, self.program, self._first)
-        trial.deriving = tables
-        return None if objection(self._plain, trial, self._first, "derived") else tables
+        comparison = self._comparison({"derived": functools.partial(self._derived, tables)})
+        first = self._series.moment(self._series.offset + 1)
+        if objection(self._plain, first, "derived") or comparison.over(self._series):
+            return None
+        self._comparisons.append(comparison)
+        return tables
+
+    def mismatch(self, series: Series, last_row_only: bool = False) -> str | None:
+        """Where the machine code and the Python model differ on these rows, if they do."""
+        self._series = series
+        found = (each.at_last_row(series) if last_row_only else each.over(series) for each in self._comparisons)
+        return next(filter(None, found), None)
 
     def empty(self, size: int, forms: Mapping[str, Component] | None = None) -> Arrays:
         """Arrays of these forms, or else of the carried ones."""
@@ -84,18 +97,39 @@ class CompiledDynamics(Dynamics):
     def keys(self, randomness: Randomness) -> tuple[int, int]:
         return randomness.key("transition"), randomness.key("observation")
 
-    def _ran(
+    def _comparison(self, forms: Mapping[str, Method]) -> Comparison:
+        program = self.program
+        return Comparison(self._plain, forms, self._start, program.calls, program.single_precision, _COMPARED_SUBSTEPS)
+
+    def _derived(self, tables: Tables, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
+        new = self.empty(batch.size, self.signature.derived)
+        top = self._run(tables, x, moment, batch, targets=new, purpose="derived")
+        return self._or_numpy(new, top, "derived", super().derived, x, moment, batch)
+
+    def _or_numpy(
+        self, found: T, top: float, stage: str, method: Callable[[Arrays, Moment, Batch], T], x: Arrays,
+        moment: Moment, batch: Batch,
+    ) -> T:  # fmt: skip
+        """What the machine code found, unless a check failed. NumPy's own error says more, but it can miss a wrap."""
+        if not math.isnan(top):
+            return found
+        found = method(x, moment, batch)
+        if driver.overflowed(top):
+            raise overflow(f"{place_of(self, stage)}, at {moment}: a whole number")
+        return found
+
+    def _run(
         self, tables: Tables, x: Arrays, moment: Moment, batch: Batch, substeps: int = 1, *,
         targets: Arrays | None = None, scores: np.ndarray | None = None, purpose: str = "observation",
-    ) -> bool:  # fmt: skip
+    ) -> float:  # fmt: skip
+        """Gives what `driver.advance` does."""
         inputs, arrays = self.program.inputs(moment, substeps), self.readable(x, batch.size)
         if inputs is None or arrays is None:
-            return False
+            return math.nan
         keys = batch.randomness.key("transition"), batch.randomness.key(purpose)
         rows = self.addresses(arrays), self.addresses(targets) if targets else None
-        top = driver.advance(*tables, inputs, keys, *rows, None, None, 0.0, scores, batch.start, 0, batch.size)
-        return not math.isnan(top)
+        return driver.advance(*tables, inputs, keys, *rows, None, None, 0.0, scores, batch.start, 0, batch.size)
 
     def __reduce__(self) -> Any:
         """Addresses mean nothing to another process, which gets the plain form."""
-        return Dynamics, (self.model, self.signature)
+        return Dynamics, (self.model, self.signature, self._tried_on)

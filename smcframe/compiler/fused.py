@@ -14,6 +14,7 @@ from smcframe.engine.summaries import Summaries
 from smcframe.engine.weights import Weights, weigh
 from smcframe.kernels import weighing
 from smcframe.model.randomness import Batch
+from smcframe.model.series import Series
 from smcframe.model.step import Moment
 from smcframe.proposals.base import Proposal
 
@@ -23,6 +24,9 @@ class FusedModel:
 
     def __init__(self, dynamics: CompiledDynamics) -> None:
         self.dynamics = dynamics
+
+    def mismatch(self, series: Series, last_row_only: bool) -> str | None:
+        return self.dynamics.mismatch(series, last_row_only)
 
     def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
         dynamics, share, program = self.dynamics, context.share, self.dynamics.program

@@ -18,7 +18,7 @@ from smcframe.kernels.ir import Value, where
 
 # Adding this to a whole number below 2^51 leaves the number in the low bits. Before AVX-512 there is no vector
 # instruction that converts between int64 and float64.
-_ROUNDER = 1.5 * 2.0**52
+_ROUNDER, _SMALL = 1.5 * 2.0**52, 2**51
 (_ROUNDER_BITS,) = struct.unpack("q", struct.pack("d", _ROUNDER))
 
 
@@ -37,6 +37,27 @@ def _log_unless(known: Value, answer: Value, a: Value) -> Value:
     return result.get()
 
 
+def _to_integer(a: Value) -> Value:
+    """A value that does not fit gives 0. A check flags it."""
+    result = ir.Variable((ir.call("trunc", a) + _ROUNDER).bits() - _ROUNDER_BITS)
+    with a.builder.if_then((~(abs(a) < float(_SMALL))).any().raw, likely=False):
+        result.set(where(abs(a) < 2.0**63, a, 0.0).to_integer())
+    return result.get()
+
+
+def _to_float(a: Value) -> Value:
+    if not a.lanes:
+        return a.to_float()
+    result = ir.Variable((a + _ROUNDER_BITS).from_bits() - _ROUNDER)
+    with a.builder.if_then(((a + _SMALL) & -(2 * _SMALL) != 0).any().raw, likely=False):
+        result.set(a.to_float())
+    return result.get()
+
+
+def _absolute(a: Value) -> Value:
+    return where(a < 0, -a, a)
+
+
 def _signed(compare: Callable[[Value, Value], Value]) -> Callable[[Value, Value], Value]:
     """As a signed number of one bit, true is -1."""
     return lambda a, b: compare(b, a)
@@ -49,6 +70,7 @@ _ORDER = {
     "greater_equal": operator.ge,
 }
 _ROUNDING = {"floor": "floor", "ceil": "ceil", "trunc": "trunc", "rint": "rint"}
+_OF_INTEGERS: dict[str, Callable[..., Any]] = {"absolute": _absolute, "cast": _to_float}
 _BY_KINDS: dict[str, dict[str, Callable[..., Any]]] = {
     "fib": {
         "where": where,
@@ -95,13 +117,9 @@ _BY_KINDS: dict[str, dict[str, Callable[..., Any]]] = {
         "signbit": lambda a: a.bits() < 0,
         "isinf": lambda a: abs(a) == math.inf,
         "isfinite": lambda a: abs(a) < math.inf,
-        "small_cast": lambda a: (ir.call("trunc", a) + _ROUNDER).bits() - _ROUNDER_BITS,
+        "cast": _to_integer,
     },
-    "i": {
-        "absolute": lambda a: where(a < 0, -a, a),
-        "cast": Value.to_float,
-        "small_cast": lambda a: (a + _ROUNDER_BITS).from_bits() - _ROUNDER,
-    },
+    "i": _OF_INTEGERS,
     "b": {
         **{name: _signed(compare) for name, compare in _ORDER.items()},
         **dict.fromkeys(("add", "maximum", "fmax"), operator.or_),

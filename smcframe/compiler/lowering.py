@@ -15,8 +15,11 @@ from smcframe.compiler.skeleton import Skeleton
 from smcframe.tracing.graph import Node, Untraceable
 from smcframe.tracing.standin import SHIFT, Recording, Traced
 
-_EXACT_INTEGERS = 2**51
+_INT64 = 2.0**63
 _MODERATE = 100.0
+_DEEPEST_CHOICE = 4
+_GROWING = ("add", "subtract", "multiply", "square", "power", "left_shift")
+FAILED, OVERFLOWED, DEMANDED = 1, 2, 4
 
 
 class Lowered(NamedTuple):
@@ -25,7 +28,9 @@ class Lowered(NamedTuple):
     - `call`: of the routine whose address is at word `data[0]` of the environment. The routine's own data are
       the next word, or the `table` at a word, or the address of a `draw` by its number, as `data[1:]` say.
     - `store`: writes its argument to the row `data` of the result.
-    - `check`: flags the particles for which its argument is false. NumPy then takes over.
+    - `check`: flags the particles for which its argument is false. NumPy then takes over. `data` is the flag:
+      `OVERFLOWED` for a whole number past int64; `DEMANDED` where Python's numbers or small integers follow other
+      rules than the kernel's, so that an overflow means nothing; or else `FAILED`.
 
     The environment holds the parameters, each table's address and length, and then two words for each of `loops`.
     """
@@ -35,6 +40,8 @@ class Lowered(NamedTuple):
     """Whether each node differs between particles."""
     roots: tuple[int, ...]
     loops: tuple[Any, ...]
+    first_loop: int
+    """The word of the environment at which they begin."""
 
 
 def lower(skeleton: Skeleton) -> Lowered:
@@ -55,14 +62,20 @@ class _Lowering:
         self.roots: dict[int, None] = {}
         self.loops: dict[Any, int] = {}
         self._varying: list[bool] = []
+        self._fillers: dict[int, Traced] = {}
+        self._bounds: dict[int, float] = {}
+        """No less than the size of some integer nodes, where that is known."""
 
     def lowered(self) -> Lowered:
         values: list[Traced] = []
         for node in self.skeleton.nodes:
             rule = getattr(self, "_" + node.op, self._general)
-            values.append(rule(node, *(values[arg] for arg in node.args)))
+            args = [values[arg] for arg in node.args]
+            values.append(rule(node, *args))
+            if node.kind == "i":
+                self.bound(node, values[-1], args)
         for number in self.skeleton.demands:
-            self.check(values[number])
+            self.check(values[number], DEMANDED)
         outputs = [values[number] for number in self.skeleton.outputs]
         if self.skeleton.presence:
             outputs = [functools.reduce(operator.add, map(self.term, outputs, self.skeleton.presence))]
@@ -71,7 +84,8 @@ class _Lowering:
                 self.check(abs(value) < math.inf)
             self.roots[self.number(self.node("store", value.kind, row, value))] = None
         varying = tuple(self.varies(number) for number in range(len(self.graph.nodes)))
-        return Lowered(tuple(self.graph.nodes), varying, tuple(self.roots), tuple(self.loops))
+        first_loop = self.table(self.skeleton.tables)
+        return Lowered(tuple(self.graph.nodes), varying, tuple(self.roots), tuple(self.loops), first_loop)
 
     def number(self, value: Traced) -> int:
         return value.codes.item() >> SHIFT
@@ -88,8 +102,26 @@ class _Lowering:
             self._varying.append(own or any(self._varying[arg] for arg in node.args))
         return self._varying[number]
 
-    def check(self, holds: Traced) -> None:
-        self.roots[self.number(self.node("check", "b", None, holds))] = None
+    def check(self, holds: Traced, flag: int = FAILED) -> None:
+        self.roots[self.number(self.node("check", "b", flag, holds))] = None
+
+    def bound(self, node: Node, value: Traced, args: list[Traced]) -> None:
+        """Notes how large an integer can be, and checks arithmetic that might wrap round."""
+        sizes = [1.0 if arg.kind == "b" else self._bounds.get(self.number(arg), math.inf) for arg in args]
+        size = _largest(node, sizes)
+        if size >= _INT64 and node.op in _GROWING:
+            self.check(self._fits(node, value, *args), OVERFLOWED)
+        self._bounds[self.number(value)] = size
+
+    def _fits(self, node: Node, value: Any, *args: Any) -> Traced:
+        if node.op == "add":
+            return (args[0] ^ value) & (args[1] ^ value) >= 0
+        if node.op == "subtract":
+            return (args[0] ^ value) & (args[0] ^ args[1]) >= 0
+        floats = [self.node("cast", "f", None, arg) for arg in args]
+        if node.op == "left_shift":
+            return abs(floats[0] * self.numpy(np.exp2, "f", floats[1])) < _INT64
+        return abs(self.numpy(np.power, "f", *floats) if node.op == "power" else floats[0] * floats[-1]) < _INT64
 
     def call(self, loop: Any, kind: str, *args: Traced, data: tuple[Any, ...] = ("next",)) -> Traced:
         return self.node("call", kind, (self.word(loop), *data), *args)
@@ -134,11 +166,11 @@ class _Lowering:
             sound, power = sound & (abs(shift) < _MODERATE), power + shift
         return self.node("log_unless", "f", None, sound, power, value)
 
-    def _exponential(self, number: int) -> tuple[Traced, Traced, Traced | None] | None:
+    def _exponential(self, number: int, depth: int = 0) -> tuple[Traced, Traced, Traced | None] | None:
         """If a node is c exp(a), or a choice that may give that: the product, a, and c, which all particles share."""
         op, args, _, data = self.graph.nodes[number]
-        if op == "where":
-            return self._exponential(args[2]) or self._exponential(args[1])
+        if op == "where" and depth < _DEEPEST_CHOICE:
+            return self._exponential(args[2], depth + 1) or self._exponential(args[1], depth + 1)
         value = functools.partial(self.graph.shared, kind="f")
         if op == "call" and "exp" in self.loops and data[0] == self.word("exp"):
             return value(number), value(args[0]), None
@@ -151,11 +183,13 @@ class _Lowering:
     def _y(self, node: Node) -> Any:
         """A missing value is replaced by the first of its output that is present."""
         column, first, stop = node.data
-        filled: Any
-        *values, filled = (self.node("input", "f", at) for at in dict.fromkeys([column, *range(first, stop)]))
-        for value in reversed(values):
-            filled = np.where(value == value, value, filled)
-        return filled
+        own = self.node("input", "f", column)
+        if stop - first == 1:
+            return own
+        if first not in self._fillers:
+            values = [self.node("input", "f", at) for at in reversed(range(first, stop))]
+            self._fillers[first] = functools.reduce(lambda later, value: _unless_nan(value, later), values)
+        return _unless_nan(own, self._fillers[first])
 
     def _present(self, node: Node) -> Traced:
         value = self.node("input", "f", node.data[0])
@@ -177,13 +211,10 @@ class _Lowering:
             return value != 0
         if value.kind == "b":
             return np.where(value, *((1.0, 0.0) if node.kind == "f" else (1, 0)))
-        if node.kind == "f" and not self.varies(self.number(value)):
-            return self.node("cast", "f", None, value)
         if node.kind == "i":
-            self.check(abs(value) < _EXACT_INTEGERS)
-        else:
-            self.check((value < _EXACT_INTEGERS) & (value > -_EXACT_INTEGERS))
-        return self.node("small_cast", node.kind, None, value)
+            self.check(abs(value) < math.inf)
+            self.check(~(abs(value) >= _INT64) | (abs(value) == math.inf), OVERFLOWED)
+        return self.node("cast", node.kind, None, value)
 
     def _valid(self, node: Node, holds: Traced, value: Traced) -> Any:
         return np.where(holds, value, math.nan)
@@ -210,3 +241,29 @@ class _Lowering:
             self.check(exponent >= 0)
             exponent = np.maximum(exponent, 0)
         return self.numpy(np.power, node.kind, base, exponent)
+
+
+def _unless_nan(value: Any, other: Any) -> Traced:
+    return np.where(value == value, value, other)  # type: ignore[return-value]
+
+
+def _largest(node: Node, sizes: list[float]) -> float:
+    """A bound on the size of an integer node, from those on its arguments."""
+    match node.op:
+        case "constant" | "index":
+            return float(abs(node.data))
+        case "cast":
+            return sizes[0]
+        case "search":
+            return 2.0**40
+        case "add" | "subtract":
+            return sum(sizes)
+        case "multiply" | "square":
+            return sizes[0] * sizes[-1] if all(sizes) else 0.0
+        case "where" | "choose":
+            return max(sizes[1:])
+        case "maximum" | "minimum" | "negative" | "absolute" | "floor_divide":
+            return max(sizes)
+        case "remainder":
+            return sizes[1]
+    return math.inf

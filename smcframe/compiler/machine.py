@@ -5,12 +5,10 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
-import hashlib
+import marshal
 import struct
 import threading
-import uuid
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import llvmlite
@@ -18,8 +16,8 @@ import numpy as np
 from llvmlite import binding, ir
 from numba.core import codegen, config
 
+from smcframe.kernels import cache
 from smcframe.kernels.ir import BOOLEAN, FLOAT, INTEGER, Memory, Value
-from smcframe.kernels.jit import cache_folder
 
 CHUNK = 256
 """The most particles that are worked on at once. Their rows stay in the first-level cache."""
@@ -31,23 +29,22 @@ ELEMENTS = {"f": FLOAT, "i": INTEGER, "b": BOOLEAN}
 
 _PROCESSOR = config.CPU_NAME or binding.get_host_cpu_name()  # type: ignore[attr-defined]
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
-_PACKAGE = Path(__file__).parents[1]
-_WRITERS = sorted([*_PACKAGE.glob("compiler/*.py"), *_PACKAGE.glob("kernels/**/*.py"), *_PACKAGE.glob("tracing/*.py")])
-_VERSION = hashlib.sha256(
-    repr((llvmlite.__version__, binding.get_process_triple(), _PROCESSOR, _FEATURES)).encode()
-    + b"".join(path.read_bytes() for path in _WRITERS)
-).digest()
+_TARGET = repr((llvmlite.__version__, binding.get_process_triple(), _PROCESSOR, _FEATURES))
 _HEADER, _word_at = object.__basicsize__, ctypes.c_size_t.from_address
 _lock = threading.Lock()
 _loaded: dict[str, Any] = {}
 
 
-def addresses(description: str, write: Callable[[ir.Module], None], names: Sequence[str]) -> list[int]:
-    """Where the named functions of a module are. `description` holds all that decides what `write` writes."""
-    key = hashlib.sha256(_VERSION + description.encode()).hexdigest()[:32]
+def addresses(description: str, parts: Iterable[Callable[[ir.Module], None]], names: Sequence[str]) -> list[int]:
+    """Where the named functions are. Each of `parts` writes a module, and `description` holds all that decides them."""
+    key = cache.entry_name("model", _TARGET + description)
     with _lock:
         if key not in _loaded:
-            _loaded[key] = _engine(_read(key) or _saved(key, object_code(write)))
+            code = cache.load(key)
+            if code is None:
+                code = marshal.dumps([object_code(write) for write in parts])
+                cache.save(key, code)
+            _loaded[key] = _engine(code)
         return [_loaded[key].get_function_address(name) for name in names]
 
 
@@ -75,36 +72,10 @@ def _target_machine() -> Any:
 
 def _engine(code: bytes) -> Any:
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())
-    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    for part in marshal.loads(code):
+        engine.add_object_file(binding.ObjectFileRef.from_data(part))
     engine.finalize_object()
     return engine
-
-
-def _checksum(key: str, code: bytes) -> bytes:
-    return hashlib.sha256(key.encode() + code).digest()
-
-
-def _read(key: str) -> bytes | None:
-    folder = cache_folder()
-    try:
-        entry = (folder / f"model-{key}.kernel").read_bytes() if folder else b""
-    except OSError:
-        return None
-    return entry[32:] if entry[:32] == _checksum(key, entry[32:]) else None
-
-
-def _saved(key: str, code: bytes) -> bytes:
-    """Writes under another name first, so that many processes may do it at once."""
-    folder = cache_folder()
-    if folder:
-        partial = folder / f"{uuid.uuid4().hex}.partial"
-        try:
-            partial.write_bytes(_checksum(key, code) + code)
-            partial.replace(folder / f"model-{key}.kernel")
-        except OSError:  # a full disk costs the next process a compilation, and nothing else
-            with contextlib.suppress(OSError):
-                partial.unlink()
-    return code
 
 
 @contextlib.contextmanager
@@ -137,7 +108,7 @@ class Native:
             with function(module, "native", self._arguments, self._result) as arguments:
                 arguments[0].builder.ret(self._write(*arguments).raw)
 
-        return addresses(f"{self._write.__module__}.{self._write.__name__}", write, ["native"])[0]
+        return addresses(f"{self._write.__module__}.{self._write.__name__}", [write], ["native"])[0]
 
     @functools.cached_property
     def _function(self) -> Any:

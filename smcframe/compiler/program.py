@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 import struct
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,7 +13,7 @@ import attrs
 import numpy as np
 
 from smcframe.compiler import driver, machine, routines, writer
-from smcframe.compiler.lowering import lower
+from smcframe.compiler.lowering import Lowered, lower
 from smcframe.compiler.machine import address_of
 from smcframe.compiler.schedule import Schedule
 from smcframe.compiler.skeleton import Layout, Skeleton, dissect
@@ -19,10 +21,12 @@ from smcframe.model.dynamics import Dynamics
 from smcframe.model.series import Series
 from smcframe.model.step import Moment
 from smcframe.tracing.graph import Untraceable
-from smcframe.tracing.recorder import shared_values, with_moments
+from smcframe.tracing.recorder import Trace, shared_values, with_moments
 from smcframe.tracing.tracer import NoTrace, place_of, trace
 
 _FIRST_LEVEL_CACHE = 32 * 1024
+MOST_OPERATIONS = 6000
+"""For one particle, in all the stages of a step. Each takes about half a millisecond to compile."""
 Tables = tuple[np.ndarray, np.ndarray]
 """The stages and the sizes that the driver is given."""
 
@@ -35,6 +39,8 @@ class Code(NamedTuple):
     spare_rows: int
     samples: bool
     """Whether it has a rejection sampler, which needs a long chunk to keep its vectors full."""
+    nanoseconds: int
+    """A generous guess at the time that it takes for one particle."""
 
 
 @functools.lru_cache(maxsize=512)
@@ -42,12 +48,18 @@ def _code(skeleton: Skeleton) -> Code:
     lowered = lower(skeleton)
     schedule = Schedule(lowered)
     description = repr((lowered.nodes, lowered.roots))
-    prepare, run = machine.addresses(description, functools.partial(writer.write, schedule), ["prepare", "run"])
+    prepare, run = machine.addresses(description, writer.parts(schedule), ["prepare", "run"])
     loops: list[int] = []
     for loop in lowered.loops:
         loops += (routines.own_loop(loop), 0) if isinstance(loop, str) else routines.numpy_loop(*loop) or ()
     samples = any(node.op == "noise" and node.args for node in skeleton.nodes)
-    return Code(prepare, run, loops, len(schedule.shared), schedule.row_count, samples)
+    return Code(prepare, run, loops, len(schedule.shared), schedule.row_count, samples, _nanoseconds(lowered))
+
+
+def _nanoseconds(lowered: Lowered) -> int:
+    calls = {lowered.first_loop + 2 * at: routines.nanoseconds(loop) for at, loop in enumerate(lowered.loops)}
+    nodes = itertools.compress(lowered.nodes, lowered.varying)
+    return math.ceil(sum(calls[node.data[0]] if node.op == "call" else 0.2 for node in nodes))
 
 
 @attrs.frozen(eq=False)
@@ -70,11 +82,17 @@ class Program:
         self._format = "=qddqqq" + "d" * dynamics.signature.width
         self._format += "".join("qd"[kind == "f"] * int(np.prod(shape)) for _, shape, kind in self._forms)
         self._stages: dict[str, _Stage | None] = {}
+        self._allowance = MOST_OPERATIONS
+        self.calls = 0
+        """How many operations on whole arrays the traces took."""
+        self.single_precision = False
+        self._traces = {name: self._trace(name) for name in ("transition", "score")}  # either may be refused
         self.whole, self.sizes = self._tables(self._sequence(), len(self.layout.rows))
         self.moving, self.scoring = self.whole[:-2], self.whole[-2:]
 
     def deriving(self) -> Tables:
         """Raises `NoTrace` if the derived values do not compile."""
+        self._allowance = MOST_OPERATIONS
         rows = sum(form.width for form in self._dynamics.signature.derived.values())
         return self._tables([("derived", driver.ALWAYS, driver.MOVE)], rows)
 
@@ -141,8 +159,15 @@ class Program:
                 self._stages[name] = None  # NumPy scores the rows that are partly missing
         return self._stages[name]
 
+    def _trace(self, name: str) -> Trace:
+        traced = trace(self._dynamics, name, self._moment, limit=self._allowance)
+        self._allowance -= traced.graph.operations
+        self.calls += traced.graph.calls
+        self.single_precision |= traced.graph.single_precision
+        return traced
+
     def _compiled(self, name: str) -> _Stage:
-        traced = trace(self._dynamics, name, self._moment)
+        traced = self._traces.pop(name, None) or self._trace(name)
         skeleton, parameters, tables = dissect(traced, self.layout, name)
         try:
             code = _code(skeleton)
@@ -168,7 +193,8 @@ class Program:
         while chunk > 64 and 8 * chunk * rows > _FIRST_LEVEL_CACHE and not any(code.samples for code in codes):
             chunk //= 2
         workspace = 16 + inputs + words + machine.ROW * rows
-        sizes = chunk, sources, targets, words, self._dynamics.signature.width, inputs, workspace
+        nanoseconds = 2 * sources + sum(code.nanoseconds for code in {code.run: code for code in codes}.values())
+        sizes = chunk, sources, targets, words, self._dynamics.signature.width, inputs, workspace, nanoseconds
         return np.array(table, np.int64), np.array(sizes, np.int64)
 
 

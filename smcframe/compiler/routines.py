@@ -34,6 +34,13 @@ _SAMPLERS = {
 }
 
 
+def nanoseconds(loop: str | tuple[np.ufunc, str]) -> int:
+    """A generous guess at the time that a routine takes for one element."""
+    if isinstance(loop, str):
+        return 3 if loop in ELEMENTARY or loop in _PLAIN_NOISE else 30
+    return 20 if getattr(np, loop[0].__name__, None) is loop[0] else 200
+
+
 @functools.cache
 def own_loop(name: str) -> int:
     """The address of one of the routines here."""
@@ -43,7 +50,7 @@ def own_loop(name: str) -> int:
             body = _elementary if name in ELEMENTARY else _search if name in ("left", "right") else _noise
             body(name, Memory(arguments), Memory(length).load(0), Memory(data))
 
-    return machine.addresses(name, write, ["routine"])[0]
+    return machine.addresses(name, [write], ["routine"])[0]
 
 
 def _elementary(name: str, arguments: Memory, size: Value, data: Memory) -> None:

@@ -18,6 +18,8 @@ class Schedule:
         self.lowered = lowered
         order = _depth_first(lowered)
         self.shared = [number for number in order if not lowered.varying[number]]
+        self.words = {number: word for word, number in enumerate(self.shared)}
+        self.most_arguments = max((len(node.args) for node in lowered.nodes), default=0)
         self.passes = self._passes([number for number in order if lowered.varying[number]])
         self.rows: dict[int, int] = {}
         """The spare row of each value that a later pass reads."""

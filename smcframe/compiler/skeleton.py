@@ -84,6 +84,8 @@ def dissect(traced: Trace, layout: Layout, stage: str) -> tuple[Skeleton, list[f
         node = op, args, kind, data = graph.nodes[number]
         if op == "input":
             op, args, kind, data = layout.placed(node)
+            if op == "y" and stage in ("score", "known_y"):  # these never meet a vector that is partly missing
+                op, data = "input", data[0]
         elif op == "constant" and kind == "f":
             parameters.append(data)
             op, data = "parameter", len(parameters) - 1

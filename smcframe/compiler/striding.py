@@ -26,6 +26,8 @@ from smcframe.resamplers.ordered import Deterministic, Stratified, Systematic
 # Python sees a signal, a checkpoint's clock or a budget only between calls, so one call moves about this many
 # numbers: a tenth of a second. It takes a few steps even so, to repay setting up its arrays.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 50_000_000, 10, 20_000
+# Nor does it take more nanoseconds than this, by a generous guess. A longer step goes singly, open to Ctrl-C.
+_LONGEST_CALL = 6e8
 # Each process is sent the sums of every block. Beyond so many, the engine's collectives are the shorter messages.
 _MOST_BLOCKS = 1024
 
@@ -108,7 +110,7 @@ def _run(job: stepping.Job, share: Share) -> tuple[int, np.ndarray]:
         done = 0
         try:
             thread = share.runs.index((low, high))
-            work, sums = np.empty(job.sizes[driver.WORKSPACE], np.int64), np.empty(2 * len(job.sums))
+            work, sums = driver.workspace(job.sizes), np.empty(2 * len(job.sums))
             done = stepping.native(words, thread, low, high, work, sums, records[thread])
         finally:
             if done < job.steps:
@@ -152,5 +154,6 @@ def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> 
     substeps = np.ones(stop - first)
     if dynamics.max_substep is not None:
         substeps = np.maximum(np.ceil(gaps(series, first, stop) / dynamics.max_substep - 1e-9), 1)
-        substeps = substeps[np.cumsum(substeps) <= _WORK / work]
+    nanoseconds = program.sizes[driver.NANOSECONDS] * (context.share.runs[0][1] + machine.PAD)
+    substeps = substeps[np.cumsum(substeps) <= _LONGEST_CALL / nanoseconds]
     return program.all_inputs(series, first, first + len(substeps), substeps) if len(substeps) > 1 else np.empty(0)

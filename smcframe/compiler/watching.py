@@ -17,8 +17,7 @@ import numpy as np
 
 from smcframe.model.base import Model
 from smcframe.model.trial import global_generator
-from smcframe.tracing.adapting import is_the_users
-from smcframe.tracing.tracer import at_line
+from smcframe.tracing.origin import at_line, is_the_users
 
 _OUTSIDE = {"time", "posix", "nt", "io", "_io", "_socket"}
 _IMPURE = {"datetime.now", "datetime.utcnow", "datetime.today", "date.today", "print", "input"}
@@ -63,6 +62,16 @@ class Watch:
                 self._note(code, _DATES, "it reads a clock, which a kernel would never do again")
         return result
 
+    def line_calling(self, names: Collection[str]) -> str | None:
+        """The first line, of the code that ran, which calls one of these built-ins on something other than `self`."""
+        for code, (globals_, _) in self._frames.items():
+            if not set(names).isdisjoint(code.co_names) and not globals_["__name__"].startswith("smcframe_models."):
+                loads = (each for each in dis.get_instructions(code) if each.opname.startswith("LOAD"))
+                for call, argument in itertools.pairwise(loads):
+                    if call.opname == "LOAD_GLOBAL" and call.argval in names and argument.argval != "self":
+                        return _line(code, {call.argval})
+        return None
+
     def _event(self, frame: FrameType, event: str, called: Any) -> None:
         if event == "c_call":
             if _is_impure(called) and not self.found and (user := _on_behalf_of(frame)):
@@ -81,10 +90,12 @@ class Watch:
                     yield code, name, locals_.get(name)
 
     def _note(self, code: CodeType, names: Collection[str], what: str) -> None:
-        if not self.found:
-            uses = (each.positions for each in dis.get_instructions(code) if each.argrepr.split(" ")[-1] in names)
-            line = next((use.lineno for use in uses if use and use.lineno), code.co_firstlineno)
-            self.found = f"{at_line(code.co_filename, line)}: {what}"
+        self.found = self.found or f"{_line(code, names)}: {what}"
+
+
+def _line(code: CodeType, names: Collection[str]) -> str:
+    uses = (each.positions for each in dis.get_instructions(code) if each.argrepr.split(" ")[-1] in names)
+    return at_line(code.co_filename, next((use.lineno for use in uses if use and use.lineno), code.co_firstlineno))
 
 
 def _state(value: Any, code: CodeType, depth: int) -> Any:

@@ -152,6 +152,14 @@ class Distribution:
         return UnsupportedError(f"{type(self).__name__} has no {what}: define {method} in a subclass.")
 
 
+def joint_log_prob(distribution: Distribution, value: Any, observed: Any = None) -> Any:
+    """Calls `total_log_prob`. The built-in ones take None for "every row", to save work. A user's own gets a mask."""
+    if observed is None and not type(distribution).total_log_prob.__module__.startswith("smcframe."):
+        shape = shape_of(value)
+        observed = np.ones((shape[0] if len(shape) == 2 else 1, 1), bool)
+    return distribution.total_log_prob(value, observed)
+
+
 def shape_of(parameter: Any) -> Shape:
     """The shape of a number, an array, a stand-in for one, or a distribution's value."""
     if isinstance(parameter, Distribution):

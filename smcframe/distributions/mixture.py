@@ -22,7 +22,7 @@ from smcframe.distributions._special import (
     least_count,
     log_sum_exp,
 )
-from smcframe.distributions.base import Distribution, Shape, broadcast, of_particle, shape_of
+from smcframe.distributions.base import Distribution, Shape, broadcast, joint_log_prob, of_particle, shape_of
 from smcframe.distributions.categorical import index_at, pick, shares_of, shares_problem
 from smcframe.distributions.noise import Noise
 from smcframe.errors import ModelError, UnsupportedError
@@ -77,7 +77,7 @@ class Mixture(Checked):
 
     def total_log_prob(self, value: Any, observed: Any = None) -> Any:
         if len(self.value_shape) > 1:
-            return self._log_density(lambda each: each.total_log_prob(value, observed))
+            return self._log_density(lambda each: joint_log_prob(each, value, observed))
         return super().total_log_prob(value, observed)
 
     def log_cdf(self, value: Any) -> Any:

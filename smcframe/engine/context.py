@@ -41,6 +41,9 @@ class Fused(Protocol):
     def dynamics(self) -> Dynamics:
         """Takes the place of the plain NumPy one."""
 
+    def mismatch(self, series: Series, last_row_only: bool) -> str | None:
+        """Where the kernel differs from the Python model on rows that it was not compiled for, if it does."""
+
     def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
         """`Proposal.propagate` for the model's own transition."""
 

@@ -18,6 +18,8 @@ from smcframe.engine.share import Share
 from smcframe.engine.step import first_cloud, next_cloud
 from smcframe.engine.summaries import summarise
 from smcframe.engine.table import Key, Table
+from smcframe.errors import warn
+from smcframe.interrupts import check_cancelled
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.randomness import Randomness, checked_seed
 from smcframe.model.series import Series
@@ -46,6 +48,7 @@ class Filter:
     """One worker's part of a run."""
 
     context: Context
+    _compared: Series
     watched_singly = False
     """Whether someone must see every step. If not, the watcher may hear only of the last of many."""
 
@@ -73,7 +76,9 @@ class Filter:
         """Filters the rest of the series, and gives the log-likelihood."""
         context, stop = self.context, self.context.series.offset + len(self.context.series)
         with np.errstate(all="ignore"):
+            self._compare_new_rows()
             while (t := self.t) < stop:
+                check_cancelled()
                 if not (self._may_stride and context.fused and self._stride(self.keeper.horizon(t, stop))):
                     self._step(context.series.moment(t + 1))
                 self._stepped("filter", self.t)
@@ -104,12 +109,27 @@ class Filter:
         """For a series whose covariates are of other types than those that the kernel reads."""
         context = self.context
         if context.fused:
-            plain = Dynamics(self.plan.model, context.dynamics.signature)
-            context.fused, self.not_compiled = _compiled(plain, context.series)
-            context.dynamics = context.fused.dynamics if context.fused else plain
+            self._use(*_compiled(self._plain(), context.series))
 
     def close(self) -> None:
         self.keeper.close()
+
+    def _plain(self) -> Dynamics:
+        return Dynamics(self.plan.model, self.context.dynamics.signature, self.context.series)
+
+    def _use(self, fused: Fused | None, reason: str | None) -> None:
+        self.context.dynamics = fused.dynamics if fused else self._plain()
+        self.context.fused, self.not_compiled = fused, reason
+
+    def _compare_new_rows(self) -> None:
+        """A forecast and an online filter bring rows that the kernel has not been compared on."""
+        fused, series = self.context.fused, self.context.series
+        if fused and series is not self._compared:
+            self._compared, online = series, self.t > series.offset
+            if reason := fused.mismatch(series, online):
+                self._use(None, reason)
+                if online:
+                    warn(f"{reason} The filter goes on as NumPy. Only some earlier steps were compared in this way.")
 
     def _prepare(self, dynamics: Dynamics, series: Series) -> None:
         plan, signature = self.plan, dynamics.signature
@@ -117,6 +137,7 @@ class Filter:
         if seed is None:
             seed = self.communicator.allgather(checked_seed(None))[0]
         fused, self.not_compiled = _compiled(dynamics, series) if plan.compile else (None, "compile is off")
+        self._compared = series
         self.context = context = Context(
             fused.dynamics if fused else dynamics,
             series,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextvars
 import queue
 import threading
 import weakref
@@ -14,6 +13,7 @@ import attrs
 
 from smcframe.executors.base import Communicator, Executor, T, Team, in_order
 from smcframe.executors.cores import cores_each, library_threads, worker_count
+from smcframe.interrupts import cancellable
 
 
 @attrs.frozen
@@ -28,11 +28,16 @@ class Threads(Executor):
     def as_completed(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T]]:
         with library_threads(cores_each(self.workers)):
             pool = futures.ThreadPoolExecutor(self.workers, "smcframe")
+            abandoned = threading.Event()
             try:
-                positions = {pool.submit(function, item): position for position, item in enumerate(items)}
+                positions = {
+                    pool.submit(cancellable(abandoned).run, function, item): position
+                    for position, item in enumerate(items)
+                }
                 for future in futures.as_completed(positions):
                     yield positions.pop(future), future.result()
             finally:
+                abandoned.set()
                 pool.shutdown(cancel_futures=True)
 
     def team(self, most: int) -> Team:
@@ -72,12 +77,17 @@ class _ThreadCommunicator(Communicator):
         if not inboxes:
             return super().each(function, arguments)
         replies: list[queue.SimpleQueue] = [queue.SimpleQueue() for _ in arguments[1:]]
+        abandoned = threading.Event()
         try:
             for position, (reply, own) in enumerate(zip(replies, arguments[1:], strict=True)):
                 # The context carries NumPy's error state to the thread.
-                inboxes[position % len(inboxes)].put((reply, contextvars.copy_context().run, (function, *own)))
-            outcomes = [_attempt(function, arguments[0])] + [reply.get() for reply in replies]
+                inboxes[position % len(inboxes)].put((reply, cancellable(abandoned).run, (function, *own)))
+            outcomes = [_attempt(function, arguments[0])]
+            if not isinstance(outcomes[0][1], Exception | None):  # Ctrl-C reaches this thread alone
+                abandoned.set()
+            outcomes += [reply.get() for reply in replies]
         except BaseException as interruption:
+            abandoned.set()
             # Machine code may still be at work on the caller's arrays, which the traceback keeps until it is done.
             for inbox in inboxes:
                 inbox.put((queue.SimpleQueue(), id, (interruption,)))

@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -50,7 +50,7 @@ class Job(contextlib.ExitStack):
     ) -> None:
         super().__init__()
         self.executor = pipeline.workers
-        self.checkpoint: Any = pipeline.plan.checkpoint
+        self.checkpoint = cast("Any", pipeline.plan.checkpoint)
         self._call, self._total, self._done = call, total, 0
         self.ran = 0
         """How many tasks of the last round were not in the checkpoint."""

@@ -115,8 +115,8 @@ class Target:
         pipeline = self.pipeline(values, executor)
         if pipeline is None:
             return -math.inf
-        # Any value but a float may change what the model does, and so calls for its checks again.
-        shape = repr([each for each in values.values() if not isinstance(each, float)])
+        # Any value but a float may change what the model does, and a zero may hide a term. Both call for new checks.
+        shape = repr([each == 0 if isinstance(each, float) else each for each in values.values()])
         total = 0.0
         for own, series in streams(self.data):
             with vetting.remembering(self._passed.setdefault((shape, own), set())):

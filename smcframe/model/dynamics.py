@@ -6,14 +6,19 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import attrs
 import numpy as np
 
 from smcframe.distributions import Distribution
+from smcframe.distributions.base import joint_log_prob
 from smcframe.errors import ModelError, UnsupportedError
+from smcframe.interrupts import check_cancelled
 from smcframe.kernels.lazy import checks
 from smcframe.model import faults
 from smcframe.model.base import Model
+from smcframe.model.integers import LIMIT, Integers, as_float_if_huge, overflow
 from smcframe.model.randomness import Batch
+from smcframe.model.series import Series
 from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component, Output, Signature
 from smcframe.model.step import Components, Moment, Step
 
@@ -29,9 +34,10 @@ class Dynamics:
     under `np.errstate(all="ignore")`: a value that matters is checked here, and named in a `ModelError`.
     """
 
-    def __init__(self, model: Model, signature: Signature) -> None:
+    def __init__(self, model: Model, signature: Signature, tried_on: Series | None = None) -> None:
         self.model = model
         self.signature = signature
+        self._tried_on = tried_on
         self.max_substep: float | None = getattr(model, "max_substep", None)
         self.accumulators: tuple[str, ...] = getattr(model, "accumulators", ())
         self.accumulate_over_missing: bool = getattr(model, "accumulate_over_missing", False)
@@ -56,6 +62,7 @@ class Dynamics:
             new = self.realise(self.call(self.model.transition, step), step)
             if remaining:
                 step._state = x | new
+                check_cancelled()
         return self.carry(new, x, moment, batch)
 
     def backward(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
@@ -109,6 +116,12 @@ class Dynamics:
             )
         return max(1, math.ceil(count - 1e-9))  # rounding in dt must not add a sub-step
 
+    def shortened(self, moment: Moment, substeps: int) -> Moment:
+        """`moment` with no more than its last few sub-steps, for a check that must stay quick."""
+        if self.max_substep is None or moment.dt <= substeps * self.max_substep:
+            return moment
+        return attrs.evolve(moment, dt=substeps * self.max_substep)
+
     def restarted(self, x: Arrays, moment: Moment) -> Arrays:
         """`x` as the transition into `moment` starts from it: with the accumulators back at zero."""
         if self.accumulate_over_missing and moment.after_missing:
@@ -153,16 +166,19 @@ class Dynamics:
         """What `step.draw` gives."""
         value = np.asarray(self._guarded(distribution.sample, step, step._own_noise()))
         value = self._finite("step.draw", value, distribution, step)
-        return value.astype(np.int64) if distribution.discrete else value
+        return self._as_integers("step.draw", value, step).view(Integers) if distribution.discrete else value
 
     def settle(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
         """A distribution's draw, or a plain value, as a checked array of the component's shape and type."""
         drawn = isinstance(source, Distribution)
         value = self._guarded(source.sample, step, step._own_noise()) if drawn else source
+        value = np.asarray(value) if type(value) is Integers else value
         shape = (*component.rows, step.size)
         if type(value) is not np.ndarray or value.shape != shape or value.dtype.char not in "dl":
             value = self._spread(name, value, component, step)
         if value.dtype.char != "d":
+            if value.min(initial=0) == -LIMIT:  # what `astype(int)` makes of NaN, and of any float too large
+                raise self._overflow(f"a float that was converted for {name!r} is NaN or", step)
             return value if component.integer else value.astype(np.float64)
         value = self._finite(repr(name), value, source, step)
         if not component.integer:
@@ -172,7 +188,7 @@ class Dynamics:
                 f"{step._place()} gave fractions for {name!r} at {step._moment}, where earlier steps gave "
                 "integers: start it from a float, such as 0.0, in initial."
             )
-        return value.astype(np.int64)
+        return self._as_integers(repr(name), value, step)
 
     def notice(self, feature: str) -> None:
         """Told when the model uses a feature of the step. Only the trial cares."""
@@ -203,7 +219,8 @@ class Dynamics:
     def _view(self, state: Mapping[str, Any], prefix: str) -> Components:
         views = {}
         for name in self.signature.components:
-            views[name] = view = state[prefix + name].view()
+            array = state[prefix + name]
+            views[name] = view = array.view(Integers) if array.dtype.kind == "i" else array.view()
             view.setflags(False)
         return Components(views)
 
@@ -211,18 +228,30 @@ class Dynamics:
         try:
             return function(*arguments)
         except Exception as error:
+            if isinstance(error, OverflowError) and "int too large to convert to C" in str(error):
+                raise self._overflow("a Python integer", step) from error
             explained = faults.explained(error, step)
             if explained is error:
                 raise
             raise explained from error
 
     def _spread(self, name: str, value: Any, component: Component, step: Step) -> np.ndarray:
+        value = as_float_if_huge(value)
         if isinstance(value, list | tuple) or np.asarray(value).dtype.kind not in "biuf":
             raise faults.not_numbers(repr(name), value, step)
         array, shape = np.asarray(value), (*component.rows, step.size)
         if array.shape not in (shape, (*component.rows, 1) if component.rows else ()):
             raise faults.wrong_shape(repr(name), array.shape, component, step)
         return np.full(shape, array, np.float64 if array.dtype.kind == "f" else np.int64)
+
+    def _as_integers(self, what: str, value: np.ndarray, step: Step) -> np.ndarray:
+        largest = np.abs(value).max(initial=0.0)
+        if largest >= LIMIT:
+            raise self._overflow(f"the value {largest:.3g} of {what}", step)
+        return value.astype(np.int64)
+
+    def _overflow(self, what: str, step: Step) -> ModelError:
+        return overflow(f"{step._place()}, at {step._moment}: {what}")
 
     def _finite(self, what: str, value: np.ndarray, source: Any, step: Step) -> np.ndarray:
         if not checks.all_finite(value.ravel()):
@@ -235,7 +264,7 @@ class Dynamics:
             return None
         if not isinstance(distribution, Distribution):
             raise not_a_distribution(distribution, step)
-        term = self._guarded(distribution.total_log_prob, step, value, observed)
+        term = self._guarded(joint_log_prob, step, distribution, value, observed)
         if type(term) is not np.ndarray or term.shape != (step.size,) or term.dtype.char != "d":
             constant = np.shape(term) == (1,)
             term = self._spread(name, term[0] if constant else term, Component(), step).astype(np.float64)

@@ -14,13 +14,14 @@ from smcframe.errors import DataError, ModelError, UnsupportedError, suggest, wa
 from smcframe.model import faults, vetting
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Arrays, Dynamics, not_a_distribution
+from smcframe.model.integers import as_float_if_huge
 from smcframe.model.randomness import Batch, Randomness
 from smcframe.model.series import Series
 from smcframe.model.signature import HIDDEN, Component, Output, Signature
 from smcframe.model.step import Moment, Step
 
 _RANDOMNESS = Randomness(0, ("trial",))
-_STEPS = 3
+_STEPS, _SUBSTEPS = 3, 1000
 
 
 class _Revised(BaseException):
@@ -47,7 +48,7 @@ def try_model(model: Model, series: Series) -> tuple[Dynamics, Series]:
         )
     if passed is not None:
         passed.add(check)
-    return Dynamics(model, trial.signature), trial.series
+    return Dynamics(model, trial.signature, trial.series), trial.series
 
 
 def _check_declarations(model: Model) -> None:
@@ -104,7 +105,7 @@ class _Trial(Dynamics):
 
     def _compare(self, method: str, run: Callable[[Arrays, Moment, Batch], Arrays], x: Arrays, t: int) -> Arrays:
         """Runs a method on the whole batch and on its two parts, which must come to the same."""
-        moment, (cut, rest) = self.series.moment(t), self.sizes
+        moment, (cut, rest) = self.shortened(self.series.moment(t), _SUBSTEPS), self.sizes
         if not self._compares:
             return run(x, moment, self._whole())
         self._drew_from_rng, before = False, global_generator()
@@ -168,7 +169,7 @@ class _Trial(Dynamics):
         for name, source in given.items():
             if not isinstance(name, str) or not name or name.startswith(HIDDEN):
                 raise ModelError(f"{step._place()} returned the name {name!r}: use text that does not begin with ~.")
-            value = self.draw(source, step) if isinstance(source, Distribution) else source
+            value = self.draw(source, step) if isinstance(source, Distribution) else as_float_if_huge(source)
             if isinstance(value, list | tuple) or np.asarray(value).dtype.kind not in "biuf":
                 raise faults.not_numbers(repr(name), value, step)
             shape = np.shape(value)
@@ -215,6 +216,7 @@ class _Trial(Dynamics):
     def settle(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
         """Also finds components that start as integers and go on as floats."""
         if component.integer:
+            source = as_float_if_huge(source)
             is_float = not source.discrete if isinstance(source, Distribution) else np.asarray(source).dtype.kind == "f"
             if is_float:
                 forms = self.signature.derived if step._method == "derived" else self.signature.components

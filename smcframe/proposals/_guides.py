@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from smcframe.distributions import Distribution
+from smcframe.distributions.base import joint_log_prob
 from smcframe.engine.context import Context
 from smcframe.errors import ModelError, UnsupportedError, suggest
 from smcframe.model.dynamics import Arrays, Dynamics
@@ -121,7 +122,7 @@ class OwnGuide(Guide):
         for name, law in self._equation.laws.items():
             if name in guides:
                 target, drawn = (
-                    dynamics._guarded(d.total_log_prob, step, new[name]) for d in (laws[name], guides[name])
+                    dynamics._guarded(joint_log_prob, step, d, new[name]) for d in (laws[name], guides[name])
                 )
                 ratio += dynamics._usable(name, np.zeros(batch.size) + target, laws[name], step)
                 ratio -= dynamics._finite(

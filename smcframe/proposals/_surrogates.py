@@ -51,7 +51,7 @@ class _Surrogate:
 def _replacing(dynamics: Dynamics, names: Collection[str], replace: Callable[[Distribution], Distribution]) -> Dynamics:
     # Errors name a model by its class.
     kind = type(type(dynamics.model).__name__, (_Surrogate,), {})
-    return Dynamics(kind(dynamics.model, names, replace), dynamics.signature)
+    return Dynamics(kind(dynamics.model, names, replace), dynamics.signature, dynamics._tried_on)
 
 
 def _matched(distribution: Distribution) -> Distribution:

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from smcframe.distributions import Distribution
+from smcframe.distributions.base import joint_log_prob
 from smcframe.engine.cloud import Arrays
 from smcframe.errors import ModelError
 from smcframe.model.dynamics import Dynamics
@@ -87,7 +88,7 @@ class Stated:
     def log_density(self, x: Arrays) -> np.ndarray:
         size = next(iter(x.values())).shape[-1]
         laws = self._laws(Batch(_RANDOMNESS, 0, size))[0]
-        return sum((law.total_log_prob(x[name]) for name, law in laws.items()), np.zeros(size))
+        return sum((joint_log_prob(law, x[name]) for name, law in laws.items()), np.zeros(size))
 
     def _laws(self, batch: Batch) -> tuple[Mapping[str, Distribution], Step]:
         step = Step(self.dynamics, "backward", self.x or {}, self.moment, batch)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from smcframe.distributions.base import joint_log_prob
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
 from smcframe.engine.step import show_moments
@@ -74,4 +75,4 @@ class Link:
             return dynamics.log_likelihood(new, moment, batch)
         # The values that the filter drew for the gap are part of the state.
         laws = dynamics.distributions(Step(dynamics, "observation", new, moment, batch))
-        return sum((law.total_log_prob(new[LAST_Y + name]) for name, law in laws.items()), np.zeros(size))
+        return sum((joint_log_prob(law, new[LAST_Y + name]) for name, law in laws.items()), np.zeros(size))

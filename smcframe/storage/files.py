@@ -151,7 +151,7 @@ def _fill(
 class _Source(io.FileIO):
     """Reads all that is asked for. One system call may give less (on Linux, 2 GiB at most), and h5py does not check."""
 
-    read = io.RawIOBase.read  # this one calls `readinto`
+    read = io.RawIOBase.read  # type: ignore[assignment]  # this one calls `readinto`
 
     def readinto(self, buffer: Any) -> int:
         rest = whole = memoryview(buffer).cast("B")

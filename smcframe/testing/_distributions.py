@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from smcframe.distributions import Distribution, Noise
-from smcframe.distributions.base import shape_of
+from smcframe.distributions.base import joint_log_prob, shape_of
 from smcframe.errors import UnsupportedError
 from smcframe.model.randomness import Randomness
 from smcframe.testing import _densities
@@ -45,7 +45,7 @@ class DistributionSubject(Subject):
         found = {"the draws": draws}
         for value in values or [self._as_observed(each) for each in _VALUES]:
             with contextlib.suppress(*_densities.OUT_OF_RANGE):
-                found[f"log_prob({value})"] = _optional(part.total_log_prob, value)
+                found[f"log_prob({value})"] = _optional(joint_log_prob, part, value)
         return found
 
     def shapes(self) -> None:
@@ -87,7 +87,7 @@ class DistributionSubject(Subject):
             _densities.require_normalised(_densities.Density(single, self._rows), self.given.support)
             return
         point = self._draws[..., :1] if self._draws.ndim > 1 else float(self._draws[0])
-        term = _optional(single.total_log_prob, point)
+        term = _optional(joint_log_prob, single, point)
         if term is None or (np.isnan(term).all() and single.problem(0)):
             raise NotApplicable("it has no density")
         pilot = np.asarray(single.sample(_noise(self.given.seed, _PILOT, purpose="pilot")), np.float64)
@@ -160,7 +160,7 @@ class DistributionSubject(Subject):
         """A table among its attributes can make a constant distribution look like one for each particle."""
         try:
             draws = _optional(distribution.sample, _noise(0, size))
-            return draws is not None or np.size(distribution.total_log_prob(self._as_observed(1.0))) == 1
+            return draws is not None or np.size(joint_log_prob(distribution, self._as_observed(1.0))) == 1
         except Exception:
             return False
 

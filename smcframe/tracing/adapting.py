@@ -12,9 +12,8 @@ import copy
 import functools
 import inspect
 import math
-import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -23,9 +22,9 @@ import numpy as np
 from smcframe.distributions import Distribution
 from smcframe.model.base import Model
 from smcframe.tracing import indexing
+from smcframe.tracing.origin import global_names, is_the_users
 from smcframe.tracing.standin import FUNCTIONS, Recording, Traced
 
-_LIBRARIES = {"smcframe", "numpy", "scipy", "pandas", "numba", "llvmlite", "attr", "attrs", *sys.stdlib_module_names}
 _SAME_NAME = "exp expm1 exp2 log log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh fabs hypot fmod copysign"
 _MATH = {name: name for name in _SAME_NAME.split()} | {
     **{name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
@@ -33,11 +32,6 @@ _MATH = {name: name for name in _SAME_NAME.split()} | {
     "radians": "radians",
     "degrees": "degrees",
 }
-
-
-@functools.cache
-def is_the_users(module: str | None) -> bool:
-    return module is not None and module.partition(".")[0] not in _LIBRARIES
 
 
 class Table(np.ndarray):
@@ -56,7 +50,7 @@ class Table(np.ndarray):
 
 def _entry(self: Any, key: Any) -> Any:
     if isinstance(key, Traced):
-        return _plain(indexing.getitem(np.array(self), key))
+        return _one_of(self, indexing.getitem(np.array(self), key))
     return super(type(self), self).__getitem__(key)
 
 
@@ -68,8 +62,19 @@ def _hooked(value: Any) -> Any:
 
 
 def _plain(value: Traced) -> Traced:
-    value.plain = not value.ndim
+    value.plain, value.narrow = not value.ndim, None
     return value
+
+
+def _one_of(options: Sequence[Any], chosen: Traced) -> Traced:
+    """Python's indexing, `min` and `max` give one of the very objects, which may be Python's numbers or NumPy's."""
+    kinds = set(map(type, options))
+    stand_ins = [each for each in options if type(each) is Traced] if Traced in kinds else []
+    kinds = kinds - {Traced} | {each.real_type for each in stand_ins}
+    if not kinds.isdisjoint((bool, int, float)):
+        chosen = _plain(chosen)
+        chosen.doubtful = any(each.doubtful for each in stand_ins) or not kinds <= {bool, int, float}
+    return chosen
 
 
 class _Conversion:
@@ -79,7 +84,9 @@ class _Conversion:
         self._kind, self.dtype = kind, np.dtype(kind)
 
     def __call__(self, *args: Any) -> Any:
-        return _plain(args[0].astype(self.dtype)) if args and isinstance(args[0], Traced) else self._kind(*args)
+        if not (args and isinstance(args[0], Traced)):
+            return self._kind(*args)
+        return _plain(_integer(args[0]) if self._kind is int else args[0].astype(float))
 
     def __instancecheck__(self, value: Any) -> bool:
         return isinstance(value, self._kind)
@@ -98,8 +105,40 @@ def _either(original: Callable[..., Any], for_stand_ins: Callable[..., Any]) -> 
     return function
 
 
+def _extreme(original: Callable[..., Any], beats: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    def function(*values: Any, **options: Any) -> Any:
+        if options or len(values) < 2 or not any(isinstance(each, Traced) for each in values):
+            return original(*values, **options)
+        return _one_of(values, functools.reduce(lambda a, b: np.where(beats(b, a), b, a), values))
+
+    return function
+
+
+def _type(value: Any, *definition: Any) -> type:
+    """The type of what a stand-in or a hooked container stands for."""
+    kind = type(value, *definition)
+    if kind is Traced:
+        return value.real_type
+    return kind.__bases__[0] if kind is Table or kind in _SEQUENCES.values() else kind
+
+
+def _hasattr(value: Any, name: str) -> bool:
+    return hasattr(_type(value) if isinstance(value, Traced) else value, name)
+
+
+def _getattr(value: Any, name: str, *default: Any) -> Any:
+    return default[0] if default and not _hasattr(value, name) else getattr(value, name)
+
+
 def _rounding(ufunc: np.ufunc) -> Callable[..., Any]:
-    return lambda value: ufunc(value).astype(int)
+    return lambda value: _integer(ufunc(value))
+
+
+def _integer(value: Traced) -> Traced:
+    """Python's integers have no limit."""
+    if value.kind == "f":
+        value.graph.demand(abs(value) < 2.0**62)
+    return value.astype(int)
 
 
 _EQUIVALENTS: dict[Any, Any] = {
@@ -108,14 +147,13 @@ _EQUIVALENTS: dict[Any, Any] = {
     math.floor: _either(math.floor, _rounding(np.floor)),
     math.ceil: _either(math.ceil, _rounding(np.ceil)),
     round: _either(round, _rounding(np.rint)),
-    min: _either(min, lambda *values: functools.reduce(lambda a, b: np.where(b < a, b, a), values)),
-    max: _either(max, lambda *values: functools.reduce(lambda a, b: np.where(b > a, b, a), values)),
-    float: _Conversion(float),
-    int: _Conversion(int),
+    min: _extreme(min, np.less),
+    max: _extreme(max, np.greater),
 }
-_BUILTINS = vars(builtins) | {
-    name: _EQUIVALENTS[vars(builtins)[name]] for name in ("round", "min", "max", "float", "int")
-}
+INTROSPECTION = {"type": _type, "hasattr": _hasattr, "getattr": _getattr}
+"""The built-ins that can tell a stand-in from the real thing."""
+_BUILTINS = vars(builtins) | INTROSPECTION | {each.__name__: _EQUIVALENTS[each] for each in (round, min, max)}
+_CONVERSIONS = {"float": _Conversion(float), "int": _Conversion(int)}
 
 
 class _Module:
@@ -134,7 +172,6 @@ class Adapter:
 
     def __init__(self) -> None:
         self._made: dict[int, tuple[Any, Any]] = {}
-        self._globals: dict[int, dict[str, Any]] = {}
 
     def adapted(self, value: Any) -> Any:
         if id(value) not in self._made:
@@ -147,7 +184,7 @@ class Adapter:
         if kind is np.ndarray:
             return _hooked(value)
         if kind in _SEQUENCES:
-            return _SEQUENCES[kind](map(self.adapted, value))
+            return _SEQUENCES[kind](value if set(map(type, value)) <= {int, float} else map(self.adapted, value))
         if kind is dict:
             return {key: self.adapted(each) for key, each in value.items()}
         if kind is types.ModuleType:
@@ -172,9 +209,10 @@ class Adapter:
     def _numpy(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
         if function is np.take and _holds_stand_in((*args, *options.values())):
             return FUNCTIONS[np.take](*args, **options)
-        if function in (np.array, np.asarray) and _holds_stand_in(args[0]):
+        if function in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray) and _holds_stand_in(args[0]):
             value, dtype = self.graph.lift(args[0]), options.get("dtype", args[1] if args[1:] else None)
-            return value.astype(value.dtype if dtype is None else dtype, copy=function is np.array)
+            copies = options.get("copy", function is np.array) or not value.ndim
+            return value.astype(value.dtype if dtype is None else dtype, copy=copies)
         if function is np.full and _holds_stand_in(args):
             return np.full_like(self.graph.lift(args[1]), args[1], shape=args[0], **options)
         made = (np.zeros if function is np.empty else function)(*args, **options)
@@ -182,19 +220,16 @@ class Adapter:
         return self.graph.lift(made) if per_particle else _hooked(made)
 
     def _function(self, function: types.FunctionType) -> types.FunctionType:
-        own = self._globals.setdefault(id(function.__globals__), function.__globals__ | {"__builtins__": _BUILTINS})
+        names = global_names(function.__code__)
+        # `type(a) is float` needs the real `float`.
+        own = function.__globals__ | {"__builtins__": _BUILTINS if "type" in names else _BUILTINS | _CONVERSIONS}
         cells = tuple(types.CellType() for _ in function.__closure__ or ())
         new = types.FunctionType(function.__code__, own, function.__name__, None, cells)
         self._made[id(function)] = function, new
         new.__defaults__, new.__kwdefaults__ = map(self.adapted, (function.__defaults__, function.__kwdefaults__))
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             cell.cell_contents = self.adapted(original.cell_contents)
-        own.update(
-            {
-                name: self.adapted(function.__globals__[name])
-                for name in global_names(function.__code__) & function.__globals__.keys()
-            }
-        )
+        own.update({name: self.adapted(function.__globals__[name]) for name in names & function.__globals__.keys()})
         return new
 
     def _instance(self, value: Any) -> Any:
@@ -212,12 +247,6 @@ class Adapter:
             if hasattr(value, name):
                 object.__setattr__(new, name, self.adapted(getattr(value, name)))
         return new
-
-
-def global_names(code: types.CodeType) -> set[str]:
-    """The names that a function, or one defined inside it, may look up."""
-    inner = (global_names(each) for each in code.co_consts if isinstance(each, types.CodeType))
-    return set(code.co_names).union(*inner)
 
 
 def _holds_stand_in(value: Any) -> bool:

@@ -13,14 +13,15 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from smcframe.tracing.graph import Untraceable
-from smcframe.tracing.indexing import where
-from smcframe.tracing.standin import FUNCTIONS, SHIFT, Traced, common_kind, elementwise, graph_among
+from smcframe.tracing.indexing import getitem, where
+from smcframe.tracing.standin import FUNCTIONS, SHIFT, Traced, common_kind, graph_among
+from smcframe.tracing.ufuncs import elementwise, narrowed
 
 _REARRANGING = (
     "broadcast_to copy diagonal expand_dims flip flipud fliplr moveaxis ravel repeat reshape roll squeeze "
     "swapaxes tile transpose delete atleast_1d atleast_2d split array_split vsplit matrix_transpose"
 )
-_LARGEST_PRODUCT = 8
+_LARGEST_PRODUCT, _LONGEST_SCAN = 8, 16
 
 
 def _rearranged(function: Callable[..., Any], array: Traced, *args: Any, **options: Any) -> Any:
@@ -33,7 +34,8 @@ def _joined(function: Callable[..., Any], arrays: Any, *args: Any, **options: An
     graph = graph_among(arrays)
     parts = [graph.lift(each) for each in arrays]
     kind = common_kind(*parts)
-    return Traced(graph, function([graph.lift(each, kind).codes for each in parts], *args, **options), kind)
+    codes = function([graph.lift(each, kind).codes for each in parts], *args, **options)
+    return narrowed(Traced(graph, codes, kind), *parts)
 
 
 def _layers(array: Traced, axis: Any) -> tuple[list[Traced], tuple[int, ...]]:
@@ -50,7 +52,9 @@ def _widened(ufunc: np.ufunc, array: Traced, dtype: Any) -> Traced:
         return array.astype(dtype)
     if ufunc in (np.logical_and, np.logical_or):
         return array.astype(bool)
-    return array.astype(int) if array.kind != "f" and ufunc in (np.add, np.multiply) else array
+    if array.kind != "f" and ufunc in (np.add, np.multiply):
+        return array.astype(np.uint64 if array.dtype.kind == "u" else int)
+    return array
 
 
 def _reduce(ufunc: np.ufunc, array: Traced, axis: Any = 0, dtype: Any = None, keepdims: bool = False) -> Any:
@@ -130,7 +134,7 @@ def _sum_of_products(a: Traced, b: Traced) -> Traced:
         return functools.reduce(lambda left, right: graph.apply(np.add, left, right, kind=kind), kept)
 
     products = graph.each(product, kind, graph.lift(a, kind), graph.lift(b, kind))
-    return graph.each(total, kind, *_layers(products, -1)[0])
+    return narrowed(graph.each(total, kind, *_layers(products, -1)[0]), a, b)
 
 
 def _matmul(a: Any, b: Any) -> Traced:
@@ -240,6 +244,16 @@ def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
     return ((np.abs(a - b) <= atol + rtol * np.abs(b)) & np.isfinite(b)) | (a == b)
 
 
+def _isin(element: Any, test_elements: Any) -> Any:
+    """A long table is searched."""
+    tests = np.ravel(test_elements)
+    if isinstance(tests, np.ndarray) and tests.dtype.kind in "iuf" and len(tests) > _LONGEST_SCAN:
+        table = np.unique(tests)
+        if len(table) > 1 and np.abs(table).max() < 2**53:  # the search is among floats
+            return np.equal(element, getitem(table, np.searchsorted(table[:-1], element)))
+    return functools.reduce(np.logical_or, [np.equal(element, each) for each in tests])
+
+
 FUNCTIONS.update({f: functools.partial(_rearranged, f) for f in map(vars(np).__getitem__, _REARRANGING.split())})
 FUNCTIONS.update({f: functools.partial(_joined, f) for f in (np.stack, np.concatenate, np.vstack, np.hstack)})
 FUNCTIONS.update(
@@ -286,7 +300,7 @@ FUNCTIONS.update(
         np.select: _select,
         np.nan_to_num: _nan_to_num,
         np.isclose: _isclose,
-        np.isin: lambda element, tests: functools.reduce(operator.or_, [element == t for t in np.ravel(tests)]),
+        np.isin: _isin,
         np.isposinf: lambda x: x == np.inf,
         np.isneginf: lambda x: x == -np.inf,
         np.polyval: lambda p, x: functools.reduce(lambda total, term: total * x + term, p),

@@ -15,7 +15,8 @@ from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment, Step
 from smcframe.tracing import calculus
-from smcframe.tracing.recorder import Trace, shared_values
+from smcframe.tracing.interpreted import draw, sources_of
+from smcframe.tracing.recorder import Trace
 from smcframe.tracing.stages import Stage, Terms, smooth_normals
 from smcframe.tracing.tracer import place_of
 
@@ -100,7 +101,7 @@ class GaussianForm:
 
     def observation(self, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
         """The data's `columns` at `moment`, about `x`."""
-        noise = functools.partial(_draw, batch, moment.t, 0)
+        noise = functools.partial(draw, batch, moment.t, 0)
         y, jacobian, root = self._stage("observe", moment).linearise(self._sources(x, moment), noise, batch.size)
         found = Linearisation(_stacked(y.values(), batch.size), jacobian, root, {})
         return self._checked(found, "observation", x, moment, batch)
@@ -143,7 +144,7 @@ class GaussianForm:
     def _plan(self, method: str, moment: Moment, batch: Batch) -> Iterator[tuple[Stage, Moment, Any]]:
         """The stages of a step, each with its moment and its noise."""
         dynamics, uses = self._dynamics, self._dynamics.signature.uses
-        noise = functools.partial(_draw, batch, moment.t, 0)
+        noise = functools.partial(draw, batch, moment.t, 0)
         if method == "initial":
             yield self._stage("initial", moment), moment, noise
         if uses & {"previous", "previous_y"}:
@@ -156,7 +157,7 @@ class GaussianForm:
                 dt = moment.dt / count
                 at = moment if count == 1 else attrs.evolve(moment, dt=dt, time=moment.time - remaining * dt)
                 stage = self._stage("transition", at)
-                yield stage, at, functools.partial(_draw, batch, moment.t, drawn)
+                yield stage, at, functools.partial(draw, batch, moment.t, drawn)
                 drawn += stage.draws
         if "previous_y" in uses:
             yield self._stage("last_y", moment), moment, noise
@@ -207,24 +208,11 @@ class GaussianForm:
                 )
 
     def _sources(self, x: Arrays, moment: Moment) -> dict[str, Any]:
-        sources: dict[str, Any] = {"x": x, "step": {"t": moment.t, "time": moment.time, "dt": moment.dt}}
-        if "previous_y" in self._dynamics.signature.uses:
-            y = moment.y if moment.present else np.full(self._dynamics.signature.width, np.nan)
-            values = {name: output.pick(y) for name, output in self._dynamics.signature.outputs.items()}
-            sources |= {"y": values, "present": {name: value == value for name, value in values.items()}}
         if self._dynamics.moments and moment.moments is None and moment.t:
             raise UnsupportedError(
                 f"{type(self._dynamics.model).__name__} reads step.moments, which only a particle filter has."
             )
-        for (source, name), value in shared_values(moment).items():
-            sources.setdefault(source, {})[name] = value
-        return sources
-
-
-def _draw(batch: Batch, t: int, drawn: int, primitive: str, purpose: str, number: int, *parameters: Any) -> Any:
-    noise = batch.noise(purpose, t)
-    noise.draws = drawn + number
-    return getattr(noise, primitive)(*parameters)
+        return sources_of(self._dynamics, x, moment)
 
 
 def _stacked(arrays: Iterable[np.ndarray], size: int) -> np.ndarray:

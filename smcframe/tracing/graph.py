@@ -2,16 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import contextlib
+import contextvars
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from smcframe.tracing.origin import at_users_line
+
 DTYPES: dict[str, np.dtype] = {"f": np.dtype(np.float64), "i": np.dtype(np.int64), "b": np.dtype(np.bool_)}
+
+
+_refusals: contextvars.ContextVar[list[Untraceable]] = contextvars.ContextVar("refusals")
 
 
 class Untraceable(BaseException):
     """The model does something that a graph cannot hold. The model's own handlers do not catch this."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.place = at_users_line(traceback.walk_stack(sys._getframe(1)))
+        _refusals.get([]).append(self)
+
+
+class TooLarge(Untraceable):
+    """The graph has outgrown its limit."""
+
+
+@contextlib.contextmanager
+def hearing_refusals() -> Iterator[None]:
+    """Raises an `Untraceable` that was swallowed within, after which the trace has followed the wrong path.
+
+    A bare `except` swallows one, and so does compiled code such as pandas' hash tables.
+    """
+    refusals: list[Untraceable] = []
+    token = _refusals.set(refusals)
+    try:
+        yield
+    finally:
+        _refusals.reset(token)
+    for refusal in refusals:
+        refusal.args = (f"{refusal}, in code that catches an error and carries on",)
+        raise refusal
 
 
 class Node(NamedTuple):
@@ -49,6 +84,8 @@ class Graph:
         self.in_distribution = False
         self.demands: list[int] = []
         """Conditions without which Python's own arithmetic would raise an error."""
+        self.single_precision = False
+        """Whether it holds numbers with which NumPy would compute in float32."""
         self._known: dict[Node, int] = {}
 
     def constant(self, value: Any, kind: str = "f") -> int:
@@ -79,6 +116,7 @@ class Graph:
         return number if self.nodes[number].kind == kind else self.add("cast", (number,), kind)
 
     def table(self, array: np.ndarray) -> int:
+        self.single_precision |= array.dtype == np.float32
         self.tables.append(np.array(array, DTYPES[kind_of(array.dtype)], order="C").ravel())
         return len(self.tables) - 1
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from smcframe.tracing.graph import Untraceable, kind_of
-from smcframe.tracing.standin import FUNCTIONS, Recording, Traced, common_kind, graph_among, narrowed
+from smcframe.tracing.standin import FUNCTIONS, Recording, Traced, common_kind, fitted, graph_among
+from smcframe.tracing.ufuncs import narrowed
 
 _MOST_OPTIONS = 256
 
@@ -40,7 +41,11 @@ def getitem(array: Any, key: Any) -> Traced:
     indices = {axis: _placed(graph, array.shape, parts, axes, at) for at, axis in axes.items()}
     zeros = tuple(np.zeros(p.shape, int) if isinstance(p, Traced) else p for p in parts)
     if isinstance(array, Traced):
-        return _chosen(array, zeros, indices)
+        found = _chosen(array, zeros, indices)
+        found.narrow = array.narrow
+        if found.ndim and all(np.ndim(part) == 0 for part in parts):
+            graph.stands_for_view(found.codes, array.codes)
+        return found
     strides = [math.prod(array.shape[axis + 1 :]) for axis in range(array.ndim)]
     offset = graph.lift(sum(_along(array.shape, axis)[zeros] * strides[axis] for axis in range(array.ndim)))
     for axis, index in indices.items():
@@ -52,7 +57,8 @@ def getitem(array: Any, key: Any) -> Traced:
 
 def setitem(array: Traced, key: Any, value: Any) -> None:
     if not changes(key):
-        array.codes[key] = array.graph.lift(value, array.kind).codes
+        value = array.graph.lift(value, array.kind)
+        array.graph.writable(array.codes)[key] = fitted(value.like(value.codes), array.dtype).codes
     elif isinstance(key, Traced) and key.kind == "b" and key.shape == array.shape and np.ndim(value) == 0:
         array[...] = where(key, value, array)
     else:
@@ -135,7 +141,7 @@ def _choose(a: Any, choices: Any) -> Traced:
     kind, index = common_kind(*options), graph.lift(a, "i")
     # Unlike an index, a choice may not count from the end.
     index = graph.operate("index", "i", len(options), where(index < 0, len(options), index))
-    return graph.operate("choose", kind, None, index, *(graph.lift(option, kind) for option in options))
+    return narrowed(graph.operate("choose", kind, None, index, *(graph.lift(each, kind) for each in options)), *options)
 
 
 def _fixed(table: Any, function: str) -> np.ndarray:

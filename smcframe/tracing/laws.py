@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from smcframe.distributions import Distribution
+from smcframe.distributions.base import joint_log_prob
 from smcframe.errors import ModelError, UnsupportedError
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.randomness import Batch, Randomness
@@ -120,7 +121,7 @@ class Equation:
         """The log density of the drawn components of `new`, given `x`, for each particle."""
         total = None
         for name, distribution, value, step in self._terms(new, x, moment):
-            term = self._dynamics._guarded(distribution.total_log_prob, step, value)
+            term = self._dynamics._guarded(joint_log_prob, step, distribution, value)
             if not (
                 type(term) is np.ndarray and term.shape == (step.size,) and term.dtype == float and term.flags.carray
             ):
@@ -169,7 +170,7 @@ class Equation:
     def _fault(self, name: str, distribution: Distribution, value: Any) -> str | None:
         start = f"in {self._place}, the {type(distribution).__name__} of {name!r} has no density"
         try:
-            if np.any(distribution.total_log_prob(value) < np.inf):
+            if np.any(joint_log_prob(distribution, value) < np.inf):
                 return None
         except (UnsupportedError, ModelError) as error:
             return f"{start}: {str(error).rstrip('.')}"

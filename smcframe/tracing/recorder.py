@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 
 from smcframe.distributions import Distribution
+from smcframe.distributions.base import joint_log_prob
 from smcframe.errors import UnsupportedError
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.randomness import Batch, Randomness
@@ -123,9 +124,9 @@ class Recorder(Dynamics):
     `transition` for each sub-step, then `last_y`.
     """
 
-    def __init__(self, dynamics: Dynamics, moment: Moment, size: int, pinned: bool) -> None:
+    def __init__(self, dynamics: Dynamics, moment: Moment, size: int, pinned: bool, limit: float) -> None:
         super().__init__(dynamics.model, dynamics.signature)
-        self.graph, self.moment, self.pinned = Recording(size), moment, pinned
+        self.graph, self.moment, self.pinned = Recording(size, limit), moment, pinned
         self.sites: list[Site] = []
         self.state = {
             name: self.graph.per_particle(self._inputs("x", name, form.rows, _kind(form)), _kind(form))
@@ -190,7 +191,7 @@ class Recorder(Dynamics):
         terms = {}
         for name, distribution in self.distributions(step).items():
             observed = self._data("present", name) if masked and self.signature.outputs[name].rows else None
-            term = self.graph.lift(distribution.total_log_prob(self._data("y", name), observed), "f")
+            term = self.graph.lift(joint_log_prob(distribution, self._data("y", name), observed), "f")
             terms[name] = np.broadcast_to(term, (step.size,))
         return terms
 

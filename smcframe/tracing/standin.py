@@ -7,14 +7,17 @@ guessed, and an operation that brings two particles together is seen.
 
 from __future__ import annotations
 
-import functools
+import math
 import sys
+import weakref
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any, NoReturn
 
 import numpy as np
 
-from smcframe.tracing.graph import DTYPES, Graph, Untraceable, kind_of
+from smcframe.tracing.graph import DTYPES, Graph, TooLarge, Untraceable, kind_of
+from smcframe.tracing.origin import package_of
 
 SHIFT = 10
 LANE = (1 << SHIFT) - 1
@@ -24,15 +27,44 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 _BRANCH = "it branches on a value that changes from step to step or from particle to particle (np.where compiles)"
 _NUMBER = "it needs an actual number, as outside code does (NumPy's own functions compile)"
 _ARRAY = "it hands a changing value to code that needs an actual array (smc.stack compiles)"
+# A matrix's zeros make no operations, but take time to pass over.
+_ELEMENTS_FOR_EACH_OPERATION = 50
 
 
 class Recording(Graph):
-    """A graph that is being recorded from a batch of `size` particles."""
+    """A graph that is being recorded from a batch of `size` particles, with at most `limit` operations."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, limit: float = math.inf) -> None:
         super().__init__()
-        self.size = size
+        self.size, self.limit = size, limit
         self.lanes = np.arange(1, size + 1)
+        self.calls = 0
+        """How many operations on whole arrays the model has made."""
+        self.operations = self._elements = 0
+        self._views: list[tuple[weakref.ref[np.ndarray], np.ndarray]] = []
+
+    def add(self, op: str, args: tuple[int, ...], kind: str, data: Any = None) -> int:
+        before, number = len(self.nodes), super().add(op, args, kind, data)
+        self.operations += len(self.nodes) - before
+        if self.operations > self.limit:
+            raise TooLarge("too many operations")
+        return number
+
+    def _pass_over(self, elements: int) -> None:
+        self._elements += elements
+        if self._elements > _ELEMENTS_FOR_EACH_OPERATION * self.limit:
+            raise TooLarge("too many numbers")
+
+    def stands_for_view(self, copy: np.ndarray, source: np.ndarray) -> None:
+        """Where NumPy gives a view and we give a copy, neither may be written to while the copy lives."""
+        copy.flags.writeable = False
+        self._views = [(each, codes) for each, codes in self._views if each() is not None]
+        self._views.append((weakref.ref(copy if copy.base is None else copy.base), source))
+
+    def writable(self, codes: np.ndarray) -> np.ndarray:
+        if any(copy() is not None and np.may_share_memory(codes, source) for copy, source in self._views):
+            raise Untraceable("it writes into an array while it holds a view of it (a = a + b compiles)")
+        return codes
 
     def shared(self, nodes: Any, kind: str) -> Traced:
         """Nodes that are the same for all particles."""
@@ -58,11 +90,13 @@ class Recording(Graph):
     def each(self, make: Callable[..., int], kind: str, *operands: Traced) -> Traced:
         """`make`, a function of nodes, for each element."""
         arrays = [operand.codes for operand in operands]
+        self.calls += 1
         if not any(array.ndim for array in arrays):  # much of a model's arithmetic is on single numbers
             codes = [array.item() for array in arrays]
             if not any(code & LANE for code in codes):
                 return Traced(self, np.array(make(*[code >> SHIFT for code in codes]) << SHIFT), kind)
         shape = np.broadcast(*arrays).shape if len(arrays) < 32 else np.broadcast_shapes(*map(np.shape, arrays))
+        self._pass_over(math.prod(shape) * len(arrays) // (2 * self.size))
         made: dict[tuple[int, ...], int] = {}
         codes = []
         for elements in zip(*[_flat(array, shape) for array in arrays], strict=True):
@@ -98,14 +132,20 @@ class Recording(Graph):
     def _constants(self, array: np.ndarray, kind: str | None) -> Traced:
         kind = kind or kind_of(array.dtype)
         shape = array.shape
+        self.single_precision |= array.dtype == np.float32
+        if array.dtype == np.uint64 and kind == "i" and array.max(initial=0) >= 2**63:
+            raise Untraceable("it computes with whole numbers beyond int64")
         for axis, length in enumerate(shape):
             if length == self.size:
                 first = array.take([0], axis)
                 if np.array_equal(array, np.broadcast_to(first, array.shape), equal_nan=True):
                     array = first
+        self._pass_over(array.size)
         nodes = [self.constant(each, kind) << SHIFT for each in array.astype(DTYPES[kind]).ravel().tolist()]
         codes = np.array(nodes, np.int64).reshape(array.shape)
-        return Traced(self, codes if codes.shape == shape else np.broadcast_to(codes, shape).copy(), kind)
+        value = Traced(self, codes if codes.shape == shape else np.broadcast_to(codes, shape).copy(), kind)
+        value.narrow = array.dtype if kind == "i" and is_narrow(array) else None
+        return value
 
     def _gathered(self, array: np.ndarray) -> Traced:
         """What `np.array` makes of stand-ins."""
@@ -132,15 +172,22 @@ def common_kind(*values: Traced) -> str:
     return max((value.kind for value in values), key="bif".index)
 
 
+_OTHER_ON_BOOLEANS = {np.add, np.subtract, np.multiply, np.negative, np.positive, np.absolute, np.invert}
+"""Of booleans alone, Python makes an integer with these, and NumPy a boolean or an error."""
+
+
 def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
     def method(self: Traced, *other: Any) -> Any:
         operands = (*other, self) if reflected else (self, *other)
         plain = self.plain and all(type(each) in (bool, int, float) or getattr(each, "plain", 0) for each in other)
+        doubtful = plain and any(getattr(each, "doubtful", False) for each in operands)
+        if doubtful and ufunc in _OTHER_ON_BOOLEANS and all(dtype_of(each) in (bool, np.bool_) for each in operands):
+            raise Untraceable("it computes with a truth value that may be Python's or NumPy's (np.where compiles)")
         if plain and not ufunc.__name__.startswith("bitwise"):  # in Python, True + True is 2
             operands = tuple(each.astype(int) if getattr(each, "kind", "") == "b" else each for each in operands)
         result = self.__array_ufunc__(ufunc, "__call__", *operands)
         if plain and isinstance(result, Traced):
-            result.plain = True
+            result.plain, result.doubtful = True, doubtful
             if ufunc in (np.divide, np.floor_divide, np.remainder) and isinstance(operands[1], Traced):
                 self.graph.demand(operands[1] != 0)
             if ufunc is np.power or (result.kind == "i" and ufunc in (np.add, np.subtract, np.multiply)):
@@ -169,28 +216,40 @@ def _rearranging(name: str) -> Callable[..., Any]:
     return lambda self, *args, **options: self.like(getattr(self.codes, name)(*args, **options))
 
 
-@functools.cache
-def _loop(ufunc: np.ufunc, kinds: tuple[str, ...]) -> tuple[str, ...]:
-    """The kinds of a ufunc's arguments and result."""
-    dtypes = ufunc.resolve_dtypes((*(DTYPES[kind] for kind in kinds), None))
-    if not set(dtypes) <= set(DTYPES.values()):
-        if ufunc.__name__ in dir(np) or "d" * ufunc.nin + "->d" not in ufunc.types:
-            raise Untraceable(f"{ufunc.__name__} computes in {dtypes[-1]} here")
-        return ("f",) * len(dtypes)
-    return tuple(dtype.kind for dtype in dtypes)
-
-
 class Traced:
     """Stands for an array of float64, int64 or booleans. A `plain` one stands for a Python number.
 
-    `narrow` is the type of one that comes from a table of integers other than int64.
+    A `doubtful` one stands for a Python number at some steps and for a NumPy number at others, as
+    `max(np.sin(t), 0.0)` does. `narrow` is the type of one that stands for integers other than int64.
     """
 
-    __slots__ = ("codes", "graph", "kind", "narrow", "plain")
+    __slots__ = ("codes", "doubtful", "graph", "kind", "narrow", "plain")
 
     def __init__(self, graph: Recording, codes: np.ndarray, kind: str) -> None:
-        self.graph, self.codes, self.kind, self.plain = graph, codes, kind, False
+        self.graph, self.codes, self.kind = graph, codes, kind
+        self.plain = self.doubtful = False
         self.narrow: np.dtype | None = None
+
+    @property
+    def real_type(self) -> type:
+        """The type of what it stands for."""
+        if self.ndim:
+            return np.ndarray
+        return {"f": float, "i": int, "b": bool}[self.kind] if self.plain else self.dtype.type
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """What `isinstance` and `np.isscalar` go by. Only our own code is told that this is a stand-in."""
+        caller = sys._getframe(1)
+        if caller.f_back and package_of(caller) == "abc":
+            caller = caller.f_back
+        _refuse_pandas(caller)
+        return Traced if package_of(caller) == "smcframe" else self.real_type
+
+    def __copy__(self, memo: object = None) -> Traced:
+        return self.copy() if self.ndim else self
+
+    __deepcopy__ = __copy__
 
     __add__, __radd__, __iadd__ = _operators(np.add)
     __sub__, __rsub__, __isub__ = _operators(np.subtract)
@@ -218,7 +277,7 @@ class Traced:
     shape = property(lambda self: self.codes.shape)
     ndim = property(lambda self: self.codes.ndim)
     size = property(lambda self: self.codes.size)
-    dtype = property(lambda self: DTYPES[self.kind])
+    dtype = property(lambda self: DTYPES[self.kind] if self.narrow is None else self.narrow)
     T = property(lambda self: self.like(self.codes.T))
 
     def like(self, codes: Any) -> Traced:
@@ -227,13 +286,12 @@ class Traced:
         return new
 
     def astype(self, dtype: Any, copy: bool = True) -> Traced:
-        if np.dtype(dtype) not in DTYPES.values():
-            raise Untraceable(f"it converts to {np.dtype(dtype)} (float, int and bool compile)")
-        converted = self.graph.lift(self, np.dtype(dtype).kind)
-        if copy or converted.narrow is not None:
-            converted = converted.copy()
-            converted.narrow = None
-        return converted
+        dtype = np.dtype(dtype)
+        if dtype.kind not in "iu" and dtype not in DTYPES.values():
+            raise Untraceable(f"it converts to {dtype} (float, bool and the integers compile)")
+        if dtype == self.dtype:
+            return self.copy() if copy else self
+        return fitted(self.graph.lift(self, kind_of(dtype)).copy(), dtype)
 
     def clip(self, min: Any = None, max: Any = None) -> Traced:
         return FUNCTIONS[np.clip](self, min, max)
@@ -262,7 +320,7 @@ class Traced:
             raise Untraceable(f"it passes {', '.join(options)} to {ufunc.__name__}")
         else:
             inputs = tuple(self.graph.lift(each, "f") for each in inputs) if options else inputs
-            result = FUNCTIONS[ufunc](*inputs) if ufunc in FUNCTIONS else elementwise(self.graph, ufunc, *inputs)
+            result = FUNCTIONS[ufunc](*inputs) if ufunc in FUNCTIONS else FUNCTIONS["ufunc"](self.graph, ufunc, *inputs)
         if out is None:
             return result
         if not isinstance(out[0], Traced) or common_kind(out[0], result) != out[0].kind:
@@ -274,14 +332,17 @@ class Traced:
         return _handler(function, function.__name__)(*args, **options)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        known = self.known()
-        if known is not None:
-            return known if dtype is None else known.astype(dtype)
-        if dtype not in (None, object):
-            raise Untraceable(_ARRAY)
-        elements = np.empty(self.size, object)
-        elements[:] = np.fromiter(map(self.like, self.codes.ravel()), object, self.size)
-        return elements.reshape(self.shape)
+        _refuse_pandas(sys._getframe(1))
+        array = self.known()
+        if array is None:
+            if dtype not in (None, object):
+                raise Untraceable(_ARRAY)
+            array = np.fromiter(map(self.like, self.codes.ravel()), object, self.size).reshape(self.shape)
+        if dtype is not None and dtype != array.dtype:
+            return array.astype(dtype)
+        if self.ndim and not copy:
+            self.graph.stands_for_view(array, self.codes)
+        return array
 
     def _number(self, reason: str) -> Any:
         known = self.known()
@@ -315,42 +376,36 @@ class Traced:
         return f"<stand-in for {self.dtype} {self.shape}>"
 
 
+def _refuse_pandas(caller: FrameType) -> None:
+    """pandas takes a stand-in for an object like any other: not missing, and equal to nothing."""
+    if package_of(caller) == "pandas":
+        raise Untraceable("it hands a changing value to pandas (NumPy's own functions compile)")
+
+
 def _handler(key: Any, name: str) -> Callable[..., Any]:
     if key not in FUNCTIONS:
         raise Untraceable(f"it calls NumPy's {name}, which has no compiled form")
     return FUNCTIONS[key]
 
 
-def elementwise(graph: Recording, ufunc: np.ufunc, *inputs: Any) -> Traced:
-    """A ufunc, with NumPy's own rules for types."""
-    if ufunc.nout != 1 or ufunc.signature:
-        raise Untraceable(f"it calls {ufunc.__name__}, which has no compiled form")
-    if not _is_known(ufunc):
-        raise Untraceable(f"it calls {ufunc.__name__}, which is outside code (NumPy's and SciPy's ufuncs compile)")
-    real = any(getattr(each, "kind", "") == "f" for each in inputs)
-    operands = [graph.lift(float(each) if real and type(each) is int else each) for each in inputs]
-    *kinds, result = _loop(ufunc, tuple([operand.kind for operand in operands]))
-    operands = [graph.lift(operand, kind) for operand, kind in zip(operands, kinds, strict=True)]
-    value = graph.operate(ufunc.__name__, result, ufunc, *operands)
-    return narrowed(value, *inputs)
+def is_narrow(value: Any) -> bool:
+    return isinstance(value, Traced | np.ndarray | np.generic) and value.dtype.kind in "iu" and value.dtype != np.int64
 
 
-@functools.cache
-def _is_known(ufunc: np.ufunc) -> bool:
-    """Whether a ufunc is what its name suggests. Another may do anything, such as draw random numbers."""
-    homes = (sys.modules.get(name) for name in ("numpy", "scipy.special", "scipy.special._ufuncs"))
-    return any(getattr(home, ufunc.__name__, None) is ufunc for home in homes)
+def dtype_of(value: Any) -> Any:
+    """For a Python number, its type."""
+    if isinstance(value, Traced):
+        return value.real_type if value.plain else value.dtype
+    return type(value) if type(value) in (bool, int, float) else np.asarray(value).dtype
 
 
-def narrowed(value: Traced, *inputs: Any) -> Traced:
-    """Where NumPy would keep to a table's small integers, demands that the result fits them, and so does not wrap."""
-    if value.kind == "i" and any(getattr(each, "narrow", None) is not None for each in inputs):
-        typed = [each for each in inputs if not (type(each) in (bool, int) or getattr(each, "plain", False))]
-        dtype = np.result_type(*(each if getattr(each, "narrow", None) is None else each.narrow for each in typed))
-        if dtype != DTYPES["i"]:
-            limits = np.iinfo(dtype if dtype.kind in "iu" else np.uint64)
-            value.graph.demand((value >= limits.min) & (value <= min(limits.max, 2**62)))
-            value.narrow = dtype
+def fitted(value: Traced, dtype: np.dtype) -> Traced:
+    """`value` as of this type. For small integers, demands that it fits them, so that NumPy would not wrap it."""
+    value.narrow = None
+    if dtype.kind in "iu" and dtype != np.int64:
+        limits = np.iinfo(dtype)
+        value.graph.demand((value >= limits.min) & (value <= min(limits.max, 2**62)))
+        value.narrow = dtype
     return value
 
 

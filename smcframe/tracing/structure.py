@@ -18,6 +18,7 @@ from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component
 from smcframe.model.step import Moment, Step
 from smcframe.tracing import calculus
 from smcframe.tracing.gaussian import GaussianForm
+from smcframe.tracing.interpreted import mismatch, pinned_mismatch
 from smcframe.tracing.laws import Equation
 from smcframe.tracing.recorder import Trace
 from smcframe.tracing.stages import Terms
@@ -30,7 +31,7 @@ _known: weakref.WeakKeyDictionary[Dynamics, Structure] = weakref.WeakKeyDictiona
 def structure_of(dynamics: Dynamics, moment: Moment) -> Structure:
     """The structure of a model. `moment` is any one of its series, and shows what covariates there are."""
     if dynamics not in _known:
-        _known[dynamics] = Structure(Dynamics(dynamics.model, dynamics.signature), moment)
+        _known[dynamics] = Structure(Dynamics(dynamics.model, dynamics.signature, dynamics._tried_on), moment)
     return _known[dynamics]
 
 
@@ -41,6 +42,7 @@ class Structure:
         self._dynamics, self._moment = dynamics, moment
         self._name = type(dynamics.model).__name__
         self._traces: dict[str, Trace | None] = {}
+        self._mistraced: set[str] = set()
         self._forms: dict[object, GaussianForm] = {}
 
     @functools.cached_property
@@ -127,6 +129,9 @@ class Structure:
                 self._traces[stage] = trace(self._dynamics, stage, self._moment)
             except NoTrace:
                 self._traces[stage] = None
+            if (traced := self._traces[stage]) and mismatch(self._dynamics, stage, traced):
+                self._traces[stage] = None
+                self._mistraced.add(stage)
         return self._traces[stage]
 
     def _at(self, stage: str, moment: Moment) -> tuple[Trace, bool]:
@@ -135,9 +140,12 @@ class Structure:
         if general is not None:
             return general, False
         try:
-            return trace(self._dynamics, stage, moment, pinned=True), True
+            pinned = trace(self._dynamics, stage, moment, pinned=True)
+            if stage in self._mistraced and (reason := pinned_mismatch(self._dynamics, stage, pinned, moment)):
+                raise NoTrace(reason)
         except NoTrace as error:
             raise UnsupportedError(f"{error} Its linearity and derivatives are read from the trace.") from None
+        return pinned, True
 
 
 class _Centred(Dynamics):
@@ -145,7 +153,7 @@ class _Centred(Dynamics):
         centre = np.asarray(self._guarded(getattr, step, distribution, "centre"))
         shape = (*np.broadcast_shapes(centre.shape, distribution.value_shape)[:-1], step.size)
         value = self._finite("step.draw", np.full(shape, centre, np.float64), distribution, step)
-        return value.astype(np.int64) if distribution.discrete else value
+        return self._as_integers("step.draw", value, step) if distribution.discrete else value
 
     def settle(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
         value = self.draw(source, step) if isinstance(source, Distribution) else source

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import itertools
-import linecache
+import math
 import traceback
-from pathlib import Path
 
 import numpy as np
 
 from smcframe.model import vetting
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.step import Moment
-from smcframe.tracing.adapting import Adapter, is_the_users
-from smcframe.tracing.graph import Untraceable
+from smcframe.tracing.adapting import Adapter
+from smcframe.tracing.graph import TooLarge, Untraceable, hearing_refusals
+from smcframe.tracing.origin import at_users_line
 from smcframe.tracing.recorder import Recorder, Trace, method_of
 
 _OUR_OWN = ("remember", "restart", "known_y")
@@ -28,14 +28,16 @@ class Unsteady(NoTrace):
     """Two traces differ, which no one line shows."""
 
 
-def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) -> Trace:
+def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False, limit: float = math.inf) -> Trace:
     """One stage of `Recorder`. It holds at every moment that has these covariates, unless it is `pinned`."""
     passed = vetting.passed()
     try:
-        first, second = _twice(dynamics, stage, moment, pinned, None)
+        first, second = _twice(dynamics, stage, moment, pinned, limit, None)
+    except TooLarge as error:
+        raise NoTrace(_explained(place_of(dynamics, stage), error)) from None
     except (Untraceable, Exception):
         try:
-            first, second = _twice(dynamics, stage, moment, pinned, Adapter())
+            first, second = _twice(dynamics, stage, moment, pinned, limit, Adapter())
         except (Untraceable, Exception) as error:
             raise NoTrace(_explained(place_of(dynamics, stage), error)) from None
     if second is first:
@@ -50,15 +52,37 @@ def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False) 
     return first
 
 
+def tells_stand_ins_apart(dynamics: Dynamics, stage: str, moment: Moment) -> bool:
+    """Whether a stage's trace changes once `type`, `hasattr` and `getattr` answer as for real values."""
+    size = _sizes(dynamics)[0]
+    try:
+        usual = _once(dynamics, stage, moment, size, False, math.inf, None)
+    except (Untraceable, Exception):
+        return False  # so the trace in use has had those answers
+    try:
+        return _canonical(usual) != _canonical(_once(dynamics, stage, moment, size, False, math.inf, Adapter()))
+    except (Untraceable, Exception):
+        return True
+
+
 @np.errstate(all="ignore")
-def _twice(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, adapter: Adapter | None) -> list[Trace]:
+def _once(
+    dynamics: Dynamics, stage: str, moment: Moment, size: int, pinned: bool, limit: float, adapter: Adapter | None
+) -> Trace:
+    recorder = Recorder(dynamics, moment, size, pinned, limit)
+    if adapter:
+        adapter.graph, recorder.model = recorder.graph, adapter.adapted(dynamics.model)
+    with hearing_refusals():
+        return recorder.record(stage)
+
+
+def _twice(
+    dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, limit: float, adapter: Adapter | None
+) -> list[Trace]:
     """The same trace for both, if one with its outline has already been confirmed."""
     traces, passed = [], vetting.passed()
     for size in _sizes(dynamics):
-        recorder = Recorder(dynamics, moment, size, pinned)
-        if adapter:
-            adapter.graph, recorder.model = recorder.graph, adapter.adapted(dynamics.model)
-        traces.append(recorder.record(stage))
+        traces.append(_once(dynamics, stage, moment, size, pinned, limit, adapter))
         if stage in _OUR_OWN or (passed and len(traces) == 1 and _outline(dynamics, stage, traces[0]) in passed):
             return traces * 2
     return traces
@@ -97,14 +121,10 @@ def _canonical(traced: Trace) -> object:
 
 
 def _explained(place: str, error: BaseException) -> str:
+    if isinstance(error, TooLarge):
+        return f"{place} is too large to compile: with it, a step takes {error} for each particle."
     reason = str(error).strip().partition("\n")[0]
-    if not isinstance(error, Untraceable):
-        reason = f"it needs actual numbers ({type(error).__name__}: {reason})"
-    frames = traceback.walk_tb(error.__traceback__)
-    lines = [(f.f_code.co_filename, line) for f, line in frames if is_the_users(f.f_globals.get("__name__"))]
-    return f"{place} cannot be traced{at_line(*lines[-1]) if lines else ''}: {reason}."
-
-
-def at_line(path: str, line: int) -> str:
-    text = linecache.getline(path, line).strip()
-    return f" at line {line} of {Path(path).name}{text and f', `{text}`'}"
+    if isinstance(error, Untraceable):
+        return f"{place} cannot be traced{error.place}: {reason}."
+    line = at_users_line(reversed(list(traceback.walk_tb(error.__traceback__))))
+    return f"{place} cannot be traced{line}: it needs actual numbers ({type(error).__name__}: {reason})."

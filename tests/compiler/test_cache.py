@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import attrs
 import numpy as np
@@ -12,7 +13,6 @@ import smcframe as smc
 import smcframe_models
 from smcframe import distributions as d
 from smcframe.compiler import machine, program
-from smcframe.kernels.jit import cache_folder
 from support.compiling import toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
@@ -95,7 +95,7 @@ def test_a_new_process_reads_the_cache(new_process, compiled):
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + b"?!" + b[101:]])
 def test_a_damaged_kernel_is_compiled_again(new_process, compiled, damage):
     new_process()
-    for entry in cache_folder().iterdir():
+    for entry in Path(os.environ["SMCFRAME_CACHE"]).iterdir():
         entry.write_bytes(damage(entry.read_bytes()))
     for _ in range(2):
         new_process()

@@ -205,7 +205,7 @@ def test_an_error_reads_the_same_either_way(fault, call):
 
 
 def test_numpy_takes_over_a_block_that_the_kernel_cannot_do():
-    model = toy(lambda x, s: {"k": (1e18 * (x["a"] > 2.5)).astype(int) + 1, "a": d.Normal(x["k"] % 2, 1.0)})
+    model = toy(lambda x, s: {"k": (255 * (x["a"] > 2.5)).astype(np.uint8) + 2, "a": d.Normal(x["k"] % 2, 1.0)})
     pipeline = smc.Pipeline(model).particles(1000, block=50).seed(1)
     found = pipeline.log_likelihood(Y)
     assert found == pipeline.executor("threads", workers=2).run(Y).log_likelihood

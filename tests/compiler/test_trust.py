@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
 Y = np.sin(np.arange(70.0))
 TABLE, SHOCKS, BYTES = np.arange(5.0), {20: 3.0}, np.array([3, 100, 200], np.uint8)
 GENERATOR, LOG, TICKS, LEVEL, CALLS = np.random.default_rng(1), [], itertools.count(), 1.0, 0
-TALLY, QUEUE = np.zeros(1), iter([0.0] * 10**4)
+TALLY, QUEUE, HOLIDAYS = np.zeros(1), iter([0.0] * 10**4), pd.Series([999])
 
 
 def driven_by(function):
@@ -88,6 +88,13 @@ def past_the_end(x, s):
         return 0.0
 
 
+def attribute_caught(x, s):
+    try:
+        return 0.0 * x["a"].flags.writeable
+    except AttributeError:
+        return 0.0
+
+
 def anything_caught(x, s):
     try:
         return SHOCKS[s.t]
@@ -128,10 +135,13 @@ REFUSED = [
     ("changes calls", "calls += 1", closure()),
     ("changes self", "own += 1", Tally().by_attribute),
     ("changes self", "shared += 1", Tally().by_class),
-    ("catches an error", "TABLE[s.t - 1]", past_the_end),
+    ("catches an error", 'x["a"].flags', attribute_caught),
     ("catches an error", "SHOCKS[s.t]", anything_caught),
     ("two calls did different", "", lambda x, s: 1e-300 * s.size),
-    ("other arithmetic on stand-ins", "", lambda x, s: float(isinstance(x["a"], np.ndarray))),
+    ("asks for a changing value's type", "type(", lambda x, s: float(type(x["a"]) is np.ndarray)),
+    ("asks for a changing value's type", "hasattr(", lambda x, s: (s.t > 999) * hasattr(s.dt, "shape")),
+    ("to pandas", "isna", lambda x, s: 1.0 * pd.isna(s.dt)),
+    ("to pandas", "isin", lambda x, s: 1.0 * HOLIDAYS.isin([s.t]).any()),
 ]
 
 
@@ -234,7 +244,8 @@ FAITHFUL = {
     "Python's integers do not wrap": lambda x, s: 2**s.t % 7 + (s.t * 10**18) % 3 + s.t**8 * s.t**8 % 5,
     "negative powers of Python's integers": lambda x, s: 2 ** (3 - s.t) + 0.9**s.t,
     "a huge integer": lambda x, s: x["a"] / 10**20,
-    "NumPy's integers do wrap": lambda x, s: (x["k"] * 2**62 * s.t) % 5 + abs(x["k"] * -(2**62)) % 3,
+    "a table's end": past_the_end,
+    "integers beyond 2**51": lambda x, s: (x["k"] * 2**55 + s.t) / 2**55 + (-1e17 * x["k"]).astype(int) % 7,
     "small integers wrap sooner": lambda x, s: (
         (BYTES[x["k"]] + s.t) / 50 + np.where(s.t > 9, BYTES[x["k"]], 0) * 2 / 99
     ),

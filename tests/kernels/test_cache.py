@@ -1,36 +1,37 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+import smcframe
+from smcframe.kernels import cache as disk
 from smcframe.kernels.jit import kernel
 
-HELPER = """
-from smcframe.kernels.jit import kernel
-
-@kernel
-def inner(x):
-    return x + {}
-"""
 OUTER = """
-from helper import inner
-from settings import FACTOR
 from smcframe.kernels.jit import kernel
+from smcframe.{} import FACTOR
 
 @kernel
 def outer(x):
-    return inner(x) * FACTOR
+    return x * FACTOR
 """
-RUN = "from outer import outer; print(outer({}), sum(outer.stats.cache_hits.values()))"
+RUN = """
+from smcframe.kernels import cache
+from smcframe.outer import outer
+print(outer({}), sum(outer.stats.cache_hits.values()), cache.entry_name("model", ""))
+"""
 
 
 @pytest.fixture
-def project(tmp_path):
-    (tmp_path / "helper.py").write_text(HELPER.format(1))
-    (tmp_path / "settings.py").write_text("FACTOR = 2")
-    (tmp_path / "outer.py").write_text(OUTER)
-    return tmp_path
+def package(tmp_path):
+    """A copy of the package, with a kernel whose constant comes from a file that has no kernels."""
+    copy = shutil.copytree(Path(smcframe.__file__).parent, tmp_path / "smcframe")
+    (copy / "factor.py").write_text("FACTOR = 2")
+    (copy / "outer.py").write_text(OUTER.format("factor"))
+    return copy
 
 
 @pytest.fixture
@@ -39,21 +40,15 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-def start(project, argument=1):
+def start(package, argument=1):
     command = [sys.executable, "-B", "-c", RUN.format(argument)]
-    return subprocess.Popen(command, cwd=project, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(command, cwd=package.parent, stdout=subprocess.PIPE, text=True)
 
 
 def answer(process):
-    """The kernel's result, and whether it came from the cache."""
-    value, hits = process.communicate()[0].split()
-    return float(value), hits == "1"
-
-
-def generated(source, key):
-    namespace = {"__name__": "generated"}
-    exec(source, namespace)
-    return kernel(namespace["f"], key=key)
+    """The kernel's result, whether it came from the cache, and the name that a compiled model would get."""
+    value, hits, name = process.communicate()[0].split()
+    return float(value), hits == "1", name
 
 
 def rewrite(path, text):
@@ -63,48 +58,47 @@ def rewrite(path, text):
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
-def test_an_entry_is_reused_until_anything_it_was_compiled_from_changes(project, cache):
-    assert answer(start(project)) == (4, False)
-    assert answer(start(project)) == (4, True)
-    rewrite(project / "helper.py", HELPER.format(2))
-    assert answer(start(project)) == (6, False)
-    rewrite(project / "settings.py", "FACTOR = 3")
-    assert answer(start(project)) == (9, False)
+def test_an_entry_is_reused_until_any_file_of_the_package_is_edited_or_moved(package, cache):
+    first, again = answer(start(package)), answer(start(package))
+    rewrite(package / "factor.py", "FACTOR = 3")
+    edited = answer(start(package))
+    (package / "__main__.py").rename(package / "kernels" / "__main__.py")
+    moved = answer(start(package))
+    assert [each[:2] for each in (first, again, edited, moved)] == [(2, False), (2, True), (3, False), (3, False)]
+    assert first[2] == again[2]
+    assert len({first[2], edited[2], moved[2]}) == 3
 
 
-def test_processes_that_compile_at_once_leave_a_good_cache(project, cache):
-    racers = [start(project, argument) for argument in (1, 1.5, 1, 1.5)]
-    assert [answer(each)[0] for each in racers] == [4, 5, 4, 5]
-    assert [answer(start(project, argument)) for argument in (1, 1.5)] == [(4, True), (5, True)]
+def test_processes_that_compile_at_once_leave_a_good_cache(package, cache):
+    racers = [start(package, argument) for argument in (1, 1.5, 1, 1.5)]
+    assert [answer(each)[0] for each in racers] == [2, 3, 2, 3]
+    assert [answer(start(package, argument))[:2] for argument in (1, 1.5)] == [(2, True), (3, True)]
     assert {path.suffix for path in cache.iterdir()} == {".kernel"}
 
 
-@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:999] + b"?!" + b[1001:]])
-def test_a_damaged_entry_is_compiled_again_and_replaced(cache, damage):
-    source = "def f(x): return x + 1"
-    generated(source, source)(1)
-    (entry,) = cache.iterdir()
-    entry.write_bytes(damage(entry.read_bytes()))
-    for hits in (0, 1):
-        function = generated(source, source)
-        assert (function(1), sum(function.stats.cache_hits.values())) == (2, hits)
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + b"?!" + b[101:]])
+def test_a_damaged_entry_is_not_used_and_can_be_replaced(cache, damage):
+    code = bytes(range(200))
+    disk.save("entry", code)
+    (cache / "entry").write_bytes(damage((cache / "entry").read_bytes()))
+    assert disk.load("entry") is None
+    disk.save("entry", code)
+    assert disk.load("entry") == code
 
 
-def test_kernels_run_where_the_cache_cannot_be_written(tmp_path, monkeypatch):
+def test_kernels_run_where_the_cache_cannot_be_written(package, tmp_path, monkeypatch):
     (tmp_path / "file").touch()  # unlike a permission, this stops root too
     monkeypatch.setenv("SMCFRAME_CACHE", str(tmp_path / "file" / "cache"))
-    assert generated("def f(x): return x + 1", "key")(1) == 2
+    assert answer(start(package))[:2] == (2, False)
 
 
-def test_generated_code_is_told_apart_by_its_key(cache):
-    sources = [f"def f(x): return x + {number}" for number in (1, 2)]
-    assert [generated(source, source)(0) for source in sources] == [1, 2]
-    assert len(list(cache.iterdir())) == 2
-
-
-def test_a_closure_with_no_key_is_never_cached(cache):
+def test_what_the_packages_sources_do_not_decide_is_never_cached(cache):
     def adder(number):
-        return kernel(lambda x: x + number)
+        def add(x):
+            return x + number
 
-    assert [adder(1)(0), adder(2)(0)] == [1, 2]
+        add.__module__ = "smcframe.kernels"
+        return kernel(add)
+
+    assert [adder(1)(0), adder(2)(0), kernel(lambda x: x + 3)(0)] == [1, 2, 3]
     assert not cache.exists()
