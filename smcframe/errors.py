@@ -10,6 +10,7 @@ import contextlib
 import contextvars
 import difflib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -35,8 +36,40 @@ __all__ = [
 ]
 
 
+_MOST_CHARACTERS, _MOST_LINES, _LONGEST_VALUE = 900, 8, 280
+
+
+def _shortened(message: str) -> str:
+    """A message of a few lines, however large the values that it quotes.
+
+    What stands in brackets is cut first, and then the middle, since the ends hold the place and the remedy.
+    """
+    if len(message) <= _MOST_CHARACTERS * 2 // 3 and message.count("\n") < _MOST_LINES:
+        return message
+    pieces, depth, start, done = [], 0, 0, 0
+    for bracket in re.finditer(r"[][(){}]", message):
+        if bracket[0] in "[({":
+            start, depth = start if depth else bracket.start(), depth + 1
+        elif depth and not (depth := depth - 1) and bracket.end() - start > _LONGEST_VALUE:
+            pieces += [message[done:start], _ends(message[start : bracket.end()], 90, 20)]
+            done = bracket.end()
+    message = "".join(pieces) + message[done:]
+    if len(message) <= _MOST_CHARACTERS and message.count("\n") < _MOST_LINES:
+        return message
+    return _ends(message, _MOST_CHARACTERS // 3, _MOST_CHARACTERS // 3)
+
+
+def _ends(text: str, first: int, last: int) -> str:
+    text = " ".join(text.split())
+    return text if len(text) <= first + last else f"{text[:first]} ... {text[-last:]}"
+
+
 class SmcError(Exception):
-    """The base of every error that smcframe raises."""
+    """The base of every error that smcframe raises. Its text is a few lines, and `args` holds the whole of it."""
+
+    def __str__(self) -> str:
+        # KeyError would show the message in quotes.
+        return _shortened(str(self.args[0]) if len(self.args) == 1 else super().__str__())
 
 
 class ModelError(SmcError, ValueError):
@@ -53,9 +86,6 @@ class OptionError(SmcError, ValueError, TypeError):
 
 class UnknownNameError(SmcError, KeyError, ValueError):
     """No part, parameter, component or column has this name."""
-
-    def __str__(self) -> str:
-        return str(self.args[0])  # KeyError would show the message in quotes
 
 
 class UnsupportedError(SmcError, ValueError, NotImplementedError):
@@ -112,6 +142,7 @@ def listening() -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Issue an `SmcWarning` that points at the caller's own line."""
+    message = _shortened(str(message))
     _heard.get([]).append(message)
     package = os.path.dirname(__file__) + os.sep  # noqa: PTH120 - frames hold plain strings
     frame, level = sys._getframe(), 1
@@ -127,7 +158,7 @@ def suggest(name: object, known: Iterable[object]) -> str:
         return "There are none."
     by_lower_case = {each.lower(): each for each in names}
     near = difflib.get_close_matches(str(name).lower(), by_lower_case, n=3, cutoff=0.6)
-    near = near or [each for each in by_lower_case if name and each.endswith(f".{name}".lower())][:3]
+    near = near or [each for each in by_lower_case if str(name) and each.endswith(f".{name}".lower())][:3]
     guess = f"Did you mean {' or '.join(repr(by_lower_case[each]) for each in near)}? " if near else ""
     more = f" and {len(names) - 30} more" if len(names) > 30 else ""
     return f"{guess}Choose from: {', '.join(names[:30])}{more}."

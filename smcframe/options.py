@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 from smcframe.errors import OptionError
+
+_MOST_RUNS = 100_000_000
 
 
 def is_number(value: Any) -> bool:
@@ -19,6 +22,29 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     if not (is_number(value) and least <= value < float("inf") and value == int(value)):
         raise OptionError(f"{name} is {value!r}: give a whole number, {least} or more.")
     return int(value)
+
+
+def how_many(name: str, value: Any, least: int = 1) -> int:
+    """A number of runs, or of other things that are each kept in memory."""
+    if (count := whole(name, value, least)) > _MOST_RUNS:
+        raise OptionError(f"{name} is {count:,}: give at most {_MOST_RUNS:,}.")
+    return count
+
+
+def among(value: Any, choices: Iterable[Any]) -> bool:
+    """`value in choices`, for a value that may be an array or a list."""
+    return isinstance(value, Hashable) and value in tuple(choices)
+
+
+def takes(function: Any, count: int) -> bool:
+    """Whether it can be called with so many arguments, as far as its signature tells."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # a built-in function may have no signature
+        pass
+    return True
 
 
 def fraction(name: str, value: Any) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -19,13 +19,17 @@ from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, listening, warn
 from smcframe.executors.base import Communicator, Executor, Team
 from smcframe.forecasting import Forecaster
+from smcframe.model import vetting
 from smcframe.model.series import Series
 from smcframe.observing import Observers
+from smcframe.proposals.advice import other_proposals, warn_of_idle_options
 from smcframe.result import Particles, Result
 from smcframe.result.particles import read_only
-from smcframe.result.roles import declared_roles
+from smcframe.result.roles import declared_roles, warn_of_unused
 from smcframe.result.settings import environment, plan_settings
-from smcframe.result.verdict import collapse, loss, with_warnings
+from smcframe.result.verdict import OTHER_PROPOSALS, collapse, is_degenerate, loss, with_warnings
+
+_FEW_VALUES = 50
 
 
 class Run(Filter):
@@ -35,6 +39,9 @@ class Run(Filter):
         check_agreed(communicator, plan, [series])
         self._roles = declared_roles(plan.model) if plan.summaries else {}
         super().__init__(communicator, plan, series)
+        if communicator.rank == 0 and vetting.passed() is None:  # a search runs its model thousands of times
+            warn_of_unused(plan.model)
+            warn_of_idle_options(plan)
 
     def result(self) -> Result:
         """Every worker gets the same one."""
@@ -81,7 +88,11 @@ class Run(Filter):
             if not (last.gaussian and name in last.gaussian.names)
         }
         result = attrs.evolve(result, extras={**result.extras, **counts})
-        warn_of_collapse(result.ess, 1, result.series, self.context.share.total)
+        others = []
+        if is_degenerate(result) or any(count < _FEW_VALUES for count in counts.values()):
+            others = other_proposals(self.plan, self.context)
+            result = attrs.evolve(result, settings={**result.settings, OTHER_PROPOSALS: others})
+        warn_of_collapse(result.ess, 1, result.series, self.context.share.total, others)
         if lost := loss(result):
             warn(lost.message)
         parts = (self.context.proposal, self.smoother, self.plan.model)
@@ -104,9 +115,9 @@ class Run(Filter):
         return workers.sum(len(np.unique(np.concatenate([own[:0], *(part for (part,) in parcels.values())]))))
 
 
-def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int) -> None:
-    """`ess` holds the steps from `first` on."""
-    if found := collapse(ess, first, series, particles):
+def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int, others: Sequence[str] = ()) -> None:
+    """`ess` holds the steps from `first` on, and `others` names the proposals to advise."""
+    if found := collapse(ess, first, series, particles, others):
         warn(found.message)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -59,7 +59,7 @@ def one_of(*choices: Any) -> Check:
     """One of a few words."""
 
     def check(value: Any, place: str) -> Any:
-        if value not in choices:
+        if not isinstance(value, Hashable) or value not in choices:
             raise OptionError(f"{place} is {value!r}. {suggest(value, choices)}")
         return value
 

@@ -15,7 +15,7 @@ from smcframe_models import components
 from smcframe_models._fields import POSITIVE, REAL, all_ours, checked, from_table
 from smcframe_models._starting import for_sum
 from smcframe_models.components import Component
-from smcframe_models.noise import Binomial, Family, LogNormal, NegativeBinomial, Noise, Poisson, as_family
+from smcframe_models.noise import Binomial, Family, LogNormal, Mixture, NegativeBinomial, Noise, Poisson, as_family
 from smcframe_models.suiting import Sample, period_of, suited_options
 
 _FEW_VALUES = 50
@@ -79,7 +79,9 @@ class Composite(smc.Model):
         unused = [
             field if part is self else f"{name}.{field}" for name, part in self.parts.items() for field in _unused(part)
         ]
-        of_counts = isinstance(getattr(self, "errors", None), NegativeBinomial | Poisson | Binomial)
+        errors = getattr(self, "errors", None)
+        unused += [f"errors.{field}" for field in _unused_in_family(errors)]
+        of_counts = isinstance(errors, NegativeBinomial | Poisson | Binomial)
         return {
             "minor": [f"{name}_{kind}" for name in self.parts for kind in ("lags", "slope")],
             "unused": unused + ["sigma2"] * of_counts,
@@ -89,15 +91,30 @@ class Composite(smc.Model):
         for name in self.constants:
             count = result.diagnostics.get(f"distinct {name}")
             if count is not None and count < min(_FEW_VALUES, result.settings["particles"] / 2):
+                is_linear = "rao-blackwell" in result.settings.get("other_proposals", ())
+                remedy = '.proposal("rao-blackwell") or ' if is_linear else ""
                 warn(
                     f"The coefficient {name!r} has collapsed to {count} distinct value(s) by the last step, "
-                    "so its posterior is unreliable, and too narrow. Use the rao-blackwell proposal or more "
+                    f"so its posterior is unreliable, and too narrow. Use {remedy}more "
                     "particles, or set fixed=True and fit it."
                 )
         for part in self.parts.values():
             if isinstance(part, components.Seasonal):
                 _warn_of_shift(result, part.period)
+        self._warn_of_covariates(result)
         return {}
+
+    def _warn_of_covariates(self, result: smc.Result) -> None:
+        """If some were given, and the model reads none."""
+        errors = getattr(self, "errors", None)
+        is_ours = all_ours(type(self), type(errors), *map(type, self.parts.values()))
+        names = [getattr(errors, field, None) for field in ("exposure", "trials")]
+        reads = any(isinstance(part, components.Regression) for part in self.parts.values())
+        if result.series.covariates and is_ours and not (reads or any(isinstance(name, str) for name in names)):
+            warn(
+                f"The covariates {list(result.series.covariates)} have no effect, since the model reads none: use "
+                "Additive with regression={'coefficients': [...]}."
+            )
 
 
 def _warn_of_shift(result: smc.Result, period: int) -> None:
@@ -117,9 +134,21 @@ def _warn_of_shift(result: smc.Result, period: int) -> None:
 
 def _unused(part: Component) -> list[str]:
     """The fields that a component's other options leave without effect."""
+    if isinstance(part, components.Regression) and part.fixed:
+        return ["noise", "tau2", "x0_variance"]
+    noise = getattr(part, "noise", None)
+    is_still = isinstance(tau2 := getattr(part, "tau2", None), float) and tau2 == 0
+    unused = ["noise"] if is_still else [f"noise.{field}" for field in _unused_in_family(noise)]
     if isinstance(part, components.Trend):
-        return ["slope_mean", "slope_variance"] * (part.order == 1) + ["x0_mean", "x0_variance"] * (part.x0 is not None)
-    return ["noise", "tau2", "x0_variance"] if isinstance(part, components.Regression) and part.fixed else []
+        unused += ["slope_mean", "slope_variance"] * (part.order == 1)
+        unused += ["x0_mean", "x0_variance"] * (part.x0 is not None)
+    return unused + ["whole_period"] * (isinstance(part, components.Seasonal) and part.form == "difference")
+
+
+def _unused_in_family(family: Family | None) -> list[str]:
+    if not isinstance(family, Mixture):
+        return []
+    return ["ratio"] if family.probability == 0 else ["probability"] * (family.ratio == 1)
 
 
 def remainders(result: smc.Result, errors: Family, total: str, seasons: Sequence[str] = ()) -> dict[str, Any]:
@@ -235,7 +264,7 @@ class Trend(Composite, components.Trend):
         return {**super().roles(), **self.errors.roles(), "fitted": "level", "terms": ["level"]}
 
     def review(self, result: smc.Result) -> Mapping[str, Any]:
-        return remainders(result, self.errors, "level")
+        return {**super().review(result), **remainders(result, self.errors, "level")}
 
     @classmethod
     def suited_to(cls, y: Any, covariates: Any = None, **options: Any) -> dict[str, Any]:

@@ -247,7 +247,7 @@ class Autoregression(Recursion):
 
 
 def _coefficients(value: Any, place: str) -> dict[str, float]:
-    if isinstance(value, str | list | tuple):
+    if isinstance(value, str | list | tuple) and all(isinstance(name, str) for name in value):
         value = dict.fromkeys([value] if isinstance(value, str) else value, 0.0)
     if not isinstance(value, Mapping) or not value or not all(isinstance(name, str) for name in value):
         raise OptionError(f"{place} is {value!r}: give the covariates' names, as a list or a mapping to coefficients.")

@@ -84,7 +84,7 @@ class MovingVariance(Composite):
         return {**super().roles(), "fitted": "trend", "terms": ["trend"]}
 
     def review(self, result: smc.Result) -> Mapping[str, Any]:
-        return remainders(result, self.errors, "trend")
+        return {**super().review(result), **remainders(result, self.errors, "trend")}
 
     @classmethod
     def suited_to(cls, y: Any, covariates: Any = None, **options: Any) -> dict[str, Any]:

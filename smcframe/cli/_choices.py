@@ -58,6 +58,7 @@ def settled(job: Job, data: Data) -> tuple[Job, list[str]]:
     _warn_of_long_gaps(job, data)
     _warn_of_unused(job, model)
     job = _with_method(job, model, data, notes)
+    _warn_of_idle_flags(job, data)
     if "seed" not in job.table and "fit" in job.table and not has_begun(job):
         job = job.but({"seed": secrets.randbelow(2**31)})
     if record:
@@ -111,6 +112,21 @@ def _warn_of_unused(job: Job, model: Model) -> None:
     for path in declared_roles(model).get("unused", ()):
         if f"model.{path}" in job.flags or any(isinstance(each, dict | list) and path in each for each in fitted):
             warn(f"{path} has no effect, given the model's other options.")
+
+
+def _warn_of_idle_flags(job: Job, data: Data) -> None:
+    writes, method = job.get("out.write", True), job.get("method")
+    reasons = {
+        "seed": method != "particles" and "fit" not in job.table and f"the method {method} draws no random numbers",
+        "grid": method != "grid" and f"the method is {method}",
+        "out.folder": not writes and "no files are written",
+        "out.overwrite": not writes and "no files are written",
+        "data.fill_covariates": data.covariates is None and "there are no covariates",
+        "forecast.file": job.get("forecast.steps") == 0 and "there is no forecast",
+    }
+    for key, flag in job.flags.items():
+        if reason := reasons.get(key) or reasons.get(key.partition(".")[0]):
+            warn(f"{flag} has no effect, since {reason}.")
 
 
 def _named(job: Job, data: Data, notes: list[str]) -> Job:

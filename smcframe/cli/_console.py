@@ -38,7 +38,6 @@ PHRASES = {
     "give at= a": "give --set smoother.at=N, a",
     "larger subsample=": "larger --set smoother.subsample=N",
     "more moves=": "a larger --set smoother.moves=N",
-    'the "guided" or "rao-blackwell" proposal': "--proposal guided or rao-blackwell",
     "Widen bounds=, and add bits=": "Widen --set proposal.bounds, and raise --set proposal.bits",
     "Change linear=": "Change --set proposal.linear",
     "more nodes=, or narrower bounds=": "a larger --set grid.nodes=N, or narrower --set grid.bounds.NAME=[LOW,HIGH]",

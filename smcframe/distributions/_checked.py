@@ -10,29 +10,49 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 import numpy as np
 
 from smcframe.distributions.base import Distribution, Shape, broadcast, of_particle, shape_of
-from smcframe.errors import ModelError
+from smcframe.errors import ModelError, OptionError, SmcError
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
+_SAFE_FACTOR = 2**31
 
 
 def quiet(method: _Method) -> _Method:
-    """For a method to which NaN and infinity are answers. A parameter of the wrong type is named."""
+    """For a method to which NaN and infinity are answers. A parameter or an argument of the wrong type is named."""
     silenced = np.errstate(all="ignore")(method)
 
     @functools.wraps(method)
     def wrapper(self: Checked, *arguments: Any, **named: Any) -> Any:
         try:
-            return silenced(self, *arguments, **named)
-        except (TypeError, ValueError) as error:
+            return silenced(self, *map(unwrappable, arguments), **named)
+        except (TypeError, ValueError, AttributeError) as error:
             for name in self._rules:
-                if fault := _wrong_type(getattr(self, name)):
+                if fault := wrong_type(getattr(self, name)):
                     raise ModelError(f"{type(self).__name__}'s {name} is {fault}.") from error
+            if arguments and not isinstance(error, SmcError) and (fault := _wrong_argument(method, arguments[0])):
+                raise OptionError(f"{type(self).__name__} was given {arguments[0]!r}: {fault}.") from error
             raise
 
     return cast(_Method, wrapper)
 
 
-def _wrong_type(parameter: Any) -> str | None:
+def unwrappable(value: Any) -> Any:
+    """Whole numbers as floats, if they are so large or of so narrow a type that a sum or a product could wrap."""
+    kind = type(value)
+    if kind is int:
+        return value if abs(value) < _SAFE_FACTOR else float(value)
+    if not issubclass(kind, np.ndarray | np.integer) or value.dtype.kind not in "iu" or not value.size:
+        return value
+    is_safe = value.dtype == np.int64 and value.min() > -_SAFE_FACTOR and value.max() < _SAFE_FACTOR
+    return value if is_safe else value.astype(np.float64)
+
+
+def _wrong_argument(method: Callable[..., Any], given: Any) -> str | None:
+    if method.__name__ == "sample":
+        return None if hasattr(given, "uniform") else "inside a model, draw with step.draw(distribution)"
+    return wrong_type(given) and "give a number or a NumPy array"
+
+
+def wrong_type(parameter: Any) -> str | None:
     if isinstance(parameter, list | tuple):
         return "a sequence: build a vector with smc.stack"
     if isinstance(parameter, Distribution):
@@ -61,6 +81,12 @@ class Checked(Distribution):
 
     __slots__ = ()
     _rules: ClassVar[Mapping[str, Rule]] = {}
+
+    def __attrs_post_init__(self) -> None:
+        for name in self._rules:
+            given = getattr(self, name)
+            if type(given) is not float and (safe := unwrappable(given)) is not given:
+                object.__setattr__(self, name, safe)
 
     @property
     def value_shape(self) -> Shape:
@@ -164,15 +190,18 @@ def draw_rows(distribution: Distribution, noise: Any, shape: Shape) -> Any:
 def stack_rows(rows: Sequence[Any]) -> Any:
     """Constants and per-particle values as one array: `(d, m)`, or `(d, 1)` if all are constants."""
     shape = broadcast([(1,), *map(shape_of, rows)])
-    return np.stack([row if shape_of(row) == shape else row + np.zeros(shape) for row in rows])
+    return unwrappable(np.stack([row if shape_of(row) == shape else row + np.zeros(shape) for row in rows]))
 
 
 def as_column(vector: Any) -> Any:
     """A parameter that can only be a vector, with a particle axis."""
     if isinstance(vector, list | tuple):
+        for fault in filter(None, map(wrong_type, vector)):
+            raise ModelError(f"An entry of a distribution's vector is {fault}.")
         return stack_rows(vector) if vector else np.empty((0, 1))
     if hasattr(vector, "to_numpy"):
         vector = vector.to_numpy()
+    vector = unwrappable(vector)
     return vector[:, None] if len(shape_of(vector)) == 1 else vector
 
 

@@ -21,6 +21,16 @@ HALF_LOG_TWO_PI = 0.9189385332046728
 # further out, and for huge shapes is inexact long before.
 _FAR_TAIL = 1e-5
 _DEPTH = 24
+_NODES = 32
+# A tail's integral stops where the density has fallen by this much, in logs.
+FALL = 40.0
+
+
+@functools.cache
+def quadrature() -> list[tuple[float, float]]:
+    """Gauss and Legendre's nodes and weights on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    return list(zip((0.5 * (nodes + 1)).tolist(), (0.5 * weights).tolist(), strict=True))
 
 
 def stirling_error(x: Any) -> Any:

@@ -15,11 +15,13 @@ from smcframe.distributions._checked import (
     nan_unless,
     quiet,
     within,
+    wrong_type,
 )
 from smcframe.distributions._special import (
-    HALF_LOG_TWO_PI,
+    FALL,
     log_one_minus_exp,
     log_sum_exp,
+    quadrature,
 )
 from smcframe.distributions.base import Distribution, Shape, broadcast, of_particle, shape_of
 from smcframe.distributions.circular import VonMises
@@ -76,6 +78,8 @@ class _Bounded(Checked):
                 f"{type(self).__name__} was given {type(self.base).__name__}: give a distribution on the "
                 "line, then low and high."
             )
+        for fault in filter(None, (wrong_type(limit) for limit in (self.low, self.high) if limit is not None)):
+            raise ModelError(f"A limit of {type(self).__name__} is {fault}.")
         low, high = (
             (-np.inf if self.low is None else 1.0 * self.low),
             (np.inf if self.high is None else 1.0 * self.high),
@@ -101,13 +105,20 @@ class _Bounded(Checked):
         base = self.base
         if not isinstance(base, Normal):
             raise self._lacks("mean or variance unless its base is Normal", "mean and variance")
-        log_mass = _log_between(self._tails(low), self._tails(high))
-        first, second = 0.0, 1.0
-        for sign, limit in ((1.0, low), (-1.0, high)):
-            z = _clip(np.divide(limit - base.loc, base.scale), -1e150, 1e150)
-            height = sign * np.exp(-0.5 * z * z - HALF_LOG_TWO_PI - log_mass)
-            first, second = first + height, second + z * height
-        return base.loc + base.scale * first, base.variance * np.maximum(second - first * first, 0.0)
+        # The textbook formula cancels to nothing in a narrow window or far in a tail. This integrates outward from
+        # the highest point, on each side, for as far as the density counts.
+        peak = _clip(1.0 * base.loc, low, high)
+        slope = np.abs(np.divide(peak - base.loc, base.scale))
+        reach = 2.0 * FALL / (slope + np.sqrt(slope * slope + 2.0 * FALL))
+        mass, first, second = 0.0, 0.0, 0.0
+        for sign, limit in ((-1.0, low), (1.0, high)):
+            width = np.minimum(np.divide(_clip(sign * (limit - peak), 0.0, 1e150), base.scale), reach)
+            for node, weight in quadrature():
+                z = node * width
+                term = weight * width * np.exp(-z * (slope + 0.5 * z))
+                mass, first, second = mass + term, first + sign * term * z, second + term * z * z
+        shift = first / mass
+        return peak + base.scale * shift, base.variance * (second / mass - shift * shift)
 
 
 def _log_between(start: tuple[Any, Any], end: tuple[Any, Any]) -> Any:
@@ -139,6 +150,7 @@ class Censored(_Bounded):
         mean = self.mean
         return sum(share * (spread + np.square(value - mean)) for share, value, spread in self._pieces())
 
+    @quiet
     def sample(self, noise: Noise) -> Any:
         low, high = self._limits()
         return _clip(draw_rows(self.base, noise, self.value_shape), low, high)
@@ -168,6 +180,7 @@ class Censored(_Bounded):
         log_sf = _overruled(value < low, 0.0, self.base.log_sf(value))
         return nan_unless(low == low, _overruled(value >= high, -np.inf, log_sf))
 
+    @quiet
     def quantile(self, probability: Any) -> Any:
         low, high = self._limits()
         return _clip(self.base.quantile(probability), low, high)
@@ -201,6 +214,7 @@ class Truncated(_Bounded):
     def variance(self) -> Any:
         return self._normal_moments()[1]
 
+    @quiet
     def sample(self, noise: Noise) -> Any:
         return self.quantile(noise.uniform(self.value_shape[:-1]))
 

@@ -103,6 +103,7 @@ class Categorical(Checked):
             index, largest = choose(share > largest, float(k), index), np.maximum(share, largest)
         return index
 
+    @quiet
     def sample(self, noise: Noise) -> Any:
         return index_at(self._shares(), noise.uniform())
 
@@ -110,6 +111,7 @@ class Categorical(Checked):
     def log_prob(self, value: Any) -> Any:
         return np.log(self._total(value, np.equal))
 
+    @quiet
     def cdf(self, value: Any) -> Any:
         return np.minimum(self._total(value, np.less_equal), 1.0)
 
@@ -117,6 +119,7 @@ class Categorical(Checked):
     def log_sf(self, value: Any) -> Any:
         return np.log(np.minimum(self._total(value, np.greater), 1.0))
 
+    @quiet
     def quantile(self, probability: Any) -> Any:
         return nan_unless(PROBABILITY.holds(probability), index_at(self._shares(), probability))
 
@@ -133,7 +136,7 @@ class Categorical(Checked):
 
 
 def _as_rates(rates: Any) -> Any:
-    return as_column(rates) if isinstance(rates, list | tuple) else rates
+    return as_column(rates) if isinstance(rates, list | tuple) or hasattr(rates, "columns") else rates
 
 
 @attrs.frozen(eq=False)
@@ -159,7 +162,8 @@ class EulerMultinomial(Checked):
     @property
     @quiet
     def variance(self) -> Any:
-        return self._value([self.n * chance * (1.0 - chance) for chance in self._chances()[0]])
+        chances, stay = self._chances()  # 1 - chance would round to nothing where nearly all leave by one exit
+        return self._value([self.n * own * sum(chances[:k] + chances[k + 1 :], stay) for k, own in enumerate(chances)])
 
     @property
     @quiet

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -20,20 +19,11 @@ from smcframe.distributions._checked import (
 )
 from smcframe.distributions._lazy import special
 from smcframe.distributions._special import (
+    FALL,
     bisect,
+    quadrature,
 )
 from smcframe.distributions.noise import Noise
-
-_NODES = 32
-# The tail's integral stops where the density has fallen by this much, in logs.
-_FALL = 40.0
-
-
-@functools.cache
-def _quadrature() -> list[tuple[float, float]]:
-    """Gauss and Legendre's nodes and weights on (0, 1)."""
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    return list(zip((0.5 * (nodes + 1)).tolist(), (0.5 * weights).tolist(), strict=True))
 
 
 @attrs.frozen(eq=False)
@@ -57,7 +47,7 @@ class VonMises(Tailed):
     def variance(self) -> Any:
         """The variance of a draw as a number, not the circular variance."""
         reach = self._reach(0.0)
-        terms = ((node * reach, weight) for node, weight in _quadrature())
+        terms = ((node * reach, weight) for node, weight in quadrature())
         total = sum(weight * np.square(angle) * np.exp(self._log_density(angle)) for angle, weight in terms)
         return self._checked(2.0 * reach * total)
 
@@ -75,13 +65,13 @@ class VonMises(Tailed):
 
     def _reach(self, angle: Any) -> Any:
         """The angle beyond which what is left of the tail from `angle` does not count."""
-        height = np.square(np.sin(0.5 * angle)) + np.divide(0.5 * _FALL, self.concentration)
+        height = np.square(np.sin(0.5 * angle)) + np.divide(0.5 * FALL, self.concentration)
         return 2.0 * np.arcsin(np.sqrt(np.minimum(height, 1.0)))
 
     def _log_beyond(self, angle: Any) -> Any:
         """The log probability between `angle`, which is not negative, and pi."""
         width, total = np.maximum(self._reach(angle) - angle, 0.0), 0.0
-        for node, weight in _quadrature():
+        for node, weight in quadrature():
             half = 0.5 * node * width
             total = total + weight * np.exp(-2.0 * self.concentration * np.sin(half) * np.sin(angle + half))
         return self._log_density(angle) + np.log(width * total)

@@ -66,6 +66,7 @@ class Mixture(Checked):
         centre = self._average(lambda each: each.centre)
         return np.rint(centre) if self.discrete else centre
 
+    @quiet
     def sample(self, noise: Noise) -> Any:
         index, shape = index_at(self._shares(), noise.uniform()), self.value_shape
         return pick(index, [draw_rows(each, noise, shape) for each in self.components])

@@ -15,6 +15,7 @@ from smcframe.distributions._checked import (
     breach,
     quiet,
     stack_rows,
+    unwrappable,
 )
 from smcframe.distributions._special import (
     HALF_LOG_TWO_PI,
@@ -29,7 +30,7 @@ _NEGLIGIBLE, _ROUNDING = 1e-14, 1e-6
 
 def _as_matrix(cov: Any) -> Any:
     if not isinstance(cov, list | tuple):
-        return cov.to_numpy() if hasattr(cov, "to_numpy") else cov
+        return unwrappable(cov.to_numpy() if hasattr(cov, "to_numpy") else cov)
     if not cov or not all(hasattr(row, "__len__") and len(row) == len(cov) for row in cov):
         return np.empty(len(cov))  # refused, with the reason, on use
     entries = stack_rows([entry for row in cov for entry in row])

@@ -102,12 +102,12 @@ class Transformed(Checked):
     def _source(self, value: Any) -> Any:
         if self._base.discrete:
             raise UnsupportedError("Transformed has no density when its base is discrete: score the counts themselves.")
-        if self.inverse is None:
+        if not callable(self.inverse):
             raise UnsupportedError("Transformed has no density without inverse: give the function from y to w.")
         return self.inverse(value)
 
     def _stretch(self, value: Any) -> Any:
-        if self.log_jacobian is None:
+        if not callable(self.log_jacobian):
             raise UnsupportedError(
                 "Transformed has no density without log_jacobian: give the function from y to log abs(dw / dy)."
             )

@@ -40,7 +40,8 @@ def _lines(rows: Iterator[Row], probabilities: np.ndarray) -> Iterator[np.ndarra
         survey = Survey(batch, centres.tolist(), spreads.tolist() if len(probabilities) else None)
         errors, squares = _averages(survey, batch)
         table = np.empty((len(batch), 2 + len(probabilities)))
-        table[:, 0], table[:, 1] = centres + errors, np.sqrt(np.maximum(squares - errors * errors, 0.0))
+        variances = np.fmin(squares - errors * errors, np.inf)  # NaN comes only from an overflow
+        table[:, 0], table[:, 1] = centres + errors, np.sqrt(np.maximum(variances, 0.0))
         if len(probabilities):
             table[:, 2:] = survey.quantiles(probabilities)
         yield from table

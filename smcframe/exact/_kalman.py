@@ -21,11 +21,13 @@ from smcframe.exact._problem import (
     without_x0,
 )
 from smcframe.exact._system import Normals, Pass, System, first_state, linear_system, linearised_system
+from smcframe.model import vetting
 from smcframe.model.base import Model
 from smcframe.model.signature import visible
 from smcframe.options import flag
 from smcframe.proposals._surrogates import on_log_scale
 from smcframe.result import Result
+from smcframe.result.roles import warn_of_unused
 from smcframe.tracing import GaussianForm, structure_of
 
 _INSTEAD = {
@@ -72,6 +74,8 @@ def extended_kalman(
 def kalman_log_likelihood(model: Model, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> float:
     """That of `kalman`, with no time spent on summaries. It is -inf if an observation is impossible."""
     problem = Problem.of(model, y, times, t0, covariates)
+    if vetting.passed() is None:  # a search runs its model thousands of times
+        warn_of_unused(problem.dynamics.model)
     with np.errstate(all="ignore"):
         _, system = _system("kalman", problem)
         done = system.filter(problem.series.values, states=False)

@@ -12,9 +12,11 @@ from smcframe.engine.memory import available_memory, size_in_words
 from smcframe.engine.summaries import Summaries
 from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, TooLargeError, UnsupportedError, listening
+from smcframe.forecasting import warn_of_overflow
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.intake import as_series
+from smcframe.model.overflow import Overflowing
 from smcframe.model.randomness import Batch, Randomness
 from smcframe.model.series import Series
 from smcframe.model.step import Moment
@@ -22,7 +24,7 @@ from smcframe.model.trial import try_model
 from smcframe.registry import build, resolve
 from smcframe.result import Forecast, Result
 from smcframe.result.particles import read_only
-from smcframe.result.roles import declared_roles
+from smcframe.result.roles import declared_roles, warn_of_unused
 from smcframe.result.settings import environment, part_settings, plain
 from smcframe.result.verdict import with_warnings
 from smcframe.tracing import Structure, calculus, structure_of
@@ -75,7 +77,8 @@ class Problem:
         problem = cls.of(result.model, past if len(past) else ahead)
         missing = np.full((len(ahead), past.values.shape[1]), np.nan)
         series = attrs.evolve(ahead, values=missing, names=past.names, after_missing=past.ends_missing)
-        return attrs.evolve(problem, series=series)
+        dynamics = Overflowing(problem.dynamics.model, problem.dynamics.signature)
+        return attrs.evolve(problem, series=series, dynamics=dynamics)
 
     @property
     def name(self) -> str:
@@ -123,6 +126,7 @@ class Problem:
 
     def result(self, settings: Mapping[str, Any], options: Summaries, columns: Records, extras: Records) -> Result:
         model = self.dynamics.model
+        warn_of_unused(model)
         result = Result(
             # A running sum, as a run by particles keeps.
             log_likelihood=float(np.cumsum([0.0, *columns["increment",]])[-1]),
@@ -162,7 +166,8 @@ class ExactForecaster:
         options = Summaries(**result.settings["summaries"])
         with np.errstate(all="ignore"):
             method = _grid if result.settings["method"] == "grid" else _kalman
-            columns = method.forecast(Problem.after(result, ahead), result, options)
+            columns = method.forecast(problem := Problem.after(result, ahead), result, options)
+        warn_of_overflow(problem.dynamics, columns, ahead)
         return Forecast(ahead, columns, result.probabilities)
 
     def trajectories(self, result: Result, n: int) -> dict[str, np.ndarray]:

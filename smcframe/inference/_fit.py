@@ -13,10 +13,12 @@ from smcframe.inference._averages import sample_variance, with_error
 from smcframe.inference._iterated import IteratedFiltering, iterate
 from smcframe.inference._problem import Problem, Surveyor
 from smcframe.inference._profile import Profile, profiled
+from smcframe.inference._summit import has_maximum
 from smcframe.inference._target import Source, shown
-from smcframe.options import whole
+from smcframe.options import among, how_many
 from smcframe.pipeline import Pipeline
 
+_REPLICATES = 10
 _NOISY = 3.0
 """The variance of the log-likelihood above which its bias, half of that, may move the maximum."""
 
@@ -51,7 +53,7 @@ class Fit:
     exact: bool
     """Whether `log_likelihood` is the Kalman filter's."""
     converged: bool
-    """Whether the search settled, or the last passes of iterated filtering had stopped gaining."""
+    """Whether the search settled, or the last passes of iterated filtering had stopped gaining, at a true maximum."""
     attempts: list[Attempt]
     evaluations: int
     """How many times the data were filtered."""
@@ -101,7 +103,7 @@ def maximize(
     start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
     starts: int | None = None,
     exact: bool | None = None,
-    replicates: int = 10,
+    replicates: int = _REPLICATES,
     times: Any = None,
     t0: Any = None,
     covariates: Any = None,
@@ -116,10 +118,10 @@ def maximize(
         exact: By default, a linear Gaussian model's likelihood is the Kalman filter's. False forces particles.
         replicates: How many runs choose between the starts, and how many more give the likelihood that is reported.
     """
-    method = IteratedFiltering() if method == "if2" else method
-    if not (method == "search" or isinstance(method, IteratedFiltering)):
+    if not (among(method, ("search", "if2")) or isinstance(method, IteratedFiltering)):
         raise UnknownNameError(f"There is no method {method!r}. {suggest(method, ['search', 'if2'])}")
-    count = whole("replicates", replicates, 2)
+    method = IteratedFiltering() if method == "if2" else method
+    count = how_many("replicates", replicates, 2)
     problem = Problem.of(pipeline, bounds, start, starts, exact, y, times, t0, covariates)
     natural = problem.space.natural
     with problem.job("maximize", method=method) as job:
@@ -129,7 +131,12 @@ def maximize(
         values, errors = surveyor.judged([end for end, _, _ in ends], count)
         best, converged, _ = ends[int(np.argmax(values))]
         (runs,) = surveyor.replicated([natural(best)], count, "replicate")
-    _review(surveyor, runs, converged, method)
+        surveyor.warn_of_failures()
+        is_maximum = has_maximum(surveyor, best, converged)
+    if is_maximum:
+        _review(surveyor, runs, converged, method)
+    if problem.target.exact and count != _REPLICATES:
+        job.warn(f"replicates={count} has no effect, since the likelihood is exact: give exact=False for particles.")
     value, error = surveyor.estimates(runs)
     rows = zip(points, ends, values.tolist(), errors.tolist(), strict=True)
     return Fit(
@@ -140,7 +147,7 @@ def maximize(
         pipeline=surveyor.fitted(natural(best)),
         method="search" if method == "search" else "if2",
         exact=problem.target.exact,
-        converged=bool(converged),
+        converged=bool(converged and is_maximum),
         attempts=[Attempt(natural(z), natural(end), *own, trace) for z, (end, _, trace), *own in rows],  # type: ignore[call-arg, misc]
         evaluations=surveyor.evaluations,
         problem=problem,
@@ -174,7 +181,6 @@ def _has_levelled(values: np.ndarray, last: int) -> bool:
 
 
 def _review(surveyor: Surveyor, runs: np.ndarray, converged: bool, method: Any) -> None:
-    surveyor.warn_of_failures()
     if not surveyor.target.exact and (variance := sample_variance(runs)) > _NOISY:
         surveyor.job.warn(
             f"The log-likelihood has a variance of {variance:.3g} at the fit, so both it and the parameters may be "

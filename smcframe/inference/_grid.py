@@ -16,7 +16,7 @@ from smcframe.inference._averages import log_mean, with_error
 from smcframe.inference._job import Afterwards, Job
 from smcframe.inference._replicates import Replicates
 from smcframe.inference._target import Source, Target, first_made, likelihood, made, probes, shown
-from smcframe.options import whole
+from smcframe.options import among, how_many
 from smcframe.pipeline import Pipeline
 
 
@@ -91,8 +91,8 @@ def grid_search(
     Every point has the same random numbers, which makes their differences less noisy. Points are ranked by the
     `"mean"` likelihood of their replicates, or as in Higuchi (1997) by the `"best"`.
     """
-    axes, count = _axes(grid), whole("replicates", replicates)
-    if rank_by not in tuple(_RANKS):
+    axes, count = _axes(grid), how_many("replicates", replicates)
+    if not among(rank_by, _RANKS):
         raise UnknownNameError(f"rank_by is {rank_by!r}. {suggest(rank_by, _RANKS)}")
     points = _points(axes)
     first = first_made(pipeline, points)
@@ -112,10 +112,20 @@ def grid_search(
             "impossible, and widen the grid or use more particles."
         )
     at = int(np.argmax(surface))
+    _review(job, axes, surface)
+    if count == 1 and rank_by != "mean":
+        job.warn(f"rank_by={rank_by!r} has no effect with one replicate: give replicates= too.")
     best = made(pipeline, points[at])
     assert best
     own = Replicates(runs.reshape(-1, count)[at], {}, target, points[at], Afterwards.of(job))
     return GridSearch(points[at], best.seed(job.seed).checkpoint(None), own, axes, runs, surface)
+
+
+def _review(job: Job, axes: Mapping[str, list[Any]], surface: np.ndarray) -> None:
+    """Every point has the same random numbers, so a name with no effect leaves the likelihood exactly as it is."""
+    for axis, (name, values) in enumerate(axes.items()):
+        if len(set(map(repr, values))) > 1 and np.all(surface == surface.take([0], axis)):
+            job.warn(f"{name} has no effect on the likelihood, so its best value means nothing: leave it out.")
 
 
 def _axes(grid: Any) -> dict[str, list[Any]]:

@@ -27,7 +27,7 @@ from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup
 from smcframe.model.series import Series
 from smcframe.model.step import Step
-from smcframe.options import is_number, whole
+from smcframe.options import how_many, is_number
 from smcframe.pipeline import Pipeline
 from smcframe.wrappers.base import Wrapper, call
 from smcframe.wrappers.unknown import Unknown
@@ -37,7 +37,7 @@ _SWARM = 2000
 
 
 def _iterations(given: Any) -> int:
-    return whole("iterations", given)
+    return how_many("iterations", given)
 
 
 def _walk(given: Any) -> Any:

@@ -43,9 +43,9 @@ class Results(Mapping[Hashable, Result]):
         return pd.DataFrame(list(rows.values()), index, ["steps", "log_likelihood", "error"])
 
     def __getitem__(self, name: Hashable) -> Result:
-        if name in self.failures:
+        if isinstance(name, Hashable) and name in self.failures:
             raise self.failures[name]
-        if name not in self._results:
+        if not isinstance(name, Hashable) or name not in self._results:
             raise UnknownNameError(f"There is no series {name!r}. {suggest(name, self)}")
         return self._results[name]
 

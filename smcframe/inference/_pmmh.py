@@ -17,7 +17,7 @@ from smcframe.inference._posterior import Posterior
 from smcframe.inference._priors import Priors
 from smcframe.inference._target import Source, Target, first_made, probes, shown
 from smcframe.model.randomness import Randomness
-from smcframe.options import whole
+from smcframe.options import how_many
 
 _ROUND = 2.0
 """The seconds between the times that the chains report, to be shown and saved."""
@@ -49,7 +49,7 @@ def pmmh(
         start: Values by name. Those left out are the pipeline's own, or else the prior's median.
         bounds: `(low, high)` by name, to cut a prior short, or to give the support of one with no quantiles.
     """
-    draws, chains, warmup = whole("draws", draws), whole("chains", chains), whole("warmup", warmup, 0)
+    draws, chains, warmup = how_many("draws", draws), how_many("chains", chains), how_many("warmup", warmup, 0)
     prior = Priors.of(priors, bounds, pipeline, start)
     first = first_made(pipeline, [prior.start])
     target = Target.of(pipeline, first, y, times, t0, covariates)

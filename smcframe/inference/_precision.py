@@ -19,7 +19,7 @@ from smcframe.inference._averages import sample_variance
 from smcframe.inference._data import streams
 from smcframe.inference._job import Job
 from smcframe.inference._target import Source, Target, bare, first_made, unsummarised
-from smcframe.options import is_number, whole
+from smcframe.options import how_many, is_number, whole
 from smcframe.pipeline import Pipeline
 from smcframe.proposals import Genetic
 from smcframe.smoothers.base import Estimate, Memory, Smoother
@@ -60,7 +60,7 @@ def choose_particles(
     """
     if not (is_number(variance) and 0 < variance < math.inf):
         raise OptionError(f"variance is {variance!r}: give a positive number.")
-    size, count, most = whole("pilot", pilot), whole("replicates", replicates, 2), whole("most", most)
+    size, count, most = whole("pilot", pilot), how_many("replicates", replicates, 2), whole("most", most)
     first, pilots = first_made(pipeline, [{}]), dict[int, float]()
     target = Target.of(first, first, y, times, t0, covariates)
     with Job("choose_particles", first, target.data, {}) as job:
@@ -72,7 +72,7 @@ def choose_particles(
             if wanted > most and (found <= 1 or 10 * size > most or (found == math.inf and len(pilots) > 2)):
                 raise UnsupportedError(
                     f"The log-likelihood has a variance of {found:.3g} with {size:,} particles, so {variance:g} would "
-                    f'take more than {most:,}: try .proposal("guided") or heavier tails, check that the parameters '
+                    f"take more than {most:,}: give the noise heavier tails, check that the parameters "
                     "suit the data, or raise variance= or most=."
                 )
             if size / 10 <= wanted <= 10 * size and found <= max(1, 2 * variance):

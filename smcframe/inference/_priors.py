@@ -31,6 +31,7 @@ class Priors:
         given = {} if bounds is None else Space.within(bounds).scales
         for name in given.keys() - laws.keys():
             raise UnknownNameError(f"bounds names {name!r}, which has no prior. {suggest(name, laws)}")
+        Space.within(dict.fromkeys(laws))  # refuses a prior on a group of names
         quantiles = {name: _quantiles(name, law) for name, law in laws.items()}
         space = Space({name: _support(name, each, given.get(name)) for name, each in quantiles.items()})
         first = space.start(source, {} if start is None else start, {name: q[2] for name, q in quantiles.items()})
@@ -78,7 +79,7 @@ def _described(log_densities: list[float]) -> dict[str, Any]:
 def _quantiles(name: str, law: Any) -> list[float]:
     """NaN where the prior does not know them."""
     ours = isinstance(law, Distribution)
-    if not (ours or hasattr(law, "logpdf")) or (ours and (law.discrete or law.value_shape)):
+    if (law.discrete or law.value_shape) if ours else not _scores_one_number(law):
         raise OptionError(
             f"The prior of {name!r} is {law!r}: give a continuous distribution of one number, from "
             "smcframe.distributions or scipy.stats."
@@ -89,6 +90,17 @@ def _quantiles(name: str, law: Any) -> list[float]:
             return [np.asarray(quantile(each)).item() for each in _PROBABILITIES]
     except (UnsupportedError, AttributeError):
         return [math.nan] * len(_PROBABILITIES)
+
+
+def _scores_one_number(law: Any) -> bool:
+    """Not so for scipy's distributions of vectors or of counts, or for one that still lacks its parameters."""
+    if not (type(law).__module__.startswith("scipy") and hasattr(law, "rvs")):
+        return hasattr(law, "logpdf")
+    try:
+        with np.errstate(all="ignore"):
+            return np.size(law.rvs(random_state=0)) == 1 and np.size(law.logpdf(0.5)) == 1
+    except (AttributeError, TypeError, ValueError):
+        return False
 
 
 def _support(name: str, quantiles: list[float], given: Scale | None) -> Scale:

@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.errors import ImpossibleObservationError, ModelError, OptionError, UnsupportedError
+from smcframe.errors import ImpossibleObservationError, ModelError, OptionError, UnsupportedError, WorkerError
 from smcframe.executors import Executor
 from smcframe.inference._averages import log_mean
 from smcframe.inference._data import streams
@@ -20,7 +20,7 @@ from smcframe.inference._search import Summit, search
 from smcframe.inference._space import Space
 from smcframe.inference._target import Source, Stream, Target, Values, first_made, likelihood, made, probes, shown
 from smcframe.model.randomness import Randomness
-from smcframe.options import flag, whole
+from smcframe.options import flag, how_many
 from smcframe.pipeline import Pipeline
 from smcframe.proposals import Genetic
 
@@ -42,7 +42,7 @@ class Problem:
         given = list(start) if isinstance(start, list | tuple) and start else [{} if start is None else start]
         settled = [space.start(source, each) for each in given]
         count = len(given) if isinstance(start, list | tuple) else 3
-        count = count if starts is None else whole("starts", starts, len(given))
+        count = count if starts is None else how_many("starts", starts, len(given))
         first, space = first_made(source, settled), space.near(settled[0])
         target = Target.of(source, first, *data)
         if exact is None or flag("exact", exact):
@@ -102,6 +102,10 @@ class Surveyor:
         self._failed += [values for (values, _), record in zip(points, records, strict=True) if "failed" in record]
         return np.array([record["value"] for record in records])
 
+    def probed(self, target: Target, points: Sequence[tuple[Values, Stream]]) -> np.ndarray:
+        """As `values`, for points so far out that any failure is to be expected, and perhaps for other data."""
+        return np.array([record["value"] for record in self._run(_probing, points, target)])
+
     def replicated(self, points: Sequence[Values], count: int, *stream: int | str) -> np.ndarray:
         """A row of replicates for each point. The exact likelihood needs one."""
         count = 1 if self.target.exact else count
@@ -156,13 +160,18 @@ class Surveyor:
         assert pipeline
         return pipeline.seed(self.job.seed).checkpoint(None)
 
-    def _run(self, task: Callable[..., Any], points: Sequence[tuple[Values, Stream]]) -> list[Any]:
+    def _run(
+        self, task: Callable[..., Any], points: Sequence[tuple[Values, Stream]], target: Target | None = None
+    ) -> list[Any]:
         # The key holds the point, so a search that takes another path after a resume never reads a wrong value.
         keys = [
             f"{n} {hashlib.blake2b(repr(each).encode(), digest_size=8).hexdigest()}" for n, each in enumerate(points)
         ]
+        if target is not None:  # one point may be probed several times, with different data
+            keys = [f"probe {self.evaluations} {key}" for key in keys]
         self.evaluations += len(points)
-        return self.job.run(functools.partial(task, self.target), dict(zip(keys, points, strict=True)), note=self._note)
+        bound = functools.partial(task, target or self.target)
+        return self.job.run(bound, dict(zip(keys, points, strict=True)), note=self._note)
 
 
 def _forgiving(target: Target, item: tuple[Values, Stream], executor: Executor) -> dict[str, Any]:
@@ -170,3 +179,13 @@ def _forgiving(target: Target, item: tuple[Values, Stream], executor: Executor) 
         return likelihood(target, item, executor)
     except (ModelError, OptionError):
         return {"value": -math.inf, "failed": 1}
+
+
+def _probing(target: Target, item: tuple[Values, Stream], executor: Executor) -> dict[str, Any]:
+    try:
+        with np.errstate(all="ignore"):
+            return likelihood(target, item, executor)
+    except WorkerError:
+        raise
+    except Exception:  # a user's model may refuse such values in any way, and that must not cost the fit
+        return {"value": -math.inf}

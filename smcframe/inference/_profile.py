@@ -13,8 +13,9 @@ from smcframe.errors import OptionError, UnknownNameError, suggest
 from smcframe.inference._intervals import FEWEST_POINTS, Curve, adjusted, cutoff_at, interpolated
 from smcframe.inference._problem import Climb, Problem, Surveyor
 from smcframe.inference._search import Summit, root
+from smcframe.inference._summit import has_maximum
 from smcframe.inference._target import Source
-from smcframe.options import is_number, whole
+from smcframe.options import among, how_many, is_number
 
 _FARTHEST, _FLAT = 20.0, 5.0
 """On the free scale: how far to look for a profile's fall, and how much to show of one that has none on a side."""
@@ -85,20 +86,28 @@ def profile(
 
 def profiled(problem: Problem, parameter: str, values: Any, level: float, replicates: int) -> Profile:
     scales = problem.space.scales
-    if parameter not in scales:
+    if not among(parameter, scales):
         raise UnknownNameError(
             f"{parameter!r} is not one of the parameters that are fitted. {suggest(parameter, scales)}"
         )
     if not (is_number(level) and 0 < level < 1):
         raise OptionError(f"level is {level!r}: give a probability, such as 0.95.")
-    scale, values, count = scales[parameter], _checked(values, parameter, problem), whole("replicates", replicates, 2)
+    scale, values = scales[parameter], _checked(values, parameter, problem)
+    count = how_many("replicates", replicates, 2)
     with problem.job("profile", parameter=parameter) as job:
         ridge = _Ridge(Surveyor(problem, job), parameter, count)
         if isinstance(values, int):
             first, last = ridge.ends(cutoff_at(level) + 1.2)
-            values = scale.natural(np.linspace(first, last, values))
+            values = np.unique(scale.natural(np.linspace(first, last, values)))
+        if len(values) < FEWEST_POINTS:
+            has_maximum(ridge.surveyor, ridge.summit.point, ridge.summit.converged)
+            raise OptionError(
+                f"The likelihood is highest with {parameter} at its bound, near {values[0]:.3g}, or has no maximum, so "
+                "there is no top to spread values about: give the values to try."
+            )
         points, heights, errors = ridge.at(values, "profile")
-    ridge.surveyor.warn_of_failures()
+        ridge.surveyor.warn_of_failures()
+        has_maximum(ridge.surveyor, ridge.summit.point, ridge.summit.converged)
     curve: Curve = (interpolated if problem.target.exact else adjusted)(scale.free(values), heights, level)
     low, high = (
         bound if z is None else float(scale.natural(z))
@@ -125,7 +134,7 @@ def profiled(problem: Problem, parameter: str, values: Any, level: float, replic
 
 def _checked(values: Any, parameter: str, problem: Problem) -> Any:
     if not isinstance(values, Iterable):
-        return whole("The number of values", values, FEWEST_POINTS)
+        return how_many("The number of values", values, FEWEST_POINTS)
     values, scale = list(values), problem.space.scales[parameter]
     if not all(map(scale.holds, values)) or len(set(values)) < FEWEST_POINTS:
         raise OptionError(
@@ -143,6 +152,7 @@ class _Ridge:
         summits = surveyor.from_starts(surveyor.starts())
         heights, _ = surveyor.judged([each.point for each in summits], replicates)
         summit: Summit = summits[int(np.argmax(heights))]
+        self.summit = summit
         self._scale, self._axis = surveyor.space.scales[parameter], list(surveyor.space.scales).index(parameter)
         self._point, self._top = summit.point, heights.max()
         self._covariance = root(summit.shape**2 if summit.covariance is None else summit.covariance, 1.0, most=2.0)

@@ -18,7 +18,7 @@ from smcframe.inference._job import Afterwards, Job
 from smcframe.inference._many import Results
 from smcframe.inference._target import Source, Stream, Target, Values, first_made, likelihood, unsummarised
 from smcframe.model.series import Series
-from smcframe.options import flag, whole
+from smcframe.options import among, flag, how_many, whole
 from smcframe.result import Result
 
 
@@ -81,7 +81,7 @@ class Replicates:
         """The average over the runs of a component's smoothed mean, or its filtered one if there is no smoother."""
         if not self.means:
             raise NotKeptError("The runs gave their likelihoods alone: call replicate with means=True, or with names.")
-        if name not in self.means and not (name is None and len(self.means) == 1):
+        if not among(name, self.means) and not (name is None and len(self.means) == 1):
             raise UnknownNameError(f"The runs gave no mean of {name!r}. {suggest(name, self.means)}")
         return self.means[name or next(iter(self.means))][self.log_likelihoods > -math.inf].mean(axis=0)
 
@@ -111,7 +111,7 @@ def replicate(
 
     Only their likelihoods are computed and sent, unless `means` is True or names some components.
     """
-    count, first = whole("The number of replicates", n), first_made(pipeline, [{}])
+    count, first = how_many("The number of replicates", n), first_made(pipeline, [{}])
     target = Target.of(pipeline, first, y, times, t0, covariates)
     names = [means] if isinstance(means, str) else list(means) if isinstance(means, Iterable) else flag("means", means)
     if names and not isinstance(target.data, Series):

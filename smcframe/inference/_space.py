@@ -76,6 +76,10 @@ class Scale:
         return own + math.log(self.unit)
 
     @property
+    def bounded(self) -> bool:
+        return self._bounds > 0
+
+    @property
     def _bounds(self) -> int:
         return (self.low > -math.inf) + (self.high < math.inf)
 
@@ -89,6 +93,13 @@ class Space:
         if not (isinstance(bounds, Mapping) and bounds):
             raise OptionError(f"The bounds are {bounds!r}: give them by name, such as {{'sigma': (0, None)}}.")
         return cls({name: Scale.between(name, each) for name, each in bounds.items()})
+
+    def __attrs_post_init__(self) -> None:
+        for name in (each for each in self.scales if not isinstance(each, str)):
+            raise OptionError(
+                f"{name!r} is not a parameter's name: give each parameter its own bounds or prior, under its name in "
+                "text. To tie several together, pass a function that makes the pipeline from independent ones."
+            )
 
     def start(self, source: Any, given: Any, otherwise: Mapping[str, float] | None = None) -> dict[str, float]:
         """The values that are given; else the pipeline's own if they are inside the bounds; else some that are."""

@@ -150,7 +150,8 @@ def emit_spread(centre: Value, variance: Value) -> Value:
 
 
 def emit_deviation(variance: Value) -> Value:
-    return ir.sqrt(where(variance < 0.0, 0.0, variance))
+    """The values are finite, so a variance that is NaN has overflowed."""
+    return ir.sqrt(where(variance < 0.0, 0.0, where(variance < math.inf, variance, math.inf)))
 
 
 def _emit_describe(values: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Any) -> None:

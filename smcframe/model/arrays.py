@@ -10,10 +10,18 @@ import numpy as np
 from smcframe.errors import ModelError
 
 
+def _listed(values: Any, function: str) -> list[Any]:
+    try:
+        items = iter(values)
+    except TypeError:
+        raise ModelError(f"smc.{function} was given {values!r} where it takes a list.") from None
+    return list(items)
+
+
 def stack(values: Iterable[Any]) -> Any:
     """A vector: `(d, m)`, or `(d, 1)` if every value is a constant. A vector among the values adds its rows."""
     rows = []
-    for position, value in enumerate(values):
+    for position, value in enumerate(_listed(values, "stack")):
         if isinstance(value, list | tuple) or np.ndim(value) > 2:
             raise ModelError(
                 f"smc.stack: value {position} is neither a number, a per-particle array nor a vector. "
@@ -34,7 +42,7 @@ def stack(values: Iterable[Any]) -> Any:
 
 def matrix(rows: Iterable[Iterable[Any]]) -> Any:
     """A matrix: `(r, c)` if every entry is a constant, and otherwise `(r, c, m)`."""
-    entries = [list(row) for row in rows]
+    entries = [_listed(row, "matrix") for row in _listed(rows, "matrix")]
     lengths = [len(row) for row in entries]
     flat = [entry for row in entries for entry in row]
     if len(set(lengths)) != 1 or any(np.ndim(entry) > 1 for entry in flat):
@@ -49,6 +57,8 @@ def matrix(rows: Iterable[Iterable[Any]]) -> Any:
 
 def matvec(left: Any, vector: Any) -> Any:
     """A matrix times a vector, for each particle: `(r, c)` or `(r, c, m)`, times `(c, m)` or `(c, 1)`."""
+    if isinstance(left, list | tuple) or isinstance(vector, list | tuple):
+        raise ModelError("smc.matvec was given a list: build its arguments with smc.matrix and smc.stack.")
     if np.ndim(left) not in (2, 3) or np.ndim(vector) != 2 or left.shape[1] != vector.shape[0]:
         raise ModelError(
             f"smc.matvec was given shapes {np.shape(left)} and {np.shape(vector)}: "

@@ -162,7 +162,7 @@ def _shared_index(columns: list[Any]) -> Any:
 
 
 def numbers_in(given: Any, what: str) -> np.ndarray:
-    """A copy as float64, or int64 if it holds integers, with time first. Missing values become NaN."""
+    """A copy as float64, or int64 if it holds integers that fit, with time first. Missing values become NaN."""
     if isinstance(given, np.ma.MaskedArray):
         given = np.ma.filled(given.astype(np.float64), np.nan)
     try:
@@ -172,9 +172,9 @@ def numbers_in(given: Any, what: str) -> np.ndarray:
     if array.ndim not in (1, 2):
         found = type(given).__name__ if array.ndim == 0 else f"an array of shape {array.shape}"
         raise DataError(f"Expected a sequence, or a table with time first, for {what}, but got {found}.")
-    if array.dtype.kind in "biu":
+    if array.dtype.kind in "biu" and int(array.max(initial=0)) < 2**63:
         return array.astype(np.int64)
-    if array.dtype.kind != "f":
+    if array.dtype.kind not in "uf":
         cells = np.array(given, dtype=object) if array.dtype.kind in "US" else array
         array = np.reshape([_number(cell, at[0], what) for at, cell in np.ndenumerate(cells)], array.shape)
     array = array.astype(np.float64, copy=False)
@@ -188,7 +188,10 @@ def _number(cell: Any, row: int, what: str) -> float:
     if cell is None or type(cell).__name__ == "NAType":
         return np.nan
     if isinstance(cell, numbers.Number | np.bool_) and not isinstance(cell, complex | np.timedelta64):
-        return float(cell)  # type: ignore[arg-type]
+        try:
+            return float(cell)  # type: ignore[arg-type]
+        except OverflowError:
+            raise DataError(f"Row {row + 1} of {what} is past the largest float: give it in a larger unit.") from None
     raise DataError(f"Row {row + 1} of {what} is {cell!r}, not a real number: use NaN if it is missing.")
 
 

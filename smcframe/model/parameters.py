@@ -90,6 +90,8 @@ def bind(model: T, values: Mapping[str, Any]) -> T:
     A number may be replaced by a per-particle array. Derived fields are computed again. Converters and
     validators see concrete values only.
     """
+    if not hasattr(values, "items"):
+        raise OptionError(f"bind was given {values!r}: give values by path, such as {{'tau2': 0.1}}.")
     changes = {}
     for path, value in values.items():
         keys, old = _locate(model, path)

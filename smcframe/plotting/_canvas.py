@@ -36,6 +36,8 @@ def one(ax: Axes | None, width: float = WIDTH, height: float = 3.8) -> Axes:
 def several(axes: Any, rows: int, columns: int = 1, *, height: float = 1.9, shared: bool = True) -> np.ndarray:
     """`rows` times `columns` axes, flat. One Axes that is given is divided up."""
     count = rows * columns
+    if not count:
+        raise OptionError("There is nothing to draw: give one name or more.")
     if axes is None:
         found = new_figure(WIDTH, 0.7 + max(height * rows, 2.8)).subplots(rows, columns, squeeze=False).ravel()
     else:

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import attrs
 import numpy as np
 
-from smcframe.errors import NotKeptError, OptionError
+from smcframe.errors import NotKeptError, OptionError, SmcError
+from smcframe.model.dynamics import Arrays, Dynamics
+from smcframe.model.randomness import Batch, Randomness
+from smcframe.model.step import Moment, Step
+from smcframe.model.trial import try_model
+from smcframe.options import among
 from smcframe.result import Result, Summary
 from smcframe.result.roles import Roles
 from smcframe.result.tables import chosen, main_stage, scalars
+
+_PROBES = 64
 
 
 def checked(result: Result) -> Result:
@@ -23,7 +31,8 @@ def checked(result: Result) -> Result:
 
 def summary_of(result: Result, stage: str | None) -> Summary:
     checked(result)
-    (stage,) = chosen("stage", stage or main_stage(result) or "filtered", ("predicted", "filtered", "smoothed"))
+    wanted: Any = (main_stage(result) or "filtered") if among(stage, (None, "")) else stage
+    (stage,) = chosen("stage", [wanted], ("predicted", "filtered", "smoothed"))
     return getattr(result, stage)
 
 
@@ -67,8 +76,53 @@ def match(result: Result, summary: Summary, name: str) -> Match | None:
     if name in (*roles.parameters, *roles.regimes):
         return None
     centre = roles.on_data_scale(summary.mean(name), result) if linked else summary.mean(name)
-    scores = [_agreement(centre, column) for column in values.T]
-    return Match(int(np.argmax(scores)), linked) if max(scores) > 0 else None
+    scores = np.array([_agreement(centre, column) for column in values.T])
+    if scores.max() > 0 and name not in (roles.fitted, *roles.terms):
+        reached = _reached_columns(result, name)
+        scores *= _is_closest(result, summary, scores) if reached is None else reached
+    return Match(int(np.argmax(scores)), linked) if scores.max() > 0 else None
+
+
+def _reached_columns(result: Result, name: str) -> np.ndarray | None:
+    """For each column, whether the model's observation of it moves with this row of the state, if that can be told."""
+    if result.model is None:
+        return None
+    with contextlib.suppress(SmcError), np.errstate(all="ignore"):
+        dynamics, series = try_model(result.model, result.series)
+        batch = Batch(Randomness(0), 0, _PROBES)
+        x = dynamics.initial(series.moment(0), batch)
+        shifted = {key: array.copy() for key, array in x.items()}
+        rows = {row: values for key, array in shifted.items() for row, values in scalars(key, array.T)}
+        if name not in rows or rows[name].dtype.kind != "f":
+            return None
+        rows[name] += 1e-3 * (1 + np.abs(rows[name]))
+        steps = np.unique(np.linspace(1, len(series), 8).astype(int)).tolist()
+        moved = [
+            _centres(dynamics, x, series.moment(t), batch) - _centres(dynamics, shifted, series.moment(t), batch)
+            for t in steps
+        ]
+        reached = np.any(np.abs(moved) > 0, axis=(0, 2))
+        return None if np.isnan(moved).all() or dynamics.signature.uses & {"previous", "previous_y"} else reached
+    return None
+
+
+def _centres(dynamics: Dynamics, x: Arrays, moment: Moment, batch: Batch) -> np.ndarray:
+    """Each column's value with no noise, for each particle."""
+    laws = dynamics.distributions(Step(dynamics, "observation", x, moment, batch))
+    outputs = dynamics.signature.outputs
+    centres = {name: law.mean if law.discrete else law.centre for name, law in laws.items()}
+    return np.vstack([np.broadcast_to(each, (*outputs[name].rows, batch.size)) for name, each in centres.items()])
+
+
+def _is_closest(result: Result, summary: Summary, scores: np.ndarray) -> np.ndarray:
+    """For each column, whether no other row follows it better. A neighbour of what is observed follows it too."""
+    means = [values for name in summary.names for _, values in scalars(name, summary.mean(name))]
+    return np.array(
+        [
+            score > 0 and all(_agreement(each, column) <= score + 1e-9 for each in means)
+            for score, column in zip(scores, result.series.values.T, strict=True)
+        ]
+    )
 
 
 def _agreement(centre: np.ndarray, data: np.ndarray) -> float:

@@ -119,7 +119,7 @@ def chains(
     """
     _require(posterior, "draws", "inference.pmmh")
     names = chosen("parameter", names, posterior.draws)
-    if axes is None:
+    if axes is None and names:
         figure = _canvas.new_figure(_canvas.WIDTH, 1.0 + 1.9 * len(names))
         axes = figure.subplots(len(names), 2, width_ratios=(3, 1))
     axes = _canvas.several(axes, len(names), 2, shared=False).reshape(-1, 2)

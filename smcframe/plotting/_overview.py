@@ -6,6 +6,7 @@ import functools
 import textwrap
 from typing import TYPE_CHECKING
 
+from smcframe.errors import OptionError
 from smcframe.plotting import _canvas, _diagnostics, _forecasts, _panels
 from smcframe.plotting._choosing import checked, match, ordinary, rows_of, summary_of
 from smcframe.plotting._panels import Panel
@@ -33,6 +34,8 @@ def overview(result: Result, forecast: Forecast | None = None, *, figure: Figure
     rows = -(-count // columns)
     if figure is None:
         figure = _canvas.new_figure(_canvas.WIDTH if columns == 1 else 15.0, 1.0 + max(1.9 * rows, 3.0))
+    elif not hasattr(figure, "add_gridspec"):
+        raise OptionError(f"figure is {type(figure).__name__}: give a matplotlib Figure, or None for a new one.")
     axes, stacks = [], []
     halves = figure.add_gridspec(1, columns)
     for side in range(columns):

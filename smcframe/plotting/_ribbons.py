@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from smcframe.errors import NotKeptError
+from smcframe.errors import NotKeptError, OptionError
 from smcframe.plotting._time import line
 from smcframe.result import Summary
 from smcframe.result.tables import percent
@@ -58,8 +58,11 @@ class Ribbon:
 
     def draw(self, ax: Axes, places: np.ndarray, color: Any = "C0", label: str | None = None) -> None:
         """With a `label`, the legend has that one entry."""
-        from matplotlib.colors import to_rgb
+        from matplotlib.colors import is_color_like, to_rgb
 
+        if not is_color_like(color):
+            raise OptionError(f"color is {color!r}: give one of matplotlib's colours, such as 'C1' or 'red'.")
+        label = None if label is None else str(label)
         thick = {"linewidth": np.clip(40 / len(places) ** 0.5, 0.7, 1.4)}
         line(ax, places, self.centre, label or self.centre_name, color=color, zorder=2.4, **thick)
         for depth, (name, low, high) in enumerate(self.bands):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
+from smcframe.errors import OptionError
 from smcframe.plotting import _canvas
 from smcframe.plotting._choosing import Match, leading, match, rows_of, summary_of
 from smcframe.plotting._ribbons import Ribbon
@@ -57,6 +59,8 @@ def bands(
 
 
 def pairing(result: Result, summary: Summary, name: str, data: bool | str | None) -> Match | None:
+    if not isinstance(data, Hashable):
+        raise OptionError(f"data is {data!r}: give True, False or a column's name. The result holds its own data.")
     if data is not None and not data:
         return None
     found, columns = match(result, summary, name), result.series.columns

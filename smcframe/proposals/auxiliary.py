@@ -12,7 +12,7 @@ import numpy as np
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
 from smcframe.engine.weights import weigh
-from smcframe.errors import OptionError
+from smcframe.errors import OptionError, warn
 from smcframe.model.base import defines
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment
@@ -60,6 +60,11 @@ class Auxiliary(Proposal):
 
     def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
         return guided_move(self._guide, x, moment, batch, context)
+
+    def review(self, result: Any) -> None:
+        if self.trials != attrs.fields(Auxiliary).trials.default and (self._own or self._guide.weighs_exactly):
+            how = "the model's own look_ahead" if self._own else "the exact predictive density"
+            warn(f"The auxiliary proposal's trials={self.trials} has no effect, since it looks ahead by {how}.")
 
     def _predictive(self, x: Arrays, moment: Moment, batch: Batch) -> np.ndarray:
         """Its log, but for a constant."""

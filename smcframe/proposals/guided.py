@@ -44,6 +44,11 @@ class Guided(Proposal):
 
     _guide: Guide = derived_field()
 
+    @property
+    def _is_informed(self) -> bool:
+        """Once it is prepared: whether the observation changes where the particles go."""
+        return self._guide.informed
+
     def prepare(self, context: Context) -> Proposal:
         guide = guide_for(context)
         if isinstance(guide, str):
@@ -57,7 +62,7 @@ class Guided(Proposal):
         return guided_move(self._guide, x, moment, batch, context)
 
     def review(self, result: Any) -> None:
-        if not self._guide.informed:
+        if not self._is_informed:
             warn(
                 "The observation's mean does not depend on the step's own noise, so guided moved the particles "
                 'as system-noise does, at more cost. Use "auxiliary", or give the model a method guide.'

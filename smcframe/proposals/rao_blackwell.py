@@ -82,6 +82,10 @@ class RaoBlackwell(Proposal):
         ahead = context.map(self._part.predict, before.arrays, moment, "predicted")
         return self._part.sample(ahead, before.weights, moment, context)
 
+    def _points(self, cloud: Cloud, moment: Moment, context: Context) -> Cloud:
+        """The cloud with one draw in place of each particle's normal distribution."""
+        return Cloud(cloud.t, context.map(self._part.drawn, cloud.arrays, moment, "points"), cloud.weights)
+
     def residuals(self, before: Cloud, moment: Moment, context: Context) -> dict[int, float]:
         columns = self._part.form.columns.tolist()
         if not columns:

@@ -12,7 +12,7 @@ from smcframe.engine.context import Context
 from smcframe.engine.lineage import Lineage
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError, PluginError, UnknownNameError, suggest
-from smcframe.options import whole
+from smcframe.options import among, whole
 
 
 class Resampler(abc.ABC):
@@ -33,7 +33,7 @@ class Resampler(abc.ABC):
         rows = [
             f"{name}[{row}]" if each.rows else name for name, each in components.items() for row in range(each.width)
         ]
-        if self.sort_by is not None and self.sort_by not in rows:
+        if self.sort_by is not None and not among(self.sort_by, rows):
             raise UnknownNameError(f"There is no component {self.sort_by!r} to sort by. {suggest(self.sort_by, rows)}")
         return self
 

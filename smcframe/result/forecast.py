@@ -11,6 +11,7 @@ import numpy as np
 from smcframe.engine.table import Key
 from smcframe.errors import UnknownNameError, suggest
 from smcframe.model.series import Series
+from smcframe.options import among
 from smcframe.result import exports
 from smcframe.result.presentable import Presentable
 from smcframe.result.report import Report, forecast_report
@@ -94,9 +95,9 @@ class Forecast(Presentable):
 
     def _locate(self, name: str) -> tuple[Summary, str]:
         for summary in (self.states, self.observations):
-            if name in summary.names or str(name).rpartition("[")[0] in summary.names:
+            if among(name, summary.names) or str(name).rpartition("[")[0] in summary.names:
                 return summary, name
-        if name in self._observed:
+        if among(name, self._observed):
             return self.observations, self._observed[name]
         hint = suggest(name, dict.fromkeys([*self.states.names, *self.observations.names, *self._observed]))
         raise UnknownNameError(f"The forecast has nothing called {name!r}. {hint}")

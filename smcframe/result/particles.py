@@ -11,6 +11,7 @@ import numpy as np
 from smcframe.engine.cloud import Gaussian, Sample
 from smcframe.errors import UnknownNameError, suggest
 from smcframe.model.signature import visible
+from smcframe.options import among
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -72,7 +73,7 @@ class Particles(Mapping[str, np.ndarray]):
         return np.exp(self.log_weights)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self.arrays:
+        if not among(name, self.arrays):
             raise UnknownNameError(f"The particles have no component {name!r}. {suggest(name, self)}")
         return self.arrays[name]
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from smcframe.errors import ModelError, suggest
+from smcframe.errors import ModelError, suggest, warn
+from smcframe.wrappers import SelfOrganizing
 
 if TYPE_CHECKING:
     from smcframe.model.base import Model
@@ -66,3 +67,27 @@ def declared_roles(model: Model) -> dict[str, Any]:
     except (TypeError, ValueError) as error:
         raise ModelError(f"{place} gave {dict(given)!r}: {error.args[0]}.") from None
     return json.loads(json.dumps({key: checked[key] for key in given}))
+
+
+def warn_of_unused(model: Model) -> None:
+    """Of each parameter that the model says is unused, and that was set, or made an unknown, all the same."""
+    unknowns: dict[str, Any] = {}
+    while isinstance(model, SelfOrganizing):
+        unknowns.update(model.unknowns)
+        model = model.model
+    for path in declared_roles(model).get("unused", ()):
+        if path in unknowns or _is_set(model, path):
+            warn(f"{path} has no effect, given the model's other options.")
+
+
+def _is_set(model: Any, path: str) -> bool:
+    """Whether its value is none of the defaults that the classes along its path have for it."""
+    name, _, rest = path.partition(".")
+    field = attrs.fields_dict(type(model)).get(name) if attrs.has(type(model)) else None
+    if field is None or field.default is attrs.NOTHING or isinstance(field.default, attrs.Factory):  # type: ignore[arg-type]
+        return False
+    value = getattr(model, name)
+    default: Any = field.default
+    if not rest:
+        return not np.array_equal(getattr(value, "kind", value), default)  # a family's default is its name
+    return _is_set(value, rest) and not np.array_equal(getattr(value, rest, np.nan), getattr(default, rest, np.nan))

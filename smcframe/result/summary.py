@@ -11,7 +11,7 @@ import numpy as np
 
 from smcframe.engine.table import Key
 from smcframe.errors import NotKeptError, OptionError, UnknownNameError, suggest
-from smcframe.options import fraction
+from smcframe.options import among, fraction
 
 _REMEDIES = {"quantile": "quantiles=[...]", "density": "density=True", "mode": "density=True"}
 
@@ -54,7 +54,8 @@ class Summary:
         return self._get("std", name)
 
     def variance(self, name: str | None = None) -> Any:
-        return self.std(name) ** 2
+        with np.errstate(over="ignore"):
+            return self.std(name) ** 2
 
     def median(self, name: str | None = None) -> Any:
         return self.quantile(name, 0.5)
@@ -67,7 +68,7 @@ class Summary:
         kept = self._get("quantile", name)
         if probability is None:
             return kept
-        several = np.ndim(probability) > 0
+        several = np.iterable(probability) and not isinstance(probability, str)
         positions = [self._position(each) for each in (probability if several else [probability])]
         return kept[..., positions if several else positions[0]][()]
 
@@ -87,14 +88,14 @@ class Summary:
         matrix = self.columns["covariance",]
         if name is None:
             return matrix
-        rows, columns = self._rows(name), self._rows(other or name)
+        rows, columns = self._rows(name), self._rows(name if other is None else other)
         return matrix[..., rows, columns][()]
 
     def _locate(self, name: str | None) -> tuple[str, int | None]:
         names = self.names
         if name is None and len(names) != 1:
             raise OptionError(f"Name the component. {suggest('', names)}")
-        if name is None or name in names:
+        if name is None or among(name, names):
             return name or names[0], None
         vector, _, row = str(name).removesuffix("]").rpartition("[")
         if vector in names and row.isdecimal() and int(row) < (self._shape(vector) or (0,))[0]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcframe.errors import UnknownNameError, suggest
+from smcframe.options import among
 
 if TYPE_CHECKING:
     from smcframe.result.result import Result
@@ -33,7 +34,7 @@ def chosen(what: str, given: str | Iterable[str] | None, known: Iterable[str]) -
     """The names that were asked for, or else all."""
     known, names = list(known), listed(given)
     for name in names or ():
-        if name not in known:
+        if not among(name, known):
             raise UnknownNameError(f"There is no {what} {name!r}. {suggest(name, known)}")
     return known if names is None else names
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 
 from smcframe.model.series import Series
+from smcframe.result.roles import Roles
 
 if TYPE_CHECKING:
     from smcframe.result.checks import Departure
@@ -20,6 +21,8 @@ LEVEL = 0.01
 """How often a right model has any finding about its residuals, however many columns it has."""
 WARNINGS = ("warnings",)
 """The key, in a result's extras, of what its model and parts warned of."""
+OTHER_PROPOSALS = "other_proposals"
+"""The key, in the settings of a run that went badly, of the proposals that could have run it instead."""
 _WIDTH = 100
 
 
@@ -101,8 +104,17 @@ def with_warnings(result: Result, messages: list[str]) -> Result:
     return attrs.evolve(result, extras={**result.extras, WARNINGS: np.array(messages)}) if messages else result
 
 
-def collapse(ess: np.ndarray, first: int, series: Series, particles: int) -> Finding | None:
-    """`ess` holds the steps from `first` on."""
+def is_degenerate(result: Result) -> bool:
+    """Whether the particles were too few for the model, so that the verdict will advise another proposal."""
+    return any(_of_weights(result)) or bool(_lost_spans(result))
+
+
+def _or_proposals(names: Sequence[str]) -> str:
+    return "".join(f', or .proposal("{name}")' for name in names)
+
+
+def collapse(ess: np.ndarray, first: int, series: Series, particles: int, others: Sequence[str] = ()) -> Finding | None:
+    """`ess` holds the steps from `first` on, and `others` names the proposals to advise."""
     rows = np.flatnonzero(ess < min(2.0, 1 + particles / 100))
     if not len(rows) or particles < 10:
         return None
@@ -112,7 +124,7 @@ def collapse(ess: np.ndarray, first: int, series: Series, particles: int) -> Fin
         f"The weights collapsed onto a single particle (ESS {ess[rows[0]]:.3g} of {particles}) at "
         f"{series.moment(first + int(rows[0]))}{more}, so the likelihood and the summaries from "
         "there on may be far off. If that observation is an outlier, give the noise heavier tails; "
-        'otherwise use more particles, or .proposal("guided").',
+        f"otherwise use more particles{_or_proposals(others)}.",
     )
 
 
@@ -120,15 +132,15 @@ def _of_weights(result: Result) -> Iterator[Finding]:
     if ("ess",) not in result.columns or not len(result):
         return
     ess, particles = result.ess, result.settings["particles"]
-    least = min(25.0, particles / 10)
-    if found := collapse(ess, 1, result.series, particles):
+    least, others = min(25.0, particles / 10), result.settings.get(OTHER_PROPOSALS, ())
+    if found := collapse(ess, 1, result.series, particles, others):
         yield found
     elif (count := np.count_nonzero(ess < least)) > 0.02 * len(ess):
         yield Finding(
             "few particles",
             f"Fewer than {least:.3g} of the {particles:,} particles counted at {count} step(s), and only "
             f"{ess.min():.3g} at {_at(result, np.argmin(ess))}, so the likelihood is noisy, and the bands there "
-            'are too narrow. Use more particles, or the "guided" or "rao-blackwell" proposal.',
+            f"are too narrow. Use more particles{_or_proposals(others)}.",
         )
 
 
@@ -149,7 +161,9 @@ def loss(result: Result) -> Finding | None:
     share = np.mean(np.abs(during[during == during] - 0.5) > 0.997 / 2)
     remedy, looks = "The linearisation may have failed: use a particle filter.", ""
     if result.settings["method"] == "particles":
-        remedy = 'Use many more particles, more system noise, or the "guided" or "rao-blackwell" proposal.'
+        remedy = (
+            f"Use many more particles, or more system noise{_or_proposals(result.settings.get(OTHER_PROPOSALS, ()))}."
+        )
         if (typical := np.median(result.ess[rows]) / result.settings["particles"]) > 0.1:
             looks = f" The ESS looks healthy, at {typical:.0%}, because the particles are all about equally wrong."
     more = f" (the longest of {len(spans)} such stretches)" if len(spans) > 1 else ""
@@ -199,6 +213,9 @@ def _of_residuals(result: Result) -> Iterator[Finding]:
 
 def _worded(found: Departure, name: str, scores: np.ndarray, result: Result) -> str:
     seen = scores[scores == scores]
+    has_logs = not np.any(result.series.values <= 0) and Roles.of(result).link == "identity"
+    heavy = "t or Cauchy noise" if Roles.of(result).link == "identity" else "a distribution with heavier tails"
+    needs = ", which takes particles" if "kalman" in str(result.settings.get("method")) else ""
     match found.kind:
         case "bias":
             return (
@@ -221,7 +238,7 @@ def _worded(found: Departure, name: str, scores: np.ndarray, result: Result) -> 
             return (
                 f"The errors of {name} have heavier tails than the model allows: {np.sum(np.abs(seen) > 3)} of "
                 f"{len(seen):,} lie outside their 99.7% bands, the worst at {_at(result, found.where)}. Check "
-                "those values. For outliers give the observation t or Cauchy noise, and for jumps the state."
+                f"those values. For outliers give the observation {heavy}, and for jumps the state{needs}."
             )
         case "correlation":
             return (
@@ -229,13 +246,15 @@ def _worded(found: Departure, name: str, scores: np.ndarray, result: Result) -> 
                 f"leaves a pattern unused. {_against_correlation(found)}"
             )
         case "clustering":
+            logs = "; or, if it grows with the level, model the logarithm" if has_logs else ""
             return (
                 f"Large errors of {name} come together, so the bands are too wide at some times and too narrow at "
-                "others. Let the variance move or switch; or, if it grows with the level, model the logarithm."
+                f"others. Let the variance move or switch{needs}{logs}."
             )
+    logs = "model their logarithm, or " if has_logs else ""
     return (
         f"The errors of {name} do not have the shape that the model expects: a predicted probability is off by up "
-        f"to {found.size:.0%}. If the data are skewed, model their logarithm, or change the observation's distribution."
+        f"to {found.size:.0%}. If the data are skewed, {logs}change the observation's distribution{needs}."
     )
 
 

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from smcframe.distributions import Uniform
-from smcframe.errors import UnsupportedError
+from smcframe.errors import OptionError, UnsupportedError
 from smcframe.model.base import Model, State, defines
 from smcframe.model.step import Step
 from smcframe.smoothers.backward_equation import BackwardEquation
@@ -32,6 +32,8 @@ def initialize_filter(
 
     The data are used twice, so the result's likelihood is too high to compare models by.
     """
+    if not hasattr(pipeline, "plan"):
+        raise OptionError(f"{pipeline!r} is not a pipeline: give smc.Pipeline(model).")
     if not defines(pipeline.model, "backward"):
         raise UnsupportedError(
             f"Filter initialization needs {type(pipeline.model).__name__}.backward(self, x, step), which undoes a "

@@ -18,7 +18,7 @@ from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import OptionError, UnsupportedError, warn
 from smcframe.model.randomness import Batch
 from smcframe.model.step import Moment
-from smcframe.options import as_whole
+from smcframe.options import as_whole, takes
 from smcframe.smoothers import _backward_filter as backward_filter
 from smcframe.smoothers._backward_filter import (
     LOG_PRIOR,
@@ -40,7 +40,7 @@ _PROBE = 7
 
 
 def _is_function(_: object, field: attrs.Attribute, value: Any) -> None:
-    if not (value is None or callable(value)):
+    if not (value is None or takes(value, 1 if field.name == "prior" else 2)):
         form = "prior(step)" if field.name == "prior" else "proposal(x, step)"
         raise OptionError(f"{field.name} is {value!r}: give a function {form} that returns distributions.")
 

@@ -21,6 +21,9 @@ class ConformanceError(SmcError, AssertionError):
 
     failures: Mapping[str, str] = MappingProxyType({})
 
+    def __str__(self) -> str:
+        return BaseException.__str__(self)  # a report of every check that failed, which is not cut short
+
 
 class NotApplicable(SmcError, unittest.SkipTest):
     """A check is of something that the part does not have. Test runners show it as skipped."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from smcframe.distributions import Distribution, Normal
 from smcframe.errors import OptionError, UnknownNameError, suggest
-from smcframe.options import is_number
+from smcframe.options import among, is_number
 
 if TYPE_CHECKING:
     from smcframe.distributions import Noise
@@ -38,7 +38,7 @@ def _prior(prior: Any) -> Any:
 def _transform(name: Any) -> str | None:
     if callable(name):
         raise OptionError("Unknown's transform is a function: pass that to SelfOrganizing, as joint=.")
-    if name not in (None, *_INVERSES):
+    if not among(name, (None, *_INVERSES)):
         raise UnknownNameError(f"Unknown has no transform {name!r}. {suggest(name, _INVERSES)}")
     return name
 

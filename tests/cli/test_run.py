@@ -210,3 +210,8 @@ def test_the_summary_lists_the_parameters_that_count_and_no_others(command, walk
     assert all(each in listed for each in ("trend.tau2=", "ar.coefficients=[0.25]", "regression.coefficients.x="))
     assert not any(each in listed for each in ("sigma2", "slope", "regression.tau2"))
     assert "sigma2 has no effect" in outcome.err
+
+
+def test_a_flag_with_no_effect_is_named(command, walk):
+    outcome = command(f"{WALK} --method kalman --seed 3 --fill-covariates --no-out --out results")
+    assert all(f"{flag} has no effect" in outcome.err for flag in ("--seed", "--fill-covariates", "--out"))

@@ -349,3 +349,25 @@ def test_a_trend_that_passes_through_one_is_no_factor():
     y = np.geomspace(0.3, 3, 40) * np.resize([1.1, 0.95, 0.9, 1.05], 40)
     result = smc.exact.kalman(models.suited(models.seasonal, y, period=4, errors="lognormal"), y)
     assert [ax.get_ylabel() for ax in plotting.decomposition(result)[1:3]] == ["y", "factor"]
+
+
+@attrs.frozen
+class Ring(smc.Model):
+    """A smooth field, of which one place is observed. Its neighbours follow the data too."""
+
+    def initial(self, step):
+        return {"u": Normal(np.zeros((4, 1)), 1.0)}
+
+    def transition(self, x, step):
+        shared = step.draw(Normal(0.0, 1.0))
+        return {"u": Normal(0.5 * x["u"] + 0.4 * np.roll(x["u"], 1, 0) + shared, 0.1)}
+
+    def observation(self, x, step):
+        return {"gauge": Normal(x["u"][1], 0.3)}
+
+
+@pytest.mark.parametrize("has_model", [True, False])
+def test_the_data_are_drawn_only_on_the_row_that_they_observe(has_model):
+    result = smc.exact.kalman(Ring(), smc.simulate(Ring(), 60, seed=1).observations)
+    result = result if has_model else attrs.evolve(result, model=None)
+    assert [result.plot(f"u[{row}]").get_ylabel() for row in range(4)] == ["u[0]", "gauge", "u[2]", "u[3]"]
