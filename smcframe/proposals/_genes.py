@@ -10,12 +10,14 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.engine.cloud import Arrays
 from smcframe.engine.context import Context
 from smcframe.errors import OptionError, UnknownNameError, UnsupportedError, suggest
 from smcframe.model.randomness import Batch, Randomness
 from smcframe.options import fraction
 
 Bounds = tuple[float, float]
+MOST_BITS = 48
 _PROBES = 64
 
 
@@ -32,6 +34,14 @@ class Gene:
 
     def __str__(self) -> str:
         return _label(self.component, self.row)
+
+    def of(self, x: Arrays) -> np.ndarray:
+        """Its values, as a view."""
+        return x[self.component] if self.row is None else x[self.component][self.row]
+
+    def width(self, bits: int) -> float:
+        """The distance between neighbouring codes."""
+        return (self.bounds[1] - self.bounds[0]) / ((1 << bits) - 1)
 
 
 def as_bounds(given: Any) -> Bounds | dict[str, Bounds]:

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import attrs
 import numpy as np
 
-from smcframe.engine import moments
 from smcframe.engine.cloud import Arrays, Cloud, Parents
 from smcframe.engine.context import Context
 from smcframe.engine.weights import Weights, weigh
@@ -17,8 +16,8 @@ from smcframe.model.randomness import Batch
 from smcframe.model.signature import visible
 from smcframe.model.step import Moment
 from smcframe.options import whole
-from smcframe.proposals import operators
-from smcframe.proposals._genes import Bounds, Gene, as_bounds, as_rates, genes_of
+from smcframe.proposals import _coding_checks, operators
+from smcframe.proposals._genes import MOST_BITS, Bounds, Gene, as_bounds, as_rates, genes_of
 from smcframe.proposals.base import Proposal, derived_field, holding
 from smcframe.proposals.operators import kernels
 
@@ -27,14 +26,11 @@ if TYPE_CHECKING:
     from smcframe.tracing import Equation
 
 _CODES = "~codes"
-_MOST_BITS = 48
-_PILE = 0.1
-"""The weight on a bound, beyond that of two even codes, that counts as a pile."""
 
 
 def _bits(given: Any) -> int:
-    if whole("bits", given, 2) > _MOST_BITS:
-        raise OptionError(f"bits is {given!r}: give {_MOST_BITS} at most.")
+    if whole("bits", given, 2) > MOST_BITS:
+        raise OptionError(f"bits is {given!r}: give {MOST_BITS} at most.")
     return int(given)
 
 
@@ -118,25 +114,11 @@ class Genetic(Proposal):
         return cloud.arrays, before.weights if cloud.lineage is None else context.equal
 
     def notes(self, cloud: Cloud, context: Context) -> dict[str, Any]:
-        """The weight on each bound."""
-        genes = [gene for gene in self._genes if not gene.integer]
-        if not genes:
-            return {}
-        ends = np.array([_row(cloud.arrays, gene) == end for gene in genes for end in gene.bounds])
-        shares = moments.mean(ends, cloud.weights).reshape(-1, 2)
-        return {f"{gene} at bounds": each for gene, each in zip(genes, shares, strict=True)}
+        return _coding_checks.notes(self._genes, self.bits, cloud, context)
 
     def review(self, result: Any) -> None:
-        diagnostics = result.diagnostics
-        for gene in self._genes:
-            shares = diagnostics.get(f"{gene} at bounds", np.zeros((0, 2)))
-            for side, end, piled in zip(("lower", "upper"), gene.bounds, shares.T, strict=True):
-                if len(rows := np.flatnonzero(piled > _PILE + 2.0 ** (1 - self.bits))):
-                    warn(
-                        f"Particles pile up at the {side} bound of {str(gene)!r}, {end:g}, at {len(rows)} step(s): "
-                        f"it holds {piled[rows[0]]:.0%} of the weight at {result.series.moment(int(rows[0]) + 1)}. "
-                        "Widen bounds=, and add bits= to keep the precision."
-                    )
+        for message in _coding_checks.faults(self._genes, self.bits, result):
+            warn(message)
 
     def _grown(self, x: Arrays, moment: Moment, context: Context) -> Arrays:
         new = self.grow(x, moment, context)
@@ -151,7 +133,7 @@ class Genetic(Proposal):
         return x | {name: np.asarray(new[name], x[name].dtype) for name in names}
 
     def _encoded(self, gene: Gene, x: Arrays) -> np.ndarray:
-        return kernels.encode(np.array(_row(x, gene), np.float64), *gene.bounds, self.bits)
+        return kernels.encode(np.array(gene.of(x), np.float64), *gene.bounds, self.bits)
 
     def _bred(self, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The whole population after crossover and mutation. A child keeps its parent's place, and so its history."""
@@ -181,14 +163,10 @@ class Genetic(Proposal):
         new, dynamics = {name: array.copy() for name, array in grown.items()}, context.dynamics
         for row, gene in zip(codes, self._genes, strict=True):
             values = kernels.decode(np.ascontiguousarray(row), *gene.bounds, self.bits)
-            _row(new, gene)[:] = np.rint(values) if gene.integer else values
+            gene.of(new)[:] = np.rint(values) if gene.integer else values
         # A component that is worked out from a new value, as a position from a velocity, follows its change.
         following = [name for name, law in self._equation.laws.items() if law.kind == "deterministic" and law.given]
         if following and dynamics.substeps(moment) == 1:
             worked_out = self._equation.distributions(new, x, moment)
             new |= {name: worked_out[name].astype(new[name].dtype) for name in following}
         return new
-
-
-def _row(x: Arrays, gene: Gene) -> np.ndarray:
-    return x[gene.component] if gene.row is None else x[gene.component][gene.row]

@@ -9,7 +9,7 @@ from smcframe.engine.context import Context
 from smcframe.kernels.lazy import LazyModule
 from smcframe.model.step import Moment
 
-__all__ = ["noise_free_growth", "one_bit_mutation", "one_point_crossover"]
+__all__ = ["creep_mutation", "noise_free_growth", "one_bit_mutation", "one_point_crossover"]
 
 kernels = LazyModule("smcframe.kernels.genetics")
 
@@ -31,3 +31,13 @@ def one_point_crossover(
 def one_bit_mutation(codes: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
     """Each code with one of its bits flipped."""
     return kernels.flip_bits(codes, rng.integers(1, bits + 1, len(codes)))
+
+
+def creep_mutation(codes: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
+    """Each code moved up or down by the worth of one of its bits, unless that would pass a bound.
+
+    This is not the paper's. A flip can move a code only one way, so that 0111 is four flips from its neighbour
+    1000, and a population may stall at such a Hamming cliff. A creep has no cliffs.
+    """
+    moved = codes + (rng.choice([-1, 1], len(codes)) << rng.integers(0, bits, len(codes)))
+    return np.where(moved >> bits, codes, moved)

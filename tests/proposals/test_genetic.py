@@ -284,3 +284,43 @@ def test_the_search_over_the_rates_favours_little_crossover():
     typical = np.median(search.log_likelihoods, axis=-1)
     assert np.all(np.diff(typical.mean(axis=1)) < 0)
     assert 1 / 8 < (typical[:, 0] - typical[:, 2]).mean() / (100 * 0.1) < 4 / 8
+
+
+def over_the_step(**options):
+    return genetic(Trend(sigma2=0.1), **options).summaries(quantiles=(), predicted=False)
+
+
+@pytest.mark.parametrize(
+    ("options", "message", "advised"),
+    [
+        ({"bounds": (-3, 4)}, r"lost the signal: from step (4[89]|5\d) to.*stays above.*creep_mutation", {}),
+        ({"bounds": (-900, 900)}, "too coarse.*7.06 apart, which is 22.3 dev.*bits=16 and.*creep", {"bits": 16}),
+        ({"bounds": (-2, 3), "bits": 3}, "too coarse.*bits=8 and.*creep", {"bits": 8}),
+        (
+            {"bounds": (-1, 0.6)},
+            "pile up at the upper bound",
+            {"bounds": (-1, 3), "mutate": operators.one_bit_mutation},
+        ),
+    ],
+)
+def test_a_coding_that_costs_the_signal_is_warned_of_and_the_advice_mends_it(options, message, advised):
+    with pytest.warns(smc.SmcWarning, match=message):
+        lost = over_the_step(**options).run(STEP)
+    mended = over_the_step(**options | {"mutate": operators.creep_mutation} | advised).run(STEP)
+    assert mended.verdict().ok and not lost.verdict().ok
+    assert mended.log_likelihood > lost.log_likelihood + 20
+    assert mended.filtered.mean("level")[60:].mean() == pytest.approx(1, abs=4 * np.sqrt(0.1 / 40))
+
+
+def test_outliers_and_gaps_are_not_blamed_on_the_bounds():
+    y = np.tile(STEP, 4)
+    y[::37], y[120:140] = 2.2, np.nan
+    result = over_the_step(bounds=(-1, 3)).run(y)
+    assert "reported" not in result.verdict().kinds
+
+
+def test_a_creep_goes_either_way_by_the_worth_of_any_bit_and_stays_within_the_codes():
+    moved = operators.creep_mutation(np.full(8000, 0b0111), 4, np.random.default_rng(0))
+    values, counts = np.unique(moved, return_counts=True)
+    assert values.tolist() == [3, 5, 6, 7, 8, 9, 11, 15]  # 7 - 8 would pass the bound
+    assert stats.chisquare(counts).pvalue > 1e-3
