@@ -7,7 +7,7 @@ from typing import Any
 import smcframe as smc
 from smcframe_models import components, noise
 from smcframe_models.additive import Additive, Trend
-from smcframe_models.adjustment import multiplicative_seasonal, seasonal, seasonal_cycle
+from smcframe_models.adjustment import multiplicative_seasonal, nonlinear_seasonal, seasonal, seasonal_cycle
 from smcframe_models.autoregressive import ar_outliers, seismic
 from smcframe_models.evolutionary import switching_seasonal, switching_trend, switching_variances
 from smcframe_models.growth import NonlinearGrowth
@@ -25,6 +25,7 @@ __all__ = [
     "components",
     "multiplicative_seasonal",
     "noise",
+    "nonlinear_seasonal",
     "seasonal",
     "seasonal_cycle",
     "seismic",
@@ -42,6 +43,7 @@ _MODELS = {
     "seasonal": seasonal,
     "seasonal-cycle": seasonal_cycle,
     "multiplicative-seasonal": multiplicative_seasonal,
+    "nonlinear-seasonal": nonlinear_seasonal,
     "ar-outliers": ar_outliers,
     "seismic": seismic,
     "stochastic-volatility": StochasticVolatility,

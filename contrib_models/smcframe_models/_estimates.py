@@ -10,7 +10,7 @@ import numpy as np
 NORMAL_MAD = 0.6745
 _MOST_ROWS = 20_000
 _MISSING_RATIO = 1e4
-_MOST_RATIO = 20.0
+MOST_RATIO = 20.0
 """Particles cannot be weighed by an observation much sharper than their own moves."""
 _CLEARLY = 0.7
 """One mean squared error over another."""
@@ -49,7 +49,7 @@ def noise_variances(
     unit, first = np.nanstd(values), np.argmax(~np.isnan(values))
     rows = slice(first, first + _MOST_ROWS)
     differenced = _Differenced(values[rows] / unit, polynomials, covariates[:, rows])
-    ratios = differenced.likeliest([(each, _MOST_RATIO) for each in least])
+    ratios = differenced.likeliest([(each, MOST_RATIO) for each in least])
     most = [max(_stiff_ratio(each, period), low) for each, low in zip(polynomials, least, strict=True)]
     if np.any(ratios > np.multiply(most, 1.001)):
         stiff = differenced.likeliest(list(zip(least, most, strict=True)))
@@ -61,7 +61,7 @@ def noise_variances(
 
 def _stiff_ratio(polynomial: np.ndarray, period: int) -> float:
     """At this ratio, a second-order trend has no more power at the season's frequency than the white noise."""
-    return (2 * np.sin(np.pi / period)) ** 4 if period and list(polynomial) == [1, -2, 1] else _MOST_RATIO
+    return (2 * np.sin(np.pi / period)) ** 4 if period and list(polynomial) == [1, -2, 1] else MOST_RATIO
 
 
 class _Differenced:

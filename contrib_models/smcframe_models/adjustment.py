@@ -7,6 +7,7 @@ from typing import Any
 import smcframe as smc
 from smcframe.distributions import Uniform
 from smcframe_models import components
+from smcframe_models._factors import SeasonalFactor, TrendFactor
 from smcframe_models._starting import prior_around
 from smcframe_models.additive import Additive, for_additive
 from smcframe_models.noise import LogNormal
@@ -53,8 +54,22 @@ def multiplicative_seasonal(*, period: int = 12, walk: float = 0.05) -> smc.Self
     y = exp(trend) exp(seasonal) exp(noise). The log10 of each variance is a random walk whose steps have the
     standard deviation `walk`.
     """
+    return _multiplied(_terms(period, "normal"), walk)
+
+
+@suited_by(_for_multiplicative)
+def nonlinear_seasonal(*, period: int = 12, walk: float = 0.05) -> smc.SelfOrganizing:
+    """`multiplicative_seasonal` with the factors themselves in its state (Kitagawa, 1998, equations 45 to 50).
+
+    The state is `trend_factor`, `trend_growth`, `seasonal_factor` and `seasonal_products`, and its transition is
+    nonlinear. The parameters, the likelihood and the logs `trend` and `seasonal` are those of that model.
+    """
+    return _multiplied({"trend": TrendFactor(), "seasonal": SeasonalFactor(period=period)}, walk)
+
+
+def _multiplied(terms: dict[str, Any], walk: float) -> smc.SelfOrganizing:
     logs = smc.bind(
-        Additive(**_terms(period, "normal"), errors=LogNormal()),
+        Additive(**terms, errors=LogNormal()),
         {"trend.slope_variance": 1e-4, "seasonal.x0_variance": 0.01},
     )
     priors = zip(_VARIANCES, [Uniform(-7.0, -4.0), Uniform(-6.0, -3.0), Uniform(-4.0, -2.0)], strict=True)

@@ -9,12 +9,14 @@ import numpy as np
 
 import smcframe as smc
 from smcframe.distributions import Mixture, Normal, Uniform
-from smcframe_models import _estimates
+from smcframe_models import _seismogram
 from smcframe_models._fields import NOT_NEGATIVE, PROBABILITY, whole
 from smcframe_models._starting import prior_around, short
 from smcframe_models.additive import Additive, for_additive, required
 from smcframe_models.components import Autoregression
 from smcframe_models.suiting import Sample, suited_by
+
+_MOST_ORDER = 10
 
 
 def _padded(pair: tuple[float, float], order: int) -> tuple[float, ...]:
@@ -40,23 +42,26 @@ class SignalInNoise(Additive):
     signal: Autoregression = required(Autoregression())
 
 
+def _orders(model: smc.SelfOrganizing, sample: Sample, name: str) -> range:
+    """The orders that the AIC may choose from: only the model's own, if the user has settled it."""
+    order = len(smc.lookup(model, f"{name}.coefficients"))
+    sample.require(20 * order)
+    if any(path == "order" or path.startswith(f"{name}.coefficients") for path in sample.given):
+        return range(order, order + 1)
+    return range(1, _MOST_ORDER + 1)
+
+
 def _for_seismic(model: smc.SelfOrganizing, sample: Sample) -> dict[str, Any]:
-    """The background is fitted to the quietest stretch of the record, and the signal to the loudest."""
-    orders = {name: len(smc.lookup(model, f"{name}.coefficients")) for name in ("background", "signal")}
-    sample.require(20 * max(orders.values()))
-    values = _estimates.filled(sample.values)
-    width = len(values) // 5
-    stretches = [values[start : start + width] for start in range(0, len(values) - width + 1, width // 4)]
-    stretches = sorted((each for each in stretches if np.ptp(each)), key=np.var)
-    mean = stretches[0].mean()
-    background, variance = _estimates.burg(stretches[0] - mean, orders["background"])
+    fit = _seismogram.fit(sample.values, _orders(model, sample, "background"), _orders(model, sample, "signal"))
+    noise = fit.background.tau2 + fit.sigma2
+    strongest = max(np.log10(np.max(fit.signal.tau2) / noise), -2.0)
     return {
-        "mean": mean,
-        "sigma2": short(0.2 * variance),
-        "background.coefficients": background,
-        "background.tau2": short(0.8 * variance),
-        "signal.coefficients": _estimates.burg(stretches[-1] - mean, orders["signal"])[0],
-        **prior_around("signal.tau2", variance, 4.0, -2.0),
+        "mean": fit.mean,
+        "sigma2": short(fit.sigma2),
+        "background.coefficients": fit.background.coefficients,
+        "background.tau2": short(fit.background.tau2),
+        "signal.coefficients": fit.signal.coefficients,
+        **prior_around("signal.tau2", noise, 4.0, -2.0 if fit.starts_quiet else strongest),
     }
 
 
@@ -65,8 +70,9 @@ def seismic(*, order: int = 6, walk: float = 0.09, arrivals: float = 0.01) -> sm
     """A signal of changing strength, drawn out of steady background noise (Kitagawa, 1998, section 4.2).
 
     Both are autoregressions. The log10 of `signal.tau2` is a random walk whose steps have the standard
-    deviation `walk`. With the probability `arrivals`, a step is instead a leap of up to 6, without which
-    particles cannot follow a strong, sudden arrival. The paper's model has `arrivals=0`.
+    deviation `walk`. With the probability `arrivals`, a step is instead a leap of up to 6, which helps
+    the default filter to follow a sudden arrival. The paper's model has `arrivals=0`: run that with the
+    `rao-blackwell` proposal. Unless `order` is given, `suited_to` chooses each order by AIC.
     """
     walk, arrivals = NOT_NEGATIVE(walk, "walk"), PROBABILITY(arrivals, "arrivals")
     stride = Mixture([1 - arrivals, arrivals], [Normal(0.0, walk), Uniform(0.0, 6.0)]) if arrivals else walk

@@ -146,3 +146,21 @@ def test_a_coefficient_that_has_collapsed_is_reported(data):
     pipeline = smc.Pipeline(suited(models.Additive, frame.VanKilled, frame, **VANS)).particles(500).seed(1)
     with pytest.warns(smc.SmcWarning, match="'regression.law' has collapsed to"):
         pipeline.run(frame.VanKilled, covariates=frame[["law"]])
+
+
+@pytest.mark.parametrize("period", [2, 3, 12])
+def test_the_state_of_factors_has_the_likelihood_and_the_means_of_the_linear_model_of_logs(period):
+    values = {"trend.tau2": 1e-4, "seasonal.tau2": 1e-3, "sigma2": 0.02, "trend.x0_variance": 0.01}
+    values |= {"trend.slope_mean": 0.05, "seasonal.pattern": np.linspace(-0.3, 0.3, period)}
+    linear, nonlinear = (
+        smc.bind(make(period=period).model, values)
+        for make in (models.multiplicative_seasonal, models.nonlinear_seasonal)
+    )
+    y = smc.simulate(linear, 15, seed=1).observations
+    exact, found = smc.exact.kalman(linear, y), smc.Pipeline(nonlinear).particles(40_000).seed(1).compile(False).run(y)
+    error = np.sqrt(np.sum(1 / found.ess))
+    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=5 * error)
+    for name in ("trend", "seasonal"):
+        mean, spread = exact.filtered.mean(name), exact.filtered.std(name)
+        assert np.all(np.abs(found.filtered.mean(name) - mean) < 5 * error * spread)
+        np.testing.assert_allclose(found.filtered.mean(f"{name}_factor"), np.exp(mean + spread**2 / 2), rtol=0.02)
