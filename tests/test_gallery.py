@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
 
 FOLDER = Path(__file__).parents[1] / "docs" / "examples"
 SCRIPTS = sorted(path.stem for path in FOLDER.glob("*_*.py"))
+SEARCH = re.compile(r"grid_search|\.mode\(|\.grids\(")
 FINDINGS = {}
 
 
@@ -133,16 +134,20 @@ def kitagawa1998_pearson(ran):
 
 @finding
 def kitagawa1998_seismic(ran):
-    leaps = ran.table.loc["walk with leaps"]
-    assert 620 <= leaps["arrival"] <= 660
-    assert leaps["at its peak"] - leaps["log10 tau2 before"] > 3
+    for model in ("Gaussian walk, rao-blackwell", "walk with leaps"):
+        found = ran.table.loc[model]
+        assert abs(found["arrival"] - ran.table["arrival"]["truth"]) <= 20  # the smoother's lag
+        assert found["at its peak"] - found["log10 tau2 before"] > 3
+    assert ran.options["background.tau2"] == pytest.approx(0.49, rel=0.3)
 
 
 @finding
 def kitagawa1998_nonlinear(ran):
     signs = np.sign(ran.results["unknown"].smoothed.median("x")) == np.sign(ran.truth["x"])
     assert signs.mean() > 0.8
-    assert ran.errors["known"] < ran.errors["unknown"] < 0.7 * ran.truth["x"].std()
+    known, unknown = ran.spread["error, known"], ran.spread["error, unknown"]
+    assert known.mean() < unknown.mean() and unknown.max() < 0.7 * ran.truth["x"].std()
+    assert unknown[ran.middle] == unknown.median()
 
 
 @finding
@@ -150,6 +155,7 @@ def kitagawa1998_precision(ran):
     ours = ran.table.iloc[::2]
     assert (ours["m = 10,000"] < ours["m = 1,000"] / 2).all()
     assert (ours.loc["k = 7"] > 3 * ours.loc["k = 1"]).all()
+    assert ran.spread["least"][7] > ran.spread["greatest"][1]
 
 
 @finding
@@ -162,6 +168,11 @@ def kitagawa1998_seasonal(ran):
     trend, seasonal = ran.result.smoothed.mean("trend"), ran.result.smoothed.mean("seasonal")
     assert np.median(np.abs(np.diff(trend, 2))) < 0.1 * np.median(np.abs(np.diff(np.log(ran.y), 2)))
     assert np.corrcoef(seasonal[12:], seasonal[:-12])[0, 1] > 0.9
+
+
+@finding
+def kitagawa1998_factors(ran):
+    assert ran.nonlinear == pytest.approx(ran.linear) and max(ran.apart.values()) < 1e-6
 
 
 @finding
@@ -182,6 +193,7 @@ def yano_kalman(ran):
 
 @finding
 def higuchi1997_step(ran):
+    assert "reported" not in ran.runs.best.verdict().kinds | ran.runs.worst.verdict().kinds
     assert ran.table["from Cauchy"]["best"] < 0.08 and ran.table["error"]["worst"] < 0.15
 
 
@@ -193,11 +205,13 @@ def higuchi1997_rates(ran):
 
 @finding
 def higuchi1997_seasonal(ran):
+    assert "reported" not in ran.results["genetic"].verdict().kinds
     assert (ran.table.loc["genetic", ["trend error", "seasonal error"]] < 0.3 * ran.y.std()).all()
 
 
 @finding
 def higuchi1997_cycle(ran):
+    assert "reported" not in ran.best.verdict().kinds
     assert ran.table.drop(columns="log-likelihood").max(axis=None) < 0.2
 
 
@@ -217,7 +231,7 @@ def higuchi_switching_trend(ran):
 @finding
 def higuchi_switching_search(ran):
     assert ran.search.surface.shape == (2, 2, 2, 2)
-    best, worst = ran.table["error of level"]
+    best, worst, _ = ran.table["error of level"]
     assert best == pytest.approx(worst, rel=0.3) and max(best, worst) < 0.1
 
 
@@ -240,6 +254,17 @@ def test_the_pages_show_every_script_figure_and_table():
     assert set(re.findall(r"literalinclude} (\w+)\.py", pages)) >= set(SCRIPTS) == set(FINDINGS)
     assert all(name in (FOLDER / "index.md").read_text(encoding="utf-8") for name in SCRIPTS)
     assert sum(path.stat().st_size for path in FOLDER.glob("output/*")) < 3e6
+
+
+@pytest.mark.parametrize("name", [name for name in SCRIPTS if SEARCH.search((FOLDER / f"{name}.py").read_text())])
+def test_no_estimate_on_the_pages_is_an_edge_of_its_grid(name):
+    """Unless it is 0, which no rate or variance can pass, and its section says so."""
+    grid = pd.read_csv(FOLDER / "output" / f"{name}_grid.csv", thousands=",")
+    edges = grid[(grid["estimate"] <= grid["from"]) | (grid["estimate"] >= grid["to"])]
+    assert (edges["estimate"] == 0).all(), edges
+    sections = "".join(page.read_text(encoding="utf-8") for page in FOLDER.glob("*.md")).split("\n## ")
+    (section,) = (" ".join(each.split()) for each in sections if f"{name}_grid.csv" in each)
+    assert ("natural bound" in section) == (not edges.empty)
 
 
 def test_the_scripts_use_the_public_interface_alone():

@@ -48,6 +48,12 @@ class Example:
             self._refuse(f"This example takes logarithms, so every value in {self.options.data} must be positive.")
         return frame.iloc[:, 0], {}
 
+    def several(self, recipe, count):
+        """As `data`, for the seeds 1 to `count`, by seed. A user's file is the only series."""
+        if self.options.data is not None:
+            return {1: self.data(recipe)}
+        return {seed: recipe(seed) for seed in range(1, count + 1)}
+
     def pipeline(self, model, particles):
         """The papers resample at every step. A small run is over before compiling would pay."""
         pipeline = smc.Pipeline(model).particles(particles).seed(self.options.seed).resample_below(1)
@@ -61,6 +67,16 @@ class Example:
             print(text.to_string(index=False), end="\n\n")
             text.to_csv(self._path(part, "csv"), index=False, lineterminator="\n")
         return frame.set_index(frame.columns[0])
+
+    def grids(self, searches):
+        """Tabulates the ends of each grid beside its estimate. `searches` maps labels to (axes, best point)."""
+        rows = [
+            {"search": label, "parameter": name, "from": min(values), "to": max(values), "estimate": best[name]}
+            | {"at an edge": "no" if min(values) < best[name] < max(values) else "yes"}
+            for label, (axes, best) in searches.items()
+            for name, values in axes.items()
+        ]
+        return self.table(rows, "grid")
 
     def save(self, figure, part=""):
         if self._writes():

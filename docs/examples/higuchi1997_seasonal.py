@@ -11,7 +11,7 @@ example = Example(__doc__)
 y, truth = example.data(recipes.inventories)
 model, low, high = models.suited(models.seasonal, y, period=4), np.nanmin(y), np.nanmax(y)
 bounds = {"trend": (low, high + (high - low) / 4), "seasonal": ((low - high) / 2, (high - low) / 2)}
-particles, replicates = example.size(small=(2000, 2), pages=(3000, 25), paper=(3000, 100))
+particles, replicates = example.size(small=(2000, 2), pages=(3000, 10), paper=(3000, 100))
 
 
 def genetic(crossover, trend, seasonal):
@@ -20,8 +20,12 @@ def genetic(crossover, trend, seasonal):
     return pipeline.proposal("genetic", bounds=bounds, crossover=crossover, mutation=mutation)
 
 
-rates = {"crossover": [0.05, 0.3], "trend": [0.15, 0.5], "seasonal": [0.05, 0.3]}
+rates = example.size(
+    small={"crossover": [0.05, 0.3], "trend": [0.15, 0.5], "seasonal": [0.05, 0.3]},
+    paper={"crossover": [0, 0.1, 0.5], "trend": [0.02, 0.1, 0.2, 0.5], "seasonal": [0.002, 0.02, 0.08, 0.3]},
+)
 search = inference.grid_search(genetic, y, rates, replicates=replicates, rank_by="best")
+example.grids({"rates": (search.axes, search.parameters)})
 results = {"genetic": search.best, "Kalman": exact.kalman(model, y)}
 table = example.table(
     [

@@ -11,9 +11,10 @@ example = Example(__doc__)
 y, truth = example.data(recipes.one_jump)
 low, high = np.nanmin(y), np.nanmax(y)
 
-candidates = [Trend(noise="cauchy", tau2=tau2, sigma2=0.1) for tau2 in np.geomspace(1e-6, 1e-2, 9)]
-grids = [exact.grid(model, y, {"level": (low - 3, high + 3)}, 400) for model in candidates]
-cauchy = max(grids, key=lambda result: result.log_likelihood)
+candidates = {tau2: Trend(noise="cauchy", tau2=tau2, sigma2=0.1) for tau2 in np.geomspace(1e-6, 1e-2, 9)}
+fits = {tau2: exact.grid(model, y, {"level": (low - 3, high + 3)}, 400) for tau2, model in candidates.items()}
+tau2, cauchy = max(fits.items(), key=lambda fit: fit[1].log_likelihood)
+example.grids({"Cauchy, exact": ({"tau2": list(fits)}, {"tau2": tau2})})
 
 pipeline = example.pipeline(Trend(sigma2=0.1), 1000).smoother("fixed-lag", lag=20).summaries(quantiles=())
 genetic = pipeline.proposal("genetic", bounds=(low, high), crossover=0.05, mutation=0.15, bits=8)

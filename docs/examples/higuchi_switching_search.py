@@ -17,9 +17,24 @@ pipeline = example.pipeline(model, example.size(small=500, paper=50_000))
 xi = example.size(small=[1e-4, 1e-2], paper=[1e-4, 1e-3, 1e-2])
 
 search = inference.grid_search(pipeline, y, dict.fromkeys(DRIFTS, np.sqrt(xi)))
+ends = {"best of the paper's": search.surface.argmax(), "worst of the paper's": search.surface.argmin()}
+points = {label: np.take(xi, np.unravel_index(flat, search.surface.shape)) for label, flat in ends.items()}
+
+
+def drifting(**variances):
+    return pipeline.set({name: np.sqrt(each) for name, each in variances.items()})
+
+
+# The paper's grid is too narrow to hold the maximum, so go on from its best point, one drift at a time.
+wide = example.size(small=[0, 1e-2], paper=[0, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10])
+best = dict(zip(DRIFTS, points["best of the paper's"], strict=True))
+for name in DRIFTS:
+    heights = inference.grid_search(drifting, y, {key: [each] for key, each in best.items()} | {name: wide}).surface
+    best[name] = wide[np.argmax(heights > heights.max() - 0.5)]  # the least, since less than 0.5 is Monte Carlo noise
+example.grids({"xi": (dict.fromkeys(DRIFTS, wide), best)})
+
 rows = []
-for label, flat in {"best": search.surface.argmax(), "worst": search.surface.argmin()}.items():
-    point = np.take(xi, np.unravel_index(flat, search.surface.shape))
+for label, point in (points | {"from the wide grid": list(best.values())}).items():
     chosen = pipeline.set(dict(zip(DRIFTS, np.sqrt(point), strict=True))).smoother("fixed-lag", lag=20)
     result = chosen.summaries(components=["level", "observation.noisy"], quantiles=()).run(y)
     errors = {

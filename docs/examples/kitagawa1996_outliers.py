@@ -14,8 +14,8 @@ example = Example(__doc__)
 clean = np.log10(example.data(recipes.lynx, positive=True)[0].to_numpy())
 planted = np.sort(np.random.default_rng(1).choice(len(clean), 9, replace=False))
 y = clean + np.isin(np.arange(len(clean)), planted)
-count, replicates = example.size(small=(3, 1), paper=(9, 3))
-values = {"ar.tau2": np.geomspace(0.002, 0.05, count), "sigma2": np.geomspace(0.0004, 0.1, count)}
+count, replicates = example.size(small=(4, 1), paper=(12, 3))
+values = {"ar.tau2": np.geomspace(0.0006, 0.15, count), "sigma2": np.geomspace(0.0002, 0.4, count)}
 
 fits, rows = {}, []
 for (noise, errors), printed in PAPER.items():
@@ -27,6 +27,7 @@ for (noise, errors), printed in PAPER.items():
     aic = 4 - 2 * inference.replicate(fit.pipeline.stream("fresh"), y, 3 * replicates).log_likelihood
     rows.append({"system, observation": f"{noise}, {errors}", **fit.parameters, "AIC": aic, "AIC, paper": printed})
 table = example.table(rows)
+example.grids({", ".join(pair): (fit.axes, fit.parameters) for pair, fit in fits.items()})
 
 result = fits["normal", "cauchy"].pipeline.run(y)
 noise = result.diagnostics["noise"]

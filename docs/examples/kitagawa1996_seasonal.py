@@ -12,21 +12,25 @@ example = Example(__doc__)
 y, truth = example.data(recipes.inventories)
 gaussian = models.suited(models.seasonal, y, period=4)
 mixed = smc.bind(gaussian, {"trend.noise": "mixture", "seasonal.noise": "mixture"})
-particles, count = example.size(small=(20_000, 2), paper=(40_000, 3))
+particles = example.size(small=500, paper=5000)
 
 
 def mixture(**values):
     """Both mixtures have one weight, and a wide part with the variance of the series."""
     weight = values.pop("weight")
     for term in ("trend", "seasonal"):
+        values[f"{term}.tau2"] += 1e-12 * y.var()  # so that a narrow part of 0 has a ratio
         values |= {f"{term}.noise.probability": weight, f"{term}.noise.ratio": y.var() / values[f"{term}.tau2"]}
-    return example.pipeline(smc.bind(mixed, values), particles)
+    return example.pipeline(smc.bind(mixed, values), particles).proposal("rao-blackwell")
 
 
-shares = {"sigma2": (0.02, 0.08), "trend.tau2": (1e-5, 1e-3), "seasonal.tau2": (1e-5, 1e-3)}
+narrow = example.size(small=[1e-5, 1e-3], paper=[0, 1e-4, 1e-3, 1e-2])
+shares = {"sigma2": example.size(small=[0.04], paper=[0.02, 0.04, 0.08]), "trend.tau2": narrow, "seasonal.tau2": narrow}
+weights = example.size(small=[0.02, 0.08], paper=[0.01, 0.03, 0.08, 0.2])
 fit = inference.maximize(example.pipeline(gaussian, particles), y, dict.fromkeys(shares, (0, None)))  # by Kalman
-values = {name: y.var() * np.geomspace(*ends, count) for name, ends in shares.items()}
-search = inference.grid_search(mixture, y, values | {"weight": np.geomspace(0.02, 0.08, count)})
+values = {name: y.var() * np.array(each) for name, each in shares.items()}
+search = inference.grid_search(mixture, y, values | {"weight": weights})
+example.grids({"mixture": (search.axes, search.parameters)})
 results = {
     "Gaussian": exact.kalman(fit.pipeline.model, y),
     "mixture": search.pipeline.stream("fresh").smoother("fixed-lag", lag=12).run(y),

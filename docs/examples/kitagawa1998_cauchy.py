@@ -28,6 +28,9 @@ rows.append(dict(zip(rows[0], ("maximum likelihood", candidates[np.argmax(profil
 rows.append(dict(zip(rows[0], ("self-organizing, paper", -4.5, -606.03), strict=True)))
 rows.append(dict(zip(rows[0], ("maximum likelihood, paper", -4.45, None), strict=True)))
 table = example.table(rows)
+ranges = {"self-organizing, grid": (-8, -2), "self-organizing, particles": (-8, -2), "maximum likelihood": candidates}
+modes = table["mode of log10 tau2"]
+example.grids({name: ({"log10 tau2": ends}, {"log10 tau2": modes[name]}) for name, ends in ranges.items()})
 
 figure, axes = panels(2, 2, height=2.6, sharex=True)
 for row, stage in zip(axes, ("filtered", "smoothed"), strict=True):

@@ -13,6 +13,7 @@ particles, spacing = example.size(small=(3000, 0.1), paper=(100_000, 0.01))
 frequencies = np.arange(0.6, 1.801, spacing).round(2)
 pipeline = example.pipeline(models.self_organizing_growth(), particles)
 search = inference.grid_search(pipeline, y, {"frequency": frequencies})
+example.grids({"six unknowns": (search.axes, search.parameters)})
 
 heights = search.surface
 peaks = np.sum((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]))

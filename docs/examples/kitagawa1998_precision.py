@@ -13,16 +13,26 @@ VARIANCES = {1: (0.094, 0.010, 0.001, 0.001), 3: (0.515, 0.047, 0.005, 0.001), 7
 WIDTHS, BIASES = (2.36, 0.94, 0.33, 0.09, 2.32, 0.74, 0.20), (2.36, 0.28, 0.004, 0.0, 0.83, 0.19, 0.003)
 
 example = Example(__doc__)
-y, _ = example.data(recipes.growth_1998)
+series = example.several(recipes.growth_1998, example.size(small=2, paper=8))
+y, _ = series.get(7, series[1])  # that of Figure 5
 runs = dict(zip(SIZES, example.size(small=(25, 10), pages=(100, 100, 40, 8), paper=(100,) * 4), strict=False))
 six = models.self_organizing_growth()
 two = smc.bind(six, {"decay": 0.5, "growth": 25.0, "amplitude": 8.0, "gain": 0.05})
 by_dimension = {1: models.NonlinearGrowth(), 3: two, 7: six}
 
 
-def repeated(k, m, d=1):
+def repeated(k, m, d=1, y=y, runs=runs):
     pipeline = example.pipeline(by_dimension[k], m).proposal("system-noise", draws=d)
     return inference.replicate(pipeline, y, runs[m * d]).log_likelihoods
+
+
+fewer, rows = dict(zip(SIZES, example.size(small=(8,), pages=(100, 40, 10), paper=(100,) * 3), strict=False)), []
+for k in by_dimension:
+    for m in fewer:
+        variances = [repeated(k, m, y=each, runs=fewer).var(ddof=1) for each, _ in series.values()]
+        ours = {"least": min(variances), "median": np.median(variances), "greatest": max(variances)}
+        rows.append({"k": k, "m": m, "runs": fewer[m]} | ours | {"paper": VARIANCES[k][SIZES.index(m)]})
+spread = example.table(rows, "series")
 
 
 found, rows = {(k, m): repeated(k, m) for k in by_dimension for m in runs}, []

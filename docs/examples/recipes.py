@@ -42,8 +42,8 @@ def growth_1996():
     return _simulated(models.NonlinearGrowth(tau2=0.1, sigma2=1.0), 100)
 
 
-def growth_1998():
-    return _simulated(models.NonlinearGrowth(tau2=1.0, sigma2=10.0), 100)
+def growth_1998(seed=1):
+    return _simulated(models.NonlinearGrowth(tau2=1.0, sigma2=10.0), 100, seed)
 
 
 def inventories():
