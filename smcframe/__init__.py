@@ -4,7 +4,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from smcframe import distributions, errors
-from smcframe._version import __version__
 from smcframe.errors import SmcError, SmcWarning
 from smcframe.executors import Executor
 from smcframe.hooks import hookimpl
@@ -13,15 +12,16 @@ from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup, parameters
 from smcframe.model.simulation import simulate
 from smcframe.model.step import Step
-from smcframe.pipeline import Pipeline
+from smcframe.model.wrappers import SelfOrganizing, Switch, Switching, Unknown
+from smcframe.pipeline.pipeline import Pipeline
 from smcframe.proposals import Proposal
 from smcframe.resamplers import Resampler
 from smcframe.result import Result
 from smcframe.smoothers import Smoother
-from smcframe.wrappers import SelfOrganizing, Switch, Switching, Unknown
+from smcframe.version import __version__
 
 if TYPE_CHECKING:
-    from smcframe.reading import read
+    from smcframe.data.readers import read
     from smcframe.storage import load
 
 __all__ = [
@@ -55,8 +55,8 @@ __all__ = [
     "stack",
 ]
 
-_LATER = {"load": "storage", "read": "reading"}
-_PACKAGES = ("exact", "inference", "parts", "plotting", "storage", "testing")
+_LATER = {"load": "storage", "read": "data.readers"}
+_PACKAGES = ("exact", "hooks", "inference", "online", "parts", "plotting", "progress", "storage", "testing")
 
 
 def __getattr__(name: str) -> Any:

@@ -9,24 +9,24 @@ from collections.abc import Callable
 
 import numpy as np
 
+from smcframe.data.series import Series
+from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Gaussian, Parents, Sample
 from smcframe.engine.context import Context
 from smcframe.engine.history import History
-from smcframe.engine.lineage import Lineage
-from smcframe.engine.share import Share
+from smcframe.engine.hookspecs import Progress
+from smcframe.engine.parallel import Communicator, Team
+from smcframe.engine.partition import Share
+from smcframe.engine.proposal import derived_field, holding
+from smcframe.engine.registry import Registry, registry
+from smcframe.engine.smoother import Estimate, Memory
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import UnsupportedError
-from smcframe.executors.base import Communicator, Team
-from smcframe.executors.portable import Outcome, Task, tasks
-from smcframe.hooks import Progress
+from smcframe.executors.tasks import Outcome, Task, tasks
+from smcframe.graph import structure_of
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.randomness import Batch, Randomness
-from smcframe.model.series import Series
+from smcframe.model.rng import Batch, Randomness
 from smcframe.model.step import Moment
-from smcframe.proposals.base import derived_field, holding
-from smcframe.registry import Registry, registry
-from smcframe.smoothers.base import Estimate, Memory
-from smcframe.tracing import structure_of
 
 __all__ = [
     "Arrays",

@@ -9,7 +9,7 @@ import inspect
 import re
 from pathlib import Path
 
-from smcframe.cli import _arguments
+from smcframe.cli import arguments
 from smcframe.parts import registry
 
 RECORD = Path(__file__).with_name("interface.txt")
@@ -78,7 +78,7 @@ def names():
 
 def interface():
     parts = [f"{e.kind} {e.name}{signature(e.factory)}" for e in registry().entries if e.source == "smcframe"]
-    commands = _arguments._parser()[1]
+    commands = arguments._parser()[1]
     flags = [f"command {name} {flag}" for name, each in commands.items() for flag in each._option_string_actions]
     return sorted([*names(), *parts, *flags])
 

@@ -9,10 +9,10 @@ from smcframe_models import components, noise
 from smcframe_models.additive import Additive, Trend
 from smcframe_models.adjustment import multiplicative_seasonal, nonlinear_seasonal, seasonal, seasonal_cycle
 from smcframe_models.autoregressive import ar_outliers, seismic
+from smcframe_models.data_defaults import suited
 from smcframe_models.evolutionary import switching_seasonal, switching_trend, switching_variances
 from smcframe_models.growth import NonlinearGrowth
 from smcframe_models.self_organizing import self_organizing_growth, self_organizing_trend
-from smcframe_models.suiting import suited
 from smcframe_models.volatility import MovingVariance, StochasticVolatility
 
 __all__ = [

@@ -12,11 +12,11 @@ import smcframe as smc
 from smcframe.distributions import Distribution
 from smcframe.errors import OptionError, warn
 from smcframe_models import components
-from smcframe_models._fields import POSITIVE, REAL, all_ours, checked, from_table
-from smcframe_models._starting import for_sum
 from smcframe_models.components import Component
+from smcframe_models.data_defaults import Sample, period_of, suited_options
+from smcframe_models.fields import POSITIVE, REAL, all_ours, checked, from_table
 from smcframe_models.noise import Binomial, Family, LogNormal, Mixture, NegativeBinomial, Noise, Poisson, as_family
-from smcframe_models.suiting import Sample, period_of, suited_options
+from smcframe_models.starting import for_sum
 
 _FEW_VALUES = 50
 _TERMS = ("trend", "seasonal", "cycle", "ar", "regression")

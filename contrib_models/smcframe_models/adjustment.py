@@ -7,11 +7,11 @@ from typing import Any
 import smcframe as smc
 from smcframe.distributions import Uniform
 from smcframe_models import components
-from smcframe_models._factors import SeasonalFactor, TrendFactor
-from smcframe_models._starting import prior_around
 from smcframe_models.additive import Additive, for_additive
+from smcframe_models.data_defaults import Sample, suited_by
+from smcframe_models.factors import SeasonalFactor, TrendFactor
 from smcframe_models.noise import LogNormal
-from smcframe_models.suiting import Sample, suited_by
+from smcframe_models.starting import prior_around
 
 _VARIANCES = ("trend.tau2", "seasonal.tau2", "sigma2")
 

@@ -9,12 +9,12 @@ import numpy as np
 
 import smcframe as smc
 from smcframe.distributions import Mixture, Normal, Uniform
-from smcframe_models import _seismogram
-from smcframe_models._fields import NOT_NEGATIVE, PROBABILITY, whole
-from smcframe_models._starting import prior_around, short
+from smcframe_models import seismogram
 from smcframe_models.additive import Additive, for_additive, required
 from smcframe_models.components import Autoregression
-from smcframe_models.suiting import Sample, suited_by
+from smcframe_models.data_defaults import Sample, suited_by
+from smcframe_models.fields import NOT_NEGATIVE, PROBABILITY, whole
+from smcframe_models.starting import prior_around, short
 
 _MOST_ORDER = 10
 
@@ -52,7 +52,7 @@ def _orders(model: smc.SelfOrganizing, sample: Sample, name: str) -> range:
 
 
 def _for_seismic(model: smc.SelfOrganizing, sample: Sample) -> dict[str, Any]:
-    fit = _seismogram.fit(sample.values, _orders(model, sample, "background"), _orders(model, sample, "signal"))
+    fit = seismogram.fit(sample.values, _orders(model, sample, "background"), _orders(model, sample, "signal"))
     noise = fit.background.tau2 + fit.sigma2
     strongest = max(np.log10(np.max(fit.signal.tau2) / noise), -2.0)
     return {

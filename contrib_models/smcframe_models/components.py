@@ -12,7 +12,7 @@ import numpy as np
 import smcframe as smc
 from smcframe.distributions import Distribution, Normal
 from smcframe.errors import OptionError
-from smcframe_models._fields import NOT_NEGATIVE, REAL, checked, number, one_of, reals, whole
+from smcframe_models.fields import NOT_NEGATIVE, REAL, checked, number, one_of, reals, whole
 from smcframe_models.noise import Noise, as_noise
 
 __all__ = [

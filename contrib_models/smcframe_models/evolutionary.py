@@ -11,10 +11,10 @@ import numpy as np
 
 import smcframe as smc
 from smcframe.distributions import Uniform
-from smcframe_models import _estimates, components
-from smcframe_models._starting import prior_around
+from smcframe_models import components, estimates
 from smcframe_models.additive import Additive, Trend, for_additive, for_trend
-from smcframe_models.suiting import Sample, suited_by
+from smcframe_models.data_defaults import Sample, suited_by
+from smcframe_models.starting import prior_around
 
 
 def _drifting(low: float, high: float, walk: float) -> smc.Unknown:
@@ -53,7 +53,7 @@ def _for_trends(model: Any, sample: Sample) -> dict[str, Any]:
     found = for_trend(model.model.model, sample)
     del found["tau2"], found["sigma2"]
     # Second differences ignore a slope, and their median ignores the jumps.
-    sigma2 = _estimates.robust_variance(np.diff(sample.values[~np.isnan(sample.values)], 2)) / 6
+    sigma2 = estimates.robust_variance(np.diff(sample.values[~np.isnan(sample.values)], 2)) / 6
     sigma2 = max(sigma2, 1e-6 * float(np.nanvar(sample.values)))
     return (
         found

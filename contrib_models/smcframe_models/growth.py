@@ -7,7 +7,7 @@ import numpy as np
 
 import smcframe as smc
 from smcframe.distributions import Distribution, Normal
-from smcframe_models._fields import NOT_NEGATIVE, POSITIVE, REAL, all_ours, checked
+from smcframe_models.fields import NOT_NEGATIVE, POSITIVE, REAL, all_ours, checked
 
 
 @attrs.frozen(kw_only=True)

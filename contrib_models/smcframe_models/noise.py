@@ -15,7 +15,7 @@ import numpy as np
 
 from smcframe import distributions
 from smcframe.errors import OptionError
-from smcframe_models._fields import POSITIVE, PROBABILITY, Check, checked, from_table, number, one_of, whole
+from smcframe_models.fields import POSITIVE, PROBABILITY, Check, checked, from_table, number, one_of, whole
 
 if TYPE_CHECKING:
     import smcframe as smc

@@ -6,11 +6,11 @@ from typing import Any
 
 import smcframe as smc
 from smcframe.distributions import Uniform
-from smcframe_models._fields import NOT_NEGATIVE
-from smcframe_models._starting import prior_around
 from smcframe_models.additive import Trend, for_trend
+from smcframe_models.data_defaults import Sample, suited_by
+from smcframe_models.fields import NOT_NEGATIVE
 from smcframe_models.growth import NonlinearGrowth
-from smcframe_models.suiting import Sample, suited_by
+from smcframe_models.starting import prior_around
 
 
 def _for_unknown_trend(model: Any, sample: Sample) -> dict[str, Any]:

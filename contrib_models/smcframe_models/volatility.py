@@ -10,12 +10,12 @@ import numpy as np
 
 import smcframe as smc
 from smcframe.distributions import Distribution, Normal
-from smcframe_models import _estimates, components
-from smcframe_models._fields import POSITIVE, all_ours, checked, number
-from smcframe_models._starting import for_sum, short
+from smcframe_models import components, estimates
 from smcframe_models.additive import Composite, remainders, required
+from smcframe_models.data_defaults import Sample, suited_options
+from smcframe_models.fields import POSITIVE, all_ours, checked, number
 from smcframe_models.noise import Noise, as_noise
-from smcframe_models.suiting import Sample, suited_options
+from smcframe_models.starting import for_sum, short
 
 
 @attrs.frozen(kw_only=True)
@@ -59,7 +59,7 @@ class StochasticVolatility(smc.Model):
 def _for_returns(model: StochasticVolatility, sample: Sample) -> dict[str, Any]:
     sample.require(2)
     sizes = np.abs(sample.values[np.abs(sample.values) > 0])
-    return {"beta": short(np.median(sizes) / _estimates.NORMAL_MAD)}
+    return {"beta": short(np.median(sizes) / estimates.NORMAL_MAD)}
 
 
 @attrs.frozen(kw_only=True)

@@ -11,7 +11,8 @@ import importlib
 import sys
 from collections.abc import Sequence
 
-from smcframe.cli import _arguments, _console
+from smcframe.cli.arguments import parse
+from smcframe.cli.console import Console, guarded
 
 __all__ = ["main"]
 
@@ -20,9 +21,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Runs the command, by default with the process's own arguments, and gives its exit status."""
     words = [str(each) for each in (sys.argv[1:] if arguments is None else arguments)]
 
-    def dispatch(console: _console.Console) -> None:
-        options = _arguments.parse(words)
+    def dispatch(console: Console) -> None:
+        options = parse(words)
         console.configure(json=options.json, quiet=options.quiet, debug=options.debug)
         importlib.import_module(f"smcframe.cli.{options.module}").command(options, console)
 
-    return _console.guarded(dispatch)
+    return guarded(dispatch)

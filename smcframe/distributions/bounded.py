@@ -7,25 +7,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.distributions._checked import (
-    Checked,
-    choose,
-    draw_rows,
-    everywhere,
-    nan_unless,
-    quiet,
-    within,
-    wrong_type,
-)
-from smcframe.distributions._special import (
-    FALL,
-    log_one_minus_exp,
-    log_sum_exp,
-    quadrature,
-)
 from smcframe.distributions.base import Distribution, Shape, broadcast, of_particle, shape_of
+from smcframe.distributions.checked import Checked, choose, draw_rows, everywhere, nan_unless, quiet, within, wrong_type
 from smcframe.distributions.circular import VonMises
 from smcframe.distributions.noise import Noise
+from smcframe.distributions.special import FALL, log_one_minus_exp, log_sum_exp, quadrature
 from smcframe.distributions.symmetric import Normal
 from smcframe.errors import ModelError
 

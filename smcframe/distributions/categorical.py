@@ -10,7 +10,8 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from smcframe.distributions._checked import (
+from smcframe.distributions.base import Shape, of_particle, shape_of
+from smcframe.distributions.checked import (
     COUNT,
     NOT_NEGATIVE,
     PROBABILITY,
@@ -24,12 +25,9 @@ from smcframe.distributions._checked import (
     rows_of,
     stack_rows,
 )
-from smcframe.distributions._special import (
-    log_poisson,
-)
-from smcframe.distributions.base import Shape, of_particle, shape_of
 from smcframe.distributions.counts import Poisson
 from smcframe.distributions.noise import Noise
+from smcframe.distributions.special import log_poisson
 from smcframe.errors import ModelError
 
 _SUM_TOLERANCE = 1e-6

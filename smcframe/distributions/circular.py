@@ -8,22 +8,10 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from smcframe.distributions._checked import (
-    FINITE,
-    NOT_NEGATIVE,
-    Rule,
-    Tailed,
-    choose,
-    quiet,
-    with_rows,
-)
-from smcframe.distributions._lazy import special
-from smcframe.distributions._special import (
-    FALL,
-    bisect,
-    quadrature,
-)
+from smcframe.distributions.checked import FINITE, NOT_NEGATIVE, Rule, Tailed, choose, quiet, with_rows
+from smcframe.distributions.lazy import special
 from smcframe.distributions.noise import Noise
+from smcframe.distributions.special import FALL, bisect, quadrature
 
 
 @attrs.frozen(eq=False)

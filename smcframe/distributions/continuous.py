@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from smcframe.distributions._checked import (
+from smcframe.distributions.base import of_particle
+from smcframe.distributions.checked import (
     FINITE,
     MAGNITUDE,
     NOT_NEGATIVE,
@@ -23,10 +24,9 @@ from smcframe.distributions._checked import (
     with_rows,
     within,
 )
-from smcframe.distributions._lazy import special
-from smcframe.distributions._special import log_beta_tails, log_binomial, log_gamma_tails, log_poisson
-from smcframe.distributions.base import of_particle
+from smcframe.distributions.lazy import special
 from smcframe.distributions.noise import Noise
+from smcframe.distributions.special import log_beta_tails, log_binomial, log_gamma_tails, log_poisson
 from smcframe.distributions.symmetric import Normal
 
 # Draws keep off the ends of the support, where their own density would be infinite.

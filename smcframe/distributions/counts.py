@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from smcframe.distributions._checked import (
+from smcframe.distributions.base import of_particle
+from smcframe.distributions.checked import (
     COUNT,
     MAGNITUDE,
     NOT_NEGATIVE,
@@ -24,8 +25,9 @@ from smcframe.distributions._checked import (
     with_rows,
     within,
 )
-from smcframe.distributions._lazy import special
-from smcframe.distributions._special import (
+from smcframe.distributions.lazy import special
+from smcframe.distributions.noise import Noise
+from smcframe.distributions.special import (
     beta_tails,
     is_modest,
     least_count,
@@ -34,8 +36,6 @@ from smcframe.distributions._special import (
     log_gamma_tails,
     log_poisson,
 )
-from smcframe.distributions.base import of_particle
-from smcframe.distributions.noise import Noise
 
 # Rounding must not push the quantile of cdf(k) on to k + 1.
 _SLACK = 1 + 1e-12

@@ -9,22 +9,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.distributions._checked import (
-    Checked,
-    as_column,
-    choose,
-    draw_rows,
-    everywhere,
-    quiet,
-)
-from smcframe.distributions._special import (
-    bisect,
-    least_count,
-    log_sum_exp,
-)
 from smcframe.distributions.base import Distribution, Shape, broadcast, joint_log_prob, of_particle, shape_of
 from smcframe.distributions.categorical import index_at, pick, shares_of, shares_problem
+from smcframe.distributions.checked import Checked, as_column, choose, draw_rows, everywhere, quiet
 from smcframe.distributions.noise import Noise
+from smcframe.distributions.special import bisect, least_count, log_sum_exp
 from smcframe.errors import ModelError, UnsupportedError
 
 

@@ -8,20 +8,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.distributions._checked import (
-    FINITE,
-    Checked,
-    as_column,
-    breach,
-    quiet,
-    stack_rows,
-    unwrappable,
-)
-from smcframe.distributions._special import (
-    HALF_LOG_TWO_PI,
-)
 from smcframe.distributions.base import Shape, broadcast, of_particle, shape_of
+from smcframe.distributions.checked import FINITE, Checked, as_column, breach, quiet, stack_rows, unwrappable
 from smcframe.distributions.noise import Noise
+from smcframe.distributions.special import HALF_LOG_TWO_PI
 from smcframe.errors import ModelError
 
 # Shares of a row's own variance: less than the first is none, and errors up to the second are rounding.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from smcframe.distributions._lazy import philox, samplers
+from smcframe.distributions.lazy import philox, samplers
 from smcframe.errors import ModelError
 
 

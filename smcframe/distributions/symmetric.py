@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from smcframe.distributions._checked import (
+from smcframe.distributions.base import Shape, of_particle
+from smcframe.distributions.checked import (
     FINITE,
     NOT_NEGATIVE,
     Checked,
@@ -19,16 +20,9 @@ from smcframe.distributions._checked import (
     quiet,
     with_rows,
 )
-from smcframe.distributions._lazy import fused, special
-from smcframe.distributions._special import (
-    HALF_LOG_TWO_PI,
-    log_beta_tails,
-    log_of,
-    log_one_plus_square,
-    stirling_error,
-)
-from smcframe.distributions.base import Shape, of_particle
+from smcframe.distributions.lazy import fused, special
 from smcframe.distributions.noise import Noise
+from smcframe.distributions.special import HALF_LOG_TWO_PI, log_beta_tails, log_of, log_one_plus_square, stirling_error
 
 _LOG_PI = 1.1447298858494002
 _LOG_TWO = 0.6931471805599453

@@ -8,15 +8,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.distributions._checked import (
-    Checked,
-    choose,
-    draw_rows,
-    quiet,
-    with_rows,
-    within,
-)
 from smcframe.distributions.base import Distribution, Shape, broadcast, shape_of, sum_rows
+from smcframe.distributions.checked import Checked, choose, draw_rows, quiet, with_rows, within
 from smcframe.distributions.noise import Noise
 from smcframe.errors import ModelError, UnsupportedError
 

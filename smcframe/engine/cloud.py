@@ -8,7 +8,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from smcframe.engine.lineage import Lineage
+from smcframe.engine.ancestors import Lineage
 from smcframe.engine.weights import Weights
 
 Arrays = dict[str, np.ndarray]

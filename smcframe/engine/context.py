@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any, Protocol
 import attrs
 import numpy as np
 
+from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays, Cloud, Parents, Sample
 from smcframe.engine.history import History
-from smcframe.engine.share import Share
+from smcframe.engine.partition import Share
 from smcframe.engine.weights import Weights, equal_weights
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.randomness import Batch, Randomness
-from smcframe.model.series import Series
+from smcframe.model.rng import Batch, Randomness
 from smcframe.model.signature import visible
 from smcframe.model.step import Moment
 
 if TYPE_CHECKING:
-    from smcframe.engine.summaries import Summaries
+    from smcframe.engine.proposal import Proposal
+    from smcframe.engine.resampler import Resampler
+    from smcframe.engine.summaries.options import Summaries
     from smcframe.engine.table import Key
-    from smcframe.proposals.base import Proposal
-    from smcframe.resamplers.base import Resampler
 
 
 @attrs.define(eq=False)
@@ -35,7 +35,7 @@ class Stride:
 
 
 class Fused(Protocol):
-    """A model's transition and observation as one kernel. `smcframe.compiler` makes it."""
+    """A model's transition and observation as one kernel. `smcframe.backends.cpu` makes it."""
 
     @property
     def dynamics(self) -> Dynamics:

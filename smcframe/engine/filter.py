@@ -8,27 +8,27 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from smcframe.data.series import Series
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.context import Context, Fused
-from smcframe.engine.keeper import Backward, FilterState, Keeper, Records
-from smcframe.engine.memory import check_fits, reuse_freed_memory
+from smcframe.engine.memory_check import check_fits, reuse_freed_memory
+from smcframe.engine.partition import Share
 from smcframe.engine.plan import Plan
-from smcframe.engine.residuals import residuals
-from smcframe.engine.share import Share
+from smcframe.engine.state import Backward, FilterState, Keeper, Records
 from smcframe.engine.step import first_cloud, next_cloud
-from smcframe.engine.summaries import summarise
+from smcframe.engine.summaries.options import summarise
+from smcframe.engine.summaries.residuals import residuals
 from smcframe.engine.table import Key, Table
 from smcframe.errors import warn
-from smcframe.interrupts import check_cancelled
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.randomness import Randomness, checked_seed
-from smcframe.model.series import Series
+from smcframe.model.rng import Randomness, checked_seed
 from smcframe.model.step import Moment
-from smcframe.model.trial import try_model
+from smcframe.model.validate import try_model
+from smcframe.support.interrupts import check_cancelled
 
 if TYPE_CHECKING:
-    from smcframe.executors.base import Communicator
-    from smcframe.smoothers.base import Estimate
+    from smcframe.engine.parallel import Communicator
+    from smcframe.engine.smoother import Estimate
 
 Watcher = Callable[[str, int], None]
 
@@ -267,7 +267,7 @@ class Filter:
 
 def _compiled(dynamics: Dynamics, series: Series) -> tuple[Fused | None, str | None]:
     """The model as a kernel, or the reason why it runs as NumPy."""
-    from smcframe.compiler import compile_model
+    from smcframe.backends.cpu import compile_model
 
     return compile_model(dynamics, series)
 

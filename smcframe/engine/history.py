@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.lineage import Lineage
-from smcframe.engine.share import Share
+from smcframe.engine.partition import Share
 from smcframe.engine.weights import weigh
 
 Entry = tuple[Arrays, np.ndarray, np.ndarray | None]

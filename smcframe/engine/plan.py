@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from smcframe.engine.keeper import Keeper
-from smcframe.engine.share import block_count, default_block
-from smcframe.engine.summaries import Summaries
+from smcframe.engine.partition import block_count, default_block
+from smcframe.engine.state import Keeper
+from smcframe.engine.summaries.options import Summaries
 from smcframe.model.base import Model
 
 if TYPE_CHECKING:
     from smcframe.engine.filter import Filter
-    from smcframe.proposals.base import Proposal
-    from smcframe.resamplers.base import Resampler
-    from smcframe.smoothers.base import Smoother
+    from smcframe.engine.proposal import Proposal
+    from smcframe.engine.resampler import Resampler
+    from smcframe.engine.smoother import Smoother
 
 
 @attrs.frozen(kw_only=True)

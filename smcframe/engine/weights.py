@@ -7,7 +7,7 @@ import math
 import attrs
 import numpy as np
 
-from smcframe.engine.share import Share
+from smcframe.engine.partition import Share
 from smcframe.kernels.lazy import weighing
 
 

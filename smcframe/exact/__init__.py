@@ -1,7 +1,7 @@
 """Filters and smoothers with no Monte Carlo error, from the same model and with a result of the same form."""
 
-from smcframe.exact._grid import grid
-from smcframe.exact._kalman import extended_kalman, is_linear_gaussian, kalman, kalman_log_likelihood
-from smcframe.exact._problem import forecaster as forecaster  # for smc.load
+from smcframe.exact.grid_filter import grid
+from smcframe.exact.kalman_filter import extended_kalman, is_linear_gaussian, kalman, kalman_log_likelihood
+from smcframe.exact.problem import forecaster as forecaster  # for smc.load
 
 __all__ = ["extended_kalman", "grid", "is_linear_gaussian", "kalman", "kalman_log_likelihood"]

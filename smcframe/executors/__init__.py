@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from smcframe.executors.base import Executor
+from smcframe.engine.hookspecs import hookimpl
+from smcframe.engine.parallel import Executor
 from smcframe.executors.mpi import MPI
 from smcframe.executors.processes import Multiprocessing
 from smcframe.executors.serial import Serial
 from smcframe.executors.threads import Threads
-from smcframe.hooks import hookimpl
 
 if TYPE_CHECKING:
-    from smcframe.registry import Registry
+    from smcframe.engine.registry import Registry
 
 __all__ = ["MPI", "Executor", "Multiprocessing", "Serial", "Threads"]
 

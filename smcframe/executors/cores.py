@@ -10,8 +10,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from smcframe.engine.cgroups import cpu_limit
-from smcframe.options import whole
+from smcframe.support.cgroups import cpu_limit
+from smcframe.support.validation import whole
 
 THREAD_LIMITS = tuple(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL"))
 

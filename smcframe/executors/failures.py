@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 
 from smcframe.errors import SmcWarning, WorkerError, warn
-from smcframe.executors import shipping
+from smcframe.executors import serialization
 
 
 class WorkerTraceback(Exception):
@@ -37,7 +37,7 @@ class Failure:
             _Bare(type(error), (str(error),), {}),
         ):
             with contextlib.suppress(Exception):
-                forms.append(shipping.reply(form))
+                forms.append(serialization.reply(form))
         trace = "".join(traceback.format_exception(error)).rstrip()
         return cls(_summary(error), f"in worker {worker}\n{trace}", tuple(forms))
 
@@ -46,7 +46,7 @@ class Failure:
         error: BaseException = WorkerError(self.summary)
         for form in self.forms:
             with contextlib.suppress(Exception):
-                if _summary(rebuilt := shipping.unpack(form)) == self.summary:
+                if _summary(rebuilt := serialization.unpack(form)) == self.summary:
                     error = rebuilt
                     break
         error.__cause__ = WorkerTraceback(self.trace)
@@ -90,19 +90,19 @@ class Reply:
         """Runs the task. `noted` is where its warnings are being recorded."""
         value = failure = None
         try:
-            value = shipping.reply(task())
+            value = serialization.reply(task())
         except BaseException as error:
             failure = Failure.of(error, worker)
         distinct = dict.fromkeys((str(each.message), each.category, each.filename, each.lineno) for each in noted)
         noted.clear()
-        return cls(value, failure, tuple(map(shipping.reply, distinct)))
+        return cls(value, failure, tuple(map(serialization.reply, distinct)))
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        value = self.value and (shipping.apart(self.value) if protocol >= 5 else bytes(self.value))
+        value = self.value and (serialization.apart(self.value) if protocol >= 5 else bytes(self.value))
         return Reply, (value, self.failure, self.notes)
 
     def warn(self) -> None:
-        for message, category, filename, line in map(shipping.unpack, self.notes):
+        for message, category, filename, line in map(serialization.unpack, self.notes):
             if category is SmcWarning:
                 warn(message)
             else:
@@ -111,7 +111,7 @@ class Reply:
     def unpacked(self) -> Any:
         if self.failure:
             raise self.failure.error()
-        return shipping.unpack(self.value)
+        return serialization.unpack(self.value)
 
 
 _SHOWN: dict[Any, Any] = {}

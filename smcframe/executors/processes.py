@@ -11,12 +11,12 @@ from typing import Any
 
 import attrs
 
-from smcframe.engine.stopping import TIME_TO_SAVE, Listener, Stopped
+from smcframe.engine.parallel import Executor, T, Team, in_order
+from smcframe.engine.signals import TIME_TO_SAVE, Listener, Stopped
 from smcframe.errors import WorkerError
-from smcframe.executors.base import Executor, T, Team, in_order
 from smcframe.executors.cores import cores_each, library_threads, worker_count
-from smcframe.executors.crew import Crew, hire
-from smcframe.executors.helper import LocalNetwork
+from smcframe.executors.process_pool import Crew, hire
+from smcframe.executors.worker import LocalNetwork
 
 _REMINDER = 0.25
 """The seconds between signals to a busy helper, which misses any that come before its task has begun."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import attrs
 
-from smcframe.executors.base import Executor, T
+from smcframe.engine.parallel import Executor, T
 
 
 @attrs.frozen

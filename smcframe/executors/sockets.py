@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from smcframe.executors.link import Link
+from smcframe.executors.transport import Link
 
 _LENGTHS = struct.Struct("QQ")
 """What begins a message: the bytes in its head, and the number of buffers after it."""

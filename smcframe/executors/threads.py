@@ -11,9 +11,9 @@ from typing import Any
 
 import attrs
 
-from smcframe.executors.base import Communicator, Executor, T, Team, in_order
+from smcframe.engine.parallel import Communicator, Executor, T, Team, in_order
 from smcframe.executors.cores import cores_each, library_threads, worker_count
-from smcframe.interrupts import cancellable
+from smcframe.support.interrupts import cancellable
 
 
 @attrs.frozen

@@ -4,17 +4,17 @@ Wherever a pipeline is asked for, a function from parameters to a pipeline will 
 collection of them, whose likelihoods add.
 """
 
-from smcframe.inference._comparison import Comparison, compare
-from smcframe.inference._data import Collection
-from smcframe.inference._fit import Attempt, Fit, maximize
-from smcframe.inference._grid import GridSearch, grid_search
-from smcframe.inference._iterated import IteratedFiltering
-from smcframe.inference._many import Results, run_many
-from smcframe.inference._pmmh import pmmh
-from smcframe.inference._posterior import Posterior
-from smcframe.inference._precision import LikelihoodVariance, ParticleChoice, choose_particles, likelihood_variance
-from smcframe.inference._profile import Profile, profile
-from smcframe.inference._replicates import Replicates, replicate
+from smcframe.inference.comparison import Comparison, compare
+from smcframe.inference.fit import Attempt, Fit, maximize
+from smcframe.inference.grid import GridSearch, grid_search
+from smcframe.inference.if2 import IteratedFiltering
+from smcframe.inference.particle_metropolis import pmmh
+from smcframe.inference.posterior import Posterior
+from smcframe.inference.precision import LikelihoodVariance, ParticleChoice, choose_particles, likelihood_variance
+from smcframe.inference.profile_likelihood import Profile, profile
+from smcframe.inference.replicates import Replicates, replicate
+from smcframe.pipeline.jobs.collection import Collection
+from smcframe.pipeline.jobs.run_many import Results, run_many
 
 __all__ = [
     "Attempt",

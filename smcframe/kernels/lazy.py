@@ -23,4 +23,4 @@ class LazyModule:
 checks = LazyModule("smcframe.kernels.checks")
 quantiles = LazyModule("smcframe.kernels.quantiles")
 resampling = LazyModule("smcframe.kernels.resampling")
-weighing = LazyModule("smcframe.kernels.weighing")
+weighing = LazyModule("smcframe.kernels.weights")

@@ -10,7 +10,7 @@ import numpy as np
 from smcframe.kernels.elementary import emit_exp
 from smcframe.kernels.ir import Column, Value, Variable, count_from, fma, folded, inline, loop, polynomial, where
 from smcframe.kernels.jit import kernel
-from smcframe.kernels.weighing import LANES
+from smcframe.kernels.weights import LANES
 
 # The normal tail beyond z is exp(-z^2 / 2) t P(2 t - 1), with t = 5 / (5 + z), to 5e-13 of itself. P is the
 # Chebyshev interpolant, the highest power first.

@@ -17,7 +17,7 @@ import numpy as np
 from smcframe.kernels import ir
 from smcframe.kernels.ir import REGISTER, Column, Memory, Value, Variable, inline, where
 from smcframe.kernels.jit import kernel
-from smcframe.kernels.weighing import emit_integer, emit_moments, emit_tree_sum, integer_weight
+from smcframe.kernels.weights import emit_integer, emit_moments, emit_tree_sum, integer_weight
 
 BINS = 2048
 LEAST_SPREAD = 1e-9

@@ -16,7 +16,7 @@ from smcframe.kernels import ir
 from smcframe.kernels.ir import Column, Memory, Value, Variable, where
 from smcframe.kernels.jit import kernel
 from smcframe.kernels.philox import emit_pick, emit_uniforms, uniform_at
-from smcframe.kernels.weighing import emit_integer
+from smcframe.kernels.weights import emit_integer
 
 _CHUNK = 1024  # particles whose ends stay in the first-level cache
 

@@ -9,25 +9,25 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.series import Series
 from smcframe.distributions import Distribution
 from smcframe.distributions.base import joint_log_prob
 from smcframe.errors import ModelError, UnsupportedError
-from smcframe.interrupts import check_cancelled
 from smcframe.kernels.lazy import checks
-from smcframe.model import faults
+from smcframe.model import error_messages
 from smcframe.model.base import Model
 from smcframe.model.integers import LIMIT, Integers, as_float_if_huge, overflow
-from smcframe.model.randomness import Batch
-from smcframe.model.series import Series
+from smcframe.model.rng import Batch
 from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component, Output, Signature
 from smcframe.model.step import Components, Moment, Step
+from smcframe.support.interrupts import check_cancelled
 
 Arrays = dict[str, np.ndarray]
 _MOST_SUBSTEPS = 10_000_000
 
 
 class Dynamics:
-    """A model and its signature. `smcframe.model.trial.try_model` makes one.
+    """A model and its signature. `smcframe.model.validate.try_model` makes one.
 
     Every method takes and gives the *carried* arrays: the components, and the hidden ones that
     `step.previous` and `step.previous_y` need. Each method draws from the noise of its own name. Call them
@@ -149,7 +149,7 @@ class Dynamics:
         """Arrays from what a method returned. Distributions are drawn in the order of the components."""
         expected = self.signature.components if expected is None else expected
         if not isinstance(given, dict | Mapping) or given.keys() != expected.keys():
-            raise faults.wrong_names(given, expected, step)
+            raise error_messages.wrong_names(given, expected, step)
         return {name: self.settle(name, given[name], component, step) for name, component in expected.items()}
 
     def distributions(self, step: Step) -> Mapping[str, Distribution]:
@@ -159,7 +159,7 @@ class Dynamics:
         if not self.signature.named_outputs:
             return dict.fromkeys(outputs, given)
         if not isinstance(given, Mapping) or given.keys() != outputs.keys():
-            raise faults.wrong_names(given, outputs, step)
+            raise error_messages.wrong_names(given, outputs, step)
         return {name: given[name] for name in outputs}
 
     def draw(self, distribution: Distribution, step: Step) -> np.ndarray:
@@ -230,7 +230,7 @@ class Dynamics:
         except Exception as error:
             if isinstance(error, OverflowError) and "int too large to convert to C" in str(error):
                 raise self._overflow("a Python integer", step) from error
-            explained = faults.explained(error, step)
+            explained = error_messages.explained(error, step)
             if explained is error:
                 raise
             raise explained from error
@@ -238,10 +238,10 @@ class Dynamics:
     def _spread(self, name: str, value: Any, component: Component, step: Step) -> np.ndarray:
         value = as_float_if_huge(value)
         if isinstance(value, list | tuple) or np.asarray(value).dtype.kind not in "biuf":
-            raise faults.not_numbers(repr(name), value, step)
+            raise error_messages.not_numbers(repr(name), value, step)
         array, shape = np.asarray(value), (*component.rows, step.size)
         if array.shape not in (shape, (*component.rows, 1) if component.rows else ()):
-            raise faults.wrong_shape(repr(name), array.shape, component, step)
+            raise error_messages.wrong_shape(repr(name), array.shape, component, step)
         return np.full(shape, array, np.float64 if array.dtype.kind == "f" else np.int64)
 
     def _as_integers(self, what: str, value: np.ndarray, step: Step) -> np.ndarray:
@@ -255,7 +255,7 @@ class Dynamics:
 
     def _finite(self, what: str, value: np.ndarray, source: Any, step: Step) -> np.ndarray:
         if not checks.all_finite(value.ravel()):
-            raise faults.bad_value(what, value, ~np.isfinite(value), source, step)
+            raise error_messages.bad_value(what, value, ~np.isfinite(value), source, step)
         return value
 
     def _log_density(self, name: str, distribution: Distribution, step: Step) -> np.ndarray | None:
@@ -272,7 +272,7 @@ class Dynamics:
 
     def _usable(self, name: str, term: np.ndarray, distribution: Distribution, step: Step) -> np.ndarray:
         if checks.any_nan_or_positive_infinity(term):
-            raise faults.bad_value(f"the log density of {name!r}", term, ~(term < np.inf), distribution, step)
+            raise error_messages.bad_value(f"the log density of {name!r}", term, ~(term < np.inf), distribution, step)
         return term
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from smcframe.distributions import Distribution
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Arrays, Dynamics
-from smcframe.model.randomness import Batch
+from smcframe.model.rng import Batch
 from smcframe.model.signature import Component, Signature
 from smcframe.model.step import Moment, Step
 

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from smcframe.errors import OptionError, SmcError, UnknownNameError, suggest
-from smcframe.options import is_number
+from smcframe.support.validation import is_number
 
 T = TypeVar("T")
 _Key = str | int

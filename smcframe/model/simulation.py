@@ -8,12 +8,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.convert import blank_series
 from smcframe.errors import OptionError
 from smcframe.model.base import Model
-from smcframe.model.intake import blank_series
-from smcframe.model.randomness import Batch, Randomness, checked_seed
+from smcframe.model.rng import Batch, Randomness, checked_seed
 from smcframe.model.signature import visible
-from smcframe.model.trial import try_model
+from smcframe.model.validate import try_model
 
 
 @attrs.frozen(eq=False, repr=False)

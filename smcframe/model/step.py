@@ -10,7 +10,7 @@ import numpy as np
 
 from smcframe.distributions import Distribution
 from smcframe.errors import ModelError, UnknownNameError, suggest
-from smcframe.model.randomness import Batch, generator
+from smcframe.model.rng import Batch, generator
 
 if TYPE_CHECKING:
     from smcframe.distributions.noise import Noise

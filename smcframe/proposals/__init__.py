@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from smcframe.hooks import hookimpl
+from smcframe.engine.hookspecs import hookimpl
+from smcframe.engine.proposal import Proposal
 from smcframe.proposals.auxiliary import Auxiliary
-from smcframe.proposals.base import Proposal
+from smcframe.proposals.bootstrap import SystemNoise
 from smcframe.proposals.genetic import Genetic
 from smcframe.proposals.guided import Guided
 from smcframe.proposals.rao_blackwell import RaoBlackwell
-from smcframe.proposals.system_noise import SystemNoise
 
 if TYPE_CHECKING:
-    from smcframe.registry import Registry
+    from smcframe.engine.registry import Registry
 
 __all__ = ["Auxiliary", "Genetic", "Guided", "Proposal", "RaoBlackwell", "SystemNoise"]
 

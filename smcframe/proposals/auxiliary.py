@@ -11,15 +11,15 @@ import numpy as np
 
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
+from smcframe.engine.proposal import Proposal, derived_field, holding
 from smcframe.engine.weights import weigh
 from smcframe.errors import OptionError, warn
 from smcframe.model.base import defines
-from smcframe.model.randomness import Batch
+from smcframe.model.rng import Batch
 from smcframe.model.step import Moment
-from smcframe.options import as_whole, fraction
-from smcframe.proposals._guides import Blind, Guide, own_look_ahead
-from smcframe.proposals.base import Proposal, derived_field, holding
 from smcframe.proposals.guided import guide_for, guided_move
+from smcframe.proposals.guides import Blind, Guide, own_look_ahead
+from smcframe.support.validation import as_whole, fraction
 
 
 def _floor(given: Any) -> float:

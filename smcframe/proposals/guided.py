@@ -9,17 +9,17 @@ import numpy as np
 
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.context import Context
+from smcframe.engine.proposal import Proposal, derived_field, holding
 from smcframe.errors import UnsupportedError, warn
 from smcframe.model.base import defines
-from smcframe.model.randomness import Batch
+from smcframe.model.rng import Batch
 from smcframe.model.step import Moment
-from smcframe.proposals._guides import Guide, OwnGuide
-from smcframe.proposals.base import Proposal, derived_field, holding
+from smcframe.proposals.guides import Guide, OwnGuide
 
 
 def guide_for(context: Context) -> Guide | str:
     """The model's own guide, or else one derived from it, or else the reason why there is none."""
-    from smcframe.proposals._linearised import derived_guide
+    from smcframe.proposals.linearised import derived_guide
 
     if defines(context.dynamics.model, "guide"):
         return OwnGuide.of(context)

@@ -16,7 +16,7 @@ kernels = LazyModule("smcframe.kernels.genetics")
 
 def noise_free_growth(x: Arrays, moment: Moment, context: Context) -> Arrays:
     """Moves a block of particles by the transition, with every noise at its centre."""
-    from smcframe.tracing import structure_of
+    from smcframe.graph import structure_of
 
     return structure_of(context.dynamics, moment).noise_free(x, moment)
 

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from smcframe.engine import moments
 from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.context import Context
+from smcframe.engine.proposal import Proposal, derived_field, holding
+from smcframe.engine.summaries import moments
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError, UnsupportedError
-from smcframe.model.randomness import Batch
+from smcframe.model.rng import Batch
 from smcframe.model.step import Moment
-from smcframe.proposals.base import Proposal, derived_field, holding
 
 if TYPE_CHECKING:
-    from smcframe.proposals._linear_part import LinearPart
-    from smcframe.smoothers.base import Smoother
+    from smcframe.engine.smoother import Smoother
+    from smcframe.proposals.kalman_state import LinearPart
 
 
 def _names(given: Any) -> tuple[str, ...] | None:
@@ -43,7 +43,7 @@ class RaoBlackwell(Proposal):
     _part: LinearPart = derived_field()
 
     def prepare(self, context: Context) -> Proposal:
-        from smcframe.proposals._linear_part import LinearPart
+        from smcframe.proposals.kalman_state import LinearPart
 
         try:
             return holding(self, _part=LinearPart.of(context, self.linear))
@@ -54,7 +54,7 @@ class RaoBlackwell(Proposal):
             ) from None
 
     def adapt(self, smoother: Smoother, context: Context) -> Smoother:
-        from smcframe.proposals._linear_smoothers import counterpart
+        from smcframe.proposals.rao_blackwell_smoothers import counterpart
 
         return counterpart(smoother, self._part)
 

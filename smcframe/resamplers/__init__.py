@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from smcframe.hooks import hookimpl
-from smcframe.resamplers.base import Resampler
-from smcframe.resamplers.independent import Multinomial, Residual
-from smcframe.resamplers.ordered import Deterministic, Stratified, Systematic
+from smcframe.engine.hookspecs import hookimpl
+from smcframe.engine.resampler import Resampler
+from smcframe.resamplers.multinomial import Multinomial, Residual
+from smcframe.resamplers.systematic import Deterministic, Stratified, Systematic
 
 if TYPE_CHECKING:
-    from smcframe.registry import Registry
+    from smcframe.engine.registry import Registry
 
 __all__ = ["Deterministic", "Multinomial", "Resampler", "Residual", "Stratified", "Systematic"]
 

@@ -1,11 +1,11 @@
 """What a run gives."""
 
 from smcframe.model.simulation import Simulation
+from smcframe.result.diagnostics import Finding, Verdict
 from smcframe.result.forecast import Forecast
 from smcframe.result.particles import Particles
 from smcframe.result.report import Report
 from smcframe.result.result import Result
 from smcframe.result.summary import Summary
-from smcframe.result.verdict import Finding, Verdict
 
 __all__ = ["Finding", "Forecast", "Particles", "Report", "Result", "Simulation", "Summary", "Verdict"]

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from smcframe.data.series import Series
 from smcframe.engine.table import Key
 from smcframe.errors import MissingDependencyError
-from smcframe.model.series import Series
 from smcframe.result import tables
 
 if TYPE_CHECKING:
@@ -89,8 +89,8 @@ def _dataset(series: Series, columns: Mapping[Key, np.ndarray], probabilities: t
         import xarray as xr
     except ImportError as error:
         raise MissingDependencyError('to_xarray needs xarray: pip install "smcframe[xarray]".') from error
-    from smcframe.storage.datasets import free_name
-    from smcframe.storage.netcdf import placed
+    from smcframe.result.io.datasets import free_name
+    from smcframe.result.io.netcdf import placed
 
     found = xr.Dataset(coords={"time": ("time", _time_coordinate(series))})
     if probabilities:
@@ -120,7 +120,7 @@ def _dataset(series: Series, columns: Mapping[Key, np.ndarray], probabilities: t
 
 def _time_coordinate(series: Series) -> np.ndarray:
     """As a netCDF file gives it: a period is its first moment, and dates with a zone are in UTC."""
-    from smcframe.storage.netcdf import time_labels
+    from smcframe.result.io.netcdf import time_labels
 
     if series.clock and type(series.labels).__name__ not in ("DatetimeIndex", "PeriodIndex"):
         return series.labels.to_numpy()

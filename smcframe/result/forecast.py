@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from smcframe.data.series import Series
 from smcframe.engine.table import Key
 from smcframe.errors import UnknownNameError, suggest
-from smcframe.model.series import Series
-from smcframe.options import among
 from smcframe.result import exports
-from smcframe.result.presentable import Presentable
+from smcframe.result.export_mixin import Presentable
 from smcframe.result.report import Report, forecast_report
 from smcframe.result.summary import Summary
 from smcframe.result.tables import scalars
+from smcframe.support.validation import among
 
 if TYPE_CHECKING:
     from smcframe.result.result import Result
@@ -76,7 +76,7 @@ class Forecast(Presentable):
 
     def plot(self, *arguments: Any, **options: Any) -> Any:
         """A fan chart. See `smcframe.plotting.forecast`."""
-        from smcframe import plotting
+        from smcframe.result import plotting
 
         return plotting.forecast(self, *arguments, **options)
 

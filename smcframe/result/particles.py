@@ -11,7 +11,7 @@ import numpy as np
 from smcframe.engine.cloud import Gaussian, Sample
 from smcframe.errors import UnknownNameError, suggest
 from smcframe.model.signature import visible
-from smcframe.options import among
+from smcframe.support.validation import among
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from smcframe.engine.registry import registry
 from smcframe.errors import NotKeptError
-from smcframe.registry import registry
+from smcframe.result.diagnostics import Verdict, as_html, printable, without_formulas
 from smcframe.result.roles import Roles
 from smcframe.result.tables import main_stage, percent, scalars
-from smcframe.result.verdict import Verdict, as_html, printable, without_formulas
 
 if TYPE_CHECKING:
     from smcframe.result.forecast import Forecast

@@ -9,19 +9,19 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.convert import following_series, warn_of_skips
+from smcframe.data.series import Series
 from smcframe.engine.table import Key
 from smcframe.errors import NotKeptError, UnsupportedError
 from smcframe.model.base import Model
-from smcframe.model.intake import following_series, warn_of_skips
-from smcframe.model.series import Series
-from smcframe.options import whole
 from smcframe.result import exports
+from smcframe.result.diagnostics import Verdict, verdict
+from smcframe.result.export_mixin import Presentable
 from smcframe.result.forecast import Forecast
 from smcframe.result.particles import Particles
-from smcframe.result.presentable import Presentable
 from smcframe.result.report import Report, report
 from smcframe.result.summary import Summary
-from smcframe.result.verdict import Verdict, verdict
+from smcframe.support.validation import whole
 
 _REMEDIES = {
     "predicted": "run with .summaries(predicted=True)",
@@ -206,7 +206,7 @@ class Result(Presentable):
 
     def plot(self, *arguments: Any, **options: Any) -> Any:
         """Quantile bands over the data. See `smcframe.plotting.bands`."""
-        from smcframe import plotting
+        from smcframe.result import plotting
 
         return plotting.bands(self, *arguments, **options)
 

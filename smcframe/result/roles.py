@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from smcframe.errors import ModelError, suggest, warn
-from smcframe.wrappers import SelfOrganizing
+from smcframe.model.wrappers import SelfOrganizing
 
 if TYPE_CHECKING:
     from smcframe.model.base import Model

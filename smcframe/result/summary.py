@@ -11,7 +11,7 @@ import numpy as np
 
 from smcframe.engine.table import Key
 from smcframe.errors import NotKeptError, OptionError, UnknownNameError, suggest
-from smcframe.options import among, fraction
+from smcframe.support.validation import among, fraction
 
 _REMEDIES = {"quantile": "quantiles=[...]", "density": "density=True", "mode": "density=True"}
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcframe.errors import UnknownNameError, suggest
-from smcframe.options import among
+from smcframe.support.validation import among
 
 if TYPE_CHECKING:
     from smcframe.result.result import Result

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from smcframe.hooks import hookimpl
+from smcframe.engine.hookspecs import hookimpl
+from smcframe.engine.smoother import Smoother
 from smcframe.smoothers.backward_equation import BackwardEquation
 from smcframe.smoothers.backward_simulation import BackwardSimulation
-from smcframe.smoothers.base import Smoother
 from smcframe.smoothers.fixed_lag import FixedLag
 from smcframe.smoothers.fixed_point import FixedPoint
 from smcframe.smoothers.initialization import initialize_filter
@@ -15,7 +15,7 @@ from smcframe.smoothers.stored_path import StoredPath
 from smcframe.smoothers.two_filter import TwoFilter
 
 if TYPE_CHECKING:
-    from smcframe.registry import Registry
+    from smcframe.engine.registry import Registry
 
 __all__ = [
     "BackwardEquation",

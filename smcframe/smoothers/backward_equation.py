@@ -10,14 +10,14 @@ import numpy as np
 
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
+from smcframe.engine.smoother import Estimate, Memory, Smoother
 from smcframe.engine.table import Key
 from smcframe.engine.weights import weigh
 from smcframe.errors import UnsupportedError
-from smcframe.model.randomness import Batch
+from smcframe.model.rng import Batch
 from smcframe.model.step import Moment
-from smcframe.smoothers._link import ANY_MODEL
-from smcframe.smoothers._particles import branched, filed, last_estimate, sample_of, under
-from smcframe.smoothers.base import Estimate, Memory, Smoother
+from smcframe.smoothers.particles import branched, filed, last_estimate, sample_of, under
+from smcframe.smoothers.transition_density import ANY_MODEL
 
 _LOG_WEIGHTS, _LOG_LIKELIHOOD = ("log weights",), ("shared", "log likelihood")
 

@@ -13,18 +13,18 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
-from smcframe.engine.lineage import Lineage
+from smcframe.engine.smoother import Estimate, Memory, Smoother
 from smcframe.engine.table import Key
 from smcframe.errors import warn
-from smcframe.model.randomness import Batch
-from smcframe.options import as_whole, whole
-from smcframe.smoothers import _particles as particles
-from smcframe.smoothers._link import Link, adopted, moment_after, past_cloud, require_density
-from smcframe.smoothers._particles import carried, filed, part_of, under
-from smcframe.smoothers.base import Estimate, Memory, Smoother
-from smcframe.tracing import structure_of
+from smcframe.graph import structure_of
+from smcframe.model.rng import Batch
+from smcframe.smoothers import particles
+from smcframe.smoothers.particles import carried, filed, part_of, under
+from smcframe.smoothers.transition_density import Link, adopted, moment_after, past_cloud, require_density
+from smcframe.support.validation import as_whole, whole
 
 _PARENTS, _DISTINCT, _KEPT = ("parents",), ("shared", "distinct"), ("shared", "kept")
 _MOST_KEPT, _LEAST_KEPT, _KEPT_NUMBERS = 10_000, 100, 2**23

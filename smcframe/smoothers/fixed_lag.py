@@ -10,12 +10,12 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
+from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.context import Context
-from smcframe.engine.lineage import Lineage
-from smcframe.options import as_whole
-from smcframe.smoothers._particles import summarised_width
-from smcframe.smoothers.base import Estimate, Memory, Smoother
+from smcframe.engine.smoother import Estimate, Memory, Smoother
+from smcframe.smoothers.particles import summarised_width
+from smcframe.support.validation import as_whole
 
 _ORIGIN = ("origin",)
 

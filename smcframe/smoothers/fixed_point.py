@@ -7,13 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.context import Context
-from smcframe.engine.lineage import Lineage
+from smcframe.engine.smoother import Estimate, Memory, Smoother
 from smcframe.errors import OptionError, warn
-from smcframe.options import as_whole
-from smcframe.smoothers._particles import collapsed, count_distinct, filed, summarised, summarised_width, under
-from smcframe.smoothers.base import Estimate, Memory, Smoother
+from smcframe.smoothers.particles import collapsed, count_distinct, filed, summarised, summarised_width, under
+from smcframe.support.validation import as_whole
 
 _ORIGIN = ("origin",)
 

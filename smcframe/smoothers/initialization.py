@@ -12,12 +12,12 @@ from smcframe.distributions import Uniform
 from smcframe.errors import OptionError, UnsupportedError
 from smcframe.model.base import Model, State, defines
 from smcframe.model.step import Step
+from smcframe.model.wrappers.base import Wrapper, call
+from smcframe.model.wrappers.unknown import Unknown
 from smcframe.smoothers.backward_equation import BackwardEquation
-from smcframe.wrappers.base import Wrapper, call
-from smcframe.wrappers.unknown import Unknown
 
 if TYPE_CHECKING:
-    from smcframe.pipeline import Pipeline
+    from smcframe.pipeline.pipeline import Pipeline
     from smcframe.result import Result
 
 

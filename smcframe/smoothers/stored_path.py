@@ -14,12 +14,12 @@ import numpy as np
 
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.context import Context
+from smcframe.engine.smoother import Estimate, Memory, Smoother
 from smcframe.engine.table import Key
 from smcframe.errors import warn
-from smcframe.options import flag
-from smcframe.smoothers._particles import collapsed, filed, summarised, summarised_width
-from smcframe.smoothers._tree import Tree
-from smcframe.smoothers.base import Estimate, Memory, Smoother
+from smcframe.smoothers.ancestry_tree import Tree
+from smcframe.smoothers.particles import collapsed, filed, summarised, summarised_width
+from smcframe.support.validation import flag
 
 _WINDOW = 16
 _NODES, _LOG_WEIGHTS = ("nodes",), ("shared", "log weights")

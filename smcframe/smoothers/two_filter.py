@@ -14,25 +14,17 @@ import numpy as np
 
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
+from smcframe.engine.smoother import Estimate, Memory, Smoother
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import OptionError, UnsupportedError, warn
-from smcframe.model.randomness import Batch
+from smcframe.model.rng import Batch
 from smcframe.model.step import Moment
-from smcframe.options import as_whole, takes
-from smcframe.smoothers import _backward_filter as backward_filter
-from smcframe.smoothers._backward_filter import (
-    LOG_PRIOR,
-    Prior,
-    Stated,
-    Undone,
-    lenient,
-    log_future,
-    possible,
-)
-from smcframe.smoothers._fitted_prior import FittedPrior
-from smcframe.smoothers._link import moment_after, past_cloud, require_density
-from smcframe.smoothers._particles import branched, carried, drawn, filed, last_estimate, part_of, sample_of, under
-from smcframe.smoothers.base import Estimate, Memory, Smoother
+from smcframe.smoothers import backward_filter
+from smcframe.smoothers.backward_filter import LOG_PRIOR, Prior, Stated, Undone, lenient, log_future, possible
+from smcframe.smoothers.fitted_prior import FittedPrior
+from smcframe.smoothers.particles import branched, carried, drawn, filed, last_estimate, part_of, sample_of, under
+from smcframe.smoothers.transition_density import moment_after, past_cloud, require_density
+from smcframe.support.validation import as_whole, takes
 
 _LOG_WEIGHTS = ("log weights",)
 _INSTEAD = 'Use .smoother("backward-simulation") or .smoother("fixed-lag").'

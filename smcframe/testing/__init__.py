@@ -3,7 +3,7 @@
 A part that is inexact by design says so in `expected_failures`, a mapping from the names of checks to reasons.
 """
 
-from smcframe.testing._checks import Check, Report, check, checks, parametrize
-from smcframe.testing._verdicts import ConformanceError, NotApplicable
+from smcframe.testing.outcomes import ConformanceError, NotApplicable
+from smcframe.testing.runner import Check, Report, check, checks, parametrize
 
 __all__ = ["Check", "ConformanceError", "NotApplicable", "Report", "check", "checks", "parametrize"]

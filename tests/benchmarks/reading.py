@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from smcframe.reading import read
+from smcframe.data.readers import read
 
 
 def write(form, rows, path):

@@ -29,7 +29,7 @@ from speed_sides.ours import MODELS  # noqa: E402
 
 import smcframe as smc  # noqa: E402
 from smcframe.distributions import Noise  # noqa: E402
-from smcframe.kernels import ir, weighing  # noqa: E402
+from smcframe.kernels import ir, weights  # noqa: E402
 from support.bytecode import as_installed  # noqa: E402
 from support.peers import Peer  # noqa: E402
 
@@ -166,7 +166,7 @@ def floor(options):
         start = time.thread_time()
         normals = noise.normal()
         for _ in range(2):
-            weighing.exponentiate(normals, 9.0, 1.0, size, out, sums, integers, 0, size)
+            weights.exponentiate(normals, 9.0, 1.0, size, out, sums, integers, 0, size)
         best = min(best, time.thread_time() - start)
     print(f"\nThe floor, one normal and two exponentials in cache, is {best * 1e9 / size:.1f} ns.")
 

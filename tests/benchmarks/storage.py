@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 
 import smcframe as smc
-from smcframe.storage.keeper import FolderKeeper
-from smcframe.storage.segments import DiskHistory
+from smcframe.pipeline.checkpoint.checkpointer import FolderKeeper
+from smcframe.pipeline.checkpoint.segments import DiskHistory
 
 VOLATILITY = smc.Pipeline("stochastic-volatility").seed(1)
 LARGE = """

@@ -7,8 +7,8 @@ import pytest
 
 import smcframe as smc
 import smcframe_models
-from smcframe.cli import _arguments, _console, _help
-from smcframe.registry import Registry, registry
+from smcframe.cli import arguments, console, help_texts
+from smcframe.engine.registry import Registry, registry
 
 CLEAN = "day,y\n2024-02-01,1.5\n2024-02-02,\n2024-02-03,1250\n2024-02-04,-2\n"
 
@@ -57,7 +57,10 @@ def test_every_option_of_the_reader_and_every_flag_in_its_messages_exists(comman
     text = command("run --help").out
     for name in list(inspect.signature(smc.read).parameters)[2:]:
         assert f"--{name.replace('_', '-')} " in text
-    sources = [*(Path(smc.__file__).parent / "reading").glob("*.py"), *(Path(smc.__file__).parent / "cli").glob("*.py")]
+    sources = [
+        *(Path(smc.__file__).parent / "data" / "readers").glob("*.py"),
+        *(Path(smc.__file__).parent / "cli").glob("*.py"),
+    ]
     text += "".join(command(f"{name} --help").out for name in ("fit", "forecast", ""))
     for flag in {each for path in sources for each in re.findall(r"(?<![\w-])--[a-z][a-z-]+", path.read_text())}:
         assert re.search(rf"^  (-\w, )?{flag}\b", text, re.MULTILINE), flag
@@ -66,14 +69,14 @@ def test_every_option_of_the_reader_and_every_flag_in_its_messages_exists(comman
 def test_the_examples_in_the_help_and_the_manual_parse(command):
     manual = (Path(__file__).parents[2] / "docs" / "command.md").read_text()
     texts = [
-        _help.DESCRIPTION,
-        *(each[3] for each in _help.COMMANDS.values()),
+        help_texts.DESCRIPTION,
+        *(each[3] for each in help_texts.COMMANDS.values()),
         *re.findall(r"```sh\n(.*?)```", manual, re.DOTALL),
     ]
     lines = [line.split("smcframe ", 1)[1] for text in texts for line in text.splitlines() if "smcframe " in line]
     assert len(lines) > 25
     for line in lines:
-        assert _arguments.parse(shlex.split(line, comments=True)).command == line.split()[0]
+        assert arguments.parse(shlex.split(line, comments=True)).command == line.split()[0]
     assert "exit status" in command("").out
     assert smc.__version__ in command("--version").out
 
@@ -145,7 +148,7 @@ def test_debug_shows_the_traceback(command):
 
 
 def test_a_fault_of_our_own_is_not_blamed_on_the_user(command, monkeypatch):
-    monkeypatch.setattr("smcframe.cli._run.data_of", None)
+    monkeypatch.setattr("smcframe.cli.run.data_of", None)
     assert "fault in smcframe" in command("run walk.csv", 70).err
 
 
@@ -159,7 +162,7 @@ def test_a_remedy_is_spelled_in_flags(command):
 def test_every_remedy_that_the_command_respells_is_still_in_the_library():
     files = [each for package in (smc, smcframe_models) for each in Path(package.__file__).parent.rglob("*.py")]
     source = "".join(each.read_text("utf-8") for each in files if "cli" not in each.parts[-2:])
-    assert [phrase for phrase in _console.PHRASES if phrase not in re.sub(r'"\n\s*f?"', "", source)] == []
+    assert [phrase for phrase in console.PHRASES if phrase not in re.sub(r'"\n\s*f?"', "", source)] == []
 
 
 def test_a_method_that_cannot_run_the_model_names_the_flags_of_others(command):
@@ -188,7 +191,7 @@ def test_list_shows_every_part_and_names_a_broken_plugin(command, monkeypatch):
     monkeypatch.syspath_prepend("site")
     fresh = Registry()
     fresh.load_entry_points()
-    monkeypatch.setattr("smcframe.cli._listing.registry", lambda: fresh)
+    monkeypatch.setattr("smcframe.cli.listing.registry", lambda: fresh)
     text = command("list smoothers").out
     assert "fixed-lag  (smcframe" in text and "lag=20" in text and "systematic" not in text
     assert re.search(r"broken plugins\n  ill \(ill_module\): ModuleNotFoundError", text)

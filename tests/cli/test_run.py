@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import smcframe as smc
-from smcframe.registry import registry
+from smcframe.engine.registry import registry
 
 WALK = "run walk.csv --model mine.py:Walk"
 FEW = "--particles 200 --seed 1 --no-compile"

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from smcframe import distributions as d
-from smcframe.model.intake import as_series
+from smcframe.data.convert import as_series
 
 LAWS = [
     lambda n: d.Normal(n, n),

@@ -7,13 +7,13 @@ from scipy import stats
 
 import smcframe as smc
 from smcframe.distributions import Categorical, MultivariateNormal, Normal
-from smcframe.engine import moments
-from smcframe.engine.quantiles import quantiles
-from smcframe.engine.share import Share, default_block
-from smcframe.engine.summaries import SEVEN_POINTS
+from smcframe.engine.parallel import Communicator
+from smcframe.engine.partition import Share, default_block
+from smcframe.engine.summaries import moments
+from smcframe.engine.summaries.options import SEVEN_POINTS
+from smcframe.engine.summaries.quantiles import quantiles
 from smcframe.engine.weights import weigh
 from smcframe.errors import NotKeptError, UnknownNameError
-from smcframe.executors.base import Communicator
 from support.walk import Walk, Y, errors_from, posterior
 
 SHAPES = {

@@ -10,7 +10,7 @@ import smcframe as smc
 from smcframe import distributions as d
 from smcframe import errors, exact
 from smcframe.distributions import Normal
-from smcframe.exact import _grid
+from smcframe.exact import grid_filter
 from smcframe_models import NonlinearGrowth, Trend
 from support.sketch import sketch
 from support.walk import Walk, Y, posterior, same_bits
@@ -217,7 +217,7 @@ def test_an_outlier_is_met_by_the_far_tail_and_not_by_rounding():
 def test_filtering_again_to_save_memory_changes_nothing(monkeypatch):
     y = np.sin(np.arange(23))
     whole = exact.grid(Walk(), y, WIDE, 100)
-    monkeypatch.setattr(_grid, "_KEEP_ALL", 0)
+    monkeypatch.setattr(grid_filter, "_KEEP_ALL", 0)
     same_bits(exact.grid(Walk(), y, WIDE, 100), whole)
 
 

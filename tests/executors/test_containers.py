@@ -5,8 +5,8 @@ import os
 import pytest
 
 import smcframe as smc
-from smcframe.engine import cgroups
 from smcframe.errors import TooLargeError
+from smcframe.support import cgroups
 from support.saving import small
 from support.walk import Y
 

@@ -257,8 +257,8 @@ def test_a_part_whose_calls_differ_between_workers_is_told_so():
 
 @pytest.mark.parametrize("values", ["spread", "tied", "clustered"])
 def test_quantiles_that_need_several_narrowings_are_exact(values):
-    from smcframe.engine.quantiles import quantiles
-    from smcframe.engine.share import Share
+    from smcframe.engine.partition import Share
+    from smcframe.engine.summaries.quantiles import quantiles
     from smcframe.engine.weights import weigh
 
     rng, total, probabilities = np.random.default_rng(1), 400_000, np.array([0, 0.01, 0.5, 0.5001, 0.9, 1])

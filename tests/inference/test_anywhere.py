@@ -16,7 +16,8 @@ import smcframe as smc
 from smcframe import inference
 from smcframe.distributions import LogNormal, Normal
 from smcframe.errors import StorageError
-from smcframe.storage import Stopped, files
+from smcframe.result.io import files
+from smcframe.storage import Stopped
 from support import mpi
 from support.fitting import SERIES, WALK
 from support.inference_calls import CALLS, PRIOR, SPLIT, TAU, Fuse, Y, everything, grid, numbers
@@ -189,7 +190,7 @@ def test_an_edited_guide_or_look_ahead_is_refused(method, tmp_path):
 @pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
 def test_a_folder_with_no_record_of_the_proposal_carries_on(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("smcframe.storage.tasks.proposing", lambda *_: None)
+        patch.setattr("smcframe.pipeline.checkpoint.task_store.proposing", lambda *_: None)
         inference.replicate(_guided().checkpoint(tmp_path), Y, 2)
     assert len(inference.replicate(_guided().checkpoint(tmp_path), Y, 3)) == 3
 

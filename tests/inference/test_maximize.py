@@ -15,7 +15,7 @@ from smcframe.errors import (
     UnknownNameError,
     UnsupportedError,
 )
-from smcframe.inference._search import search
+from smcframe.inference.optimizer import search
 from support.fitting import SCALES, SERIES, WALK, kalman, maximum
 from support.walk import Walk
 

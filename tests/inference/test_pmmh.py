@@ -12,8 +12,8 @@ import smcframe as smc
 from smcframe import inference
 from smcframe.distributions import Beta, Distribution, Gamma, LogNormal, Normal, Poisson, Truncated, Uniform
 from smcframe.errors import ImpossibleObservationError, MissingDependencyError, ModelError, OptionError
-from smcframe.inference import _mixing
-from smcframe.inference._priors import Priors
+from smcframe.inference import mcmc_diagnostics
+from smcframe.inference.priors import Priors
 from support.fitting import SERIES, THOROUGH, WALK, kalman
 from support.walk import Walk
 from support.walk import posterior as smoothed
@@ -43,7 +43,7 @@ def arviz():
 
 
 def errors_from(indicator, exact):
-    return abs(indicator.mean() - exact) / _mixing.standard_error(indicator)
+    return abs(indicator.mean() - exact) / mcmc_diagnostics.standard_error(indicator)
 
 
 @pytest.mark.parametrize("name", PRIORS)
@@ -91,8 +91,8 @@ def test_the_diagnostics_are_those_of_arviz(chains, arviz):
         )
         assert summary.standard_error[name] == pytest.approx(arviz.mcse(exported)[name].item(), rel=0.02)
     apart = chains.draws["tau"] + [[0], [0], [0], [1]]
-    assert _mixing.rhat(apart) == pytest.approx(arviz.rhat(apart))
-    assert _mixing.rhat(apart) > 1.2
+    assert mcmc_diagnostics.rhat(apart) == pytest.approx(arviz.rhat(apart))
+    assert mcmc_diagnostics.rhat(apart) > 1.2
 
 
 def test_saving_replaces_another_file_only_when_asked(chains, tmp_path):

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 import smcframe as smc
 from smcframe import inference
 from smcframe.errors import OptionError, UnknownNameError
-from smcframe.inference._intervals import adjusted
+from smcframe.inference.intervals import adjusted
 from support.fitting import SCALES, SERIES, WALK, kalman, maximum
 
 BEST, TOP = maximum(lambda tau, sigma: kalman(SERIES, tau, sigma), [1, 1])

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from smcframe.kernels import quantiles, resampling, weighing
+from smcframe.kernels import quantiles, resampling
+from smcframe.kernels import weights as weighing
 
 SIZES = [1, 2, 7, 8, 9, 63, 65, 511, 513, 1024, 1025, 3001]
 SCALE, GUARD = 2.0**40, -7

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from smcframe.distributions import Noise
-from smcframe.kernels import fused, philox, samplers
+from smcframe.kernels import normal, philox, samplers
 from support.laws import LEVEL, fit, fit_to
 
 SIZE = 1_000_000
@@ -105,7 +105,7 @@ def test_no_kernel_writes_outside_its_array(start, size):
     address, ones = (1, 2, 3, start), np.ones(size)
     calls = [(getattr(samplers, f"fill_{name}"), (*address, *each)) for name, each in varied(size).items()]
     calls += [(philox.fill_uniform, address), (philox.fill_normal, address)]
-    calls += [(fused.normal_sample, (*address, ones, ones)), (fused.normal_log_prob, (0.5, ones, ones))]
+    calls += [(normal.normal_sample, (*address, ones, ones)), (normal.normal_log_prob, (0.5, ones, ones))]
     for fill, arguments in calls:
         padded = np.full(size + 200, -7.25)
         fill(*arguments, padded[100 : 100 + size])

@@ -6,7 +6,7 @@ from scipy import signal
 
 import smcframe as smc
 import smcframe_models as models
-from smcframe_models import _seismogram, components
+from smcframe_models import components, seismogram
 
 BACKGROUND, SIGNAL = [1.2, -0.4], [0.4, -0.8]
 
@@ -54,7 +54,7 @@ def test_the_aic_chooses_only_the_orders_that_the_user_leaves_open():
 def test_the_banded_likelihood_is_the_kalman_filters():
     y = record(10, seed=1, steps=60) - 100
     y[[0, 30, 31]] = np.nan
-    processes = [_seismogram.Process(np.array([0.9, -0.5, 0.3]), 0.7), _seismogram.Process(np.array([-0.6]), 2.0)]
+    processes = [seismogram.Process(np.array([0.9, -0.5, 0.3]), 0.7), seismogram.Process(np.array([-0.6]), 2.0)]
     first, second = (components.Autoregression(coefficients=each.coefficients, tau2=each.tau2) for each in processes)
     exact = smc.exact.kalman_log_likelihood(models.Additive(ar=first, cycle=second, sigma2=0.3), y)
-    assert _seismogram._deviance(y, processes, 0.3) == pytest.approx(-2 * exact - 57 * np.log(2 * np.pi))
+    assert seismogram._deviance(y, processes, 0.3) == pytest.approx(-2 * exact - 57 * np.log(2 * np.pi))

@@ -8,8 +8,8 @@ from scipy import stats
 
 import smcframe as smc
 from smcframe import exact
+from smcframe.engine.registry import registry
 from smcframe.errors import UnsupportedError
-from smcframe.registry import registry
 from support.judging import (
     DRIVEN_DATA,
     DRIVEN_Y,

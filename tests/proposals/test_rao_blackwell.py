@@ -8,7 +8,7 @@ import smcframe as smc
 from smcframe import exact
 from smcframe.distributions import Cauchy, LogNormal, Mixture, Normal, Poisson, StudentT, Uniform
 from smcframe.errors import OptionError, UnknownNameError, UnsupportedError
-from smcframe.proposals import _algebra
+from smcframe.proposals import gaussian_algebra
 from smcframe_models import seasonal
 from support.judging import (
     DRIVEN_DATA,
@@ -215,15 +215,15 @@ def test_the_compiled_update_equals_the_textbook_one(d, p, k, size, shared, seed
     rng, own = np.random.default_rng(seed), 1 if shared else size
     s, f, g = rng.normal(size=(d, d, size)), rng.normal(size=(d, d, own)), rng.normal(size=(d, k, size))
     f *= rng.random(f.shape) < 0.6
-    seen = _algebra.Seen(
+    seen = gaussian_algebra.Seen(
         rng.normal(size=p), rng.normal(size=(p, size)), rng.normal(size=(p, d, own)), np.eye(p)[..., None]
     )
-    found = _algebra.condition(s, f, g, seen)
+    found = gaussian_algebra.condition(s, f, g, seen)
     for i in range(size):
         moved, h = f[..., i % own] @ s[..., i], seen.jacobian[..., i % own]
         prior = moved @ moved.T + g[..., i] @ g[..., i].T
         spread, surprise = h @ prior @ h.T + np.eye(p), seen.values - seen.mean[:, i]
         gain = np.linalg.solve(spread, h @ prior).T
         np.testing.assert_allclose(found.shift[:, i], gain @ surprise, atol=1e-9)
-        np.testing.assert_allclose(_algebra.covariance(found.root)[..., i], prior - gain @ h @ prior, atol=1e-9)
+        np.testing.assert_allclose(gaussian_algebra.covariance(found.root)[..., i], prior - gain @ h @ prior, atol=1e-9)
         assert found.log_density[i] == pytest.approx(stats.multivariate_normal(cov=spread).logpdf(surprise))

@@ -4,11 +4,11 @@ import attrs
 import numpy as np
 
 import smcframe as smc
-from smcframe.compiler import compile_model
+from smcframe.backends.cpu import compile_model
+from smcframe.data.convert import as_series
 from smcframe.distributions import Normal
-from smcframe.model.intake import as_series
-from smcframe.model.randomness import Batch, Randomness
-from smcframe.model.trial import try_model
+from smcframe.model.rng import Batch, Randomness
+from smcframe.model.validate import try_model
 
 
 def toy(transition=None, observation=None, initial=None, **declared):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from smcframe.executors import shipping
+from smcframe.executors import serialization
 
 _CALL = """\
 import pickle, sys
@@ -70,7 +70,7 @@ def on_ranks(ranks, function, *arguments, **options):
     """Each rank's value of `function(*arguments)`. The function may be local to a test."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "call").write_bytes(shipping.ship((function, arguments)))
+        (folder / "call").write_bytes(serialization.ship((function, arguments)))
         done = mpiexec(ranks, "-c", _CALL, folder, **options)
         assert done.returncode == 0, done.stdout + done.stderr
         return [pickle.loads((folder / str(rank)).read_bytes()) for rank in range(ranks)]

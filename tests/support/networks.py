@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import attrs
 
+from smcframe.engine.parallel import Team
 from smcframe.executors import Executor
-from smcframe.executors.base import Team
-from smcframe.executors.link import Link
-from smcframe.executors.network import Network
+from smcframe.executors.collectives import Network
+from smcframe.executors.transport import Link
 
 
 class QueueLink(Link):

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
+from smcframe.engine.parallel import Executor, T, Team, Writer, in_order
 from smcframe.errors import OptionError
-from smcframe.executors.base import Executor, T, Team, Writer, in_order
-from smcframe.options import as_whole
+from smcframe.support.validation import as_whole
 
 if TYPE_CHECKING:
     from smcframe.executors.mpi.session import Session

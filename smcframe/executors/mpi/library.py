@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from smcframe.errors import MissingDependencyError
-from smcframe.executors.link import Link
+from smcframe.executors.transport import Link
 
 _PIECE = 2**30
 """Before MPI 4, a message's count of bytes is a 32-bit integer."""

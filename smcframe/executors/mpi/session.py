@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from smcframe.errors import OptionError, UnsupportedError, WorkerError
+from smcframe.executors.collectives import Network
 from smcframe.executors.cores import core_count, own_cores
-from smcframe.executors.link import SPIN
-from smcframe.executors.mpi.desk import Desk
 from smcframe.executors.mpi.library import SHARED, RankLink, abort, library, unname_shared_memory
-from smcframe.executors.network import Network
+from smcframe.executors.mpi.rpc import Desk
+from smcframe.executors.transport import SPIN
 
 _CALLS, _TASKS, _QUESTIONS, _ANSWERS, _FAREWELL = range(0, 10, 2)
 _sessions: list[Session] = []

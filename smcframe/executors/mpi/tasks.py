@@ -17,14 +17,14 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from smcframe.engine.stopping import TIME_TO_SAVE, Listener, Stopped
+from smcframe.engine.parallel import T
+from smcframe.engine.signals import TIME_TO_SAVE, Listener, Stopped
 from smcframe.errors import OptionError, UnsupportedError, WorkerError
-from smcframe.executors.base import T
 from smcframe.executors.cores import library_threads
 from smcframe.executors.failures import Failure, Reply
-from smcframe.executors.link import Halt
-from smcframe.executors.mpi.dealing import LONG, Dealer
+from smcframe.executors.mpi.scheduler import LONG, Dealer
 from smcframe.executors.mpi.session import Session
+from smcframe.executors.transport import Halt
 
 _Done = list[tuple[int, Reply]]
 

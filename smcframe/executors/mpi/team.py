@@ -9,14 +9,14 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from smcframe.engine.parallel import T, Team, Writer
 from smcframe.errors import SmcWarning
-from smcframe.executors import shipping
-from smcframe.executors.base import T, Team, Writer
+from smcframe.executors import serialization
+from smcframe.executors.collectives import Network
 from smcframe.executors.cores import library_threads
 from smcframe.executors.failures import Failure
-from smcframe.executors.mpi.desk import Desk, OneWriter, Scattered
+from smcframe.executors.mpi.rpc import Desk, OneWriter, Scattered
 from smcframe.executors.mpi.session import Session
-from smcframe.executors.network import Network
 
 
 class RankNetwork(Network):
@@ -98,10 +98,10 @@ def _quiet(quiet: bool) -> contextlib.AbstractContextManager[Any]:
 def _packed(value: Any) -> Any:
     stream = io.BytesIO()
     _Packer(stream, 5).dump(value)
-    return shipping.apart(stream.getvalue())
+    return serialization.apart(stream.getvalue())
 
 
-class _Packer(shipping.Replier):
+class _Packer(serialization.Replier):
     """Sends a spare rank the means to fetch a result's particles, in place of the particles."""
 
     def persistent_id(self, value: Any) -> Any:

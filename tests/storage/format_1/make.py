@@ -16,7 +16,7 @@ import numpy as np
 
 import smcframe as smc
 from smcframe.cli import main
-from smcframe.result.settings import environment
+from smcframe.engine.settings import environment
 from smcframe.storage import Stopped
 from support import format_1
 from support.format_1 import LEAN, rows

@@ -1,0 +1,87 @@
+"""The engine's use of a compiled model: one call to fetch, move and weigh a run of blocks."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from smcframe.backends.cpu import loop
+from smcframe.backends.cpu import propagate as driver
+from smcframe.backends.cpu.dynamics import CompiledDynamics
+from smcframe.data.series import Series
+from smcframe.engine.cloud import Arrays, Cloud, Parents
+from smcframe.engine.context import Context, Stride
+from smcframe.engine.proposal import Proposal
+from smcframe.engine.summaries.options import Summaries
+from smcframe.engine.weights import Weights, weigh
+from smcframe.kernels import weights
+from smcframe.model.rng import Batch
+from smcframe.model.step import Moment
+
+
+class FusedModel:
+    """Gives the bits that `dynamics` gives block by block."""
+
+    def __init__(self, dynamics: CompiledDynamics) -> None:
+        self.dynamics = dynamics
+
+    def mismatch(self, series: Series, last_row_only: bool) -> str | None:
+        return self.dynamics.mismatch(series, last_row_only)
+
+    def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
+        dynamics, share, program = self.dynamics, context.share, self.dynamics.program
+        inputs = program.inputs(moment, dynamics.substeps(moment))
+        olds = [dynamics.readable(each.arrays, next(iter(each.arrays.values())).shape[-1]) for each in parents.sources]
+        readable = [(source, old) for source, old in zip(parents.sources, olds, strict=True) if old is not None]
+        if inputs is None or len(readable) < len(olds):
+            return Proposal.propagate(context.proposal, parents, moment, context)
+        new, log = dynamics.empty(share.size), np.empty(share.size)
+        keys, targets = dynamics.keys(context.randomness), dynamics.addresses(new)
+        carried = None if parents.log_weights is None else np.ascontiguousarray(parents.log_weights)
+
+        def advance(low: int, high: int) -> float:
+            top = -math.inf
+            for source, old in readable:
+                start, stop = source.within(low, high)
+                if start < stop and not math.isnan(top):
+                    own = driver.advance(
+                        program.whole, program.sizes, inputs, keys, dynamics.addresses(old) - 8 * source.first,
+                        targets, source.picks, carried, parents.shift, log, share.start, start, stop,
+                    )  # fmt: skip
+                    top = top if own <= top else own
+            return top
+
+        def run(low: int, high: int) -> float:
+            if not math.isnan(top := advance(low, high)):
+                return top
+            for first in range(low, high, share.block):
+                stop = min(first + share.block, high)
+                if math.isnan(advance(first, stop)):
+                    self._replay(parents, slice(first, stop), moment, context, new, log)
+            return weights.maximum(log, low, high)
+
+        return new, weigh(log, share, max(share.each(run)))
+
+    def derived(self, arrays: Arrays, moment: Moment, context: Context) -> Arrays | None:
+        dynamics, share = self.dynamics, context.share
+        tables, inputs = dynamics.deriving, dynamics.program.inputs(moment, 1)
+        if tables is None or inputs is None or (old := dynamics.readable(arrays, share.size)) is None:
+            return None
+        new, key = dynamics.empty(share.size, dynamics.signature.derived), context.randomness.key
+        rows, keys = (dynamics.addresses(old), dynamics.addresses(new)), (key("transition"), key("derived"))
+        tops = share.sweep(driver.advance, *tables, inputs, keys, *rows, None, None, 0.0, None, share.start)
+        return None if any(map(math.isnan, tops)) else new
+
+    def stride(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> Stride | None:
+        return loop.stride(self.dynamics, cloud, stop, options, context)
+
+    def _replay(
+        self, parents: Parents, part: slice, moment: Moment, context: Context, new: Arrays, log: np.ndarray
+    ) -> None:
+        """One block, by the methods that fall back on NumPy. Most often this raises the model's error."""
+        batch = Batch(context.randomness, context.share.start + part.start, part.stop - part.start)
+        moved = self.dynamics.transition(parents.part(part), moment, batch)
+        log[part] = parents.weighted(self.dynamics.log_likelihood(moved, moment, batch), part)
+        for name, array in moved.items():
+            new[name][..., part] = array

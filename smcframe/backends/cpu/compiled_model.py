@@ -1,0 +1,206 @@
+"""A model's stages as machine code, with the numbers that they read."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import struct
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from smcframe.backends.abstract_graph import Layout, Skeleton, dissect
+from smcframe.backends.cpu import codegen, jit, propagate, routines
+from smcframe.backends.cpu.jit import address_of
+from smcframe.backends.cpu.schedule import Schedule
+from smcframe.backends.lowering import Lowered, lower
+from smcframe.data.series import Series
+from smcframe.graph.nodes import Untraceable
+from smcframe.graph.recorder import Trace, shared_values, with_moments
+from smcframe.graph.trace import NoTrace, place_of, trace
+from smcframe.model.dynamics import Dynamics
+from smcframe.model.step import Moment
+
+_FIRST_LEVEL_CACHE = 32 * 1024
+MOST_OPERATIONS = 6000
+"""For one particle, in all the stages of a step. Each takes about half a millisecond to compile."""
+Tables = tuple[np.ndarray, np.ndarray]
+"""The stages and the sizes that the driver is given."""
+
+
+class Code(NamedTuple):
+    prepare: int
+    run: int
+    loops: list[int]
+    shared_words: int
+    spare_rows: int
+    samples: bool
+    """Whether it has a rejection sampler, which needs a long chunk to keep its vectors full."""
+    nanoseconds: int
+    """A generous guess at the time that it takes for one particle."""
+
+
+@functools.lru_cache(maxsize=512)
+def _code(skeleton: Skeleton) -> Code:
+    lowered = lower(skeleton)
+    schedule = Schedule(lowered)
+    description = repr((lowered.nodes, lowered.roots))
+    prepare, run = jit.addresses(description, codegen.parts(schedule), ["prepare", "run"])
+    loops: list[int] = []
+    for loop in lowered.loops:
+        loops += (routines.own_loop(loop), 0) if isinstance(loop, str) else routines.numpy_loop(*loop) or ()
+    samples = any(node.op == "noise" and node.args for node in skeleton.nodes)
+    return Code(prepare, run, loops, len(schedule.shared), schedule.row_count, samples, _nanoseconds(lowered))
+
+
+def _nanoseconds(lowered: Lowered) -> int:
+    calls = {lowered.first_loop + 2 * at: routines.nanoseconds(loop) for at, loop in enumerate(lowered.loops)}
+    nodes = itertools.compress(lowered.nodes, lowered.varying)
+    return math.ceil(sum(calls[node.data[0]] if node.op == "call" else 0.2 for node in nodes))
+
+
+@attrs.frozen(eq=False)
+class _Stage:
+    code: Code
+    environment: np.ndarray
+    tables: list[np.ndarray]
+    """Kept alive, since the environment has only their addresses."""
+    draws: int
+
+
+class Program:
+    """Raises `NoTrace` for a model that does not compile."""
+
+    def __init__(self, dynamics: Dynamics, moment: Moment) -> None:
+        self._dynamics, self._moment = dynamics, moment
+        shared = shared_values(with_moments(dynamics, moment))
+        self.layout = Layout(dynamics.signature, shared)
+        self._forms = _forms(shared)
+        self._format = "=qddqqq" + "d" * dynamics.signature.width
+        self._format += "".join("qd"[kind == "f"] * int(np.prod(shape)) for _, shape, kind in self._forms)
+        self._stages: dict[str, _Stage | None] = {}
+        self._allowance = MOST_OPERATIONS
+        self.calls = 0
+        """How many operations on whole arrays the traces took."""
+        self.single_precision = False
+        self._traces = {name: self._trace(name) for name in ("transition", "score")}  # either may be refused
+        self.whole, self.sizes = self._tables(self._sequence(), len(self.layout.rows))
+        self.moving, self.scoring = self.whole[:-2], self.whole[-2:]
+
+    def deriving(self) -> Tables:
+        """Raises `NoTrace` if the derived values do not compile."""
+        self._allowance = MOST_OPERATIONS
+        rows = sum(form.width for form in self._dynamics.signature.derived.values())
+        return self._tables([("derived", propagate.ALWAYS, propagate.MOVE)], rows)
+
+    @property
+    def identity(self) -> tuple[int, ...]:
+        """The same for all models that share their machine code."""
+        return tuple(self.whole[:, propagate.RUN].tolist())
+
+    def inputs(self, moment: Moment, substeps: int) -> np.ndarray | None:
+        """What the stages are told of a step, or None if its covariates are not of the form that they read."""
+        dynamics, width = self._dynamics, self._dynamics.signature.width
+        restarts = not (dynamics.accumulate_over_missing and moment.after_missing)
+        values = [moment.t, moment.time, moment.dt, substeps, restarts, moment.present]
+        values += moment.y.tolist() if moment.present else [np.nan] * width
+        if self._forms:
+            shared = shared_values(moment)
+            if _forms(shared) != self._forms:
+                return None
+            values += [number for value in shared.values() for number in np.ravel(value).tolist()]
+        return np.frombuffer(bytearray(struct.pack(self._format, *values)), np.int64)
+
+    def reads(self, series: Series) -> bool:
+        """Whether `all_inputs` can serve this series."""
+        forms = _forms(shared_values(series.moment(0)))
+        return forms == self._forms and series.values.shape[1] == self._dynamics.signature.width
+
+    def all_inputs(self, series: Series, first: int, stop: int, substeps: np.ndarray) -> np.ndarray:
+        """`inputs` for the rows of a series from `first` up to `stop`."""
+        rows, table = slice(first, stop), np.empty((stop - first, self.layout.width), np.int64)
+        floats, column = table.view(np.float64), Layout.Y
+        table[:, Layout.T] = np.arange(first, stop) + (series.offset + 1)
+        floats[:, Layout.TIME], floats[:, Layout.DT] = series.times[rows], gaps(series, first, stop)
+        table[:, Layout.SUBSTEPS], table[:, Layout.PRESENT] = substeps, series.present[rows]
+        table[:, Layout.RESTARTS] = 1
+        if self._dynamics.accumulate_over_missing:
+            table[not first :, Layout.RESTARTS] = series.present[max(first - 1, 0) : stop - 1] > 0
+        for array in (series.values, *series.covariates.values()):
+            part = array[rows].reshape(stop - first, -1)
+            (floats if part.dtype.kind == "f" else table)[:, column : column + part.shape[1]] = part
+            column += part.shape[1]
+        return table
+
+    def _sequence(self) -> list[tuple[str, int, int]]:
+        dynamics, uses = self._dynamics, self._dynamics.signature.uses
+        vectors = any(output.rows for output in dynamics.signature.outputs.values())
+        possible = [
+            (uses & {"previous", "previous_y"}, "remember", propagate.ALWAYS, propagate.MOVE),
+            (dynamics.accumulators, "restart", propagate.RESTARTING, propagate.MOVE),
+            (True, "transition", propagate.ALWAYS, propagate.SUBSTEP),
+            ("previous_y" in uses, "known_y", propagate.COMPLETE, propagate.MOVE),
+            ("previous_y" in uses, "last_y", propagate.GAP, propagate.MOVE),
+            (True, "score", propagate.COMPLETE, propagate.SCORE),
+            (True, "masked_score" if vectors else "score", propagate.PARTIAL, propagate.SCORE),
+        ]
+        return [(name, when, role) for needed, name, when, role in possible if needed]
+
+    def _stage(self, name: str) -> _Stage | None:
+        if name not in self._stages:
+            try:
+                self._stages[name] = self._compiled(name)
+            except NoTrace:
+                if name != "masked_score":
+                    raise
+                self._stages[name] = None  # NumPy scores the rows that are partly missing
+        return self._stages[name]
+
+    def _trace(self, name: str) -> Trace:
+        traced = trace(self._dynamics, name, self._moment, limit=self._allowance)
+        self._allowance -= traced.graph.operations
+        self.calls += traced.graph.calls
+        self.single_precision |= traced.graph.single_precision
+        return traced
+
+    def _compiled(self, name: str) -> _Stage:
+        traced = self._traces.pop(name, None) or self._trace(name)
+        skeleton, parameters, tables = dissect(traced, self.layout, name)
+        try:
+            code = _code(skeleton)
+        except Untraceable as error:
+            raise NoTrace(f"{place_of(self._dynamics, name)} cannot be compiled: {error}.") from None
+        tables = [table.astype(np.int64) if table.dtype == bool else table for table in tables]
+        words = [word for table in tables for word in (address_of(table), len(table))] + code.loops
+        environment = np.concatenate([np.array(parameters, np.float64).view(np.int64), np.array(words, np.int64)])
+        return _Stage(code, environment, tables, traced.draws)
+
+    def _tables(self, sequence: list[tuple[str, int, int]], targets: int) -> Tables:
+        table, codes, words = [], [], 0
+        for name, when, role in sequence:
+            if stage := self._stage(name):
+                code = stage.code
+                table.append((code.prepare, code.run, address_of(stage.environment), words, stage.draws, when, role))
+                codes.append(code)
+                words += code.shared_words
+            else:
+                table.append((0, 0, 0, 0, 0, when, role))
+        sources, inputs = len(self.layout.rows), self.layout.width
+        rows, chunk = 2 * max(sources, targets) + max(code.spare_rows for code in codes), jit.CHUNK
+        while chunk > 64 and 8 * chunk * rows > _FIRST_LEVEL_CACHE and not any(code.samples for code in codes):
+            chunk //= 2
+        workspace = 16 + inputs + words + jit.ROW * rows
+        nanoseconds = 2 * sources + sum(code.nanoseconds for code in {code.run: code for code in codes}.values())
+        sizes = chunk, sources, targets, words, self._dynamics.signature.width, inputs, workspace, nanoseconds
+        return np.array(table, np.int64), np.array(sizes, np.int64)
+
+
+def gaps(series: Series, first: int, stop: int) -> np.ndarray:
+    return np.diff(series.times[first:stop], prepend=series.times[first - 1] if first else series.t0)
+
+
+def _forms(shared: Mapping[Any, Any]) -> list[tuple[Any, tuple[int, ...], str]]:
+    return [(key, np.shape(value), np.asarray(value).dtype.kind) for key, value in shared.items()]

@@ -1,0 +1,287 @@
+"""Settles what a job leaves open, once, and says what was chosen and why."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import secrets
+import tomllib
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.cli import toml
+from smcframe.cli.build import factory_of, folded, model_of, options_in, pipeline_of, typed
+from smcframe.cli.data import Data, counts_rows
+from smcframe.cli.default_model import are_small_counts, guessed
+from smcframe.cli.job import Job
+from smcframe.cli.values import encoded
+from smcframe.data.convert import as_series
+from smcframe.errors import SmcError, suggest, warn
+from smcframe.model.base import Model
+from smcframe.model.signature import Signature
+from smcframe.model.validate import try_model
+from smcframe.pipeline.pipeline import Pipeline
+from smcframe.result.io.text import delivered
+from smcframe.result.roles import declared_roles
+
+BY_PARTICLES = ("particles", "block", "proposal", "resampler", "resample_below", "keep", "observers", "compile")
+"""The keys that only a run by particles has a use for, but for those that a fit has a use for too."""
+_SUMS, _TERMS = ("additive", "seasonal", "seasonal-cycle", "ar-outliers"), ("trend", "seasonal", "cycle", "ar")
+_LARGE_STATE = 4
+"""From this many linear numbers on, the plain filter's particles are too sparse."""
+_KALMAN_FILTERS, _LAG = 1000, 20
+_REMEMBERED = ("method", "suit", "model", "proposal", "smoother", "particles", "summaries", "seed")
+
+
+def settled(job: Job, data: Data) -> tuple[Job, list[str]]:
+    """The job with nothing left to the data, and a sentence for each choice."""
+    job = job.but({"data.columns": _columns(job, data)})
+    record = _record(job)
+    if record and record.is_file() and has_begun(job):
+        kept = toml.rooted(toml.load(record), record.parent)
+        note = "The model and the method are those that were settled when the checkpoint began."
+        table = (
+            kept | job.table | {"model": kept["model"], "suit": False, "data": kept.get("data", {}) | job.get("data")}
+        )
+        return attrs.evolve(job, table=table), [note]
+    notes: list[str] = []
+    job = _with_regression(_named(job, data, notes), data, notes)
+    data = data.centred(job)
+    job = _suited(job, data, notes)
+    model = model_of(job)
+    pipeline_of(job, model)  # refuses a part's bad option, even if the method will have no use for it
+    _warn_of_long_gaps(job, data)
+    _warn_of_unused(job, model)
+    job = _with_method(job, model, data, notes)
+    _warn_of_idle_flags(job, data)
+    if "seed" not in job.table and "fit" in job.table and not has_begun(job):
+        job = job.but({"seed": secrets.randbelow(2**31)})
+    if record:
+        kept = {key: job.table[key] for key in _REMEMBERED if key in job.table}
+        kept |= {"data": {"centres": job.get("data.centres")}} if job.get("data.centres") else {}
+        delivered(toml.dumps(kept, record.parent), record, overwrite=True)
+    return job, notes
+
+
+def has_begun(job: Job) -> bool:
+    """Whether the job's checkpoint holds any work."""
+    return bool(job.get("checkpoint.folder")) and any(Path(job.get("checkpoint.folder")).rglob("*.h5"))
+
+
+def _record(job: Job) -> Path | None:
+    """Where the choices are kept: under a name that follows from what was asked, so that another job leaves it be."""
+    if not isinstance(job.get("checkpoint.folder"), str):
+        return None
+    folder = Path(job.get("checkpoint.folder")).expanduser()
+    asked = {key: each for key, each in job.table.items() if key in ("method", "suit", "model", "wrappers", "proposal")}
+    # By way of TOML, which makes paths relative to the folder, but not in its layout, which is another library's.
+    text = json.dumps(tomllib.loads(toml.dumps(asked, folder)), sort_keys=True, default=str)
+    return folder / f"settled-{hashlib.sha256(text.encode()).hexdigest()[:12]}.toml"
+
+
+def _columns(job: Job, data: Data) -> Any:
+    names = list(data.y.columns)
+    if len(names) > 1 and counts_rows(job):
+        fact = "The model takes one column" if job.get("data.columns") else "There are several columns of numbers"
+        raise job.error("data.columns", f"{fact}: name one with --column. {suggest('', names)}")
+    return job.get("data.columns", names)
+
+
+def _warn_of_long_gaps(job: Job, data: Data) -> None:
+    series = as_series(data.y, **data.keywords)
+    gaps = np.diff(series.times)
+    if not counts_rows(job) or job.get("data.skipped") == "ignore" or not (gaps > 0).any():
+        return
+    # Nights, weekends and a week's holiday are meant to be passed over.
+    usual = np.median(gaps[gaps > 0])
+    if (ratio := gaps.max() / usual) > 15 and np.count_nonzero(gaps > gaps.max() / 2) < 3:
+        warn(
+            f"The gap before {series.moment(int(gaps.argmax()) + 2)} is {ratio:,.0f} times the usual one, and the "
+            "library's models take one step a row. Give --skipped fill to add the rows, or --skipped ignore if "
+            "that is meant."
+        )
+
+
+def _warn_of_unused(job: Job, model: Model) -> None:
+    fitted = [job.get(f"fit.{key}") for key in ("free", "priors", "values")]
+    for path in declared_roles(model).get("unused", ()):
+        if f"model.{path}" in job.flags or any(isinstance(each, dict | list) and path in each for each in fitted):
+            warn(f"{path} has no effect, given the model's other options.")
+
+
+def _warn_of_idle_flags(job: Job, data: Data) -> None:
+    writes, method = job.get("out.write", True), job.get("method")
+    reasons = {
+        "seed": method != "particles" and "fit" not in job.table and f"the method {method} draws no random numbers",
+        "grid": method != "grid" and f"the method is {method}",
+        "out.folder": not writes and "no files are written",
+        "out.overwrite": not writes and "no files are written",
+        "data.fill_covariates": data.covariates is None and "there are no covariates",
+        "forecast.file": job.get("forecast.steps") == 0 and "there is no forecast",
+    }
+    for key, flag in job.flags.items():
+        if reason := reasons.get(key) or reasons.get(key.partition(".")[0]):
+            warn(f"{flag} has no effect, since {reason}.")
+
+
+def _named(job: Job, data: Data, notes: list[str]) -> Job:
+    if job.get("model.name") is None:
+        table, reason = guessed(data, job.get("model", {}))
+        job = job.but({"model": table | job.get("model", {})})
+        notes.append(f"{reason} So the model is {table['name']}: --model names another.")
+        if "errors" not in job.get("model") and are_small_counts(data):
+            notes.append("The values look like small counts, which --set errors=poisson would treat as such.")
+    return job
+
+
+def _suited(job: Job, data: Data, notes: list[str]) -> Job:
+    with job.at("model"):
+        factory: Any = factory_of("model", job.get("model.name"))
+    if not (job.get("suit", True) and hasattr(factory, "suited_to")):
+        return job.but({"suit": False})
+    given = options_in(job.get("model"), factory)
+    with job.at("model"):
+        values = typed(given, factory)
+        found = factory.suited_to(data.y, data.covariates, **values)
+        options = {key: given[key] if values.get(key, found) is each else encoded(each) for key, each in found.items()}
+    if options.keys() - given.keys() and "fit" not in job.table:
+        notes.append("Values that were not set were suited to the data. `smcframe fit` estimates them with care.")
+    reserved = {key: options.pop(key) for key in ("name", "options") if key in options}
+    table = {"name": job.get("model.name"), **folded(options), **({"options": reserved} if reserved else {})}
+    return job.but({"model": table, "suit": False})
+
+
+def _with_regression(job: Job, data: Data, notes: list[str]) -> Job:
+    """The library's sums take covariates in a regression, so naming one asks for that."""
+    if data.covariates is None or job.get("model.name") not in _SUMS:
+        return job
+    given = options_in(job.get("model"), factory_of("model", job.get("model.name")))
+    regression, errors = given.get("regression", {}), given.get("errors")
+    by_path = any(path.startswith("regression.coefficients") for path in given)
+    if by_path or not isinstance(regression, Mapping) or "coefficients" in regression:
+        return job
+    errors = dict(errors) if isinstance(errors, Mapping) else {"kind": errors}
+    used = [errors.get(key, given.get(f"errors.{key}")) for key in ("exposure", "trials")]
+    if not (names := [name for name in data.covariates if name not in used]):
+        return job
+    # A coefficient that never moves would collapse in the plain filter, which counts need.
+    fixed = errors.get("kind") in ("poisson", "negative-binomial", "binomial")
+    if fixed and "fit" not in job.table:
+        notes.append("The regression's coefficients are rough, and held fixed: `smcframe fit` estimates them.")
+    # Far from zero, a covariate's term could be told from the trend only to within a large constant.
+    far = [name for name in names if abs(data.covariates[name].mean()) > 3 * data.covariates[name].std() > 0]
+    if far and "centres" not in job.get("data"):
+        centres = {name: _middle(data.covariates[name]) for name in far}
+        job = job.but({"data.centres": centres})
+        notes.append(f"The regression measures {' and '.join(f'{k} from {v:g}' for k, v in centres.items())}.")
+    rest = {key: value for key, value in job.get("model").items() if key != "regression"}
+    if job.get("model.name") == "additive" and not any(path.partition(".")[0] in _TERMS for path in given):
+        rest["trend"] = {"order": 1}
+    return job.but({"model": rest | {"regression": {"coefficients": names, "fixed": fixed, **regression}}})
+
+
+def _middle(values: Any) -> float:
+    return round(float(values.mean()), -int(np.floor(np.log10(values.std()))))
+
+
+def _with_method(job: Job, model: Model, data: Data, notes: list[str]) -> Job:
+    signature = _tried(model, data)
+    minor = declared_roles(model).get("minor", ())
+    names = [name for name in signature.components | signature.derived if name not in minor]
+    job = job.but(
+        {
+            "summaries": {
+                "residuals": True,
+                **({"components": names} if set(minor) & {*signature.components, *signature.derived} else {}),
+                **job.get("summaries", {}),
+            }
+        }
+    )
+    method = job.get("method", "auto")
+    asked = [key for key in (*BY_PARTICLES, "smoother", "executor", "checkpoint") if _asks(job, key)]
+    if method == "auto" or (method != "particles" and "method" not in job.flags and _flagged(job, asked)):
+        method = "grid" if "grid" in job.table else "particles" if asked or not _is_exact(model, data) else "kalman"
+        if method == "kalman":
+            notes.append(
+                "The model is linear with normal or log-normal noise, so the Kalman filter gave the exact answer. "
+                "--method particles uses particles all the same."
+            )
+    if method == "particles":
+        return _with_parts(job.but({"method": method}), model, signature, data, notes)
+    if asked:
+        warn(f"The method {method} uses no particles, so it ignores {', '.join(asked)}.")
+    return job.but({"method": method, **dict.fromkeys(asked)})
+
+
+def _asks(job: Job, key: str) -> bool:
+    """Whether a key asks for particles. An exact fit has a use for workers and for a checkpoint."""
+    if key in ("executor", "checkpoint") and "fit" in job.table:
+        return False
+    return key in job.table and job.get("smoother.name" if key == "smoother" else key) != "none"
+
+
+def _flagged(job: Job, keys: list[str]) -> bool:
+    return any(flagged.partition(".")[0] in keys for flagged in job.flags)
+
+
+def _tried(model: Model, data: Data) -> Signature:
+    signature = try_model(model, as_series(data.y, **data.keywords))[0].signature
+    if data.covariates is None:
+        return signature
+    for name in data.covariates:
+        try:
+            try_model(model, as_series(data.y, **data.keywords | {"covariates": data.covariates.drop(columns=name)}))
+        except (SmcError, KeyError):
+            continue
+        warn(
+            f"The model does not seem to read the covariate {name!r}. Of the library's, additive and seasonal "
+            "take covariates in a regression."
+        )
+    return signature
+
+
+def _is_exact(model: Model, data: Data) -> bool:
+    from smcframe.exact import is_linear_gaussian
+
+    return is_linear_gaussian(model, data.y, **data.keywords)
+
+
+def _with_parts(job: Job, model: Model, signature: Signature, data: Data, notes: list[str]) -> Job:
+    width, constants = sum(each.width for each in signature.components.values()), getattr(model, "constants", ())
+    is_open = "proposal" not in job.table and (width >= _LARGE_STATE or constants)
+    linear = _linear_part(job, model, data) if is_open or job.get("proposal.name") == "rao-blackwell" else []
+    size = sum(signature.components[name].width for name in linear)
+    if is_open and (size >= _LARGE_STATE or set(linear) & set(constants)):
+        job = job.but({"proposal.name": "rao-blackwell"})
+        share = f"all {width}" if size == width else f"{size} of the {width}"
+        notes.append(
+            "The plain filter would lose its way in this state, so the proposal is rao-blackwell: each particle "
+            f"carries a Kalman filter for {share} numbers in it. --proposal names another."
+        )
+    carries = job.get("proposal.name") == "rao-blackwell"
+    job = job.but({"particles": job.get("particles", _KALMAN_FILTERS if carries else Pipeline(model).plan.particles)})
+    if "smoother" in job.table:
+        return job
+    # A season, or a coefficient, is told by observations that come much later.
+    lag = max(_LAG, min(3 * size, 60))
+    return job.but({"smoother": {"name": "fixed-lag", "lag": lag if carries else _LAG}})
+
+
+def _linear_part(job: Job, model: Model, data: Data) -> list[str]:
+    """The components that rao-blackwell can take, under the job's smoother."""
+    rows = min(3, len(data.y))
+    head = as_series(data.y, **data.keywords).head(rows)
+    trial = pipeline_of(Job({key: job.table[key] for key in job.table.keys() & {"smoother", "proposal"}}), model)
+    trial = trial if "proposal" in job.table else trial.proposal("rao-blackwell")
+    trial = trial.particles(8).seed(0).compile(False).summaries(quantiles=[])
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            found = trial.run(head).diagnostics
+    except SmcError:
+        return []
+    return [name.removeprefix("linear ") for name in found if name.startswith("linear ")]

@@ -1,0 +1,164 @@
+"""`smcframe run`, `forecast` and `fit`: a job from its data to its report."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from smcframe.cli import choices, fitting, launch, mpi_job, outputs, reports
+from smcframe.cli.arguments import job_of
+from smcframe.cli.build import model_of, pipeline_of
+from smcframe.cli.console import Console, in_flags
+from smcframe.cli.data import Data, data_of, times_of
+from smcframe.cli.job import Job
+from smcframe.cli.values import decoded
+from smcframe.errors import ImpossibleObservationError, SmcError, warn
+from smcframe.model.parameters import parameters
+from smcframe.pipeline.pipeline import Pipeline
+from smcframe.result import Forecast, Result
+from smcframe.support.validation import whole
+
+_STEPS, _MOST_STEPS = 12, 1_000_000
+
+
+def command(options: argparse.Namespace, console: Console) -> None:
+    job, executor = launch.placed(job_of(options))
+    launch.check_shared(job, executor)
+    must_forecast = options.command == "forecast"
+    prepared = launch.by_first(executor, lambda: _prepared(job, must_forecast))
+    if prepared is None:
+        return
+    job, data, notes = prepared
+    is_shared = job.get("method") == "particles" or "fit" in job.table
+    if (ranks := mpi_job.launched()) > 1:
+        notes.append(f"The job ran on {ranks} ranks, under mpi." if is_shared else f"Of {ranks} ranks, one was enough.")
+    fit = None
+    if "fit" in job.table:
+        fit = fitting.fitted(job, data, executor)
+        job = fitting.with_values(job, fit.parameters)
+    if job.get("method") != "particles" and not executor.leads:
+        return
+    pipeline = pipeline_of(job, model_of(job)).executor(executor)
+    try:
+        result = _earlier(options, job, data, pipeline) or _result(job, data, pipeline)
+    except ImpossibleObservationError as error:
+        if console.json:
+            console.report(
+                "", {"log_likelihood": -math.inf, "impossible_step": error.step, "error": in_flags(str(error))}
+            )
+        raise
+    if not executor.leads:
+        return
+    with launch.unawaited():
+        job, result = job.but({"seed": result.seed}), attrs.evolve(result, writer=None)  # this rank alone goes on
+        forecast = _forecast(job, data, result, must_forecast)
+        report = reports.Report(result, forecast, fit, notes, console.warnings, must_forecast)
+        written = outputs.write(job, data, report)
+    console.report(report.text(written), report.facts(written))
+
+
+def _prepared(job: Job, must_forecast: bool) -> tuple[Job, Data, list[str]]:
+    """All that can be refused is refused here, before the long part."""
+    outputs.check(job)
+    notes: list[str] = []
+    data = data_of(job, notes)
+    if job.get("data.sha256", data.sha256) != data.sha256 and "data.file" not in job.flags:
+        notes.append("The data file has changed since the job file was written.")
+    particles = job.get("particles")
+    job, chosen = choices.settled(job, data)
+    if "fit" in job.table:
+        job = fitting.settled(job, particles)
+    job = job.but({"forecast.steps": _steps(job, data, must_forecast, chosen)})
+    return job, data.centred(job), notes + chosen
+
+
+def _steps(job: Job, data: Data, must: bool, notes: list[str]) -> int | None:
+    with job.at("forecast.steps"):
+        asked = job.get("forecast.steps")
+        steps = None if asked is None else whole("The number of steps", asked, int(must))
+    if steps and steps > _MOST_STEPS:
+        raise job.error("forecast.steps", f"That is past the limit of {_MOST_STEPS:,} steps.")
+    if data.covariates is None:
+        return steps
+    lacks = (
+        f"A forecast needs {', '.join(data.covariates)} for each step ahead: add rows with no observation below the "
+        "data, or give them in --future FILE."
+    )
+    if (steps or must) > len(data.ahead):
+        raise job.error("forecast.steps", f"{lacks} There are {len(data.ahead)} such rows.")
+    if steps is None and not len(data.ahead):
+        notes.append(lacks)
+    return steps
+
+
+def _earlier(options: argparse.Namespace, job: Job, data: Data, pipeline: Pipeline) -> Result | None:
+    """A forecast from a run's folder starts from the saved result, if nothing that made it has changed."""
+    from smcframe.storage import load
+
+    saved = job.source and job.source.with_name(outputs.RESULT)
+    if options.command != "forecast" or not saved or Path(options.source) == job.source or mpi_job.launched() > 1:
+        return None
+    if job.get("data.sha256") != data.sha256 or any(not key.startswith(("forecast.", "out.")) for key in job.flags):
+        return None
+    try:
+        assert job.source
+        is_current = saved.stat().st_mtime >= job.source.stat().st_mtime
+        found = load(saved, pipeline) if is_current and ".py:" not in str(job.table) else None
+    except (SmcError, OSError):
+        return None
+    return found if found and (found.clouds or job.get("method") != "particles") else None
+
+
+def _result(job: Job, data: Data, pipeline: Pipeline) -> Result:
+    method = job.get("method")
+    if method == "particles":
+        return pipeline.run(data.y, **data.keywords)
+    from smcframe import exact
+
+    options = {"smooth": job.get("smoother.name") != "none", **decoded(job.get("summaries")), **data.keywords}
+    with launch.unawaited(), job.at("grid" if "grid" in job.table else "method"):
+        if method == "grid":
+            return exact.grid(pipeline.model, data.y, **job.get("grid", {}), **options)
+        return (exact.kalman if method == "kalman" else exact.extended_kalman)(pipeline.model, data.y, **options)
+
+
+def _forecast(job: Job, data: Data, result: Result, must: bool) -> Forecast | None:
+    """One that fails must not cost the user the run, unless it is all that was asked for."""
+    steps = job.get("forecast.steps")
+    if steps is None:
+        steps = _usual_steps(data, result) if must or not outputs.is_large(job) else 0
+    if not steps:
+        return None
+    ahead = data.ahead.iloc[: int(steps)]
+    known: dict[str, Any] = {"covariates": {name: ahead[name].to_numpy() for name in ahead} or None}
+    if len(ahead) == steps and (isinstance(ahead.index, pd.DatetimeIndex | pd.PeriodIndex) or _is_uneven(data)):
+        known["times"] = ahead.index
+    try:
+        return result.forecast(int(steps), **known)
+    except SmcError as error:
+        if must:
+            raise
+        warn(f"There is no forecast: {error}")
+        return None
+
+
+def _is_uneven(data: Data) -> bool:
+    """Whether the rows ahead have numeric times that the forecast would not come to by itself."""
+    past, ahead = times_of(data.y), times_of(data.ahead)
+    if past is None or ahead is None:
+        return False
+    gaps = np.diff(np.concatenate([past, ahead]))
+    return not np.allclose(gaps, gaps[0])
+
+
+def _usual_steps(data: Data, result: Result) -> int:
+    if len(data.ahead) or data.covariates is not None:
+        return len(data.ahead)
+    periods = [value for path, value in parameters(result.model).items() if path.endswith("seasonal.period")]
+    return max([_STEPS, *(int(each) for each in periods)])

@@ -1,0 +1,1 @@
+"""Series, their dates and their files."""

@@ -1,0 +1,151 @@
+"""A series that grows by a row at a time, at a cost that does not grow with it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.data.convert import as_series, checked_covariates, numbers_in, warn_of_ties
+from smcframe.data.dates import are_dates, as_dates, conformed, date_of
+from smcframe.data.frames import cell_of, column_of, row_of
+from smcframe.data.series import Series
+from smcframe.data.time_axis import Clock
+from smcframe.errors import DataError, warn
+
+_RECENT = 60
+"""How many of the latest dates tell the calendar, for an update that is given no time."""
+
+
+def _one_row(value: Any) -> Series:
+    """One observation: a number, a sequence of columns' values, a mapping, or a row of a frame."""
+    named = row_of(value)
+    row = as_series([np.nan if value is np.ma.masked else column_of(cell_of(value))] if named is None else named)
+    if len(row) != 1:
+        raise DataError(f"The observation is a frame of {len(row)} rows: give one row at a time.")
+    has_order = row.has_order or isinstance(value, tuple) or hasattr(value, "dims")
+    return attrs.evolve(row, has_order=True) if has_order else row
+
+
+def _covariates(given: Any, date: Any, clock: Clock | None) -> dict[str, np.ndarray]:
+    if given is not None and (rows := row_of(given)) is None:
+        raise DataError(f"covariates is {type(given).__name__}: give a mapping from names to this step's values.")
+    return {} if given is None else checked_covariates(rows, 1, date, clock)
+
+
+def _time_of(row: Series, time: Any, label: Any) -> Any:
+    """By default, a date among the row's values, or else its label."""
+    if time is not None:
+        return cell_of(time)
+    return row.labels[0] if row.clock else label
+
+
+def first_row(value: Any, time: Any, t0: Any, covariates: Any) -> Series:
+    """The first row of an online filter. Dates count in periods of the gap from `t0`, or else in days."""
+    given, t0 = _one_row(value), cell_of(t0)
+    label = date_of(value)
+    time = _time_of(given, time, label if are_dates([t0]) else None)
+    if time is None and label is not None:
+        warn(
+            f"The row is labelled {label}, and the filter counts rows, since it does not know the data's period. "
+            "To use the dates, start it with t0= one period before the first."
+        )
+    if time is None and t0 is not None and not are_dates([t0]):
+        time = numbers_in([t0], "t0").item() + 1
+    row = as_series(given.values, None if time is None else [time], t0)
+    rows = _covariates(covariates, row.labels, row.clock)
+    row = attrs.evolve(row, names=given.names, has_order=given.has_order, covariates=rows)
+    if row.clock is None or t0 is None or not are_dates([t0]):
+        return row
+    both = conformed(as_dates([t0]), row.labels, "t0").append(row.labels)
+    if both[0] == both[1]:
+        return row
+    clock = Clock.of(as_dates(both))
+    return attrs.evolve(row, clock=attrs.evolve(clock, origin=clock.origin + clock.length), t0=0.0)
+
+
+class GrowingSeries:
+    """Holds the rows so far in buffers that double."""
+
+    def __init__(self, series: Series) -> None:
+        self._first, self._length = series, len(series)
+        self._buffers = {key: array.copy() for key, array in _arrays(series).items()}
+        self._dates = None if series.clock is None else list(series.labels)
+
+    def with_row(self, value: Any, time: Any, covariates: Any) -> Series:
+        """The series with one more row, which stays only if `commit` is called. Dates are a bare list."""
+        first, length = self._first, self._length
+        if value is None or (isinstance(value, float) and value != value):
+            value = np.full(first.values.shape[1], np.nan)
+        row = _one_row(value)
+        now, date = self._time(_time_of(row, time, first.clock and date_of(value)))
+        row = attrs.evolve(row, covariates=_covariates(covariates, date, first.clock))
+        arrays = _arrays(row) | {"values": self._arranged(row), "times": np.array([now])}
+        expected, found = ({key: a.shape[1:] for key, a in each.items()} for each in (self._buffers, arrays))
+        if expected != found:
+            raise DataError(
+                f"Step {length + 1} has the covariates {_shapes(found)}, and earlier ones had {_shapes(expected)}: "
+                "give the same at every step."
+            )
+        for key, array in arrays.items():
+            buffer = self._buffers[key].astype(np.result_type(self._buffers[key], array), copy=False)
+            self._buffers[key] = buffer = buffer if length < len(buffer) else np.concatenate([buffer, buffer])
+            buffer[length] = array[0]
+        return self._view(length + 1)
+
+    def commit(self) -> None:
+        self._length += 1
+
+    def series(self) -> Series:
+        """The committed rows, with their dates as an index."""
+        series = self._view(self._length)
+        return attrs.evolve(series, labels=None if self._dates is None else as_dates(self._dates[: self._length]))
+
+    def _view(self, length: int) -> Series:
+        arrays: dict[Any, Any] = {key: buffer[:length] for key, buffer in self._buffers.items()}
+        covariates = {key[0]: arrays.pop(key) for key in list(arrays) if isinstance(key, tuple)}
+        return attrs.evolve(self._first, covariates=covariates, labels=self._dates, given_labels=None, **arrays)
+
+    def _arranged(self, row: Series) -> np.ndarray:
+        first = self._first
+        if first.names and row.names:
+            return row.by_name(first.names)
+        if row.values.shape[1] != first.values.shape[1]:
+            raise DataError(
+                f"Step {self._length + 1} has {row.values.shape[1]} value(s), and earlier ones had "
+                f"{first.values.shape[1]}: use NaN for any that is missing."
+            )
+        return row.values
+
+    def _time(self, time: Any) -> tuple[float, Any]:
+        """The next row's time, and its date as an index."""
+        clock, length, dates = self._first.clock, self._length, None
+        last = self._buffers["times"].item(length - 1)
+        if time is not None and are_dates([time]) != (clock is not None):
+            raise DataError(f"The time of step {length + 1} is {time!r}: give dates at every step, or at none.")
+        if clock is None or self._dates is None:
+            now = last + 1 if time is None else float(numbers_in([time], "the time").item())
+        else:
+            from smcframe.data.calendars import following
+
+            if time is None:
+                dates = following(clock, as_dates(self._dates[max(length - _RECENT, 0) : length]), 1)
+            else:
+                dates = conformed(as_dates([time]), self._first.labels, f"Step {length + 1}")
+            now = clock.count(dates, None if time is None else self._first.labels).item()
+            self._dates[length:] = [dates[0]]
+            warn_of_ties(self._dates[length - 1 :], np.array([last, now]), clock)
+        if not now >= last:
+            raise DataError(f"The time of step {length + 1}, {time}, is before the last one: give them in order.")
+        return now, dates
+
+
+def _arrays(series: Series) -> dict[Any, np.ndarray]:
+    covariates = {(name,): array for name, array in series.covariates.items()}
+    return {"values": series.values, "times": series.times, "present": series.present, **covariates}
+
+
+def _shapes(shapes: Mapping[Any, tuple[int, ...]]) -> list[str]:
+    return [key[0] + (f" ({shape[0]} values)" if shape else "") for key, shape in shapes.items() if type(key) is tuple]

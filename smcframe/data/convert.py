@@ -1,0 +1,279 @@
+"""From what users pass as data, times and covariates to a `Series`."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.data.dates import are_dates, as_dates, conformed, dates_in, holds_dates, time_of_day
+from smcframe.data.frames import cell_of, column_of, columns_of, is_pandas, labels_of
+from smcframe.data.matching import matching_rows
+from smcframe.data.series import Series
+from smcframe.data.time_axis import Clock
+from smcframe.errors import DataError, OptionError, TooLargeError, warn
+
+_ALWAYS_FITS = 2**27
+
+
+def as_series(y: Any, times: Any = None, t0: Any = None, covariates: Any = None) -> Series:
+    """Checks and copies a sequence, an array with time first, a mapping of columns or any library's frame."""
+    if isinstance(y, Series):
+        return y
+    values, names, labels = _observations(y)
+    series = _timed(values, names, labels, times, t0, covariates)
+    # A polars frame or an Arrow table must have names, so they may be ones that the user never chose.
+    is_table = names and not (isinstance(y, Mapping) or hasattr(y, "dims") or is_pandas(y, "Series", "DataFrame"))
+    return attrs.evolve(series, has_order=True) if is_table else series
+
+
+def blank_series(steps: int, times: Any = None, t0: Any = None, covariates: Any = None) -> Series:
+    """The steps of a simulation, which holds two dicts of small arrays for each."""
+    return _timed(np.empty((_count(steps, 600), 0)), None, None, times, t0, covariates)
+
+
+def following_series(past: Series, steps: int, times: Any = None, covariates: Any = None, size: int = 0) -> Series:
+    """The steps of a forecast, whose summaries take `size` bytes each. By default they carry on as `past` does."""
+    steps, last, labels = _count(steps, 64 + size), past.times.item(-1), None
+    if times is None and past.clock:
+        from smcframe.data.calendars import following
+
+        labels = following(past.clock, past.labels, steps)
+        times = past.clock.count(labels)
+    elif times is None:
+        gaps = np.diff(past.times, prepend=past.t0)
+        times = last + (np.median(gaps[gaps > 0]) if gaps.any() else 1.0) * np.arange(1, steps + 1)
+        labels = _following_labels(past.labels, steps)
+    elif are_dates(times := _sequence(times, steps)):
+        if past.clock is None:
+            raise DataError("The forecast's times are dates, and the run's were numbers: give numbers.")
+        labels, times = counted(times, past.clock, past.labels, "times=")
+        _check_order(times, labels)
+        warn_of_ties([past.labels[-1], *labels], np.append(last, times), past.clock)
+    if len(given := np.asarray(times).ravel()) and given.dtype.kind in "iuf" and given[0] < last:
+        first = given[0] if labels is None else labels[0]
+        raise DataError(f"The forecast's first time, {first}, is before the end of the data: give later times.")
+    rows = checked_covariates(covariates, steps, labels, past.clock)
+    missing = [name for name in past.covariates if name not in rows]
+    if missing:
+        raise DataError(
+            f"The run had the covariate {missing[0]!r}, so the forecast needs it too: "
+            f"pass covariates={{{missing[0]!r}: ...}} with {steps} row(s)."
+        )
+    series = _timed(np.empty((steps, 0)), None, None, times, last, None)
+    # Whole numbers stay floats if the run's were, so that the same kernel reads them.
+    rows = {n: a.astype(np.result_type(a, past.covariates.get(n, a))) for n, a in rows.items()}
+    return attrs.evolve(series, covariates=rows, labels=labels, clock=past.clock, offset=past.offset + len(past))
+
+
+def counted(given: Any, clock: Clock, like: Any, what: str) -> tuple[Any, np.ndarray]:
+    """More dates for a series whose own are `like`: in their form, and as times. Bare days have their time of day."""
+    dates = conformed(as_dates(given), like, what)
+    are_days = dates.dtype.kind == "M" and not time_of_day(dates).asi8.any()
+    return dates, clock.count(dates, None if are_days else like)
+
+
+def warn_of_ties(dates: list[Any], times: np.ndarray, clock: Clock) -> None:
+    """A series that counts in months, or in weekdays, has no time for a date in between."""
+    for row in np.flatnonzero(np.diff(times) == 0):
+        if dates[row] != dates[row + 1] and clock.unit in ("months", "weekdays"):
+            return warn(
+                f"The series counts in {clock.unit}, so no time passes from {dates[row]} to {dates[row + 1]}. "
+                "To count more finely, give numbers as the times.".replace(" 00:00:00", "")
+            )
+
+
+def warn_of_skips(past: Series, ahead: Series) -> None:
+    """For a model that counts steps. Data that are often uneven, as trading days are, may go on as unevenly."""
+    known = np.diff(past.times) if len(past) > 1 else past.times - past.t0
+    if not (known > 0).any():
+        return
+    usual = np.median(known[known > 0])
+    seen, steps = np.round(known / usual), np.round(np.diff(ahead.times, prepend=ahead.t0) / usual)
+    least, most = (seen.min(), seen.max()) if np.count_nonzero(seen != 1) > 1 else (1, 1)
+    if len(rows := np.flatnonzero((steps < least) | (steps > most))):
+        last = (past if ahead.labels is not None else attrs.evolve(past, labels=None)).index[-1]
+        time, before = ahead.index[rows[0]], ahead.index[rows[0] - 1] if rows[0] else last
+        warn(
+            f"The forecast's time {time} does not follow {before} at the spacing of the data, and the model takes one "
+            "step a row, so the forecast is for other times from there on. Give every step a row, or leave out "
+            "times=, and pick the rows that you want.".replace(" 00:00:00", "")
+        )
+
+
+def _following_labels(labels: Any, steps: int) -> Any:
+    """Evenly spaced numbers, such as years, carry on."""
+    if labels is None or len(labels) < 2 or getattr(labels.dtype, "kind", "") not in "iuf":
+        return None
+    import pandas as pd
+
+    gaps = np.diff(labels)
+    if not np.allclose(gaps, gaps[0]):
+        return None
+    return pd.Index(labels[-1] + gaps[0] * np.arange(1, steps + 1), name=labels.name)
+
+
+def _count(steps: Any, size: int) -> int:
+    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or int(steps) < 1:
+        raise OptionError(f"steps is {steps!r}: give a whole number, 1 or more.")
+    if (needed := int(steps) * size) > _ALWAYS_FITS:
+        from smcframe.engine.memory_check import available_memory, size_in_words
+
+        if needed > (available := available_memory()):
+            raise TooLargeError(
+                f"So many steps cannot fit in memory. Each takes at least {size} bytes, and "
+                f"{size_in_words(available)} is available: ask for fewer than {available // size:,} steps."
+            )
+    return int(steps)
+
+
+def _observations(y: Any) -> tuple[np.ndarray, dict[str, int] | None, Any]:
+    if isinstance(y, str | bytes | os.PathLike):
+        raise DataError(f"The data are the text {y!r}: to read a file, pass smc.read({y!r}).")
+    if (given := columns_of(y)) is None:
+        y = column_of(y)
+        given = [(y.name, y)] if is_pandas(y, "Series") and isinstance(y.name, str) else None
+    if given is not None:
+        columns = [(str(name), numbers_in(column, f"column {name!r}")) for name, column in given]
+        names = {name: 1 if array.ndim == 1 else array.shape[1] for name, array in columns}
+        lengths = {name: len(array) for name, array in columns}
+        if len(names) < len(columns):
+            raise DataError(f"The data's columns {[name for name, _ in columns]} repeat a name: rename one.")
+        if len(set(lengths.values())) > 1:
+            raise DataError(f"The data's columns differ in length, {lengths}: pad the short ones with NaN.")
+        values = np.column_stack([array for _, array in columns]) if columns else np.empty((0, 0))
+        labels = _shared_index([column for _, column in given])
+    else:
+        values, names, labels = numbers_in(y, "the data"), None, labels_of(y)
+    if values.size == 0:
+        raise DataError("The data are empty: give at least one observation.")
+    return np.ascontiguousarray(values.reshape(len(values), -1), dtype=np.float64), names, labels
+
+
+def _shared_index(columns: list[Any]) -> Any:
+    indexes = [index for index in map(labels_of, columns) if index is not None]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        raise DataError("The data's columns have different indexes: align them first, with pandas.DataFrame(y).")
+    return indexes[0] if indexes else None
+
+
+def numbers_in(given: Any, what: str) -> np.ndarray:
+    """A copy as float64, or int64 if it holds integers that fit, with time first. Missing values become NaN."""
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.ma.filled(given.astype(np.float64), np.nan)
+    try:
+        array = np.array(given)
+    except ValueError:
+        raise DataError(f"The rows of {what} differ in length: pad the short ones with NaN.") from None
+    if array.ndim not in (1, 2):
+        found = type(given).__name__ if array.ndim == 0 else f"an array of shape {array.shape}"
+        raise DataError(f"Expected a sequence, or a table with time first, for {what}, but got {found}.")
+    if array.dtype.kind in "biu" and int(array.max(initial=0)) < 2**63:
+        return array.astype(np.int64)
+    if array.dtype.kind not in "uf":
+        cells = np.array(given, dtype=object) if array.dtype.kind in "US" else array
+        array = np.reshape([_number(cell, at[0], what) for at, cell in np.ndenumerate(cells)], array.shape)
+    array = array.astype(np.float64, copy=False)
+    if np.isinf(array).any():
+        row = np.argwhere(np.isinf(array))[0, 0] + 1
+        raise DataError(f"Row {row} of {what} is infinite (a log of zero, perhaps): use NaN if it is missing.")
+    return array
+
+
+def _number(cell: Any, row: int, what: str) -> float:
+    if cell is None or type(cell).__name__ == "NAType":
+        return np.nan
+    if isinstance(cell, numbers.Number | np.bool_) and not isinstance(cell, complex | np.timedelta64):
+        try:
+            return float(cell)  # type: ignore[arg-type]
+        except OverflowError:
+            raise DataError(f"Row {row + 1} of {what} is past the largest float: give it in a larger unit.") from None
+    raise DataError(f"Row {row + 1} of {what} is {cell!r}, not a real number: use NaN if it is missing.")
+
+
+def _sequence(times: Any, steps: int) -> Any:
+    times = column_of(times)
+    if isinstance(times, str) or not hasattr(times, "__len__") or getattr(times, "ndim", 1) == 0:
+        raise DataError(f"times is {times!r}: give a sequence, with one time for each row.")
+    if len(times) != steps:
+        raise DataError(f"There are {len(times)} times for {steps} steps: give one for each.")
+    return times
+
+
+def _timed(values: np.ndarray, names: Any, labels: Any, times: Any, t0: Any, covariates: Any) -> Series:
+    steps, clock, own, given = len(values), None, labels, None
+    if times is None:
+        times = dates_in(own)
+        given = None if times is None or times.dtype == own.dtype else own
+    if times is None:
+        times = np.arange(1.0, steps + 1)
+    elif are_dates(times := _sequence(times, steps)):
+        labels = as_dates(times)
+        clock = Clock.of(labels)
+        times = clock.count(labels)
+    else:
+        times = numbers_in(times, "the times").astype(np.float64)
+    _check_order(times, labels if clock else times)
+    start = _start(t0, times, clock, labels)
+    # A covariate goes with the index of the data, whatever times= they are then given.
+    has_dates = covariates is not None and own is not None and (own is labels or holds_dates(own))
+    rows = checked_covariates(covariates, steps, own if has_dates else labels, clock)
+    return Series(values, names, times, start, rows, labels, clock, given_labels=given)
+
+
+def _check_order(times: np.ndarray, shown: Any) -> None:
+    if times.ndim != 1 or np.isnan(times).any():
+        raise DataError("The times must be one number for each row, with none missing.")
+    back = np.flatnonzero(np.diff(times) < 0)
+    if len(back):
+        row = back[0] + 1
+        raise DataError(
+            f"The times go back at row {row + 1}, from {shown[row - 1]} to {shown[row]}: sort the rows, oldest first."
+        )
+
+
+def _start(t0: Any, times: np.ndarray, clock: Clock | None, labels: Any) -> float:
+    if t0 is None:
+        # The first gap, unlike a mean or a median, stays the same when data are appended.
+        later = times[times > times[0]]
+        return float(times[0] - (1.0 if clock or not len(later) else later[0] - times[0]))
+    start = start_time(t0, clock, labels)
+    if not start <= times[0]:
+        raise DataError(f"t0 is {t0}, after the first observation's time: x0 must come before it.")
+    return start
+
+
+def start_time(t0: Any, clock: Clock | None, labels: Any) -> float:
+    """`t0` as a time of the series that has this clock and these labels."""
+    if not are_dates([t0 := cell_of(t0)]):
+        return float(numbers_in([t0], "t0").item())
+    if clock is None:
+        raise DataError(f"t0 is the date {t0}, and the times are numbers: give a number.")
+    return counted([t0], clock, labels, "t0")[1].item()
+
+
+def checked_covariates(given: Any, steps: int, labels: Any = None, clock: Clock | None = None) -> dict[str, np.ndarray]:
+    """Each covariate with one row a step. One with dates gives the rows of the steps' dates."""
+    if given is None:
+        return {}
+    if (columns := columns_of(given)) is None:
+        raise DataError(f"covariates is {type(given).__name__}: give a mapping from names to rows, or a frame.")
+    checked, rows, matched = {}, None, None
+    for name, column in columns:
+        if (index := labels_of(column)) is not None:
+            if matched is None or not index.is_(matched):
+                rows, matched = matching_rows(index, labels, clock, f"The covariate {name!r}"), index
+            column = column if rows is None else column.iloc[rows]
+        array = numbers_in(column, f"covariate {name!r}")
+        if len(array) != steps:
+            raise DataError(f"The covariate {name!r} has {len(array)} row(s) for {steps} step(s): give one for each.")
+        if np.isnan(array).any():
+            row = np.argwhere(np.isnan(array))[0, 0] + 1
+            raise DataError(f"Row {row} of covariate {name!r} is missing: only observations may be, so fill it in.")
+        array.flags.writeable = False
+        checked[str(name)] = array
+    return checked

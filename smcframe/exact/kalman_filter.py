@@ -1,0 +1,204 @@
+"""The Kalman filter and smoother, and their extended forms."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.summaries.options import Summaries
+from smcframe.errors import ModelError, UnsupportedError
+from smcframe.exact.gaussian_summaries import deviations, summarise_log_normals, summarise_normals, summarise_states
+from smcframe.exact.problem import RANDOMNESS, Problem, Records, batch_of, require_memory, summary_options, without_x0
+from smcframe.exact.system import Normals, Pass, System, first_state, linear_system, linearised_system
+from smcframe.graph import GaussianForm, structure_of
+from smcframe.graph.surrogates import on_log_scale
+from smcframe.model import validation_cache
+from smcframe.model.base import Model
+from smcframe.model.signature import visible
+from smcframe.result import Result
+from smcframe.result.roles import warn_of_unused
+from smcframe.support.validation import flag
+
+_INSTEAD = {
+    "kalman": "The Kalman filter needs a linear model with normal noise: use exact.grid for a few "
+    "components, exact.extended_kalman for an approximation if the noise is normal, or a Pipeline.",
+    "extended-kalman": "The extended Kalman filter needs normal noise and derivatives: use exact.grid for "
+    "a few components, or a Pipeline.",
+}
+
+
+def kalman(
+    model: Model,
+    y: Any,
+    *,
+    times: Any = None,
+    t0: Any = None,
+    covariates: Any = None,
+    smooth: bool = True,
+    **summaries: Any,
+) -> Result:
+    """The exact filter and smoother of a linear model with normal noise. Any other model is refused.
+
+    An observation may also be log-normal, if the mean of its log is linear.
+    `summaries` are the options of `Pipeline.summaries`, such as `quantiles=` and `covariance=True`.
+    """
+    return _run("kalman", Problem.of(model, y, times, t0, covariates), smooth, summary_options(summaries))
+
+
+def extended_kalman(
+    model: Model,
+    y: Any,
+    *,
+    times: Any = None,
+    t0: Any = None,
+    covariates: Any = None,
+    smooth: bool = True,
+    **summaries: Any,
+) -> Result:
+    """`kalman` for a nonlinear model with normal noise, linearised at the latest mean: an approximation."""
+    problem = Problem.of(model, y, times, t0, covariates)
+    return _run("extended-kalman", problem, smooth, summary_options(summaries))
+
+
+def kalman_log_likelihood(model: Model, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> float:
+    """That of `kalman`, with no time spent on summaries. It is -inf if an observation is impossible."""
+    problem = Problem.of(model, y, times, t0, covariates)
+    if validation_cache.passed() is None:  # a search runs its model thousands of times
+        warn_of_unused(problem.dynamics.model)
+    with np.errstate(all="ignore"):
+        _, system = _system("kalman", problem)
+        done = system.filter(problem.series.values, states=False)
+    _refuse_overflow(problem, done)
+    return float(np.cumsum(done.increments)[-1]) if done.steps == len(problem.series) else -math.inf
+
+
+def is_linear_gaussian(model: Model, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> bool:
+    """Whether `kalman` takes this model, with data of this form."""
+    try:
+        with np.errstate(all="ignore"):
+            _system("kalman", Problem.of(model, y, times, t0, covariates))
+    except UnsupportedError:
+        return False
+    return True
+
+
+def forecast(problem: Problem, result: Result, options: Summaries) -> Records:
+    start = Normals(result.extras["state", "mean"], result.extras["state", "root"])
+    form, system = _system(result.settings["method"], problem, start)
+    done = system.filter(problem.series.values)
+    _refuse_overflow(problem, done)
+    states = done.filtered(slice(1, None))
+    means, roots = system.observation.of(states)
+    observed = {
+        name: (Normals(means[:, output.columns], roots[:, output.columns]), output.rows)
+        for name, output in problem.dynamics.signature.outputs.items()
+    }
+    records = summarise_states("states", states, problem, form, options)
+    logged = [name for name, output in problem.dynamics.signature.outputs.items() if output.first in system.logged]
+    if not logged:
+        return records | summarise_normals("observations", observed, options)
+    for name, normal in observed.items():
+        summarise = summarise_log_normals if name in logged else summarise_normals
+        records |= summarise("observations", {name: normal}, attrs.evolve(options, covariance=False))
+    return records
+
+
+def trajectories(problem: Problem, result: Result, n: int) -> dict[str, np.ndarray]:
+    signature = problem.dynamics.signature
+    width = sum(each.width for each in (signature.carried | signature.derived).values())
+    require_memory(3 * n * width * len(result), f"{n:,} trajectories need {{}}: ask for fewer.")
+    form, system = _system(result.settings["method"], problem)
+    paths = system.filter(problem.series.values, smoothing=True).paths(n, RANDOMNESS.generator("paths", 0))
+    rows = [
+        visible(x) | problem.dynamics.derived(x, problem.series.moment(t), batch_of(n))
+        for t, x in enumerate(map(form.unpack, paths), 1)
+    ]
+    return {name: np.moveaxis(np.stack([row[name] for row in rows]), -1, 0) for name in rows[0]}
+
+
+def _system(method: str, problem: Problem, start: Normals | None = None) -> tuple[GaussianForm, System]:
+    linear = method == "kalman"
+    try:
+        problem, form, logged = _linear_form(problem) if linear else (problem, problem.structure.linearised(), [])
+        build = linear_system if linear else linearised_system
+        return form, attrs.evolve(build(problem, form, start or first_state(problem, form)), logged=logged)
+    except UnsupportedError as error:
+        raise UnsupportedError(f"{error} {_INSTEAD[method]}") from None
+
+
+def _linear_form(problem: Problem) -> tuple[Problem, GaussianForm, list[int]]:
+    """That of the model, or else of the model for the logs of its log-normal columns."""
+    try:
+        return problem, problem.structure.linear_gaussian(), []
+    except UnsupportedError as refusal:
+        moment = problem.series.moment(problem.steps.start)
+        try:
+            dynamics, logged = on_log_scale(problem.dynamics, moment)
+        except UnsupportedError:
+            raise refusal from None
+        if not logged:
+            raise
+    problem = attrs.evolve(problem, dynamics=dynamics, structure=structure_of(dynamics, moment))
+    return problem, problem.structure.linear_gaussian(), logged
+
+
+def _run(method: str, problem: Problem, smooth: bool, options: Summaries) -> Result:
+    smooth = flag("smooth", smooth)
+    settings = {"method": method, "smooth": smooth}
+    problem.summarised(options)
+    with np.errstate(all="ignore"):
+        form, system = _system(method, problem)
+        done = system.filter(problem.series.values, smoothing=smooth)
+        _refuse_overflow(problem, done)
+        reached = problem.head(done.steps)
+        result = reached.result(settings, options, *_records(reached, form, system, done, options))
+    if done.steps < len(problem.series):
+        reason = "with no noise, the model fixes it at another value. Give the observation a positive scale"
+        if np.any(problem.series.values[done.steps, system.logged] <= 0):
+            reason = "a log-normal observation must be positive"
+        raise problem.impossible(done.steps + 1, reason, result)
+    return result
+
+
+def _records(
+    problem: Problem, form: GaussianForm, system: System, done: Pass, options: Summaries
+) -> tuple[Records, Records]:
+    from scipy.special import ndtr
+
+    steps = done.steps
+    last = done.filtered(slice(steps, steps + 1))
+    columns: Records = {("increment",): done.increments[:steps]}
+    extras: Records = {("state", "mean"): last.means.copy(), ("state", "root"): last.roots.copy()}
+    if not steps:
+        return columns, extras
+    predicted = system.transition.of(done.filtered(slice(steps)))
+    if options.predicted:
+        columns |= summarise_states("predicted", predicted, problem, form, options)
+    if options.filtered:
+        columns |= summarise_states("filtered", done.filtered(slice(1, steps + 1)), problem, form, options)
+    if options.residuals:
+        means, roots = system.observation.of(predicted)
+        spread = deviations(roots)
+        columns["residuals",] = ndtr(
+            (system.seen(problem.series.values) - means) / np.where(spread > 0, spread, np.inf)
+        )
+    if len(done.backs):
+        later, first = without_x0(summarise_states("smoothed", done.smoothed(), problem, form, options))
+        columns, extras = columns | later, extras | first
+    return columns, extras
+
+
+def _refuse_overflow(problem: Problem, done: Pass) -> None:
+    means, roots = done.filtered
+    sound = np.isfinite(means).all(axis=1) & (np.abs(roots) < 1e153).all(axis=(1, 2))
+    lost = done.steps < len(done.increments) and np.isnan(done.increments[done.steps])
+    if lost or not sound.all():
+        row = done.steps if len(sound) == 1 or sound.all() else int(np.argmin(sound)) - 1
+        moment = problem.series.moment(problem.steps[min(max(row, 0), len(problem.series) - 1)])
+        raise ModelError(
+            f"The state of {problem.name} has overflowed by {moment}: look for an explosive transition in a "
+            "component that the data do not hold back."
+        )

@@ -1,0 +1,170 @@
+"""What one rank may ask of the others at any time: a result's particles, and whether its file has been written.
+
+A thread on each rank answers. So a cloud is whole only on a rank that asks for it, and a script that asks on one
+rank alone does not hang.
+"""
+
+from __future__ import annotations
+
+import itertools
+import os
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from smcframe.executors.failures import Failure
+from smcframe.executors.transport import Link
+
+_LEADER_LATE = 10.0
+"""The seconds after which a rank concludes that rank 0 is not saving this result, and writes it itself."""
+
+
+class Desk:
+    def __init__(self, questions: Link, answers: Link, threaded: bool) -> None:
+        self.rank, self.threaded = questions.rank, threaded
+        self.saves: dict[tuple[int, int], tuple[str, bool, Failure | None]] = {}
+        """For each writer's each save: the path, whether it is over, and its error."""
+        self._last = 0
+        self._questions, self._answers = questions, answers
+        self._parts: dict[int, Mapping[Any, Any]] = {}
+        self._wanted: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+        self.users: weakref.WeakSet[object] = weakref.WeakSet()
+        """The objects on this rank that may yet talk to the others."""
+        self._asking, self._talking, self._closing = threading.Lock(), threading.Lock(), threading.Event()
+        self._clerk = threading.Thread(target=self._serve, name="smcframe-desk", daemon=True)
+
+    def hold(self, serial: int, parts: Mapping[Any, Any]) -> None:
+        self._parts[serial] = parts
+        self.open()
+
+    def want(self, serial: int, holder: object) -> None:
+        """The parts stay on every rank for as long as `holder` lives on any."""
+        self._wanted[serial] = holder
+
+    def wanted(self) -> set[int]:
+        return set(self._wanted)
+
+    def number(self) -> int:
+        """A serial number for a thing that every rank makes at this point of the current call."""
+        self._last += 1
+        return self._last
+
+    def begin(self, call: int, serials: set[int]) -> None:
+        """At the start of each call, with the serial numbers that any rank wants."""
+        self._last = call << 32
+        self._parts = {serial: parts for serial, parts in self._parts.items() if serial in serials}
+
+    def writer(self) -> OneWriter | None:
+        return OneWriter(self, self.number()) if self.threaded else None
+
+    def ask(self, ranks: Sequence[int], topic: str, key: tuple[int, Any]) -> list[Any]:
+        others, inboxes = [rank for rank in ranks if rank != self.rank], self._answers.inboxes
+        with self._asking:
+            with self._talking:
+                for rank in others:
+                    self._questions.send(rank, (topic, key))
+            while self._attend() or not all(inboxes[rank] for rank in others):
+                time.sleep(0.0005)
+            return [self._answer(topic, key) if rank == self.rank else inboxes[rank].popleft() for rank in ranks]
+
+    def open(self) -> None:
+        if self._clerk.ident is None:
+            self._clerk.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._clerk.ident is not None:
+            self._clerk.join()
+        self._questions.sent()  # MPI keeps a communicator until its last requests are seen to have ended
+        self._answers.sent()
+        self._parts = {}
+
+    def _serve(self) -> None:
+        while not self._closing.wait(0.0005 if self._attend() else 0.05):
+            pass
+
+    def _attend(self) -> bool:
+        """Answers what has been asked, and gives whether messages are still on their way out."""
+        with self._talking:
+            self._questions.progress(0.0)
+            self._answers.progress(0.0)
+            for rank, inbox in self._questions.inboxes.items():
+                while inbox:
+                    self._answers.send(rank, self._answer(*inbox.popleft()))
+            return not (self._questions.sent() & self._answers.sent())
+
+    def _answer(self, topic: str, key: tuple[int, Any]) -> Any:
+        return self.saves.get(key) if topic == "save" else self._parts[key[0]][key[1]]
+
+
+class Scattered(Mapping[Any, Any]):
+    """Values whose parts lie on the first `holders` ranks. Each is fetched when it is first read."""
+
+    def __init__(self, desk: Desk, serial: int, keys: list[Any], holders: int, join: Callable[..., Any]) -> None:
+        self.recipe = serial, keys, holders, join
+        self._desk, self._values = desk, dict.fromkeys(keys)
+        desk.want(serial, self)
+
+    def __getitem__(self, key: Any) -> Any:
+        serial, _, holders, join = self.recipe
+        if self._values[key] is None:
+            self._values[key] = join(self._desk.ask(range(holders), "part", (serial, key)))
+        return self._values[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._values
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+class OneWriter:
+    """Rank 0 writes, and the others return once it has. One that names another path writes that itself."""
+
+    def __init__(self, desk: Desk, serial: int) -> None:
+        self.recipe = (serial,)
+        self._desk, self._keys = desk, ((serial, count) for count in itertools.count())
+        desk.open()
+        if desk.rank:
+            desk.users.add(self)
+
+    def __call__(self, path: Any, write: Callable[[], None]) -> None:
+        key, path = next(self._keys), os.path.abspath(path)  # noqa: PTH100 - ranks compare plain text
+        if self._desk.rank == 0:
+            self._lead(key, path, write)
+        elif not self._follow(key, path):
+            write()
+
+    def _lead(self, key: tuple[int, int], path: str, write: Callable[[], None]) -> None:
+        self._desk.saves[key], failure = (path, False, None), None
+        try:
+            write()
+        except BaseException as error:
+            failure = Failure.of(error, 0)
+            raise
+        finally:
+            self._desk.saves[key] = path, True, failure
+
+    def _follow(self, key: tuple[int, int], path: str) -> bool:
+        """Gives whether rank 0 wrote this path."""
+        start = time.monotonic()
+        while True:
+            (state,), waited = self._desk.ask([0], "save", key), time.monotonic() - start
+            if (state is None and waited > _LEADER_LATE) or (state and state[0] != path):
+                return False
+            if state and state[2]:
+                raise state[2].error()
+            if state and state[1]:
+                return True
+            time.sleep(min(waited / 4, 2.0))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()

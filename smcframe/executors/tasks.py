@@ -1,0 +1,58 @@
+"""Tasks that any pool or cluster can carry, with the user's own classes, their errors and their warnings."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import uuid
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import attrs
+
+from smcframe.executors import serialization
+from smcframe.executors.failures import Reply, noting
+
+_IMPORT = uuid.uuid4().hex
+
+
+def _process() -> tuple[str, int]:
+    """Differs between machines, and after a fork."""
+    return _IMPORT, os.getpid()
+
+
+@attrs.frozen(eq=False, repr=False)
+class Outcome:
+    """What became of a task. Plain `pickle` can send it back."""
+
+    _reply: Reply
+
+    def result(self) -> Any:
+        """In the process that made the task: issues its warnings, and gives its value or raises its error."""
+        self._reply.warn()
+        return self._reply.unpacked()
+
+
+@attrs.frozen(eq=False, repr=False)
+class Task:
+    """One call of a function. Plain `pickle` can send it, whatever the function is."""
+
+    _function: bytes
+    _item: bytes
+    _sender: tuple[str, int]
+
+    def run(self) -> Outcome:
+        """Makes the call, on any thread of any process. It does not raise."""
+
+        def call() -> Any:
+            return serialization.unship(self._function)(serialization.unship(self._item))
+
+        listening: Any = contextlib.nullcontext([]) if self._sender == _process() else noting()
+        with listening as noted:
+            return Outcome(Reply.of(call, os.getpid(), noted))
+
+
+def tasks(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Task]:
+    """A task for `function(item)` with each item."""
+    packed = bytes(serialization.ship(function))
+    return [Task(packed, bytes(serialization.ship(item)), _process()) for item in items]

@@ -1,0 +1,116 @@
+"""What a helper process does: it takes orders from rank 0 until that goes."""
+
+from __future__ import annotations
+
+import contextlib
+import faulthandler
+import functools
+import os
+import signal
+import socket
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from smcframe.engine.parallel import T, Team
+from smcframe.engine.signals import SIGNALS
+from smcframe.executors import serialization
+from smcframe.executors.collectives import Network
+from smcframe.executors.cores import core_count
+from smcframe.executors.failures import Reply, noting
+from smcframe.executors.sockets import SocketLink
+from smcframe.executors.transport import SPIN, Link
+
+
+class LocalNetwork(Network):
+    """Processes of one machine, of which only the first has a user."""
+
+    def __init__(self, link: Link, size: int) -> None:
+        super().__init__(link, size, size)
+        link.spin = SPIN if 1 < size <= core_count() else 0.0
+
+    def collected(self, parts: Mapping[Any, T], join: Callable[[list[T]], T]) -> Mapping[Any, T]:
+        if self.rank:
+            self.link.send(0, ("collection", dict(parts)))
+            self.link.flush()
+            return {key: join([part]) for key, part in parts.items()}
+        everyone = [dict(parts), *(self._receive(rank, "collection") for rank in self._others)]
+        return {key: join([each.pop(key) for each in everyone]) for key in parts}
+
+
+class Helper:
+    """Each method is an order. Its arguments are unpacked where an error in doing so can be reported."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self.rest(None)
+
+    def rest(self, packed: Any) -> None:
+        """Lets go of the last run's particles and data."""
+        self._team, self._network = Team(), LocalNetwork(self._link, 1)
+        self._function: Any = None
+        self._link.spin = 0.0
+
+    def settle(self, packed: Any) -> None:
+        folder, sys.path[:], environment = serialization.unship(packed)
+        os.chdir(folder)
+        if environment != os.environ:
+            os.environ.clear()
+            os.environ.update(environment)
+
+    def join(self, packed: Any) -> None:
+        self._network = LocalNetwork(self._link, *serialization.unship(packed))
+        self._team = Team(self._network)
+
+    def act(self, packed: Any) -> None:
+        def act() -> None:
+            name, *arguments = serialization.unship(packed)
+            getattr(self._team, name)(*arguments)
+
+        # The caller raises the same error, and gives the same warnings.
+        with contextlib.suppress(BaseException), warnings.catch_warnings(action="ignore"):
+            self._network.together(act)
+
+    def learn(self, packed: Any) -> None:
+        self._function = functools.cache(lambda: serialization.unship(packed)[0])
+
+    def perform(self, packed: Any) -> None:
+        with noting() as noted:
+            reply = Reply.of(lambda: self._function()(*serialization.unship(packed)), self._link.rank, noted)
+        _flush_streams()
+        self._link.send(0, reply)
+
+
+def serve(rank: int, ends: str) -> None:
+    """`ends` lists the inherited sockets, as `rank:descriptor`."""
+    faulthandler.enable()
+    os.environ["SMCFRAME_PROGRESS"] = "0"  # the terminal is shared, and the caller draws the bar
+    threading.Thread(target=_exit_with_caller, args=(os.dup(0),), daemon=True).start()
+    if sys.platform != "win32":
+        # A scheduler signals every process, and the caller acts on it. A model's own processes must still obey it.
+        for number in (signal.SIGTERM, signal.SIGUSR2):
+            signal.signal(number, lambda *_: None)
+            os.register_at_fork(after_in_child=functools.partial(signal.signal, number, signal.SIG_DFL))
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    pairs = (map(int, each.split(":")) for each in ends.split(","))
+    link = SocketLink(rank, {other: socket.socket(fileno=number) for other, number in pairs}, 0.0, lambda _: None)
+    helper = Helper(link)
+    while True:
+        job, packed = link.receive(0)
+        getattr(helper, job)(packed)
+        _flush_streams()
+
+
+def _exit_with_caller(pipe: int) -> None:
+    """The caller writes nothing to the pipe, which closes however it ends."""
+    os.read(pipe, 1)
+    os._exit(0)
+
+
+def _flush_streams() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError, AttributeError):
+            stream.flush()

@@ -1,0 +1,272 @@
+"""A model's methods, called with stand-ins by the same rules as `Dynamics` calls them with arrays.
+
+The model keeps its own parameters, so what it works out from them alone may use any code at all. They enter the
+graph as constants.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.distributions import Distribution
+from smcframe.distributions.base import joint_log_prob
+from smcframe.errors import UnsupportedError
+from smcframe.graph import numpy_ops  # noqa: F401 - teaches stand-ins NumPy's functions
+from smcframe.graph.nodes import Untraceable
+from smcframe.graph.tracer import Recording, Traced
+from smcframe.model.dynamics import Dynamics
+from smcframe.model.rng import Batch, Randomness
+from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component
+from smcframe.model.step import Components, Covariates, Moment, Step
+
+
+@attrs.frozen
+class Site:
+    """One distribution that was drawn from."""
+
+    label: str
+    nodes: tuple[int, ...]
+    rows: tuple[int, ...]
+    returned: bool
+    """Whether the method returned it, and did not pass it to `step.draw`."""
+
+
+@attrs.frozen(eq=False)
+class Trace:
+    """One call of a method: the node of each row of what it gives."""
+
+    graph: Recording
+    outputs: dict[str, list[int]]
+    sites: list[Site]
+    draws: int
+    """How many draw numbers it uses up."""
+
+    @property
+    def nodes(self) -> list[int]:
+        return [node for rows in self.outputs.values() for node in rows]
+
+    @property
+    def checked(self) -> list[int]:
+        """The nodes at which NumPy could raise an error, whether or not an output needs them."""
+        checked = [number for number, node in enumerate(self.graph.nodes) if node.op in ("draw", "index")]
+        return checked + self.graph.demands
+
+
+def method_of(stage: str) -> str:
+    """The model's method that a stage calls."""
+    return "observation" if stage in ("score", "masked_score", "observe", "last_y") else stage
+
+
+def shared_values(moment: Moment) -> dict[tuple[str, str], Any]:
+    """By source and name, what a step is told besides its time and its data."""
+    values = {("covariates", name): value for name, value in moment.covariates.items()}
+    for name, (mean, variance) in (moment.moments or {}).items():
+        values |= {("mean", name): mean, ("variance", name): variance}
+    return values
+
+
+def with_moments(dynamics: Dynamics, moment: Moment) -> Moment:
+    """`moment`, with some values of the right shapes for `step.moments`."""
+    if not dynamics.moments or moment.moments is not None:
+        return moment
+    rows = {name: dynamics.signature.components[name].rows for name in dynamics.moments}
+    return attrs.evolve(moment, moments={name: (np.ones((*r, 1)) if r else 1.0,) * 2 for name, r in rows.items()})
+
+
+class _Noise:
+    """Stands for `Noise`, and numbers the draws as it does."""
+
+    def __init__(self, graph: Recording, purpose: str) -> None:
+        self._graph, self._purpose = graph, purpose
+        self.size, self.draws = graph.size, 0
+
+    def uniform(self, rows: tuple[int, ...] = ()) -> Traced:
+        return self._draw("uniform", rows=rows)
+
+    def normal(self, rows: tuple[int, ...] = ()) -> Traced:
+        return self._draw("normal", rows=rows)
+
+    gamma, poisson, binomial, von_mises = (
+        functools.partialmethod(lambda self, *given: self._draw(*given), primitive)
+        for primitive in ("gamma", "poisson", "binomial", "von_mises")
+    )
+
+    def _draw(self, primitive: str, *parameters: Any, rows: tuple[int, ...] = ()) -> Traced:
+        graph = self._graph
+        lifted = [graph.lift(each, "f") for each in parameters]
+        shape = np.broadcast_shapes((*rows, self.size), *(each.shape for each in lifted))
+        columns = [graph.rows(each.like(np.broadcast_to(each.codes, shape))) for each in lifted]
+        nodes = []
+        for row in range(int(np.prod(shape[:-1]))):
+            args = tuple(column[row] for column in columns)
+            nodes.append(graph.add("noise", args, "f", (primitive, self._purpose, self.draws)))
+            self.draws += 1
+        return graph.per_particle(np.reshape(nodes, shape[:-1]), "f")
+
+
+class _Step(Step):
+    __slots__ = ()
+
+    @property
+    def rng(self) -> np.random.Generator:
+        raise Untraceable("it draws from step.rng (step.draw compiles)")
+
+
+class Recorder(Dynamics):
+    """Records one stage of a step. With `pinned`, the time and the covariates are those of `moment`.
+
+    A stage takes the carried arrays and replaces some of them. A transition is `remember`, then `restart`, then
+    `transition` for each sub-step, then `last_y`.
+    """
+
+    def __init__(self, dynamics: Dynamics, moment: Moment, size: int, pinned: bool, limit: float) -> None:
+        super().__init__(dynamics.model, dynamics.signature)
+        self.graph, self.moment, self.pinned = Recording(size, limit), moment, pinned
+        self.sites: list[Site] = []
+        self.state = {
+            name: self.graph.per_particle(self._inputs("x", name, form.rows, _kind(form)), _kind(form))
+            for name, form in self.signature.carried.items()
+        }
+        for array in self.state.values():
+            array.codes.flags.writeable = False
+
+    def record(self, stage: str) -> Trace:
+        step = self._step(method_of(stage))
+        values = getattr(self, "_" + stage)(step)
+        outputs = {name: self.graph.rows(value) for name, value in values.items()}
+        return Trace(self.graph, outputs, self.sites, step._own_noise().draws)
+
+    def _initial(self, step: Step) -> Mapping[str, Any]:
+        new = self.realise(self.model.initial(step), step)
+        if "previous_y" in self.signature.uses:
+            for name, output in self.signature.outputs.items():
+                new[LAST_Y + name] = self.settle(name, 0.0, Component(), step) + np.zeros((*output.rows, 1))
+        return new
+
+    def _remember(self, step: Step) -> Mapping[str, Any]:
+        pairs = {PREVIOUS + name: name for name in self.signature.components}
+        pairs |= {PREVIOUS_Y + name: LAST_Y + name for name in self.signature.outputs}
+        return {name: self.state[source] for name, source in pairs.items() if name in self.state}
+
+    def _restart(self, step: Step) -> Mapping[str, Any]:
+        return {name: np.zeros_like(self.state[name]) for name in self.accumulators}
+
+    def _transition(self, step: Step) -> Mapping[str, Any]:
+        return self.realise(self.call(self.model.transition, step), step)
+
+    def _backward(self, step: Step) -> Mapping[str, Any]:
+        return self.realise(self.call(self.model.backward, step), step)
+
+    def _derived(self, step: Step) -> Mapping[str, Any]:
+        return self.realise(self.call(self.model.derived, step), step, self.signature.derived)
+
+    def _observe(self, step: Step) -> Mapping[str, Any]:
+        """A draw of each output that has a sampler."""
+        drawn = {}
+        for name, distribution in self.distributions(step).items():
+            try:
+                drawn[name] = self.settle(name, distribution, Component(self.signature.outputs[name].rows), step)
+            except UnsupportedError:
+                continue
+        return drawn
+
+    def _known_y(self, step: Step) -> Mapping[str, Any]:
+        """As `last_y`, for a row with nothing missing."""
+        return {LAST_Y + name: self._data("y", name) for name in self.signature.outputs}
+
+    def _last_y(self, step: Step) -> Mapping[str, Any]:
+        drawn = self._observe(step)
+        return {
+            LAST_Y + name: np.where(self._data("present", name), self._data("y", name), drawn[name])
+            for name in self.signature.outputs
+        }
+
+    def _score(self, step: Step, masked: bool = False) -> Mapping[str, Any]:
+        """Each output's log density. It means nothing if the output is wholly missing."""
+        terms = {}
+        for name, distribution in self.distributions(step).items():
+            observed = self._data("present", name) if masked and self.signature.outputs[name].rows else None
+            term = self.graph.lift(joint_log_prob(distribution, self._data("y", name), observed), "f")
+            terms[name] = np.broadcast_to(term, (step.size,))
+        return terms
+
+    def _masked_score(self, step: Step) -> Mapping[str, Any]:
+        """As `score`, for vectors that may be partly missing."""
+        return self._score(step, masked=True)
+
+    def draw(self, distribution: Distribution, step: Step) -> Any:
+        return self._drawn(distribution, step, returned=False)
+
+    def settle(self, name: str, source: Any, component: Component, step: Step) -> Any:
+        drawn = isinstance(source, Distribution)
+        if isinstance(source, list | tuple):
+            raise Untraceable(f"it gives a sequence for {name!r}")
+        value = self._drawn(source, step, returned=True) if drawn else self.graph.lift(source)
+        shape = (*component.rows, step.size)
+        if value.shape not in (shape, (*component.rows, 1) if component.rows else ()):
+            raise Untraceable(f"it gives {name!r} the shape {value.shape}")
+        if component.integer and value.kind == "f":
+            raise Untraceable(f"it gives floats for the integer component {name!r}")
+        return np.broadcast_to(self.graph.lift(value, _kind(component)), shape)
+
+    def _drawn(self, distribution: Distribution, step: Step, returned: bool) -> Traced:
+        graph = self.graph
+        graph.in_distribution = True
+        try:
+            value = graph.lift(distribution.sample(step._own_noise()), "f")
+        finally:
+            graph.in_distribution = False
+        kind, site = "i" if distribution.discrete else "f", len(self.sites)
+        nodes = [graph.add("draw", (node,), kind, (site, row)) for row, node in enumerate(graph.rows(value))]
+        self.sites.append(Site(type(distribution).__name__, tuple(nodes), value.shape[:-1], returned))
+        return graph.per_particle(np.reshape(nodes, value.shape[:-1]), kind)
+
+    def _view(self, state: Mapping[str, Any], prefix: str) -> Components:
+        return Components({name: state[prefix + name] for name in self.signature.components})
+
+    def _guarded(self, function: Callable[..., Any], step: Step, *arguments: Any) -> Any:
+        return function(*arguments)
+
+    def _step(self, method: str) -> Step:
+        moment = with_moments(self, self.moment) if self.pinned else self._general_moment()
+        step = _Step(self, method, self.state, moment, Batch(Randomness(0), 0, self.graph.size))
+        step._noise = _Noise(self.graph, method)  # type: ignore[assignment]
+        step.t = 0 if method == "initial" else step.t
+        return step
+
+    def _general_moment(self) -> Moment:
+        given: dict[str, dict[str, Any]] = {"covariates": {}, "mean": {}, "variance": {}}
+        for (source, name), value in shared_values(with_moments(self, self.moment)).items():
+            given[source][name] = self._shared(source, name, np.shape(value)[:-1], np.asarray(value).dtype.kind)
+        return attrs.evolve(
+            self.moment,
+            t=self._shared("step", "t", (), "i"),
+            time=self._shared("step", "time", (), "f"),
+            dt=self._shared("step", "dt", (), "f"),
+            covariates=Covariates(given["covariates"]),
+            moments=Components({name: (mean, given["variance"][name]) for name, mean in given["mean"].items()}),
+        )
+
+    def _data(self, source: str, name: str) -> Traced:
+        """An output's values (`y`), with a filler where they are missing, or which of them are `present`."""
+        return self._shared(source, name, self.signature.outputs[name].rows, "f" if source == "y" else "b")
+
+    def _shared(self, source: str, name: str, rows: tuple[int, ...], kind: str) -> Any:
+        """A Python number, or a constant vector."""
+        value = self.graph.shared(self._inputs(source, name, rows, kind), kind)
+        value.plain = not rows
+        return value[:, None] if rows else value
+
+    def _inputs(self, source: str, name: str, rows: tuple[int, ...], kind: str) -> Any:
+        if not rows:
+            return self.graph.add("input", (), kind, (source, name, None))
+        return [self.graph.add("input", (), kind, (source, name, row)) for row in range(rows[0])]
+
+
+def _kind(component: Component) -> str:
+    return "i" if component.integer else "f"

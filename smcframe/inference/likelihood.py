@@ -1,0 +1,140 @@
+"""The log-likelihood as a function of the parameters, in a form that can be sent to any worker."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeAlias
+
+import attrs
+
+from smcframe.data.series import Series
+from smcframe.engine.plan import Plan
+from smcframe.engine.settings import plain
+from smcframe.errors import OptionError
+from smcframe.executors import Executor, Serial
+from smcframe.model import validation_cache
+from smcframe.pipeline.jobs.collection import Data, as_data, streams
+from smcframe.pipeline.pipeline import Pipeline
+
+Source: TypeAlias = Pipeline | Callable[..., Pipeline | None]
+"""A pipeline, or a function from parameters to one. It may return None for parameters that it rules out."""
+Values: TypeAlias = Mapping[str, Any]
+Stream: TypeAlias = tuple[int | str, ...]
+
+
+def made(source: Source, values: Values) -> Pipeline | None:
+    """The pipeline at these parameters."""
+    if isinstance(source, Pipeline):
+        return source.set(values) if values else source
+    if isinstance(source, type) or not callable(source):
+        raise OptionError(f"{source!r} is not a pipeline: give smc.Pipeline(model), or a function that returns one.")
+    pipeline = source(**values) if _takes_keywords(source, values) else source(dict(values))
+    if not (pipeline is None or isinstance(pipeline, Pipeline)):
+        raise OptionError(f"The function returned {pipeline!r}: return smc.Pipeline(model), or None to rule it out.")
+    return pipeline
+
+
+def _takes_keywords(function: Callable[..., Any], values: Values) -> bool:
+    """Whether it takes each parameter by name. Otherwise it takes one mapping of them all."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(**values)
+    except TypeError as error:
+        if len(signature.parameters) != 1 or not values:
+            raise OptionError(
+                f"The function takes {signature}, and the parameters are {list(values)} ({error}): let it take each "
+                "by name, or one mapping of them all."
+            ) from None
+        return False
+    return True
+
+
+def first_made(source: Source, candidates: Iterable[Values]) -> Pipeline:
+    """The pipeline whose seed, executor and checkpoint serve the whole job."""
+    if isinstance(source, Pipeline):
+        return source
+    for values in candidates:
+        if (pipeline := made(source, values)) is not None:
+            return pipeline
+    raise OptionError("The function returned None at every starting point: give parameters that it allows.")
+
+
+def probes(source: Source, points: Iterable[Values]) -> Iterator[tuple[str, Plan]]:
+    """The plans at these points, for a checkpoint to compare.
+
+    The first pipeline alone would hide an edit to the function that makes it, or to a term that starts at zero.
+    """
+    for point in points:
+        # The job itself deals with a point that is refused, if it ever comes to it.
+        with contextlib.suppress(Exception):
+            if pipeline := made(source, point):
+                yield shown(plain(point)), pipeline.plan
+
+
+def bare(pipeline: Pipeline) -> Pipeline:
+    """Without what belongs to the job as a whole, and may not be fit to send."""
+    return pipeline.checkpoint(None).observe().executor(Serial())
+
+
+def unsummarised(pipeline: Pipeline) -> Pipeline:
+    """With no time spent on records that were not asked for."""
+    none = dict.fromkeys(("predicted", "filtered", "covariance", "density", "residuals"), False)
+    return pipeline.summaries(quantiles=(), **none).keep()
+
+
+class _Local(dict[Any, set[Any]]):
+    """Another process gets an empty one."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Local, ()
+
+
+@attrs.frozen(eq=False)
+class Target:
+    source: Source
+    data: Data
+    seed: int | None = None
+    exact: bool = False
+    """Whether the likelihood is the Kalman filter's."""
+    _passed: _Local = attrs.field(factory=_Local, init=False)
+
+    @classmethod
+    def of(cls, source: Source, first: Pipeline, y: Any, times: Any, t0: Any, covariates: Any) -> Target:
+        return cls(bare(source) if source is first else source, as_data(first.model, y, times, t0, covariates))
+
+    def pipeline(self, values: Values, executor: Executor) -> Pipeline | None:
+        pipeline = made(self.source, values)
+        return pipeline and pipeline._with(
+            plan=pipeline.plan.but(seed=self.seed, checkpoint=None), workers=executor, _observers=()
+        )
+
+    def log_likelihood(self, values: Values, stream: Stream, executor: Executor) -> float:
+        pipeline = self.pipeline(values, executor)
+        if pipeline is None:
+            return -math.inf
+        # Any value but a float may change what the model does, and a zero may hide a term. Both call for new checks.
+        shape = repr([each == 0 if isinstance(each, float) else each for each in values.values()])
+        total = 0.0
+        for own, series in streams(self.data):
+            with validation_cache.remembering(self._passed.setdefault((shape, own), set())):
+                total += self._of_one(pipeline.stream(*stream, *own), series)
+        return total
+
+    def _of_one(self, pipeline: Pipeline, series: Series) -> float:
+        if not self.exact:
+            return pipeline.log_likelihood(series)
+        from smcframe.exact import kalman_log_likelihood
+
+        return kalman_log_likelihood(pipeline.model, series)
+
+
+def likelihood(target: Target, item: tuple[Values, Stream], executor: Executor) -> dict[str, Any]:
+    """The task of most jobs."""
+    return {"value": target.log_likelihood(*item, executor)}
+
+
+def shown(values: Values) -> str:
+    return ", ".join(f"{k}={v:.5g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in values.items())

@@ -1,0 +1,126 @@
+"""The posterior of the parameters, by particle marginal Metropolis-Hastings."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.errors import ImpossibleObservationError
+from smcframe.inference.chain import ChainState, Sampler
+from smcframe.inference.likelihood import Source, Target, first_made, probes, shown
+from smcframe.inference.posterior import Posterior
+from smcframe.inference.priors import Priors
+from smcframe.model.rng import Randomness
+from smcframe.pipeline.jobs.runner import Job
+from smcframe.support.validation import how_many
+
+_ROUND = 2.0
+"""The seconds between the times that the chains report, to be shown and saved."""
+_SCATTER = 0.5
+"""How far the chains after the first begin from it, on the free scale, so that R-hat can tell if they meet."""
+
+
+def pmmh(
+    pipeline: Source,
+    y: Any,
+    priors: Mapping[str, Any],
+    draws: int = 1000,
+    chains: int = 4,
+    *,
+    warmup: int = 500,
+    start: Mapping[str, float] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    times: Any = None,
+    t0: Any = None,
+    covariates: Any = None,
+) -> Posterior:
+    """Draws from the exact posterior, whatever the number of particles: fewer only make the chains mix more slowly.
+
+    Args:
+        priors: Independent priors by name, from `smcframe.distributions` or `scipy.stats`. The model is never
+            called outside their support.
+        draws: How many each chain keeps. A checkpointed job can be run again for more draws, or more chains.
+        warmup: The iterations before those, during which each chain adapts its proposal.
+        start: Values by name. Those left out are the pipeline's own, or else the prior's median.
+        bounds: `(low, high)` by name, to cut a prior short, or to give the support of one with no quantiles.
+    """
+    draws, chains, warmup = how_many("draws", draws), how_many("chains", chains), how_many("warmup", warmup, 0)
+    prior = Priors.of(priors, bounds, pipeline, start)
+    first = first_made(pipeline, [prior.start])
+    target = Target.of(pipeline, first, y, times, t0, covariates)
+    settings = {**prior.settings(), "start": prior.start, "warmup": warmup}
+    others = probes(pipeline, prior.aside())
+    with Job("pmmh", first, target.data, settings, chains * (warmup + draws), "iterations", others) as job:
+        sampler = Sampler(attrs.evolve(target, seed=job.seed), prior, Randomness(job.seed, first.plan.stream), warmup)
+        rows = _sample(job, sampler, chains, warmup + draws)
+    values = {name: scale.natural(rows[..., 2 + n]) for n, (name, scale) in enumerate(prior.space.scales.items())}
+    posterior = Posterior(
+        draws={name: each[:, warmup:] for name, each in values.items()},
+        warmup={name: each[:, :warmup] for name, each in values.items()},
+        log_likelihoods=rows[:, warmup:, 0],
+        accepted=rows[:, warmup:, 1] == np.arange(warmup, warmup + draws),
+        origins=rows[:, warmup:, 1],
+        first=first,
+        target=sampler.target,
+        writer=job.writer,
+    )
+    _review(posterior, job)
+    return posterior
+
+
+def _sample(job: Job, sampler: Sampler, chains: int, length: int) -> np.ndarray:
+    """A row for each chain and iteration: the log-likelihood, the iteration that it came from, and the point."""
+    states = [ChainState.at(_first_point(sampler, chain)) for chain in range(chains)]
+    rows, count = [list[np.ndarray]() for _ in states], 1
+    every = getattr(job.checkpoint, "every", None)
+    while going := [chain for chain, state in enumerate(states) if state.done < length]:
+        items = {f"{n} {int(states[n].done)}": (n, states[n], min(count, length - int(states[n].done))) for n in going}
+        began = time.monotonic()
+        records = job.run(sampler, items, lambda record: len(record["rows"]))
+        for chain, record in zip(going, records, strict=True):
+            states[chain] = ChainState.read(record)
+            rows[chain].append(record["rows"])
+            _check_found(sampler, chain, states[chain], rows[chain])
+        # Stored rounds take no time, and must not make the first real one long.
+        wanted = min(4 * count, count * _ROUND / max(time.monotonic() - began, 1e-6)) if job.ran else count
+        count = job.executor.agreed(max(1, int(min(wanted, every if isinstance(every, int) else math.inf))))
+    return np.stack([np.concatenate(each)[:length] for each in rows])
+
+
+def _first_point(sampler: Sampler, chain: int) -> np.ndarray:
+    priors = sampler.priors
+    point = priors.space.free(priors.start)
+    moved = point + sampler.randomness.generator("start", chain).uniform(-_SCATTER, _SCATTER, len(point))
+    return moved if chain and priors.log_density(moved) > -math.inf else point
+
+
+def _check_found(sampler: Sampler, chain: int, state: ChainState, rows: list[np.ndarray]) -> None:
+    """The first draw that is kept must be a possible one."""
+    if (
+        state.done - len(rows[-1]) <= sampler.warmup < state.done
+        and rows[-1][int(sampler.warmup - state.done), 0] == -math.inf
+    ):
+        raise ImpossibleObservationError(
+            f"Chain {chain} found no parameters that make the data possible in its warm-up, from "
+            f"{shown(sampler.priors.start)}: give a better start=, a longer warmup= or more particles."
+        )
+
+
+def _review(posterior: Posterior, job: Job) -> None:
+    name = max(posterior.rhat, key=posterior.rhat.__getitem__)
+    fewest = min(posterior.ess, key=posterior.ess.__getitem__)
+    if posterior.rhat[name] > 1.05 or posterior.ess[fewest] < 100:
+        rate = posterior.accepted.mean()
+        remedy = (
+            "more particles, as inference.choose_particles(..., variance=1) advises" if rate < 0.07 else "more draws"
+        )
+        job.warn(
+            f"The chains have not mixed well: R-hat is {posterior.rhat[name]:.3f} for {name}, the effective sample "
+            f"size is {posterior.ess[fewest]:.0f} for {fewest}, and {rate:.0%} of proposals were accepted. "
+            f"Use {remedy}."
+        )

@@ -1,0 +1,149 @@
+"""Bounded parameters as functions of free ones, which searches and chains can move at will."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.errors import OptionError, UnknownNameError, suggest
+from smcframe.pipeline.pipeline import Pipeline
+from smcframe.support.validation import is_number
+
+_FARTHEST = 200.0
+"""Of a log or a logit: its exponential and the square of that are still floats."""
+
+
+@attrs.frozen
+class Scale:
+    """The logit between two bounds, the log of the distance from one, or the value itself; in some unit."""
+
+    low: float
+    high: float
+    unit: float = 1.0
+
+    @classmethod
+    def between(cls, name: str, bounds: Any) -> Scale:
+        pair = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
+        ends = [far if end is None else end for end, far in zip(pair, (-math.inf, math.inf), strict=False)]
+        if bounds is None:
+            return cls(-math.inf, math.inf)
+        if len(pair) != 2 or not all(map(is_number, ends)) or not ends[0] < ends[1]:
+            raise OptionError(f"The bounds of {name!r} are {bounds!r}: give (low, high), with None for no bound.")
+        return cls(float(ends[0]), float(ends[1]))
+
+    @property
+    def middle(self) -> float:
+        return float(self.natural(0.0))
+
+    def holds(self, value: Any) -> bool:
+        return is_number(value) and self.low < value < self.high
+
+    def near(self, value: float, reach: float = math.inf) -> Scale:
+        """With a unit that moves `value` by at most its own size or 1, and by at most `reach`."""
+        plain = attrs.evolve(self, unit=1.0)
+        unit = min(max(abs(value), 1.0), reach) / math.exp(plain.log_slope(plain.free(value)))
+        return attrs.evolve(self, unit=unit if self._bounds == 0 else min(unit, 1.0))
+
+    def free(self, value: Any) -> Any:
+        below = np.log(value - self.low) if self.low > -math.inf else 0.0
+        above = np.log(self.high - value) if self.high < math.inf else 0.0
+        return (below - above if self._bounds else value) / self.unit
+
+    def natural(self, free: Any) -> Any:
+        """Strictly within the bounds, whatever the rounding. It takes numbers, arrays and stand-ins."""
+        if not self._bounds:
+            return free * self.unit
+        z = np.minimum(np.maximum(free * self.unit, -_FARTHEST), _FARTHEST)
+        if self._bounds == 2:
+            value = self.low + (self.high - self.low) / (1 + np.exp(-z))
+        else:
+            value = self.low + np.exp(z) if self.low > -math.inf else self.high - np.exp(-z)
+        return np.minimum(np.maximum(value, math.nextafter(self.low, math.inf)), math.nextafter(self.high, -math.inf))
+
+    def log_slope(self, free: float) -> float:
+        """The log of the derivative of `natural`."""
+        z, own = free * self.unit, 0.0
+        if self._bounds and abs(z) > _FARTHEST:
+            return -math.inf
+        if self._bounds == 2:
+            own = math.log(self.high - self.low) - abs(z) - 2 * math.log1p(math.exp(-abs(z)))
+        elif self._bounds:
+            own = z if self.low > -math.inf else -z
+        return own + math.log(self.unit)
+
+    @property
+    def bounded(self) -> bool:
+        return self._bounds > 0
+
+    @property
+    def _bounds(self) -> int:
+        return (self.low > -math.inf) + (self.high < math.inf)
+
+
+@attrs.frozen
+class Space:
+    scales: dict[str, Scale] = attrs.field(hash=False)
+
+    @classmethod
+    def within(cls, bounds: Any) -> Space:
+        if not (isinstance(bounds, Mapping) and bounds):
+            raise OptionError(f"The bounds are {bounds!r}: give them by name, such as {{'sigma': (0, None)}}.")
+        return cls({name: Scale.between(name, each) for name, each in bounds.items()})
+
+    def __attrs_post_init__(self) -> None:
+        for name in (each for each in self.scales if not isinstance(each, str)):
+            raise OptionError(
+                f"{name!r} is not a parameter's name: give each parameter its own bounds or prior, under its name in "
+                "text. To tie several together, pass a function that makes the pipeline from independent ones."
+            )
+
+    def start(self, source: Any, given: Any, otherwise: Mapping[str, float] | None = None) -> dict[str, float]:
+        """The values that are given; else the pipeline's own if they are inside the bounds; else some that are."""
+        if not isinstance(given, Mapping):
+            raise OptionError(f"A start is {given!r}: give values by name.")
+        for name, value in given.items():
+            if name not in self.scales:
+                raise UnknownNameError(f"The start names {name!r}, which is not fitted. {suggest(name, self.scales)}")
+            if not (scale := self.scales[name]).holds(value):
+                raise OptionError(
+                    f"The start has {name}={value!r}: give a number strictly between {scale.low} and {scale.high}."
+                )
+        own = {name: _current(source, name) for name in self.scales} if isinstance(source, Pipeline) else {}
+        choices = (given, own, otherwise or {})
+        return {
+            name: next((float(each[name]) for each in choices if scale.holds(each.get(name))), scale.middle)
+            for name, scale in self.scales.items()
+        }
+
+    def near(self, values: Mapping[str, float]) -> Space:
+        return Space({name: scale.near(values[name]) for name, scale in self.scales.items()})
+
+    def free(self, values: Mapping[str, float]) -> np.ndarray:
+        return np.array([scale.free(values[name]) for name, scale in self.scales.items()])
+
+    def natural(self, point: np.ndarray) -> dict[str, float]:
+        return {name: float(scale.natural(z)) for (name, scale), z in zip(self.scales.items(), point, strict=True)}
+
+    def aside(self, values: Mapping[str, float]) -> np.ndarray:
+        """A point near these values that shares none of them."""
+        return self.free(values) + np.linspace(0.1, 0.2, len(self))
+
+    def settings(self) -> dict[str, Any]:
+        return {"names": list(self.scales), "bounds": {name: [s.low, s.high] for name, s in self.scales.items()}}
+
+    def __len__(self) -> int:
+        return len(self.scales)
+
+
+def _current(pipeline: Pipeline, name: str) -> Any:
+    value = pipeline.get(name)
+    if not (value is None or is_number(value)):
+        raise OptionError(
+            f"{name!r} is a {type(value).__name__}, and only a number can be fitted: name a number inside it, "
+            f"as in '{name}[0]' or '{name}.name'."
+        )
+    return value

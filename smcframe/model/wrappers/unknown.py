@@ -1,0 +1,154 @@
+"""A parameter that lives in the state."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+
+from smcframe.distributions import Distribution, Normal
+from smcframe.errors import OptionError, UnknownNameError, suggest
+from smcframe.support.validation import among, is_number
+
+if TYPE_CHECKING:
+    from smcframe.distributions import Noise
+    from smcframe.model.step import Step
+
+_INVERSES: dict[str, Callable[[Any], Any]] = {
+    "log10": lambda value: np.exp(math.log(10) * value),
+    "log": np.exp,
+    "logit": lambda value: 1 / (1 + np.exp(-value)),
+}
+
+
+def _prior(prior: Any) -> Any:
+    if isinstance(prior, Distribution):
+        return prior
+    if not (is_number(prior) and math.isfinite(prior)):
+        raise OptionError(
+            f"Unknown's prior is {prior!r}: give a distribution from smcframe.distributions, such as "
+            "Uniform(-8, -2), or the number at which a drifting parameter starts."
+        )
+    return float(prior)
+
+
+def _transform(name: Any) -> str | None:
+    if callable(name):
+        raise OptionError("Unknown's transform is a function: pass that to SelfOrganizing, as joint=.")
+    if not among(name, (None, *_INVERSES)):
+        raise UnknownNameError(f"Unknown has no transform {name!r}. {suggest(name, _INVERSES)}")
+    return name
+
+
+def _walk(walk: Any) -> Any:
+    if isinstance(walk, Distribution):
+        return walk
+    if not (is_number(walk) and 0 <= walk < math.inf):
+        raise OptionError(f"Unknown's walk is {walk!r}: give a standard deviation, 0 or more, or a distribution.")
+    # No walk at all is a matter of structure. As an integer, it stays concrete when the floats are traced.
+    return float(walk) if walk else 0
+
+
+def _shrinkage(factor: Any) -> float | None:
+    if factor is not None and not (is_number(factor) and 0 < factor < 1):
+        raise OptionError(f"Unknown's shrinkage is {factor!r}: give a number between 0 and 1, such as 0.99.")
+    return None if factor is None else float(factor)
+
+
+@attrs.frozen
+class Unknown:
+    """A parameter to estimate along with the state. All but `transform` speak of the transformed scale.
+
+    Attributes:
+        prior: its distribution at t = 0.
+        transform: "log10", "log", "logit" or `None`.
+        walk: 0 for a constant. For one that drifts, the standard deviation of a Gaussian random walk, or the
+            distribution of a step.
+        shrinkage: the factor a of Liu and West (2001), which keeps a constant from collapsing to a few
+            values. At each step a value v becomes N(a v + (1 - a) mean, (1 - a^2) variance), so that the
+            cloud keeps its mean and variance.
+    """
+
+    prior: Distribution | float = attrs.field(converter=_prior)
+    transform: str | None = attrs.field(default=None, converter=_transform)
+    walk: Distribution | float = attrs.field(default=0.0, converter=_walk)
+    shrinkage: float | None = attrs.field(default=None, converter=_shrinkage)
+
+    def __attrs_post_init__(self) -> None:
+        if self.shrinkage is not None and self._walks:
+            raise OptionError("Unknown has both a walk and shrinkage, which is for constants: give one of them.")
+
+    @property
+    def _walks(self) -> bool:
+        return type(self.walk) is not int
+
+    @property
+    def constant(self) -> bool:
+        """Whether a particle keeps its value for ever."""
+        return not self._walks and self.shrinkage is None
+
+    def component(self, path: str) -> str:
+        """The name in the state of the parameter at `path`."""
+        return path if self.transform is None else f"{self.transform}_{path}"
+
+    def natural(self, value: Any) -> Any:
+        """A transformed value, as the model takes it."""
+        return value if self.transform is None else _INVERSES[self.transform](value)
+
+
+def first_value(unknown: Unknown, step: Step) -> Any:
+    """The transformed value at t = 0."""
+    prior = unknown.prior
+    return step.draw(prior) if isinstance(prior, Distribution) else prior + np.zeros(step.size)
+
+
+def next_value(unknown: Unknown, name: str, value: Any, step: Step, elapsed: Any) -> Any:
+    """The transformed value one step on. `elapsed` is the sub-step's length, or `None` in discrete time."""
+    if unknown.shrinkage is None:
+        return _walked(unknown, value, step, elapsed, 1.0)
+    mean, variance = step.moments[name]
+    kept = unknown.shrinkage if elapsed is None else unknown.shrinkage**elapsed
+    return step.draw(Normal(mean + kept * (value - mean), np.sqrt((1 - kept * kept) * variance)))
+
+
+def earlier_value(unknown: Unknown, value: Any, step: Step, elapsed: Any) -> Any:
+    """The transformed value one step back."""
+    return _walked(unknown, value, step, elapsed, -1.0)
+
+
+def _walked(unknown: Unknown, value: Any, step: Step, elapsed: Any, sign: float) -> Any:
+    if not unknown._walks:
+        return value
+    if isinstance(unknown.walk, Distribution):
+        return step.draw(_Stepped(value, unknown.walk, sign))
+    return step.draw(Normal(value, unknown.walk if elapsed is None else unknown.walk * np.sqrt(elapsed)))
+
+
+@attrs.frozen(eq=False)
+class _Stepped(Distribution):
+    """`origin` plus or minus a draw of `stride`: one distribution, so the transition has a density."""
+
+    origin: Any
+    stride: Distribution
+    sign: float
+
+    @property
+    def centre(self) -> Any:
+        return self.origin + self.sign * self.stride.centre
+
+    def sample(self, noise: Noise) -> Any:
+        return self.origin + self.sign * self.stride.sample(noise)
+
+    def log_prob(self, value: Any) -> Any:
+        return self.stride.log_prob(self.sign * (value - self.origin))
+
+    def log_cdf(self, value: Any) -> Any:
+        tail = self.stride.log_cdf if self.sign > 0 else self.stride.log_sf
+        return tail(self.sign * (value - self.origin))
+
+    def log_sf(self, value: Any) -> Any:
+        tail = self.stride.log_sf if self.sign > 0 else self.stride.log_cdf
+        return tail(self.sign * (value - self.origin))

@@ -1,0 +1,127 @@
+"""Smooths a stored history, without filtering again."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.engine.history import Entry, History
+from smcframe.engine.registry import resolve
+from smcframe.engine.settings import environment
+from smcframe.engine.smoother import Smoother
+from smcframe.engine.state import FilterState, Keeper, Records
+from smcframe.engine.table import Table
+from smcframe.errors import NotKeptError, OptionError
+from smcframe.executors import Serial
+from smcframe.pipeline.checkpoint import compatibility
+from smcframe.pipeline.checkpoint.collective_io import by_first
+from smcframe.pipeline.checkpoint.commits import Commit
+from smcframe.pipeline.checkpoint.fingerprint import Behaviour, same_noise
+from smcframe.pipeline.checkpoint.loading import from_newest
+from smcframe.pipeline.checkpoint.models import checked_model, is_pipeline, stored_plan
+from smcframe.pipeline.checkpoint.segments import Segments
+from smcframe.pipeline.checkpoint.stored_history import segments_of
+from smcframe.pipeline.run import Run
+from smcframe.result import Result
+from smcframe.result.io import files
+from smcframe.result.io.datasets import below
+from smcframe.result.io.samples import Clouds
+from smcframe.result.io.series import unpack_series
+
+_SMOOTHERS_COLUMNS = ("smoothed", "is_smoothed", "diagnostics")
+
+
+def smooth(folder: str | os.PathLike[str], model: Any, smoother: Smoother | str, /, **options: Any) -> Result:
+    """What a stored run would have given with another smoother. The folder is only read.
+
+    Args:
+        folder: That of a run with `.checkpoint(folder, history=True)`.
+        model: The run's model, or its pipeline, whose executor then does the work.
+        smoother: A registered name with its options, or an instance.
+    """
+    commit = from_newest(files.checked_path(folder, "The folder"), lambda commit: commit)
+    facts, pipeline = commit.description, model if is_pipeline(model) else None
+    if segments_of(commit).thin > 1 or facts["history"]["components"]:
+        raise NotKeptError(f"{commit.folder} holds only part of the history: run again without thin= and components=.")
+    model = checked_model(facts["settings"], model, commit.folder)
+    plan = stored_plan(facts["settings"], model, pipeline.plan if pipeline else None)
+    plan = plan.but(smoother=resolve("smoother", smoother, options), checkpoint=_Source(commit))
+    with contextlib.closing((pipeline.workers if pipeline else Serial()).team(plan.blocks)) as team:
+        team.start(_Replay, plan, unpack_series(facts["data"], commit.arrays))
+        return team.call("replayed")
+
+
+class _Replay(Run):
+    def replayed(self) -> Result:
+        goes_forward = getattr(type(self.smoother), "update", None) is not Smoother.update
+        with np.errstate(all="ignore"):
+            for t in range(self.t + 1):
+                if t == 0 or goes_forward or self._keeps(t):
+                    self._show(t)
+        return self.result()
+
+    def _show(self, t: int) -> None:
+        """Shows the smoother a stored cloud, as the filter would have."""
+        context, smoother, state = self.context, self.smoother, self.state
+        assert smoother
+        cloud = context.history.cloud(t, context.share)
+        sample = context.proposal.filtered(cloud, context.series.moment(t), context)
+        if t == 0 or self._keeps(t):
+            self.records.kept["filtered", t] = sample
+        if t == 0:
+            state.memory = smoother.start(cloud, sample, context)
+            return
+        state.memory, estimate = smoother.update(state.memory, cloud, sample, context)
+        if estimate:
+            self._record(estimate, self.records, estimate.t == t)
+
+
+@attrs.frozen
+class _Source:
+    commit: Commit
+
+    def __call__(self, worker: Any) -> Keeper:
+        return _Reader(self.commit, worker)
+
+
+class _Reader(Keeper):
+    def __init__(self, commit: Commit, worker: Run) -> None:
+        self._commit, self._worker = commit, worker
+
+    def history(self) -> History:
+        share = self._worker.context.share
+        return _Stored(attrs.evolve(Segments.of(self._commit), start=share.start, stop=share.start + share.size))
+
+    def restore(self) -> tuple[FilterState, Records, None]:
+        arrays, context = self._commit.arrays, self._worker.context
+        by_first(self._worker.communicator, self._check_behaviour)
+        cloud = context.history.cloud(self._commit.description["step"], context.share)
+        notes = {("diagnostics", name) for name in context.proposal.notes(cloud, context)}
+        columns = below(("forward", "columns"), arrays)
+        table = Table(0, {key: a for key, a in columns.items() if key[0] not in _SMOOTHERS_COLUMNS or key in notes})
+        return FilterState(cloud, arrays["log_likelihood",].item(), {}), Records(table), None
+
+    def clouds(self, kept: Mapping[tuple[str, int], Any]) -> Clouds:
+        segments = Segments.of(self._commit)
+        return Clouds(kept, segments.steps, segments.particles)
+
+    def _check_behaviour(self) -> None:
+        commit, context = self._commit, self._worker.context
+        noise = same_noise(commit.description["settings"]["environment"], environment())
+        if found := Behaviour(context.dynamics, commit.arrays, context).differences(context.series, noise):
+            raise OptionError(f"{commit.folder} was made with another model: {compatibility.listed(found)}.")
+
+
+class _Stored(History):
+    in_memory = False
+
+    def __init__(self, segments: Segments) -> None:
+        self._segments = segments
+
+    def entry(self, t: int) -> Entry:
+        return self._segments.entry(t)

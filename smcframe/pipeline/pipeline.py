@@ -1,0 +1,205 @@
+"""The pipeline: a model and the parts that run it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+
+from smcframe.data.convert import as_series
+from smcframe.engine.plan import Plan
+from smcframe.engine.registry import build, options_of, registry, resolve
+from smcframe.engine.summaries.options import Summaries
+from smcframe.errors import OptionError
+from smcframe.executors import Executor, Serial
+from smcframe.model.base import Model
+from smcframe.model.parameters import bind, lookup
+from smcframe.model.rng import checked_seed
+from smcframe.pipeline import progress
+from smcframe.pipeline import run as running
+from smcframe.pipeline.observers import Observers, checked_observer
+from smcframe.pipeline.online import OnlineFilter
+from smcframe.proposals import Proposal, SystemNoise
+from smcframe.resamplers import Resampler, Systematic
+from smcframe.result import Result
+from smcframe.smoothers import Smoother
+from smcframe.support.validation import flag, fraction, whole
+
+if TYPE_CHECKING:
+    from smcframe.inference import Results
+
+
+@attrs.frozen(init=False, repr=False)
+class Pipeline:
+    """A model with the parts that run it. It is immutable: each call gives a new one.
+
+    A part is a registered name with options, or an instance. A model's options may be parameters' paths.
+    """
+
+    plan: Plan
+    """All that decides the numbers."""
+    workers: Executor
+    """The executor."""
+    _observers: tuple[object, ...]
+    _recipe: tuple[Any, dict[str, Any]] | None = attrs.field(eq=False)
+    """The function that made the model, and its options, if `set` must call it again."""
+
+    def __init__(self, model: Model | type[Model] | str, /, **options: Any) -> None:
+        plan = Plan(model=resolve("model", model, options), proposal=SystemNoise(), resampler=Systematic())
+        factory = registry().find("model", model).factory if isinstance(model, str) else type(model)
+        recipe = None if isinstance(factory, type) else (factory, options)
+        self.__attrs_init__(plan, Serial(), (), recipe)
+
+    @property
+    def model(self) -> Model:
+        return self.plan.model
+
+    def particles(self, count: int, /, *, block: int | None = None) -> Pipeline:
+        """The number of particles (10,000 by default). Small blocks let a few costly ones spread over workers."""
+        return self._planned(
+            particles=whole("The number of particles", count),
+            block=None if block is None else whole("block", block),
+        )
+
+    def seed(self, seed: int | None, /) -> Pipeline:
+        """Fixes the random numbers. With None, each run takes a fresh seed, and keeps it in `result.seed`."""
+        return self._planned(seed=None if seed is None else checked_seed(seed))
+
+    def stream(self, *path: int | str) -> Pipeline:
+        """Independent random numbers from the same seed, for each path such as `("replicate", 3)`."""
+        path = tuple(each if isinstance(each, str) else whole("A stream's number", each, 0) for each in path)
+        return self._planned(stream=(*self.plan.stream, *path))
+
+    def proposal(self, proposal: Proposal | str, /, **options: Any) -> Pipeline:
+        """How the particles move: `system-noise` by default."""
+        return self._planned(proposal=resolve("proposal", proposal, options))
+
+    def resampler(self, resampler: Resampler | str, /, **options: Any) -> Pipeline:
+        """How ancestors are chosen: `systematic` by default."""
+        return self._planned(resampler=resolve("resampler", resampler, options))
+
+    def resample_below(self, share: float, /) -> Pipeline:
+        """Resample when the ESS over the number of particles is below this: 1 is every step, and 0 never."""
+        return self._planned(threshold=fraction("resample_below", share))
+
+    def smoother(self, smoother: Smoother | str | None, /, **options: Any) -> Pipeline:
+        """The smoother, or None (the default) to filter alone."""
+        return self._planned(smoother=None if smoother is None else resolve("smoother", smoother, options))
+
+    def executor(self, executor: Executor | str, /, **options: Any) -> Pipeline:
+        """Where the work runs: `serial` by default. It never changes a number."""
+        return self._with(workers=resolve("executor", executor, options))
+
+    def compile(self, enabled: bool = True, /) -> Pipeline:
+        """With False, the model runs as plain NumPy, where a debugger can follow it."""
+        return self._planned(compile=flag("compile", enabled))
+
+    def summaries(self, **options: Any) -> Pipeline:
+        """What is recorded at each step, besides means and deviations. Options that are left out stay as they are.
+
+        Keyword Args:
+            quantiles: Probabilities. By default the median, and 1, 2 and 3 deviations either side of it.
+            components: The components and derived values to summarise. By default, all.
+            covariance: Whether to record their covariance matrix.
+            density: True for all marginal densities with their modes; or names; or a mapping from names to
+                `(low, high)`, for the same points at every step.
+            predicted: False leaves out the predicted summaries.
+            filtered: False leaves out the filtered ones.
+            residuals: Whether to record one-step predictive residuals.
+        """
+        current = attrs.asdict(self.plan.summaries or Summaries(), recurse=False)
+        return self._planned(summaries=build(Summaries, "summaries", current | options))
+
+    def keep(self, *steps: int | Iterable[int] | str) -> Pipeline:
+        """The steps whose clouds `result.particles` gives, besides x0 and the last; or `"all"`."""
+        if len(steps) == 1 and isinstance(steps[0], str) and steps[0] == "all":
+            return self._planned(keep=None)
+        groups = (each if isinstance(each, Iterable) and not isinstance(each, str) else [each] for each in steps)
+        return self._planned(keep=frozenset(whole("A step to keep", t, 0) for group in groups for t in group))
+
+    def checkpoint(self, folder: str | os.PathLike[str] | None, /, **options: Any) -> Pipeline:
+        """Saves the run as it goes, so that running it again carries on. See `smcframe.storage.Checkpoint`."""
+        if folder is None:
+            return self._planned(checkpoint=None)
+        from smcframe.storage import Checkpoint
+
+        return self._planned(checkpoint=build(Checkpoint, "checkpoint", {"folder": folder, **options}))
+
+    def observe(self, *observers: object) -> Pipeline:
+        """Objects with any of the hooks of `smcframe.hooks` that observe a run, in place of any earlier ones."""
+        return self._with(_observers=tuple(map(checked_observer, observers)))
+
+    def set(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Pipeline:
+        """New values by path: a model's parameters, or a part's options, such as `"proposal.crossover"`."""
+        values, changes = {**(values or {}), **more}, {}
+        for path in (each for each in values if not isinstance(each, str)):
+            raise OptionError(f"{path!r} is not a path: name a parameter in text, such as 'tau2'.")
+        for kind in ("proposal", "resampler", "smoother"):
+            paths = [path for path in values if path.startswith(kind + ".")]
+            if paths and not hasattr(self.model, kind):
+                if (part := getattr(self.plan, kind)) is None:
+                    raise OptionError(f"{paths[0]} cannot be set: the pipeline has no {kind}.")
+                changes[kind] = bind(part, {path.removeprefix(kind + "."): values.pop(path) for path in paths})
+        if self._recipe is None:
+            return self._planned(model=bind(self.model, values), **changes)
+        factory, options = self._recipe[0], self._recipe[1] | values
+        model = build(factory, "The model", options)
+        return self._planned(model=model, **changes)._with(_recipe=(factory, options))
+
+    def get(self, path: str, /) -> Any:
+        """The value that `set` would replace."""
+        kind, _, rest = path.partition(".")
+        if kind in ("proposal", "resampler", "smoother") and rest and not hasattr(self.model, kind):
+            return lookup(getattr(self.plan, kind), rest)
+        options = options_of(self._recipe[0]) | self._recipe[1] if self._recipe else {}
+        return options[path] if path in options else lookup(self.model, path)
+
+    def run(self, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> Result:
+        """Filters the data, and smooths them if there is a smoother."""
+        series = as_series(y, times, t0, covariates)
+        if self.plan.keep and max(self.plan.keep) > len(series):
+            raise OptionError(f"keep asks for step {max(self.plan.keep)}, and the data end at step {len(series)}.")
+        return running.run(self.workers, self.plan, series, self._observed(*progress.default_observers()))
+
+    def log_likelihood(self, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> float:
+        """That of `run`, with no time spent on summaries. It is -inf if an observation is impossible."""
+        return running.log_likelihood(self.workers, self.plan, as_series(y, times, t0, covariates))
+
+    def start(self, *, t0: Any = None) -> OnlineFilter:
+        """A filter that takes one observation at a time."""
+        return OnlineFilter(self.workers, self.plan, t0, self._observed())
+
+    def run_many(
+        self, series: Mapping[Any, Any], *, times: Any = None, t0: Any = None, covariates: Any = None
+    ) -> Results:
+        """A result for each named series, each with its own stream and checkpoint."""
+        from smcframe.inference import run_many
+
+        return run_many(self, series, times=times, t0=t0, covariates=covariates)
+
+    def _observed(self, *more: object) -> Observers:
+        return Observers(self, (*self._observers, *more), self.workers.leads)
+
+    def _planned(self, **changes: Any) -> Pipeline:
+        return self._with(plan=self.plan.but(**changes))
+
+    def _with(self, **changes: Any) -> Pipeline:
+        new = object.__new__(Pipeline)
+        for field in attrs.fields(Pipeline):
+            object.__setattr__(new, field.name, changes.get(field.name, getattr(self, field.name)))
+        return new
+
+    def __repr__(self) -> str:
+        plan = self.plan
+        calls = {
+            "particles": plan.particles,
+            "seed": plan.seed,
+            "proposal": plan.proposal,
+            "resampler": plan.resampler,
+            "resample_below": plan.threshold,
+            "smoother": plan.smoother,
+            "executor": self.workers,
+        }
+        return f"Pipeline({plan.model!r})" + "".join(f".{k}({v!r})" for k, v in calls.items() if v is not None)

@@ -1,0 +1,157 @@
+"""Drives a team of filters to a result."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.data.series import Series
+from smcframe.engine.cloud import Sample
+from smcframe.engine.filter import Filter
+from smcframe.engine.parallel import Communicator, Executor, Team
+from smcframe.engine.plan import Plan
+from smcframe.engine.settings import environment, plan_settings
+from smcframe.engine.signals import signal_behind, stoppable
+from smcframe.engine.table import Key
+from smcframe.errors import ImpossibleObservationError, listening, warn
+from smcframe.model import validation_cache
+from smcframe.pipeline.consistency import check_agreed
+from smcframe.pipeline.forecast import Forecaster
+from smcframe.pipeline.observers import Observers
+from smcframe.proposals.advice import other_proposals, warn_of_idle_options
+from smcframe.result import Particles, Result
+from smcframe.result.diagnostics import OTHER_PROPOSALS, collapse, is_degenerate, loss, with_warnings
+from smcframe.result.particles import read_only
+from smcframe.result.roles import declared_roles, warn_of_unused
+
+_FEW_VALUES = 50
+
+
+class Run(Filter):
+    """A filter that can give a `Result`."""
+
+    def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
+        check_agreed(communicator, plan, [series])
+        self._roles = declared_roles(plan.model) if plan.summaries else {}
+        super().__init__(communicator, plan, series)
+        if communicator.rank == 0 and validation_cache.passed() is None:  # a search runs its model thousands of times
+            warn_of_unused(plan.model)
+            warn_of_idle_options(plan)
+
+    def result(self) -> Result:
+        """Every worker gets the same one."""
+        conclusion, context, plan = self.conclude(), self.context, self.plan
+        assert plan.summaries
+        samples = conclusion.kept | {("state", self.t): Sample(conclusion.cloud.arrays, conclusion.cloud.weights)}
+        parts = {key: Particles.part(key[1], sample) for key, sample in samples.items()}
+        result = Result(
+            log_likelihood=conclusion.log_likelihood,
+            series=self.data(),
+            columns={key: read_only(column) for key, column in conclusion.columns.items()},
+            probabilities=plan.summaries.quantiles,
+            settings=self.settings(),
+            extras=conclusion.extras,
+            clouds=self.keeper.clouds(self.communicator.collected(parts, Particles.joined)),
+            writer=self.communicator.writer(),
+            model=plan.model,
+            forecaster=Forecaster(plan.but(seed=context.randomness.seed, checkpoint=None)),
+        )
+        result = self._reviewed(result, samples["filtered", self.t]) if self.t else result
+        self.keeper.finished(result.extras)
+        return result
+
+    def save(self) -> None:
+        self.keeper.save()
+
+    def data(self) -> Series:
+        """The rows that have been filtered."""
+        return self.context.series.head(self.t)
+
+    def settings(self) -> dict[str, Any]:
+        return plan_settings(self.plan, self.context.randomness.seed) | {
+            "compiled": self.context.fused is not None,
+            "not_compiled": self.not_compiled,
+            "roles": self._roles,
+            "environment": environment(),
+        }
+
+    def _reviewed(self, result: Result, last: Sample) -> Result:
+        """Lets the model and the parts warn, and adds their diagnostics."""
+        counts: dict[Key, np.ndarray] = {
+            ("diagnostics", f"distinct {name}"): np.array(self._count_distinct(last.values[name]))
+            for name in getattr(self.plan.model, "constants", ())
+            if not (last.gaussian and name in last.gaussian.names)
+        }
+        result = attrs.evolve(result, extras={**result.extras, **counts})
+        others = []
+        if is_degenerate(result) or any(count < _FEW_VALUES for count in counts.values()):
+            others = other_proposals(self.plan, self.context)
+            result = attrs.evolve(result, settings={**result.settings, OTHER_PROPOSALS: others})
+        warn_of_collapse(result.ess, 1, result.series, self.context.share.total, others)
+        if lost := loss(result):
+            warn(lost.message)
+        parts = (self.context.proposal, self.smoother, self.plan.model)
+        with listening() as heard:
+            for review in [part.review for part in parts if part is not None]:
+                found = review(result) or {}
+                notes: dict[Key, np.ndarray] = {("diagnostics", name): np.asarray(each) for name, each in found.items()}
+                result = attrs.evolve(result, extras={**result.extras, **notes})
+        return with_warnings(result, heard)
+
+    def _count_distinct(self, values: np.ndarray) -> int:
+        """Each value is counted by one worker, chosen by its bits, so that none needs the whole cloud."""
+        workers = self.communicator
+        own = np.unique(values.reshape(-1, values.shape[-1])[0])
+        owners = ((own.view(np.uint64) >> 8) % workers.size).astype(np.int64)
+        order = np.argsort(owners)
+        ranks, firsts = np.unique(owners[order], return_index=True)
+        parts = np.split(own[order], firsts[1:])
+        parcels = workers.exchange({rank: [part] for rank, part in zip(ranks.tolist(), parts, strict=True)})
+        return workers.sum(len(np.unique(np.concatenate([own[:0], *(part for (part,) in parcels.values())]))))
+
+
+def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int, others: Sequence[str] = ()) -> None:
+    """`ess` holds the steps from `first` on, and `others` names the proposals to advise."""
+    if found := collapse(ess, first, series, particles, others):
+        warn(found.message)
+
+
+@contextlib.contextmanager
+def _started(executor: Executor, plan: Plan, series: Series) -> Iterator[Team]:
+    folder = getattr(plan.checkpoint, "folder", None)
+    with (
+        stoppable(folder, executor.leads) if folder else contextlib.nullcontext(),
+        contextlib.closing(executor.team(plan.blocks)) as team,
+    ):
+        team.start(Run, plan, series)
+        try:
+            yield team
+        except Exception as error:
+            # The ranks of an MPI job might not all have had the signal, so they cannot meet to save.
+            if folder and signal_behind(error) and not team.communicator.scripts_apart:
+                team.call("save")
+            raise
+
+
+def log_likelihood(executor: Executor, plan: Plan, series: Series) -> float:
+    with _started(executor, plan.but(summaries=None, smoother=None), series) as team:
+        try:
+            return team.call("advance")
+        except ImpossibleObservationError:
+            return -math.inf
+
+
+def run(executor: Executor, plan: Plan, series: Series, observers: Observers) -> Result:
+    with _started(executor, plan, series) as team, observers.watching(team.member, len(series)):
+        try:
+            team.call("advance")
+        except ImpossibleObservationError as error:
+            error.result = team.call("result")
+            raise
+        observers.result = team.call("result")
+        return observers.result

@@ -1,0 +1,46 @@
+"""The Monte Carlo filter of Kitagawa (1996): particles move by the model's own transition."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from smcframe.engine.cloud import Arrays, Cloud, Parents
+from smcframe.engine.context import Context
+from smcframe.engine.proposal import Proposal
+from smcframe.engine.weights import Weights
+from smcframe.model.rng import Batch
+from smcframe.model.step import Moment
+from smcframe.support.validation import as_whole
+
+
+@attrs.frozen
+class SystemNoise(Proposal):
+    """Moves each particle by the model's transition, and weighs it by the observation's density.
+
+    With `draws` above 1 (section 4.1 of the paper), each of the m resampled particles gets that many draws of
+    the noise, and m are resampled from them all at every step.
+    """
+
+    draws: int = attrs.field(default=1, converter=as_whole("draws"))  # type: ignore[misc]
+    is_transition = True
+
+    @property
+    def offspring(self) -> int:  # type: ignore[override]
+        return self.draws
+
+    @property
+    def resamples_always(self) -> bool:  # type: ignore[override]
+        return self.draws > 1
+
+    def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
+        new = context.dynamics.transition(x, moment, batch)
+        return new, context.dynamics.log_likelihood(new, moment, batch)
+
+    def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
+        if context.fused:
+            return context.fused.propagate(parents, moment, context)
+        return Proposal.propagate(self, parents, moment, context)
+
+    def prior(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
+        return cloud.arrays, before.weights if cloud.lineage is None else context.equal

@@ -1,0 +1,106 @@
+"""Guides that are derived from the model: its normal noises are drawn given the coming observation."""
+
+from __future__ import annotations
+
+import math
+
+import attrs
+import numpy as np
+
+from smcframe.engine.context import Context
+from smcframe.errors import UnsupportedError
+from smcframe.graph import GaussianForm, Linearisation, structure_of, surrogates
+from smcframe.model.dynamics import Arrays, Dynamics
+from smcframe.model.rng import Batch
+from smcframe.model.step import Moment
+from smcframe.proposals import gaussian_algebra as algebra
+from smcframe.proposals import linearity
+from smcframe.proposals.gaussian_algebra import NOTHING, Seen
+from smcframe.proposals.guides import Guide
+
+_MOST_PASSES = 8
+_REACH = 1.5
+"""How far a pass may move the point of linearisation, in deviations of the noise: a full step overshoots exp."""
+_SETTLED, _STRAGGLERS = 0.5, 0.05
+"""The passes end once all but this share of the means move by less than this many of their own deviations."""
+_UNGUIDED = 0.1
+"""The share of particles that move blind. No weight can then exceed ten times the plain filter's."""
+
+
+def derived_guide(context: Context) -> Guide:
+    """The best guide that the model's trace gives, or an `UnsupportedError` with the reason."""
+    dynamics, moment = context.dynamics, linearity.first_moment(context)
+    name = type(dynamics.model).__name__
+    seeing = form = structure_of(dynamics, moment).linearised(sample_rest=True)
+    if len(form.columns) < dynamics.signature.width:
+        dynamics = surrogates.moment_matched(dynamics, form)
+        seeing = structure_of(dynamics, moment).linearised(sample_rest=True)
+    coupling = linearity.Coupling.of(seeing, dynamics, moment)
+    if not coupling.noisy:
+        raise UnsupportedError(f"{name}.transition has no noise that is normal, or a scale mixture of normals.")
+    if not len(seeing.columns):
+        raise UnsupportedError(f"{name}.observation has no distribution with a mean and a variance.")
+    if coupling.exact and seeing is form:
+        return Optimal(form, context.dynamics, coupling.informative, not coupling.sampled)
+    return Linearised(form, seeing, context.dynamics, coupling.informative)
+
+
+@attrs.frozen(eq=False)
+class Optimal(Guide):
+    """The state given the state before and the observation, where that is normal (Doucet et al., 2000)."""
+
+    _form: GaussianForm
+    _dynamics: Dynamics
+    informed: bool
+    weighs_exactly: bool
+
+    def move(self, x: Arrays, moment: Moment, batch: Batch) -> tuple[Arrays, np.ndarray]:
+        form = self._form
+        moved = form.transition(x, moment, batch)
+        seen = Seen.of(form.observation(moved.rest | form.unpack(moved.mean), moment, batch), moment.y)
+        found = algebra.condition(NOTHING, moved.jacobian[:, :0], moved.root, seen)
+        algebra.check_spread(found, self._dynamics.model, moment, batch)
+        root = found.root[:, : max(moved.root.shape[1] + seen.root.shape[1] - len(seen.root), 0)]
+        normals = batch.noise("guide", moment.t).normal((root.shape[1],))
+        new = moved.rest | form.unpack(moved.mean + found.shift + algebra.applied(root, normals))
+        return {name: new[name] for name in x}, found.log_density
+
+
+@attrs.frozen(eq=False)
+class Linearised(Guide):
+    """Draws the noises from an iterated extended Kalman update, and weighs by the model's true densities."""
+
+    _form: GaussianForm
+    _seeing: GaussianForm
+    _dynamics: Dynamics
+    informed: bool
+
+    def move(self, x: Arrays, moment: Moment, batch: Batch) -> tuple[Arrays, np.ndarray]:
+        centre, root = self._noises(self._form.transition(x, moment, batch), moment, batch)
+        noise = batch.noise("guide", moment.t)
+        blind, normals = noise.uniform() < _UNGUIDED, noise.normal((len(centre),))
+        normals = np.where(blind, normals, centre + algebra.applied(root, normals))
+        odds = algebra.log_density(root, normals - centre) - algebra.log_density(algebra.identity(len(root)), normals)
+        new = self._form.move(x, moment, batch, normals)
+        ratio = -np.logaddexp(math.log(_UNGUIDED), math.log1p(-_UNGUIDED) + odds)
+        return new, ratio + self._dynamics.log_likelihood(new, moment, batch)
+
+    def _noises(self, moved: Linearisation, moment: Moment, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Their mean and root, given the observation."""
+        form, count = self._seeing, moved.root.shape[1]
+        eye, about = algebra.identity(count), np.zeros((count, batch.size))
+        centre = np.full_like(about, np.inf)
+        for _ in range(_MOST_PASSES if self.informed else 1):
+            point = moved.rest | form.unpack(moved.mean + algebra.applied(moved.root, about))
+            seen = Seen.of(form.observation(point, moment, batch), moment.y[form.columns])
+            slopes = algebra.product(seen.jacobian, moved.root)
+            seen = Seen(seen.values, seen.mean - algebra.applied(slopes, about), slopes, seen.root)
+            found = algebra.condition(NOTHING, eye[:, :0], eye, seen)
+            # An approximation with no spread, such as that of a count whose mean is 0, guides nothing.
+            spreads = np.abs(found.root.diagonal().T)
+            usable = np.isfinite(found.log_density) & (spreads > 1e-12).all(axis=0)
+            before, centre = centre, np.where(usable, found.shift, 0.0)
+            if np.mean((np.abs(centre - before) > _SETTLED * spreads).any(axis=0)) <= _STRAGGLERS:
+                break
+            about = about + (centre - about).clip(-_REACH, _REACH)
+        return centre, found.root if usable.all() else np.where(usable, found.root, eye)

@@ -1,0 +1,290 @@
+"""Whether a result can be trusted, in plain words that say what to try."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+
+from smcframe.data.series import Series
+from smcframe.result.roles import Roles
+
+if TYPE_CHECKING:
+    from smcframe.result.residual_tests import Departure
+    from smcframe.result.result import Result
+
+LEVEL = 0.01
+"""How often a right model has any finding about its residuals, however many columns it has."""
+WARNINGS = ("warnings",)
+"""The key, in a result's extras, of what its model and parts warned of."""
+OTHER_PROPOSALS = "other_proposals"
+"""The key, in the settings of a run that went badly, of the proposals that could have run it instead."""
+_WIDTH = 100
+
+
+@attrs.frozen
+class Finding:
+    """One reason for doubt. `kind` is for programs, and stays the same when the wording changes."""
+
+    kind: str
+    message: str
+
+
+@attrs.frozen(repr=False)
+class Verdict:
+    """What the weights, the residuals and the parts of a run say of it."""
+
+    findings: tuple[Finding, ...]
+    unchecked: tuple[str, ...]
+    """What could not be looked at, and why."""
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing was found. That is no proof, and least of all if something is `unchecked`."""
+        return not self.findings
+
+    @property
+    def kinds(self) -> set[str]:
+        return {finding.kind for finding in self.findings}
+
+    @property
+    def warnings(self) -> list[str]:
+        return [finding.message for finding in self.findings]
+
+    @property
+    def headline(self) -> str:
+        if self.findings:
+            return f"{len(self.findings)} warning{'s' * (len(self.findings) > 1)}."
+        if self.unchecked:
+            return "No sign of trouble in what could be checked."
+        return "No sign of trouble: the one-step predictions fit the data."
+
+    def __str__(self) -> str:
+        items = (printable(each) for each in (*self.warnings, *self.unchecked))
+        wrap = textwrap.TextWrapper(_WIDTH, "- ", "  ", break_on_hyphens=False, break_long_words=False)
+        return "\n".join([f"Verdict: {self.headline}", *map(wrap.fill, items)])
+
+    def __repr__(self) -> str:
+        return f"Verdict(ok={self.ok}, kinds={sorted(self.kinds)})"
+
+    def _repr_html_(self) -> str:
+        items = "".join(f"<li>{as_html(each)}</li>" for each in (*self.warnings, *self.unchecked))
+        return without_formulas(f"<p><b>Verdict:</b> {self.headline}</p>" + (items and f"<ul>{items}</ul>"))
+
+
+def printable(text: object) -> str:
+    """A name from a file must not steer the terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))
+
+
+def as_html(text: object) -> str:
+    """A notebook looks for a formula's marks within one element, so each mark gets its own."""
+    escaped = html.escape(printable(text))
+    return escaped.replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
+
+
+def without_formulas(markup: str) -> str:
+    return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
+
+
+def verdict(result: Result) -> Verdict:
+    """See `Result.verdict`."""
+    findings = [*_of_weights(result), *filter(None, [loss(result)]), *_of_residuals(result)]
+    findings += [Finding("reported", str(each)) for each in result.extras.get(WARNINGS, ())]
+    return Verdict(tuple(findings), tuple(_unchecked(result)))
+
+
+def with_warnings(result: Result, messages: list[str]) -> Result:
+    """Keeps what was warned of during a run, for whoever reads the result later."""
+    messages = [*result.extras.get(WARNINGS, ()), *messages]
+    return attrs.evolve(result, extras={**result.extras, WARNINGS: np.array(messages)}) if messages else result
+
+
+def is_degenerate(result: Result) -> bool:
+    """Whether the particles were too few for the model, so that the verdict will advise another proposal."""
+    return any(_of_weights(result)) or bool(_lost_spans(result))
+
+
+def _or_proposals(names: Sequence[str]) -> str:
+    return "".join(f', or .proposal("{name}")' for name in names)
+
+
+def collapse(ess: np.ndarray, first: int, series: Series, particles: int, others: Sequence[str] = ()) -> Finding | None:
+    """`ess` holds the steps from `first` on, and `others` names the proposals to advise."""
+    rows = np.flatnonzero(ess < min(2.0, 1 + particles / 100))
+    if not len(rows) or particles < 10:
+        return None
+    more = f", and at {len(rows) - 1} later step(s)" if len(rows) > 1 else ""
+    return Finding(
+        "collapse",
+        f"The weights collapsed onto a single particle (ESS {ess[rows[0]]:.3g} of {particles}) at "
+        f"{series.moment(first + int(rows[0]))}{more}, so the likelihood and the summaries from "
+        "there on may be far off. If that observation is an outlier, give the noise heavier tails; "
+        f"otherwise use more particles{_or_proposals(others)}.",
+    )
+
+
+def _of_weights(result: Result) -> Iterator[Finding]:
+    if ("ess",) not in result.columns or not len(result):
+        return
+    ess, particles = result.ess, result.settings["particles"]
+    least, others = min(25.0, particles / 10), result.settings.get(OTHER_PROPOSALS, ())
+    if found := collapse(ess, 1, result.series, particles, others):
+        yield found
+    elif (count := np.count_nonzero(ess < least)) > 0.02 * len(ess):
+        yield Finding(
+            "few particles",
+            f"Fewer than {least:.3g} of the {particles:,} particles counted at {count} step(s), and only "
+            f"{ess.min():.3g} at {_at(result, np.argmin(ess))}, so the likelihood is noisy, and the bands there "
+            f"are too narrow. Use more particles{_or_proposals(others)}.",
+        )
+
+
+def _lost_spans(result: Result) -> list[slice]:
+    if ("residuals",) not in result.columns or result.settings.get("method") not in ("particles", "extended-kalman"):
+        return []
+    from smcframe.result import residual_tests
+
+    return residual_tests.lost_spans(result.columns["residuals",])
+
+
+def loss(result: Result) -> Finding | None:
+    """Whether an approximate filter has drifted away from the data. Its weights need not show it."""
+    if not (spans := _lost_spans(result)):
+        return None
+    rows = max(spans, key=lambda span: span.stop - span.start)
+    during = result.columns["residuals",][rows]
+    share = np.mean(np.abs(during[during == during] - 0.5) > 0.997 / 2)
+    remedy, looks = "The linearisation may have failed: use a particle filter.", ""
+    if result.settings["method"] == "particles":
+        remedy = (
+            f"Use many more particles, or more system noise{_or_proposals(result.settings.get(OTHER_PROPOSALS, ()))}."
+        )
+        if (typical := np.median(result.ess[rows]) / result.settings["particles"]) > 0.1:
+            looks = f" The ESS looks healthy, at {typical:.0%}, because the particles are all about equally wrong."
+    more = f" (the longest of {len(spans)} such stretches)" if len(spans) > 1 else ""
+    return Finding(
+        "lost",
+        f"The filter has lost the state: from {_at(result, rows.start)} to {_at(result, rows.stop - 1)}{more}, "
+        f"{share:.0%} of the observations lie outside their predicted 99.7% "
+        f"bands, and stay to one side of them, so do not trust the summaries there, or the likelihood.{looks} "
+        f"{remedy} If that does not help, the model cannot move as the data do: give its noise a larger scale or "
+        "heavier tails.",
+    )
+
+
+def residual_scores(result: Result) -> np.ndarray:
+    """The residuals as standard normals, of shape `(steps, columns)`."""
+    from smcframe.result import residual_tests
+
+    uniforms, proposal = result.columns["residuals",], result.settings.get("proposal")
+    if proposal is None or proposal.get("name") in ("system-noise", "rao-blackwell"):
+        return residual_tests.normal_scores(uniforms)
+    # A guided filter does well with no predicted particle near the observation, whose tail is then known only so far.
+    return residual_tests.normal_scores(uniforms, 0.5 / max(result.settings["particles"], 100))
+
+
+def _of_residuals(result: Result) -> Iterator[Finding]:
+    if ("residuals",) not in result.columns:
+        return
+    from smcframe.result import residual_tests
+
+    # Where the state is lost, every test fails, and none says anything of the model.
+    kept, spans = residual_scores(result), _lost_spans(result)
+    if sum(span.stop - span.start for span in spans) > len(result) / 3:
+        return
+    for span in spans:
+        kept[span] = np.nan
+    columns = dict(zip(result.series.columns, kept.T, strict=True))
+    testable = {name: each for name, each in columns.items() if np.count_nonzero(each == each) >= residual_tests.LEAST}
+    by_kind: dict[str, list[tuple[str, Departure]]] = {}
+    for name, scores in testable.items():
+        for departure in residual_tests.departures(scores, LEVEL / len(testable)):
+            by_kind.setdefault(departure.kind, []).append((name, departure))
+    for kind, found in by_kind.items():
+        name, worst = min(found, key=lambda each: each[1].chance)
+        others = f" (and {len(found) - 1} more of the {len(columns)} columns)" if len(found) > 1 else ""
+        yield Finding(kind, _worded(worst, f"{name}{others}", columns[name], result))
+
+
+def _worded(found: Departure, name: str, scores: np.ndarray, result: Result) -> str:
+    seen = scores[scores == scores]
+    has_logs = not np.any(result.series.values <= 0) and Roles.of(result).link == "identity"
+    heavy = "t or Cauchy noise" if Roles.of(result).link == "identity" else "a distribution with heavier tails"
+    needs = ", which takes particles" if "kalman" in str(result.settings.get("method")) else ""
+    match found.kind:
+        case "bias":
+            return (
+                f"The predictions of {name} run too {'low' if found.size > 0 else 'high'}: "
+                f"{np.mean(seen > 0):.0%} of the observations lie above their predicted median, not 50%. "
+                "Give the model a slope or a mean, or check the prior of x0."
+            )
+        case "narrow":
+            others = " If they are right, use more particles." if result.settings.get("particles") else ""
+            return (
+                f"The predictions of {name} are too sure: {np.mean(np.abs(seen) > 1.96):.0%} of the observations "
+                f"lie outside their 95% bands. Raise the noise variances, or fit them.{others}"
+            )
+        case "wide":
+            return (
+                f"The predictions of {name} are too vague: their errors are only {found.size:.0%} of the size "
+                "that the model expects, so its bands are wider than need be. Lower the noise variances, or fit them."
+            )
+        case "tails":
+            return (
+                f"The errors of {name} have heavier tails than the model allows: {np.sum(np.abs(seen) > 3)} of "
+                f"{len(seen):,} lie outside their 99.7% bands, the worst at {_at(result, found.where)}. Check "
+                f"those values. For outliers give the observation {heavy}, and for jumps the state{needs}."
+            )
+        case "correlation":
+            return (
+                f"The errors of {name} are correlated ({found.size:+.2f} at lag {found.where}), so the model "
+                f"leaves a pattern unused. {_against_correlation(found)}"
+            )
+        case "clustering":
+            logs = "; or, if it grows with the level, model the logarithm" if has_logs else ""
+            return (
+                f"Large errors of {name} come together, so the bands are too wide at some times and too narrow at "
+                f"others. Let the variance move or switch{needs}{logs}."
+            )
+    logs = "model their logarithm, or " if has_logs else ""
+    return (
+        f"The errors of {name} do not have the shape that the model expects: a predicted probability is off by up "
+        f"to {found.size:.0%}. If the data are skewed, {logs}change the observation's distribution{needs}."
+    )
+
+
+def _against_correlation(found: Departure) -> str:
+    if found.lasting:
+        return "The state follows the data too slowly: raise its noise, or add a slope or an autoregression."
+    if found.where == 1:
+        return "The state chases the noise: lower its own noise, or raise the observation's."
+    if found.size < 0 or found.where == 2:
+        return "Add an autoregression, a cycle or a season, or fit the variances."
+    return f"Add a season or a cycle of period {found.where}, or let the one there is change faster."
+
+
+def _unchecked(result: Result) -> Iterator[str]:
+    if ("residuals",) not in result.columns:
+        how = ".summaries(residuals=True)" if result.settings.get("particles") else "residuals=True"
+        yield f"Not checked: whether the model fits, and whether the filter kept to the data. Run with {how}."
+        return
+    from smcframe.result.residual_tests import LEAST
+
+    names = np.array(result.series.columns)
+    counts, present = (np.sum(each == each, axis=0) for each in (result.columns["residuals",], result.series.values))
+    for which, reason in (
+        ((counts == 0) & (present > 0), "its distribution has no cdf. Give it one"),
+        ((counts < LEAST) & ((counts > 0) | (present == 0)), f"that takes {LEAST} observations or more"),
+    ):
+        if which.any():
+            listed = ", ".join(names[which][:5]) + ", ..." * int(which.sum() > 5)
+            yield f"Not checked: whether the model fits {listed}, since {reason}."
+
+
+def _at(result: Result, row: int | np.integer) -> str:
+    return str(result.series.moment(int(row) + 1))

@@ -1,0 +1,1 @@
+"""Validation and small helpers that every layer may use."""
