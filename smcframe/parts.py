@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Gaussian, Parents, Sample
@@ -26,7 +27,6 @@ from smcframe.executors.tasks import Outcome, Task, tasks
 from smcframe.graph import structure_of
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.step import Moment
 
 __all__ = [
     "Arrays",

@@ -16,6 +16,7 @@ import attrs
 import numpy as np
 
 from smcframe.backends.side_effects import Watch
+from smcframe.data.moment import Moment
 from smcframe.errors import UnknownNameError
 from smcframe.graph.comparison import outcome, some_particles
 from smcframe.graph.origin import at_line, is_the_users
@@ -23,7 +24,6 @@ from smcframe.graph.python_ops import INTROSPECTION
 from smcframe.graph.recorder import Recorder, with_moments
 from smcframe.graph.trace import place_of, tells_stand_ins_apart, trace
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.step import Moment
 
 # These do not depend on whether a value is a stand-in.
 _ORDINARY = (StopIteration, GeneratorExit, ImportError, UnknownNameError)

@@ -16,6 +16,7 @@ from smcframe.data.matching import matching_rows
 from smcframe.data.series import Series
 from smcframe.data.time_axis import Clock
 from smcframe.errors import DataError, OptionError, TooLargeError, warn
+from smcframe.support.memory import available_memory, size_in_words
 
 _ALWAYS_FITS = 2**27
 
@@ -120,14 +121,11 @@ def _following_labels(labels: Any, steps: int) -> Any:
 def _count(steps: Any, size: int) -> int:
     if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or int(steps) < 1:
         raise OptionError(f"steps is {steps!r}: give a whole number, 1 or more.")
-    if (needed := int(steps) * size) > _ALWAYS_FITS:
-        from smcframe.engine.memory_check import available_memory, size_in_words
-
-        if needed > (available := available_memory()):
-            raise TooLargeError(
-                f"So many steps cannot fit in memory. Each takes at least {size} bytes, and "
-                f"{size_in_words(available)} is available: ask for fewer than {available // size:,} steps."
-            )
+    if (needed := int(steps) * size) > _ALWAYS_FITS and needed > (available := available_memory()):
+        raise TooLargeError(
+            f"So many steps cannot fit in memory. Each takes at least {size} bytes, and "
+            f"{size_in_words(available)} is available: ask for fewer than {available // size:,} steps."
+        )
     return int(steps)
 
 

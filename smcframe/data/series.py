@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Covariates, Moment
 from smcframe.data.time_axis import Clock
 from smcframe.errors import DataError, suggest, warn
-from smcframe.model.signature import Output
-from smcframe.model.step import Covariates, Moment
 
 _NO_COVARIATES = Covariates()
 
@@ -117,9 +115,8 @@ class Series:
         """How many columns go by `name`, or how many there are in all."""
         return self.values.shape[1] if name is None else (self.names or {}).get(name, 1)
 
-    def arranged(self, outputs: Mapping[str, Output], named: bool) -> Series:
-        """The series with its columns in the order of a model's outputs."""
-        widths = {name: output.rows[0] if output.rows else 1 for name, output in outputs.items()}
+    def arranged(self, widths: dict[str, int], named: bool) -> Series:
+        """The series with its columns in the order of a model's outputs, each of which covers so many columns."""
         expected, found = sum(widths.values()), self.values.shape[1]
         if found == 0:
             return self

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays, Cloud, Parents, Sample
 from smcframe.engine.history import History
@@ -17,7 +18,6 @@ from smcframe.engine.weights import Weights, equal_weights
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.signature import visible
-from smcframe.model.step import Moment
 
 if TYPE_CHECKING:
     from smcframe.engine.proposal import Proposal

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.context import Context, Fused
@@ -22,7 +23,6 @@ from smcframe.engine.table import Key, Table
 from smcframe.errors import warn
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Randomness, checked_seed
-from smcframe.model.step import Moment
 from smcframe.model.validate import try_model
 from smcframe.support.interrupts import check_cancelled
 

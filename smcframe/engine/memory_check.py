@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from smcframe.errors import TooLargeError
-from smcframe.support.cgroups import memory_limit
+from smcframe.support.memory import available_memory, size_in_words
 
 if TYPE_CHECKING:
     from smcframe.engine.context import Context
@@ -48,19 +48,3 @@ def reuse_freed_memory() -> None:
     larger block freed. The block is never touched, so it takes no memory.
     """
     np.empty(2**25 - 2**16, np.uint8)
-
-
-def available_memory() -> int:
-    """The bytes that this process can still take, within the limit of its container or batch job."""
-    import psutil
-
-    left = memory_limit() - psutil.Process().memory_info().rss
-    return int(max(min(psutil.virtual_memory().available, left), 0))
-
-
-def size_in_words(size: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB", "TB"):
-        if size < 1000:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:,.0f} PB"

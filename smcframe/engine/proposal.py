@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud, Parents, Sample
 from smcframe.engine.context import Context
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import PluginError
 from smcframe.kernels.lazy import checks
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 
 if TYPE_CHECKING:
     from smcframe.engine.smoother import Smoother

@@ -16,6 +16,7 @@ import attrs
 import numpy as np
 
 from smcframe import distributions
+from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution, Mixture, MultivariateNormal, Normal
 from smcframe.distributions.multivariate import cholesky_columns
 from smcframe.errors import ModelError, UnsupportedError
@@ -23,7 +24,6 @@ from smcframe.exact.lattice import Cells, Lattice, reduced, varying
 from smcframe.exact.weights import weights_of
 from smcframe.graph import Equation
 from smcframe.model.signature import PREVIOUS
-from smcframe.model.step import Moment
 
 _LOCATED = {getattr(distributions, name) for name in ("Normal", "Cauchy", "Laplace", "StudentT", "PearsonVII")}
 Indices = Mapping[int, np.ndarray]

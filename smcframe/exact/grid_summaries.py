@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.summaries.residuals import probabilities_below, row_by_row
@@ -18,7 +19,7 @@ from smcframe.exact.marginals import Atoms, Statistics
 from smcframe.exact.problem import RANDOMNESS, Records, batch_of
 from smcframe.exact.recursion import Recursion
 from smcframe.model.dynamics import present_values
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 
 _DRAWS = 2**17
 """For what an observation's distribution cannot give in closed form."""

@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from smcframe.data.convert import as_series
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
-from smcframe.engine.memory_check import available_memory, size_in_words
 from smcframe.engine.registry import build, resolve
 from smcframe.engine.settings import environment, part_settings, plain
 from smcframe.engine.summaries.options import Summaries
@@ -22,13 +22,13 @@ from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.overflow import Overflowing
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.step import Moment
 from smcframe.model.validate import try_model
 from smcframe.pipeline.forecast import warn_of_overflow
 from smcframe.result import Forecast, Result
 from smcframe.result.diagnostics import with_warnings
 from smcframe.result.particles import read_only
 from smcframe.result.roles import declared_roles, warn_of_unused
+from smcframe.support.memory import available_memory, size_in_words
 
 Records = dict[Key, np.ndarray]
 _ALWAYS_FITS = 2**27

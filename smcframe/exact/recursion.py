@@ -7,11 +7,11 @@ import math
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.exact.conditionals import Reader
 from smcframe.exact.lattice import Lattice, marginal
 from smcframe.exact.operator import Operator
 from smcframe.exact.problem import Problem, batch_of
-from smcframe.model.step import Moment
 
 _CACHE_BYTES = 2**28
 _TINY = 1e-200

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Covariates, Moment
 from smcframe.data.series import Series
 from smcframe.errors import ModelError
 from smcframe.exact.problem import Problem, batch_of
 from smcframe.graph import GaussianForm, Linearisation
 from smcframe.kernels.lazy import LazyModule
-from smcframe.model.step import Covariates, Moment
 
 kernels = LazyModule("smcframe.kernels.sqrt_kalman")
 

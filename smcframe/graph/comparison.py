@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.graph.fingerprint import fingerprint
 from smcframe.graph.recorder import with_moments
@@ -20,7 +21,6 @@ from smcframe.graph.rows import ArrivingRows, telling_rows
 from smcframe.graph.trace import place_of
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.step import Moment
 
 Method = Callable[[Arrays, Moment, Batch], Arrays | np.ndarray]
 BATCH = Batch(Randomness(0, ("trial",)), 0, 32)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution
 from smcframe.distributions.base import joint_log_prob
 from smcframe.errors import ModelError, UnsupportedError
@@ -16,7 +17,7 @@ from smcframe.graph import autodiff
 from smcframe.graph.recorder import Trace
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 
 Kind = Literal["drawn", "joint", "static", "deterministic", "noisy"]
 Place = tuple[str, int | None]

@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.errors import UnsupportedError
 from smcframe.graph import autodiff
 from smcframe.graph.interpreted import draw, sources_of
@@ -18,7 +19,7 @@ from smcframe.graph.trace import place_of
 from smcframe.kernels.lazy import checks
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 
 
 @attrs.frozen(eq=False)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.graph.comparison import Comparison
 from smcframe.graph.nodes import Program
@@ -15,7 +16,6 @@ from smcframe.model import validation_cache
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.integers import Integers
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 
 _COMPARED = ("transition", "observe", "derived")
 """The stages whose graphs are worked out at many steps. Of the others, only the shape is read."""

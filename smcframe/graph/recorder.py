@@ -13,6 +13,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Covariates, Moment
 from smcframe.distributions import Distribution
 from smcframe.distributions.base import joint_log_prob
 from smcframe.errors import UnsupportedError
@@ -22,7 +23,7 @@ from smcframe.graph.tracer import Recording, Traced
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component
-from smcframe.model.step import Components, Covariates, Moment, Step
+from smcframe.model.step import Components, Step
 
 
 @attrs.frozen

@@ -10,6 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution
 from smcframe.errors import UnknownNameError, UnsupportedError, suggest
 from smcframe.graph import autodiff
@@ -22,7 +23,7 @@ from smcframe.graph.trace import NoTrace, trace
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 
 _RANDOMNESS = Randomness(0, ("structure",))
 _known: weakref.WeakKeyDictionary[Dynamics, Structure] = weakref.WeakKeyDictionary()

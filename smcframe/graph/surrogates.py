@@ -8,11 +8,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution, LogNormal, Normal
 from smcframe.errors import UnsupportedError
 from smcframe.graph import GaussianForm, structure_of
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 
 
 def moment_matched(dynamics: Dynamics, form: GaussianForm) -> Dynamics:

@@ -8,13 +8,13 @@ import traceback
 
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.graph.nodes import TooLarge, Untraceable, hearing_refusals
 from smcframe.graph.origin import at_users_line
 from smcframe.graph.python_ops import Adapter
 from smcframe.graph.recorder import Recorder, Trace, method_of
 from smcframe.model import validation_cache
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.step import Moment
 
 _OUR_OWN = ("remember", "restart", "known_y")
 """The stages that call none of the model's methods."""

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
+from smcframe.distributions import Distribution
 from smcframe.model.equality import model_hash, same_model
-
-if TYPE_CHECKING:
-    from smcframe.distributions import Distribution
-    from smcframe.model.step import Step
+from smcframe.model.step import Step
 
 State: TypeAlias = Mapping[str, Any]
 """Components by name, particle axis last: `(m,)` for a scalar and `(d, m)` for a vector."""

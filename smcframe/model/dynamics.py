@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.distributions import Distribution
 from smcframe.distributions.base import joint_log_prob
@@ -19,7 +20,7 @@ from smcframe.model.base import Model
 from smcframe.model.integers import LIMIT, Integers, as_float_if_huge, overflow
 from smcframe.model.rng import Batch
 from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component, Output, Signature
-from smcframe.model.step import Components, Moment, Step
+from smcframe.model.step import Components, Step
 from smcframe.support.interrupts import check_cancelled
 
 Arrays = dict[str, np.ndarray]

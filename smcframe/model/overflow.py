@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch
 from smcframe.model.signature import Component, Signature
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 
 _FAR = 1e300
 """A sampler may overflow from a parameter of this size on."""

@@ -48,8 +48,12 @@ class Output:
     discrete: bool = False
 
     @property
+    def width(self) -> int:
+        return self.rows[0] if self.rows else 1
+
+    @property
     def columns(self) -> slice:
-        return slice(self.first, self.first + (self.rows[0] if self.rows else 1))
+        return slice(self.first, self.first + self.width)
 
     def pick(self, row: np.ndarray) -> Any:
         """Its part of a row of data: a number, or a constant vector."""
@@ -78,6 +82,11 @@ class Signature:
             for prefix in (LAST_Y, PREVIOUS_Y):
                 arrays |= {prefix + name: Component(output.rows) for name, output in self.outputs.items()}
         return arrays
+
+    @property
+    def output_widths(self) -> dict[str, int]:
+        """How many columns of the data each output covers."""
+        return {name: output.width for name, output in self.outputs.items()}
 
     @property
     def width(self) -> int:

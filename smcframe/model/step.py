@@ -3,33 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
-import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment, ReadOnlyDict
 from smcframe.distributions import Distribution
+from smcframe.distributions.noise import Noise
 from smcframe.errors import ModelError, UnknownNameError, suggest
 from smcframe.model.rng import Batch, generator
 
-if TYPE_CHECKING:
-    from smcframe.distributions.noise import Noise
-    from smcframe.model.dynamics import Dynamics
 
-
-class _ReadOnly(dict[str, Any]):
-    __slots__ = ()
-
-    def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
-        raise ValueError("the mapping is read-only")
-
-    __setitem__ = __delitem__ = __ior__ = pop = popitem = clear = update = setdefault = _refuse
-
-    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
-        return type(self), (dict(self),)
-
-
-class Components(_ReadOnly):
+class Components(ReadOnlyDict):
     """The state as a model sees it."""
 
     __slots__ = ()
@@ -38,37 +23,19 @@ class Components(_ReadOnly):
         raise UnknownNameError(f"The state has no component {name!r}. {suggest(name, self)}")
 
 
-class Covariates(_ReadOnly):
-    """One row of the covariates."""
+class Caller(Protocol):
+    """What a `Step` asks of whoever calls the model with it. `Dynamics` is one."""
 
-    __slots__ = ()
+    model: Any
+    moments: tuple[str, ...]
 
-    def __missing__(self, name: str) -> NoReturn:
-        remedy = suggest(name, self) if self else f"Pass it as covariates={{{name!r}: ...}}, a row a step."
-        raise UnknownNameError(f"The model reads the covariate {name!r}, which was not given. {remedy}")
+    def draw(self, distribution: Distribution, step: Step) -> Any: ...
 
+    def notice(self, feature: str) -> None: ...
 
-@attrs.define(eq=False)
-class Moment:
-    """All that is known of step `t` and is the same for every particle."""
+    def previous(self, step: Step) -> Mapping[str, Any]: ...
 
-    t: int
-    time: float
-    dt: float
-    y: np.ndarray
-    """The observed row, NaN where missing."""
-    present: int
-    """How many values of the row are not missing."""
-    covariates: Mapping[str, Any]
-    after_missing: bool = False
-    """Whether the row before this one was wholly missing."""
-    label: Any = None
-    moments: Mapping[str, Any] | None = None
-    """The mean and variance, in the cloud before, of the components that the model names in `moments`."""
-
-    def __str__(self) -> str:
-        says_more = self.label is not None and str(self.label) != str(self.t)
-        return f"step {self.t} ({self.label})" if says_more else f"step {self.t}"
+    def previous_y(self, step: Step) -> Any: ...
 
 
 class Step:
@@ -87,7 +54,7 @@ class Step:
         "covariates", "dt", "size", "t", "time",
     )  # fmt: skip
 
-    def __init__(self, dynamics: Dynamics, method: str, state: Mapping[str, Any], moment: Moment, batch: Batch) -> None:
+    def __init__(self, dynamics: Caller, method: str, state: Mapping[str, Any], moment: Moment, batch: Batch) -> None:
         self.t = moment.t
         self.time = moment.time
         self.dt = moment.dt

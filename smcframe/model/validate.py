@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.distributions import Distribution
 from smcframe.errors import DataError, ModelError, UnsupportedError, suggest, warn
@@ -18,7 +19,7 @@ from smcframe.model.dynamics import Arrays, Dynamics, not_a_distribution
 from smcframe.model.integers import as_float_if_huge
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.signature import HIDDEN, Component, Output, Signature
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 
 _RANDOMNESS = Randomness(0, ("trial",))
 _STEPS, _SUBSTEPS = 3, 1000
@@ -193,11 +194,11 @@ class _Trial(Dynamics):
             first = outputs[name].columns.stop
         if not outputs:
             raise not_a_distribution(given, step)
+        self.signature.outputs, self.signature.named_outputs = outputs, named
         try:
-            self.series = self.series.arranged(outputs, named)
+            self.series = self.series.arranged(self.signature.output_widths, named)
         except DataError as error:
             raise DataError(f"{step._place()} and the data do not match: {error}") from None
-        self.signature.outputs, self.signature.named_outputs = outputs, named
         if "previous_y" in self.signature.uses:
             raise _Revised
 

@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.filter import Filter
@@ -22,7 +23,6 @@ from smcframe.engine.weights import weigh
 from smcframe.errors import ModelError, warn
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.overflow import Overflowing
-from smcframe.model.step import Moment
 from smcframe.proposals import RaoBlackwell, SystemNoise
 from smcframe.result import Forecast, Particles, Result
 

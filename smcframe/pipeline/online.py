@@ -12,12 +12,12 @@ import numpy as np
 
 from smcframe.data.buffer import GrowingSeries, first_row
 from smcframe.data.convert import blank_series, start_time
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.parallel import Communicator, Executor, Team
 from smcframe.engine.plan import Plan
 from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, NotKeptError, StorageError, UnsupportedError
-from smcframe.model.step import Moment
 from smcframe.pipeline.observers import Observers
 from smcframe.pipeline.run import Run, warn_of_collapse
 from smcframe.result import Particles, Result, Summary

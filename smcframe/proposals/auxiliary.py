@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
 from smcframe.engine.proposal import Proposal, derived_field, holding
@@ -16,7 +17,6 @@ from smcframe.engine.weights import weigh
 from smcframe.errors import OptionError, warn
 from smcframe.model.base import defines
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 from smcframe.proposals.guided import guide_for, guided_move
 from smcframe.proposals.guides import Blind, Guide, own_look_ahead
 from smcframe.support.validation import as_whole, fraction

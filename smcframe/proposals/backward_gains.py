@@ -12,13 +12,13 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.context import Context
 from smcframe.engine.step import show_moments
 from smcframe.engine.weights import Weights
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 from smcframe.proposals import gaussian_algebra as algebra
 from smcframe.proposals.kalman_state import ROOT, LinearPart
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud, Parents
 from smcframe.engine.context import Context
 from smcframe.engine.proposal import Proposal
 from smcframe.engine.weights import Weights
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 from smcframe.support.validation import as_whole
 
 

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
 from smcframe.engine.summaries import moments
 from smcframe.engine.summaries.residuals import residuals
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 from smcframe.proposals.genes import MOST_BITS, Gene
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.errors import ModelError
 from smcframe.graph import Linearisation
 from smcframe.kernels.lazy import LazyModule, checks
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 
 _kernels = LazyModule("smcframe.kernels.batched_kalman")
 NOTHING = np.empty((0, 0, 1))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud, Parents
 from smcframe.engine.context import Context
 from smcframe.engine.proposal import Proposal, derived_field, holding
@@ -15,7 +16,6 @@ from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import OptionError, PluginError, UnsupportedError, warn
 from smcframe.model.rng import Batch
 from smcframe.model.signature import visible
-from smcframe.model.step import Moment
 from smcframe.proposals import coding_checks, operators
 from smcframe.proposals.genes import MOST_BITS, Bounds, Gene, as_bounds, as_rates, genes_of
 from smcframe.proposals.operators import kernels

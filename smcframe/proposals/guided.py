@@ -7,13 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.context import Context
 from smcframe.engine.proposal import Proposal, derived_field, holding
 from smcframe.errors import UnsupportedError, warn
 from smcframe.model.base import defines
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 from smcframe.proposals.guides import Guide, OwnGuide
 
 

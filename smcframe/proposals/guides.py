@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution
 from smcframe.distributions.base import joint_log_prob
 from smcframe.engine.context import Context
@@ -16,7 +17,7 @@ from smcframe.errors import ModelError, UnsupportedError, suggest
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch
 from smcframe.model.signature import Component, visible
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 
 if TYPE_CHECKING:
     from smcframe.graph import Equation

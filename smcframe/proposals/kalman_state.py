@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Gaussian, Sample
 from smcframe.engine.context import Context
 from smcframe.engine.weights import Weights
@@ -15,7 +16,6 @@ from smcframe.graph.recorder import with_moments
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch
 from smcframe.model.signature import visible
-from smcframe.model.step import Moment
 from smcframe.proposals import gaussian_algebra as algebra
 from smcframe.proposals import linearity
 from smcframe.proposals.gaussian_algebra import NOTHING, Conditioned, Seen

@@ -7,12 +7,12 @@ import math
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.context import Context
 from smcframe.errors import UnsupportedError
 from smcframe.graph import GaussianForm, Linearisation, structure_of, surrogates
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 from smcframe.proposals import gaussian_algebra as algebra
 from smcframe.proposals import linearity
 from smcframe.proposals.gaussian_algebra import NOTHING, Seen

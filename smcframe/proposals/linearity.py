@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.context import Context
 from smcframe.errors import UnsupportedError
 from smcframe.graph import GaussianForm, Structure, autodiff, structure_of
@@ -14,7 +15,6 @@ from smcframe.graph.linearize import Stage, Terms, smooth_normals, vector_nodes
 from smcframe.graph.recorder import Trace, with_moments
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.signature import PREVIOUS
-from smcframe.model.step import Moment
 
 
 def first_moment(context: Context) -> Moment:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.context import Context
 from smcframe.kernels.lazy import LazyModule
-from smcframe.model.step import Moment
 
 __all__ = ["creep_mutation", "noise_free_growth", "one_bit_mutation", "one_point_crossover"]
 

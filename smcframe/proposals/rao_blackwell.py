@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.context import Context
 from smcframe.engine.proposal import Proposal, derived_field, holding
@@ -15,7 +16,6 @@ from smcframe.engine.summaries import moments
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError, UnsupportedError
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 
 if TYPE_CHECKING:
     from smcframe.engine.smoother import Smoother

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from smcframe.engine.memory_check import available_memory, size_in_words
 from smcframe.errors import NotKeptError, TooLargeError, UnsupportedError, warn
 from smcframe.model.rng import Randomness
+from smcframe.support.memory import available_memory, size_in_words
 from smcframe.support.validation import whole
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
 from smcframe.engine.smoother import Estimate, Memory, Smoother
@@ -15,7 +16,6 @@ from smcframe.engine.table import Key
 from smcframe.engine.weights import weigh
 from smcframe.errors import UnsupportedError
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 from smcframe.smoothers.particles import branched, filed, last_estimate, sample_of, under
 from smcframe.smoothers.transition_density import ANY_MODEL
 

@@ -15,6 +15,7 @@ import attrs
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution
 from smcframe.distributions.base import joint_log_prob
 from smcframe.engine.cloud import Arrays
@@ -22,7 +23,7 @@ from smcframe.errors import ModelError
 from smcframe.graph import Structure
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 from smcframe.smoothers.transition_density import Link
 
 LOG_PRIOR = "~log prior"

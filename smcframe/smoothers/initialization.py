@@ -2,29 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import attrs
-import numpy as np
-
-from smcframe.distributions import Uniform
 from smcframe.errors import OptionError, UnsupportedError
-from smcframe.model.base import Model, State, defines
-from smcframe.model.step import Step
-from smcframe.model.wrappers.base import Wrapper, call
-from smcframe.model.wrappers.unknown import Unknown
+from smcframe.model.base import defines
+from smcframe.model.wrappers.initialized import Initialized
+from smcframe.result import Result
 from smcframe.smoothers.backward_equation import BackwardEquation
 
-if TYPE_CHECKING:
-    from smcframe.pipeline.pipeline import Pipeline
-    from smcframe.result import Result
 
-
-def initialize_filter(
-    pipeline: Pipeline, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None
-) -> Result:
-    """Runs the pipeline from an x0 that is estimated from the data, in place of the model's `initial`.
+def initialize_filter(pipeline: Any, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> Result:
+    """Runs a `Pipeline` from an x0 that is estimated from the data, in place of the model's `initial`.
 
     A first run, with the backward-equation smoother, carries the last cloud back to x0. The second run starts
     from those particles, which `result.particles(0)` are drawn from. It has the pipeline's smoother, or the
@@ -51,34 +39,8 @@ def initialize_filter(
     return second._planned(model=model, smoother=pipeline.plan.smoother or BackwardEquation()).run(y, **data)
 
 
-def _in_folder(pipeline: Pipeline, name: str) -> Pipeline:
-    checkpoint: Any = pipeline.plan.checkpoint
+def _in_folder(pipeline: Any, name: str) -> Any:
+    checkpoint = pipeline.plan.checkpoint
     if checkpoint is None:
         return pipeline
     return pipeline._planned(checkpoint=checkpoint.within(name))
-
-
-@attrs.frozen(eq=False, repr=False)
-class Initialized(Wrapper):
-    """A model whose x0 is drawn from some equally weighted particles."""
-
-    model: Model
-    names: tuple[str, ...]
-    particles: tuple[np.ndarray, ...]
-
-    @property
-    def _unknowns(self) -> Mapping[str, Unknown]:
-        return {}
-
-    def _inner(self, method: str, own: State, x: State | None, step: Step) -> Any:
-        if x is not None:
-            return call(self.model, method, x, step)
-        count = self.particles[0].shape[-1]
-        picks = np.minimum(step.draw(Uniform(0, count)), count - 1).astype(np.int64)
-        return {name: array[..., picks] for name, array in zip(self.names, self.particles, strict=True)}
-
-    def review(self, result: Any) -> Mapping[str, Any] | None:
-        return self.model.review(result)
-
-    def __repr__(self) -> str:
-        return f"Initialized({self.model!r})"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.distributions.base import joint_log_prob
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
@@ -14,7 +15,7 @@ from smcframe.graph import Structure, structure_of
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.signature import HIDDEN, LAST_Y, PREVIOUS, PREVIOUS_Y
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 
 ANY_MODEL = 'Use .smoother("fixed-lag") or .smoother("stored-path"), which work on any model.'
 _RANDOMNESS = Randomness(0, ("link",))

@@ -12,13 +12,13 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
 from smcframe.engine.smoother import Estimate, Memory, Smoother
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import OptionError, UnsupportedError, warn
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 from smcframe.smoothers import backward_filter
 from smcframe.smoothers.backward_filter import LOG_PRIOR, Prior, Stated, Undone, lenient, log_future, possible
 from smcframe.smoothers.fitted_prior import FittedPrior

@@ -9,6 +9,7 @@ import numpy as np
 from smcframe.backends.cpu import loop
 from smcframe.backends.cpu import propagate as driver
 from smcframe.backends.cpu.dynamics import CompiledDynamics
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays, Cloud, Parents
 from smcframe.engine.context import Context, Stride
@@ -17,7 +18,6 @@ from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.weights import Weights, weigh
 from smcframe.kernels import weights
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment
 
 
 class FusedModel:

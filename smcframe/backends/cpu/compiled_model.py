@@ -17,12 +17,12 @@ from smcframe.backends.cpu import codegen, jit, propagate, routines
 from smcframe.backends.cpu.jit import address_of
 from smcframe.backends.cpu.schedule import Schedule
 from smcframe.backends.lowering import Lowered, lower
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.graph.nodes import Untraceable
 from smcframe.graph.recorder import Trace, shared_values, with_moments
 from smcframe.graph.trace import NoTrace, place_of, trace
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.step import Moment
 
 _FIRST_LEVEL_CACHE = 32 * 1024
 MOST_OPERATIONS = 6000

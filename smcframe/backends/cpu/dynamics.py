@@ -13,6 +13,7 @@ from smcframe.backends.cpu import propagate
 from smcframe.backends.cpu.compiled_model import Program, Tables
 from smcframe.backends.cpu.jit import address_of
 from smcframe.backends.verify import objection
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.graph.comparison import Comparison, Method
 from smcframe.graph.trace import NoTrace, place_of
@@ -20,7 +21,6 @@ from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.integers import overflow
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.signature import Component
-from smcframe.model.step import Moment
 
 T = TypeVar("T")
 _COMPARED_SUBSTEPS = 32

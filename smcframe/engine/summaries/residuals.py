@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from smcframe import distributions
+from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution, MultivariateNormal, Normal
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.context import Context
@@ -16,7 +17,7 @@ from smcframe.engine.table import Key
 from smcframe.errors import UnsupportedError
 from smcframe.model.dynamics import present_values
 from smcframe.model.rng import Batch
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 
 _WITHOUT_ATOMS = tuple(
     getattr(distributions, name)

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Mapping
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.context import Context
@@ -24,7 +25,6 @@ from smcframe.engine.table import Key
 from smcframe.errors import SmcError, warn
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.step import Moment
 from smcframe.result.io.datasets import below, under
 
 _METHODS = ("initial", "transition", "observation", "derived", "backward", "proposal")

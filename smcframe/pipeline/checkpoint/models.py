@@ -14,10 +14,10 @@ from smcframe.engine.registry import build, registry, resolve
 from smcframe.engine.summaries.options import Summaries
 from smcframe.errors import NotKeptError, OptionError, SmcError, UnsupportedError
 from smcframe.model.base import Model
+from smcframe.model.wrappers.initialized import Initialized
 from smcframe.pipeline.checkpoint.compatibility import listed, part_differences
 from smcframe.pipeline.forecast import Forecaster
 from smcframe.result import Forecast, Result
-from smcframe.smoothers.initialization import Initialized
 
 
 def is_pipeline(given: Any) -> bool:

@@ -8,10 +8,11 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.moment import Moment
 from smcframe.errors import NotKeptError, OptionError, SmcError
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.step import Moment, Step
+from smcframe.model.step import Step
 from smcframe.model.validate import try_model
 from smcframe.result import Result, Summary
 from smcframe.result.roles import Roles
