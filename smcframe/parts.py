@@ -13,14 +13,12 @@ from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Gaussian, Parents, Sample
-from smcframe.engine.context import Context
 from smcframe.engine.history import History
 from smcframe.engine.hookspecs import Progress
+from smcframe.engine.interfaces import Context, Estimate, Memory, derived_field, holding
 from smcframe.engine.parallel import Communicator, Team
 from smcframe.engine.partition import Share
-from smcframe.engine.proposal import derived_field, holding
 from smcframe.engine.registry import Registry, registry
-from smcframe.engine.smoother import Estimate, Memory
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import UnsupportedError
 from smcframe.executors.tasks import Outcome, Task, tasks

@@ -11,7 +11,7 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Cloud, Sample
-from smcframe.engine.context import Context, Fused
+from smcframe.engine.interfaces import Context, Fused
 from smcframe.engine.memory_check import check_fits, reuse_freed_memory
 from smcframe.engine.partition import Share
 from smcframe.engine.plan import Plan
@@ -27,8 +27,8 @@ from smcframe.model.validate import try_model
 from smcframe.support.interrupts import check_cancelled
 
 if TYPE_CHECKING:
+    from smcframe.engine.interfaces import Estimate
     from smcframe.engine.parallel import Communicator
-    from smcframe.engine.smoother import Estimate
 
 Watcher = Callable[[str, int], None]
 

@@ -10,9 +10,8 @@ from smcframe.errors import TooLargeError
 from smcframe.support.memory import available_memory, size_in_words
 
 if TYPE_CHECKING:
-    from smcframe.engine.context import Context
+    from smcframe.engine.interfaces import Context, Smoother
     from smcframe.engine.plan import Plan
-    from smcframe.engine.smoother import Smoother
 
 _ALWAYS_FITS = 2**27
 

@@ -14,9 +14,7 @@ from smcframe.model.base import Model
 
 if TYPE_CHECKING:
     from smcframe.engine.filter import Filter
-    from smcframe.engine.proposal import Proposal
-    from smcframe.engine.resampler import Resampler
-    from smcframe.engine.smoother import Smoother
+    from smcframe.engine.interfaces import Proposal, Resampler, Smoother
 
 
 @attrs.frozen(kw_only=True)

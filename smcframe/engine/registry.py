@@ -14,10 +14,8 @@ import attrs
 import pluggy
 
 from smcframe.engine import hookspecs
+from smcframe.engine.interfaces import Proposal, Resampler, Smoother
 from smcframe.engine.parallel import Executor
-from smcframe.engine.proposal import Proposal
-from smcframe.engine.resampler import Resampler
-from smcframe.engine.smoother import Smoother
 from smcframe.errors import OptionError, PluginError, SmcError, UnknownNameError, suggest, warn
 from smcframe.model.base import Model
 from smcframe.model.parameters import bind, lookup, parameters

@@ -14,7 +14,7 @@ from smcframe.engine.signals import abandon_if_late
 from smcframe.engine.table import Key, Table
 
 if TYPE_CHECKING:
-    from smcframe.engine.smoother import Memory
+    from smcframe.engine.interfaces import Memory
 
 
 @attrs.define(eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Parents, Source
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.engine.summaries.moments import mean_and_variance
 from smcframe.engine.weights import equal_weights, weigh
 from smcframe.errors import ImpossibleObservationError

@@ -11,8 +11,7 @@ import attrs
 import numpy as np
 
 from smcframe.engine.cloud import Cloud, Sample
-from smcframe.engine.context import Context
-from smcframe.engine.smoother import Estimate, Memory, Smoother
+from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.engine.table import Key
 from smcframe.errors import OptionError, UnsupportedError
 from smcframe.executors import Executor

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from smcframe.engine.hookspecs import hookimpl
-from smcframe.engine.proposal import Proposal
+from smcframe.engine.interfaces import Proposal
 from smcframe.proposals.auxiliary import Auxiliary
 from smcframe.proposals.bootstrap import SystemNoise
 from smcframe.proposals.genetic import Genetic

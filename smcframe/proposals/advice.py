@@ -7,7 +7,7 @@ import contextlib
 import attrs
 import numpy as np
 
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.engine.plan import Plan
 from smcframe.errors import SmcError, warn
 from smcframe.proposals.auxiliary import Auxiliary

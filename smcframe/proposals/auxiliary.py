@@ -11,8 +11,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.context import Context
-from smcframe.engine.proposal import Proposal, derived_field, holding
+from smcframe.engine.interfaces import Context, Proposal, derived_field, holding
 from smcframe.engine.weights import weigh
 from smcframe.errors import OptionError, warn
 from smcframe.model.base import defines

@@ -15,7 +15,7 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Sample
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.engine.step import show_moments
 from smcframe.engine.weights import Weights
 from smcframe.model.rng import Batch

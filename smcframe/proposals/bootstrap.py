@@ -7,8 +7,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud, Parents
-from smcframe.engine.context import Context
-from smcframe.engine.proposal import Proposal
+from smcframe.engine.interfaces import Context, Proposal
 from smcframe.engine.weights import Weights
 from smcframe.model.rng import Batch
 from smcframe.support.validation import as_whole

@@ -11,7 +11,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.engine.summaries import moments
 from smcframe.engine.summaries.residuals import residuals
 from smcframe.model.rng import Batch

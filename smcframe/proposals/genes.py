@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from smcframe.engine.cloud import Arrays
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.errors import OptionError, UnknownNameError, UnsupportedError, suggest
 from smcframe.model.rng import Batch, Randomness
 from smcframe.support.validation import fraction

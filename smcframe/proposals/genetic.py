@@ -10,8 +10,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud, Parents
-from smcframe.engine.context import Context
-from smcframe.engine.proposal import Proposal, derived_field, holding
+from smcframe.engine.interfaces import Context, Proposal, derived_field, holding
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import OptionError, PluginError, UnsupportedError, warn
 from smcframe.model.rng import Batch

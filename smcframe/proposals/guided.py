@@ -9,8 +9,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays
-from smcframe.engine.context import Context
-from smcframe.engine.proposal import Proposal, derived_field, holding
+from smcframe.engine.interfaces import Context, Proposal, derived_field, holding
 from smcframe.errors import UnsupportedError, warn
 from smcframe.model.base import defines
 from smcframe.model.rng import Batch

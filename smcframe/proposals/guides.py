@@ -12,7 +12,7 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution
 from smcframe.distributions.base import joint_log_prob
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.errors import ModelError, UnsupportedError, suggest
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch

@@ -9,7 +9,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Gaussian, Sample
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.engine.weights import Weights
 from smcframe.graph import GaussianForm, surrogates
 from smcframe.graph.recorder import with_moments

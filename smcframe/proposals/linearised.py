@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from smcframe.data.moment import Moment
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.errors import UnsupportedError
 from smcframe.graph import GaussianForm, Linearisation, structure_of, surrogates
 from smcframe.model.dynamics import Arrays, Dynamics

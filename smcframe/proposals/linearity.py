@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from smcframe.data.moment import Moment
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.errors import UnsupportedError
 from smcframe.graph import GaussianForm, Structure, autodiff, structure_of
 from smcframe.graph.linearize import Stage, Terms, smooth_normals, vector_nodes

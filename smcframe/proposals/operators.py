@@ -6,7 +6,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.kernels.lazy import LazyModule
 
 __all__ = ["creep_mutation", "noise_free_growth", "one_bit_mutation", "one_point_crossover"]

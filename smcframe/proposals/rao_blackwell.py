@@ -10,15 +10,14 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud, Sample
-from smcframe.engine.context import Context
-from smcframe.engine.proposal import Proposal, derived_field, holding
+from smcframe.engine.interfaces import Context, Proposal, derived_field, holding
 from smcframe.engine.summaries import moments
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError, UnsupportedError
 from smcframe.model.rng import Batch
 
 if TYPE_CHECKING:
-    from smcframe.engine.smoother import Smoother
+    from smcframe.engine.interfaces import Smoother
     from smcframe.proposals.kalman_state import LinearPart
 
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Sample
-from smcframe.engine.context import Context
-from smcframe.engine.smoother import Estimate, Memory, Smoother
+from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.engine.table import Key
 from smcframe.engine.weights import weigh
 from smcframe.errors import UnsupportedError

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from smcframe.engine.hookspecs import hookimpl
-from smcframe.engine.resampler import Resampler
+from smcframe.engine.interfaces import Resampler
 from smcframe.resamplers.multinomial import Multinomial, Residual
 from smcframe.resamplers.systematic import Deterministic, Stratified, Systematic
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from smcframe.engine.resampler import Resampler, checked_weights
+from smcframe.engine.interfaces import Resampler
 from smcframe.kernels.lazy import resampling
+from smcframe.resamplers.arguments import checked_weights
 
 
 def _draw(weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -17,11 +17,11 @@ import numpy as np
 
 from smcframe.engine.ancestors import Lineage, Route
 from smcframe.engine.cloud import Arrays
-from smcframe.engine.context import Context
-from smcframe.engine.resampler import Resampler, checked_weights
+from smcframe.engine.interfaces import Context, Resampler
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError
 from smcframe.kernels.lazy import quantiles, resampling
+from smcframe.resamplers.arguments import checked_weights
 from smcframe.support.validation import fraction
 
 if TYPE_CHECKING:

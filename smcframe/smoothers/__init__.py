@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from smcframe.engine.hookspecs import hookimpl
-from smcframe.engine.smoother import Smoother
+from smcframe.engine.interfaces import Smoother
 from smcframe.smoothers.backward_equation import BackwardEquation
 from smcframe.smoothers.backward_simulation import BackwardSimulation
 from smcframe.smoothers.fixed_lag import FixedLag

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from smcframe.engine.cloud import Arrays
-from smcframe.engine.smoother import Memory
+from smcframe.engine.interfaces import Memory
 from smcframe.smoothers.particles import filed, kernels, under
 
 

@@ -15,8 +15,7 @@ import numpy as np
 
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.context import Context
-from smcframe.engine.smoother import Estimate, Memory, Smoother
+from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.engine.table import Key
 from smcframe.errors import warn
 from smcframe.graph import structure_of

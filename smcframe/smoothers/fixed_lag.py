@@ -12,8 +12,7 @@ import numpy as np
 
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Sample
-from smcframe.engine.context import Context
-from smcframe.engine.smoother import Estimate, Memory, Smoother
+from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.smoothers.particles import summarised_width
 from smcframe.support.validation import as_whole
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Cloud, Sample
-from smcframe.engine.context import Context
-from smcframe.engine.smoother import Estimate, Memory, Smoother
+from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.errors import OptionError, warn
 from smcframe.smoothers.particles import collapsed, count_distinct, filed, summarised, summarised_width, under
 from smcframe.support.validation import as_whole

@@ -12,8 +12,7 @@ import numpy as np
 
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Sample
-from smcframe.engine.context import Context
-from smcframe.engine.smoother import Estimate, Memory
+from smcframe.engine.interfaces import Context, Estimate, Memory
 from smcframe.engine.weights import Weights
 from smcframe.kernels.lazy import LazyModule
 from smcframe.model.rng import Randomness

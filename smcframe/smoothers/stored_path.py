@@ -13,8 +13,7 @@ import attrs
 import numpy as np
 
 from smcframe.engine.cloud import Cloud, Sample
-from smcframe.engine.context import Context
-from smcframe.engine.smoother import Estimate, Memory, Smoother
+from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.engine.table import Key
 from smcframe.errors import warn
 from smcframe.smoothers.ancestry_tree import Tree

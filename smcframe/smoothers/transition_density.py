@@ -7,7 +7,7 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.distributions.base import joint_log_prob
 from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.engine.step import show_moments
 from smcframe.engine.weights import weigh
 from smcframe.errors import UnsupportedError

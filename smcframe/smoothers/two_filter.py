@@ -14,8 +14,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.context import Context
-from smcframe.engine.smoother import Estimate, Memory, Smoother
+from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import OptionError, UnsupportedError, warn
 from smcframe.model.rng import Batch

@@ -12,8 +12,7 @@ from smcframe.backends.cpu.dynamics import CompiledDynamics
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays, Cloud, Parents
-from smcframe.engine.context import Context, Stride
-from smcframe.engine.proposal import Proposal
+from smcframe.engine.interfaces import Context, Proposal, Stride
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.weights import Weights, weigh
 from smcframe.kernels import weights

@@ -15,7 +15,7 @@ from smcframe.backends.cpu.dynamics import CompiledDynamics
 from smcframe.backends.cpu.exchange import INTEGERS, SUMS
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Cloud
-from smcframe.engine.context import Context, Stride
+from smcframe.engine.interfaces import Context, Stride
 from smcframe.engine.partition import Share, block_count
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.table import Key

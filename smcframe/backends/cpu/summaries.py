@@ -15,7 +15,7 @@ import numpy as np
 
 from smcframe.backends.cpu import barrier, callbacks, jit, propagate
 from smcframe.backends.cpu.dynamics import CompiledDynamics
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.engine.partition import block_count
 from smcframe.engine.summaries.marginals import BATCH
 from smcframe.engine.summaries.options import Summaries, statistics

@@ -11,7 +11,7 @@ from smcframe import distributions
 from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution, MultivariateNormal, Normal
 from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.engine.summaries import moments
 from smcframe.engine.table import Key
 from smcframe.errors import UnsupportedError

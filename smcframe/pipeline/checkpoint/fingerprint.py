@@ -16,7 +16,7 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays
-from smcframe.engine.context import Context
+from smcframe.engine.interfaces import Context
 from smcframe.engine.parallel import Communicator
 from smcframe.engine.partition import Share
 from smcframe.engine.plan import Plan

@@ -11,8 +11,8 @@ import attrs
 import numpy as np
 
 from smcframe.engine.cloud import Cloud
-from smcframe.engine.context import Context
 from smcframe.engine.history import Entry, History
+from smcframe.engine.interfaces import Context
 from smcframe.engine.table import Key
 from smcframe.errors import StorageError
 from smcframe.pipeline.checkpoint.commits import Commit, Shards, names_in, overlaps

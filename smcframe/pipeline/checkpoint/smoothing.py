@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 
 from smcframe.engine.history import Entry, History
+from smcframe.engine.interfaces import Smoother
 from smcframe.engine.registry import resolve
 from smcframe.engine.settings import environment
-from smcframe.engine.smoother import Smoother
 from smcframe.engine.state import FilterState, Keeper, Records
 from smcframe.engine.table import Table
 from smcframe.errors import NotKeptError, OptionError
