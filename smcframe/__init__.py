@@ -4,9 +4,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from smcframe import distributions, errors
+from smcframe.engine.hookspecs import hookimpl
 from smcframe.errors import SmcError, SmcWarning
 from smcframe.executors import Executor
-from smcframe.hooks import hookimpl
 from smcframe.model.arrays import matrix, matvec, stack
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup, parameters
@@ -22,7 +22,7 @@ from smcframe.version import __version__
 
 if TYPE_CHECKING:
     from smcframe.data.readers import read
-    from smcframe.storage import load
+    from smcframe.pipeline.checkpoint.loading import load
 
 __all__ = [
     "Executor",
@@ -55,7 +55,7 @@ __all__ = [
     "stack",
 ]
 
-_LATER = {"load": "storage", "read": "data.readers"}
+_LATER = {"load": "pipeline.checkpoint.loading", "read": "data.readers"}
 _PACKAGES = ("exact", "hooks", "inference", "online", "parts", "plotting", "progress", "storage", "testing")
 
 

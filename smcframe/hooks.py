@@ -3,12 +3,12 @@
 from smcframe.engine.hookspecs import (
     Progress,
     hookimpl,
-    smcframe_register,
     smcframe_run_end,
     smcframe_run_start,
     smcframe_step,
     smcframe_tasks,
 )
+from smcframe.engine.registry import smcframe_register
 
 __all__ = [
     "Progress",

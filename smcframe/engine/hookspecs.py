@@ -1,20 +1,14 @@
-"""The hooks that a plugin may implement, each marked with `@smc.hookimpl`. It may leave out any argument."""
+"""The hooks that observe a run. The one that registers parts is in `registry`."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import attrs
 import pluggy
 
-if TYPE_CHECKING:
-    from smcframe.engine.registry import Registry
-    from smcframe.pipeline.pipeline import Pipeline
-    from smcframe.result import Result
-
-
 hookimpl = pluggy.HookimplMarker("smcframe")
-_hookspec = pluggy.HookspecMarker("smcframe")
+hookspec = pluggy.HookspecMarker("smcframe")
 
 
 @attrs.frozen
@@ -29,26 +23,21 @@ class Progress:
     ess: float
 
 
-@_hookspec
-def smcframe_register(registry: Registry) -> None:
-    """Adds named parts, with `registry.add(name, part)`."""
+@hookspec
+def smcframe_run_start(pipeline: Any, steps: int) -> None:
+    """The `Pipeline`'s `run` is about to take its first step."""
 
 
-@_hookspec
-def smcframe_run_start(pipeline: Pipeline, steps: int) -> None:
-    """`Pipeline.run` is about to take its first step."""
-
-
-@_hookspec
+@hookspec
 def smcframe_step(progress: Progress) -> None:
     """A step has been taken."""
 
 
-@_hookspec
-def smcframe_run_end(result: Result | None, error: BaseException | None) -> None:
-    """The run is over, with a result or with an error."""
+@hookspec
+def smcframe_run_end(result: Any, error: BaseException | None) -> None:
+    """The run is over, with a `Result` or else with an error."""
 
 
-@_hookspec
+@hookspec
 def smcframe_tasks(call: str, done: int, total: int) -> None:
     """A call such as `grid_search` is starting its runs, or has finished one more."""

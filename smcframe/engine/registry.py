@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import re
+import sys
 import threading
 import typing
 from collections.abc import Callable, Mapping
@@ -54,6 +55,7 @@ class Registry:
         self.problems: dict[str, str] = {}
         self.manager = pluggy.PluginManager("smcframe")
         self.manager.add_hookspecs(hookspecs)
+        self.manager.add_hookspecs(sys.modules[__name__])
         self._origin = ("__main__", "")
 
     def add(self, name: str, part: Callable[..., Any]) -> None:
@@ -149,6 +151,11 @@ class Registry:
     def name_of(self, part: object) -> str | None:
         """The name under which a part's own class is registered."""
         return next((each.name for each in self.entries if each.factory is type(part)), None)
+
+
+@hookspecs.hookspec
+def smcframe_register(registry: Registry) -> None:
+    """Adds named parts, with `registry.add(name, part)`."""
 
 
 def _normalised(source: str) -> str:

@@ -6,17 +6,14 @@ import contextlib
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from smcframe.engine.filter import Filter
 from smcframe.engine.hookspecs import Progress
 from smcframe.engine.registry import registry
 from smcframe.errors import OptionError, warn
 from smcframe.pipeline.progress import RunBar
-
-if TYPE_CHECKING:
-    from smcframe.pipeline.pipeline import Pipeline
-    from smcframe.result import Result
+from smcframe.result import Result
 
 _HOOKS = ("smcframe_run_start", "smcframe_step", "smcframe_run_end", "smcframe_tasks")
 _Listener = tuple[Callable[..., Any], Iterable[str]]
@@ -31,8 +28,8 @@ def checked_observer(observer: object) -> object:
 class Observers:
     """The installed plugins' hooks, and those of the pipeline's own observers."""
 
-    def __init__(self, pipeline: Pipeline, own: Iterable[object], active: bool) -> None:
-        self.result: Any = None
+    def __init__(self, pipeline: object, own: Iterable[object], active: bool) -> None:
+        self.result: Result | None = None
         self._pipeline = pipeline
         self._listeners: dict[str, list[_Listener]] = {hook: [] for hook in _HOOKS}
         for hook, listeners in self._listeners.items() if active else ():
