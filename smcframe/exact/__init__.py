@@ -2,6 +2,5 @@
 
 from smcframe.exact.grid_filter import grid
 from smcframe.exact.kalman_filter import extended_kalman, is_linear_gaussian, kalman, kalman_log_likelihood
-from smcframe.exact.problem import forecaster as forecaster  # for smc.load
 
 __all__ = ["extended_kalman", "grid", "is_linear_gaussian", "kalman", "kalman_log_likelihood"]

@@ -10,15 +10,16 @@ import numpy as np
 
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.table import Table
-from smcframe.errors import OptionError, listening
+from smcframe.errors import OptionError, UnsupportedError, listening
 from smcframe.exact.grid_diagnostics import Adequacy
 from smcframe.exact.grid_summaries import Summariser
 from smcframe.exact.lattice import Lattice
 from smcframe.exact.layout import lattice_for
-from smcframe.exact.problem import Problem, Records, summary_options, without_x0
+from smcframe.exact.problem import Forecaster, Problem, Records, summary_options, without_x0
 from smcframe.exact.recursion import Recursion, normalised
 from smcframe.model.base import Model
 from smcframe.result import Result
+from smcframe.result.data import ResultData
 from smcframe.result.diagnostics import with_warnings
 from smcframe.support.validation import flag
 
@@ -64,20 +65,24 @@ def grid(
     return with_warnings(result, heard)
 
 
-def forecast(problem: Problem, result: Result, options: Summaries) -> Records:
-    past = Problem.of(result.model, result.series)
-    lattice = lattice_for(past, result.settings["bounds"], result.settings["nodes"])
-    recursion, adequacy = Recursion(problem, lattice), Adequacy(problem, lattice)
-    summariser, table = Summariser(recursion, options), Table(len(problem.series))
-    masses = result.extras["state", "masses"]
-    for row, moment in enumerate(map(problem.series.moment, problem.steps)):
-        masses, lost, stayed = recursion.predict(masses, moment)
-        if not stayed:
-            raise OptionError(f"The whole forecast has left the grid by {moment}: run with wider bounds.")
-        adequacy.lost[row + 1] = lost
-        table.put(row, summariser.states("states", masses, moment) | summariser.observations(masses, moment))
-    adequacy.warn_of_forecast()
-    return table.head(len(problem.series))
+class GridForecaster(Forecaster):
+    def records(self, problem: Problem, result: ResultData, options: Summaries) -> Records:
+        past = Problem.of(result.model, result.series)
+        lattice = lattice_for(past, result.settings["bounds"], result.settings["nodes"])
+        recursion, adequacy = Recursion(problem, lattice), Adequacy(problem, lattice)
+        summariser, table = Summariser(recursion, options), Table(len(problem.series))
+        masses = result.extras["state", "masses"]
+        for row, moment in enumerate(map(problem.series.moment, problem.steps)):
+            masses, lost, stayed = recursion.predict(masses, moment)
+            if not stayed:
+                raise OptionError(f"The whole forecast has left the grid by {moment}: run with wider bounds.")
+            adequacy.lost[row + 1] = lost
+            table.put(row, summariser.states("states", masses, moment) | summariser.observations(masses, moment))
+        adequacy.warn_of_forecast()
+        return table.head(len(problem.series))
+
+    def trajectories(self, result: ResultData, n: int) -> dict[str, np.ndarray]:
+        raise UnsupportedError('A grid gives no trajectories: use a Pipeline with .smoother("backward-simulation").')
 
 
 class _Run:
@@ -149,7 +154,7 @@ class _Run:
             "nodes": {axis.label: axis.cells.size for axis in axes},
         }
         extras |= first | {("state", "masses"): self._masses}
-        return self.problem.head(self.steps).result(settings, self.options, columns | later, extras)
+        return self.problem.head(self.steps).result(settings, self.options, columns | later, extras, GridForecaster())
 
     def _filtered(self, t: int) -> np.ndarray:
         """Each step is asked for once, latest first."""

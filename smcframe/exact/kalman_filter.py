@@ -11,7 +11,16 @@ import numpy as np
 from smcframe.engine.summaries.options import Summaries
 from smcframe.errors import ModelError, UnsupportedError
 from smcframe.exact.gaussian_summaries import deviations, summarise_log_normals, summarise_normals, summarise_states
-from smcframe.exact.problem import RANDOMNESS, Problem, Records, batch_of, require_memory, summary_options, without_x0
+from smcframe.exact.problem import (
+    RANDOMNESS,
+    Forecaster,
+    Problem,
+    Records,
+    batch_of,
+    require_memory,
+    summary_options,
+    without_x0,
+)
 from smcframe.exact.system import Normals, Pass, System, first_state, linear_system, linearised_system
 from smcframe.graph import GaussianForm, structure_of
 from smcframe.graph.surrogates import on_log_scale
@@ -19,6 +28,7 @@ from smcframe.model import validation_cache
 from smcframe.model.base import Model
 from smcframe.model.signature import visible
 from smcframe.result import Result
+from smcframe.result.data import ResultData
 from smcframe.result.roles import warn_of_unused
 from smcframe.support.validation import flag
 
@@ -85,38 +95,40 @@ def is_linear_gaussian(model: Model, y: Any, *, times: Any = None, t0: Any = Non
     return True
 
 
-def forecast(problem: Problem, result: Result, options: Summaries) -> Records:
-    start = Normals(result.extras["state", "mean"], result.extras["state", "root"])
-    form, system = _system(result.settings["method"], problem, start)
-    done = system.filter(problem.series.values)
-    _refuse_overflow(problem, done)
-    states = done.filtered(slice(1, None))
-    means, roots = system.observation.of(states)
-    observed = {
-        name: (Normals(means[:, output.columns], roots[:, output.columns]), output.rows)
-        for name, output in problem.dynamics.signature.outputs.items()
-    }
-    records = summarise_states("states", states, problem, form, options)
-    logged = [name for name, output in problem.dynamics.signature.outputs.items() if output.first in system.logged]
-    if not logged:
-        return records | summarise_normals("observations", observed, options)
-    for name, normal in observed.items():
-        summarise = summarise_log_normals if name in logged else summarise_normals
-        records |= summarise("observations", {name: normal}, attrs.evolve(options, covariance=False))
-    return records
+class KalmanForecaster(Forecaster):
+    def records(self, problem: Problem, result: ResultData, options: Summaries) -> Records:
+        start = Normals(result.extras["state", "mean"], result.extras["state", "root"])
+        form, system = _system(result.settings["method"], problem, start)
+        done = system.filter(problem.series.values)
+        _refuse_overflow(problem, done)
+        states = done.filtered(slice(1, None))
+        means, roots = system.observation.of(states)
+        observed = {
+            name: (Normals(means[:, output.columns], roots[:, output.columns]), output.rows)
+            for name, output in problem.dynamics.signature.outputs.items()
+        }
+        records = summarise_states("states", states, problem, form, options)
+        logged = [name for name, output in problem.dynamics.signature.outputs.items() if output.first in system.logged]
+        if not logged:
+            return records | summarise_normals("observations", observed, options)
+        for name, normal in observed.items():
+            summarise = summarise_log_normals if name in logged else summarise_normals
+            records |= summarise("observations", {name: normal}, attrs.evolve(options, covariance=False))
+        return records
 
-
-def trajectories(problem: Problem, result: Result, n: int) -> dict[str, np.ndarray]:
-    signature = problem.dynamics.signature
-    width = sum(each.width for each in (signature.carried | signature.derived).values())
-    require_memory(3 * n * width * len(result), f"{n:,} trajectories need {{}}: ask for fewer.")
-    form, system = _system(result.settings["method"], problem)
-    paths = system.filter(problem.series.values, smoothing=True).paths(n, RANDOMNESS.generator("paths", 0))
-    rows = [
-        visible(x) | problem.dynamics.derived(x, problem.series.moment(t), batch_of(n))
-        for t, x in enumerate(map(form.unpack, paths), 1)
-    ]
-    return {name: np.moveaxis(np.stack([row[name] for row in rows]), -1, 0) for name in rows[0]}
+    @np.errstate(all="ignore")
+    def trajectories(self, result: ResultData, n: int) -> dict[str, np.ndarray]:
+        problem = Problem.of(result.model, result.series)
+        signature = problem.dynamics.signature
+        width = sum(each.width for each in (signature.carried | signature.derived).values())
+        require_memory(3 * n * width * len(result), f"{n:,} trajectories need {{}}: ask for fewer.")
+        form, system = _system(result.settings["method"], problem)
+        paths = system.filter(problem.series.values, smoothing=True).paths(n, RANDOMNESS.generator("paths", 0))
+        rows = [
+            visible(x) | problem.dynamics.derived(x, problem.series.moment(t), batch_of(n))
+            for t, x in enumerate(map(form.unpack, paths), 1)
+        ]
+        return {name: np.moveaxis(np.stack([row[name] for row in rows]), -1, 0) for name in rows[0]}
 
 
 def _system(method: str, problem: Problem, start: Normals | None = None) -> tuple[GaussianForm, System]:
@@ -154,7 +166,7 @@ def _run(method: str, problem: Problem, smooth: bool, options: Summaries) -> Res
         done = system.filter(problem.series.values, smoothing=smooth)
         _refuse_overflow(problem, done)
         reached = problem.head(done.steps)
-        result = reached.result(settings, options, *_records(reached, form, system, done, options))
+        result = reached.result(settings, options, *_records(reached, form, system, done, options), KalmanForecaster())
     if done.steps < len(problem.series):
         reason = "with no noise, the model fixes it at another value. Give the observation a positive scale"
         if np.any(problem.series.values[done.steps, system.logged] <= 0):

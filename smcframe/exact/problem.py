@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,11 +21,11 @@ from smcframe.graph import Structure, autodiff, structure_of
 from smcframe.graph.recorder import Trace
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.overflow import Overflowing
+from smcframe.model.overflow import Overflowing, warn_of_overflow
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.validate import try_model
-from smcframe.pipeline.forecast import warn_of_overflow
-from smcframe.result import Forecast, Result
+from smcframe.result import Result
+from smcframe.result.data import ResultData
 from smcframe.result.diagnostics import with_warnings
 from smcframe.result.particles import read_only
 from smcframe.result.roles import declared_roles, warn_of_unused
@@ -71,7 +72,7 @@ class Problem:
         return cls(dynamics, series, structure_of(dynamics, series.moment(min(1, len(series)))))
 
     @classmethod
-    def after(cls, result: Result, ahead: Series) -> Problem:
+    def after(cls, result: ResultData, ahead: Series) -> Problem:
         """The steps of a forecast, with nothing observed."""
         past = result.series
         problem = cls.of(result.model, past if len(past) else ahead)
@@ -124,7 +125,9 @@ class Problem:
         error.step, error.result = step, result
         return error
 
-    def result(self, settings: Mapping[str, Any], options: Summaries, columns: Records, extras: Records) -> Result:
+    def result(
+        self, settings: Mapping[str, Any], options: Summaries, columns: Records, extras: Records, forecaster: Forecaster
+    ) -> Result:
         model = self.dynamics.model
         warn_of_unused(model)
         result = Result(
@@ -142,7 +145,7 @@ class Problem:
             },
             extras=extras,
             model=model,
-            forecaster=ExactForecaster(),
+            forecaster=forecaster,
         )
         with listening() as heard:
             notes = (model.review(result) if len(result) else None) or {}
@@ -157,31 +160,20 @@ def without_x0(records: Records) -> tuple[Records, Records]:
 
 
 @attrs.frozen
-class ExactForecaster:
-    """Carries on from an exact result. All that it needs is in the result, so it serves a loaded one too."""
+class Forecaster(abc.ABC):
+    """Carries on from a result of one exact method. All that it needs is in the result."""
 
-    def __call__(self, result: Result, ahead: Series) -> Forecast:
-        from smcframe.exact import grid_filter, kalman_filter
-
-        options = Summaries(**result.settings["summaries"])
+    def __call__(self, result: ResultData, ahead: Series) -> Records:
         with np.errstate(all="ignore"):
-            method = grid_filter if result.settings["method"] == "grid" else kalman_filter
-            columns = method.forecast(problem := Problem.after(result, ahead), result, options)
+            problem = Problem.after(result, ahead)
+            columns = self.records(problem, result, Summaries(**result.settings["summaries"]))
         warn_of_overflow(problem.dynamics, columns, ahead)
-        return Forecast(ahead, columns, result.probabilities)
+        return columns
 
-    def trajectories(self, result: Result, n: int) -> dict[str, np.ndarray]:
+    @abc.abstractmethod
+    def records(self, problem: Problem, result: ResultData, options: Summaries) -> Records:
+        """The summaries of the steps ahead, which are the series of `problem`."""
+
+    @abc.abstractmethod
+    def trajectories(self, result: ResultData, n: int) -> dict[str, np.ndarray]:
         """`n` independent draws of the whole path, given all the data."""
-        from smcframe.exact import kalman_filter
-
-        if result.settings["method"] == "grid":
-            raise UnsupportedError(
-                'A grid gives no trajectories: use a Pipeline with .smoother("backward-simulation").'
-            )
-        with np.errstate(all="ignore"):
-            return kalman_filter.trajectories(Problem.of(result.model, result.series), result, n)
-
-
-def forecaster(settings: Mapping[str, Any], model: Model) -> ExactForecaster:
-    """What lets an exact result that was loaded from a file forecast again."""
-    return ExactForecaster()

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from smcframe.data.moment import Moment
+from smcframe.data.series import Series
 from smcframe.distributions import Distribution
+from smcframe.errors import warn
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch
@@ -111,3 +113,19 @@ def _parameters(source: Any) -> Iterator[np.ndarray]:
     elif isinstance(source, Distribution | tuple):
         for each in source if isinstance(source, tuple) else source._attributes().values():
             yield from _parameters(each)
+
+
+def warn_of_overflow(dynamics: Dynamics, columns: Mapping[tuple[str, ...], np.ndarray], ahead: Series) -> None:
+    """If a particle overflowed, or a summary did."""
+    first = dict(dynamics.overflows) if isinstance(dynamics, Overflowing) else {}
+    for key, column in columns.items():
+        if not np.isfinite(column).all():
+            row = np.argmin(np.isfinite(column).reshape(len(column), -1).all(axis=1))
+            first.setdefault(key[-1], ahead.moment(ahead.offset + int(row) + 1))
+    if first:
+        name = min(first, key=lambda each: first[each].t)
+        warn(
+            f"The forecast of {name!r} overflows in its tail from {first[name]} on. The quantiles count such values "
+            "as the most extreme, and leave out any that became NaN, but a mean, a deviation or a covariance may be "
+            "infinite or NaN from there. To avoid that, forecast fewer steps, or damp the model's growth."
+        )

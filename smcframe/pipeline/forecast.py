@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import attrs
@@ -20,11 +20,12 @@ from smcframe.engine.summaries.moments import as_rows
 from smcframe.engine.summaries.options import Summaries, statistics, summarise
 from smcframe.engine.table import Key, Table
 from smcframe.engine.weights import weigh
-from smcframe.errors import ModelError, warn
+from smcframe.errors import ModelError
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.overflow import Overflowing
+from smcframe.model.overflow import Overflowing, warn_of_overflow
 from smcframe.proposals import RaoBlackwell, SystemNoise
-from smcframe.result import Forecast, Particles, Result
+from smcframe.result import Particles
+from smcframe.result.data import ResultData
 
 _LARGEST = 1e150
 
@@ -35,7 +36,7 @@ class Forecaster:
 
     plan: Plan
 
-    def __call__(self, result: Result, ahead: Series) -> Forecast:
+    def __call__(self, result: ResultData, ahead: Series) -> dict[Key, np.ndarray]:
         last = result.clouds["state", len(result)]
         plan = self.plan.but(smoother=None, keep=frozenset(), checkpoint=lambda worker: _From(worker, last))
         with contextlib.suppress(ModelError):  # a true fault of the model is met again below
@@ -43,7 +44,7 @@ class Forecaster:
         return _forecast(_FarAhead, plan.but(compile=False, block=plan.cloud_size), result, ahead)
 
 
-def _forecast(kind: type[_Ahead], plan: Plan, result: Result, ahead: Series) -> Forecast:
+def _forecast(kind: type[_Ahead], plan: Plan, result: ResultData, ahead: Series) -> dict[Key, np.ndarray]:
     # The model meets the data that it was run on, since they name its observations.
     past = result.series
     worker = kind(Communicator(), plan, past if len(past) else ahead)
@@ -53,23 +54,7 @@ def _forecast(kind: type[_Ahead], plan: Plan, result: Result, ahead: Series) -> 
     worker.advance()
     columns = {key: a for key, a in worker.records.table.head(len(ahead)).items() if len(key) > 1}
     warn_of_overflow(worker.context.dynamics, columns, ahead)
-    return Forecast(ahead, columns, result.probabilities)
-
-
-def warn_of_overflow(dynamics: Dynamics, columns: Mapping[Key, np.ndarray], ahead: Series) -> None:
-    """If a particle overflowed, or a summary did."""
-    first = dict(dynamics.overflows) if isinstance(dynamics, Overflowing) else {}
-    for key, column in columns.items():
-        if not np.isfinite(column).all():
-            row = np.argmin(np.isfinite(column).reshape(len(column), -1).all(axis=1))
-            first.setdefault(key[-1], ahead.moment(ahead.offset + int(row) + 1))
-    if first:
-        name = min(first, key=lambda each: first[each].t)
-        warn(
-            f"The forecast of {name!r} overflows in its tail from {first[name]} on. The quantiles count such values "
-            "as the most extreme, and leave out any that became NaN, but a mean, a deviation or a covariance may be "
-            "infinite or NaN from there. To avoid that, forecast fewer steps, or damp the model's growth."
-        )
+    return columns
 
 
 class _From(Keeper):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -16,9 +15,7 @@ from smcframe.engine.summaries import moments
 from smcframe.engine.summaries.residuals import residuals
 from smcframe.model.rng import Batch
 from smcframe.proposals.genes import MOST_BITS, Gene
-
-if TYPE_CHECKING:
-    from smcframe.result.result import Result
+from smcframe.result.data import ResultData
 
 _RESIDUALS = "filtered residuals"
 _CREEP = "mutate=smcframe.proposals.operators.creep_mutation"
@@ -63,7 +60,7 @@ def _coarseness(gene: Gene, bits: int, cloud: Cloud, moment: Moment, context: Co
     return np.sqrt(moments.mean(context.map(curvature, cloud.arrays, moment)[""], cloud.weights).clip(0))[0]
 
 
-def faults(genes: Sequence[Gene], bits: int, result: Result) -> list[str]:
+def faults(genes: Sequence[Gene], bits: int, result: ResultData) -> list[str]:
     """The messages of the first kind of fault that shows, since each kind brings on the signs of those after it."""
     for check in (_coarse_codes, _piles, _stalls):
         if messages := list(check(genes, bits, result)):
@@ -71,7 +68,7 @@ def faults(genes: Sequence[Gene], bits: int, result: Result) -> list[str]:
     return []
 
 
-def _coarse_codes(genes: Sequence[Gene], bits: int, result: Result) -> Iterator[str]:
+def _coarse_codes(genes: Sequence[Gene], bits: int, result: ResultData) -> Iterator[str]:
     for gene in genes:
         ratios = result.diagnostics.get(f"{gene} coarseness", np.empty(0))
         if len(ratios := ratios[np.isfinite(ratios)]) and (ratio := np.median(ratios)) > 1:
@@ -84,7 +81,7 @@ def _coarse_codes(genes: Sequence[Gene], bits: int, result: Result) -> Iterator[
             )
 
 
-def _piles(genes: Sequence[Gene], bits: int, result: Result) -> Iterator[str]:
+def _piles(genes: Sequence[Gene], bits: int, result: ResultData) -> Iterator[str]:
     for gene in genes:
         shares = result.diagnostics.get(f"{gene} at bounds", np.zeros((0, 2)))
         for side, end, piled in zip(("lower", "upper"), gene.bounds, shares.T, strict=True):
@@ -99,7 +96,7 @@ def _piles(genes: Sequence[Gene], bits: int, result: Result) -> Iterator[str]:
                 )
 
 
-def _stalls(genes: Sequence[Gene], bits: int, result: Result) -> Iterator[str]:
+def _stalls(genes: Sequence[Gene], bits: int, result: ResultData) -> Iterator[str]:
     """Page's CUSUM test, for residuals that are off by one deviation. Clipping keeps outliers from passing it."""
     from scipy.special import ndtri
 

@@ -2,10 +2,9 @@
 
 from smcframe.model.simulation import Simulation
 from smcframe.result.diagnostics import Finding, Verdict
-from smcframe.result.forecast import Forecast
 from smcframe.result.particles import Particles
 from smcframe.result.report import Report
-from smcframe.result.result import Result
+from smcframe.result.result import Forecast, Result
 from smcframe.result.summary import Summary
 
 __all__ = ["Finding", "Forecast", "Particles", "Report", "Result", "Simulation", "Summary", "Verdict"]

@@ -5,22 +5,23 @@ from __future__ import annotations
 import html
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import attrs
 import numpy as np
 
 from smcframe.data.series import Series
+from smcframe.result.data import ResultData
 from smcframe.result.roles import Roles
 
 if TYPE_CHECKING:
     from smcframe.result.residual_tests import Departure
-    from smcframe.result.result import Result
 
 LEVEL = 0.01
 """How often a right model has any finding about its residuals, however many columns it has."""
 WARNINGS = ("warnings",)
 """The key, in a result's extras, of what its model and parts warned of."""
+R = TypeVar("R", bound=ResultData)
 OTHER_PROPOSALS = "other_proposals"
 """The key, in the settings of a run that went badly, of the proposals that could have run it instead."""
 _WIDTH = 100
@@ -91,20 +92,20 @@ def without_formulas(markup: str) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
 
 
-def verdict(result: Result) -> Verdict:
+def verdict(result: ResultData) -> Verdict:
     """See `Result.verdict`."""
     findings = [*_of_weights(result), *filter(None, [loss(result)]), *_of_residuals(result)]
     findings += [Finding("reported", str(each)) for each in result.extras.get(WARNINGS, ())]
     return Verdict(tuple(findings), tuple(_unchecked(result)))
 
 
-def with_warnings(result: Result, messages: list[str]) -> Result:
+def with_warnings(result: R, messages: list[str]) -> R:
     """Keeps what was warned of during a run, for whoever reads the result later."""
     messages = [*result.extras.get(WARNINGS, ()), *messages]
     return attrs.evolve(result, extras={**result.extras, WARNINGS: np.array(messages)}) if messages else result
 
 
-def is_degenerate(result: Result) -> bool:
+def is_degenerate(result: ResultData) -> bool:
     """Whether the particles were too few for the model, so that the verdict will advise another proposal."""
     return any(_of_weights(result)) or bool(_lost_spans(result))
 
@@ -128,7 +129,7 @@ def collapse(ess: np.ndarray, first: int, series: Series, particles: int, others
     )
 
 
-def _of_weights(result: Result) -> Iterator[Finding]:
+def _of_weights(result: ResultData) -> Iterator[Finding]:
     if ("ess",) not in result.columns or not len(result):
         return
     ess, particles = result.ess, result.settings["particles"]
@@ -144,7 +145,7 @@ def _of_weights(result: Result) -> Iterator[Finding]:
         )
 
 
-def _lost_spans(result: Result) -> list[slice]:
+def _lost_spans(result: ResultData) -> list[slice]:
     if ("residuals",) not in result.columns or result.settings.get("method") not in ("particles", "extended-kalman"):
         return []
     from smcframe.result import residual_tests
@@ -152,7 +153,7 @@ def _lost_spans(result: Result) -> list[slice]:
     return residual_tests.lost_spans(result.columns["residuals",])
 
 
-def loss(result: Result) -> Finding | None:
+def loss(result: ResultData) -> Finding | None:
     """Whether an approximate filter has drifted away from the data. Its weights need not show it."""
     if not (spans := _lost_spans(result)):
         return None
@@ -177,7 +178,7 @@ def loss(result: Result) -> Finding | None:
     )
 
 
-def residual_scores(result: Result) -> np.ndarray:
+def residual_scores(result: ResultData) -> np.ndarray:
     """The residuals as standard normals, of shape `(steps, columns)`."""
     from smcframe.result import residual_tests
 
@@ -188,7 +189,7 @@ def residual_scores(result: Result) -> np.ndarray:
     return residual_tests.normal_scores(uniforms, 0.5 / max(result.settings["particles"], 100))
 
 
-def _of_residuals(result: Result) -> Iterator[Finding]:
+def _of_residuals(result: ResultData) -> Iterator[Finding]:
     if ("residuals",) not in result.columns:
         return
     from smcframe.result import residual_tests
@@ -211,7 +212,7 @@ def _of_residuals(result: Result) -> Iterator[Finding]:
         yield Finding(kind, _worded(worst, f"{name}{others}", columns[name], result))
 
 
-def _worded(found: Departure, name: str, scores: np.ndarray, result: Result) -> str:
+def _worded(found: Departure, name: str, scores: np.ndarray, result: ResultData) -> str:
     seen = scores[scores == scores]
     has_logs = not np.any(result.series.values <= 0) and Roles.of(result).link == "identity"
     heavy = "t or Cauchy noise" if Roles.of(result).link == "identity" else "a distribution with heavier tails"
@@ -268,7 +269,7 @@ def _against_correlation(found: Departure) -> str:
     return f"Add a season or a cycle of period {found.where}, or let the one there is change faster."
 
 
-def _unchecked(result: Result) -> Iterator[str]:
+def _unchecked(result: ResultData) -> Iterator[str]:
     if ("residuals",) not in result.columns:
         how = ".summaries(residuals=True)" if result.settings.get("particles") else "residuals=True"
         yield f"Not checked: whether the model fits, and whether the filter kept to the data. Run with {how}."
@@ -286,5 +287,5 @@ def _unchecked(result: Result) -> Iterator[str]:
             yield f"Not checked: whether the model fits {listed}, since {reason}."
 
 
-def _at(result: Result, row: int | np.integer) -> str:
+def _at(result: ResultData, row: int | np.integer) -> str:
     return str(result.series.moment(int(row) + 1))

@@ -11,20 +11,19 @@ import numpy as np
 from smcframe.data.series import Series
 from smcframe.engine.table import Key
 from smcframe.errors import MissingDependencyError
-from smcframe.result import tables
+from smcframe.result import diagnostics, tables
+from smcframe.result.data import ForecastData, ResultData
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from smcframe.result.forecast import Forecast
-    from smcframe.result.result import Result
     from smcframe.result.summary import Summary
 
 Names = str | Iterable[str] | None
 
 
-def frame(result: Result, stages: Names = None, components: Names = None) -> pd.DataFrame:
+def frame(result: ResultData, stages: Names = None, components: Names = None) -> pd.DataFrame:
     """See `Result.to_frame`."""
     series = result.series
     summaries = [getattr(result, stage) for stage in tables.chosen("stage", stages, reversed(result.stages))]
@@ -37,7 +36,7 @@ def frame(result: Result, stages: Names = None, components: Names = None) -> pd.
     return _frame([*columns, *tables.step_records(result).items()], series)
 
 
-def forecast_frame(forecast: Forecast, stages: Names = None, components: Names = None) -> pd.DataFrame:
+def forecast_frame(forecast: ForecastData, stages: Names = None, components: Names = None) -> pd.DataFrame:
     summaries = [getattr(forecast, stage) for stage in tables.chosen("stage", stages, ("observations", "states"))]
     columns = _summary_columns(summaries, components, {row: name for name, row in forecast._observed.items()})
     return _frame([*_covariates(forecast.series), *columns], forecast.series)
@@ -67,7 +66,7 @@ def _frame(columns: list[tables.Column], series: Series) -> pd.DataFrame:
     return pd.DataFrame(unique, index=series.index.copy(), copy=True)
 
 
-def dataset(result: Result) -> xr.Dataset:
+def dataset(result: ResultData) -> xr.Dataset:
     """What xarray finds at the root of a saved result, and the model's diagnostics for each step."""
     series = result.series
     later: dict[Key, np.ndarray] = {
@@ -80,7 +79,7 @@ def dataset(result: Result) -> xr.Dataset:
     return found
 
 
-def forecast_dataset(forecast: Forecast) -> xr.Dataset:
+def forecast_dataset(forecast: ForecastData) -> xr.Dataset:
     return _dataset(forecast.series, forecast.columns, forecast.probabilities)
 
 
@@ -130,9 +129,9 @@ def _time_coordinate(series: Series) -> np.ndarray:
     return labels
 
 
-def mapping(result: Result) -> dict[str, Any]:
+def mapping(result: ResultData) -> dict[str, Any]:
     """See `Result.to_json`."""
-    series, verdict = result.series, result.verdict()
+    series, verdict = result.series, diagnostics.verdict(result)
     return {
         "log_likelihood": result.log_likelihood,
         "verdict": {"ok": verdict.ok, **attrs.asdict(verdict)},
@@ -147,7 +146,7 @@ def mapping(result: Result) -> dict[str, Any]:
     }
 
 
-def forecast_mapping(forecast: Forecast) -> dict[str, Any]:
+def forecast_mapping(forecast: ForecastData) -> dict[str, Any]:
     return {
         **_steps(forecast.series, forecast.probabilities),
         "observations": _statistics(forecast.observations),

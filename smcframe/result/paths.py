@@ -9,17 +9,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from smcframe.errors import NotKeptError, TooLargeError, UnsupportedError, warn
 from smcframe.model.rng import Randomness
+from smcframe.result.data import ResultData
 from smcframe.support.memory import available_memory, size_in_words
 from smcframe.support.validation import whole
-
-if TYPE_CHECKING:
-    from smcframe.result.result import Result
 
 Paths = dict[str, np.ndarray]
 _PARENTS, _LOG_WEIGHTS = ("ancestry", "parents"), ("ancestry", "log weights")
@@ -27,7 +25,7 @@ _MOST_BY_DEFAULT = 1000
 _ALWAYS_FITS = 2**27
 
 
-def trajectories(result: Result, n: int | None) -> Paths:
+def trajectories(result: ResultData, n: int | None) -> Paths:
     """See `Result.trajectories`. The seed fixes them, and a larger `n` begins with the same ones."""
     n = None if n is None else whole("The number of trajectories", n)
     if result.settings.get("method", "particles") != "particles":
@@ -38,7 +36,7 @@ def trajectories(result: Result, n: int | None) -> Paths:
     return draw(result, stored, n, randomness.generator("trajectories", 0))
 
 
-def _stored(result: Result) -> dict[str, list[np.ndarray]]:
+def _stored(result: ResultData) -> dict[str, list[np.ndarray]]:
     keys = [key for key in result.extras if key[0] == "paths"]
     if not keys:
         raise NotKeptError(
@@ -51,7 +49,9 @@ def _stored(result: Result) -> dict[str, list[np.ndarray]]:
     return stored
 
 
-def _from_paths(result: Result, stored: dict[str, list[np.ndarray]], n: int | None, rng: np.random.Generator) -> Paths:
+def _from_paths(
+    result: ResultData, stored: dict[str, list[np.ndarray]], n: int | None, rng: np.random.Generator
+) -> Paths:
     held = next(iter(stored.values()))[0].shape[-1]
     count = _count(n, held, sum(part.size for parts in stored.values() for part in parts) // held)
     if held < min(count, result.settings.get("particles", 0)):
@@ -65,7 +65,9 @@ def _from_paths(result: Result, stored: dict[str, list[np.ndarray]], n: int | No
     }
 
 
-def _from_tree(result: Result, stored: dict[str, list[np.ndarray]], n: int | None, rng: np.random.Generator) -> Paths:
+def _from_tree(
+    result: ResultData, stored: dict[str, list[np.ndarray]], n: int | None, rng: np.random.Generator
+) -> Paths:
     parents, log_weights = np.asarray(result.extras[_PARENTS]), np.asarray(result.extras[_LOG_WEIGHTS])
     width = sum(math.prod(values.shape[:-1]) for (values,) in stored.values())
     count = _count(n, len(log_weights), len(result) * (width + 1))
@@ -77,7 +79,7 @@ def _from_tree(result: Result, stored: dict[str, list[np.ndarray]], n: int | Non
     return {name: values.T[nodes] for name, (values,) in stored.items()}
 
 
-def _exact(result: Result, count: int) -> Paths:
+def _exact(result: ResultData, count: int) -> Paths:
     forecaster: Any = result.forecaster
     if forecaster is None:
         raise UnsupportedError("Exact trajectories need the model: load the result with smc.load(path, model=...).")

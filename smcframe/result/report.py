@@ -11,13 +11,13 @@ import numpy as np
 
 from smcframe.engine.registry import registry
 from smcframe.errors import NotKeptError
-from smcframe.result.diagnostics import Verdict, as_html, printable, without_formulas
+from smcframe.result.data import ForecastData, ResultData
+from smcframe.result.diagnostics import Verdict, as_html, printable, verdict, without_formulas
 from smcframe.result.roles import Roles
-from smcframe.result.tables import main_stage, percent, scalars
+from smcframe.result.summary import scalars
+from smcframe.result.tables import main_stage, percent
 
 if TYPE_CHECKING:
-    from smcframe.result.forecast import Forecast
-    from smcframe.result.result import Result
     from smcframe.result.summary import Summary
 
 _MOST_ROWS, _MOST_LISTED = 24, 8
@@ -86,12 +86,12 @@ class Report:
         return without_formulas("".join(parts) + (self.verdict._repr_html_() if self.verdict else ""))
 
 
-def report(result: Result) -> Report:
+def report(result: ResultData) -> Report:
     """See `Result.summary`."""
     facts = {name: value for name, value in _facts(result) if value}
     stage = "filtered" if "filtered" in result.stages else main_stage(result)
     if stage is None or not len(result):
-        return Report(facts, [], result.verdict())
+        return Report(facts, [], verdict(result))
     summary, roles = getattr(result, stage), Roles.of(result)
     # A parameter's own scale is the one to read, though a plot does better on the transformed one.
     natural = {held: held.partition("_")[2] for held in roles.parameters}
@@ -103,10 +103,10 @@ def report(result: Result) -> Report:
         if any(row[0] == f"{switch}.{label}" for switch, labels in roles.regimes.items() for label in labels):
             row[:] = [f"P({row[0]})", f"{summary.mean(row[0])[-1]:.3f}", *[""] * (len(row) - 2)]
     table = Table(f"The {stage} state at {result.series.moment(len(result))}:", [["", *_headings(summary)], *rows])
-    return Report(facts, [table] if rows else [], result.verdict())
+    return Report(facts, [table] if rows else [], verdict(result))
 
 
-def forecast_report(forecast: Forecast) -> Report:
+def forecast_report(forecast: ForecastData) -> Report:
     summary, labels, tables = forecast.observations, [_label(each) for each in forecast.index], []
     for name, row in forecast._observed.items():
         rows = [[label, *_estimates(summary, row, step)] for step, label in enumerate(labels)]
@@ -146,7 +146,7 @@ def _label(label: object) -> str:
     return str(label).removesuffix(" 00:00:00")
 
 
-def _facts(result: Result) -> Iterator[tuple[str, str]]:
+def _facts(result: ResultData) -> Iterator[tuple[str, str]]:
     settings, series = result.settings, result.series
     model = settings.get("model") or {}
     yield "Model", model_name(model)
@@ -210,7 +210,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def _method(result: Result) -> str:
+def _method(result: ResultData) -> str:
     settings = result.settings
     if settings.get("method", "particles") != "particles":
         return _METHODS.get(settings["method"], settings["method"]) + ", smoothed" * ("smoothed" in result.stages)

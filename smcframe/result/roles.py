@@ -11,10 +11,10 @@ import numpy as np
 
 from smcframe.errors import ModelError, suggest, warn
 from smcframe.model.wrappers import SelfOrganizing
+from smcframe.result.data import ResultData
 
 if TYPE_CHECKING:
     from smcframe.model.base import Model
-    from smcframe.result.result import Result
 
 _LINKS = ("identity", "log", "logit")
 
@@ -41,11 +41,11 @@ class Roles:
     unused: tuple[str, ...] = attrs.field(default=(), converter=_names)
 
     @classmethod
-    def of(cls, result: Result) -> Roles:
+    def of(cls, result: ResultData) -> Roles:
         stored = result.settings.get("roles") or {}
         return cls(**{key: value for key, value in stored.items() if key in attrs.fields_dict(cls)})
 
-    def on_data_scale(self, values: np.ndarray, result: Result) -> np.ndarray:
+    def on_data_scale(self, values: np.ndarray, result: ResultData) -> np.ndarray:
         """Values of the sum, with time first, as the observation's centre."""
         if self.link != "identity":
             with np.errstate(over="ignore"):

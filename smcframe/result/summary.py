@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -131,3 +131,9 @@ class Summary:
 
     def __repr__(self) -> str:
         return f"Summary({self.stage!r}, names={list(self.names)})"
+
+
+def scalars(name: str, values: np.ndarray, trailing: int = 0) -> Iterator[Column]:
+    """A column for each row of a vector, named `x[0]`. The last `trailing` axes stay."""
+    for place in np.ndindex(values.shape[1 : values.ndim - trailing]):
+        yield name + "".join(f"[{each}]" for each in place), values[(slice(None), *place)]

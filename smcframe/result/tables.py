@@ -8,20 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcframe.errors import UnknownNameError, suggest
+from smcframe.result.data import ResultData
+from smcframe.result.summary import scalars
 from smcframe.support.validation import among
 
 if TYPE_CHECKING:
-    from smcframe.result.result import Result
     from smcframe.result.summary import Summary
 
 Column = tuple[str, np.ndarray]
 _RECORDS = ("increment", "ess", "distinct", "resampled")
-
-
-def scalars(name: str, values: np.ndarray, trailing: int = 0) -> Iterator[Column]:
-    """A column for each row of a vector, named `x[0]`. The last `trailing` axes stay."""
-    for place in np.ndindex(values.shape[1 : values.ndim - trailing]):
-        yield name + "".join(f"[{each}]" for each in place), values[(slice(None), *place)]
 
 
 def listed(given: str | Iterable[str] | None) -> list[str] | None:
@@ -67,24 +62,24 @@ def summary_columns(summary: Summary, names: Iterable[str], shown: Mapping[str, 
             )
 
 
-def stepwise_diagnostics(result: Result) -> dict[str, np.ndarray]:
+def stepwise_diagnostics(result: ResultData) -> dict[str, np.ndarray]:
     """Those of `result.diagnostics` that have a row for each step."""
     return {name: each for name, each in result.diagnostics.items() if np.shape(each)[:1] == (len(result),)}
 
 
-def step_records(result: Result) -> dict[str, np.ndarray]:
+def step_records(result: ResultData) -> dict[str, np.ndarray]:
     """The filter's own numbers for each step."""
     return {name: result.columns[name,] for name in _RECORDS if (name,) in result.columns}
 
 
-def residual_columns(result: Result) -> dict[str, np.ndarray]:
+def residual_columns(result: ResultData) -> dict[str, np.ndarray]:
     """By the name of the observed column. Empty if residuals were not recorded."""
     if ("residuals",) not in result.columns:
         return {}
     return dict(zip(result.series.columns, result.columns["residuals",].T, strict=True))
 
 
-def main_stage(result: Result) -> str | None:
+def main_stage(result: ResultData) -> str | None:
     """The best-informed stage whose rows speak of their own steps, which a fixed-point smoother's do not."""
     follows_one_step = (result.settings.get("smoother") or {}).get("name") == "fixed-point"
     order = ("filtered", "predicted", "smoothed") if follows_one_step else ("smoothed", "filtered", "predicted")

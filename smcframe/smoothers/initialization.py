@@ -7,7 +7,7 @@ from typing import Any
 from smcframe.errors import OptionError, UnsupportedError
 from smcframe.model.base import defines
 from smcframe.model.wrappers.initialized import Initialized
-from smcframe.result import Result
+from smcframe.result.result import Result
 from smcframe.smoothers.backward_equation import BackwardEquation
 
 

@@ -19,7 +19,7 @@ from smcframe.pipeline.checkpoint.segments import Segments
 from smcframe.result import Particles, Result
 from smcframe.result.io import files
 from smcframe.result.io.datasets import below
-from smcframe.result.io.hdf5 import read_result
+from smcframe.result.io.hdf5 import read_fields
 from smcframe.result.io.samples import Clouds, Place, particles_of
 from smcframe.result.io.series import unpack_series
 from smcframe.result.particles import read_only
@@ -42,7 +42,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Result:
     if not os.path.exists(source):  # noqa: PTH110 - this one does not raise for a folder that may not be read
         raise _NotFoundError(f"There is no file or folder {source}.")
     try:
-        result = from_newest(source, _result) if source.is_dir() else read_result(source)
+        result = from_newest(source, _result) if source.is_dir() else Result(**read_fields(source))
     except files.DamagedError as error:
         raise StorageError(f"{error}: restore it from a copy, or save the result again.") from error
     return result if model is None else with_model(result, model, source)

@@ -7,17 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import attrs
+import numpy as np
 
 from smcframe.data.series import Series
 from smcframe.engine.plan import Plan
 from smcframe.engine.registry import build, registry, resolve
 from smcframe.engine.summaries.options import Summaries
+from smcframe.engine.table import Key
 from smcframe.errors import NotKeptError, OptionError, SmcError, UnsupportedError
 from smcframe.model.base import Model
 from smcframe.model.wrappers.initialized import Initialized
 from smcframe.pipeline.checkpoint.compatibility import listed, part_differences
 from smcframe.pipeline.forecast import Forecaster
-from smcframe.result import Forecast, Result
+from smcframe.result import Result
+from smcframe.result.data import ResultData
 
 
 def is_pipeline(given: Any) -> bool:
@@ -32,9 +35,9 @@ def with_model(result: Result, given: Any, source: Path) -> Result:
         settings = {"model": stored["options"]["model"]}  # it differs in x0 alone, which a forecast never draws
     model = checked_model(settings, given, source)
     if result.settings["method"] != "particles":
-        from smcframe import exact
+        from smcframe.exact.stored import ExactForecaster
 
-        return attrs.evolve(result, model=model, forecaster=exact.forecaster(result.settings, model))
+        return attrs.evolve(result, model=model, forecaster=ExactForecaster())
     plan = given.plan if is_pipeline(given) else None
     return attrs.evolve(result, model=model, forecaster=_Forecaster(model, plan))
 
@@ -53,7 +56,7 @@ class _Forecaster:
     model: Model
     plan: Plan | None
 
-    def __call__(self, result: Result, ahead: Series) -> Forecast:
+    def __call__(self, result: ResultData, ahead: Series) -> dict[Key, np.ndarray]:
         if ("state", len(result)) not in result.clouds:
             raise NotKeptError("A forecast starts from the last particles: save the result with particles=True.")
         return Forecaster(stored_plan(result.settings, self.model, self.plan))(result, ahead)

@@ -14,7 +14,7 @@ import xxhash
 
 from smcframe.engine.table import Key
 from smcframe.errors import StorageError
-from smcframe.result import Result
+from smcframe.result.data import ResultData
 from smcframe.result.io import files, netcdf
 from smcframe.result.io.datasets import below, storable, under
 from smcframe.result.io.samples import Clouds, by_place, flattened, particles_of
@@ -23,7 +23,7 @@ from smcframe.result.particles import read_only
 from smcframe.support.validation import flag
 
 
-def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False, particles: bool = True) -> None:
+def save(result: ResultData, path: str | os.PathLike[str], *, overwrite: bool = False, particles: bool = True) -> None:
     """Writes a result as one HDF5 file, which `load` and xarray read.
 
     Args:
@@ -50,15 +50,23 @@ def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = Fals
     files.write(target, "result", description, arrays, lay_out=functools.partial(netcdf.lay_out, result))
 
 
-def read_result(path: Path) -> Result:
+def read_fields(path: Path) -> dict[str, Any]:
+    """The fields of the result in a file."""
     with files.opened(path, "result") as stored:
-        arrays = stored.arrays()
+        description, arrays = stored.description, stored.arrays()
         places = by_place(below(("particles",), arrays))
-        clouds = {place: particles_of(place[1], flat) for place, flat in places.items()}
-        return unpack_result(stored.description, arrays, clouds)
+        return {
+            "log_likelihood": arrays["log_likelihood",].item(),
+            "series": unpack_series(description["data"], arrays),
+            "columns": {key: read_only(column) for key, column in below(("columns",), arrays).items()},
+            "probabilities": tuple(description["probabilities"]),
+            "settings": description["settings"],
+            "extras": below(("extras",), arrays),
+            "clouds": {place: particles_of(place[1], flat) for place, flat in places.items()},
+        }
 
 
-def pack_result(result: Result) -> Packed:
+def pack_result(result: ResultData) -> Packed:
     """All but the clouds."""
     data, arrays = pack_series(result.series)
     arrays["log_likelihood",] = np.array(result.log_likelihood, np.float64)
@@ -66,18 +74,6 @@ def pack_result(result: Result) -> Packed:
         arrays |= under((kind,), {key: np.asarray(array) for key, array in records.items()})
     probabilities = [float(each) for each in result.probabilities]
     return {"settings": dict(result.settings), "probabilities": probabilities, "data": data}, arrays
-
-
-def unpack_result(description: Mapping[str, Any], arrays: Mapping[Key, np.ndarray], clouds: Any) -> Result:
-    return Result(
-        log_likelihood=arrays["log_likelihood",].item(),
-        series=unpack_series(description["data"], arrays),
-        columns={key: read_only(column) for key, column in below(("columns",), arrays).items()},
-        probabilities=tuple(description["probabilities"]),
-        settings=description["settings"],
-        extras=below(("extras",), arrays),
-        clouds=clouds,
-    )
 
 
 def _digest(description: Mapping[str, Any], arrays: Mapping[Key, np.ndarray]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from smcframe.data.series import Series
 from smcframe.engine.table import Key
-from smcframe.result import Result
+from smcframe.result.data import ResultData
 from smcframe.result.io.datasets import free_name, storable
 from smcframe.result.io.series import digest
 
@@ -20,7 +20,7 @@ _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nan
 _CHUNK_BYTES = 1 << 20
 
 
-def lay_out(result: Result, file: h5py.File, arrays: Mapping[Key, np.ndarray]) -> dict[Key, str]:
+def lay_out(result: ResultData, file: h5py.File, arrays: Mapping[Key, np.ndarray]) -> dict[Key, str]:
     """The summaries and the data are at the root, and the rest in groups."""
     file.attrs["log_likelihood"] = result.log_likelihood
     if result.seed is not None:
@@ -71,7 +71,7 @@ def time_labels(series: Series) -> Any:
     return index.to_numpy() if index.dtype.kind in "iuf" else np.array(list(map(str, index)), str)
 
 
-def _coordinates(root: _Group, result: Result) -> None:
+def _coordinates(root: _Group, result: ResultData) -> None:
     series = result.series
     labels, facts = time_labels(series), {}
     if type(labels).__name__ == "DatetimeIndex":

@@ -9,9 +9,8 @@ import numpy as np
 
 from smcframe.engine.cloud import Gaussian
 from smcframe.engine.table import Key
-from smcframe.result import Particles
 from smcframe.result.io.datasets import below
-from smcframe.result.particles import read_only
+from smcframe.result.particles import Particles, read_only
 
 Place = tuple[str, int]
 """A cloud's stage and step."""

@@ -14,23 +14,24 @@ from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.step import Step
 from smcframe.model.validate import try_model
-from smcframe.result import Result, Summary
+from smcframe.result.data import ResultData
 from smcframe.result.roles import Roles
-from smcframe.result.tables import chosen, main_stage, scalars
+from smcframe.result.summary import Summary, scalars
+from smcframe.result.tables import chosen, main_stage
 from smcframe.support.validation import among
 
 _PROBES = 64
 
 
-def checked(result: Result) -> Result:
-    if not isinstance(result, Result):
+def checked(result: ResultData) -> ResultData:
+    if not isinstance(result, ResultData):
         raise OptionError(f"This plot takes a Result, and was given {type(result).__name__}.")
     if not len(result):
         raise NotKeptError("This result has no steps yet, so there is nothing to draw.")
     return result
 
 
-def summary_of(result: Result, stage: str | None) -> Summary:
+def summary_of(result: ResultData, stage: str | None) -> Summary:
     checked(result)
     wanted: Any = (main_stage(result) or "filtered") if among(stage, (None, "")) else stage
     (stage,) = chosen("stage", [wanted], ("predicted", "filtered", "smoothed"))
@@ -42,7 +43,7 @@ def rows_of(summary: Summary, names: Any) -> list[str]:
     return [row for name in names for row, _ in scalars(name, summary.mean(name))]
 
 
-def ordinary(result: Result, summary: Summary) -> list[str]:
+def ordinary(result: ResultData, summary: Summary) -> list[str]:
     """The components and derived values that are neither parameters, regimes nor bookkeeping."""
     roles = Roles.of(result)
     indicators = [f"{switch}.{label}" for switch, labels in roles.regimes.items() for label in labels]
@@ -50,7 +51,7 @@ def ordinary(result: Result, summary: Summary) -> list[str]:
     return [name for name in summary.names if name not in special]
 
 
-def leading(result: Result, summary: Summary) -> str:
+def leading(result: ResultData, summary: Summary) -> str:
     """The fitted value, or else what follows the data, or else the first component."""
     fitted = Roles.of(result).fitted
     if fitted in summary.names:
@@ -69,7 +70,7 @@ class Match:
     linked: bool
 
 
-def match(result: Result, summary: Summary, name: str) -> Match | None:
+def match(result: ResultData, summary: Summary, name: str) -> Match | None:
     roles, values = Roles.of(result), result.series.values
     linked = name in (roles.fitted, *roles.terms) and (roles.link, roles.multiplier) != ("identity", 1)
     if name == roles.fitted and values.shape[1] == 1:
@@ -84,7 +85,7 @@ def match(result: Result, summary: Summary, name: str) -> Match | None:
     return Match(int(np.argmax(scores)), linked) if scores.max() > 0 else None
 
 
-def _reached_columns(result: Result, name: str) -> np.ndarray | None:
+def _reached_columns(result: ResultData, name: str) -> np.ndarray | None:
     """For each column, whether the model's observation of it moves with this row of the state, if that can be told."""
     if result.model is None:
         return None
@@ -115,7 +116,7 @@ def _centres(dynamics: Dynamics, x: Arrays, moment: Moment, batch: Batch) -> np.
     return np.vstack([np.broadcast_to(each, (*outputs[name].rows, batch.size)) for name, each in centres.items()])
 
 
-def _is_closest(result: Result, summary: Summary, scores: np.ndarray) -> np.ndarray:
+def _is_closest(result: ResultData, summary: Summary, scores: np.ndarray) -> np.ndarray:
     """For each column, whether no other row follows it better. A neighbour of what is observed follows it too."""
     means = [values for name in summary.names for _, values in scalars(name, summary.mean(name))]
     return np.array(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcframe.errors import NotKeptError, OptionError
-from smcframe.result import Result
+from smcframe.result.data import ResultData
 from smcframe.result.plotting import canvas
 from smcframe.result.plotting.choosing import leading, match, rows_of, summary_of
 from smcframe.result.plotting.time import Timeline, dots
@@ -19,7 +19,7 @@ _LEVELS, _MOST_COLUMNS, _MOST_RIDGES = 300, 2000, 100
 
 
 def density(
-    result: Result,
+    result: ResultData,
     name: str | None = None,
     *,
     stage: str | None = None,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcframe.errors import NotKeptError
-from smcframe.result import Result
+from smcframe.result.data import ResultData
 from smcframe.result.diagnostics import residual_scores
 from smcframe.result.plotting import canvas
 from smcframe.result.plotting.choosing import checked
@@ -22,7 +22,7 @@ _EDGE = 5.0
 _CHANCE: dict[str, Any] = {"color": "C0", "alpha": 0.15, "linewidth": 0, "zorder": 0}
 
 
-def ess(result: Result, *, ax: Axes | None = None) -> Axes:
+def ess(result: ResultData, *, ax: Axes | None = None) -> Axes:
     """The effective sample size, and the distinct ancestors that each resampling and the smoother leave."""
     sizes, timeline, ax = checked(result).ess, Timeline.of(result.series), canvas.one(ax)
     line(ax, timeline.places, sizes, "ESS", color="C0")
@@ -39,7 +39,7 @@ def ess(result: Result, *, ax: Axes | None = None) -> Axes:
     return canvas.finish(ax, "Particles that count", "particles")
 
 
-def residuals(result: Result, column: str | None = None, *, ax: Axes | None = None) -> Axes:
+def residuals(result: ResultData, column: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The one-step residuals through time, as standard normals. With no `column`, those of all columns."""
     scores, timeline, ax = _scores(result, column), Timeline.of(result.series), canvas.one(ax)
     places, values = np.repeat(timeline.places, scores.shape[1]), scores.ravel()
@@ -57,7 +57,7 @@ def residuals(result: Result, column: str | None = None, *, ax: Axes | None = No
     return canvas.finish(ax, _title("One-step residuals", column, scores), "deviations")
 
 
-def calibration(result: Result, column: str | None = None, *, ax: Axes | None = None) -> Axes:
+def calibration(result: ResultData, column: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The residuals' histogram: flat if the model is right, a U if it is too sure, and a hump if too vague."""
     from scipy import special
 
@@ -74,7 +74,7 @@ def calibration(result: Result, column: str | None = None, *, ax: Axes | None = 
     return canvas.finish(ax, _title("Calibration", column, scores), "density")
 
 
-def autocorrelation(result: Result, column: str | None = None, *, ax: Axes | None = None) -> Axes:
+def autocorrelation(result: ResultData, column: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The residuals' autocorrelations. With several columns and no `column`, their average."""
     from smcframe.result import residual_tests
 
@@ -92,7 +92,7 @@ def autocorrelation(result: Result, column: str | None = None, *, ax: Axes | Non
     return canvas.finish(ax, _title("Autocorrelation", column, scores), "correlation")
 
 
-def diagnostics(result: Result, column: str | None = None, *, axes: Any = None) -> np.ndarray:
+def diagnostics(result: ResultData, column: str | None = None, *, axes: Any = None) -> np.ndarray:
     """`ess`, `residuals`, `calibration` and `autocorrelation`: those that the result has records for."""
     panels: list[Any] = [ess] * (("ess",) in checked(result).columns)
     if has_residuals(result) or column is not None or not panels:
@@ -108,11 +108,11 @@ def diagnostics(result: Result, column: str | None = None, *, axes: Any = None) 
     return axes
 
 
-def has_residuals(result: Result) -> bool:
+def has_residuals(result: ResultData) -> bool:
     return not np.isnan(result.columns.get(("residuals",), np.nan)).all()
 
 
-def _scores(result: Result, column: str | None) -> np.ndarray:
+def _scores(result: ResultData, column: str | None) -> np.ndarray:
     checked(result).residuals  # noqa: B018 - it says how to record them
     names = result.series.columns
     scores = residual_scores(result)[:, [names.index(each) for each in chosen("column", column, names)]]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcframe.errors import OptionError
-from smcframe.result import Forecast
+from smcframe.result.data import ForecastData
 from smcframe.result.plotting import canvas
 from smcframe.result.plotting.choosing import rows_of, summary_of
 from smcframe.result.plotting.ribbons import Ribbon
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def forecast(
-    forecast: Forecast,
+    forecast: ForecastData,
     name: str | None = None,
     *,
     history: int | None = None,
@@ -36,7 +36,7 @@ def forecast(
         ax: The axes to draw on.
         color: That of the fan.
     """
-    if not isinstance(forecast, Forecast):
+    if not isinstance(forecast, ForecastData):
         raise OptionError(f"This plot takes result.forecast(steps), and was given {type(forecast).__name__}.")
     summary, name = (forecast.observations, forecast.observations.names[0]) if name is None else forecast._locate(name)
     name = rows_of(summary, [name])[0]

@@ -7,11 +7,12 @@ import textwrap
 from typing import TYPE_CHECKING
 
 from smcframe.errors import OptionError
-from smcframe.result import Forecast, Result
+from smcframe.result.data import ForecastData, ResultData
 from smcframe.result.plotting import canvas, diagnostic_plots, forecasts
 from smcframe.result.plotting import panels as _panels
 from smcframe.result.plotting.choosing import checked, match, ordinary, rows_of, summary_of
 from smcframe.result.plotting.panels import Panel
+from smcframe.result.report import report
 from smcframe.result.roles import Roles
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 _MOST_COMPONENTS, _MOST_PARAMETERS, _MOST_IN_ONE_COLUMN = 4, 6, 6
 
 
-def overview(result: Result, forecast: Forecast | None = None, *, figure: Figure | None = None) -> Figure:
+def overview(result: ResultData, forecast: ForecastData | None = None, *, figure: Figure | None = None) -> Figure:
     """The plots that suit the model, under its verdict: states or terms, regimes, parameters and diagnostics.
 
     With a `forecast`, its fan comes last. It draws on an empty `figure`, or makes one, and returns it.
@@ -54,7 +55,7 @@ def overview(result: Result, forecast: Forecast | None = None, *, figure: Figure
     return figure
 
 
-def _of_states(result: Result) -> tuple[list[Panel], int]:
+def _of_states(result: ResultData) -> tuple[list[Panel], int]:
     """The panels, and how many more there could be."""
     if not result.stages:
         return [functools.partial(_panels.observed, result)], 0
@@ -77,12 +78,12 @@ def _of_states(result: Result) -> tuple[list[Panel], int]:
     return panels, len(others[_MOST_COMPONENTS:]) + len(held[_MOST_PARAMETERS:])
 
 
-def _heading(result: Result, left_out: int) -> str:
-    report = result.summary()
-    assert report.verdict
-    judged = report.verdict.headline
-    if kinds := [each.kind for each in report.verdict.findings]:
+def _heading(result: ResultData, left_out: int) -> str:
+    page = report(result)
+    assert page.verdict
+    judged = page.verdict.headline
+    if kinds := [each.kind for each in page.verdict.findings]:
         named = ", ".join(kind for kind in kinds if kind != "reported")
         judged = judged.removesuffix(".") + f" ({named})" * bool(named) + ": see the summary."
     more = f" {left_out} more component(s) are not shown." * bool(left_out)
-    return f"{report.facts.get('Model', 'Result')}, log-likelihood {report.facts['Log-likelihood']}. {judged}{more}"
+    return f"{page.facts.get('Model', 'Result')}, log-likelihood {page.facts['Log-likelihood']}. {judged}{more}"

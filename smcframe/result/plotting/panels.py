@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcframe.errors import NotKeptError, UnsupportedError
-from smcframe.result import Result, Summary
+from smcframe.result.data import ResultData
 from smcframe.result.plotting import canvas
 from smcframe.result.plotting.choosing import match, rows_of, summary_of
 from smcframe.result.plotting.ribbons import Ribbon
 from smcframe.result.plotting.states import bands
 from smcframe.result.plotting.time import Timeline, line
 from smcframe.result.roles import Roles
+from smcframe.result.summary import Summary
 from smcframe.result.tables import chosen, listed, main_stage
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ Panel = Callable[..., Any]
 """Draws on its keyword `ax`."""
 
 
-def decomposition(result: Result, names: Names = None, *, stage: str | None = None, axes: Any = None) -> np.ndarray:
+def decomposition(result: ResultData, names: Names = None, *, stage: str | None = None, axes: Any = None) -> np.ndarray:
     """The data with the fit, then each term, the seasonally adjusted series and the noise.
 
     Where the terms multiply, as with counts or log-normal errors, they are drawn as factors. `names` chooses the
@@ -37,14 +38,14 @@ def decomposition(result: Result, names: Names = None, *, stage: str | None = No
     return _stack(result, [data_panel(result, summary), *term_panels(result, summary, terms)], axes)
 
 
-def parameters(result: Result, names: Names = None, *, stage: str | None = None, axes: Any = None) -> np.ndarray:
+def parameters(result: ResultData, names: Names = None, *, stage: str | None = None, axes: Any = None) -> np.ndarray:
     """The parameters that are in the state, each on the scale on which it moves. `names` may choose others."""
     summary, given = summary_of(result, stage), listed(names)
     given = _declared(Roles.of(result).parameters, summary, "parameters") if given is None else given
     return _stack(result, component_panels(result, summary, rows_of(summary, given), False), axes)
 
 
-def regimes(result: Result, switches: Names = None, *, stage: str | None = None, axes: Any = None) -> np.ndarray:
+def regimes(result: ResultData, switches: Names = None, *, stage: str | None = None, axes: Any = None) -> np.ndarray:
     """The regimes' probabilities, stacked, in a panel for each switch."""
     summary, known = summary_of(result, stage), Roles.of(result).regimes
     if not known:
@@ -60,7 +61,7 @@ def _declared(names: tuple[str, ...], summary: Summary, role: str) -> list[str]:
     return kept
 
 
-def _stack(result: Result, panels: list[Panel], axes: Any) -> np.ndarray:
+def _stack(result: ResultData, panels: list[Panel], axes: Any) -> np.ndarray:
     axes = canvas.several(axes, len(panels))
     for panel, ax in zip(panels, axes, strict=True):
         panel(ax=ax)
@@ -68,7 +69,7 @@ def _stack(result: Result, panels: list[Panel], axes: Any) -> np.ndarray:
     return axes
 
 
-def tidy(result: Result, *stacks: Any) -> None:
+def tidy(result: ResultData, *stacks: Any) -> None:
     """Panels over one another need the dates only once, and all of them need one key to the bands."""
     seen: set[str] = set()
     for axes in stacks:
@@ -82,14 +83,14 @@ def tidy(result: Result, *stacks: Any) -> None:
             seen |= entries
 
 
-def data_panel(result: Result, summary: Summary) -> Panel:
+def data_panel(result: ResultData, summary: Summary) -> Panel:
     """The data, under the fit if the model has one."""
     if (fitted := Roles.of(result).fitted) in summary.names:
         return functools.partial(bands, result, fitted, stage=summary.stage)
     return functools.partial(observed, result)
 
 
-def observed(result: Result, ax: Axes) -> None:
+def observed(result: ResultData, ax: Axes) -> None:
     columns, timeline = result.series.columns, Timeline.of(result.series)
     for position, name in enumerate(columns[:4]):
         style = {"label": name, "color": f"C{position}"} if len(columns) > 1 else {}
@@ -98,7 +99,7 @@ def observed(result: Result, ax: Axes) -> None:
     canvas.finish(ax, title, columns[0] if len(columns) == 1 else "")
 
 
-def component_panels(result: Result, summary: Summary, rows: list[str], data: bool | None) -> list[Panel]:
+def component_panels(result: ResultData, summary: Summary, rows: list[str], data: bool | None) -> list[Panel]:
     def draw(row: str, ax: Axes) -> None:
         bands(result, row, stage=summary.stage, data=data, ax=ax)
         if ax.get_ylabel() == canvas.text(row) and len(row) > 16:  # the title has it, and the side has no room
@@ -107,7 +108,7 @@ def component_panels(result: Result, summary: Summary, rows: list[str], data: bo
     return [functools.partial(draw, row) for row in rows]
 
 
-def term_panels(result: Result, summary: Summary, terms: list[str]) -> list[Panel]:
+def term_panels(result: ResultData, summary: Summary, terms: list[str]) -> list[Panel]:
     roles, diagnostics = Roles.of(result), result.diagnostics
     # A lone term is the fit, which the first panel shows.
     rows = [row for row in rows_of(summary, terms) if row != roles.fitted]
@@ -119,7 +120,7 @@ def term_panels(result: Result, summary: Summary, terms: list[str]) -> list[Pane
     return panels
 
 
-def _term(result: Result, summary: Summary, name: str, ax: Axes) -> None:
+def _term(result: ResultData, summary: Summary, name: str, ax: Axes) -> None:
     roles, ribbon, paired = Roles.of(result), Ribbon.of(summary, name), match(result, summary, name)
     unit, neutral = result.series.columns[paired.column if paired else 0], 0.0
     if name not in roles.terms:
@@ -141,14 +142,14 @@ def _is_about(values: np.ndarray, level: float) -> bool:
     return bool((values <= level).any() and (values >= level).any())
 
 
-def _adjusted(result: Result, values: np.ndarray, ax: Axes) -> None:
+def _adjusted(result: ResultData, values: np.ndarray, ax: Axes) -> None:
     places = Timeline.of(result.series).places
     line(ax, places, result.observations, "data", color="0.75", linewidth=0.7)
     line(ax, places, values, "adjusted", color="C0")
     canvas.finish(ax, "Seasonally adjusted", result.series.columns[0])
 
 
-def _noise(result: Result, values: np.ndarray, ax: Axes) -> None:
+def _noise(result: ResultData, values: np.ndarray, ax: Axes) -> None:
     ratio, places = Roles.of(result).link == "log", Timeline.of(result.series).places
     ax.vlines(places, float(ratio), values, color=canvas.INK, linewidth=np.clip(200 / len(values), 0.4, 1.5))
     ax.axhline(float(ratio), color="0.6", linewidth=0.6, zorder=0)
@@ -156,7 +157,7 @@ def _noise(result: Result, values: np.ndarray, ax: Axes) -> None:
     canvas.finish(ax, title, "factor" if ratio else result.series.columns[0])
 
 
-def regime_panels(result: Result, summary: Summary, switches: Iterable[str]) -> list[Panel]:
+def regime_panels(result: ResultData, summary: Summary, switches: Iterable[str]) -> list[Panel]:
     def draw(switch: str, ax: Axes) -> None:
         labels = Roles.of(result).regimes[switch]
         shares = [summary.mean(f"{switch}.{label}") for label in labels]

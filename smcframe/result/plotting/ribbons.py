@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from smcframe.errors import NotKeptError, OptionError
-from smcframe.result import Summary
 from smcframe.result.plotting.time import line
+from smcframe.result.summary import Summary
 from smcframe.result.tables import percent
 
 if TYPE_CHECKING:

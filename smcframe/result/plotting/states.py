@@ -6,12 +6,13 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 from smcframe.errors import OptionError
-from smcframe.result import Result, Summary
+from smcframe.result.data import ResultData
 from smcframe.result.plotting import canvas
 from smcframe.result.plotting.choosing import Match, leading, match, rows_of, summary_of
 from smcframe.result.plotting.ribbons import Ribbon
 from smcframe.result.plotting.time import Timeline, dots
 from smcframe.result.roles import Roles
+from smcframe.result.summary import Summary
 from smcframe.result.tables import chosen
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def bands(
-    result: Result,
+    result: ResultData,
     name: str | None = None,
     *,
     stage: str | None = None,
@@ -58,7 +59,7 @@ def bands(
     return canvas.finish(ax, name if label else f"{summary.stage.capitalize()} {name}", ylabel)
 
 
-def pairing(result: Result, summary: Summary, name: str, data: bool | str | None) -> Match | None:
+def pairing(result: ResultData, summary: Summary, name: str, data: bool | str | None) -> Match | None:
     if not isinstance(data, Hashable):
         raise OptionError(f"data is {data!r}: give True, False or a column's name. The result holds its own data.")
     if data is not None and not data:

@@ -1,0 +1,243 @@
+"""The fields and accessors of a result and of a forecast: all that reports, exports, files and plots read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.data.series import Series
+from smcframe.engine.parallel import Writer
+from smcframe.engine.table import Key
+from smcframe.errors import NotKeptError, UnknownNameError, suggest
+from smcframe.model.base import Model
+from smcframe.result.particles import Particles
+from smcframe.result.summary import Summary, scalars
+from smcframe.support.validation import among, whole
+
+_REMEDIES = {
+    "predicted": "run with .summaries(predicted=True)",
+    "filtered": "run with .summaries(filtered=True)",
+    "smoothed": 'add a smoother to the pipeline, such as .smoother("fixed-lag", lag=20)',
+}
+
+
+@attrs.frozen(eq=False, repr=False, kw_only=True)
+class ResultData:
+    log_likelihood: float
+    series: Series
+    """The data, with their times, labels and covariates."""
+    columns: Mapping[Key, np.ndarray]
+    """Every record that has a row for each observation."""
+    probabilities: tuple[float, ...]
+    """Those of the quantiles."""
+    settings: Mapping[str, Any]
+    """How it was made, as JSON could hold it: the method, the model, the parts, the seed and the versions."""
+    extras: Mapping[Key, np.ndarray] = attrs.Factory(dict)
+    """Every other record."""
+    clouds: Mapping[tuple[str, int], Particles] = attrs.Factory(dict)
+    """Particles by stage and step: `filtered`, `smoothed`, or `state` for the filter's own last arrays."""
+    model: Model | None = None
+    forecaster: Callable[[ResultData, Series], Mapping[Key, np.ndarray]] | None = None
+    """What gives the records of the steps ahead."""
+    writer: Writer | None = None
+    """Where several processes hold this result: what has one of them write its file."""
+
+    @property
+    def predicted(self) -> Summary:
+        """The state at each step, given the data before it."""
+        return self._summary("predicted")
+
+    @property
+    def filtered(self) -> Summary:
+        """The state at each step, given the data up to it."""
+        return self._summary("filtered")
+
+    @property
+    def smoothed(self) -> Summary:
+        """The state at each step, given later data too."""
+        return self._summary("smoothed")
+
+    @property
+    def initial(self) -> Summary:
+        """The smoothed x0, as a single step."""
+        columns = {key[1:]: column for key, column in self.extras.items() if key[0] == "initial"}
+        if not columns:
+            raise NotKeptError(f"This run has no smoothed x0: {self._remedy('smoothed')}.")
+        return Summary.of("smoothed", columns, self.probabilities, 0)
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        """Which of `predicted`, `filtered` and `smoothed` it has."""
+        return tuple(stage for stage in _REMEDIES if any(key[0] == stage for key in self.columns))
+
+    @property
+    def increments(self) -> np.ndarray:
+        """Each observation's log-likelihood, given those before."""
+        return self._column("increment")
+
+    @property
+    def ess(self) -> np.ndarray:
+        """The effective sample size of each step's weights."""
+        return self._column("ess")
+
+    @property
+    def resampled(self) -> np.ndarray:
+        """Whether each step began with a resampling."""
+        return self._column("resampled")
+
+    @property
+    def distinct(self) -> np.ndarray:
+        """How many particles of the step before are ancestors of each step's."""
+        return self._column("distinct")
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Each observed value's probability integral transform: uniform if the model is right, NaN if missing."""
+        values = self._column("residuals", "run with .summaries(residuals=True)")
+        return values[:, 0] if values.shape[1:] == (1,) else values
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """What the smoother, the proposal, the model or the method reported, by name."""
+        records = {**self.columns, **self.extras}
+        return {key[1]: value[()] for key, value in records.items() if key[0] == "diagnostics"}
+
+    @property
+    def seed(self) -> int | None:
+        return self.settings.get("seed")
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the model ran as a compiled kernel. If not, `not_compiled` says why."""
+        return bool(self.settings.get("compiled"))
+
+    @property
+    def not_compiled(self) -> str | None:
+        return self.settings.get("not_compiled")
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.series.times
+
+    @property
+    def index(self) -> Any:
+        """The rows' labels as a pandas index: the data's own, or else the times."""
+        return self.series.index
+
+    @property
+    def observations(self) -> np.ndarray:
+        """The data: `(steps,)` for one column, and otherwise `(steps, columns)`."""
+        values = self.series.values
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def particles(self, t: int | None = None, *, smoothed: bool = False) -> Particles:
+        """The weighted cloud at a kept step: by default the last. Step 0 is x0, and -1 the last."""
+        steps, stage = len(self), "smoothed" if smoothed else "filtered"
+        step = steps if t is None else whole("The step", t, -steps - 1)
+        step += steps + 1 if step < 0 else 0
+        if (stage, step) in self.clouds:
+            return self.clouds[stage, step]
+        kept = sorted(step for kept_stage, step in self.clouds if kept_stage == stage)
+        if not self.clouds:
+            reason = "this result holds no particles"
+        elif step > steps:
+            reason = f"the data end at step {steps}"
+        elif smoothed and stage not in self.stages:
+            reason = self._remedy(stage)
+        else:
+            shown = ", ".join(map(str, kept if len(kept) < 12 else [*kept[:8], "...", kept[-1]]))
+            reason = f"only steps {shown} were kept. Run with .keep({step}), or .checkpoint(folder, history=True)"
+        raise NotKeptError(f"There are no {stage} particles at step {step}: {reason}.")
+
+    def _summary(self, stage: str) -> Summary:
+        if stage not in self.stages:
+            raise NotKeptError(f"This run has no {stage} summaries: {self._remedy(stage)}.")
+        return Summary.of(stage, self.columns, self.probabilities)
+
+    def _remedy(self, stage: str) -> str:
+        smoother, progress = self.settings.get("smoother"), self.settings.get("progress")
+        if stage == "smoothed" and self.settings.get("smooth") is False:
+            return "run with smooth=True"
+        if stage != "smoothed" or not smoother:
+            return _REMEDIES[stage]
+        name = smoother.get("name") or smoother["class"]
+        if smoother["options"].get("marginals") is False:
+            return f"give its smoother, {name}, marginals=True, since with marginals=False it keeps trajectories alone"
+        if progress and not progress["finished"]:
+            return f"its smoother, {name}, has not got that far, so load it again when the job has finished"
+        return f'its smoother, {name}, gave none, so use another, such as .smoother("stored-path")'
+
+    def _column(self, name: str, remedy: str = "only a run by particles has one") -> np.ndarray:
+        if len(self) and (name,) not in self.columns:
+            raise NotKeptError(f"This result has no record of {name}: {remedy}.")
+        return self.columns.get((name,), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def __repr__(self) -> str:
+        return f"Result(steps={len(self)}, log_likelihood={self.log_likelihood:.6g}, stages={list(self.stages)})"
+
+
+@attrs.frozen(eq=False, repr=False)
+class ForecastData:
+    series: Series
+    """The steps ahead: their times, labels and covariates."""
+    columns: Mapping[Key, np.ndarray]
+    """The records of the stages `states` and `observations`."""
+    probabilities: tuple[float, ...]
+    result: ResultData | None = None
+    """The one that it carries on."""
+
+    @property
+    def states(self) -> Summary:
+        return Summary.of("states", self.columns, self.probabilities)
+
+    @property
+    def observations(self) -> Summary:
+        return Summary.of("observations", self.columns, self.probabilities)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.series.times
+
+    @property
+    def index(self) -> Any:
+        """The rows' labels, which carry on from the data's."""
+        return self.series.index
+
+    def mean(self, name: str) -> np.ndarray:
+        """That of a component, or else of an observation or a column of the data."""
+        return Summary.mean(*self._locate(name))
+
+    def std(self, name: str) -> np.ndarray:
+        return Summary.std(*self._locate(name))
+
+    def quantile(self, name: str, probability: Any = None) -> np.ndarray:
+        return Summary.quantile(*self._locate(name), probability)
+
+    @property
+    def _observed(self) -> dict[str, str]:
+        """Each column of the data, with its row of `observations`. One distribution may cover several columns."""
+        summary = self.observations
+        rows = [row for name in summary.names for row, _ in scalars(name, summary.mean(name))]
+        return dict(zip(rows if self.result is None else self.result.series.columns, rows, strict=True))
+
+    def _locate(self, name: str) -> tuple[Summary, str]:
+        for summary in (self.states, self.observations):
+            if among(name, summary.names) or str(name).rpartition("[")[0] in summary.names:
+                return summary, name
+        if among(name, self._observed):
+            return self.observations, self._observed[name]
+        hint = suggest(name, dict.fromkeys([*self.states.names, *self.observations.names, *self._observed]))
+        raise UnknownNameError(f"The forecast has nothing called {name!r}. {hint}")
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def __repr__(self) -> str:
+        states, observations = list(self.states.names), list(self.observations.names)
+        return f"Forecast(steps={len(self)}, states={states}, observations={observations})"
