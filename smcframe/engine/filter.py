@@ -15,6 +15,7 @@ from smcframe.engine.interfaces import Context, Fused
 from smcframe.engine.memory_check import check_fits, reuse_freed_memory
 from smcframe.engine.partition import Share
 from smcframe.engine.plan import Plan
+from smcframe.engine.settings import environment, plan_settings
 from smcframe.engine.state import Backward, FilterState, Keeper, Records
 from smcframe.engine.step import first_cloud, next_cloud
 from smcframe.engine.summaries.options import summarise
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from smcframe.engine.parallel import Communicator
 
 Watcher = Callable[[str, int], None]
+Compiler = Callable[[Dynamics, Series], tuple[Fused | None, str | None]]
+"""Gives the model as a kernel, or the reason why it runs as NumPy."""
 
 
 @attrs.frozen(eq=False)
@@ -52,14 +55,21 @@ class Filter:
     watched_singly = False
     """Whether someone must see every step. If not, the watcher may hear only of the last of many."""
 
-    def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
-        self.plan, self.communicator = plan, communicator
+    def __init__(
+        self,
+        communicator: Communicator,
+        plan: Plan,
+        series: Series,
+        compiler: Compiler,
+        keeper: Callable[[Filter], Keeper],
+    ) -> None:
+        self.plan, self.communicator, self._compiler = plan, communicator, compiler
         self.watcher: Watcher | None = None
         """Told the stage, `filter` or `smoother`, and the step, after each one."""
         self.estimated: int | None = None
         """The step of the smoother's estimate at the last forward step, if it gave one."""
         dynamics, series = try_model(plan.model, series)
-        self.keeper = plan.checkpoint(self) if plan.checkpoint else Keeper()
+        self.keeper = keeper(self)
         try:
             with np.errstate(all="ignore"):
                 self._prepare(dynamics, series)
@@ -109,7 +119,19 @@ class Filter:
         """For a series whose covariates are of other types than those that the kernel reads."""
         context = self.context
         if context.fused:
-            self._use(*_compiled(self._plain(), context.series))
+            self._use(*self._compiler(self._plain(), context.series))
+
+    def data(self) -> Series:
+        """The rows that have been filtered."""
+        return self.context.series.head(self.t)
+
+    def settings(self) -> dict[str, Any]:
+        """How the run is made, as a result and a checkpoint record it."""
+        return plan_settings(self.plan, self.context.randomness.seed) | {
+            "compiled": self.context.fused is not None,
+            "not_compiled": self.not_compiled,
+            "environment": environment(),
+        }
 
     def close(self) -> None:
         self.keeper.close()
@@ -136,7 +158,7 @@ class Filter:
         seed = next((each for each in (plan.seed, self.keeper.seed) if each is not None), None)
         if seed is None:
             seed = self.communicator.allgather(checked_seed(None))[0]
-        fused, self.not_compiled = _compiled(dynamics, series) if plan.compile else (None, "compile is off")
+        fused, self.not_compiled = self._compiler(dynamics, series) if plan.compile else (None, "compile is off")
         self._compared = series
         self.context = context = Context(
             fused.dynamics if fused else dynamics,
@@ -263,13 +285,6 @@ class Filter:
             backward.t, backward.memory = t - 1 if estimate else -1, memory
             self._stepped("smoother", t)
         return backward
-
-
-def _compiled(dynamics: Dynamics, series: Series) -> tuple[Fused | None, str | None]:
-    """The model as a kernel, or the reason why it runs as NumPy."""
-    from smcframe.backends.cpu import compile_model
-
-    return compile_model(dynamics, series)
 
 
 def overlaid(columns: dict[Key, np.ndarray], later: dict[Key, np.ndarray]) -> dict[Key, np.ndarray]:

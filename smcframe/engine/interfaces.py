@@ -31,6 +31,8 @@ from smcframe.model.rng import Batch, Randomness
 from smcframe.model.signature import visible
 from smcframe.support.validation import among
 
+RANDOM_OFFSET, OWN_OFFSETS = 2.0, -1.0
+"""In place of a fixed `Resampler.grid_offset`: one uniform draw for all the points, and one for each."""
 P = TypeVar("P", bound="Proposal")
 Memory = dict[Key, np.ndarray]
 """All that a smoother remembers, as plain arrays that are never written to, so that it can be checkpointed.
@@ -116,6 +118,9 @@ class Proposal(abc.ABC):
 
     is_transition: bool = False
     """Whether `move` is the model's own transition, weighed by its own observation density."""
+
+    is_bootstrap: bool = False
+    """Whether it does nothing but that, once for each particle, so that a back end may take its steps for it."""
 
     def prepare(self, context: Context) -> Proposal:
         """The proposal ready for one run. Raise `UnsupportedError` here if the model lacks something."""
@@ -221,6 +226,9 @@ class Resampler(abc.ABC):
 
     sort_by: str | None = None
     """A component, or a row of one such as `x[0]`, by which the particles are sorted first."""
+
+    grid_offset: float | None = None
+    """If it lays evenly spaced points on the running sum of the weights: their offset. A back end can then do it."""
 
     @abc.abstractmethod
     def ancestors(self, weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 
+from smcframe.engine.checkpoint import Checkpoint
+from smcframe.engine.interfaces import Proposal, Resampler, Smoother
 from smcframe.engine.partition import block_count, default_block
-from smcframe.engine.state import Keeper
 from smcframe.engine.summaries.options import Summaries
 from smcframe.model.base import Model
-
-if TYPE_CHECKING:
-    from smcframe.engine.filter import Filter
-    from smcframe.engine.interfaces import Proposal, Resampler, Smoother
 
 
 @attrs.frozen(kw_only=True)
@@ -35,8 +31,7 @@ class Plan:
     """None if the likelihood alone is wanted."""
     keep: frozenset[int] | None = frozenset()
     """The steps whose clouds are kept besides the first and the last, or None for all."""
-    checkpoint: Callable[[Filter], Keeper] | None = None
-    """Makes each worker's keeper."""
+    checkpoint: Checkpoint | None = None
 
     @property
     def cloud_size(self) -> int:

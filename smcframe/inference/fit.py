@@ -75,7 +75,7 @@ class Fit:
         first, checkpoint = self._problem.first.seed(self.seed), self._problem.first.plan.checkpoint
         values = list(values) if isinstance(values, Iterable) else values
         name = ("profile", parameter, repr((values, self.parameters)))
-        first = first._planned(checkpoint=checkpoint and checkpoint.within(name))  # type: ignore[attr-defined]
+        first = first._planned(checkpoint=checkpoint and checkpoint.within(name))
         problem = attrs.evolve(self._problem, first=first, starts=[self.parameters], count=1)
         return profiled(problem, parameter, values, level, replicates)
 

@@ -154,7 +154,8 @@ class Posterior:
 
         It replaces another file only with `overwrite=True`. Saving the same draws there again does nothing.
         """
-        from smcframe.result.io.files import checked_path, sync, writing
+        from smcframe.result.io.files import sync, writing
+        from smcframe.support.paths import checked_path
 
         target, overwrite, tree = checked_path(path, "The path"), flag("overwrite", overwrite), self.to_xarray()
         content = _netcdf(tree)

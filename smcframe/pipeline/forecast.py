@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.backends import compile_model
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Cloud, Sample
@@ -37,8 +38,7 @@ class Forecaster:
     plan: Plan
 
     def __call__(self, result: ResultData, ahead: Series) -> dict[Key, np.ndarray]:
-        last = result.clouds["state", len(result)]
-        plan = self.plan.but(smoother=None, keep=frozenset(), checkpoint=lambda worker: _From(worker, last))
+        plan = self.plan.but(smoother=None, keep=frozenset())
         with contextlib.suppress(ModelError):  # a true fault of the model is met again below
             return _forecast(_Ahead, plan, result, ahead)
         return _forecast(_FarAhead, plan.but(compile=False, block=plan.cloud_size), result, ahead)
@@ -47,7 +47,8 @@ class Forecaster:
 def _forecast(kind: type[_Ahead], plan: Plan, result: ResultData, ahead: Series) -> dict[Key, np.ndarray]:
     # The model meets the data that it was run on, since they name its observations.
     past = result.series
-    worker = kind(Communicator(), plan, past if len(past) else ahead)
+    last = result.clouds["state", len(result)]
+    worker = kind(Communicator(), plan, past if len(past) else ahead, compile_model, lambda own: _From(own, last))
     missing = np.full((len(ahead), past.values.shape[1]), np.nan)
     worker.context.series = attrs.evolve(ahead, values=missing, names=past.names, after_missing=past.ends_missing)
     worker.context.threshold = 0.0

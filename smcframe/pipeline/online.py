@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import weakref
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -153,7 +154,7 @@ class OnlineFilter:
         self.t = 0
         """How many observations it has taken."""
         self.log_likelihood = 0.0
-        if (past := getattr(plan.checkpoint, "past", lambda: None)()) is not None:
+        if plan.checkpoint and (past := _past(plan.checkpoint.folder)) is not None:
             try:
                 self._begin(_starting_at(past, t0))
             except BaseException:
@@ -249,6 +250,15 @@ class OnlineFilter:
     def __repr__(self) -> str:
         model = type(self._plan.model).__name__
         return f"OnlineFilter({model}, t={self.t}, log_likelihood={self.log_likelihood:.6g})"
+
+
+def _past(folder: Path) -> Series | None:
+    """The observations that the folder's run has taken, if it holds one."""
+    from smcframe.pipeline.checkpoint import commits
+    from smcframe.result.io.series import unpack_series
+
+    commit = commits.newest(folder)
+    return unpack_series(commit.description["data"], commit.arrays) if commit else None
 
 
 def _types(series: Series) -> list[np.dtype]:

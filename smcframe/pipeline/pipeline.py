@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 
 from smcframe.data.convert import as_series
+from smcframe.engine.checkpoint import Checkpoint
 from smcframe.engine.plan import Plan
 from smcframe.engine.registry import build, options_of, registry, resolve
 from smcframe.engine.summaries.options import Summaries
@@ -123,8 +124,6 @@ class Pipeline:
         """Saves the run as it goes, so that running it again carries on. See `smcframe.storage.Checkpoint`."""
         if folder is None:
             return self._planned(checkpoint=None)
-        from smcframe.storage import Checkpoint
-
         return self._planned(checkpoint=build(Checkpoint, "checkpoint", {"folder": folder, **options}))
 
     def observe(self, *observers: object) -> Pipeline:

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
+from smcframe.backends import compile_model
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Sample
 from smcframe.engine.filter import Filter
 from smcframe.engine.parallel import Communicator, Executor, Team
 from smcframe.engine.plan import Plan
-from smcframe.engine.settings import environment, plan_settings
 from smcframe.engine.signals import signal_behind, stoppable
+from smcframe.engine.state import Keeper
 from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, listening, warn
 from smcframe.model import validation_cache
@@ -35,10 +36,12 @@ _FEW_VALUES = 50
 class Run(Filter):
     """A filter that can give a `Result`."""
 
-    def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
+    def __init__(
+        self, communicator: Communicator, plan: Plan, series: Series, keeper: Callable[[Filter], Keeper] | None = None
+    ) -> None:
         check_agreed(communicator, plan, [series])
         self._roles = declared_roles(plan.model) if plan.summaries else {}
-        super().__init__(communicator, plan, series)
+        super().__init__(communicator, plan, series, compile_model, keeper or _keeper)
         if communicator.rank == 0 and validation_cache.passed() is None:  # a search runs its model thousands of times
             warn_of_unused(plan.model)
             warn_of_idle_options(plan)
@@ -68,17 +71,8 @@ class Run(Filter):
     def save(self) -> None:
         self.keeper.save()
 
-    def data(self) -> Series:
-        """The rows that have been filtered."""
-        return self.context.series.head(self.t)
-
     def settings(self) -> dict[str, Any]:
-        return plan_settings(self.plan, self.context.randomness.seed) | {
-            "compiled": self.context.fused is not None,
-            "not_compiled": self.not_compiled,
-            "roles": self._roles,
-            "environment": environment(),
-        }
+        return super().settings() | {"roles": self._roles}
 
     def _reviewed(self, result: Result, last: Sample) -> Result:
         """Lets the model and the parts warn, and adds their diagnostics."""
@@ -115,6 +109,14 @@ class Run(Filter):
         return workers.sum(len(np.unique(np.concatenate([own[:0], *(part for (part,) in parcels.values())]))))
 
 
+def _keeper(worker: Filter) -> Keeper:
+    if worker.plan.checkpoint is None:
+        return Keeper()
+    from smcframe.pipeline.checkpoint.checkpointer import FolderKeeper
+
+    return FolderKeeper(worker.plan.checkpoint, worker)
+
+
 def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int, others: Sequence[str] = ()) -> None:
     """`ess` holds the steps from `first` on, and `others` names the proposals to advise."""
     if found := collapse(ess, first, series, particles, others):
@@ -123,7 +125,7 @@ def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int
 
 @contextlib.contextmanager
 def _started(executor: Executor, plan: Plan, series: Series) -> Iterator[Team]:
-    folder = getattr(plan.checkpoint, "folder", None)
+    folder = plan.checkpoint and plan.checkpoint.folder
     with (
         stoppable(folder, executor.leads) if folder else contextlib.nullcontext(),
         contextlib.closing(executor.team(plan.blocks)) as team,

@@ -32,6 +32,10 @@ class SystemNoise(Proposal):
     def resamples_always(self) -> bool:  # type: ignore[override]
         return self.draws > 1
 
+    @property
+    def is_bootstrap(self) -> bool:  # type: ignore[override]
+        return type(self) is SystemNoise and self.draws == 1
+
     def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
         new = context.dynamics.transition(x, moment, batch)
         return new, context.dynamics.log_likelihood(new, moment, batch)

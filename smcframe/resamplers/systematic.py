@@ -17,7 +17,7 @@ import numpy as np
 
 from smcframe.engine.ancestors import Lineage, Route
 from smcframe.engine.cloud import Arrays
-from smcframe.engine.interfaces import Context, Resampler
+from smcframe.engine.interfaces import OWN_OFFSETS, RANDOM_OFFSET, Context, Resampler
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError
 from smcframe.kernels.lazy import quantiles, resampling
@@ -35,7 +35,12 @@ class Ordered(Resampler):
 
     @abc.abstractmethod
     def _offset(self, uniform: float) -> float:
-        """The offset of every tooth, or -1 for one each."""
+        """The offset of every tooth, or `OWN_OFFSETS` for one each."""
+
+    @property
+    def grid_offset(self) -> float | None:  # type: ignore[override]
+        is_plain = self.sort_by is None and type(self).select is Ordered.select
+        return self._offset(RANDOM_OFFSET) if is_plain else None
 
     def ancestors(self, weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
         weights, size = checked_weights(weights, size)
@@ -111,7 +116,7 @@ class Stratified(Ordered):
     sort_by: str | None = attrs.field(default=None, kw_only=True)
 
     def _offset(self, uniform: float) -> float:
-        return -1.0
+        return OWN_OFFSETS
 
 
 def _below_one(offset: Any) -> float:

@@ -20,8 +20,6 @@ from smcframe.engine.partition import Share, block_count
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.table import Key
 from smcframe.engine.weights import Weights
-from smcframe.proposals.bootstrap import SystemNoise
-from smcframe.resamplers.systematic import Deterministic, Stratified, Systematic
 
 # Python sees a signal, a checkpoint's clock or a budget only between calls, so one call moves about this many
 # numbers: a tenth of a second. It takes a few steps even so, to repay setting up its arrays.
@@ -36,8 +34,10 @@ def stride(
     dynamics: CompiledDynamics, cloud: Cloud, stop: int, options: Summaries | None, context: Context
 ) -> Stride | None:
     """Every process must ask, whatever its own `stop`."""
-    share, offset = context.share, _offset(context)
-    if offset is None or (not share.alone and block_count(share.total, share.block) > _MOST_BLOCKS):
+    share, offset = context.share, context.resampler.grid_offset
+    if offset is None or not context.proposal.is_bootstrap or dynamics.moments:
+        return None
+    if not share.alone and block_count(share.total, share.block) > _MOST_BLOCKS:
         return None
     able = barrier.is_possible(share) and (not options or summaries.Describer.serves(dynamics, options))
     inputs = _inputs(dynamics, cloud.t, stop, context) if able else np.empty(0)
@@ -132,17 +132,6 @@ def _columns(records: np.ndarray, share: Share) -> dict[Key, np.ndarray]:
         resampled, share.communicator.sum(records[:, loop_codegen.DISTINCT].astype(np.int64)), share.total
     )
     return {("ess",): records[:, loop_codegen.ESS], ("resampled",): resampled, ("distinct",): distinct}
-
-
-def _offset(context: Context) -> float | None:
-    """The comb's offset, or None if this filter is not the plain one."""
-    resampler = context.resampler
-    if context.proposal != SystemNoise() or context.dynamics.moments or resampler.sort_by:
-        return None
-    if type(resampler) is Deterministic:
-        return float(resampler.offset)
-    offsets: dict[type, float] = {Systematic: loop_codegen.RANDOM_OFFSET, Stratified: -1.0}
-    return offsets.get(type(resampler))
 
 
 def _inputs(dynamics: CompiledDynamics, t: int, stop: int, context: Context) -> np.ndarray:

@@ -14,13 +14,13 @@ from smcframe.backends.cpu import barrier as meeting
 from smcframe.backends.cpu import callbacks as errands
 from smcframe.backends.cpu import jit, propagate
 from smcframe.backends.cpu.exchange import INTEGERS, SQUARES, SUMS, TOTAL
+from smcframe.engine.interfaces import RANDOM_OFFSET
 from smcframe.kernels import ir
 from smcframe.kernels.ir import Memory, Value, Variable, where
 from smcframe.kernels.philox import emit_pick, emit_uniforms
 from smcframe.kernels.resampling import Comb, emit_ancestors
 from smcframe.kernels.weights import emit_exponentiate, emit_tree_sum
 
-RANDOM_OFFSET = 2.0
 # The parts of a worker's places, by where their parents were. Only a process has others than its own.
 _EARLIER, _OWN, _LATER, _PARTS = range(4)
 # What is recorded of each step.

@@ -7,10 +7,12 @@ import io
 import secrets
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from smcframe.engine.checkpoint import Checkpoint
+from smcframe.engine.filter import Filter
 from smcframe.engine.signals import Listener, Sentry, Stopped, stopped
 from smcframe.engine.state import Backward, FilterState, Keeper, Records
 from smcframe.engine.table import Key
@@ -26,10 +28,6 @@ from smcframe.result.io.datasets import under
 from smcframe.result.io.samples import Clouds
 from smcframe.result.io.series import pack_series, unpack_series
 
-if TYPE_CHECKING:
-    from smcframe.pipeline.checkpoint.options import Checkpoint
-    from smcframe.pipeline.run import Run
-
 _RESPONSE = 0.05
 """The seconds for which the filter may run many steps in one call, deaf to signals."""
 _SMOOTH = " To apply another smoother to its history, call smcframe.storage.smooth(folder, model, smoother)."
@@ -38,7 +36,7 @@ _SMOOTH = " To apply another smoother to its history, call smcframe.storage.smoo
 class FolderKeeper(Keeper):
     """Each worker writes its own shards. The first holds the lock, and commits once all have succeeded."""
 
-    def __init__(self, checkpoint: Checkpoint, worker: Run) -> None:
+    def __init__(self, checkpoint: Checkpoint, worker: Filter) -> None:
         self._checkpoint, self._worker, self._workers = checkpoint, worker, worker.communicator
         self._folder = checkpoint.folder / ("" if worker.plan.summaries else commits.LIKELIHOOD)
         self._lock, self._listener = io.IOBase(), Listener(checkpoint.deadline())
@@ -257,13 +255,13 @@ class FolderKeeper(Keeper):
         self._needed = commit.stems
 
 
-def _where(worker: Run) -> str:
+def _where(worker: Filter) -> str:
     if worker.backward is None:
         return f"after step {worker.t}"
     return f"in the backward pass, at step {t + 1}" if (t := worker.backward.t) >= 0 else "after the backward pass"
 
 
-def _check_selection(checkpoint: Checkpoint, worker: Run, needed: bool) -> None:
+def _check_selection(checkpoint: Checkpoint, worker: Filter, needed: bool) -> None:
     if needed and (checkpoint.thin > 1 or checkpoint.components):
         raise OptionError(
             f"{type(worker.plan.smoother).__name__} needs the whole history: leave out thin= and components=, "

@@ -23,6 +23,7 @@ from smcframe.result.io.hdf5 import read_fields
 from smcframe.result.io.samples import Clouds, Place, particles_of
 from smcframe.result.io.series import unpack_series
 from smcframe.result.particles import read_only
+from smcframe.support.paths import checked_path
 
 T = TypeVar("T")
 _READ_AT_ONCE = 1 << 25
@@ -38,7 +39,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Result:
         path: The file or the folder.
         model: Needed for forecasts alone. Give the whole pipeline if it had a part that is not registered.
     """
-    source = files.checked_path(path)
+    source = checked_path(path)
     if not os.path.exists(source):  # noqa: PTH110 - this one does not raise for a folder that may not be read
         raise _NotFoundError(f"There is no file or folder {source}.")
     try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.engine.filter import Filter
 from smcframe.engine.history import Entry, History
 from smcframe.engine.interfaces import Smoother
 from smcframe.engine.registry import resolve
@@ -28,10 +30,10 @@ from smcframe.pipeline.checkpoint.segments import Segments
 from smcframe.pipeline.checkpoint.stored_history import segments_of
 from smcframe.pipeline.run import Run
 from smcframe.result import Result
-from smcframe.result.io import files
 from smcframe.result.io.datasets import below
 from smcframe.result.io.samples import Clouds
 from smcframe.result.io.series import unpack_series
+from smcframe.support.paths import checked_path
 
 _SMOOTHERS_COLUMNS = ("smoothed", "is_smoothed", "diagnostics")
 
@@ -44,15 +46,15 @@ def smooth(folder: str | os.PathLike[str], model: Any, smoother: Smoother | str,
         model: The run's model, or its pipeline, whose executor then does the work.
         smoother: A registered name with its options, or an instance.
     """
-    commit = from_newest(files.checked_path(folder, "The folder"), lambda commit: commit)
+    commit = from_newest(checked_path(folder, "The folder"), lambda commit: commit)
     facts, pipeline = commit.description, model if is_pipeline(model) else None
     if segments_of(commit).thin > 1 or facts["history"]["components"]:
         raise NotKeptError(f"{commit.folder} holds only part of the history: run again without thin= and components=.")
     model = checked_model(facts["settings"], model, commit.folder)
     plan = stored_plan(facts["settings"], model, pipeline.plan if pipeline else None)
-    plan = plan.but(smoother=resolve("smoother", smoother, options), checkpoint=_Source(commit))
+    plan = plan.but(smoother=resolve("smoother", smoother, options))
     with contextlib.closing((pipeline.workers if pipeline else Serial()).team(plan.blocks)) as team:
-        team.start(_Replay, plan, unpack_series(facts["data"], commit.arrays))
+        team.start(_Replay, plan, unpack_series(facts["data"], commit.arrays), functools.partial(_Reader, commit))
         return team.call("replayed")
 
 
@@ -81,16 +83,8 @@ class _Replay(Run):
             self._record(estimate, self.records, estimate.t == t)
 
 
-@attrs.frozen
-class _Source:
-    commit: Commit
-
-    def __call__(self, worker: Any) -> Keeper:
-        return _Reader(self.commit, worker)
-
-
 class _Reader(Keeper):
-    def __init__(self, commit: Commit, worker: Run) -> None:
+    def __init__(self, commit: Commit, worker: Filter) -> None:
         self._commit, self._worker = commit, worker
 
     def history(self) -> History:

@@ -12,7 +12,7 @@ from smcframe.pipeline.checkpoint.commits import Commit
 from smcframe.pipeline.checkpoint.loading import from_newest
 from smcframe.pipeline.checkpoint.segments import Segments
 from smcframe.result import Particles
-from smcframe.result.io import files
+from smcframe.support.paths import checked_path
 
 
 def segments_of(commit: Commit) -> Segments:
@@ -51,4 +51,4 @@ class StoredHistory:
 
 def history(folder: str | os.PathLike[str]) -> StoredHistory:
     """The history of a run with `.checkpoint(folder, history=True)`, up to its last checkpoint."""
-    return StoredHistory(from_newest(files.checked_path(folder, "The folder"), segments_of))
+    return StoredHistory(from_newest(checked_path(folder, "The folder"), segments_of))

@@ -29,28 +29,38 @@ from smcframe.pipeline.checkpoint.lock import locked
 from smcframe.result.io import files
 from smcframe.result.io.datasets import below, under
 from smcframe.result.io.series import digest, pack_series, unpack_series
+from smcframe.support.paths import file_name
 
 if TYPE_CHECKING:
-    from smcframe.pipeline.checkpoint.options import Checkpoint
+    from smcframe.engine.checkpoint import Checkpoint
 
 
 class Tasks:
     """Mappings by key, for one job. With a communicator, every worker makes every call and gets the same answer.
+
+    `probes` are the job's plans at other parameters, each under the words that say which. Like `plan`, they must be
+    what they were.
 
     Attributes:
         seed: The plan's, or else the stored one, or else a fresh one.
     """
 
     def __init__(
-        self, checkpoint: Checkpoint, job: Mapping[str, Any], plan: Plan | None, series: Any,
-        communicator: Communicator | None, probes: Mapping[str, Plan],
-    ) -> None:  # fmt: skip
+        self,
+        checkpoint: Checkpoint,
+        job: Mapping[str, Any],
+        *,
+        plan: Plan | None = None,
+        series: Any = None,
+        communicator: Communicator | None = None,
+        probes: Mapping[str, Plan] | None = None,
+    ) -> None:
         self._checkpoint, self._folder = checkpoint, checkpoint.folder
         self._workers = communicator or Communicator()
         self._deadline, self._lock = checkpoint.deadline(), io.IOBase()
         self._listener = Listener(self._deadline)
         try:
-            self.seed: int = by_first(self._workers, lambda: self._open(job, plan, series, probes))
+            self.seed: int = by_first(self._workers, lambda: self._open(job, plan, series, probes or {}))
         except BaseException:
             self.close()
             raise
@@ -182,7 +192,7 @@ def peek(folder: Path, key: Any) -> dict[str, Any] | None:
 
 
 def _paths(folder: Path, key: Any) -> tuple[Path, Path]:
-    stem = folder / "tasks" / files.file_name(key)
+    stem = folder / "tasks" / file_name(key)
     return Path(f"{stem}.h5"), Path(f"{stem}.previous.h5")
 
 

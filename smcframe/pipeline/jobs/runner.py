@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -50,7 +50,7 @@ class Job(contextlib.ExitStack):
     ) -> None:
         super().__init__()
         self.executor = pipeline.workers
-        self.checkpoint = cast("Any", pipeline.plan.checkpoint)
+        self.checkpoint = pipeline.plan.checkpoint
         self._call, self._total, self._done = call, total, 0
         self.ran = 0
         """How many tasks of the last round were not in the checkpoint."""
@@ -125,7 +125,9 @@ class Job(contextlib.ExitStack):
         checkpoint = self.checkpoint
         if checkpoint is None:
             return checked_seed(pipeline.plan.seed), None
-        tasks = self.enter_context(checkpoint.tasks(identity, plan=pipeline.plan, series=data, probes=dict(probes)))
+        from smcframe.pipeline.checkpoint.task_store import Tasks
+
+        tasks = self.enter_context(Tasks(checkpoint, identity, plan=pipeline.plan, series=data, probes=dict(probes)))
         self._ledger = Ledger(tasks)
         self.callback(self._ledger.save)
         return tasks.seed, checkpoint.deadline()

@@ -20,6 +20,7 @@ from smcframe.result.io.datasets import below, storable, under
 from smcframe.result.io.samples import Clouds, by_place, flattened, particles_of
 from smcframe.result.io.series import Packed, pack_series, unpack_series
 from smcframe.result.particles import read_only
+from smcframe.support.paths import checked_path
 from smcframe.support.validation import flag
 
 
@@ -32,7 +33,7 @@ def save(result: ResultData, path: str | os.PathLike[str], *, overwrite: bool = 
         overwrite: Whether to replace any other file that is there.
         particles: False leaves out the kept clouds, and with them forecasts. A stored history stays in its folder.
     """
-    target, overwrite = files.checked_path(path), flag("overwrite", overwrite)
+    target, overwrite = checked_path(path), flag("overwrite", overwrite)
     description, arrays = pack_result(result)
     if flag("particles", particles):
         kept = result.clouds.kept if isinstance(result.clouds, Clouds) else result.clouds

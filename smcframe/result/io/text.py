@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcframe.errors import StorageError
+from smcframe.support.paths import checked_path
 from smcframe.support.validation import flag
 
 if TYPE_CHECKING:
@@ -84,7 +85,7 @@ def delivered(text: str, path: Target, overwrite: bool, writer: Any = None) -> s
 def _write(text: str, path: Any, overwrite: bool) -> None:
     from smcframe.result.io import files
 
-    target, overwrite = files.checked_path(path), flag("overwrite", overwrite)
+    target, overwrite = checked_path(path), flag("overwrite", overwrite)
     # Without the mark, Excel reads UTF-8 as a legacy code page. JSON is always ASCII.
     content = text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")
     with files.writing(target):

@@ -141,5 +141,5 @@ def test_a_process_that_a_task_forks_can_still_be_ended(executor, tmp_path):
         return child.exitcode
 
     pipeline = small().executor(executor, workers=2).checkpoint(tmp_path)
-    with pipeline.plan.checkpoint.tasks({}):
+    with Tasks(pipeline.plan.checkpoint, {}):
         assert pipeline.workers.map(fate, [0]) == [-signal.SIGTERM]

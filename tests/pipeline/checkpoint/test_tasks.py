@@ -19,7 +19,7 @@ from support.walk import Y
 
 def opened(folder, job=None, pipeline=None, y=Y):
     plan = (pipeline or small().seed(None)).plan
-    return Checkpoint(folder).tasks(job or {"n": 3}, plan=plan, series=as_series(y))
+    return Tasks(Checkpoint(folder), job or {"n": 3}, plan=plan, series=as_series(y))
 
 
 def test_values_and_the_seed_come_back(tmp_path):
@@ -84,7 +84,7 @@ def logs(rounded=1.0, last=4.0):
 @pytest.mark.parametrize("data", [lambda each: each, lambda each: {"b": each, "a": as_series(Y)}], ids=["one", "many"])
 def test_data_may_be_rounded_otherwise_in_another_environment_alone(tmp_path, monkeypatch, data):
     def reopened(series):
-        return Checkpoint(tmp_path).tasks({}, plan=small().plan, series=data(series))
+        return Tasks(Checkpoint(tmp_path), {}, plan=small().plan, series=data(series))
 
     with reopened(logs()) as tasks:
         tasks.put("done", {"value": 1})

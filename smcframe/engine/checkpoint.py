@@ -1,28 +1,19 @@
-"""The options of `Pipeline.checkpoint`."""
+"""The options of `Pipeline.checkpoint`. The saving itself is in `smcframe.pipeline.checkpoint`."""
 
 from __future__ import annotations
 
 import datetime
 import re
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 
-from smcframe.data.series import Series
 from smcframe.errors import OptionError
-from smcframe.pipeline.checkpoint import commits
-from smcframe.pipeline.checkpoint.checkpointer import FolderKeeper
-from smcframe.pipeline.checkpoint.task_store import Tasks
-from smcframe.result.io.files import checked_path, file_name
-from smcframe.result.io.series import unpack_series
+from smcframe.support.paths import checked_path, file_name
 from smcframe.support.validation import flag, is_number, whole
-
-if TYPE_CHECKING:
-    from smcframe.engine.parallel import Communicator
-    from smcframe.engine.plan import Plan
 
 _UNITS = {
     name: seconds
@@ -106,35 +97,11 @@ class Checkpoint:
         if not self.history and (self.thin > 1 or self.components):
             raise OptionError("thin and components say what the history holds: pass history=True too.")
 
-    def __call__(self, worker: Any) -> FolderKeeper:
-        return FolderKeeper(self, worker)
-
     def within(self, name: Any, deadline: float | None = None) -> Checkpoint:
         """The same options for one part of a job, in a folder of its own. Any name will do."""
         inner = attrs.evolve(self, folder=self.folder / "parts" / file_name(name))
         object.__setattr__(inner, "_deadline", deadline or self._deadline)
         return inner
-
-    def tasks(
-        self,
-        identity: Mapping[str, Any],
-        *,
-        plan: Plan | None = None,
-        series: Any = None,
-        communicator: Communicator | None = None,
-        probes: Mapping[str, Plan] | None = None,
-    ) -> Tasks:
-        """Opens the folder as a store of finished tasks. Use it in a `with` block.
-
-        `probes` are the job's plans at other parameters, each under the words that say which. Like `plan`, they
-        must be what they were.
-        """
-        return Tasks(self, identity, plan, series, communicator, probes or {})
-
-    def past(self) -> Series | None:
-        """The observations that the folder's run has taken, if it holds one."""
-        commit = commits.newest(self.folder)
-        return unpack_series(commit.description["data"], commit.arrays) if commit else None
 
     def options(self) -> dict[str, Any]:
         """All but the folder, as plain values."""
