@@ -59,7 +59,7 @@ def _for_seismic(model: smc.SelfOrganizing, sample: Sample) -> dict[str, Any]:
         "mean": fit.mean,
         "sigma2": short(fit.sigma2),
         "background.coefficients": fit.background.coefficients,
-        "background.tau2": short(fit.background.tau2),
+        "background.tau2": short(float(fit.background.tau2)),
         "signal.coefficients": fit.signal.coefficients,
         **prior_around("signal.tau2", noise, 4.0, -2.0 if fit.starts_quiet else strongest),
     }

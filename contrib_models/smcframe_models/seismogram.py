@@ -145,7 +145,9 @@ def _least_aic(
     def objective(point: np.ndarray) -> float:
         return deviance(np.tanh(point[len(logs) :]), point[: len(logs)]) / len(values)
 
-    filled, points, aics = estimates.filled(values), [], []
+    filled = estimates.filled(values)
+    points: list[np.ndarray] = []
+    aics: list[float] = []
     rough = np.array([estimates.burg(filled, order + 1)[0][-1] for order in range(max(orders))])
     rough_order = 1 + np.argmin(np.cumsum(len(values) * np.log(1 - rough**2) + 2))
     for order in orders:

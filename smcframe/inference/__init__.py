@@ -8,13 +8,14 @@ from smcframe.inference.comparison import Comparison, compare
 from smcframe.inference.fit import Attempt, Fit, maximize
 from smcframe.inference.grid import GridSearch, grid_search
 from smcframe.inference.if2 import IteratedFiltering
+from smcframe.inference.many_series import run_many
 from smcframe.inference.particle_metropolis import pmmh
 from smcframe.inference.posterior import Posterior
 from smcframe.inference.precision import LikelihoodVariance, ParticleChoice, choose_particles, likelihood_variance
 from smcframe.inference.profile_likelihood import Profile, profile
 from smcframe.inference.replicates import Replicates, replicate
 from smcframe.pipeline.jobs.collection import Collection
-from smcframe.pipeline.jobs.run_many import Results, run_many
+from smcframe.pipeline.jobs.run_many import Results
 
 __all__ = [
     "Attempt",

@@ -101,7 +101,7 @@ def grid_search(
     target = Target.of(pipeline, first, y, times, t0, covariates)
     items = {f"{at} {r}": (point, ("replicate", r)) for at, point in enumerate(points) for r in range(count)}
     settings, others = {"names": list(axes), "grid": axes}, probes(pipeline, _diagonal(axes))
-    with Job("grid_search", first, target.data, settings, len(items), probes=others) as job:
+    with first._job("grid_search", target.data, settings, len(items), probes=others) as job:
         target = attrs.evolve(target, seed=job.seed)
         records = job.run(functools.partial(likelihood, target), items)
     runs = np.reshape([each["value"] for each in records], (*map(len, axes.values()), count))

@@ -55,7 +55,7 @@ def pmmh(
     target = Target.of(pipeline, first, y, times, t0, covariates)
     settings = {**prior.settings(), "start": prior.start, "warmup": warmup}
     others = probes(pipeline, prior.aside())
-    with Job("pmmh", first, target.data, settings, chains * (warmup + draws), "iterations", others) as job:
+    with first._job("pmmh", target.data, settings, chains * (warmup + draws), "iterations", others) as job:
         sampler = Sampler(attrs.evolve(target, seed=job.seed), prior, Randomness(job.seed, first.plan.stream), warmup)
         rows = _sample(job, sampler, chains, warmup + draws)
     values = {name: scale.natural(rows[..., 2 + n]) for n, (name, scale) in enumerate(prior.space.scales.items())}

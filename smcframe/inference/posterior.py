@@ -21,7 +21,6 @@ from smcframe.inference import mcmc_diagnostics
 from smcframe.inference.chain import iteration_stream
 from smcframe.inference.likelihood import Target, unsummarised
 from smcframe.pipeline.jobs.collection import streams
-from smcframe.pipeline.jobs.runner import Job
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.pipeline.run import Run
 from smcframe.result import Result
@@ -103,7 +102,7 @@ class Posterior:
             items[repr((values, stream, used[stream]))] = values, stream, used[stream]
         checkpoint: Any = first.plan.checkpoint
         first = first.seed(self.seed)._planned(checkpoint=checkpoint and checkpoint.within("trajectories"))
-        with Job("trajectories", first, data, {}, count) as job:
+        with first._job("trajectories", data, {}, count) as job:
             records = job.run(functools.partial(_trajectory, self._target), items)
         found: list[dict[str, np.ndarray]] = [{} for _ in streams(data)]
         for key in records[0]:

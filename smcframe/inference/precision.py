@@ -18,7 +18,6 @@ from smcframe.executors import Executor
 from smcframe.inference.averages import sample_variance
 from smcframe.inference.likelihood import Source, Target, bare, first_made, unsummarised
 from smcframe.pipeline.jobs.collection import streams
-from smcframe.pipeline.jobs.runner import Job
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.proposals import Genetic
 from smcframe.support.validation import how_many, is_number, whole
@@ -62,7 +61,7 @@ def choose_particles(
     size, count, most = whole("pilot", pilot), how_many("replicates", replicates, 2), whole("most", most)
     first, pilots = first_made(pipeline, [{}]), dict[int, float]()
     target = Target.of(first, first, y, times, t0, covariates)
-    with Job("choose_particles", first, target.data, {}) as job:
+    with first._job("choose_particles", target.data, {}) as job:
         task = functools.partial(_pilot, attrs.evolve(target, seed=job.seed))
         for _ in range(_MOST_PILOTS):
             records = job.run(task, {f"{size} {n}": (size, n) for n in range(count)}, note=f"{size} particles")
@@ -119,7 +118,7 @@ def likelihood_variance(
         raise UnsupportedError("The genetic filter's crossover leaves no ancestral lines: use inference.replicate.")
     target = Target.of(first, first, y, times, t0, covariates)
     parts = streams(target.data)
-    with Job("likelihood_variance", first, target.data, {}, len(parts)) as job:
+    with first._job("likelihood_variance", target.data, {}, len(parts)) as job:
         task = functools.partial(_follow_lines, bare(first).seed(job.seed), job.checkpoint, job.deadline)
         records = job.run(task, {str(n): part for n, part in enumerate(parts)})
     value, variance, chance = (sum(each[name].item() for each in records) for name in ("value", "variance", "chance"))

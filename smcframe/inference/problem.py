@@ -54,7 +54,7 @@ class Problem:
     def job(self, call: str, **settings: Any) -> Job:
         settings |= {**self.space.settings(), "start": self.starts, "exact": self.target.exact}
         aside = self.space.natural(self.space.aside(self.starts[0]))
-        return Job(call, self.first, self.target.data, settings, probes=probes(self.target.source, [aside]))
+        return self.first._job(call, self.target.data, settings, probes=probes(self.target.source, [aside]))
 
 
 def _is_exact(pipeline: Pipeline, target: Target, space: Space, required: bool) -> bool:

@@ -17,7 +17,7 @@ from smcframe.inference.averages import log_mean, sample_variance, with_error
 from smcframe.inference.likelihood import Source, Stream, Target, Values, first_made, likelihood, unsummarised
 from smcframe.pipeline.jobs.collection import stream_of
 from smcframe.pipeline.jobs.run_many import Results
-from smcframe.pipeline.jobs.runner import Afterwards, Job
+from smcframe.pipeline.jobs.runner import Afterwards
 from smcframe.result import Result
 from smcframe.support.validation import among, flag, how_many, whole
 
@@ -116,7 +116,7 @@ def replicate(
     names = [means] if isinstance(means, str) else list(means) if isinstance(means, Iterable) else flag("means", means)
     if names and not isinstance(target.data, Series):
         raise OptionError("means are for a single series: replicate each series of the collection on its own.")
-    with Job("replicate", first, target.data, {"means": names}, count) as job:
+    with first._job("replicate", target.data, {"means": names}, count) as job:
         target = attrs.evolve(target, seed=job.seed)
         task = functools.partial(_with_means, target, names) if names else functools.partial(likelihood, target)
         records = job.run(task, {str(number): ({}, ("replicate", number)) for number in range(count)})

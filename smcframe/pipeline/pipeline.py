@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 
 from smcframe.data.convert import as_series
+from smcframe.data.series import Series
 from smcframe.engine.checkpoint import Checkpoint
 from smcframe.engine.plan import Plan
 from smcframe.engine.registry import build, options_of, registry, resolve
@@ -18,8 +19,10 @@ from smcframe.executors import Executor, Serial
 from smcframe.model.base import Model
 from smcframe.model.parameters import bind, lookup
 from smcframe.model.rng import checked_seed
-from smcframe.pipeline import progress
-from smcframe.pipeline import run as running
+from smcframe.pipeline import progress, run
+from smcframe.pipeline.jobs.collection import Data
+from smcframe.pipeline.jobs.run_many import Results, run_each
+from smcframe.pipeline.jobs.runner import Job
 from smcframe.pipeline.observers import Observers, checked_observer
 from smcframe.pipeline.online import OnlineFilter
 from smcframe.proposals import Proposal, SystemNoise
@@ -27,9 +30,6 @@ from smcframe.resamplers import Resampler, Systematic
 from smcframe.result import Result
 from smcframe.smoothers import Smoother
 from smcframe.support.validation import flag, fraction, whole
-
-if TYPE_CHECKING:
-    from smcframe.inference import Results
 
 
 @attrs.frozen(init=False, repr=False)
@@ -160,11 +160,11 @@ class Pipeline:
         series = as_series(y, times, t0, covariates)
         if self.plan.keep and max(self.plan.keep) > len(series):
             raise OptionError(f"keep asks for step {max(self.plan.keep)}, and the data end at step {len(series)}.")
-        return running.run(self.workers, self.plan, series, self._observed(*progress.default_observers()))
+        return run.run(self.workers, self.plan, series, self._observed(*progress.default_observers()))
 
     def log_likelihood(self, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> float:
         """That of `run`, with no time spent on summaries. It is -inf if an observation is impossible."""
-        return running.log_likelihood(self.workers, self.plan, as_series(y, times, t0, covariates))
+        return run.log_likelihood(self.workers, self.plan, as_series(y, times, t0, covariates))
 
     def start(self, *, t0: Any = None) -> OnlineFilter:
         """A filter that takes one observation at a time."""
@@ -174,9 +174,23 @@ class Pipeline:
         self, series: Mapping[Any, Any], *, times: Any = None, t0: Any = None, covariates: Any = None
     ) -> Results:
         """A result for each named series, each with its own stream and checkpoint."""
-        from smcframe.inference import run_many
+        run_one = self._with(workers=Serial(), _observers=())._run_as
+        return run_each(run_one, self.workers, self.plan, self._observed(), series, times, t0, covariates)
 
-        return run_many(self, series, times=times, t0=t0, covariates=covariates)
+    def _run_as(self, plan: Plan, executor: Executor, series: Series) -> Result:
+        return self._with(plan=plan, workers=executor).run(series)
+
+    def _job(
+        self,
+        call: str,
+        data: Data,
+        settings: Mapping[str, Any],
+        total: int | None = None,
+        unit: str = "runs",
+        probes: Iterable[tuple[str, Plan]] = (),
+    ) -> Job:
+        """A call of many runs, on this pipeline's executor, with its checkpoint and its observers."""
+        return Job(call, self.workers, self.plan, self._observed(), data, settings, total, unit, probes)
 
     def _observed(self, *more: object) -> Observers:
         return Observers(self, (*self._observers, *more), self.workers.leads)

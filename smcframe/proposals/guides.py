@@ -58,6 +58,7 @@ class SightedStep(Step):
 
     __slots__ = ("moved",)
 
+    _dynamics: Dynamics
     moved: Mapping[str, Any]
     """In `guide`: the new state as `transition` drew it. The components that are not guided keep these values."""
 

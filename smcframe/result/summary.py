@@ -133,7 +133,7 @@ class Summary:
         return f"Summary({self.stage!r}, names={list(self.names)})"
 
 
-def scalars(name: str, values: np.ndarray, trailing: int = 0) -> Iterator[Column]:
+def scalars(name: str, values: np.ndarray, trailing: int = 0) -> Iterator[tuple[str, np.ndarray]]:
     """A column for each row of a vector, named `x[0]`. The last `trailing` axes stay."""
     for place in np.ndindex(values.shape[1 : values.ndim - trailing]):
         yield name + "".join(f"[{each}]" for each in place), values[(slice(None), *place)]

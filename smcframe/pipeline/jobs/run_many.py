@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import attrs
 
 from smcframe.data.series import Series
-from smcframe.errors import OptionError, SmcError, UnknownNameError, suggest
+from smcframe.engine.plan import Plan
+from smcframe.errors import SmcError, UnknownNameError, suggest
 from smcframe.executors import Executor
 from smcframe.executors.failures import Failure
-from smcframe.inference.likelihood import bare
 from smcframe.pipeline.jobs.collection import Collection, by_name, member, stream_of
 from smcframe.pipeline.jobs.runner import Job
-from smcframe.pipeline.pipeline import Pipeline
+from smcframe.pipeline.observers import Observers
 from smcframe.result import Result
 
 
@@ -62,14 +62,20 @@ class Results(Mapping[Hashable, Result]):
         return f"Results({len(self)} series" + (f", and {len(self.failures)} that failed)" if self.failures else ")")
 
 
-def run_many(pipeline: Pipeline, series: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> Results:
-    """A result for each series of a mapping, a list or a frame's columns, each with its own stream and checkpoint.
+RunOne = Callable[[Plan, Executor, Series], Result]
 
-    A series' numbers depend on the seed and its name, and not on the other series. One that fails does not stop
-    the others. `times`, `t0` and `covariates` serve all the series, or are mappings with an entry for each.
-    """
-    if not isinstance(pipeline, Pipeline):
-        raise OptionError(f"{pipeline!r} is not a pipeline: give smc.Pipeline(model).")
+
+def run_each(
+    run_one: RunOne,
+    executor: Executor,
+    plan: Plan,
+    observers: Observers,
+    series: Any,
+    times: Any,
+    t0: Any,
+    covariates: Any,
+) -> Results:
+    """See `smcframe.inference.run_many`. `run_one` is sent to the workers."""
     named = series.series if isinstance(series, Collection) else by_name(series)
     outcomes: dict[Hashable, Any] = {}
     items = []
@@ -80,17 +86,17 @@ def run_many(pipeline: Pipeline, series: Any, *, times: Any = None, t0: Any = No
             outcomes[name] = _Failed(error)
     # The data are left to each series' own checkpoint, so that series and rows can be added.
     # So is the budget: a job that spent it all on reading the finished series would otherwise never get further.
-    checkpoint: Any = pipeline.plan.checkpoint
-    untimed = pipeline._planned(checkpoint=checkpoint and attrs.evolve(checkpoint, budget=None))
-    with Job("run_many", untimed, None, {}, len(items), "series") as job:
-        deadline = checkpoint and job.executor.agreed(checkpoint.deadline())
+    checkpoint = plan.checkpoint
+    untimed = plan.but(checkpoint=checkpoint and attrs.evolve(checkpoint, budget=None))
+    with Job("run_many", executor, untimed, observers, None, {}, len(items), "series") as job:
+        deadline = job.executor.agreed(checkpoint.deadline()) if checkpoint else None
 
         def finished(position: int, outcome: Any) -> None:
             outcomes[items[position][0]] = outcome
             job.advance(1, len(items))
 
         job.advance(0, len(items))
-        job.each(functools.partial(_run, bare(pipeline).seed(job.seed), checkpoint, deadline), items, finished)
+        job.each(functools.partial(_run, run_one, plan.but(seed=job.seed), deadline), items, finished)
     failures = {name: outcomes[name].error for name in named if isinstance(outcomes[name], _Failed)}
     if failures:
         name, first = next(iter(failures.items()))
@@ -99,11 +105,13 @@ def run_many(pipeline: Pipeline, series: Any, *, times: Any = None, t0: Any = No
     return Results(results, failures)
 
 
-def _run(pipeline: Pipeline, checkpoint: Any, deadline: Any, item: tuple[Hashable, Series], executor: Executor) -> Any:
+def _run(
+    run_one: RunOne, plan: Plan, deadline: float | None, item: tuple[Hashable, Series], executor: Executor
+) -> Result | _Failed:
     name, series = item
-    own = pipeline.stream(*stream_of(name)).executor(executor)
+    checkpoint = plan.checkpoint and plan.checkpoint.within(str(name), deadline)
     try:
-        return own._planned(checkpoint=checkpoint and checkpoint.within(str(name), deadline)).run(series)
+        return run_one(plan.but(stream=(*plan.stream, *stream_of(name)), checkpoint=checkpoint), executor, series)
     except Exception as error:
         if isinstance(error, SystemExit):  # the whole job is stopping
             raise

@@ -25,7 +25,7 @@ from smcframe.pipeline import progress
 from smcframe.pipeline.consistency import check_agreed
 from smcframe.pipeline.jobs.collection import Data, streams
 from smcframe.pipeline.jobs.task_log import Ledger, Record
-from smcframe.pipeline.pipeline import Pipeline
+from smcframe.pipeline.observers import Observers
 
 T = TypeVar("T")
 Task = Callable[[Any, Executor], Any]
@@ -33,7 +33,7 @@ Task = Callable[[Any, Executor], Any]
 
 
 class Job(contextlib.ExitStack):
-    """`settings` is what a resumed job must share with the stored one, besides the pipeline and the data.
+    """`settings` is what a resumed job must share with the stored one, besides the plan and the data.
 
     So are the plans of `probes`, which are only made if there is a checkpoint.
     """
@@ -41,7 +41,9 @@ class Job(contextlib.ExitStack):
     def __init__(
         self,
         call: str,
-        pipeline: Pipeline,
+        executor: Executor,
+        plan: Plan,
+        observers: Observers,
         data: Data | None,
         settings: Mapping[str, Any],
         total: int | None = None,
@@ -49,20 +51,20 @@ class Job(contextlib.ExitStack):
         probes: Iterable[tuple[str, Plan]] = (),
     ) -> None:
         super().__init__()
-        self.executor = pipeline.workers
-        self.checkpoint = pipeline.plan.checkpoint
+        self.executor = executor
+        self.checkpoint = plan.checkpoint
         self._call, self._total, self._done = call, total, 0
         self.ran = 0
         """How many tasks of the last round were not in the checkpoint."""
         self._ledger: Ledger | None = None
-        self._observers = pipeline._observed()
+        self._observers = observers
         try:
             if self.checkpoint:
                 self.enter_context(stoppable(self.checkpoint.folder, self.executor.leads))
             self.writer = self.executor.writer()
-            self._check_agreed(pipeline, data, settings)
+            self._check_agreed(plan, data, settings)
             identity = {"call": call, **settings}
-            self.seed, self.deadline = self._by_first(lambda: self._open(pipeline, data, identity, probes))
+            self.seed, self.deadline = self._by_first(lambda: self._open(plan, data, identity, probes))
             self._bar = self.enter_context(progress.Bar(call, total, unit, shown=self.executor.leads))
         except BaseException:
             self.close()
@@ -120,14 +122,14 @@ class Job(contextlib.ExitStack):
             warn(message)
 
     def _open(
-        self, pipeline: Pipeline, data: Data | None, identity: Mapping[str, Any], probes: Iterable[tuple[str, Plan]]
+        self, plan: Plan, data: Data | None, identity: Mapping[str, Any], probes: Iterable[tuple[str, Plan]]
     ) -> tuple[int, float | None]:
         checkpoint = self.checkpoint
         if checkpoint is None:
-            return checked_seed(pipeline.plan.seed), None
+            return checked_seed(plan.seed), None
         from smcframe.pipeline.checkpoint.task_store import Tasks
 
-        tasks = self.enter_context(Tasks(checkpoint, identity, plan=pipeline.plan, series=data, probes=dict(probes)))
+        tasks = self.enter_context(Tasks(checkpoint, identity, plan=plan, series=data, probes=dict(probes)))
         self._ledger = Ledger(tasks)
         self.callback(self._ledger.save)
         return tasks.seed, checkpoint.deadline()
@@ -144,11 +146,11 @@ class Job(contextlib.ExitStack):
             raise failure or shared[1]  # type: ignore[misc]
         return shared[0]  # type: ignore[return-value]
 
-    def _check_agreed(self, pipeline: Pipeline, data: Data | None, settings: Mapping[str, Any]) -> None:
+    def _check_agreed(self, plan: Plan, data: Data | None, settings: Mapping[str, Any]) -> None:
         if self.writer is not None:  # several processes run the script
             series = [] if data is None else [each for _, each in streams(data)]
             with contextlib.closing(self.executor.team(2**31)) as team:
-                team.start(_Agreement, pipeline.plan, series, dict(settings))
+                team.start(_Agreement, plan, series, dict(settings))
 
 
 class _Agreement:

@@ -15,6 +15,7 @@ import pytest
 
 import smcframe as smc
 from smcframe import inference
+from smcframe.pipeline.checkpoint.task_store import Tasks
 from smcframe.storage import Stopped
 from support.mpi import launch
 from support.parallel import wait_for

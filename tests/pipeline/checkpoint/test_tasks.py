@@ -12,6 +12,7 @@ from smcframe.data.convert import as_series
 from smcframe.distributions import Normal
 from smcframe.engine.settings import environment
 from smcframe.errors import StorageError
+from smcframe.pipeline.checkpoint.task_store import Tasks
 from smcframe.storage import Checkpoint, Stopped
 from support.saving import TwoWay, flip, small
 from support.walk import Y
