@@ -7,11 +7,11 @@ The files here know no target: `abstract_graph` lifts a trace's constants out, `
 from __future__ import annotations
 
 from smcframe.data.series import Series
-from smcframe.engine.interfaces import Fused
+from smcframe.engine.interfaces import Backend
 from smcframe.model.dynamics import Dynamics
 
 
-def compile_model(dynamics: Dynamics, series: Series) -> tuple[Fused | None, str | None]:
+def compile_model(dynamics: Dynamics, series: Series) -> tuple[Backend | None, str | None]:
     """The model as a kernel, or the reason why it runs as NumPy. LLVM is slow to import, so it waits until now."""
     from smcframe.backends import cpu
 

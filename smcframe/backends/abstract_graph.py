@@ -12,7 +12,7 @@ from smcframe.graph.recorder import Trace
 from smcframe.model.signature import Signature
 
 
-class Skeleton(NamedTuple):
+class AbstractGraph(NamedTuple):
     """Nodes that hold no name and no float. Besides the graph's operations they may be:
 
     - `parameter`: the float constant number `data`.
@@ -27,7 +27,7 @@ class Skeleton(NamedTuple):
     """A node for each row of the carried arrays or of the derived values, or else the log density of each output."""
     presence: tuple[tuple[int, int], ...]
     """For a log density, the input columns of each output."""
-    demands: tuple[int, ...]
+    guards: tuple[int, ...]
     parameters: int
     tables: int
 
@@ -67,8 +67,8 @@ def _rows(rows: tuple[int, ...]) -> list[Any]:
     return list(range(rows[0])) if rows else [None]
 
 
-def dissect(traced: Trace, layout: Layout, stage: str) -> tuple[Skeleton, list[float], list[np.ndarray]]:
-    """The skeleton, its parameters and its tables."""
+def lift_constants(traced: Trace, layout: Layout, stage: str) -> tuple[AbstractGraph, list[float], list[np.ndarray]]:
+    """The abstract graph, its parameters and its tables."""
     graph, outputs = traced.graph, traced.nodes
     scores = stage.endswith("score")
     if not scores and stage != "derived":
@@ -95,12 +95,12 @@ def dissect(traced: Trace, layout: Layout, stage: str) -> tuple[Skeleton, list[f
             data = tables.setdefault(data[0], len(tables)), data[1]
         numbers[number] = len(nodes)
         nodes.append(Node(op, tuple([numbers[arg] for arg in args]), kind, data))
-    skeleton = Skeleton(
+    abstract_graph = AbstractGraph(
         tuple(nodes),
         tuple(numbers[node] for node in outputs),
         tuple(layout.span(name) for name in traced.outputs) if scores else (),
-        tuple(numbers[node] for node in graph.demands),
+        tuple(numbers[node] for node in graph.guards),
         len(parameters),
         len(tables),
     )
-    return skeleton, parameters, [graph.tables[table] for table in tables]
+    return abstract_graph, parameters, [graph.tables[table] for table in tables]

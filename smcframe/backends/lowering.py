@@ -1,4 +1,4 @@
-"""A skeleton in terms of instructions, calls of routines, and checks."""
+"""An abstract graph in terms of instructions, calls of routines, and checks."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcframe.backends.abstract_graph import Skeleton
+from smcframe.backends.abstract_graph import AbstractGraph
 from smcframe.backends.cpu import routines
 from smcframe.backends.instructions import INSTRUCTIONS
 from smcframe.graph.nodes import Node, Untraceable
-from smcframe.graph.tracer import SHIFT, Recording, Traced
+from smcframe.graph.tracer import SHIFT, TraceGraph, Tracer
 
 _INT64 = 2.0**63
 _MODERATE = 100.0
 _DEEPEST_CHOICE = 4
 _GROWING = ("add", "subtract", "multiply", "square", "power", "left_shift")
-FAILED, OVERFLOWED, DEMANDED = 1, 2, 4
+FAILED, OVERFLOWED, GUARDED = 1, 2, 4
 
 
 class Lowered(NamedTuple):
@@ -29,7 +29,7 @@ class Lowered(NamedTuple):
       the next word, or the `table` at a word, or the address of a `draw` by its number, as `data[1:]` say.
     - `store`: writes its argument to the row `data` of the result.
     - `check`: flags the particles for which its argument is false. NumPy then takes over. `data` is the flag:
-      `OVERFLOWED` for a whole number past int64; `DEMANDED` where Python's numbers or small integers follow other
+      `OVERFLOWED` for a whole number past int64; `GUARDED` where Python's numbers or small integers follow other
       rules than the kernel's, so that an overflow means nothing; or else `FAILED`.
 
     The environment holds the parameters, each table's address and length, and then two words for each of `loops`.
@@ -44,12 +44,12 @@ class Lowered(NamedTuple):
     """The word of the environment at which they begin."""
 
 
-def lower(skeleton: Skeleton) -> Lowered:
+def lower(abstract_graph: AbstractGraph) -> Lowered:
     with np.errstate(all="ignore"):
-        return _Lowering(skeleton).lowered()
+        return _Lowering(abstract_graph).lowered()
 
 
-class _Unfolded(Recording):
+class _Unfolded(TraceGraph):
     """NumPy cannot work out lowered nodes, even from constants."""
 
     def _folded(self, node: Node) -> None:
@@ -57,43 +57,43 @@ class _Unfolded(Recording):
 
 
 class _Lowering:
-    def __init__(self, skeleton: Skeleton) -> None:
-        self.skeleton, self.graph = skeleton, _Unfolded(2)
+    def __init__(self, abstract_graph: AbstractGraph) -> None:
+        self.abstract_graph, self.graph = abstract_graph, _Unfolded(2)
         self.roots: dict[int, None] = {}
         self.loops: dict[Any, int] = {}
         self._varying: list[bool] = []
-        self._fillers: dict[int, Traced] = {}
+        self._fillers: dict[int, Tracer] = {}
         self._bounds: dict[int, float] = {}
         """No less than the size of some integer nodes, where that is known."""
 
     def lowered(self) -> Lowered:
-        values: list[Traced] = []
-        for node in self.skeleton.nodes:
+        values: list[Tracer] = []
+        for node in self.abstract_graph.nodes:
             rule = getattr(self, "_" + node.op, self._general)
             args = [values[arg] for arg in node.args]
             values.append(rule(node, *args))
             if node.kind == "i":
                 self.bound(node, values[-1], args)
-        for number in self.skeleton.demands:
-            self.check(values[number], DEMANDED)
-        outputs = [values[number] for number in self.skeleton.outputs]
-        if self.skeleton.presence:
-            outputs = [functools.reduce(operator.add, map(self.term, outputs, self.skeleton.presence))]
+        for number in self.abstract_graph.guards:
+            self.check(values[number], GUARDED)
+        outputs = [values[number] for number in self.abstract_graph.outputs]
+        if self.abstract_graph.presence:
+            outputs = [functools.reduce(operator.add, map(self.term, outputs, self.abstract_graph.presence))]
         for row, value in enumerate(outputs):
-            if value.kind == "f" and not self.skeleton.presence and self.op(value) != "state":
+            if value.kind == "f" and not self.abstract_graph.presence and self.op(value) != "state":
                 self.check(abs(value) < math.inf)
             self.roots[self.number(self.node("store", value.kind, row, value))] = None
         varying = tuple(self.varies(number) for number in range(len(self.graph.nodes)))
-        first_loop = self.table(self.skeleton.tables)
+        first_loop = self.table(self.abstract_graph.tables)
         return Lowered(tuple(self.graph.nodes), varying, tuple(self.roots), tuple(self.loops), first_loop)
 
-    def number(self, value: Traced) -> int:
+    def number(self, value: Tracer) -> int:
         return value.codes.item() >> SHIFT
 
-    def op(self, value: Traced) -> str:
+    def op(self, value: Tracer) -> str:
         return self.graph.nodes[self.number(value)].op
 
-    def node(self, op: str, kind: str, data: Any, *args: Traced) -> Traced:
+    def node(self, op: str, kind: str, data: Any, *args: Tracer) -> Tracer:
         return self.graph.shared(self.graph.add(op, tuple(map(self.number, args)), kind, data), kind)
 
     def varies(self, number: int) -> bool:
@@ -102,10 +102,10 @@ class _Lowering:
             self._varying.append(own or any(self._varying[arg] for arg in node.args))
         return self._varying[number]
 
-    def check(self, holds: Traced, flag: int = FAILED) -> None:
+    def check(self, holds: Tracer, flag: int = FAILED) -> None:
         self.roots[self.number(self.node("check", "b", flag, holds))] = None
 
-    def bound(self, node: Node, value: Traced, args: list[Traced]) -> None:
+    def bound(self, node: Node, value: Tracer, args: list[Tracer]) -> None:
         """Notes how large an integer can be, and checks arithmetic that might wrap round."""
         sizes = [1.0 if arg.kind == "b" else self._bounds.get(self.number(arg), math.inf) for arg in args]
         size = _largest(node, sizes)
@@ -113,7 +113,7 @@ class _Lowering:
             self.check(self._fits(node, value, *args), OVERFLOWED)
         self._bounds[self.number(value)] = size
 
-    def _fits(self, node: Node, value: Any, *args: Any) -> Traced:
+    def _fits(self, node: Node, value: Any, *args: Any) -> Tracer:
         if node.op == "add":
             return (args[0] ^ value) & (args[1] ^ value) >= 0
         if node.op == "subtract":
@@ -123,30 +123,30 @@ class _Lowering:
             return abs(floats[0] * self.numpy(np.exp2, "f", floats[1])) < _INT64
         return abs(self.numpy(np.power, "f", *floats) if node.op == "power" else floats[0] * floats[-1]) < _INT64
 
-    def call(self, loop: Any, kind: str, *args: Traced, data: tuple[Any, ...] = ("next",)) -> Traced:
+    def call(self, loop: Any, kind: str, *args: Tracer, data: tuple[Any, ...] = ("next",)) -> Tracer:
         return self.node("call", kind, (self.word(loop), *data), *args)
 
     def word(self, loop: Any) -> int:
-        return self.table(self.skeleton.tables) + 2 * self.loops.setdefault(loop, len(self.loops))
+        return self.table(self.abstract_graph.tables) + 2 * self.loops.setdefault(loop, len(self.loops))
 
-    def numpy(self, ufunc: np.ufunc, kind: str, *args: Traced) -> Traced:
+    def numpy(self, ufunc: np.ufunc, kind: str, *args: Tracer) -> Tracer:
         kinds = "".join(arg.kind for arg in args) + kind
         if routines.numpy_loop(ufunc, kinds) is None:
             raise Untraceable(f"it calls {ufunc.__name__} on types for which it has no compiled form")
         return self.call((ufunc, kinds), kind, *args)
 
     def table(self, number: int) -> int:
-        return self.skeleton.parameters + 2 * number
+        return self.abstract_graph.parameters + 2 * number
 
     def term(self, term: Any, span: tuple[int, int]) -> Any:
         """An output's log density. A lone output is not scored at all when it is missing."""
-        if len(self.skeleton.presence) > 1:
+        if len(self.abstract_graph.presence) > 1:
             values = [self.node("input", "f", column) for column in range(*span)]
             term = np.where(functools.reduce(operator.or_, [value == value for value in values]), term, 0.0)
         self.check(term < math.inf)
         return term
 
-    def _general(self, node: Node, *args: Traced) -> Traced:
+    def _general(self, node: Node, *args: Tracer) -> Tracer:
         if not args or (node.op, args[-1].kind) in INSTRUCTIONS:
             return self.node(node.op, node.kind, node.data, *args)
         ours = node.op in routines.ELEMENTARY and node.kind == "f"
@@ -154,7 +154,7 @@ class _Lowering:
             return self.call(node.op, "f", *args)
         return self.numpy(node.data, node.kind, *args)
 
-    def _log(self, node: Node, value: Traced) -> Traced:
+    def _log(self, node: Node, value: Tracer) -> Tracer:
         """The log of c exp(a), as in a density with a log link, is a + log(c) wherever nothing overflows."""
         found = self._exponential(self.number(value))
         if found is None:
@@ -166,7 +166,7 @@ class _Lowering:
             sound, power = sound & (abs(shift) < _MODERATE), power + shift
         return self.node("log_unless", "f", None, sound, power, value)
 
-    def _exponential(self, number: int, depth: int = 0) -> tuple[Traced, Traced, Traced | None] | None:
+    def _exponential(self, number: int, depth: int = 0) -> tuple[Tracer, Tracer, Tracer | None] | None:
         """If a node is c exp(a), or a choice that may give that: the product, a, and c, which all particles share."""
         op, args, _, data = self.graph.nodes[number]
         if op == "where" and depth < _DEEPEST_CHOICE:
@@ -191,22 +191,22 @@ class _Lowering:
             self._fillers[first] = functools.reduce(lambda later, value: _unless_nan(value, later), values)
         return _unless_nan(own, self._fillers[first])
 
-    def _present(self, node: Node) -> Traced:
+    def _present(self, node: Node) -> Tracer:
         value = self.node("input", "f", node.data[0])
         return value == value
 
-    def _noise(self, node: Node, *parameters: Traced) -> Traced:
+    def _noise(self, node: Node, *parameters: Tracer) -> Tracer:
         primitive, _, number = node.data
         value = self.call(primitive, "f", *parameters, data=("draw", number))
         return 2.0 * self.numpy(np.arctan, "f", value) if primitive == "von_mises" else value
 
-    def _draw(self, node: Node, value: Traced) -> Traced:
+    def _draw(self, node: Node, value: Tracer) -> Tracer:
         if node.kind == "i":
             return self._cast(node, value)
         self.check(abs(value) < math.inf)
         return value
 
-    def _cast(self, node: Node, value: Traced) -> Any:
+    def _cast(self, node: Node, value: Tracer) -> Any:
         if node.kind == "b":
             return value != 0
         if value.kind == "b":
@@ -216,7 +216,7 @@ class _Lowering:
             self.check(~(abs(value) >= _INT64) | (abs(value) == math.inf), OVERFLOWED)
         return self.node("cast", node.kind, None, value)
 
-    def _valid(self, node: Node, holds: Traced, value: Traced) -> Any:
+    def _valid(self, node: Node, holds: Tracer, value: Tracer) -> Any:
         return np.where(holds, value, math.nan)
 
     def _index(self, node: Node, index: Any) -> Any:
@@ -225,25 +225,25 @@ class _Lowering:
         self.check(inside)
         return np.where(inside, index, 0)
 
-    def _choose(self, node: Node, index: Traced, chosen: Any, *others: Traced) -> Any:
+    def _choose(self, node: Node, index: Tracer, chosen: Any, *others: Tracer) -> Any:
         for place, option in enumerate(others, 1):
             chosen = np.where(index == place, option, chosen)
         return chosen
 
-    def _lookup(self, node: Node, offset: Traced) -> Traced:
+    def _lookup(self, node: Node, offset: Tracer) -> Tracer:
         return self.node("lookup", node.kind, self.table(node.data), offset)
 
-    def _search(self, node: Node, value: Traced) -> Traced:
+    def _search(self, node: Node, value: Tracer) -> Tracer:
         return self.call(node.data[1], "i", value, data=("table", self.table(node.data[0])))
 
-    def _power(self, node: Node, base: Traced, exponent: Any) -> Traced:
+    def _power(self, node: Node, base: Tracer, exponent: Any) -> Tracer:
         if node.kind == "i":  # NumPy's loop would raise
             self.check(exponent >= 0)
             exponent = np.maximum(exponent, 0)
         return self.numpy(np.power, node.kind, base, exponent)
 
 
-def _unless_nan(value: Any, other: Any) -> Traced:
+def _unless_nan(value: Any, other: Any) -> Tracer:
     return np.where(value == value, value, other)  # type: ignore[return-value]
 
 

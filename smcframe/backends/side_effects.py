@@ -30,7 +30,7 @@ _OWN_NOISE = "it draws random numbers of its own (step.draw compiles)"
 _DEEPEST, _MOST_ITEMS, _LARGEST_ARRAY = 5, 64, 2**16
 
 
-class Watch:
+class SideEffectDetector:
     """`found` says where and how the code reads a clock, a file or a generator, or keeps anything between calls."""
 
     def __init__(self) -> None:

@@ -1,7 +1,7 @@
 """What neither a trace nor a comparison of numbers can show, found by watching real calls on a few particles.
 
 Two traces agree if a model reads the hour, draws a number only to compare it with 0.01, or counts its calls up to a
-hundred. And a model that asks for its arguments' types, or catches errors, may treat stand-ins differently from arrays.
+hundred. And a model that asks for its arguments' types, or catches errors, may treat tracers differently from arrays.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.backends.side_effects import Watch
+from smcframe.backends.side_effects import SideEffectDetector
 from smcframe.data.moment import Moment
 from smcframe.errors import UnknownNameError
 from smcframe.graph.comparison import outcome, some_particles
@@ -25,11 +25,11 @@ from smcframe.graph.recorder import Recorder, with_moments
 from smcframe.graph.trace import place_of, tells_stand_ins_apart, trace
 from smcframe.model.dynamics import Dynamics
 
-# These do not depend on whether a value is a stand-in.
+# These do not depend on whether a value is a tracer.
 _ORDINARY = (StopIteration, GeneratorExit, ImportError, UnknownNameError)
 
 
-def objection(plain: Dynamics, moment: Moment, *stages: str) -> str | None:
+def check_kernel(plain: Dynamics, moment: Moment, *stages: str) -> str | None:
     """Why these stages may not be compiled, if their calls at `moment`, the first step, show a reason."""
     if sys.getprofile() or sys.gettrace():  # a thread has one of each, and the user's debugger is not to be disturbed
         with ThreadPoolExecutor(1) as pool:
@@ -49,7 +49,7 @@ def _objection(plain: Dynamics, moment: Moment, stages: tuple[str, ...]) -> str 
         moment = attrs.evolve(moment, y=np.ones(plain.signature.width), present=plain.signature.width)
     x = some_particles(plain, attrs.evolve(moment, t=0, time=moment.time - moment.dt, present=0))
     for stage in stages:
-        watch = Watch()
+        watch = SideEffectDetector()
         given = watch.twice(outcome, plain, stage, x, moment)
         reason = watch.found or (watch.has_handlers and _swallowed(plain, stage, moment))
         if not reason and (line := watch.line_calling(INTROSPECTION)) and tells_stand_ins_apart(plain, stage, moment):

@@ -24,7 +24,7 @@ from smcframe.data.convert import as_series
 from smcframe.errors import SmcError, suggest, warn
 from smcframe.model.base import Model
 from smcframe.model.signature import Signature
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.result.io.text import delivered
 from smcframe.result.roles import declared_roles
@@ -230,12 +230,14 @@ def _flagged(job: Job, keys: list[str]) -> bool:
 
 
 def _tried(model: Model, data: Data) -> Signature:
-    signature = try_model(model, as_series(data.y, **data.keywords))[0].signature
+    signature = validate_model(model, as_series(data.y, **data.keywords))[0].signature
     if data.covariates is None:
         return signature
     for name in data.covariates:
         try:
-            try_model(model, as_series(data.y, **data.keywords | {"covariates": data.covariates.drop(columns=name)}))
+            validate_model(
+                model, as_series(data.y, **data.keywords | {"covariates": data.covariates.drop(columns=name)})
+            )
         except (SmcError, KeyError):
             continue
         warn(

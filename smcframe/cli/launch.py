@@ -40,7 +40,7 @@ def check_shared(job: Job, executor: Executor) -> None:
         raise JobError("The ranks share one job, and this rank was given another: launch each job by itself.")
 
 
-def by_first(executor: Executor, work: Callable[[], T]) -> T | None:
+def run_on_root(executor: Executor, work: Callable[[], T]) -> T | None:
     """What the first rank makes of it. If that fails, the others get None, and leave the telling to it."""
     if not executor.leads:
         return executor.agreed(None)

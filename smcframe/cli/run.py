@@ -31,7 +31,7 @@ def command(options: argparse.Namespace, console: Console) -> None:
     job, executor = launch.placed(job_of(options))
     launch.check_shared(job, executor)
     must_forecast = options.command == "forecast"
-    prepared = launch.by_first(executor, lambda: _prepared(job, must_forecast))
+    prepared = launch.run_on_root(executor, lambda: _prepared(job, must_forecast))
     if prepared is None:
         return
     job, data, notes = prepared

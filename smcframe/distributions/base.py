@@ -161,7 +161,7 @@ def joint_log_prob(distribution: Distribution, value: Any, observed: Any = None)
 
 
 def shape_of(parameter: Any) -> Shape:
-    """The shape of a number, an array, a stand-in for one, or a distribution's value."""
+    """The shape of a number, an array, a tracer for one, or a distribution's value."""
     if isinstance(parameter, Distribution):
         return parameter.value_shape
     shape = getattr(parameter, "shape", ())

@@ -11,12 +11,12 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Cloud, Sample
-from smcframe.engine.interfaces import Context, Fused
+from smcframe.engine.interfaces import Backend, Context
 from smcframe.engine.memory_check import check_fits, reuse_freed_memory
 from smcframe.engine.partition import Share
 from smcframe.engine.plan import Plan
 from smcframe.engine.settings import environment, plan_settings
-from smcframe.engine.state import Backward, FilterState, Keeper, Records
+from smcframe.engine.state import Backward, Checkpointer, FilterState, Records
 from smcframe.engine.step import first_cloud, next_cloud
 from smcframe.engine.summaries.options import summarise
 from smcframe.engine.summaries.residuals import residuals
@@ -24,7 +24,7 @@ from smcframe.engine.table import Key, Table
 from smcframe.errors import warn
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Randomness, checked_seed
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 from smcframe.support.interrupts import check_cancelled
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from smcframe.engine.parallel import Communicator
 
 Watcher = Callable[[str, int], None]
-Compiler = Callable[[Dynamics, Series], tuple[Fused | None, str | None]]
+Compiler = Callable[[Dynamics, Series], tuple[Backend | None, str | None]]
 """Gives the model as a kernel, or the reason why it runs as NumPy."""
 
 
@@ -61,21 +61,21 @@ class Filter:
         plan: Plan,
         series: Series,
         compiler: Compiler,
-        keeper: Callable[[Filter], Keeper],
+        checkpointer: Callable[[Filter], Checkpointer],
     ) -> None:
         self.plan, self.communicator, self._compiler = plan, communicator, compiler
         self.watcher: Watcher | None = None
         """Told the stage, `filter` or `smoother`, and the step, after each one."""
         self.estimated: int | None = None
         """The step of the smoother's estimate at the last forward step, if it gave one."""
-        dynamics, series = try_model(plan.model, series)
-        self.keeper = keeper(self)
+        dynamics, series = validate_model(plan.model, series)
+        self.checkpointer = checkpointer(self)
         try:
             with np.errstate(all="ignore"):
                 self._prepare(dynamics, series)
-                self.state, self.records, self.backward = self.keeper.restore() or self._begin()
+                self.state, self.records, self.backward = self.checkpointer.restore() or self._begin()
         except BaseException:
-            self.keeper.close()
+            self.checkpointer.close()
             raise
 
     @property
@@ -89,7 +89,11 @@ class Filter:
             self._compare_new_rows()
             while (t := self.t) < stop:
                 check_cancelled()
-                if not (self._may_stride and context.fused and self._stride(self.keeper.horizon(t, stop))):
+                if not (
+                    self._can_fuse_steps
+                    and context.backend
+                    and self._run_steps(self.checkpointer.next_save_step(t, stop))
+                ):
                     self._step(context.series.moment(t + 1))
                 self._stepped("filter", self.t)
         return self.state.log_likelihood
@@ -118,7 +122,7 @@ class Filter:
     def compile_again(self) -> None:
         """For a series whose covariates are of other types than those that the kernel reads."""
         context = self.context
-        if context.fused:
+        if context.backend:
             self._use(*self._compiler(self._plain(), context.series))
 
     def data(self) -> Series:
@@ -128,40 +132,40 @@ class Filter:
     def settings(self) -> dict[str, Any]:
         """How the run is made, as a result and a checkpoint record it."""
         return plan_settings(self.plan, self.context.randomness.seed) | {
-            "compiled": self.context.fused is not None,
+            "compiled": self.context.backend is not None,
             "not_compiled": self.not_compiled,
             "environment": environment(),
         }
 
     def close(self) -> None:
-        self.keeper.close()
+        self.checkpointer.close()
 
     def _plain(self) -> Dynamics:
         return Dynamics(self.plan.model, self.context.dynamics.signature, self.context.series)
 
-    def _use(self, fused: Fused | None, reason: str | None) -> None:
-        self.context.dynamics = fused.dynamics if fused else self._plain()
-        self.context.fused, self.not_compiled = fused, reason
+    def _use(self, backend: Backend | None, reason: str | None) -> None:
+        self.context.dynamics = backend.dynamics if backend else self._plain()
+        self.context.backend, self.not_compiled = backend, reason
 
     def _compare_new_rows(self) -> None:
         """A forecast and an online filter bring rows that the kernel has not been compared on."""
-        fused, series = self.context.fused, self.context.series
-        if fused and series is not self._compared:
+        backend, series = self.context.backend, self.context.series
+        if backend and series is not self._compared:
             self._compared, online = series, self.t > series.offset
-            if reason := fused.mismatch(series, online):
+            if reason := backend.mismatch(series, online):
                 self._use(None, reason)
                 if online:
                     warn(f"{reason} The filter goes on as NumPy. Only some earlier steps were compared in this way.")
 
     def _prepare(self, dynamics: Dynamics, series: Series) -> None:
         plan, signature = self.plan, dynamics.signature
-        seed = next((each for each in (plan.seed, self.keeper.seed) if each is not None), None)
+        seed = next((each for each in (plan.seed, self.checkpointer.seed) if each is not None), None)
         if seed is None:
             seed = self.communicator.allgather(checked_seed(None))[0]
-        fused, self.not_compiled = self._compiler(dynamics, series) if plan.compile else (None, "compile is off")
+        backend, self.not_compiled = self._compiler(dynamics, series) if plan.compile else (None, "compile is off")
         self._compared = series
         self.context = context = Context(
-            fused.dynamics if fused else dynamics,
+            backend.dynamics if backend else dynamics,
             series,
             Share(plan.cloud_size, plan.block_size, self.communicator),
             Randomness(seed, plan.stream),
@@ -169,15 +173,15 @@ class Filter:
             plan.resampler,
             1.0 if plan.proposal.resamples_always else plan.threshold,
             plan.summaries.chosen(signature.components | signature.derived) if plan.summaries else (),
-            fused,
+            backend,
         )
         context.proposal, context.resampler = plan.proposal.prepare(context), plan.resampler.prepare(context)
-        history = self.keeper.history()
+        history = self.checkpointer.history()
         context.history = history or context.history
         self.smoother = plan.smoother and context.proposal.adapt(plan.smoother, context).prepare(context)
         self._keeps_history = bool(history or (self.smoother and self.smoother.needs_history))
         sees_each_step = self._keeps_history or self.smoother or (plan.summaries and plan.keep is None)
-        self._may_stride = not sees_each_step and self.communicator.reduce(fused is not None, min)
+        self._can_fuse_steps = not sees_each_step and self.communicator.reduce(backend is not None, min)
         reuse_freed_memory()
         check_fits(plan, self.smoother, context)
 
@@ -212,27 +216,27 @@ class Filter:
             context.history.add(cloud)
         self.state, self.backward = FilterState(cloud, state.log_likelihood + increment, memory), None
 
-    def _stride(self, stop: int) -> bool:
+    def _run_steps(self, stop: int) -> bool:
         """Takes many steps in one call, if it can. A step whose cloud is kept is taken singly."""
         context, state, options = self.context, self.state, self.plan.summaries
-        assert context.fused
+        assert context.backend
         if options:
             stop = min([stop, *(t - 1 for t in self.plan.keep or () if t > self.t)])
         # One worker alone may be watched, and the others must hear of it.
-        stride = context.fused.stride(state.cloud, self.t if self.watched_singly else stop, options, context)
-        if stride is None:
+        batch = context.backend.run_steps(state.cloud, self.t if self.watched_singly else stop, options, context)
+        if batch is None:
             return False
         if options:
-            self.records.table.put_many(self.t - context.series.offset, stride.columns)
+            self.records.table.put_many(self.t - context.series.offset, batch.columns)
         # A running sum adds in the order of single steps.
-        total = np.cumsum(np.concatenate([[state.log_likelihood], stride.columns["increment",]]))[-1]
-        self.state, self.backward = FilterState(stride.cloud, float(total), {}), None
+        total = np.cumsum(np.concatenate([[state.log_likelihood], batch.columns["increment",]]))[-1]
+        self.state, self.backward = FilterState(batch.cloud, float(total), {}), None
         return True
 
     def _stepped(self, stage: str, t: int) -> None:
         if self.watcher:
             self.watcher(stage, t)
-        self.keeper.stepped()
+        self.checkpointer.on_step()
 
     def _summaries(self, before: Cloud, cloud: Cloud, moment: Moment) -> tuple[dict[Key, Any], Sample]:
         context, options, lineage = self.context, self.plan.summaries, cloud.lineage

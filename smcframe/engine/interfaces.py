@@ -56,7 +56,7 @@ class Context:
     """The filter resamples when the ESS falls below this share of the particles, and always if it is 1."""
     summarised: tuple[str, ...] = ()
     """The components and derived values that the user wants summarised."""
-    fused: Fused | None = None
+    backend: Backend | None = None
     history: History = attrs.Factory(History)
     """The clouds so far, if the smoother needs them."""
     _equal: Weights | None = attrs.field(default=None, init=False)
@@ -87,7 +87,7 @@ class Context:
             return Sample(visible(arrays), weights)
         known = {} if self._derived is None else self._derived
         if (key := (id(arrays), moment.t)) not in known:
-            derived = self.fused and self.fused.derived(arrays, moment, self)
+            derived = self.backend and self.backend.derived(arrays, moment, self)
             known[key] = arrays, derived or self.map(self.dynamics.derived, arrays, moment)
         return Sample(visible(arrays) | known[key][1], weights)
 
@@ -344,14 +344,14 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
 
 
 @attrs.define(eq=False)
-class Stride:
+class StepBatch:
     """Several steps that were taken in one call: the cloud after the last, and the record of each."""
 
     cloud: Cloud
     columns: dict[Key, np.ndarray]
 
 
-class Fused(Protocol):
+class Backend(Protocol):
     """A model's transition and observation as one kernel. `smcframe.backends.cpu` makes it."""
 
     @property
@@ -367,5 +367,5 @@ class Fused(Protocol):
     def derived(self, arrays: Arrays, moment: Moment, context: Context) -> Arrays | None:
         """The derived values of all this worker's particles; or None to have them worked out block by block."""
 
-    def stride(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> Stride | None:
+    def run_steps(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> StepBatch | None:
         """Any number of steps up to `stop`, with the bits of single steps; or None to have one taken singly."""

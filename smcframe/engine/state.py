@@ -48,8 +48,8 @@ class Backward:
     """Holds rows after `t` alone."""
 
 
-class Keeper:
-    """Keeps nothing. A checkpoint's keeper is made by each worker, which then makes the same calls."""
+class Checkpointer:
+    """Keeps nothing. Each worker has a checkpointer of its own, and all make the same calls of it."""
 
     seed: int | None = None
     """The stored seed, for a run that was given none."""
@@ -62,11 +62,11 @@ class Keeper:
         """Where an earlier job stopped. The filter's context is complete by now."""
         return None
 
-    def horizon(self, t: int, stop: int) -> int:
-        """The step, after `t` and up to `stop`, at which `stepped` must next be called."""
+    def next_save_step(self, t: int, stop: int) -> int:
+        """The step, after `t` and up to `stop`, at which `on_step` must next be called."""
         return stop
 
-    def stepped(self) -> None:
+    def on_step(self) -> None:
         """Called between steps, forward and backward. It may save, and may raise to stop the run."""
         abandon_if_late()
 

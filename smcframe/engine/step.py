@@ -38,15 +38,15 @@ def next_cloud(cloud: Cloud, moment: Moment, context: Context) -> tuple[Cloud, f
 def _choose(cloud: Cloud, moment: Moment, context: Context) -> Parents:
     """Resamples if the weights, tilted toward the coming observation, call for it."""
     share, weights, threshold = context.share, cloud.weights, context.threshold
-    tilt = context.proposal.look_ahead(cloud, moment, context)
-    tilted = weights if tilt is None else weigh(weights.log + tilt, share)
+    auxiliary = context.proposal.look_ahead(cloud, moment, context)
+    selecting = weights if auxiliary is None else weigh(weights.log + auxiliary, share)
     # x0's equal weights would gain nothing but noise.
-    every_step = threshold >= 1 and (cloud.t > 0 or tilt is not None)
-    if not (tilted.total and (every_step or tilted.ess < threshold * share.total)):
+    every_step = threshold >= 1 and (cloud.t > 0 or auxiliary is not None)
+    if not (selecting.total and (every_step or selecting.ess < threshold * share.total)):
         return Parents([Source(slice(0, share.size), cloud.arrays)], weights.log, -weights.log_mean, None)
-    lineage = context.resampler.select(cloud.arrays, tilted, moment.t, context)
-    carried = None if tilt is None else -lineage.take({"": tilt})[""]
-    return Parents(_sources(cloud.arrays, lineage), carried, tilted.log_mean - weights.log_mean, lineage)
+    lineage = context.resampler.select(cloud.arrays, selecting, moment.t, context)
+    carried = None if auxiliary is None else -lineage.take({"": auxiliary})[""]
+    return Parents(_sources(cloud.arrays, lineage), carried, selecting.log_mean - weights.log_mean, lineage)
 
 
 def _sources(arrays: Arrays, lineage: Lineage) -> list[Source]:

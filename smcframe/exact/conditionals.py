@@ -22,7 +22,7 @@ from smcframe.distributions.multivariate import cholesky_columns
 from smcframe.errors import ModelError, UnsupportedError
 from smcframe.exact.lattice import Cells, Lattice, reduced, varying
 from smcframe.exact.weights import weights_of
-from smcframe.graph import Equation
+from smcframe.graph import Factorization
 from smcframe.model.signature import PREVIOUS
 
 _LOCATED = {getattr(distributions, name) for name in ("Normal", "Cauchy", "Laplace", "StudentT", "PearsonVII")}
@@ -82,7 +82,7 @@ Conditional = Located | Opaque
 class Reader:
     """Reads one call of `initial` or `transition`."""
 
-    def __init__(self, equation: Equation, lattice: Lattice, moment: Moment) -> None:
+    def __init__(self, equation: Factorization, lattice: Lattice, moment: Moment) -> None:
         self.lattice, self.count = lattice, len(lattice.axes)
         self.sizes = lattice.shape * 2
         self._equation, self._moment = equation, moment

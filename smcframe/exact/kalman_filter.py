@@ -76,7 +76,7 @@ def extended_kalman(
 def kalman_log_likelihood(model: Model, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> float:
     """That of `kalman`, with no time spent on summaries. It is -inf if an observation is impossible."""
     problem = Problem.of(model, y, times, t0, covariates)
-    if validation_cache.passed() is None:  # a search runs its model thousands of times
+    if validation_cache.current() is None:  # a search runs its model thousands of times
         warn_of_unused(problem.dynamics.model)
     with np.errstate(all="ignore"):
         _, system = _system("kalman", problem)

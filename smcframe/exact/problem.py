@@ -23,7 +23,7 @@ from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.overflow import Overflowing, warn_of_overflow
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 from smcframe.result import Result
 from smcframe.result.data import ResultData
 from smcframe.result.diagnostics import with_warnings
@@ -63,7 +63,7 @@ class Problem:
     @classmethod
     def of(cls, model: Any, y: Any, times: Any = None, t0: Any = None, covariates: Any = None) -> Problem:
         model = model if isinstance(model, Model) else resolve("model", model, {})
-        dynamics, series = try_model(model, as_series(y, times, t0, covariates))
+        dynamics, series = validate_model(model, as_series(y, times, t0, covariates))
         if dynamics.moments:
             raise UnsupportedError(
                 f"{type(model).__name__} reads step.moments, as shrinkage does, which only a cloud of "

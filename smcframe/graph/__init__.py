@@ -5,14 +5,14 @@ a part may ask at every step. Arrays are the *carried* ones of `Dynamics`, parti
 that compute under `np.errstate(all="ignore")`.
 
 `Structure`
-    - `initial`, `transition`, `backward`: an `Equation` each (`backward` is None if the model has none).
+    - `initial`, `transition`, `backward`: an `Factorization` each (`backward` is None if the model has none).
     - `observation_depends_on`: the carried arrays that the observation reads.
     - `noise_free(x, moment)`: the transition with every noise at its centre, for any model.
     - `linear_gaussian()`, `linearised(sample_rest=False)`, `conditionally_linear(names)`: a `GaussianForm`,
       or an `UnsupportedError` that names the method and the component at fault.
 
-`Equation`
-    - `laws`: a `Law` for each component, with its `kind`, what it `depends_on`, and what it is `given`.
+`Factorization`
+    - `laws`: a `Conditional` for each component, with its `kind`, what it `depends_on`, and what it is `given`.
     - `static`: the components that are carried on unchanged.
     - `why_no_density(ignoring=())`: the reason in words, or None if there is a density.
     - `log_density(new, x, moment)`: of the components that are drawn. For `initial`, `x` is `{}`.
@@ -28,8 +28,8 @@ that compute under `np.errstate(all="ignore")`.
       log density of the others.
 """
 
-from smcframe.graph.densities import Equation, Law
+from smcframe.graph.densities import Conditional, Factorization
 from smcframe.graph.gaussian import GaussianForm, Linearisation
 from smcframe.graph.structure import Structure, structure_of
 
-__all__ = ["Equation", "GaussianForm", "Law", "Linearisation", "Structure", "structure_of"]
+__all__ = ["Conditional", "Factorization", "GaussianForm", "Linearisation", "Structure", "structure_of"]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from smcframe.graph.nodes import Graph, Node, Untraceable
-from smcframe.graph.tracer import SHIFT, Recording
+from smcframe.graph.tracer import SHIFT, TraceGraph
 
 _SUMS = {"add", "subtract", "negative", "positive", "draw", "valid"}
 _PIECEWISE_CONSTANT = {"floor", "ceil", "rint", "trunc", "sign", "floor_divide", "heaviside", "noise", "cast"}
@@ -147,7 +147,7 @@ _RULES: dict[str, Callable[..., Any]] = {
 
 
 def derivatives(
-    graph: Recording, outputs: Sequence[int], variables: Sequence[int], zeros: Collection[int]
+    graph: TraceGraph, outputs: Sequence[int], variables: Sequence[int], zeros: Collection[int]
 ) -> list[dict[int, int]]:
     """For each output, the node of its derivative by each variable's position, where `zeros` are all 0."""
     one = graph.constant(1.0)
@@ -166,7 +166,7 @@ def derivatives(
     return [found[output] for output in outputs]
 
 
-def _partials(graph: Recording, number: int) -> list[int]:
+def _partials(graph: TraceGraph, number: int) -> list[int]:
     node = graph.nodes[number]
     if node.op not in _RULES:
         raise Untraceable(f"the derivative of {node.op} is not known")

@@ -1,6 +1,6 @@
 """Compares what was made from a trace with the real Python model, across the rows of a series.
 
-A trace is made from one call on stand-ins, and code can treat those differently from numbers. If the term that it
+A trace is made from one call on tracers, and code can treat those differently from numbers. If the term that it
 gets wrong is zero at the first steps, only a later row shows it. So a small filter is run over the rows as NumPy, and
 at each one the traced form must give the same from the same particles and noise.
 """
@@ -115,7 +115,7 @@ class Comparison:
             expected = known[stage] if stage in known else outcome(self.plain, stage, x, moment)
             if difference := self._difference(stage, expected, _attempt(form, given, moment), given, moment):
                 return (
-                    f"{place_of(self.plain, stage)} does other arithmetic on stand-ins than on numbers: at {moment} "
+                    f"{place_of(self.plain, stage)} does other arithmetic on tracers than on numbers: at {moment} "
                     f"it {difference}. Look for a test of a value's type, a call of another library, or two names "
                     "for one array."
                 )

@@ -33,7 +33,7 @@ _WHY = {
 
 
 @attrs.frozen
-class Law:
+class Conditional:
     """One component of an equation.
 
     Attributes:
@@ -73,7 +73,7 @@ class _Replay(Dynamics):
         return self.call(getattr(self.model, method), step), step
 
 
-class Equation:
+class Factorization:
     """One of `initial`, `transition` and `backward`. With no trace, it is read from a call on real particles."""
 
     def __init__(self, dynamics: Dynamics, method: str, moment: Moment, traced: Trace | None) -> None:
@@ -84,7 +84,7 @@ class Equation:
         self._draws: dict[int, tuple[tuple[int, ...], list[Place]]] = {}
         """For each `step.draw` that is returned unchanged, its rows and where they go."""
         with np.errstate(all="ignore"):
-            self.laws: dict[str, Law] = self._watched() if traced is None else self._read(traced)
+            self.laws: dict[str, Conditional] = self._watched() if traced is None else self._read(traced)
 
     @property
     def static(self) -> tuple[str, ...]:
@@ -180,7 +180,7 @@ class Equation:
     def _some_state(self) -> Arrays:
         return {} if self._method == "initial" else self._dynamics.initial(self._start, _PROBE)
 
-    def _read(self, traced: Trace) -> dict[str, Law]:
+    def _read(self, traced: Trace) -> dict[str, Conditional]:
         graph, components = traced.graph, self._dynamics.signature.components
         outputs = {name: [_bare(traced, node) for node in traced.outputs[name]] for name in components}
         places: dict[int, Place] = {}
@@ -207,10 +207,10 @@ class Equation:
             elif [graph.nodes[node].data for node in nodes] == [("x", name, row) for row in rows]:
                 kind = "deterministic" if name in self._dynamics.accumulators else "static"
             given = frozenset(owner[number][0] for number in used if number in others)
-            laws[name] = Law(kind, autodiff.state_read(graph, nodes, others), given)
+            laws[name] = Conditional(kind, autodiff.state_read(graph, nodes, others), given)
         return laws
 
-    def _watched(self) -> dict[str, Law]:
+    def _watched(self) -> dict[str, Conditional]:
         """With no graph, everything may depend on everything, and on every draw that comes before it."""
         x, replay = self._some_state(), _Replay(self._dynamics, {})
         given, step = replay.run(self._method, x, self._moment, _PROBE.size)
@@ -225,9 +225,11 @@ class Equation:
         laws = {}
         for name in replay.signature.components:
             kind: Kind = "noisy" if hidden else "drawn" if name in (*drawn, *self._returned) else "deterministic"
-            laws[name] = Law(kind, frozenset(x), frozenset(drawn[: drawn.index(name)] if name in drawn else drawn))
+            laws[name] = Conditional(
+                kind, frozenset(x), frozenset(drawn[: drawn.index(name)] if name in drawn else drawn)
+            )
             if name in x and _is_view(given[name], x[name]):
-                laws[name] = Law("static", frozenset([name]))
+                laws[name] = Conditional("static", frozenset([name]))
         return laws
 
 

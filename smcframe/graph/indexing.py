@@ -1,4 +1,4 @@
-"""Indexing of stand-ins, and by them."""
+"""Indexing of tracers, and by them."""
 
 from __future__ import annotations
 
@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from smcframe.graph.nodes import Untraceable, kind_of
-from smcframe.graph.tracer import FUNCTIONS, Recording, Traced, common_kind, fitted, graph_among
+from smcframe.graph.tracer import FUNCTIONS, TraceGraph, Tracer, common_kind, fitted, graph_among
 from smcframe.graph.ufuncs import narrowed
 
 _MOST_OPTIONS = 256
 
 
 def changes(key: Any) -> bool:
-    """Whether an index holds a stand-in."""
-    return any(isinstance(part, Traced) for part in (key if isinstance(key, tuple) else (key,)))
+    """Whether an index holds a tracer."""
+    return any(isinstance(part, Tracer) for part in (key if isinstance(key, tuple) else (key,)))
 
 
-def where(condition: Any, *options: Any) -> Traced:
+def where(condition: Any, *options: Any) -> Tracer:
     if len(options) != 2:
         raise Untraceable("it asks where a condition holds (np.where with three arguments compiles)")
     graph = graph_among(condition, options)
@@ -31,16 +31,16 @@ def where(condition: Any, *options: Any) -> Traced:
     return narrowed(graph.operate("where", kind, None, condition, a, b), *options)
 
 
-def getitem(array: Any, key: Any) -> Traced:
-    """`array[key]`, where either may be a stand-in."""
+def getitem(array: Any, key: Any) -> Tracer:
+    """`array[key]`, where either may be a tracer."""
     if not changes(key):
         return array.like(array.codes[key])
     graph = graph_among(key)
     parts = [_settled(part) for part in (key if isinstance(key, tuple) else (key,))]
-    axes = {at: axis for at, axis in enumerate(_axes(parts, array.ndim)) if isinstance(parts[at], Traced)}
+    axes = {at: axis for at, axis in enumerate(_axes(parts, array.ndim)) if isinstance(parts[at], Tracer)}
     indices = {axis: _placed(graph, array.shape, parts, axes, at) for at, axis in axes.items()}
-    zeros = tuple(np.zeros(p.shape, int) if isinstance(p, Traced) else p for p in parts)
-    if isinstance(array, Traced):
+    zeros = tuple(np.zeros(p.shape, int) if isinstance(p, Tracer) else p for p in parts)
+    if isinstance(array, Tracer):
         found = _chosen(array, zeros, indices)
         found.narrow = array.narrow
         if found.ndim and all(np.ndim(part) == 0 for part in parts):
@@ -55,18 +55,18 @@ def getitem(array: Any, key: Any) -> Traced:
     return found
 
 
-def setitem(array: Traced, key: Any, value: Any) -> None:
+def setitem(array: Tracer, key: Any, value: Any) -> None:
     if not changes(key):
         value = array.graph.lift(value, array.kind)
         array.graph.writable(array.codes)[key] = fitted(value.like(value.codes), array.dtype).codes
-    elif isinstance(key, Traced) and key.kind == "b" and key.shape == array.shape and np.ndim(value) == 0:
+    elif isinstance(key, Tracer) and key.kind == "b" and key.shape == array.shape and np.ndim(value) == 0:
         array[...] = where(key, value, array)
     else:
         raise Untraceable("it writes at a changing index (np.where compiles)")
 
 
 def _settled(part: Any) -> Any:
-    if not isinstance(part, Traced):
+    if not isinstance(part, Tracer):
         return part
     known = part.known()
     if known is None and part.kind != "i":
@@ -82,7 +82,7 @@ def _axes(parts: list[Any], ndim: int) -> list[int]:
 
 
 def _is_mask(part: Any) -> bool:
-    return not isinstance(part, Traced | slice) and np.asarray(part).dtype == bool
+    return not isinstance(part, Tracer | slice) and np.asarray(part).dtype == bool
 
 
 def _along(shape: Any, axis: int) -> np.ndarray:
@@ -90,16 +90,16 @@ def _along(shape: Any, axis: int) -> np.ndarray:
     return np.broadcast_to(np.arange(shape[axis]).reshape(-1, *[1] * (len(shape) - axis - 1)), shape)
 
 
-def _placed(graph: Recording, shape: Any, parts: list[Any], axes: dict[int, int], at: int) -> Traced:
+def _placed(graph: TraceGraph, shape: Any, parts: list[Any], axes: dict[int, int], at: int) -> Tracer:
     """A changing index, checked, with each element moved to where NumPy puts what it picks."""
     axis, index = axes[at], graph.operate("index", "i", shape[axes[at]], parts[at])
-    key = [np.zeros(part.shape, int) if isinstance(part, Traced) else part for part in parts]
+    key = [np.zeros(part.shape, int) if isinstance(part, Tracer) else part for part in parts]
     key[at] = np.arange(index.size).reshape(index.shape)
     positions = _along((*shape[:axis], index.size, *shape[axis + 1 :]), axis)[tuple(key)]
     return index.like(index.codes.ravel()[positions])
 
 
-def _chosen(array: Traced, zeros: tuple[Any, ...], indices: dict[int, Traced]) -> Traced:
+def _chosen(array: Tracer, zeros: tuple[Any, ...], indices: dict[int, Tracer]) -> Tracer:
     if not indices:
         return array.like(array.codes[zeros])
     if math.prod(array.shape[axis] for axis in indices) > _MOST_OPTIONS:
@@ -113,29 +113,29 @@ def _chosen(array: Traced, zeros: tuple[Any, ...], indices: dict[int, Traced]) -
 
 
 def _array(value: Any) -> Any:
-    if isinstance(value, Traced):
+    if isinstance(value, Tracer):
         return value
     array = np.asarray(value)
     return graph_among(list(array.flat)).lift(array) if array.dtype == object else array
 
 
-def _take(a: Any, indices: Any, axis: int | None = None, mode: str = "raise") -> Traced:
+def _take(a: Any, indices: Any, axis: int | None = None, mode: str = "raise") -> Tracer:
     a = _array(a).ravel() if axis is None else _array(a)
     axis = (axis or 0) % a.ndim
     if mode != "raise":
         indices = np.remainder(indices, a.shape[axis]) if mode == "wrap" else np.clip(indices, 0, a.shape[axis] - 1)
-    elif isinstance(indices, Traced) and indices.kind == "b":
+    elif isinstance(indices, Tracer) and indices.kind == "b":
         indices = indices.astype(int)
     return getitem(a, (*[slice(None)] * axis, indices))
 
 
-def _take_along_axis(arr: Any, indices: Any, axis: int = -1) -> Traced:
+def _take_along_axis(arr: Any, indices: Any, axis: int = -1) -> Tracer:
     key: list[Any] = list(np.indices(arr.shape, sparse=True))
     key[axis] = indices
     return getitem(arr, tuple(key))
 
 
-def _choose(a: Any, choices: Any) -> Traced:
+def _choose(a: Any, choices: Any) -> Tracer:
     graph = graph_among(a, choices)
     options = [graph.lift(choice) for choice in choices]
     kind, index = common_kind(*options), graph.lift(a, "i")
@@ -151,21 +151,21 @@ def _fixed(table: Any, function: str) -> np.ndarray:
     return array
 
 
-def _searchsorted(a: Any, v: Any, side: str = "left") -> Traced:
+def _searchsorted(a: Any, v: Any, side: str = "left") -> Tracer:
     graph, table = graph_among(a, v), _fixed(a, "np.searchsorted").astype(float)
     if not np.all(table[1:] >= table[:-1]):
         raise Untraceable("it searches a table that is not in increasing order")
     return graph.operate("search", "i", (graph.table(table), side), graph.lift(v, "f"))
 
 
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Traced:
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Tracer:
     graph = graph_among(x, xp, fp, left, right)
     x, xp, fp = graph.lift(x, "f"), _fixed(xp, "np.interp").astype(float), _array(fp).astype(float)
     if period is not None:
         order = np.argsort(xp % abs(period))[[-1, *range(len(xp)), 0]]
         x, xp, fp = x % abs(period), (xp % abs(period))[order], fp[order]
         xp[[0, -1]] += -abs(period), abs(period)
-    if not isinstance(fp, Traced) and not np.isfinite(fp).all():
+    if not isinstance(fp, Tracer) and not np.isfinite(fp).all():
         raise Untraceable("it interpolates in a table that is not finite")
     slopes = np.concatenate([(fp[1:] - fp[:-1]) / np.diff(xp), [0.0]])
     at = np.maximum(_searchsorted(xp, x, "right") - 1, 0)

@@ -10,7 +10,7 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.graph.comparison import Comparison
-from smcframe.graph.nodes import Program
+from smcframe.graph.nodes import Interpreter
 from smcframe.graph.recorder import Trace, shared_values
 from smcframe.model import validation_cache
 from smcframe.model.dynamics import Arrays, Dynamics
@@ -43,7 +43,7 @@ def draw(batch: Batch, t: int, drawn: int, primitive: str, purpose: str, number:
 
 def mismatch(plain: Dynamics, stage: str, traced: Trace) -> str | None:
     """Where a stage's trace differs from the model, on the series that the model was tried on."""
-    passed, check = validation_cache.passed(), ("interpreted", type(plain.model), stage, len(traced.graph.nodes))
+    passed, check = validation_cache.current(), ("interpreted", type(plain.model), stage, len(traced.graph.nodes))
     if stage not in _COMPARED or plain._tried_on is None or check in (passed or ()):
         return None
     reason = _comparison(plain, stage, traced, plain._tried_on).over(plain._tried_on)
@@ -61,7 +61,7 @@ def pinned_mismatch(plain: Dynamics, stage: str, traced: Trace, moment: Moment) 
 
 def _comparison(plain: Dynamics, stage: str, traced: Trace, series: Series) -> Comparison:
     graph = traced.graph
-    program = functools.cache(lambda: Program(graph, traced.nodes))
+    program = functools.cache(lambda: Interpreter(graph, traced.nodes))
 
     def worked_out(x: Arrays, moment: Moment, batch: Batch) -> Arrays:
         x = plain.restarted(x, moment) if stage == "transition" else x

@@ -10,7 +10,7 @@ import numpy as np
 
 from smcframe.errors import UnsupportedError
 from smcframe.graph import autodiff
-from smcframe.graph.nodes import Graph, Program, Untraceable
+from smcframe.graph.nodes import Graph, Interpreter, Untraceable
 from smcframe.graph.recorder import Trace
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.signature import HIDDEN
@@ -93,8 +93,8 @@ class Stage:
         d, k = len(self._vector), len(self.normals)
         self._jacobian = _Matrix.of(graph, entries, len(slopes), range(d))
         self._root = _Matrix.of(graph, entries, len(slopes), range(d, d + k))
-        self._values = Program(graph, traced.nodes, self.normals)
-        self._slopes = Program(graph, [*traced.nodes, *self._jacobian.nodes, *self._root.nodes], self.normals)
+        self._values = Interpreter(graph, traced.nodes, self.normals)
+        self._slopes = Interpreter(graph, [*traced.nodes, *self._jacobian.nodes, *self._root.nodes], self.normals)
         self._outputs = len(traced.nodes)
 
     def run(self, sources: Mapping[str, Any], noise: Any, normals: np.ndarray, size: int) -> Arrays:

@@ -82,7 +82,7 @@ class Graph:
         self.nodes: list[Node] = []
         self.tables: list[np.ndarray] = []
         self.in_distribution = False
-        self.demands: list[int] = []
+        self.guards: list[int] = []
         """Conditions without which Python's own arithmetic would raise an error."""
         self.single_precision = False
         """Whether it holds numbers with which NumPy would compute in float32."""
@@ -170,7 +170,7 @@ class Graph:
         return node.data
 
 
-class Program:
+class Interpreter:
     """Some nodes of a graph, ready to be worked out on NumPy arrays. Those in `given` are supplied."""
 
     def __init__(self, graph: Graph, outputs: Sequence[int], given: Sequence[int] = ()) -> None:

@@ -1,4 +1,4 @@
-"""NumPy's functions on stand-ins, in terms of elementwise operations."""
+"""NumPy's functions on tracers, in terms of elementwise operations."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from smcframe.graph.indexing import getitem, where
 from smcframe.graph.nodes import Untraceable
-from smcframe.graph.tracer import FUNCTIONS, SHIFT, Traced, common_kind, graph_among
+from smcframe.graph.tracer import FUNCTIONS, SHIFT, Tracer, common_kind, graph_among
 from smcframe.graph.ufuncs import elementwise, narrowed
 
 _REARRANGING = (
@@ -24,21 +24,21 @@ _REARRANGING = (
 _LARGEST_PRODUCT, _LONGEST_SCAN = 8, 16
 
 
-def _rearranged(function: Callable[..., Any], array: Traced, *args: Any, **options: Any) -> Any:
+def _rearranged(function: Callable[..., Any], array: Tracer, *args: Any, **options: Any) -> Any:
     graph_among(array)
     codes = function(array.codes, *args, **options)
     return [array.like(each) for each in codes] if isinstance(codes, list) else array.like(codes)
 
 
-def _joined(function: Callable[..., Any], arrays: Any, *args: Any, **options: Any) -> Traced:
+def _joined(function: Callable[..., Any], arrays: Any, *args: Any, **options: Any) -> Tracer:
     graph = graph_among(arrays)
     parts = [graph.lift(each) for each in arrays]
     kind = common_kind(*parts)
     codes = function([graph.lift(each, kind).codes for each in parts], *args, **options)
-    return narrowed(Traced(graph, codes, kind), *parts)
+    return narrowed(Tracer(graph, codes, kind), *parts)
 
 
-def _layers(array: Traced, axis: Any) -> tuple[list[Traced], tuple[int, ...]]:
+def _layers(array: Tracer, axis: Any) -> tuple[list[Tracer], tuple[int, ...]]:
     """The slices that a reduction over `axis` combines, and the shape that keeps its axes."""
     axes = tuple(range(array.ndim)) if axis is None else normalize_axis_tuple(axis, array.ndim)
     codes = np.moveaxis(array.codes, axes, range(len(axes)))
@@ -47,7 +47,7 @@ def _layers(array: Traced, axis: Any) -> tuple[list[Traced], tuple[int, ...]]:
     return list(array.like(codes.reshape(count, *codes.shape[len(axes) :]))), kept
 
 
-def _widened(ufunc: np.ufunc, array: Traced, dtype: Any) -> Traced:
+def _widened(ufunc: np.ufunc, array: Tracer, dtype: Any) -> Tracer:
     if dtype is not None:
         return array.astype(dtype)
     if ufunc in (np.logical_and, np.logical_or):
@@ -57,7 +57,7 @@ def _widened(ufunc: np.ufunc, array: Traced, dtype: Any) -> Traced:
     return array
 
 
-def _reduce(ufunc: np.ufunc, array: Traced, axis: Any = 0, dtype: Any = None, keepdims: bool = False) -> Any:
+def _reduce(ufunc: np.ufunc, array: Tracer, axis: Any = 0, dtype: Any = None, keepdims: bool = False) -> Any:
     array = _widened(ufunc, array, dtype)
     if not array.size:
         return ufunc.reduce(np.zeros(array.shape, array.dtype), axis, keepdims=keepdims)
@@ -66,7 +66,7 @@ def _reduce(ufunc: np.ufunc, array: Traced, axis: Any = 0, dtype: Any = None, ke
     return total.reshape(kept) if keepdims else total
 
 
-def _accumulate(ufunc: np.ufunc, array: Traced, axis: Any = 0, dtype: Any = None) -> Traced:
+def _accumulate(ufunc: np.ufunc, array: Tracer, axis: Any = 0, dtype: Any = None) -> Tracer:
     array, axis = (array.ravel(), 0) if axis is None else (array, axis)
     layers, _ = _layers(_widened(ufunc, array, dtype), axis)
     return _joined(np.stack, list(itertools.accumulate(layers, ufunc)), axis)
@@ -76,16 +76,16 @@ def _over(combine: Callable[..., Any], ufunc: np.ufunc) -> Callable[..., Any]:
     return lambda a, axis=None, **options: combine(ufunc, a, axis, **options)
 
 
-def _mean(a: Traced, axis: Any = None, keepdims: bool = False) -> Traced:
+def _mean(a: Tracer, axis: Any = None, keepdims: bool = False) -> Tracer:
     return _reduce(np.add, a, axis, float, keepdims) / len(_layers(a, axis)[0])
 
 
-def _var(a: Traced, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Traced:
+def _var(a: Tracer, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Tracer:
     squares = np.square(a - _mean(a, axis, keepdims=True))
     return _reduce(np.add, squares, axis, keepdims=keepdims) / (len(_layers(a, axis)[0]) - ddof)
 
 
-def _position(better: np.ufunc, a: Traced, axis: Any = None, *, keepdims: bool = False) -> Traced:
+def _position(better: np.ufunc, a: Tracer, axis: Any = None, *, keepdims: bool = False) -> Tracer:
     (best, *layers), kept = _layers(a, axis)
     at = a.graph.lift(np.zeros(best.shape, int))
     for number, layer in enumerate(layers, 1):
@@ -94,7 +94,7 @@ def _position(better: np.ufunc, a: Traced, axis: Any = None, *, keepdims: bool =
     return at.reshape(kept) if keepdims else at
 
 
-def _sort(a: Traced, axis: int = -1) -> Traced:
+def _sort(a: Tracer, axis: int = -1) -> Tracer:
     layers: list[Any] = _layers(a, axis)[0]
     for end in range(1, len(layers)):
         for at in range(end, 0, -1):
@@ -103,21 +103,21 @@ def _sort(a: Traced, axis: int = -1) -> Traced:
     return _joined(np.stack, layers, axis)
 
 
-def _norm(x: Traced, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Traced:
+def _norm(x: Tracer, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Tracer:
     if ord not in (None, 1, 2) or not isinstance(axis, int):
         raise Untraceable("it takes a norm other than the 1- or 2-norm along one axis")
     total = _reduce(np.add, abs(x) if ord == 1 else x * x, axis, float, keepdims)
     return total if ord == 1 else np.sqrt(total)
 
 
-def _diff(a: Any, n: int = 1, axis: int = -1) -> Traced:
+def _diff(a: Any, n: int = 1, axis: int = -1) -> Tracer:
     a = np.moveaxis(a, axis, 0)
     for _ in range(n):
         a = a[1:] != a[:-1] if a.kind == "b" else a[1:] - a[:-1]
     return np.moveaxis(a, 0, axis)
 
 
-def _sum_of_products(a: Traced, b: Traced) -> Traced:
+def _sum_of_products(a: Tracer, b: Tracer) -> Tracer:
     """The sum of a * b along the last axis. A matrix's zeros and ones are structure, and cost nothing."""
     graph, kind = a.graph, common_kind(a, b)
     if kind == "b":
@@ -137,7 +137,7 @@ def _sum_of_products(a: Traced, b: Traced) -> Traced:
     return narrowed(graph.each(total, kind, *_layers(products, -1)[0]), a, b)
 
 
-def _matmul(a: Any, b: Any) -> Traced:
+def _matmul(a: Any, b: Any) -> Tracer:
     graph = graph_among(a, b)
     a, b = graph.lift(a), graph.lift(b)
     np.matmul(np.empty(a.shape, bool), np.empty(b.shape, bool))  # NumPy's own check of the shapes
@@ -147,7 +147,7 @@ def _matmul(a: Any, b: Any) -> Traced:
     return _sum_of_products(a, b) if a.ndim == 1 else _sum_of_products(a[..., None, :], b[..., None, :, :])
 
 
-def _tensordot(a: Any, b: Any, axes: Any = 2) -> Traced:
+def _tensordot(a: Any, b: Any, axes: Any = 2) -> Tracer:
     graph = graph_among(a, b)
     a, b = graph.lift(a), graph.lift(b)
     first, second = (range(-axes, 0), range(axes)) if isinstance(axes, int) else map(np.atleast_1d, axes)
@@ -163,7 +163,7 @@ def _dot(a: Any, b: Any) -> Any:
     return _tensordot(a, b, (-1, -min(np.ndim(b), 2)))
 
 
-def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Traced:
+def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Tracer:
     graph = graph_among(operands)
     inputs, arrow, output = subscripts.replace(" ", "").partition("->")
     if "." in subscripts or not arrow:
@@ -184,10 +184,10 @@ def _broadcast_arrays(*arrays: Any) -> tuple[Any, ...]:
     return tuple(np.broadcast_to(each, shape) for each in lifted)
 
 
-def _power(base: Any, exponent: Any) -> Traced:
+def _power(base: Any, exponent: Any) -> Tracer:
     """Small whole powers are products, which are far cheaper."""
     graph = graph_among(base, exponent)
-    if isinstance(exponent, int | float | np.number) and isinstance(base, Traced) and base.kind != "b":
+    if isinstance(exponent, int | float | np.number) and isinstance(base, Tracer) and base.kind != "b":
         real = isinstance(exponent, float | np.floating) or (base.plain and exponent < 0)
         base = base.astype(float) if real else base
         if exponent in range(1, _LARGEST_PRODUCT + 1):
@@ -203,7 +203,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return np.copy(a) if high is None else np.minimum(a, high)
 
 
-def _round(a: Traced, decimals: int = 0) -> Any:
+def _round(a: Tracer, decimals: int = 0) -> Any:
     if a.kind != "f" and decimals >= 0:
         return a.copy()
     scale = 10.0 ** abs(decimals)
@@ -217,7 +217,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     return default
 
 
-def _nan_to_num(x: Traced, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+def _nan_to_num(x: Tracer, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
     if x.kind != "f":
         return x.copy()
     largest = np.finfo(float).max
@@ -225,16 +225,16 @@ def _nan_to_num(x: Traced, *, nan: float = 0.0, posinf: Any = None, neginf: Any 
     return _select([x != x, x == np.inf, x == -np.inf], [nan, *ends], x)
 
 
-def _full_like(a: Traced, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
+def _full_like(a: Tracer, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
     value = a.graph.lift(fill_value).astype(a.dtype if dtype is None else dtype)
     return np.broadcast_to(value, a.shape if shape is None else shape).copy()
 
 
-def _filled(number: int) -> Callable[..., Traced]:
+def _filled(number: int) -> Callable[..., Tracer]:
     return lambda a, dtype=None, *, shape=None: _full_like(a, number, dtype, shape=shape)
 
 
-def _diag(v: Traced) -> Traced:
+def _diag(v: Tracer) -> Tracer:
     if v.ndim == 2:
         return v.diagonal()
     return v.like(np.where(np.eye(len(v), dtype=bool), v.codes, v.graph.constant(0, v.kind) << SHIFT))
@@ -267,7 +267,7 @@ FUNCTIONS.update(
         np.ndim: lambda a: a.ndim,
         np.size: lambda a, axis=None: np.size(a.codes, axis),
         np.result_type: lambda *each: np.result_type(*(getattr(a, "dtype", a) for a in each)),
-        np.astype: Traced.astype,
+        np.astype: Tracer.astype,
         np.broadcast_arrays: _broadcast_arrays,
         np.sum: _over(_reduce, np.add),
         np.prod: _over(_reduce, np.multiply),

@@ -1,6 +1,6 @@
-"""A copy of a model in which more of plain Python and NumPy takes stand-ins.
+"""A copy of a model in which more of plain Python and NumPy takes tracers.
 
-An ordinary array cannot be indexed by a stand-in or have one written into it, and `math.cos` cannot take one:
+An ordinary array cannot be indexed by a tracer or have one written into it, and `math.cos` cannot take one:
 NumPy and Python offer no hook there. So a model that fails to trace is traced once more, as a copy whose fields,
 and whose functions' globals, hold equivalents that do have the hooks. The model and its modules are not touched.
 """
@@ -22,7 +22,7 @@ import numpy as np
 from smcframe.distributions import Distribution
 from smcframe.graph import indexing
 from smcframe.graph.origin import global_names, is_the_users
-from smcframe.graph.tracer import FUNCTIONS, Recording, Traced
+from smcframe.graph.tracer import FUNCTIONS, TraceGraph, Tracer
 from smcframe.model.base import Model
 
 _SAME_NAME = "exp expm1 exp2 log log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh fabs hypot fmod copysign"
@@ -35,13 +35,13 @@ _MATH = {name: name for name in _SAME_NAME.split()} | {
 
 
 class Table(np.ndarray):
-    """An array that a stand-in can index."""
+    """An array that a tracer can index."""
 
     def __getitem__(self, key: Any) -> Any:
         return indexing.getitem(np.asarray(self), key) if indexing.changes(key) else super().__getitem__(key)
 
     def take(self, indices: Any, *args: Any, **options: Any) -> Any:
-        take = FUNCTIONS[np.take] if isinstance(indices, Traced) else np.take
+        take = FUNCTIONS[np.take] if isinstance(indices, Tracer) else np.take
         return _hooked(take(np.asarray(self), indices, *args, **options))
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
@@ -49,7 +49,7 @@ class Table(np.ndarray):
 
 
 def _entry(self: Any, key: Any) -> Any:
-    if isinstance(key, Traced):
+    if isinstance(key, Tracer):
         return _one_of(self, indexing.getitem(np.array(self), key))
     return super(type(self), self).__getitem__(key)
 
@@ -61,16 +61,16 @@ def _hooked(value: Any) -> Any:
     return value.view(Table) if type(value) is np.ndarray and value.dtype.kind in "biuf" else value
 
 
-def _plain(value: Traced) -> Traced:
+def _plain(value: Tracer) -> Tracer:
     value.plain, value.narrow = not value.ndim, None
     return value
 
 
-def _one_of(options: Sequence[Any], chosen: Traced) -> Traced:
+def _one_of(options: Sequence[Any], chosen: Tracer) -> Tracer:
     """Python's indexing, `min` and `max` give one of the very objects, which may be Python's numbers or NumPy's."""
     kinds = set(map(type, options))
-    stand_ins = [each for each in options if type(each) is Traced] if Traced in kinds else []
-    kinds = kinds - {Traced} | {each.real_type for each in stand_ins}
+    stand_ins = [each for each in options if type(each) is Tracer] if Tracer in kinds else []
+    kinds = kinds - {Tracer} | {each.real_type for each in stand_ins}
     if not kinds.isdisjoint((bool, int, float)):
         chosen = _plain(chosen)
         chosen.doubtful = any(each.doubtful for each in stand_ins) or not kinds <= {bool, int, float}
@@ -78,13 +78,13 @@ def _one_of(options: Sequence[Any], chosen: Traced) -> Traced:
 
 
 class _Conversion:
-    """`float` or `int`, which may also be called on a stand-in."""
+    """`float` or `int`, which may also be called on a tracer."""
 
     def __init__(self, kind: type) -> None:
         self._kind, self.dtype = kind, np.dtype(kind)
 
     def __call__(self, *args: Any) -> Any:
-        if not (args and isinstance(args[0], Traced)):
+        if not (args and isinstance(args[0], Tracer)):
             return self._kind(*args)
         return _plain(_integer(args[0]) if self._kind is int else args[0].astype(float))
 
@@ -96,10 +96,10 @@ def _either(original: Callable[..., Any], for_stand_ins: Callable[..., Any]) -> 
     """Python's functions raise an error where NumPy's give NaN, so a float result is demanded to be finite."""
 
     def function(*args: Any, **options: Any) -> Any:
-        if options or not any(isinstance(each, Traced) for each in args):
+        if options or not any(isinstance(each, Tracer) for each in args):
             return original(*args, **options)
         result = _plain(for_stand_ins(*args))
-        result.graph.demand(abs(result) < math.inf)
+        result.graph.add_guard(abs(result) < math.inf)
         return result
 
     return function
@@ -107,7 +107,7 @@ def _either(original: Callable[..., Any], for_stand_ins: Callable[..., Any]) -> 
 
 def _extreme(original: Callable[..., Any], beats: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def function(*values: Any, **options: Any) -> Any:
-        if options or len(values) < 2 or not any(isinstance(each, Traced) for each in values):
+        if options or len(values) < 2 or not any(isinstance(each, Tracer) for each in values):
             return original(*values, **options)
         return _one_of(values, functools.reduce(lambda a, b: np.where(beats(b, a), b, a), values))
 
@@ -115,15 +115,15 @@ def _extreme(original: Callable[..., Any], beats: Callable[[Any, Any], Any]) -> 
 
 
 def _type(value: Any, *definition: Any) -> type:
-    """The type of what a stand-in or a hooked container stands for."""
+    """The type of what a tracer or a hooked container stands for."""
     kind = type(value, *definition)
-    if kind is Traced:
+    if kind is Tracer:
         return value.real_type
     return kind.__bases__[0] if kind is Table or kind in _SEQUENCES.values() else kind
 
 
 def _hasattr(value: Any, name: str) -> bool:
-    return hasattr(_type(value) if isinstance(value, Traced) else value, name)
+    return hasattr(_type(value) if isinstance(value, Tracer) else value, name)
 
 
 def _getattr(value: Any, name: str, *default: Any) -> Any:
@@ -134,10 +134,10 @@ def _rounding(ufunc: np.ufunc) -> Callable[..., Any]:
     return lambda value: _integer(ufunc(value))
 
 
-def _integer(value: Traced) -> Traced:
+def _integer(value: Tracer) -> Tracer:
     """Python's integers have no limit."""
     if value.kind == "f":
-        value.graph.demand(abs(value) < 2.0**62)
+        value.graph.add_guard(abs(value) < 2.0**62)
     return value.astype(int)
 
 
@@ -151,7 +151,7 @@ _EQUIVALENTS: dict[Any, Any] = {
     max: _extreme(max, np.greater),
 }
 INTROSPECTION = {"type": _type, "hasattr": _hasattr, "getattr": _getattr}
-"""The built-ins that can tell a stand-in from the real thing."""
+"""The built-ins that can tell a tracer from the real thing."""
 _BUILTINS = vars(builtins) | INTROSPECTION | {each.__name__: _EQUIVALENTS[each] for each in (round, min, max)}
 _CONVERSIONS = {"float": _Conversion(float), "int": _Conversion(int)}
 
@@ -168,7 +168,7 @@ class _Module:
 class Adapter:
     """Makes the copies. `graph` is the one that is being recorded."""
 
-    graph: Recording
+    graph: TraceGraph
 
     def __init__(self) -> None:
         self._made: dict[int, tuple[Any, Any]] = {}
@@ -250,4 +250,4 @@ class Adapter:
 
 
 def _holds_stand_in(value: Any) -> bool:
-    return isinstance(value, Traced) or (isinstance(value, list | tuple) and any(map(_holds_stand_in, value)))
+    return isinstance(value, Tracer) or (isinstance(value, list | tuple) and any(map(_holds_stand_in, value)))

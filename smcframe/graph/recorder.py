@@ -1,4 +1,4 @@
-"""A model's methods, called with stand-ins by the same rules as `Dynamics` calls them with arrays.
+"""A model's methods, called with tracers by the same rules as `Dynamics` calls them with arrays.
 
 The model keeps its own parameters, so what it works out from them alone may use any code at all. They enter the
 graph as constants.
@@ -17,9 +17,9 @@ from smcframe.data.moment import Covariates, Moment
 from smcframe.distributions import Distribution
 from smcframe.distributions.base import joint_log_prob
 from smcframe.errors import UnsupportedError
-from smcframe.graph import numpy_ops  # noqa: F401 - teaches stand-ins NumPy's functions
+from smcframe.graph import numpy_ops  # noqa: F401 - teaches tracers NumPy's functions
 from smcframe.graph.nodes import Untraceable
-from smcframe.graph.tracer import Recording, Traced
+from smcframe.graph.tracer import TraceGraph, Tracer
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component
@@ -41,7 +41,7 @@ class Site:
 class Trace:
     """One call of a method: the node of each row of what it gives."""
 
-    graph: Recording
+    graph: TraceGraph
     outputs: dict[str, list[int]]
     sites: list[Site]
     draws: int
@@ -55,7 +55,7 @@ class Trace:
     def checked(self) -> list[int]:
         """The nodes at which NumPy could raise an error, whether or not an output needs them."""
         checked = [number for number, node in enumerate(self.graph.nodes) if node.op in ("draw", "index")]
-        return checked + self.graph.demands
+        return checked + self.graph.guards
 
 
 def method_of(stage: str) -> str:
@@ -82,14 +82,14 @@ def with_moments(dynamics: Dynamics, moment: Moment) -> Moment:
 class _Noise:
     """Stands for `Noise`, and numbers the draws as it does."""
 
-    def __init__(self, graph: Recording, purpose: str) -> None:
+    def __init__(self, graph: TraceGraph, purpose: str) -> None:
         self._graph, self._purpose = graph, purpose
         self.size, self.draws = graph.size, 0
 
-    def uniform(self, rows: tuple[int, ...] = ()) -> Traced:
+    def uniform(self, rows: tuple[int, ...] = ()) -> Tracer:
         return self._draw("uniform", rows=rows)
 
-    def normal(self, rows: tuple[int, ...] = ()) -> Traced:
+    def normal(self, rows: tuple[int, ...] = ()) -> Tracer:
         return self._draw("normal", rows=rows)
 
     gamma, poisson, binomial, von_mises = (
@@ -97,7 +97,7 @@ class _Noise:
         for primitive in ("gamma", "poisson", "binomial", "von_mises")
     )
 
-    def _draw(self, primitive: str, *parameters: Any, rows: tuple[int, ...] = ()) -> Traced:
+    def _draw(self, primitive: str, *parameters: Any, rows: tuple[int, ...] = ()) -> Tracer:
         graph = self._graph
         lifted = [graph.lift(each, "f") for each in parameters]
         shape = np.broadcast_shapes((*rows, self.size), *(each.shape for each in lifted))
@@ -127,7 +127,7 @@ class Recorder(Dynamics):
 
     def __init__(self, dynamics: Dynamics, moment: Moment, size: int, pinned: bool, limit: float) -> None:
         super().__init__(dynamics.model, dynamics.signature)
-        self.graph, self.moment, self.pinned = Recording(size, limit), moment, pinned
+        self.graph, self.moment, self.pinned = TraceGraph(size, limit), moment, pinned
         self.sites: list[Site] = []
         self.state = {
             name: self.graph.per_particle(self._inputs("x", name, form.rows, _kind(form)), _kind(form))
@@ -143,10 +143,10 @@ class Recorder(Dynamics):
         return Trace(self.graph, outputs, self.sites, step._own_noise().draws)
 
     def _initial(self, step: Step) -> Mapping[str, Any]:
-        new = self.realise(self.model.initial(step), step)
+        new = self.sample_components(self.model.initial(step), step)
         if "previous_y" in self.signature.uses:
             for name, output in self.signature.outputs.items():
-                new[LAST_Y + name] = self.settle(name, 0.0, Component(), step) + np.zeros((*output.rows, 1))
+                new[LAST_Y + name] = self.to_array(name, 0.0, Component(), step) + np.zeros((*output.rows, 1))
         return new
 
     def _remember(self, step: Step) -> Mapping[str, Any]:
@@ -158,20 +158,20 @@ class Recorder(Dynamics):
         return {name: np.zeros_like(self.state[name]) for name in self.accumulators}
 
     def _transition(self, step: Step) -> Mapping[str, Any]:
-        return self.realise(self.call(self.model.transition, step), step)
+        return self.sample_components(self.call(self.model.transition, step), step)
 
     def _backward(self, step: Step) -> Mapping[str, Any]:
-        return self.realise(self.call(self.model.backward, step), step)
+        return self.sample_components(self.call(self.model.backward, step), step)
 
     def _derived(self, step: Step) -> Mapping[str, Any]:
-        return self.realise(self.call(self.model.derived, step), step, self.signature.derived)
+        return self.sample_components(self.call(self.model.derived, step), step, self.signature.derived)
 
     def _observe(self, step: Step) -> Mapping[str, Any]:
         """A draw of each output that has a sampler."""
         drawn = {}
         for name, distribution in self.distributions(step).items():
             try:
-                drawn[name] = self.settle(name, distribution, Component(self.signature.outputs[name].rows), step)
+                drawn[name] = self.to_array(name, distribution, Component(self.signature.outputs[name].rows), step)
             except UnsupportedError:
                 continue
         return drawn
@@ -203,7 +203,7 @@ class Recorder(Dynamics):
     def draw(self, distribution: Distribution, step: Step) -> Any:
         return self._drawn(distribution, step, returned=False)
 
-    def settle(self, name: str, source: Any, component: Component, step: Step) -> Any:
+    def to_array(self, name: str, source: Any, component: Component, step: Step) -> Any:
         drawn = isinstance(source, Distribution)
         if isinstance(source, list | tuple):
             raise Untraceable(f"it gives a sequence for {name!r}")
@@ -215,7 +215,7 @@ class Recorder(Dynamics):
             raise Untraceable(f"it gives floats for the integer component {name!r}")
         return np.broadcast_to(self.graph.lift(value, _kind(component)), shape)
 
-    def _drawn(self, distribution: Distribution, step: Step, returned: bool) -> Traced:
+    def _drawn(self, distribution: Distribution, step: Step, returned: bool) -> Tracer:
         graph = self.graph
         graph.in_distribution = True
         try:
@@ -253,7 +253,7 @@ class Recorder(Dynamics):
             moments=Components({name: (mean, given["variance"][name]) for name, mean in given["mean"].items()}),
         )
 
-    def _data(self, source: str, name: str) -> Traced:
+    def _data(self, source: str, name: str) -> Tracer:
         """An output's values (`y`), with a filler where they are missing, or which of them are `present`."""
         return self._shared(source, name, self.signature.outputs[name].rows, "f" if source == "y" else "b")
 

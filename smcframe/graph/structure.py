@@ -14,12 +14,12 @@ from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution
 from smcframe.errors import UnknownNameError, UnsupportedError, suggest
 from smcframe.graph import autodiff
-from smcframe.graph.densities import Equation
+from smcframe.graph.densities import Factorization
 from smcframe.graph.gaussian import GaussianForm
 from smcframe.graph.interpreted import mismatch, pinned_mismatch
 from smcframe.graph.linearize import Terms
 from smcframe.graph.recorder import Trace
-from smcframe.graph.trace import NoTrace, trace
+from smcframe.graph.trace import TraceError, trace
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component
@@ -47,15 +47,15 @@ class Structure:
         self._forms: dict[object, GaussianForm] = {}
 
     @functools.cached_property
-    def initial(self) -> Equation:
+    def initial(self) -> Factorization:
         return self._equation("initial")
 
     @functools.cached_property
-    def transition(self) -> Equation:
+    def transition(self) -> Factorization:
         return self._equation("transition")
 
     @functools.cached_property
-    def backward(self) -> Equation | None:
+    def backward(self) -> Factorization | None:
         return self._equation("backward") if "backward" in self._dynamics.signature.uses else None
 
     @functools.cached_property
@@ -120,15 +120,15 @@ class Structure:
             if self._dynamics.signature.carried[name].integer:
                 raise UnsupportedError(f"In {self._name}.transition, {name!r} holds integers, so it is not Gaussian.")
 
-    def _equation(self, method: str) -> Equation:
-        return Equation(self._dynamics, method, self._moment, self._general(method))
+    def _equation(self, method: str) -> Factorization:
+        return Factorization(self._dynamics, method, self._moment, self._general(method))
 
     def _general(self, stage: str) -> Trace | None:
         """The trace that holds at every moment, if there is one."""
         if stage not in self._traces:
             try:
                 self._traces[stage] = trace(self._dynamics, stage, self._moment)
-            except NoTrace:
+            except TraceError:
                 self._traces[stage] = None
             if (traced := self._traces[stage]) and mismatch(self._dynamics, stage, traced):
                 self._traces[stage] = None
@@ -143,8 +143,8 @@ class Structure:
         try:
             pinned = trace(self._dynamics, stage, moment, pinned=True)
             if stage in self._mistraced and (reason := pinned_mismatch(self._dynamics, stage, pinned, moment)):
-                raise NoTrace(reason)
-        except NoTrace as error:
+                raise TraceError(reason)
+        except TraceError as error:
             raise UnsupportedError(f"{error} Its linearity and derivatives are read from the trace.") from None
         return pinned, True
 
@@ -156,6 +156,6 @@ class _Centred(Dynamics):
         value = self._finite("step.draw", np.full(shape, centre, np.float64), distribution, step)
         return self._as_integers("step.draw", value, step) if distribution.discrete else value
 
-    def settle(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
+    def to_array(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
         value = self.draw(source, step) if isinstance(source, Distribution) else source
-        return super().settle(name, value, component, step)
+        return super().to_array(name, value, component, step)

@@ -20,30 +20,30 @@ _OUR_OWN = ("remember", "restart", "known_y")
 """The stages that call none of the model's methods."""
 
 
-class NoTrace(Exception):
+class TraceError(Exception):
     """Says which line of a model cannot be traced, and why."""
 
 
-class Unsteady(NoTrace):
+class NondeterministicTrace(TraceError):
     """Two traces differ, which no one line shows."""
 
 
 def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False, limit: float = math.inf) -> Trace:
     """One stage of `Recorder`. It holds at every moment that has these covariates, unless it is `pinned`."""
-    passed = validation_cache.passed()
+    passed = validation_cache.current()
     try:
         first, second = _twice(dynamics, stage, moment, pinned, limit, None)
     except TooLarge as error:
-        raise NoTrace(_explained(place_of(dynamics, stage), error)) from None
+        raise TraceError(_explained(place_of(dynamics, stage), error)) from None
     except (Untraceable, Exception):
         try:
             first, second = _twice(dynamics, stage, moment, pinned, limit, Adapter())
         except (Untraceable, Exception) as error:
-            raise NoTrace(_explained(place_of(dynamics, stage), error)) from None
+            raise TraceError(_explained(place_of(dynamics, stage), error)) from None
     if second is first:
         return first
     if _canonical(first) != _canonical(second):
-        raise Unsteady(
+        raise NondeterministicTrace(
             f"{place_of(dynamics, stage)} cannot be traced: two calls did different arithmetic, so it reads a "
             "clock, a counter, a random generator of its own or the size of its batch."
         )
@@ -80,7 +80,7 @@ def _twice(
     dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, limit: float, adapter: Adapter | None
 ) -> list[Trace]:
     """The same trace for both, if one with its outline has already been confirmed."""
-    traces, passed = [], validation_cache.passed()
+    traces, passed = [], validation_cache.current()
     for size in _sizes(dynamics):
         traces.append(_once(dynamics, stage, moment, size, pinned, limit, adapter))
         if stage in _OUR_OWN or (passed and len(traces) == 1 and _outline(dynamics, stage, traces[0]) in passed):

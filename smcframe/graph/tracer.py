@@ -1,6 +1,6 @@
-"""The stand-in for an array, which records what is done with it.
+"""The tracer for an array, which records what is done with it.
 
-A stand-in is a real array of codes, for a batch of a few particles. A code holds a node and the particle that
+A tracer is a real array of codes, for a batch of a few particles. A code holds a node and the particle that
 it belongs to, if any. So NumPy itself does all slicing, stacking, transposing and broadcasting, no axis is ever
 guessed, and an operation that brings two particles together is seen.
 """
@@ -22,7 +22,7 @@ from smcframe.graph.origin import package_of
 SHIFT = 10
 LANE = (1 << SHIFT) - 1
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
-"""NumPy's functions that stand-ins take part in. `functions.py` fills it."""
+"""NumPy's functions that tracers take part in. `numpy_ops.py` fills it."""
 
 _BRANCH = "it branches on a value that changes from step to step or from particle to particle (np.where compiles)"
 _NUMBER = "it needs an actual number, as outside code does (NumPy's own functions compile)"
@@ -31,7 +31,7 @@ _ARRAY = "it hands a changing value to code that needs an actual array (smc.stac
 _ELEMENTS_FOR_EACH_OPERATION = 50
 
 
-class Recording(Graph):
+class TraceGraph(Graph):
     """A graph that is being recorded from a batch of `size` particles, with at most `limit` operations."""
 
     def __init__(self, size: int, limit: float = math.inf) -> None:
@@ -66,35 +66,35 @@ class Recording(Graph):
             raise Untraceable("it writes into an array while it holds a view of it (a = a + b compiles)")
         return codes
 
-    def shared(self, nodes: Any, kind: str) -> Traced:
+    def shared(self, nodes: Any, kind: str) -> Tracer:
         """Nodes that are the same for all particles."""
-        return Traced(self, np.asarray(np.left_shift(nodes, SHIFT, dtype=np.int64)), kind)
+        return Tracer(self, np.asarray(np.left_shift(nodes, SHIFT, dtype=np.int64)), kind)
 
-    def per_particle(self, nodes: Any, kind: str) -> Traced:
+    def per_particle(self, nodes: Any, kind: str) -> Tracer:
         """Nodes with the particle axis added."""
-        return Traced(self, (np.asarray(nodes, np.int64)[..., None] << SHIFT) | self.lanes, kind)
+        return Tracer(self, (np.asarray(nodes, np.int64)[..., None] << SHIFT) | self.lanes, kind)
 
-    def lift(self, value: Any, kind: str | None = None) -> Traced:
-        """Anything that NumPy would take as an array, as a stand-in."""
+    def lift(self, value: Any, kind: str | None = None) -> Tracer:
+        """Anything that NumPy would take as an array, as a tracer."""
         if type(value) is float and kind in (None, "f"):
-            return Traced(self, np.array(self.constant(value) << SHIFT), "f")
+            return Tracer(self, np.array(self.constant(value) << SHIFT), "f")
         if type(value) is int and kind in (None, "i") and abs(value) < 2**62:
-            return Traced(self, np.array(self.constant(value, "i") << SHIFT), "i")
-        if not isinstance(value, Traced):
+            return Tracer(self, np.array(self.constant(value, "i") << SHIFT), "i")
+        if not isinstance(value, Tracer):
             array = np.asarray(value)
             value = self._gathered(array) if array.dtype == object else self._constants(array, kind)
         if value.graph is not self:
             raise Untraceable("it keeps a value from one call to the next")
         return value if kind in (None, value.kind) else self.each(lambda a: self.cast(a, kind), kind, value)
 
-    def each(self, make: Callable[..., int], kind: str, *operands: Traced) -> Traced:
+    def each(self, make: Callable[..., int], kind: str, *operands: Tracer) -> Tracer:
         """`make`, a function of nodes, for each element."""
         arrays = [operand.codes for operand in operands]
         self.calls += 1
         if not any(array.ndim for array in arrays):  # much of a model's arithmetic is on single numbers
             codes = [array.item() for array in arrays]
             if not any(code & LANE for code in codes):
-                return Traced(self, np.array(make(*[code >> SHIFT for code in codes]) << SHIFT), kind)
+                return Tracer(self, np.array(make(*[code >> SHIFT for code in codes]) << SHIFT), kind)
         shape = np.broadcast(*arrays).shape if len(arrays) < 32 else np.broadcast_shapes(*map(np.shape, arrays))
         self._pass_over(math.prod(shape) * len(arrays) // (2 * self.size))
         made: dict[tuple[int, ...], int] = {}
@@ -109,15 +109,15 @@ class Recording(Graph):
             if args not in made:
                 made[args] = make(*args) << SHIFT
             codes.append(made[args] | lane)
-        return Traced(self, np.array(codes, np.int64).reshape(shape), kind)
+        return Tracer(self, np.array(codes, np.int64).reshape(shape), kind)
 
-    def operate(self, op: str, kind: str, data: Any, *operands: Traced) -> Traced:
+    def operate(self, op: str, kind: str, data: Any, *operands: Tracer) -> Tracer:
         return self.each(lambda *args: self.add(op, args, kind, data), kind, *operands)
 
-    def demand(self, condition: Traced) -> None:
-        self.demands += (condition.codes >> SHIFT).ravel().tolist()
+    def add_guard(self, condition: Tracer) -> None:
+        self.guards += (condition.codes >> SHIFT).ravel().tolist()
 
-    def rows(self, value: Traced) -> list[int]:
+    def rows(self, value: Tracer) -> list[int]:
         """The node of each row of a per-particle value, which must treat all particles alike."""
         whole = value.shape[-1:] == (self.size,)
         codes = value.codes if whole else np.broadcast_to(value.codes, (*value.shape[:-1], self.size))
@@ -129,7 +129,7 @@ class Recording(Graph):
                 raise Untraceable("it gives each particle a number from outside (draw with step.draw)")
         return [row[0] >> SHIFT for row in rows]
 
-    def _constants(self, array: np.ndarray, kind: str | None) -> Traced:
+    def _constants(self, array: np.ndarray, kind: str | None) -> Tracer:
         kind = kind or kind_of(array.dtype)
         shape = array.shape
         self.single_precision |= array.dtype == np.float32
@@ -143,21 +143,21 @@ class Recording(Graph):
         self._pass_over(array.size)
         nodes = [self.constant(each, kind) << SHIFT for each in array.astype(DTYPES[kind]).ravel().tolist()]
         codes = np.array(nodes, np.int64).reshape(array.shape)
-        value = Traced(self, codes if codes.shape == shape else np.broadcast_to(codes, shape).copy(), kind)
+        value = Tracer(self, codes if codes.shape == shape else np.broadcast_to(codes, shape).copy(), kind)
         value.narrow = array.dtype if kind == "i" and is_narrow(array) else None
         return value
 
-    def _gathered(self, array: np.ndarray) -> Traced:
-        """What `np.array` makes of stand-ins."""
-        numbers: dict[Any, Traced] = {}
+    def _gathered(self, array: np.ndarray) -> Tracer:
+        """What `np.array` makes of tracers."""
+        numbers: dict[Any, Tracer] = {}
         elements = []
         for each in array.flat:
-            if not isinstance(each, Traced | float | int | np.number | np.bool_):
+            if not isinstance(each, Tracer | float | int | np.number | np.bool_):
                 raise Untraceable(f"it computes with a {type(each).__name__}")
-            elements.append(each if isinstance(each, Traced) else numbers.setdefault(repr(each), self.lift(each)))
+            elements.append(each if isinstance(each, Tracer) else numbers.setdefault(repr(each), self.lift(each)))
         kind = common_kind(*elements)
         codes = [self.lift(each, kind).codes.item() for each in elements]
-        return Traced(self, np.array(codes, np.int64).reshape(array.shape), kind)
+        return Tracer(self, np.array(codes, np.int64).reshape(array.shape), kind)
 
 
 def _flat(array: np.ndarray, shape: tuple[int, ...]) -> list[int]:
@@ -168,7 +168,7 @@ def _flat(array: np.ndarray, shape: tuple[int, ...]) -> list[int]:
     return np.broadcast_to(array, shape).ravel().tolist()
 
 
-def common_kind(*values: Traced) -> str:
+def common_kind(*values: Tracer) -> str:
     return max((value.kind for value in values), key="bif".index)
 
 
@@ -177,7 +177,7 @@ _OTHER_ON_BOOLEANS = {np.add, np.subtract, np.multiply, np.negative, np.positive
 
 
 def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: Traced, *other: Any) -> Any:
+    def method(self: Tracer, *other: Any) -> Any:
         operands = (*other, self) if reflected else (self, *other)
         plain = self.plain and all(type(each) in (bool, int, float) or getattr(each, "plain", 0) for each in other)
         doubtful = plain and any(getattr(each, "doubtful", False) for each in operands)
@@ -186,14 +186,14 @@ def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
         if plain and not ufunc.__name__.startswith("bitwise"):  # in Python, True + True is 2
             operands = tuple(each.astype(int) if getattr(each, "kind", "") == "b" else each for each in operands)
         result = self.__array_ufunc__(ufunc, "__call__", *operands)
-        if plain and isinstance(result, Traced):
+        if plain and isinstance(result, Tracer):
             result.plain, result.doubtful = True, doubtful
-            if ufunc in (np.divide, np.floor_divide, np.remainder) and isinstance(operands[1], Traced):
-                self.graph.demand(operands[1] != 0)
+            if ufunc in (np.divide, np.floor_divide, np.remainder) and isinstance(operands[1], Tracer):
+                self.graph.add_guard(operands[1] != 0)
             if ufunc is np.power or (result.kind == "i" and ufunc in (np.add, np.subtract, np.multiply)):
                 # Python's integers never wrap round, and its powers raise errors or turn complex.
                 size = abs(ufunc(*(self.graph.lift(each, "f") for each in operands)))
-                self.graph.demand(size < (2.0**62 if result.kind == "i" else np.inf))
+                self.graph.add_guard(size < (2.0**62 if result.kind == "i" else np.inf))
         return result
 
     return method
@@ -202,7 +202,7 @@ def _operator(ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
 def _operators(ufunc: Any) -> tuple[Callable[..., Any], ...]:
     forward = _operator(ufunc)
 
-    def in_place(self: Traced, other: Any) -> Any:
+    def in_place(self: Tracer, other: Any) -> Any:
         return ufunc(self, other, out=(self,)) if self.ndim else forward(self, other)
 
     return forward, _operator(ufunc, reflected=True), in_place
@@ -216,7 +216,7 @@ def _rearranging(name: str) -> Callable[..., Any]:
     return lambda self, *args, **options: self.like(getattr(self.codes, name)(*args, **options))
 
 
-class Traced:
+class Tracer:
     """Stands for an array of float64, int64 or booleans. A `plain` one stands for a Python number.
 
     A `doubtful` one stands for a Python number at some steps and for a NumPy number at others, as
@@ -225,7 +225,7 @@ class Traced:
 
     __slots__ = ("codes", "doubtful", "graph", "kind", "narrow", "plain")
 
-    def __init__(self, graph: Recording, codes: np.ndarray, kind: str) -> None:
+    def __init__(self, graph: TraceGraph, codes: np.ndarray, kind: str) -> None:
         self.graph, self.codes, self.kind = graph, codes, kind
         self.plain = self.doubtful = False
         self.narrow: np.dtype | None = None
@@ -239,14 +239,14 @@ class Traced:
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """What `isinstance` and `np.isscalar` go by. Only our own code is told that this is a stand-in."""
+        """What `isinstance` and `np.isscalar` go by. Only our own code is told that this is a tracer."""
         caller = sys._getframe(1)
         if caller.f_back and package_of(caller) == "abc":
             caller = caller.f_back
         _refuse_pandas(caller)
-        return Traced if package_of(caller) == "smcframe" else self.real_type
+        return Tracer if package_of(caller) == "smcframe" else self.real_type
 
-    def __copy__(self, memo: object = None) -> Traced:
+    def __copy__(self, memo: object = None) -> Tracer:
         return self.copy() if self.ndim else self
 
     __deepcopy__ = __copy__
@@ -269,7 +269,7 @@ class Traced:
     sum, prod, mean, var, std, min, max = map(_method, (np.sum, np.prod, np.mean, np.var, np.std, np.min, np.max))
     any, all, argmin, argmax, dot, take = map(_method, (np.any, np.all, np.argmin, np.argmax, np.dot, np.take))
     cumsum, cumprod, round, choose = map(_method, (np.cumsum, np.cumprod, np.round, np.choose))
-    # An array of objects, which np.array makes of stand-ins, looks for its ufuncs among their methods.
+    # An array of objects, which np.array makes of tracers, looks for its ufuncs among their methods.
     exp, log, sqrt, sin, cos, tanh = map(_method, (np.exp, np.log, np.sqrt, np.sin, np.cos, np.tanh))
     reshape, transpose, swapaxes, squeeze = map(_rearranging, ("reshape", "transpose", "swapaxes", "squeeze"))
     copy, ravel, flatten, repeat, diagonal = map(_rearranging, ("copy", "ravel", "flatten", "repeat", "diagonal"))
@@ -280,12 +280,12 @@ class Traced:
     dtype = property(lambda self: DTYPES[self.kind] if self.narrow is None else self.narrow)
     T = property(lambda self: self.like(self.codes.T))
 
-    def like(self, codes: Any) -> Traced:
-        new = Traced(self.graph, np.asarray(codes), self.kind)
+    def like(self, codes: Any) -> Tracer:
+        new = Tracer(self.graph, np.asarray(codes), self.kind)
         new.narrow = self.narrow
         return new
 
-    def astype(self, dtype: Any, copy: bool = True) -> Traced:
+    def astype(self, dtype: Any, copy: bool = True) -> Tracer:
         dtype = np.dtype(dtype)
         if dtype.kind not in "iu" and dtype not in DTYPES.values():
             raise Untraceable(f"it converts to {dtype} (float, bool and the integers compile)")
@@ -293,7 +293,7 @@ class Traced:
             return self.copy() if copy else self
         return fitted(self.graph.lift(self, kind_of(dtype)).copy(), dtype)
 
-    def clip(self, min: Any = None, max: Any = None) -> Traced:
+    def clip(self, min: Any = None, max: Any = None) -> Tracer:
         return FUNCTIONS[np.clip](self, min, max)
 
     def known(self) -> np.ndarray | None:
@@ -304,10 +304,10 @@ class Traced:
     def __len__(self) -> int:
         return len(self.codes)
 
-    def __iter__(self) -> Iterator[Traced]:
+    def __iter__(self) -> Iterator[Tracer]:
         return map(self.like, self.codes)
 
-    def __getitem__(self, key: Any) -> Traced:
+    def __getitem__(self, key: Any) -> Tracer:
         return FUNCTIONS["getitem"](self, key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
@@ -323,7 +323,7 @@ class Traced:
             result = FUNCTIONS[ufunc](*inputs) if ufunc in FUNCTIONS else FUNCTIONS["ufunc"](self.graph, ufunc, *inputs)
         if out is None:
             return result
-        if not isinstance(out[0], Traced) or common_kind(out[0], result) != out[0].kind:
+        if not isinstance(out[0], Tracer) or common_kind(out[0], result) != out[0].kind:
             raise Untraceable("it writes a changing value into an ordinary array (a = a + b compiles)")
         out[0][...] = result
         return out[0]
@@ -373,11 +373,11 @@ class Traced:
     __str__ = __format__
 
     def __repr__(self) -> str:
-        return f"<stand-in for {self.dtype} {self.shape}>"
+        return f"<tracer for {self.dtype} {self.shape}>"
 
 
 def _refuse_pandas(caller: FrameType) -> None:
-    """pandas takes a stand-in for an object like any other: not missing, and equal to nothing."""
+    """pandas takes a tracer for an object like any other: not missing, and equal to nothing."""
     if package_of(caller) == "pandas":
         raise Untraceable("it hands a changing value to pandas (NumPy's own functions compile)")
 
@@ -389,31 +389,31 @@ def _handler(key: Any, name: str) -> Callable[..., Any]:
 
 
 def is_narrow(value: Any) -> bool:
-    return isinstance(value, Traced | np.ndarray | np.generic) and value.dtype.kind in "iu" and value.dtype != np.int64
+    return isinstance(value, Tracer | np.ndarray | np.generic) and value.dtype.kind in "iu" and value.dtype != np.int64
 
 
 def dtype_of(value: Any) -> Any:
     """For a Python number, its type."""
-    if isinstance(value, Traced):
+    if isinstance(value, Tracer):
         return value.real_type if value.plain else value.dtype
     return type(value) if type(value) in (bool, int, float) else np.asarray(value).dtype
 
 
-def fitted(value: Traced, dtype: np.dtype) -> Traced:
+def fitted(value: Tracer, dtype: np.dtype) -> Tracer:
     """`value` as of this type. For small integers, demands that it fits them, so that NumPy would not wrap it."""
     value.narrow = None
     if dtype.kind in "iu" and dtype != np.int64:
         limits = np.iinfo(dtype)
-        value.graph.demand((value >= limits.min) & (value <= min(limits.max, 2**62)))
+        value.graph.add_guard((value >= limits.min) & (value <= min(limits.max, 2**62)))
         value.narrow = dtype
     return value
 
 
-def graph_among(*values: Any) -> Recording:
-    """The graph of the first stand-in among the values, or in sequences of them."""
+def graph_among(*values: Any) -> TraceGraph:
+    """The graph of the first tracer among the values, or in sequences of them."""
     waiting = list(values)
     for value in waiting:
-        if isinstance(value, Traced):
+        if isinstance(value, Tracer):
             return value.graph
         if isinstance(value, list | tuple):
             waiting.extend(value)

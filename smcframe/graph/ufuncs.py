@@ -1,4 +1,4 @@
-"""Ufuncs on stand-ins, by NumPy's rules for the types of their arguments and results."""
+"""Ufuncs on tracers, by NumPy's rules for the types of their arguments and results."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from smcframe.graph.nodes import DTYPES, Untraceable, kind_of
-from smcframe.graph.tracer import FUNCTIONS, Recording, Traced, dtype_of, fitted, is_narrow
+from smcframe.graph.tracer import FUNCTIONS, TraceGraph, Tracer, dtype_of, fitted, is_narrow
 
 
-def elementwise(graph: Recording, ufunc: np.ufunc, *inputs: Any) -> Traced:
+def elementwise(graph: TraceGraph, ufunc: np.ufunc, *inputs: Any) -> Tracer:
     """A ufunc, with NumPy's own rules for types."""
     if ufunc.nout != 1 or ufunc.signature:
         raise Untraceable(f"it calls {ufunc.__name__}, which has no compiled form")
@@ -56,7 +56,7 @@ def _weak_dtype(value: Any) -> Any:
     return DTYPES["b"] if (dtype := dtype_of(value)) is bool else dtype
 
 
-def narrowed(value: Traced, *inputs: Any) -> Traced:
+def narrowed(value: Tracer, *inputs: Any) -> Tracer:
     """`value`, which was put together from `inputs`, as of the small integers that NumPy would keep it in."""
     if value.kind != "i" or not any(map(is_narrow, inputs)):
         return value

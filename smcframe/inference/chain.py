@@ -77,7 +77,7 @@ class Sampler:
         prior, value, chance = self.priors.log_density(point), -math.inf, 0.0
         if prior > -math.inf:
             value = self.target.log_likelihood(
-                self.priors.space.natural(point), iteration_stream(chain, iteration), executor
+                self.priors.transforms.constrain(point), iteration_stream(chain, iteration), executor
             )
             # A chain that has yet to find a possible point roams the prior.
             ratio = 0.0 if value == state.log_likelihood else value - state.log_likelihood

@@ -13,7 +13,7 @@ from smcframe.inference.averages import sample_variance, with_error
 from smcframe.inference.if2 import IteratedFiltering, iterate
 from smcframe.inference.likelihood import Source, shown
 from smcframe.inference.optimum_checks import has_maximum
-from smcframe.inference.problem import Problem, Surveyor
+from smcframe.inference.problem import Objective, Problem
 from smcframe.inference.profile_likelihood import Profile, profiled
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.support.validation import among, how_many
@@ -123,33 +123,33 @@ def maximize(
     method = IteratedFiltering() if method == "if2" else method
     count = how_many("replicates", replicates, 2)
     problem = Problem.of(pipeline, bounds, start, starts, exact, y, times, t0, covariates)
-    natural = problem.space.natural
+    constrain = problem.transforms.constrain
     with problem.job("maximize", method=method) as job:
-        surveyor = Surveyor(problem, job)
-        points = surveyor.starts()
-        ends = _searched(surveyor, points) if isinstance(method, str) else _iterated(method, surveyor, points)
-        values, errors = surveyor.judged([end for end, _, _ in ends], count)
+        objective = Objective(problem, job)
+        points = objective.starts()
+        ends = _searched(objective, points) if isinstance(method, str) else _iterated(method, objective, points)
+        values, errors = objective.judged([end for end, _, _ in ends], count)
         best, converged, _ = ends[int(np.argmax(values))]
-        (runs,) = surveyor.replicated([natural(best)], count, "replicate")
-        surveyor.warn_of_failures()
-        is_maximum = has_maximum(surveyor, best, converged)
+        (runs,) = objective.replicated([constrain(best)], count, "replicate")
+        objective.warn_of_failures()
+        is_maximum = has_maximum(objective, best, converged)
     if is_maximum:
-        _review(surveyor, runs, converged, method)
+        _review(objective, runs, converged, method)
     if problem.target.exact and count != _REPLICATES:
         job.warn(f"replicates={count} has no effect, since the likelihood is exact: give exact=False for particles.")
-    value, error = surveyor.estimates(runs)
+    value, error = objective.estimates(runs)
     rows = zip(points, ends, values.tolist(), errors.tolist(), strict=True)
     return Fit(
-        parameters=natural(best),
+        parameters=constrain(best),
         log_likelihood=float(value),
         standard_error=float(error),
         log_likelihoods=runs,
-        pipeline=surveyor.fitted(natural(best)),
+        pipeline=objective.fitted(constrain(best)),
         method="search" if method == "search" else "if2",
         exact=problem.target.exact,
         converged=bool(converged and is_maximum),
-        attempts=[Attempt(natural(z), natural(end), *own, trace) for z, (end, _, trace), *own in rows],  # type: ignore[call-arg, misc]
-        evaluations=surveyor.evaluations,
+        attempts=[Attempt(constrain(z), constrain(end), *own, trace) for z, (end, _, trace), *own in rows],  # type: ignore[call-arg, misc]
+        evaluations=objective.evaluations,
         problem=problem,
     )
 
@@ -158,15 +158,16 @@ _End = tuple[np.ndarray, bool, dict[str, np.ndarray]]
 """A start's last point, whether it converged, and its trace."""
 
 
-def _searched(surveyor: Surveyor, starts: list[np.ndarray]) -> list[_End]:
-    return [(each.point, each.converged, {}) for each in surveyor.from_starts(starts)]
+def _searched(objective: Objective, starts: list[np.ndarray]) -> list[_End]:
+    return [(each.point, each.converged, {}) for each in objective.from_starts(starts)]
 
 
-def _iterated(method: IteratedFiltering, surveyor: Surveyor, starts: list[np.ndarray]) -> list[_End]:
+def _iterated(method: IteratedFiltering, objective: Objective, starts: list[np.ndarray]) -> list[_End]:
     ends, last = [], -(-method.iterations // 5)
-    for means, values in zip(*iterate(method, surveyor, starts), strict=True):
+    for means, values in zip(*iterate(method, objective, starts), strict=True):
         trace = {
-            name: scale.natural(z) for (name, scale), z in zip(surveyor.space.scales.items(), means.T, strict=True)
+            name: scale.constrain(z)
+            for (name, scale), z in zip(objective.transforms.by_name.items(), means.T, strict=True)
         }
         # The swarm wanders about the maximum, so the mean of the last passes is nearer than the last alone.
         ends.append((means[-last:].mean(axis=0), _has_levelled(values, last), trace | {"log_likelihood": values}))
@@ -180,12 +181,12 @@ def _has_levelled(values: np.ndarray, last: int) -> bool:
     return recent[last:].mean() - recent[:last].mean() < 1 + 3 * noise
 
 
-def _review(surveyor: Surveyor, runs: np.ndarray, converged: bool, method: Any) -> None:
-    if not surveyor.target.exact and (variance := sample_variance(runs)) > _NOISY:
-        surveyor.job.warn(
+def _review(objective: Objective, runs: np.ndarray, converged: bool, method: Any) -> None:
+    if not objective.target.exact and (variance := sample_variance(runs)) > _NOISY:
+        objective.job.warn(
             f"The log-likelihood has a variance of {variance:.3g} at the fit, so both it and the parameters may be "
             "off: use more particles. inference.choose_particles(fit.pipeline, y) says how many."
         )
     elif not converged:
         remedy = "more particles" if method == "search" else "more iterations, or a longer walk"
-        surveyor.job.warn(f"The fit had not settled when it ended: start again from its parameters, or use {remedy}.")
+        objective.job.warn(f"The fit had not settled when it ended: start again from its parameters, or use {remedy}.")

@@ -21,8 +21,8 @@ from smcframe.engine.filter import Filter
 from smcframe.errors import ImpossibleObservationError, OptionError, UnknownNameError, UnsupportedError, suggest
 from smcframe.executors import Executor
 from smcframe.inference.likelihood import Source, Target, made
-from smcframe.inference.problem import Surveyor
-from smcframe.inference.transforms import Space
+from smcframe.inference.problem import Objective
+from smcframe.inference.transforms import Transforms
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup
 from smcframe.model.step import Step
@@ -68,22 +68,22 @@ class IteratedFiltering:
     cooling: float = attrs.field(default=0.02, converter=_cooling)
 
 
-def iterate(method: IteratedFiltering, surveyor: Surveyor, starts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def iterate(method: IteratedFiltering, objective: Objective, starts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """By start and pass: the swarm's mean, and the log-likelihood of the model whose parameters walk."""
-    space, task = surveyor.space, functools.partial(_pass, surveyor.target, surveyor.space)
-    walk = method.walk if isinstance(method.walk, Mapping) else dict.fromkeys(space.scales, method.walk)
-    for name in walk.keys() - space.scales.keys():
-        raise UnknownNameError(f"walk names {name!r}, which is not fitted. {suggest(name, space.scales)}")
-    first = np.array([walk.get(name, 1.0) for name in space.scales])
+    transforms, task = objective.transforms, functools.partial(_pass, objective.target, objective.transforms)
+    walk = method.walk if isinstance(method.walk, Mapping) else dict.fromkeys(transforms.by_name, method.walk)
+    for name in walk.keys() - transforms.by_name.keys():
+        raise UnknownNameError(f"walk names {name!r}, which is not fitted. {suggest(name, transforms.by_name)}")
+    first = np.array([walk.get(name, 1.0) for name in transforms.by_name])
     swarms, means, values = [np.column_stack([z, z]) for z in starts], [], list[list[float]]()
     for done, share in enumerate(np.geomspace(1, method.cooling, method.iterations)):
         items = {f"pass {n} {done}": (("if2", n, done), swarm, share * first) for n, swarm in enumerate(swarms)}
         note = f"pass {done + 1} of {method.iterations}" + (f", log-likelihood {max(values[-1]):.1f}" if values else "")
-        records = surveyor.job.run(task, items, note=note)
+        records = objective.job.run(task, items, note=note)
         swarms = [record["swarm"] for record in records]
         means.append([swarm.mean(axis=1) for swarm in swarms])
         values.append([float(record["value"]) for record in records])
-    surveyor.evaluations += method.iterations * len(starts)
+    objective.evaluations += method.iterations * len(starts)
     return np.swapaxes(means, 0, 1), np.transpose(values)
 
 
@@ -94,7 +94,7 @@ class _Walking(Wrapper):
     model: Model
     source: Source | None
     """What makes the model from its parameters, if they are not paths in it."""
-    space: Space
+    transforms: Transforms
     swarm: np.ndarray
     jolts: tuple[float, ...]
     """The first step is a long one, since it alone informs a parameter that only x0 depends on."""
@@ -112,7 +112,7 @@ class _Walking(Wrapper):
         return {name: step.draw(Normal(np.interp(picks, places, row), jolt)) for name, row, jolt in rows}
 
     def _inner(self, method: str, own: State, x: State | None, step: Step) -> Any:
-        values = {name: scale.natural(own[_component(name)]) for name, scale in self.space.scales.items()}
+        values = {name: scale.constrain(own[_component(name)]) for name, scale in self.transforms.by_name.items()}
         return call(bind(self.model, values) if self.source is None else self._made(values), method, x, step)
 
     def _made(self, values: Mapping[str, Any]) -> Model:
@@ -134,23 +134,24 @@ class _Pass(Filter):
         """The log-likelihood, and equally weighted parameters from the last cloud."""
         value, share, cloud = self.advance(), self.context.share, self.state.cloud
         running, count = np.cumsum(share.whole(cloud.weights.values)), min(max(share.total, 2), _SWARM)
-        teeth = (np.arange(count) + self.context.randomness.generator("swarm", 0).random()) / count
-        picks = np.searchsorted(running, (1 - teeth) * running[-1])
+        points = (np.arange(count) + self.context.randomness.generator("swarm", 0).random()) / count
+        picks = np.searchsorted(running, (1 - points) * running[-1])
         return value, np.stack([share.whole(cloud.arrays[name])[picks] for name in self.plan.model.walks])  # type: ignore[attr-defined]
 
 
-def _pass(target: Target, space: Space, item: Any, executor: Executor) -> dict[str, Any]:
+def _pass(target: Target, transforms: Transforms, item: Any, executor: Executor) -> dict[str, Any]:
     stream, swarm, walk = item
-    pipeline, total = target.pipeline(space.natural(swarm.mean(axis=1)), executor), 0.0
+    pipeline, total = target.pipeline(transforms.constrain(swarm.mean(axis=1)), executor), 0.0
     if pipeline is None:
         return {"value": -math.inf, "swarm": swarm}
-    parts, source = streams(target.data), None if _has_paths(target.source, space) else target.source
+    parts, source = streams(target.data), None if _has_paths(target.source, transforms) else target.source
     length = sum(_length(pipeline.model, series) for _, series in parts)
     walks = {
-        _component(name): Unknown(0.0, walk=w / math.sqrt(length)) for name, w in zip(space.scales, walk, strict=True)
+        _component(name): Unknown(0.0, walk=w / math.sqrt(length))
+        for name, w in zip(transforms.by_name, walk, strict=True)
     }
     for own, series in parts:
-        model = _Walking(pipeline.model, source, space, swarm, tuple(walk / math.sqrt(4 * len(parts))), walks)
+        model = _Walking(pipeline.model, source, transforms, swarm, tuple(walk / math.sqrt(4 * len(parts))), walks)
         plan = pipeline.stream(*stream, *own).plan.but(model=model, summaries=None, smoother=None)
         with contextlib.closing(executor.team(plan.blocks)) as team:
             team.start(_Pass, plan, series)
@@ -162,11 +163,11 @@ def _pass(target: Target, space: Space, item: Any, executor: Executor) -> dict[s
     return {"value": total, "swarm": swarm}
 
 
-def _has_paths(source: Source, space: Space) -> bool:
+def _has_paths(source: Source, transforms: Transforms) -> bool:
     """Whether the parameters can be bound in the model, which keeps per-particle values from its validators."""
     if not isinstance(source, Pipeline):
         return False
-    for name in space.scales:
+    for name in transforms.by_name:
         kind = name.partition(".")[0]
         if kind in ("proposal", "resampler", "smoother") and not hasattr(source.model, kind):
             raise UnsupportedError(f'Iterated filtering cannot fit {name!r}, a part\'s option: use method="search".')

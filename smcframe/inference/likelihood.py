@@ -119,7 +119,7 @@ class Target:
         shape = repr([each == 0 if isinstance(each, float) else each for each in values.values()])
         total = 0.0
         for own, series in streams(self.data):
-            with validation_cache.remembering(self._passed.setdefault((shape, own), set())):
+            with validation_cache.use_cache(self._passed.setdefault((shape, own), set())):
                 total += self._of_one(pipeline.stream(*stream, *own), series)
         return total
 

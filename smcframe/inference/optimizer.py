@@ -24,7 +24,7 @@ _TOLERANCE, _EXACT_TOLERANCE = 0.03, 1e-6
 
 
 @attrs.define(eq=False)
-class Summit:
+class OptimizerState:
     """Where a search stands."""
 
     point: np.ndarray
@@ -37,16 +37,16 @@ class Summit:
     converged: bool = False
 
 
-def search(start: np.ndarray, shape: np.ndarray, exact: bool, rng: np.random.Generator) -> Asking[Summit]:
-    summit = Summit(start, shape)
+def search(start: np.ndarray, shape: np.ndarray, exact: bool, rng: np.random.Generator) -> Asking[OptimizerState]:
+    state = OptimizerState(start, shape)
     for _ in range(4):
-        if not (yield from _climb(summit, exact, rng)):
-            return summit
-        if not (yield from _scan(summit)):
+        if not (yield from _search(state, exact, rng)):
+            return state
+        if not (yield from _scan(state)):
             break
-        summit.shape = shape
-    yield from _refine(summit, exact, rng)
-    return summit
+        state.shape = shape
+    yield from _refine(state, exact, rng)
+    return state
 
 
 def root(matrix: np.ndarray, power: float = 0.5, most: float = math.inf) -> np.ndarray:
@@ -58,18 +58,18 @@ def root(matrix: np.ndarray, power: float = 0.5, most: float = math.inf) -> np.n
 class _Evolution:
     """CMA-ES, with the rates of Hansen's tutorial (2016)."""
 
-    def __init__(self, summit: Summit) -> None:
-        self.summit, self.dimensions = summit, len(summit.point)
+    def __init__(self, state: OptimizerState) -> None:
+        self.state, self.dimensions = state, len(state.point)
         self.size = 8 + int(3 * math.log(self.dimensions))
-        self.step, self.covariance = 1.0, summit.shape @ summit.shape.T
+        self.step, self.covariance = 1.0, state.shape @ state.shape.T
         self.paths = np.zeros((2, self.dimensions))
 
     def learn(self, normals: np.ndarray, values: np.ndarray) -> None:
-        summit, d = self.summit, self.dimensions
+        state, d = self.state, self.dimensions
         chosen = normals[np.argsort(-values, kind="stable")[: min(self.size // 2, np.isfinite(values).sum())]]
         weights = math.log(len(chosen) + 0.5) - np.log(np.arange(1, len(chosen) + 1))
         weights /= weights.sum()
-        mass, moves = 1 / (weights @ weights), chosen @ summit.shape.T / self.step
+        mass, moves = 1 / (weights @ weights), chosen @ state.shape.T / self.step
         rates = np.array([[(mass + 2) / (d + mass + 5)], [(4 + mass / d) / (d + 4 + 2 * mass / d)]])
         means = np.stack([weights @ chosen, weights @ moves])
         self.paths = (1 - rates) * self.paths + np.sqrt(rates * (2 - rates) * mass) * means
@@ -77,32 +77,32 @@ class _Evolution:
         many = min(1 - one, 2 * (mass - 1.75 + 1 / mass) / ((d + 2) ** 2 + mass))
         self.covariance *= 1 - one - many
         self.covariance += one * np.outer(self.paths[1], self.paths[1]) + many * (moves.T * weights) @ moves
-        summit.point = summit.point + self.step * means[1]
+        state.point = state.point + self.step * means[1]
         expected, rate = math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d * d)), rates.item(0)
         self.step *= math.exp(min(rate / (1 + rate) * (np.linalg.norm(self.paths[0]) / expected - 1), 0.5))
-        summit.shape = self.step * root(self.covariance)
+        state.shape = self.step * root(self.covariance)
 
 
-def _climb(summit: Summit, exact: bool, rng: np.random.Generator) -> Asking[bool]:
+def _search(state: OptimizerState, exact: bool, rng: np.random.Generator) -> Asking[bool]:
     """Until a generation's values are alike and have stopped rising. Gives whether any was finite."""
-    evolution, d = _Evolution(summit), len(summit.point)
+    evolution, d = _Evolution(state), len(state.point)
     levels, spreads, repeats = list[float](), list[float](), list[np.ndarray]()
     for generation in range(60 + 30 * d):
         normals = rng.standard_normal((evolution.size, d))
-        values = yield summit.point + np.vstack([normals, np.zeros((0 if exact else 2, d))]) @ summit.shape.T
+        values = yield state.point + np.vstack([normals, np.zeros((0 if exact else 2, d))]) @ state.shape.T
         values, again = np.split(values, [evolution.size])
         if not len(finite := values[np.isfinite(values)]):
             if generation >= 12 and not levels:
                 return False
             factor = 0.5 if levels or np.isfinite(again).any() else 1.25 if generation < 6 else 0.4
-            evolution.step, summit.shape = evolution.step * factor, summit.shape * factor
+            evolution.step, state.shape = evolution.step * factor, state.shape * factor
             continue
         evolution.learn(normals, values)
         levels.append(float(np.median(finite)))
         spreads.append(finite.max() - levels[-1])
-        summit.noise = _noise(repeats := [*repeats[-4:], again])
-        is_level = len(levels) >= 6 and np.mean(levels[-3:]) - np.mean(levels[-6:-3]) < 0.5 + summit.noise / 2
-        if is_level and np.mean(spreads[-3:]) < 1 + 2 * summit.noise:
+        state.noise = _noise(repeats := [*repeats[-4:], again])
+        is_level = len(levels) >= 6 and np.mean(levels[-3:]) - np.mean(levels[-6:-3]) < 0.5 + state.noise / 2
+        if is_level and np.mean(spreads[-3:]) < 1 + 2 * state.noise:
             break
     return True
 
@@ -112,69 +112,71 @@ def _noise(repeats: list[np.ndarray]) -> float:
     return math.sqrt(np.mean(variances)) if variances else 0.0
 
 
-def _scan(summit: Summit) -> Asking[bool]:
+def _scan(state: OptimizerState) -> Asking[bool]:
     """Walks out along each axis for as long as it is flat, and moves to any clearly better point.
 
     The likelihood is flat in the log of a variance that is far too small, which would pass for a maximum.
     """
-    level = float(np.median((yield np.tile(summit.point, (3, 1)))))
-    margin, identity = 0.5 + 3 * summit.noise, np.eye(len(summit.point))
+    level = float(np.median((yield np.tile(state.point, (3, 1)))))
+    margin, identity = 0.5 + 3 * state.noise, np.eye(len(state.point))
     directions, best, found = np.vstack([identity, -identity]), level + margin, None
     for distance in (2, 4, *range(6, 60, 3)):
-        points = summit.point + distance * directions
+        points = state.point + distance * directions
         values = yield points
         if values.max() > best:
             best, found = values.max(), points[np.argmax(values)]
         if not len(directions := directions[values > level - 2 * margin]):
             break
-    summit.point = summit.point if found is None else found
+    state.point = state.point if found is None else found
     return found is not None
 
 
-def _refine(summit: Summit, exact: bool, rng: np.random.Generator) -> Asking[None]:
+def _refine(state: OptimizerState, exact: bool, rng: np.random.Generator) -> Asking[None]:
     """Each design is shaped so that the curvature in its own coordinates is `depth`: enough to show above the noise."""
-    d = len(summit.point)
+    d = len(state.point)
     points, values, repeats, depth = np.empty((0, d)), np.empty(0), list[np.ndarray](), 0.25
-    summit.shape = root(summit.shape @ summit.shape.T, most=_WIDEST**2)
+    state.shape = root(state.shape @ state.shape.T, most=_WIDEST**2)
     calm = 0
     for _ in range(60 if exact else 40):
-        pairs = round(max(6, (d + 1) * (d + 2) / 2) * np.clip(summit.noise, 1, 3))
+        pairs = round(max(6, (d + 1) * (d + 2) / 2) * np.clip(state.noise, 1, 3))
         design = rng.standard_normal((pairs, d))
         design *= math.sqrt(d) * rng.uniform(0.5, 1.3, (pairs, 1)) / np.linalg.norm(design, axis=1, keepdims=True)
-        asked = summit.point + np.vstack([design, -design, np.zeros((1 if exact else 3, d))]) @ summit.shape.T
+        asked = state.point + np.vstack([design, -design, np.zeros((1 if exact else 3, d))]) @ state.shape.T
         found = yield asked
         points, values = np.vstack([points, asked]), np.concatenate([values, found])
-        summit.noise = _noise(repeats := [*repeats[-5:], found[2 * pairs :]])
+        state.noise = _noise(repeats := [*repeats[-5:], found[2 * pairs :]])
         if not np.isfinite(found).any():
-            summit.shape = summit.shape / 2
+            state.shape = state.shape / 2
             continue
-        depth = depth if exact else float(np.clip(0.6 * summit.noise, 0.25, 3))
+        depth = depth if exact else float(np.clip(0.6 * state.noise, 0.25, 3))
         recent = slice(-len(found) if exact else 0, None)
-        gain, doubt, curvature = _newton(summit, points[recent], values[recent], depth)
+        gain, doubt, curvature = _newton(state, points[recent], values[recent], depth)
         if exact:
-            summit.point = (
+            state.point = (
                 points[np.argmax(values)]
                 if found[-1] < values[: -len(found)].max(initial=-np.inf) - depth
-                else summit.point
+                else state.point
             )
-            summit.converged = max(gain, depth / 10) < _EXACT_TOLERANCE
+            state.converged = max(gain, depth / 10) < _EXACT_TOLERANCE
             depth = float(np.clip(gain, max(depth / 30, _EXACT_TOLERANCE), 0.25))
         else:
             # On a curved ridge, one design that lies across it can pass for the top.
             calm = calm + 1 if max(gain, doubt) < _TOLERANCE else 0
-            summit.converged = calm >= 3
-        if summit.converged:
+            state.converged = calm >= 3
+        if state.converged:
             break
         change = root(root(curvature / depth, -1.0, most=64.0), 1.0, most=4.0)
-        summit.shape = root(summit.shape @ change @ summit.shape.T, most=_WIDEST**2)
-    if exact and not summit.converged:
-        summit.point = points[np.argmax(values)]
+        state.shape = root(state.shape @ change @ state.shape.T, most=_WIDEST**2)
+    if exact and not state.converged:
+        state.point = points[np.argmax(values)]
 
 
-def _newton(summit: Summit, points: np.ndarray, values: np.ndarray, depth: float) -> tuple[float, float, np.ndarray]:
+def _newton(
+    state: OptimizerState, points: np.ndarray, values: np.ndarray, depth: float
+) -> tuple[float, float, np.ndarray]:
     """Steps toward the top of the nearby values' quadratic. Gives its gain, the loss to noise, and the curvature."""
-    d = len(summit.point)
-    local = np.linalg.solve(summit.shape, (points - summit.point).T).T
+    d = len(state.point)
+    local = np.linalg.solve(state.shape, (points - state.point).T).T
     near = np.linalg.norm(local, axis=1) < 1.5 * math.sqrt(d)
     local, values = local[near], values[near]
     # A cliff, or an impossible point, must not bend the quadratic out of all shape.
@@ -192,6 +194,6 @@ def _newton(summit: Summit, points: np.ndarray, values: np.ndarray, depth: float
     spread = np.linalg.inv(curvature)
     step = spread @ slope
     step *= min(1.0, 1.5 * math.sqrt(d) / (np.linalg.norm(step) + 1e-300))
-    summit.point, summit.covariance = summit.point + summit.shape @ step, summit.shape @ spread @ summit.shape.T
-    doubt = summit.noise**2 * np.trace(inverse[1 : d + 1, 1 : d + 1] @ spread) / 2
+    state.point, state.covariance = state.point + state.shape @ step, state.shape @ spread @ state.shape.T
+    doubt = state.noise**2 * np.trace(inverse[1 : d + 1, 1 : d + 1] @ spread) / 2
     return float(slope @ step - step @ curvature @ step / 2), float(doubt), curvature

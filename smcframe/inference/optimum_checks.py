@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 
 from smcframe.inference.likelihood import Values, shown
-from smcframe.inference.problem import Surveyor
+from smcframe.inference.problem import Objective
 from smcframe.pipeline.jobs.collection import streams
 
 _STRIDE = 2.0
@@ -26,36 +26,36 @@ _NUDGES = (1e-14, 1e-13)
 _REMEDY = "Look for data that the model predicts exactly, such as a constant series, and fix or bound the parameter."
 
 
-def has_maximum(surveyor: Surveyor, point: np.ndarray, converged: bool) -> bool:
+def has_maximum(objective: Objective, point: np.ndarray, converged: bool) -> bool:
     """Warns if there is none, and of each parameter that has no effect."""
-    probe = _Probe(surveyor, point)
-    idle = [name for name in surveyor.space.scales if probe.is_idle(name)]
+    probe = _Probe(objective, point)
+    idle = [name for name in objective.transforms.by_name if probe.is_idle(name)]
     for name in idle:
-        surveyor.job.warn(f"{name} has no effect on the likelihood, so its estimate means nothing: leave it out.")
+        objective.job.warn(f"{name} has no effect on the likelihood, so its estimate means nothing: leave it out.")
     doubt = probe.unbounded(converged) or probe.endless(idle)
     if doubt:
-        surveyor.job.warn(doubt)
+        objective.job.warn(doubt)
     return doubt is None
 
 
 class _Probe:
     """The likelihood about a point, with the same random numbers everywhere."""
 
-    def __init__(self, surveyor: Surveyor, point: np.ndarray) -> None:
-        self._surveyor, self._scales = surveyor, surveyor.space.scales
-        self._best, self._start = surveyor.space.natural(point), surveyor.problem.starts[0]
-        self._point = surveyor.space.free(self._best)  # a search may have gone on beyond the last float
+    def __init__(self, objective: Objective, point: np.ndarray) -> None:
+        self._objective, self._scales = objective, objective.transforms.by_name
+        self._best, self._start = objective.transforms.constrain(point), objective.problem.starts[0]
+        self._point = objective.transforms.unconstrain(self._best)  # a search may have gone on beyond the last float
         # A parameter with no bound is probed in steps of its own size.
         bounded, units = np.array([(each.bounded, each.unit) for each in self._scales.values()]).T
         self._units = np.where(bounded, 1 / units, np.maximum(abs(self._point), 1))
-        self._travel = (self._point - surveyor.space.free(self._start)) * np.where(bounded, units, 1)
+        self._travel = (self._point - objective.transforms.unconstrain(self._start)) * np.where(bounded, units, 1)
         (runs,) = self._runs([self._best])
         self._first, self._top = runs[0], float(np.median(runs))
         self._noise = float(np.ptp(runs)) if np.isfinite(runs).all() else math.inf
 
     def is_idle(self, name: str) -> bool:
         scale = self._scales[name]
-        others = map(scale.natural, (scale.free(self._start[name]) + 1, -1.3, 60.0))
+        others = map(scale.constrain, (scale.unconstrain(self._start[name]) + 1, -1.3, 60.0))
         runs = (self._runs([self._best | {name: float(each)}], 1).item() for each in others)
         return math.isfinite(self._first) and all(each == self._first for each in runs)
 
@@ -67,7 +67,7 @@ class _Probe:
         for way in self._followed(ways, (1, 3, 6), 1 + 2 * self._noise):
             return f"The likelihood has no maximum: it is still rising {self._along(way)}. {_REMEDY}"
         # A probability is at most 1, so counts are never taken for this.
-        is_stalled = not (converged and self._surveyor.target.exact) and self._top > 0 and self._has_constant_column()
+        is_stalled = not (converged and self._objective.target.exact) and self._top > 0 and self._has_constant_column()
         if self._rests_on_rounding() or (
             is_stalled and moved.any() and self._heights([-3 * moved])[0] < self._top - 1 - self._noise
         ):
@@ -108,26 +108,26 @@ class _Probe:
         return ways
 
     def _heights(self, ways: Sequence[np.ndarray]) -> np.ndarray:
-        points = [self._surveyor.space.natural(self._point + _STRIDE * self._units * way) for way in ways]
+        points = [self._objective.transforms.constrain(self._point + _STRIDE * self._units * way) for way in ways]
         return np.median(self._runs(points), axis=1) if points else np.empty(0)
 
     def _runs(self, points: Sequence[Values], count: int = _RUNS, nudge: float = 0.0) -> np.ndarray:
-        count, target = 1 if self._surveyor.target.exact else count, self._surveyor.target
+        count, target = 1 if self._objective.target.exact else count, self._objective.target
         if nudge:
             nudged: dict[Any, Any] = {
                 own[-1:]: attrs.evolve(s, values=_nudged(s.values, nudge)) for own, s in streams(target.data)
             }
             target = attrs.evolve(target, data=nudged.get((), nudged))
         items = [(each, ("probe", n)) for each in points for n in range(count)]
-        return self._surveyor.probed(target, items).reshape(-1, count)
+        return self._objective.probed(target, items).reshape(-1, count)
 
     def _rests_on_rounding(self) -> bool:
         near, far = (self._runs([self._best], 1, nudge).item() for nudge in _NUDGES)
-        steps = sum(len(series) for _, series in streams(self._surveyor.target.data))
+        steps = sum(len(series) for _, series in streams(self._objective.target.data))
         return far > -math.inf and near - far > steps + 10 * self._noise
 
     def _has_constant_column(self) -> bool:
-        columns = (column for _, series in streams(self._surveyor.target.data) for column in series.values.T)
+        columns = (column for _, series in streams(self._objective.target.data) for column in series.values.T)
         return any(len(present := each[each == each]) > 1 and not np.ptp(present) for each in columns)
 
     def _along(self, way: np.ndarray) -> str:

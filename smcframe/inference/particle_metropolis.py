@@ -58,7 +58,9 @@ def pmmh(
     with first._job("pmmh", target.data, settings, chains * (warmup + draws), "iterations", others) as job:
         sampler = Sampler(attrs.evolve(target, seed=job.seed), prior, Randomness(job.seed, first.plan.stream), warmup)
         rows = _sample(job, sampler, chains, warmup + draws)
-    values = {name: scale.natural(rows[..., 2 + n]) for n, (name, scale) in enumerate(prior.space.scales.items())}
+    values = {
+        name: scale.constrain(rows[..., 2 + n]) for n, (name, scale) in enumerate(prior.transforms.by_name.items())
+    }
     posterior = Posterior(
         draws={name: each[:, warmup:] for name, each in values.items()},
         warmup={name: each[:, :warmup] for name, each in values.items()},
@@ -94,7 +96,7 @@ def _sample(job: Job, sampler: Sampler, chains: int, length: int) -> np.ndarray:
 
 def _first_point(sampler: Sampler, chain: int) -> np.ndarray:
     priors = sampler.priors
-    point = priors.space.free(priors.start)
+    point = priors.transforms.unconstrain(priors.start)
     moved = point + sampler.randomness.generator("start", chain).uniform(-_SCATTER, _SCATTER, len(point))
     return moved if chain and priors.log_density(moved) > -math.inf else point
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from smcframe.distributions import Distribution
 from smcframe.errors import ModelError, OptionError, UnknownNameError, UnsupportedError, suggest
-from smcframe.inference.transforms import Scale, Space
+from smcframe.inference.transforms import Transform, Transforms
 
 _PROBABILITIES = (0.0, 0.25, 0.5, 0.75, 1.0)
 
@@ -20,7 +20,7 @@ _PROBABILITIES = (0.0, 0.25, 0.5, 0.75, 1.0)
 @attrs.frozen(eq=False)
 class Priors:
     laws: dict[str, Any]
-    space: Space
+    transforms: Transforms
     start: dict[str, float]
 
     @classmethod
@@ -28,16 +28,18 @@ class Priors:
         """A parameter's transform follows from its prior's support, within any `bounds`."""
         if not (isinstance(laws, Mapping) and laws):
             raise OptionError(f"priors is {laws!r}: give distributions by name, such as {{'phi': Uniform(0, 1)}}.")
-        given = {} if bounds is None else Space.within(bounds).scales
+        given = {} if bounds is None else Transforms.within(bounds).by_name
         for name in given.keys() - laws.keys():
             raise UnknownNameError(f"bounds names {name!r}, which has no prior. {suggest(name, laws)}")
-        Space.within(dict.fromkeys(laws))  # refuses a prior on a group of names
+        Transforms.within(dict.fromkeys(laws))  # refuses a prior on a group of names
         quantiles = {name: _quantiles(name, law) for name, law in laws.items()}
-        space = Space({name: _support(name, each, given.get(name)) for name, each in quantiles.items()})
-        first = space.start(source, {} if start is None else start, {name: q[2] for name, q in quantiles.items()})
+        transforms = Transforms({name: _support(name, each, given.get(name)) for name, each in quantiles.items()})
+        first = transforms.start(source, {} if start is None else start, {name: q[2] for name, q in quantiles.items()})
         widths = {name: q[3] - q[1] if q[3] > q[1] else math.inf for name, q in quantiles.items()}
-        space = Space({name: scale.near(first[name], widths[name]) for name, scale in space.scales.items()})
-        priors = cls(dict(laws), space, first)
+        transforms = Transforms(
+            {name: scale.near(first[name], widths[name]) for name, scale in transforms.by_name.items()}
+        )
+        priors = cls(dict(laws), transforms, first)
         for name, value in first.items():
             if priors._log_prob(name, value) == -math.inf:
                 raise OptionError(
@@ -46,19 +48,21 @@ class Priors:
         return priors
 
     def log_density(self, point: np.ndarray) -> float:
-        slopes = sum(scale.log_slope(z) for scale, z in zip(self.space.scales.values(), point.tolist(), strict=True))
-        return slopes + sum(self._log_prob(name, value) for name, value in self.space.natural(point).items())
+        slopes = sum(
+            scale.log_slope(z) for scale, z in zip(self.transforms.by_name.values(), point.tolist(), strict=True)
+        )
+        return slopes + sum(self._log_prob(name, value) for name, value in self.transforms.constrain(point).items())
 
     def aside(self) -> list[dict[str, float]]:
         """A point near the start, if the priors allow it."""
-        point = self.space.aside(self.start)
-        return [self.space.natural(point)] if self.log_density(point) > -math.inf else []
+        point = self.transforms.aside(self.start)
+        return [self.transforms.constrain(point)] if self.log_density(point) > -math.inf else []
 
     def settings(self) -> dict[str, Any]:
         """What tells these priors from others, whatever kind of object they are."""
-        points = [self.space.natural(self.space.free(self.start) + shift) for shift in (-1, 0, 1)]
+        points = [self.transforms.constrain(self.transforms.unconstrain(self.start) + shift) for shift in (-1, 0, 1)]
         described = {name: _described([self._log_prob(name, each[name]) for each in points]) for name in self.laws}
-        return {**self.space.settings(), "priors": described}
+        return {**self.transforms.settings(), "priors": described}
 
     def _log_prob(self, name: str, value: float) -> float:
         law = self.laws[name]
@@ -103,9 +107,9 @@ def _scores_one_number(law: Any) -> bool:
         return False
 
 
-def _support(name: str, quantiles: list[float], given: Scale | None) -> Scale:
+def _support(name: str, quantiles: list[float], given: Transform | None) -> Transform:
     low = float(np.fmax(quantiles[0], given.low if given else -math.inf))
     high = float(np.fmin(quantiles[-1], given.high if given else math.inf))
     if not low < high:
         raise OptionError(f"The prior of {name!r} has no support within its bounds: check both.")
-    return Scale(low, high)
+    return Transform(low, high)

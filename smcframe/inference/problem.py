@@ -15,8 +15,8 @@ from smcframe.errors import ImpossibleObservationError, ModelError, OptionError,
 from smcframe.executors import Executor
 from smcframe.inference.averages import log_mean
 from smcframe.inference.likelihood import Source, Stream, Target, Values, first_made, likelihood, made, probes, shown
-from smcframe.inference.optimizer import Summit, search
-from smcframe.inference.transforms import Space
+from smcframe.inference.optimizer import OptimizerState, search
+from smcframe.inference.transforms import Transforms
 from smcframe.model.rng import Randomness
 from smcframe.pipeline.jobs.collection import streams
 from smcframe.pipeline.jobs.runner import Job
@@ -30,7 +30,7 @@ class Problem:
     first: Pipeline
     """The one whose seed, executor and checkpoint serve the job."""
     target: Target
-    space: Space
+    transforms: Transforms
     starts: list[dict[str, float]]
     """Those that are settled. Any others are drawn about the first."""
     count: int
@@ -38,32 +38,32 @@ class Problem:
 
     @classmethod
     def of(cls, source: Source, bounds: Any, start: Any, starts: Any, exact: bool | None, *data: Any) -> Problem:
-        space = Space.within(bounds)
+        transforms = Transforms.within(bounds)
         given = list(start) if isinstance(start, list | tuple) and start else [{} if start is None else start]
-        settled = [space.start(source, each) for each in given]
+        settled = [transforms.start(source, each) for each in given]
         count = len(given) if isinstance(start, list | tuple) else 3
         count = count if starts is None else how_many("starts", starts, len(given))
-        first, space = first_made(source, settled), space.near(settled[0])
+        first, transforms = first_made(source, settled), transforms.near(settled[0])
         target = Target.of(source, first, *data)
         if exact is None or flag("exact", exact):
             # A coefficient that starts at zero could hide a term that is not linear.
-            nearby = made(source, space.natural(space.free(settled[0]) + 1e-6)) or first
-            target = attrs.evolve(target, exact=_is_exact(nearby, target, space, required=bool(exact)))
-        return cls(first, target, space, settled, count)
+            nearby = made(source, transforms.constrain(transforms.unconstrain(settled[0]) + 1e-6)) or first
+            target = attrs.evolve(target, exact=_is_exact(nearby, target, transforms, required=bool(exact)))
+        return cls(first, target, transforms, settled, count)
 
     def job(self, call: str, **settings: Any) -> Job:
-        settings |= {**self.space.settings(), "start": self.starts, "exact": self.target.exact}
-        aside = self.space.natural(self.space.aside(self.starts[0]))
+        settings |= {**self.transforms.settings(), "start": self.starts, "exact": self.target.exact}
+        aside = self.transforms.constrain(self.transforms.aside(self.starts[0]))
         return self.first._job(call, self.target.data, settings, probes=probes(self.target.source, [aside]))
 
 
-def _is_exact(pipeline: Pipeline, target: Target, space: Space, required: bool) -> bool:
+def _is_exact(pipeline: Pipeline, target: Target, transforms: Transforms, required: bool) -> bool:
     from smcframe.exact import is_linear_gaussian, kalman_log_likelihood
 
     (_, series), *_ = streams(target.data)
     if required:
         kalman_log_likelihood(pipeline.model, series)  # its error says what is not linear
-    options = any(name.startswith(("proposal.", "resampler.")) for name in space.scales)
+    options = any(name.startswith(("proposal.", "resampler.")) for name in transforms.by_name)
     if options and required:
         raise UnsupportedError("The exact likelihood does not depend on a part's options: give exact=False.")
     # The genetic filter's likelihood belongs to another model than the stated one.
@@ -71,15 +71,15 @@ def _is_exact(pipeline: Pipeline, target: Target, space: Space, required: bool) 
     return required or (own and is_linear_gaussian(pipeline.model, series))
 
 
-Climb = tuple[Callable[[np.ndarray], Values], np.ndarray, np.ndarray]
+SearchSpec = tuple[Callable[[np.ndarray], Values], np.ndarray, np.ndarray]
 """What turns a point into parameters; the first point; and the shape of the first steps."""
 
 
-class Surveyor:
+class Objective:
     """Evaluates a problem's likelihood within one job."""
 
     def __init__(self, problem: Problem, job: Job) -> None:
-        self.problem, self.job, self.space = problem, job, problem.space
+        self.problem, self.job, self.transforms = problem, job, problem.transforms
         self.target = attrs.evolve(problem.target, seed=job.seed)
         self.evaluations = 0
         self._failed: list[Values] = []
@@ -89,9 +89,9 @@ class Surveyor:
         """A model that cannot run at a start which the user chose raises its error here."""
         problem = self.problem
         self._run(likelihood, [(each, ("start",)) for each in problem.starts])
-        points = [self.space.free(each) for each in problem.starts]
+        points = [self.transforms.unconstrain(each) for each in problem.starts]
         others = range(len(points), problem.count)
-        return points + [points[0] + self.generator("start", n).uniform(-2, 2, len(self.space)) for n in others]
+        return points + [points[0] + self.generator("start", n).uniform(-2, 2, len(self.transforms)) for n in others]
 
     def generator(self, *stream: int | str) -> np.random.Generator:
         return Randomness(self.job.seed, (*self.problem.first.plan.stream, *stream)).generator("inference", 0)
@@ -116,7 +116,7 @@ class Surveyor:
         value, error = log_mean(runs)
         return value, np.zeros_like(error)[()] if self.target.exact else error
 
-    def searched(self, climbs: Mapping[Stream, Climb]) -> list[Summit]:
+    def searched(self, climbs: Mapping[Stream, SearchSpec]) -> list[OptimizerState]:
         """Runs searches side by side, so that their points share the workers."""
         searches = {key: search(*each[1:], self.target.exact, self.generator(*key)) for key, each in climbs.items()}
         asked, summits, done = {key: next(each) for key, each in searches.items()}, {}, 0
@@ -133,13 +133,13 @@ class Surveyor:
                     del asked[key]
         return [summits[key] for key in climbs]
 
-    def from_starts(self, starts: list[np.ndarray]) -> list[Summit]:
-        shape = np.eye(len(self.space))
-        return self.searched({("search", n): (self.space.natural, z, shape) for n, z in enumerate(starts)})
+    def from_starts(self, starts: list[np.ndarray]) -> list[OptimizerState]:
+        shape = np.eye(len(self.transforms))
+        return self.searched({("search", n): (self.transforms.constrain, z, shape) for n, z in enumerate(starts)})
 
     def judged(self, ends: Sequence[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood at the end of each search, and its standard error."""
-        values, errors = self.estimates(self.replicated([self.space.natural(z) for z in ends], count, "choice"))
+        values, errors = self.estimates(self.replicated([self.transforms.constrain(z) for z in ends], count, "choice"))
         if values.max() == -math.inf:
             raise ImpossibleObservationError(
                 f"The likelihood is zero wherever the search looked, from {shown(self.problem.starts[0])}: run the "

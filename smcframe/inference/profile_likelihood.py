@@ -12,9 +12,9 @@ import numpy as np
 from smcframe.errors import OptionError, UnknownNameError, suggest
 from smcframe.inference.intervals import FEWEST_POINTS, Curve, adjusted, cutoff_at, interpolated
 from smcframe.inference.likelihood import Source
-from smcframe.inference.optimizer import Summit, root
+from smcframe.inference.optimizer import OptimizerState, root
 from smcframe.inference.optimum_checks import has_maximum
-from smcframe.inference.problem import Climb, Problem, Surveyor
+from smcframe.inference.problem import Objective, Problem, SearchSpec
 from smcframe.support.validation import among, how_many, is_number
 
 _FARTHEST, _FLAT = 20.0, 5.0
@@ -85,32 +85,32 @@ def profile(
 
 
 def profiled(problem: Problem, parameter: str, values: Any, level: float, replicates: int) -> Profile:
-    scales = problem.space.scales
-    if not among(parameter, scales):
+    by_name = problem.transforms.by_name
+    if not among(parameter, by_name):
         raise UnknownNameError(
-            f"{parameter!r} is not one of the parameters that are fitted. {suggest(parameter, scales)}"
+            f"{parameter!r} is not one of the parameters that are fitted. {suggest(parameter, by_name)}"
         )
     if not (is_number(level) and 0 < level < 1):
         raise OptionError(f"level is {level!r}: give a probability, such as 0.95.")
-    scale, values = scales[parameter], _checked(values, parameter, problem)
+    scale, values = by_name[parameter], _checked(values, parameter, problem)
     count = how_many("replicates", replicates, 2)
     with problem.job("profile", parameter=parameter) as job:
-        ridge = _Ridge(Surveyor(problem, job), parameter, count)
+        ridge = _Ridge(Objective(problem, job), parameter, count)
         if isinstance(values, int):
             first, last = ridge.ends(cutoff_at(level) + 1.2)
-            values = np.unique(scale.natural(np.linspace(first, last, values)))
+            values = np.unique(scale.constrain(np.linspace(first, last, values)))
         if len(values) < FEWEST_POINTS:
-            has_maximum(ridge.surveyor, ridge.summit.point, ridge.summit.converged)
+            has_maximum(ridge.objective, ridge.state.point, ridge.state.converged)
             raise OptionError(
                 f"The likelihood is highest with {parameter} at its bound, near {values[0]:.3g}, or has no maximum, so "
                 "there is no top to spread values about: give the values to try."
             )
         points, heights, errors = ridge.at(values, "profile")
-        ridge.surveyor.warn_of_failures()
-        has_maximum(ridge.surveyor, ridge.summit.point, ridge.summit.converged)
-    curve: Curve = (interpolated if problem.target.exact else adjusted)(scale.free(values), heights, level)
+        ridge.objective.warn_of_failures()
+        has_maximum(ridge.objective, ridge.state.point, ridge.state.converged)
+    curve: Curve = (interpolated if problem.target.exact else adjusted)(scale.unconstrain(values), heights, level)
     low, high = (
-        bound if z is None else float(scale.natural(z))
+        bound if z is None else float(scale.constrain(z))
         for z, bound in zip(curve.ends, (scale.low, scale.high), strict=True)
     )
     if None in curve.ends:
@@ -123,9 +123,9 @@ def profiled(problem: Problem, parameter: str, values: Any, level: float, replic
         values=values,
         log_likelihoods=heights,
         standard_errors=errors,
-        others={name: np.array([each[name] for each in points]) for name in scales if name != parameter},
-        curve=(scale.natural(curve.points), curve.heights),
-        estimate=float(scale.natural(curve.points[np.argmax(curve.heights)])),
+        others={name: np.array([each[name] for each in points]) for name in by_name if name != parameter},
+        curve=(scale.constrain(curve.points), curve.heights),
+        estimate=float(scale.constrain(curve.points[np.argmax(curve.heights)])),
         interval=(low, high),
         level=level,
         cutoff=curve.cutoff,
@@ -135,7 +135,7 @@ def profiled(problem: Problem, parameter: str, values: Any, level: float, replic
 def _checked(values: Any, parameter: str, problem: Problem) -> Any:
     if not isinstance(values, Iterable):
         return how_many("The number of values", values, FEWEST_POINTS)
-    values, scale = list(values), problem.space.scales[parameter]
+    values, scale = list(values), problem.transforms.by_name[parameter]
     if not all(map(scale.holds, values)) or len(set(values)) < FEWEST_POINTS:
         raise OptionError(
             f"The values of {parameter} are {values}: give {FEWEST_POINTS} or more different numbers, strictly "
@@ -147,27 +147,33 @@ def _checked(values: Any, parameter: str, problem: Problem) -> Any:
 class _Ridge:
     """Finds the maximum, and then the best of the other parameters for any value of one."""
 
-    def __init__(self, surveyor: Surveyor, parameter: str, replicates: int) -> None:
-        self.surveyor, self._parameter, self._replicates = surveyor, parameter, replicates
-        summits = surveyor.from_starts(surveyor.starts())
-        heights, _ = surveyor.judged([each.point for each in summits], replicates)
-        summit: Summit = summits[int(np.argmax(heights))]
-        self.summit = summit
-        self._scale, self._axis = surveyor.space.scales[parameter], list(surveyor.space.scales).index(parameter)
-        self._point, self._top = summit.point, heights.max()
-        self._covariance = root(summit.shape**2 if summit.covariance is None else summit.covariance, 1.0, most=2.0)
+    def __init__(self, objective: Objective, parameter: str, replicates: int) -> None:
+        self.objective, self._parameter, self._replicates = objective, parameter, replicates
+        summits = objective.from_starts(objective.starts())
+        heights, _ = objective.judged([each.point for each in summits], replicates)
+        state: OptimizerState = summits[int(np.argmax(heights))]
+        self.state = state
+        self._scale, self._axis = (
+            objective.transforms.by_name[parameter],
+            list(objective.transforms.by_name).index(parameter),
+        )
+        self._point, self._top = state.point, heights.max()
+        self._covariance = root(state.shape**2 if state.covariance is None else state.covariance, 1.0, most=2.0)
 
     def at(self, values: np.ndarray, *stream: int | str) -> tuple[list[Any], np.ndarray, np.ndarray]:
         """The best parameters at each value, their log-likelihood, and its standard error."""
-        surveyor, climbs = self.surveyor, {(*stream, n): self._climb(value) for n, value in enumerate(values.tolist())}
+        objective, climbs = (
+            self.objective,
+            {(*stream, n): self._search(value) for n, value in enumerate(values.tolist())},
+        )
         ends = (
-            [each.point for each in surveyor.searched(climbs)] if len(self._point) > 1 else [np.empty(0)] * len(values)
+            [each.point for each in objective.searched(climbs)] if len(self._point) > 1 else [np.empty(0)] * len(values)
         )
         points = [climb[0](end) for climb, end in zip(climbs.values(), ends, strict=True)]
         # The interval's formula needs errors that are independent from one value to the next.
-        count = 1 if surveyor.target.exact else self._replicates
-        runs = surveyor.values([(each, (*stream, n, "run", r)) for n, each in enumerate(points) for r in range(count)])
-        return points, *surveyor.estimates(runs.reshape(-1, count))
+        count = 1 if objective.target.exact else self._replicates
+        runs = objective.values([(each, (*stream, n, "run", r)) for n, each in enumerate(points) for r in range(count)])
+        return points, *objective.estimates(runs.reshape(-1, count))
 
     def ends(self, depth: float) -> np.ndarray:
         """On the free scale, about where the profile has fallen by `depth` on each side."""
@@ -175,7 +181,7 @@ class _Ridge:
         reach = np.full(2, math.sqrt(2 * depth * self._covariance[self._axis, self._axis]))
         inner, outer, left = np.zeros(2), np.full(2, math.inf), [0, 1]
         for attempt in range(10):
-            _, heights, _ = self.at(self._scale.natural(centre + sides[left] * reach[left]), "ends", attempt)
+            _, heights, _ = self.at(self._scale.constrain(centre + sides[left] * reach[left]), "ends", attempt)
             for side, fall in zip(list(left), (self._top - heights) / depth, strict=True):
                 (outer if fall > 0.85 else inner)[side] = reach[side]
                 # A quadratic's fall grows as the square of the distance. Anything else is bisected.
@@ -190,12 +196,12 @@ class _Ridge:
         # Points far out on a side that never falls would leave too few for the side that does.
         return ends if (outer < math.inf).sum() != 1 else np.where(outer < math.inf, ends, ends[::-1] + sides * _FLAT)
 
-    def _climb(self, value: float) -> Climb:
+    def _search(self, value: float) -> SearchSpec:
         """Starts where the quadratic at the maximum puts the other parameters."""
-        axis, covariance, space = self._axis, self._covariance, self.surveyor.space
-        free, others = self._scale.free(value), np.arange(len(self._point)) != axis
+        axis, covariance, transforms = self._axis, self._covariance, self.objective.transforms
+        free, others = self._scale.unconstrain(value), np.arange(len(self._point)) != axis
         slopes, reach = covariance[others, axis] / covariance[axis, axis], 4 * math.sqrt(covariance[axis, axis])
         first = self._point[others] + slopes * np.clip(free - self._point[axis], -reach, reach)
         left = covariance[np.ix_(others, others)] - np.outer(slopes, covariance[axis, others])
         shape = root(left) if len(first) else left
-        return lambda z: space.natural(np.insert(z, axis, free)) | {self._parameter: value}, first, shape
+        return lambda z: transforms.constrain(np.insert(z, axis, free)) | {self._parameter: value}, first, shape

@@ -18,7 +18,7 @@ _FARTHEST = 200.0
 
 
 @attrs.frozen
-class Scale:
+class Transform:
     """The logit between two bounds, the log of the distance from one, or the value itself; in some unit."""
 
     low: float
@@ -26,7 +26,7 @@ class Scale:
     unit: float = 1.0
 
     @classmethod
-    def between(cls, name: str, bounds: Any) -> Scale:
+    def between(cls, name: str, bounds: Any) -> Transform:
         pair = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
         ends = [far if end is None else end for end, far in zip(pair, (-math.inf, math.inf), strict=False)]
         if bounds is None:
@@ -37,23 +37,23 @@ class Scale:
 
     @property
     def middle(self) -> float:
-        return float(self.natural(0.0))
+        return float(self.constrain(0.0))
 
     def holds(self, value: Any) -> bool:
         return is_number(value) and self.low < value < self.high
 
-    def near(self, value: float, reach: float = math.inf) -> Scale:
+    def near(self, value: float, reach: float = math.inf) -> Transform:
         """With a unit that moves `value` by at most its own size or 1, and by at most `reach`."""
         plain = attrs.evolve(self, unit=1.0)
-        unit = min(max(abs(value), 1.0), reach) / math.exp(plain.log_slope(plain.free(value)))
+        unit = min(max(abs(value), 1.0), reach) / math.exp(plain.log_slope(plain.unconstrain(value)))
         return attrs.evolve(self, unit=unit if self._bounds == 0 else min(unit, 1.0))
 
-    def free(self, value: Any) -> Any:
+    def unconstrain(self, value: Any) -> Any:
         below = np.log(value - self.low) if self.low > -math.inf else 0.0
         above = np.log(self.high - value) if self.high < math.inf else 0.0
         return (below - above if self._bounds else value) / self.unit
 
-    def natural(self, free: Any) -> Any:
+    def constrain(self, free: Any) -> Any:
         """Strictly within the bounds, whatever the rounding. It takes numbers, arrays and stand-ins."""
         if not self._bounds:
             return free * self.unit
@@ -65,7 +65,7 @@ class Scale:
         return np.minimum(np.maximum(value, math.nextafter(self.low, math.inf)), math.nextafter(self.high, -math.inf))
 
     def log_slope(self, free: float) -> float:
-        """The log of the derivative of `natural`."""
+        """The log of the derivative of `constrain`."""
         z, own = free * self.unit, 0.0
         if self._bounds and abs(z) > _FARTHEST:
             return -math.inf
@@ -85,17 +85,17 @@ class Scale:
 
 
 @attrs.frozen
-class Space:
-    scales: dict[str, Scale] = attrs.field(hash=False)
+class Transforms:
+    by_name: dict[str, Transform] = attrs.field(hash=False)
 
     @classmethod
-    def within(cls, bounds: Any) -> Space:
+    def within(cls, bounds: Any) -> Transforms:
         if not (isinstance(bounds, Mapping) and bounds):
             raise OptionError(f"The bounds are {bounds!r}: give them by name, such as {{'sigma': (0, None)}}.")
-        return cls({name: Scale.between(name, each) for name, each in bounds.items()})
+        return cls({name: Transform.between(name, each) for name, each in bounds.items()})
 
     def __attrs_post_init__(self) -> None:
-        for name in (each for each in self.scales if not isinstance(each, str)):
+        for name in (each for each in self.by_name if not isinstance(each, str)):
             raise OptionError(
                 f"{name!r} is not a parameter's name: give each parameter its own bounds or prior, under its name in "
                 "text. To tie several together, pass a function that makes the pipeline from independent ones."
@@ -106,37 +106,37 @@ class Space:
         if not isinstance(given, Mapping):
             raise OptionError(f"A start is {given!r}: give values by name.")
         for name, value in given.items():
-            if name not in self.scales:
-                raise UnknownNameError(f"The start names {name!r}, which is not fitted. {suggest(name, self.scales)}")
-            if not (scale := self.scales[name]).holds(value):
+            if name not in self.by_name:
+                raise UnknownNameError(f"The start names {name!r}, which is not fitted. {suggest(name, self.by_name)}")
+            if not (scale := self.by_name[name]).holds(value):
                 raise OptionError(
                     f"The start has {name}={value!r}: give a number strictly between {scale.low} and {scale.high}."
                 )
-        own = {name: _current(source, name) for name in self.scales} if isinstance(source, Pipeline) else {}
+        own = {name: _current(source, name) for name in self.by_name} if isinstance(source, Pipeline) else {}
         choices = (given, own, otherwise or {})
         return {
             name: next((float(each[name]) for each in choices if scale.holds(each.get(name))), scale.middle)
-            for name, scale in self.scales.items()
+            for name, scale in self.by_name.items()
         }
 
-    def near(self, values: Mapping[str, float]) -> Space:
-        return Space({name: scale.near(values[name]) for name, scale in self.scales.items()})
+    def near(self, values: Mapping[str, float]) -> Transforms:
+        return Transforms({name: scale.near(values[name]) for name, scale in self.by_name.items()})
 
-    def free(self, values: Mapping[str, float]) -> np.ndarray:
-        return np.array([scale.free(values[name]) for name, scale in self.scales.items()])
+    def unconstrain(self, values: Mapping[str, float]) -> np.ndarray:
+        return np.array([scale.unconstrain(values[name]) for name, scale in self.by_name.items()])
 
-    def natural(self, point: np.ndarray) -> dict[str, float]:
-        return {name: float(scale.natural(z)) for (name, scale), z in zip(self.scales.items(), point, strict=True)}
+    def constrain(self, point: np.ndarray) -> dict[str, float]:
+        return {name: float(scale.constrain(z)) for (name, scale), z in zip(self.by_name.items(), point, strict=True)}
 
     def aside(self, values: Mapping[str, float]) -> np.ndarray:
         """A point near these values that shares none of them."""
-        return self.free(values) + np.linspace(0.1, 0.2, len(self))
+        return self.unconstrain(values) + np.linspace(0.1, 0.2, len(self))
 
     def settings(self) -> dict[str, Any]:
-        return {"names": list(self.scales), "bounds": {name: [s.low, s.high] for name, s in self.scales.items()}}
+        return {"names": list(self.by_name), "bounds": {name: [s.low, s.high] for name, s in self.by_name.items()}}
 
     def __len__(self) -> int:
-        return len(self.scales)
+        return len(self.by_name)
 
 
 def _current(pipeline: Pipeline, name: str) -> Any:

@@ -21,79 +21,79 @@ from smcframe.kernels.weights import emit_integer
 _CHUNK = 1024  # particles whose ends stay in the first-level cache
 
 
-class Comb(NamedTuple):
-    """`size` teeth across integer weights that sum to `total`. Each tooth picks `copies` offspring."""
+class UniformGrid(NamedTuple):
+    """`size` evenly spaced points across integer weights that sum to `total`. Each point picks `copies` offspring."""
 
     scale: float
     total: int
     size: int
     copies: int
     offset: float
-    """Every tooth's offset, or -1 if each has its own, drawn from `key` and `step`."""
+    """Every point's offset, or -1 if each has its own, drawn from `key` and `step`."""
     key: int
     step: int
 
 
-def emit_to_ends(comb: Any, sums: Column) -> None:
-    """In the `emit_` functions, `comb` is a `Comb` of `Value`s."""
-    _, total, size, copies, offset, key, step = comb
-    teeth, zero = size.to_float(), size.constant(0)
-    ratio = teeth / total.to_float()
+def emit_to_ends(grid: Any, sums: Column) -> None:
+    """In the `emit_` functions, `grid` is a `UniformGrid` of `Value`s."""
+    _, total, size, copies, offset, key, step = grid
+    points, zero = size.to_float(), size.constant(0)
+    ratio = points / total.to_float()
     # Two loops, so that the usual one has no generator in it.
     for shared, lanes in ((True, 4 * ir.REGISTER), (False, 2 * ir.REGISTER)):
         with ir.when(offset >= 0.0 if shared else offset < 0.0), ir.loop(zero, sums.size, lanes) as at:
             reached = sums.load(at, lanes)
             position = reached.to_float(signed=False) * ratio
-            tooth = ir.floor(position)
-            own = offset if shared else emit_pick(emit_uniforms, key, step, zero, emit_integer(tooth, 1.0))
-            end = where(position - tooth + own >= 1.0, tooth + 1.0, tooth)
-            sums.store(at, emit_integer(where(reached == total, teeth, ir.least(end, teeth)), copies.to_float()))
+            point = ir.floor(position)
+            own = offset if shared else emit_pick(emit_uniforms, key, step, zero, emit_integer(point, 1.0))
+            end = where(position - point + own >= 1.0, point + 1.0, point)
+            sums.store(at, emit_integer(where(reached == total, points, ir.least(end, points)), copies.to_float()))
 
 
-def _emit_fill_ends(comb: Any, weights: Column, before: Value, ends: Column) -> Value:
+def _emit_fill_ends(grid: Any, weights: Column, before: Value, ends: Column) -> Value:
     """The places of `ends` that are left over come first, and all hold where the first particle's offspring begin."""
     ahead, reached = ends.size - weights.size, Variable(before.spread(ir.REGISTER))
     after = ends.part(ahead, ends.size)
     ends.store(ahead - ir.REGISTER, reached.get())
     for at in weights.sweep():
         weights.memory.prefetch(at + _CHUNK)
-        integers = emit_integer(weights.load(at, ir.REGISTER, 0.0), comb.scale)
+        integers = emit_integer(weights.load(at, ir.REGISTER, 0.0), grid.scale)
         after.store(at, ir.running(integers, operator.add, reached))
-    emit_to_ends(comb, ends)
+    emit_to_ends(grid, ends)
     return reached.get().lane(0)
 
 
-def _chunks(comb: Any, weights: Column, before: Value) -> Iterator[tuple[Value, Value, Memory]]:
+def _chunks(grid: Any, weights: Column, before: Value) -> Iterator[tuple[Value, Value, Memory]]:
     """A `for` loop over runs of particles: the first one's index, their count, and the bounds of their offspring."""
     room, reached = Memory.on_stack(before.builder, _CHUNK + 2 * ir.REGISTER), Variable(before)
     with ir.loop(before.constant(0), weights.size, _CHUNK) as start:
         chunk = weights.part(start, start + _CHUNK)
-        reached.set(_emit_fill_ends(comb, chunk, reached.get(), room.column(chunk.size + ir.REGISTER, ir.INTEGER)))
+        reached.set(_emit_fill_ends(grid, chunk, reached.get(), room.column(chunk.size + ir.REGISTER, ir.INTEGER)))
         yield start, chunk.size, room + (ir.REGISTER - 1)
 
 
-def emit_families(comb: Any, weights: Column, before: Value, low: Value, high: Value) -> Iterator[tuple[Value, Value]]:
+def emit_families(grid: Any, weights: Column, before: Value, low: Value, high: Value) -> Iterator[tuple[Value, Value]]:
     """A `for` loop over the particles with offspring from `low` up to `high`: each one's index, and how many."""
-    for start, size, ends in _chunks(comb, weights, before):
+    for start, size, ends in _chunks(grid, weights, before):
         with ir.when((ends.load(0) < high) & (ends.load(size) > low)), ir.loop(low.constant(0), size) as at:
             count = ir.least(ends.load(at + 1), high) - ir.greatest(ends.load(at), low)
             with ir.when(count > 0):
                 yield start + at, count
 
 
-def _emit_table(comb: Any, weights: Column, before: Value, first: Value, low: Value, high: Value, out: Column) -> Value:
+def _emit_table(grid: Any, weights: Column, before: Value, first: Value, low: Value, high: Value, out: Column) -> Value:
     filled = Variable(low.constant(0))
-    for index, count in emit_families(comb, weights, before, low, high):
+    for index, count in emit_families(grid, weights, before, low, high):
         out.set(2 * filled.get(), first + index)
         out.set(2 * filled.get() + 1, count)
         filled.add(1)
     return filled.get()
 
 
-def emit_ancestors(comb: Any, weights: Column, before: Value, first: Value, low: Value, out: Column) -> Value:
+def emit_ancestors(grid: Any, weights: Column, before: Value, first: Value, low: Value, out: Column) -> Value:
     zero = low.constant(0)
     fertile = Variable(zero.spread(ir.REGISTER))
-    for start, size, ends in _chunks(comb, weights, before):
+    for start, size, ends in _chunks(grid, weights, before):
         end = ends.load(size)
         ends.store(size + 1, end.spread(ir.REGISTER))
         with ir.loop(zero, size, ir.REGISTER) as at:
@@ -123,7 +123,7 @@ def _fill_between(ends: Memory, count: Value, first: Value, out: Memory, begin: 
 
 
 def _taking_comb(emit: Callable[..., Any], signature: str) -> Any:
-    return ir.inline(lambda *given: emit(Comb(*given[:7]), *given[7:]), "fiiifii" + signature)
+    return ir.inline(lambda *given: emit(UniformGrid(*given[:7]), *given[7:]), "fiiifii" + signature)
 
 
 _to_ends, _table = _taking_comb(emit_to_ends, "c->"), _taking_comb(_emit_table, "ciiiic->i")
@@ -131,21 +131,21 @@ _ancestors = _taking_comb(emit_ancestors, "ciiic->i")
 
 
 @kernel
-def to_ends(comb: Comb, sums: np.ndarray) -> None:
+def to_ends(grid: UniformGrid, sums: np.ndarray) -> None:
     """Replaces running sums of integer weights by the number of offspring up to each."""
-    scale, total, size, copies, offset, key, step = comb
+    scale, total, size, copies, offset, key, step = grid
     _to_ends(scale, total, size, copies, offset, key, step, sums)
 
 
 @kernel
-def families(
-    comb: Comb, weights: np.ndarray, block: int, running: np.ndarray, block_ends: np.ndarray, low: int, high: int
+def offspring_counts(
+    grid: UniformGrid, weights: np.ndarray, block: int, running: np.ndarray, block_ends: np.ndarray, low: int, high: int
 ) -> np.ndarray:
     """A row for each particle that has offspring from `low` up to `high`: its index, and how many it has there.
 
     `running` is the integer weight ahead of each block, and `block_ends` what `to_ends` makes of it.
     """
-    scale, total, size, copies, offset, key, step = comb
+    scale, total, size, copies, offset, key, step = grid
     found, count = np.empty((min(high - low, len(weights)), 2), np.int64), 0
     for index in range(len(running) - 1):
         if max(block_ends[index], low) < min(block_ends[index + 1], high):
@@ -156,13 +156,13 @@ def families(
 
 
 @kernel
-def fill_ancestors(comb: Comb, weights: np.ndarray, before: int, first: int, low: int, out: np.ndarray) -> int:
+def fill_ancestors(grid: UniformGrid, weights: np.ndarray, before: int, first: int, low: int, out: np.ndarray) -> int:
     """Writes the ancestors that `weights` give to the offspring numbered from `low`, which `out` holds.
 
     `before` is the integer weight ahead of these particles, and `first` the number of the first. Gives how many
     of them have offspring.
     """
-    scale, total, size, copies, offset, key, step = comb
+    scale, total, size, copies, offset, key, step = grid
     return _ancestors(scale, total, size, copies, offset, key, step, weights, before, first, low, out)
 
 
@@ -195,5 +195,5 @@ def gather(rows: np.ndarray, indices: np.ndarray, first: int, out: np.ndarray, l
 
 @kernel
 def shared_uniform(key: int, step: int) -> float:
-    """The one uniform that all the teeth share."""
+    """The one uniform that all the points share."""
     return uniform_at(key, step, 1, 0)

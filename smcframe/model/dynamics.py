@@ -28,7 +28,7 @@ _MOST_SUBSTEPS = 10_000_000
 
 
 class Dynamics:
-    """A model and its signature. `smcframe.model.validate.try_model` makes one.
+    """A model and its signature. `smcframe.model.validate.validate_model` makes one.
 
     Every method takes and gives the *carried* arrays: the components, and the hidden ones that
     `step.previous` and `step.previous_y` need. Each method draws from the noise of its own name. Call them
@@ -47,7 +47,7 @@ class Dynamics:
     def initial(self, moment: Moment, batch: Batch) -> Arrays:
         """Draws x0."""
         step = Step(self, "initial", {}, moment, batch)
-        new = self.realise(self._guarded(self.model.initial, step, step), step)
+        new = self.sample_components(self._guarded(self.model.initial, step, step), step)
         zeros = {LAST_Y + name: np.zeros((*output.rows, batch.size)) for name, output in self.signature.outputs.items()}
         return self.carry(new, new | zeros, moment, batch)
 
@@ -60,7 +60,7 @@ class Dynamics:
         step.dt = moment.dt / count
         for remaining in range(count - 1, -1, -1):
             step.time = moment.time - remaining * step.dt
-            new = self.realise(self.call(self.model.transition, step), step)
+            new = self.sample_components(self.call(self.model.transition, step), step)
             if remaining:
                 step._state = x | new
                 check_cancelled()
@@ -73,7 +73,7 @@ class Dynamics:
         step.dt = moment.dt / count
         for done in range(count):
             step.time = moment.time - done * step.dt
-            new = self.realise(self.call(self.model.backward, step), step)
+            new = self.sample_components(self.call(self.model.backward, step), step)
             step._state = x | new
         return new
 
@@ -94,7 +94,7 @@ class Dynamics:
         step = Step(self, "observation", x, moment, batch)
         outputs = self.signature.outputs
         return {
-            name: self.settle(name, distribution, Component(outputs[name].rows), step)
+            name: self.to_array(name, distribution, Component(outputs[name].rows), step)
             for name, distribution in self.distributions(step).items()
         }
 
@@ -103,7 +103,7 @@ class Dynamics:
         if not self.signature.derived:
             return {}
         step = Step(self, "derived", x, moment, batch)
-        return self.realise(self.call(self.model.derived, step), step, self.signature.derived)
+        return self.sample_components(self.call(self.model.derived, step), step, self.signature.derived)
 
     def substeps(self, moment: Moment) -> int:
         """How many equal calls of `transition` cover the step."""
@@ -146,12 +146,12 @@ class Dynamics:
         """Calls one of the model's methods on a read-only view of the step's state."""
         return self._guarded(method, step, self._view(step._state, ""), step)
 
-    def realise(self, given: Any, step: Step, expected: Mapping[str, Component] | None = None) -> Arrays:
+    def sample_components(self, given: Any, step: Step, expected: Mapping[str, Component] | None = None) -> Arrays:
         """Arrays from what a method returned. Distributions are drawn in the order of the components."""
         expected = self.signature.components if expected is None else expected
         if not isinstance(given, dict | Mapping) or given.keys() != expected.keys():
             raise error_messages.wrong_names(given, expected, step)
-        return {name: self.settle(name, given[name], component, step) for name, component in expected.items()}
+        return {name: self.to_array(name, given[name], component, step) for name, component in expected.items()}
 
     def distributions(self, step: Step) -> Mapping[str, Distribution]:
         """The observation's distributions, in the order of the outputs."""
@@ -169,7 +169,7 @@ class Dynamics:
         value = self._finite("step.draw", value, distribution, step)
         return self._as_integers("step.draw", value, step).view(Integers) if distribution.discrete else value
 
-    def settle(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
+    def to_array(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
         """A distribution's draw, or a plain value, as a checked array of the component's shape and type."""
         drawn = isinstance(source, Distribution)
         value = self._guarded(source.sample, step, step._own_noise()) if drawn else source
@@ -191,7 +191,7 @@ class Dynamics:
             )
         return self._as_integers(repr(name), value, step)
 
-    def notice(self, feature: str) -> None:
+    def record_use(self, feature: str) -> None:
         """Told when the model uses a feature of the step. Only the trial cares."""
 
     def previous(self, step: Step) -> Mapping[str, Any]:

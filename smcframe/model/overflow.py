@@ -52,10 +52,10 @@ class Overflowing(Dynamics):
         value = self._finite("step.draw", value, distribution, step)
         return value.astype(np.int64) if distribution.discrete and np.all(np.abs(value) < _FACTOR) else value
 
-    def settle(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
-        value = super().settle(name, source, Component(component.rows), step)
+    def to_array(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
+        value = super().to_array(name, source, Component(component.rows), step)
         if np.all(np.abs(value) < (_WHOLE if component.integer else np.inf)):
-            return super().settle(name, value, component, step)
+            return super().to_array(name, value, component, step)
         self.overflows.setdefault(name, step._moment)
         return value
 

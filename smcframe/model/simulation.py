@@ -13,7 +13,7 @@ from smcframe.errors import OptionError
 from smcframe.model.base import Model
 from smcframe.model.rng import Batch, Randomness, checked_seed
 from smcframe.model.signature import visible
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -48,7 +48,7 @@ def simulate(
     """Draws states and observations for `steps` steps."""
     if not isinstance(model, Model):
         raise OptionError(f"simulate was given {model!r}: give an instance of a model, such as MyModel().")
-    dynamics, series = try_model(model, blank_series(steps, times, t0, covariates))
+    dynamics, series = validate_model(model, blank_series(steps, times, t0, covariates))
     # A stream of its own, or a filter with the same seed would hold the true path among its particles.
     batch = Batch(Randomness(checked_seed(seed), ("simulation",)), 0, 1)
     states, observations = [], []

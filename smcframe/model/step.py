@@ -31,7 +31,7 @@ class Caller(Protocol):
 
     def draw(self, distribution: Distribution, step: Step) -> Any: ...
 
-    def notice(self, feature: str) -> None: ...
+    def record_use(self, feature: str) -> None: ...
 
     def previous(self, step: Step) -> Mapping[str, Any]: ...
 
@@ -81,7 +81,7 @@ class Step:
     def rng(self) -> np.random.Generator:
         """A NumPy generator that the seed governs, for outside simulators."""
         if self._rng is None:
-            self._dynamics.notice("rng")
+            self._dynamics.record_use("rng")
             self._rng = generator(self._batch.randomness.key(self._method), self.t, self._batch.start)
         return self._rng
 

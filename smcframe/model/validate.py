@@ -29,10 +29,10 @@ class _Revised(BaseException):
     """The signature has changed, so the trial starts again. The model's own handlers do not catch this."""
 
 
-def try_model(model: Model, series: Series) -> tuple[Dynamics, Series]:
+def validate_model(model: Model, series: Series) -> tuple[Dynamics, Series]:
     """The model ready to run, and the series with its columns in the order of the model's outputs."""
     _check_declarations(model)
-    passed, check = validation_cache.passed(), ("trial", type(model))
+    passed, check = validation_cache.current(), ("trial", type(model))
     trial = _Trial(model, series, compares=passed is None or check not in passed)
     with np.errstate(all="ignore"):
         while True:
@@ -214,7 +214,7 @@ class _Trial(Dynamics):
             raise error_messages.wrong_shape(repr(name), (shape[0], 1) if len(shape) == 2 else shape, None, step)
         return shape[:-1]
 
-    def settle(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
+    def to_array(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
         """Also finds components that start as integers and go on as floats."""
         if component.integer:
             source = as_float_if_huge(source)
@@ -223,9 +223,9 @@ class _Trial(Dynamics):
                 forms = self.signature.derived if step._method == "derived" else self.signature.components
                 forms[name] = Component(component.rows)
                 raise _Revised
-        return super().settle(name, source, component, step)
+        return super().to_array(name, source, component, step)
 
-    def notice(self, feature: str) -> None:
+    def record_use(self, feature: str) -> None:
         self._drew_from_rng = True
         self.signature.uses.add(feature)
 

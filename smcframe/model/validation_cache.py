@@ -13,7 +13,7 @@ _passed: contextvars.ContextVar[set[Hashable] | None] = contextvars.ContextVar("
 
 
 @contextlib.contextmanager
-def remembering(checks: set[Hashable]) -> Iterator[None]:
+def use_cache(checks: set[Hashable]) -> Iterator[None]:
     """Within this, `checks` holds those that have been passed. The model's floats alone may differ between uses."""
     token = _passed.set(checks)
     try:
@@ -22,6 +22,6 @@ def remembering(checks: set[Hashable]) -> Iterator[None]:
         _passed.reset(token)
 
 
-def passed() -> set[Hashable] | None:
+def current() -> set[Hashable] | None:
     """The checks that need not be made again, to which more may be added; or None if all must be made."""
     return _passed.get()

@@ -16,7 +16,7 @@ from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.filter import Filter
 from smcframe.engine.parallel import Communicator
 from smcframe.engine.plan import Plan
-from smcframe.engine.state import FilterState, Keeper, Records
+from smcframe.engine.state import Checkpointer, FilterState, Records
 from smcframe.engine.summaries.moments import as_rows
 from smcframe.engine.summaries.options import Summaries, statistics, summarise
 from smcframe.engine.table import Key, Table
@@ -58,7 +58,7 @@ def _forecast(kind: type[_Ahead], plan: Plan, result: ResultData, ahead: Series)
     return columns
 
 
-class _From(Keeper):
+class _From(Checkpointer):
     def __init__(self, worker: Filter, last: Particles) -> None:
         self._worker, self._last = worker, last
 

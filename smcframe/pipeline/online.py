@@ -101,7 +101,7 @@ class _Online(Run):
 
     def save(self) -> None:
         with self._listening():
-            self.keeper.save()
+            self.checkpointer.save()
 
     def _step(self, moment: Moment) -> None:
         super()._step(moment)
@@ -112,11 +112,11 @@ class _Online(Run):
     @contextlib.contextmanager
     def _listening(self) -> Iterator[None]:
         """Between calls the program may wait for data for ever, so signals are then left to it."""
-        self.keeper.listen(True)
+        self.checkpointer.listen(True)
         try:
             yield
         finally:
-            self.keeper.listen(False)
+            self.checkpointer.listen(False)
 
     def data(self) -> Series:
         return self.rows.series().head(self.t)

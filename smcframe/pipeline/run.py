@@ -17,7 +17,7 @@ from smcframe.engine.filter import Filter
 from smcframe.engine.parallel import Communicator, Executor, Team
 from smcframe.engine.plan import Plan
 from smcframe.engine.signals import signal_behind, stoppable
-from smcframe.engine.state import Keeper
+from smcframe.engine.state import Checkpointer
 from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, listening, warn
 from smcframe.model import validation_cache
@@ -37,12 +37,16 @@ class Run(Filter):
     """A filter that can give a `Result`."""
 
     def __init__(
-        self, communicator: Communicator, plan: Plan, series: Series, keeper: Callable[[Filter], Keeper] | None = None
+        self,
+        communicator: Communicator,
+        plan: Plan,
+        series: Series,
+        checkpointer: Callable[[Filter], Checkpointer] | None = None,
     ) -> None:
         check_agreed(communicator, plan, [series])
         self._roles = declared_roles(plan.model) if plan.summaries else {}
-        super().__init__(communicator, plan, series, compile_model, keeper or _keeper)
-        if communicator.rank == 0 and validation_cache.passed() is None:  # a search runs its model thousands of times
+        super().__init__(communicator, plan, series, compile_model, checkpointer or _checkpointer)
+        if communicator.rank == 0 and validation_cache.current() is None:  # a search runs its model thousands of times
             warn_of_unused(plan.model)
             warn_of_idle_options(plan)
 
@@ -59,17 +63,17 @@ class Run(Filter):
             probabilities=plan.summaries.quantiles,
             settings=self.settings(),
             extras=conclusion.extras,
-            clouds=self.keeper.clouds(self.communicator.collected(parts, Particles.joined)),
+            clouds=self.checkpointer.clouds(self.communicator.collected(parts, Particles.joined)),
             writer=self.communicator.writer(),
             model=plan.model,
             forecaster=Forecaster(plan.but(seed=context.randomness.seed, checkpoint=None)),
         )
         result = self._reviewed(result, samples["filtered", self.t]) if self.t else result
-        self.keeper.finished(result.extras)
+        self.checkpointer.finished(result.extras)
         return result
 
     def save(self) -> None:
-        self.keeper.save()
+        self.checkpointer.save()
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"roles": self._roles}
@@ -109,12 +113,12 @@ class Run(Filter):
         return workers.sum(len(np.unique(np.concatenate([own[:0], *(part for (part,) in parcels.values())]))))
 
 
-def _keeper(worker: Filter) -> Keeper:
+def _checkpointer(worker: Filter) -> Checkpointer:
     if worker.plan.checkpoint is None:
-        return Keeper()
-    from smcframe.pipeline.checkpoint.checkpointer import FolderKeeper
+        return Checkpointer()
+    from smcframe.pipeline.checkpoint.checkpointer import DirectoryCheckpointer
 
-    return FolderKeeper(worker.plan.checkpoint, worker)
+    return DirectoryCheckpointer(worker.plan.checkpoint, worker)
 
 
 def warn_of_collapse(ess: np.ndarray, first: int, series: Series, particles: int, others: Sequence[str] = ()) -> None:

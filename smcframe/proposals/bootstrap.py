@@ -41,8 +41,8 @@ class SystemNoise(Proposal):
         return new, context.dynamics.log_likelihood(new, moment, batch)
 
     def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
-        if context.fused:
-            return context.fused.propagate(parents, moment, context)
+        if context.backend:
+            return context.backend.propagate(parents, moment, context)
         return Proposal.propagate(self, parents, moment, context)
 
     def prior(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> tuple[Arrays, Weights]:

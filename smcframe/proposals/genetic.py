@@ -21,8 +21,8 @@ from smcframe.proposals.operators import kernels
 from smcframe.support.validation import whole
 
 if TYPE_CHECKING:
+    from smcframe.graph import Factorization
     from smcframe.smoothers.base import Smoother
-    from smcframe.tracing import Equation
 
 _CODES = "~codes"
 
@@ -60,7 +60,7 @@ class Genetic(Proposal):
     cross: Callable[..., Any] = attrs.field(default=operators.one_point_crossover, validator=_is_function)
     mutate: Callable[..., Any] = attrs.field(default=operators.one_bit_mutation, validator=_is_function)
     genes: tuple[Gene, ...] = derived_field()
-    _equation: Equation = derived_field()
+    _equation: Factorization = derived_field()
     resamples_always = True
     expected_failures: ClassVar[dict[str, str]] = dict.fromkeys(
         ("unbiased", "converges"), "its operators take the place of the model's system noise"

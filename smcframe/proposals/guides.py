@@ -20,7 +20,7 @@ from smcframe.model.signature import Component, visible
 from smcframe.model.step import Step
 
 if TYPE_CHECKING:
-    from smcframe.graph import Equation
+    from smcframe.graph import Factorization
 
 
 class Guide(abc.ABC):
@@ -98,7 +98,7 @@ class OwnGuide(Guide):
     """The model's `guide`. What it leaves out is drawn by `transition`, and what has no noise is worked out."""
 
     _dynamics: Dynamics
-    _equation: Equation
+    _equation: Factorization
 
     @classmethod
     def of(cls, context: Context) -> OwnGuide:
@@ -119,7 +119,7 @@ class OwnGuide(Guide):
         if given is None:
             return moved, dynamics.log_likelihood(moved, moment, batch)
         guides = self._checked(given, step)
-        new = visible(moved) | {n: dynamics.settle(n, guides[n], components[n], step) for n in guides}
+        new = visible(moved) | {n: dynamics.to_array(n, guides[n], components[n], step) for n in guides}
         laws, ratio = self._equation.distributions(new, x, moment), np.zeros(batch.size)
         for name, law in self._equation.laws.items():
             if name in guides:
@@ -131,7 +131,7 @@ class OwnGuide(Guide):
                     f"the log density of {name!r}", np.zeros(batch.size) + drawn, guides[name], step
                 )
             elif law.given & guides.keys():
-                new[name] = dynamics.settle(name, laws[name], components[name], step)
+                new[name] = dynamics.to_array(name, laws[name], components[name], step)
         return self._scored(new, ratio, moved, x, moment, batch)
 
     def _scored(

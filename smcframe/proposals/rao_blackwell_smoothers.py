@@ -19,7 +19,7 @@ from smcframe.proposals import gaussian_algebra as algebra
 from smcframe.proposals.backward_gains import ANCESTORS, SHIFT, SLOPE, SPREAD, Links
 from smcframe.proposals.kalman_state import LinearPart
 from smcframe.smoothers import FixedLag, FixedPoint, StoredPath
-from smcframe.smoothers.particles import count_distinct, filed
+from smcframe.smoothers.particles import count_distinct, with_prefix
 
 _PATHS = 1000
 """Those that a result keeps. Each draws the linear part afresh, so even one particle gives this many."""
@@ -69,7 +69,7 @@ class LinearFixedLag(_Linked):
         return (min(self.lag, len(context.series)) + 4) * self._width(context)
 
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
-        return filed(cloud.arrays, "x 0") | _last(cloud, context) if self.lag else {}
+        return with_prefix(cloud.arrays, "x 0") | _last(cloud, context) if self.lag else {}
 
     def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         t, done = cloud.t, cloud.t - self.lag
@@ -78,14 +78,14 @@ class LinearFixedLag(_Linked):
         memory, links, estimate = dict(memory), Links(self._part, context), None
         link = self._advance(memory, cloud, context)
         to_pivot = links.chained(_pop(memory, "pivot"), link)
-        memory |= filed(cloud.arrays, f"x {t}") | filed(link, f"link {t}")
+        memory |= with_prefix(cloud.arrays, f"x {t}") | with_prefix(link, f"link {t}")
         if done >= 0:
             x = links.carried(_pop(memory, f"x {done}"), to_pivot)
             estimate = Estimate(done, links.sample(x, done, cloud.weights))
         if t % self.lag:
-            return memory | filed(to_pivot, "pivot"), estimate
+            return memory | with_prefix(to_pivot, "pivot"), estimate
         for earlier in range(t, done, -1):
-            memory |= filed(_step_back(memory, earlier, links), f"x {earlier}")
+            memory |= with_prefix(_step_back(memory, earlier, links), f"x {earlier}")
         _pop(memory, "chain")
         return memory, estimate
 
@@ -110,7 +110,7 @@ class LinearFixedPoint(_Linked):
         return 5 * self._width(context)
 
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
-        return filed(cloud.arrays, "x") | _last(cloud, context) if cloud.t == self._plain.at else {}
+        return with_prefix(cloud.arrays, "x") | _last(cloud, context) if cloud.t == self._plain.at else {}
 
     def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         if cloud.t <= self._plain.at:
@@ -118,7 +118,7 @@ class LinearFixedPoint(_Linked):
         else:
             memory = dict(memory)
             link = self._advance(memory, cloud, context)
-            memory |= filed(Links(self._part, context).chained(_pop(memory, "chain"), link), "chain")
+            memory |= with_prefix(Links(self._part, context).chained(_pop(memory, "chain"), link), "chain")
         return memory, self._followed(cloud.t, memory, cloud, context) if memory else None
 
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
@@ -153,7 +153,7 @@ class LinearStoredPath(_Linked):
         memory, links = dict(memory), Links(self._part, context)
         chain, then = _pop(memory, "chain"), context.history.cloud(t, context.share)
         if t:
-            memory |= filed(links.chained(self._link(then, context), chain), "chain")
+            memory |= with_prefix(links.chained(self._link(then, context), chain), "chain")
         sample = links.sample(links.carried(then.arrays, chain), t, cloud.weights)
         return memory, Estimate(t, sample, _distinct(chain, context))
 
@@ -191,13 +191,13 @@ def _distinct(chain: Arrays, context: Context) -> dict[str, int]:
 def _step_back(memory: Memory, t: int, links: Links) -> Arrays:
     """Takes out step `t`, in terms of the step where the chain began. Steps up to the pivot have no link."""
     chain = _pop(memory, "chain")
-    memory |= filed(links.chained(_pop(memory, f"link {t}"), chain), "chain")
+    memory |= with_prefix(links.chained(_pop(memory, f"link {t}"), chain), "chain")
     return links.carried(_pop(memory, f"x {t}"), chain)
 
 
 def _last(cloud: Cloud, context: Context) -> Memory:
     weights: Memory = {("log_weights",): cloud.weights.log} if context.dynamics.moments else {}
-    return filed(cloud.arrays, "last") | weights
+    return with_prefix(cloud.arrays, "last") | weights
 
 
 def _pop(memory: Memory, group: str) -> Arrays:

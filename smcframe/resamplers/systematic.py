@@ -1,4 +1,4 @@
-"""Resamplers that lay a comb across the running sum of the weights (Kitagawa, 1996, appendix).
+"""Resamplers that lay evenly spaced points across the running sum of the weights (Kitagawa, 1996, appendix).
 
 They keep the particles' order, so each worker finds its own particles' offspring, and only those that cross to
 another worker are sent: each once, with a count.
@@ -25,7 +25,7 @@ from smcframe.resamplers.arguments import checked_weights
 from smcframe.support.validation import fraction
 
 if TYPE_CHECKING:
-    from smcframe.kernels.resampling import Comb
+    from smcframe.kernels.resampling import UniformGrid
 
 
 class Ordered(Resampler):
@@ -35,7 +35,7 @@ class Ordered(Resampler):
 
     @abc.abstractmethod
     def _offset(self, uniform: float) -> float:
-        """The offset of every tooth, or `OWN_OFFSETS` for one each."""
+        """The offset of every point, or `OWN_OFFSETS` for one each."""
 
     @property
     def grid_offset(self) -> float | None:  # type: ignore[override]
@@ -47,9 +47,9 @@ class Ordered(Resampler):
         weights /= weights.max()
         scale, uniform = 2.0 ** min(51, 62 - len(weights).bit_length()), float(rng.random())
         total = int(quantiles.to_integers(weights, scale).sum())
-        comb = resampling.Comb(scale, total, size, 1, self._offset(uniform), int(uniform * 2**53), 0)
+        grid = resampling.UniformGrid(scale, total, size, 1, self._offset(uniform), int(uniform * 2**53), 0)
         ancestors = np.empty(size, np.int64)
-        resampling.fill_ancestors(comb, weights, 0, 0, 0, ancestors)
+        resampling.fill_ancestors(grid, weights, 0, 0, 0, ancestors)
         return ancestors
 
     def select(self, arrays: Arrays, weights: Weights, t: int, context: Context) -> Lineage:
@@ -59,37 +59,41 @@ class Ordered(Resampler):
         running = list(itertools.accumulate(weights.integers.tolist(), initial=0))
         ahead, total = share.communicator.prefix(running[-1])
         offset = self._offset(resampling.shared_uniform(key, t))
-        comb = resampling.Comb(share.scale, total, share.total // copies, copies, offset, key, t)
+        grid = resampling.UniformGrid(share.scale, total, share.total // copies, copies, offset, key, t)
         ancestors = np.empty(share.size, np.int64)
         # The workers have just met, so none waits if they talk before the long part.
-        route = None if share.alone else _crossings(comb, arrays, weights, np.array(running) + ahead, ancestors)
+        route = None if share.alone else _crossings(grid, arrays, weights, np.array(running) + ahead, ancestors)
 
         def fill(low: int, high: int) -> int:
             before = ahead + running[low // share.block]
             return resampling.fill_ancestors(
-                comb, weights.values[low:high], before, share.start + low, share.start, ancestors
+                grid, weights.values[low:high], before, share.start + low, share.start, ancestors
             )
 
         return Lineage(share, ancestors, route, sum(share.sweep(fill)))
 
 
-def _crossings(comb: Comb, arrays: Arrays, weights: Weights, running: np.ndarray, ancestors: np.ndarray) -> Route:
+def _crossings(
+    grid: UniformGrid, arrays: Arrays, weights: Weights, running: np.ndarray, ancestors: np.ndarray
+) -> Route:
     """Sends other workers the parents of their particles, and enters those that arrive in `ancestors`."""
     share, rank = weights.share, weights.share.communicator.rank
     block_ends = running.copy()
-    resampling.to_ends(comb, block_ends)
+    resampling.to_ends(grid, block_ends)
     begin, end = block_ends.item(0), block_ends.item(-1)
     own = slice(*(min(max(edge - share.start, 0), share.size) for edge in (begin, end)))
     route, outgoing, place = Route({}, {}, own), {}, 0
     for other in range(bisect.bisect_right(share.edges, begin) - 1, bisect.bisect_left(share.edges, end)):
         low, high = max(begin, share.edges[other]), min(end, share.edges[other + 1])
         if other != rank and low < high:
-            families = resampling.families(comb, weights.values, share.block, running, block_ends, low, high)
-            route.sends[other] = positions = families[:, 0].copy()
-            outgoing[other] = [families, *(array.take(positions, -1) for array in arrays.values())]
+            offspring_counts = resampling.offspring_counts(
+                grid, weights.values, share.block, running, block_ends, low, high
+            )
+            route.sends[other] = positions = offspring_counts[:, 0].copy()
+            outgoing[other] = [offspring_counts, *(array.take(positions, -1) for array in arrays.values())]
     parcels = {}
-    for other, (families, *parcel) in sorted(share.communicator.exchange(outgoing).items()):
-        positions, counts, parcels[other] = families[:, 0], families[:, 1], parcel
+    for other, (offspring_counts, *parcel) in sorted(share.communicator.exchange(outgoing).items()):
+        positions, counts, parcels[other] = offspring_counts[:, 0], offspring_counts[:, 1], parcel
         place = max(place, own.stop) if other > rank else place
         picks = np.arange(len(counts)).repeat(counts)
         route.arrivals[other] = (slice(place, place + len(picks)), picks)

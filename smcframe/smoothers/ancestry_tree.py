@@ -10,7 +10,7 @@ import numpy as np
 
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.interfaces import Memory
-from smcframe.smoothers.particles import filed, kernels, under
+from smcframe.smoothers.particles import kernels, strip_prefix, with_prefix
 
 
 @attrs.frozen(eq=False)
@@ -44,11 +44,11 @@ class Tree:
 
     @classmethod
     def read(cls, memory: Memory, *prefix: str) -> Tree:
-        return cls(under(memory, *prefix, "values"), memory[(*prefix, "parents")], memory[(*prefix, "ends")])
+        return cls(strip_prefix(memory, *prefix, "values"), memory[(*prefix, "parents")], memory[(*prefix, "ends")])
 
-    def filed(self, *prefix: str) -> Memory:
+    def with_prefix(self, *prefix: str) -> Memory:
         links = {"parents": self.parents, "ends": self.ends}
-        return filed(self.values, *prefix, "values") | filed(links, *prefix)
+        return with_prefix(self.values, *prefix, "values") | with_prefix(links, *prefix)
 
     def __len__(self) -> int:
         return len(self.parents)

@@ -15,7 +15,7 @@ from smcframe.engine.table import Key
 from smcframe.engine.weights import weigh
 from smcframe.errors import UnsupportedError
 from smcframe.model.rng import Batch
-from smcframe.smoothers.particles import branched, filed, last_estimate, sample_of, under
+from smcframe.smoothers.particles import last_estimate, sample_of, strip_prefix, with_prefix, with_stream
 from smcframe.smoothers.transition_density import ANY_MODEL
 
 _LOG_WEIGHTS, _LOG_LIKELIHOOD = ("log weights",), ("shared", "log likelihood")
@@ -50,13 +50,13 @@ class BackwardEquation(Smoother):
 
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
         x = {name: cloud.arrays[name] for name in context.dynamics.signature.components}
-        return filed(x, "state") | {_LOG_WEIGHTS: cloud.weights.log, _LOG_LIKELIHOOD: np.zeros(1)}
+        return with_prefix(x, "state") | {_LOG_WEIGHTS: cloud.weights.log, _LOG_LIKELIHOOD: np.zeros(1)}
 
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if t == cloud.t:
             return memory, last_estimate(cloud, context, {"backward ess": cloud.weights.ess})
         branch, dynamics, moment = (
-            branched(context, "backward equation"),
+            with_stream(context, "backward equation"),
             context.dynamics,
             context.series.moment(t),
         )
@@ -65,7 +65,7 @@ class BackwardEquation(Smoother):
             earlier = dynamics.backward(x, undone, batch)
             return earlier | {"": dynamics.log_likelihood(earlier, moment, batch)}
 
-        x = under(memory, "state")
+        x = strip_prefix(memory, "state")
         lineage = context.resampler.select(x, weigh(memory[_LOG_WEIGHTS], context.share), t, branch)
         x = branch.map(move, lineage.take(x), context.series.moment(t + 1))
         weights = weigh(x.pop(""), context.share)
@@ -75,7 +75,7 @@ class BackwardEquation(Smoother):
                 f"{moment}: check that it undoes transition, or use more particles. {ANY_MODEL}"
             )
         total = memory[_LOG_LIKELIHOOD] + weights.log_mean
-        memory = filed(x, "state") | {_LOG_WEIGHTS: weights.log, _LOG_LIKELIHOOD: total}
+        memory = with_prefix(x, "state") | {_LOG_WEIGHTS: weights.log, _LOG_LIKELIHOOD: total}
         return memory, Estimate(t, sample_of(x, weights, t, context), {"backward ess": weights.ess})
 
     def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:

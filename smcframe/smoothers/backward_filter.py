@@ -84,7 +84,7 @@ class Stated:
     x: Arrays | None = None
 
     def sample(self, batch: Batch, t: int) -> Arrays:
-        return self.dynamics.realise(*self._laws(batch.child(self.option)))
+        return self.dynamics.sample_components(*self._laws(batch.child(self.option)))
 
     def log_density(self, x: Arrays) -> np.ndarray:
         size = next(iter(x.values())).shape[-1]

@@ -21,8 +21,8 @@ from smcframe.errors import warn
 from smcframe.graph import structure_of
 from smcframe.model.rng import Batch
 from smcframe.smoothers import particles
-from smcframe.smoothers.particles import carried, filed, part_of, under
-from smcframe.smoothers.transition_density import Link, adopted, moment_after, past_cloud, require_density
+from smcframe.smoothers.particles import carried, part_of, strip_prefix, with_prefix
+from smcframe.smoothers.transition_density import Link, moment_after, past_cloud, require_density, set_previous
 from smcframe.support.validation import as_whole, whole
 
 _PARENTS, _DISTINCT, _KEPT = ("parents",), ("shared", "distinct"), ("shared", "kept")
@@ -57,21 +57,21 @@ class BackwardSimulation(Smoother):
         return 5 * state + 8 + self._kept(steps, context) * steps * width / context.share.size
 
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
-        share, branch = context.share, particles.branched(context, "backward simulation")
+        share, branch = context.share, particles.with_stream(context, "backward simulation")
         ancestors = context.history.entry(cloud.t)[2]
         rng = branch.randomness.generator("kept", cloud.t)
         count = self._kept(cloud.t, context)
         kept = np.arange(count) if count == share.total else np.sort(rng.choice(share.total, count, False))
-        return _arrived(particles.combed(cloud.weights, cloud.t, branch), cloud, ancestors, context) | {_KEPT: kept}
+        return _arrived(particles.systematic(cloud.weights, cloud.t, branch), cloud, ancestors, context) | {_KEPT: kept}
 
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
-        x, notes = under(memory, "state"), {"distinct particles": memory[_DISTINCT].item()}
+        x, notes = strip_prefix(memory, "state"), {"distinct particles": memory[_DISTINCT].item()}
         if t == 0:
             return memory, Estimate(0, particles.sample_of(x, context.equal, 0, context), notes)
         before, ancestors = past_cloud(t - 1, context)
         parents = self._parents(x, Lineage.of(memory[_PARENTS], context.share), before, context)
         memory = memory | _arrived(parents, before, ancestors, context)
-        sample = particles.sample_of(adopted(x, under(memory, "state")), context.equal, t, context)
+        sample = particles.sample_of(set_previous(x, strip_prefix(memory, "state")), context.equal, t, context)
         _record(memory, particles.summarised(sample, context), t, cloud.t, context)
         return memory, particles.last_estimate(cloud, context, notes) if t == cloud.t else Estimate(t, sample, notes)
 
@@ -99,7 +99,7 @@ class BackwardSimulation(Smoother):
         arrays = carried(before, context)
 
         def moved(parents: Lineage, branch: Context) -> Lineage:
-            proposed = particles.drawn(before.weights, moment.t, branch)
+            proposed = particles.draw_indices(before.weights, moment.t, branch)
             rivals = proposed.take(arrays), parents.take(arrays)
 
             def choose(part: slice, batch: Batch) -> Arrays:
@@ -112,13 +112,13 @@ class BackwardSimulation(Smoother):
             return Lineage.of(context.share.map(choose, branch.randomness)[""], context.share)
 
         for move in range(self.moves):
-            parents = moved(parents, particles.branched(context, "backward simulation", move))
+            parents = moved(parents, particles.with_stream(context, "backward simulation", move))
         return parents
 
 
 def _arrived(paths: Lineage, cloud: Cloud, ancestors: np.ndarray | None, context: Context) -> Memory:
     """The memory of paths that stand at these particles of a cloud."""
-    arrays = filed(carried(cloud, context), "state")
+    arrays = with_prefix(carried(cloud, context), "state")
     memory = paths.take(arrays if ancestors is None else arrays | {_PARENTS: ancestors})
     return {_PARENTS: paths.ancestors, **memory, _DISTINCT: np.array([particles.count_distinct(paths)])}
 

@@ -11,7 +11,14 @@ from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.errors import OptionError, warn
-from smcframe.smoothers.particles import collapsed, count_distinct, filed, summarised, summarised_width, under
+from smcframe.smoothers.particles import (
+    collapsed,
+    count_distinct,
+    strip_prefix,
+    summarised,
+    summarised_width,
+    with_prefix,
+)
 from smcframe.support.validation import as_whole
 
 _ORIGIN = ("origin",)
@@ -42,7 +49,7 @@ class FixedPoint(Smoother):
         if cloud.t < self.at:
             return {}
         share = context.share
-        return filed(summarised(sample, context), "values") | {_ORIGIN: np.arange(share.size) + share.start}
+        return with_prefix(summarised(sample, context), "values") | {_ORIGIN: np.arange(share.size) + share.start}
 
     def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         if cloud.t <= self.at:
@@ -76,5 +83,5 @@ class FixedPoint(Smoother):
 
 def _estimate(row: int, memory: Memory, cloud: Cloud, context: Context) -> Estimate:
     lineage = Lineage.of(memory[_ORIGIN], context.share)
-    sample = Sample(lineage.take(under(memory, "values")), cloud.weights)
+    sample = Sample(lineage.take(strip_prefix(memory, "values")), cloud.weights)
     return Estimate(row, sample, {"distinct particles": count_distinct(lineage)})

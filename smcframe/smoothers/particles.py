@@ -43,17 +43,17 @@ def part_of(arrays: Arrays, part: slice) -> Arrays:
     return {name: array[..., part] for name, array in arrays.items()}
 
 
-def filed(arrays: Mapping[str, np.ndarray], *prefix: str) -> Memory:
+def with_prefix(arrays: Mapping[str, np.ndarray], *prefix: str) -> Memory:
     """Named arrays as entries of a memory."""
     return {(*prefix, name): array for name, array in arrays.items()}
 
 
-def under(memory: Memory, *prefix: str) -> Arrays:
-    """The arrays that were `filed` with this prefix."""
+def strip_prefix(memory: Memory, *prefix: str) -> Arrays:
+    """The arrays that `with_prefix` entered under this prefix."""
     return {key[-1]: array for key, array in memory.items() if key[:-1] == prefix}
 
 
-def branched(context: Context, *stream: int | str) -> Context:
+def with_stream(context: Context, *stream: int | str) -> Context:
     """The context with independent randomness."""
     return attrs.evolve(context, randomness=_child(context.randomness, *stream))
 
@@ -61,18 +61,18 @@ def branched(context: Context, *stream: int | str) -> Context:
 _child = functools.lru_cache(maxsize=64)(Randomness.child)  # a new stream would hash its keys again at every step
 
 
-def combed(weights: Weights, t: int, context: Context) -> Lineage:
+def systematic(weights: Weights, t: int, context: Context) -> Lineage:
     """A systematic resampling. The pipeline's own resampler may be biased, or need the whole cloud."""
     return Systematic().select({}, weights, t, context)
 
 
-def drawn(weights: Weights, t: int, context: Context) -> Lineage:
+def draw_indices(weights: Weights, t: int, context: Context) -> Lineage:
     """For each place, a particle drawn by weight, whatever the place.
 
     It is a systematic resampling, dealt out from a random start by a random stride. That needs no search and no
     random number for each place, and no worker needs all the weights.
     """
-    share, table = context.share, combed(weights, t, context).ancestors
+    share, table = context.share, systematic(weights, t, context).ancestors
     first, stride = (int(u * share.total) for u in context.randomness.noise("deal", t, 0, 2).uniform().tolist())
     while math.gcd(stride, share.total) != 1:
         stride += 1

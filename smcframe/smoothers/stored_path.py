@@ -17,7 +17,7 @@ from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.engine.table import Key
 from smcframe.errors import warn
 from smcframe.smoothers.ancestry_tree import Tree
-from smcframe.smoothers.particles import collapsed, filed, summarised, summarised_width
+from smcframe.smoothers.particles import collapsed, summarised, summarised_width, with_prefix
 from smcframe.support.validation import flag
 
 _WINDOW = 16
@@ -47,10 +47,10 @@ class StoredPath(Smoother):
         return held * (2 * summarised_width(context) + 4) * context.share.communicator.size
 
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
-        return filed(summarised(sample, context), "values", "0")
+        return with_prefix(summarised(sample, context), "values", "0")
 
     def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
-        memory = memory | filed(summarised(sample, context), "values", str(cloud.t))
+        memory = memory | with_prefix(summarised(sample, context), "values", str(cloud.t))
         if cloud.lineage is not None:
             memory["ancestors", str(cloud.t)] = cloud.lineage.ancestors
         if (cloud.t + 1) % _WINDOW:
@@ -60,14 +60,14 @@ class StoredPath(Smoother):
             trees[-2:] = [Tree.joined(trees[-2:])]
         memory = {}
         for index, tree in enumerate(trees):
-            memory |= tree.filed("shared", str(index))
+            memory |= tree.with_prefix("shared", str(index))
         return memory, None
 
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
         share, first = context.share, (cloud.t + 1) // _WINDOW * _WINDOW
         tree = Tree.joined([*_earlier(memory), *_window(memory, first, cloud.t, context)])
         leaves = np.arange(share.size) + (len(tree) - share.total + share.start)
-        return tree.filed("shared") | {_NODES: leaves, _LOG_WEIGHTS: share.whole(cloud.weights.log)}
+        return tree.with_prefix("shared") | {_NODES: leaves, _LOG_WEIGHTS: share.whole(cloud.weights.log)}
 
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if not self.marginals:
@@ -80,7 +80,7 @@ class StoredPath(Smoother):
 
     def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
         tree = Tree.read(memory, "shared")
-        return filed(tree.values, "paths") | {
+        return with_prefix(tree.values, "paths") | {
             ("ancestry", "parents"): tree.parents,
             ("ancestry", "log weights"): memory[_LOG_WEIGHTS],
         }

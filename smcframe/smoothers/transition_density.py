@@ -43,7 +43,7 @@ def moment_after(cloud: Cloud, context: Context) -> Moment:
     return moment
 
 
-def adopted(new: Arrays, x: Arrays) -> Arrays:
+def set_previous(new: Arrays, x: Arrays) -> Arrays:
     """`new`, with what it remembers of the step before taken from `x`."""
     new = dict(new)
     for name in new:
@@ -68,7 +68,7 @@ class Link:
     def log_density(self, new: Arrays, x: Arrays, moment: Moment) -> np.ndarray:
         """That of `new` at `moment` given `x`, for each pair of particles."""
         total = self._transition.log_density(new, x, moment)
-        return total + self._observed(adopted(new, x), moment, len(total)) if self.has_observation else total
+        return total + self._observed(set_previous(new, x), moment, len(total)) if self.has_observation else total
 
     def _observed(self, new: Arrays, moment: Moment, size: int) -> np.ndarray:
         dynamics, batch = self._dynamics, Batch(_RANDOMNESS, 0, size)

@@ -21,7 +21,16 @@ from smcframe.model.rng import Batch
 from smcframe.smoothers import backward_filter
 from smcframe.smoothers.backward_filter import LOG_PRIOR, Prior, Stated, Undone, lenient, log_future, possible
 from smcframe.smoothers.fitted_prior import FittedPrior
-from smcframe.smoothers.particles import branched, carried, drawn, filed, last_estimate, part_of, sample_of, under
+from smcframe.smoothers.particles import (
+    carried,
+    draw_indices,
+    last_estimate,
+    part_of,
+    sample_of,
+    strip_prefix,
+    with_prefix,
+    with_stream,
+)
 from smcframe.smoothers.transition_density import moment_after, past_cloud, require_density
 from smcframe.support.validation import as_whole, takes
 
@@ -75,14 +84,16 @@ class TwoFilter(Smoother):
         return {}
 
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
-        context, later = branched(context, "two-filter"), None
+        context, later = with_stream(context, "two-filter"), None
         forward = context.history.cloud(t, context.share)
         if t < cloud.t:
-            later = drawn(weigh(memory[_LOG_WEIGHTS], context.share), t, context).take(under(memory, "state"))
+            later = draw_indices(weigh(memory[_LOG_WEIGHTS], context.share), t, context).take(
+                strip_prefix(memory, "state")
+            )
         notes = {}
         if t:
             x, weights = self._backward_cloud(forward, later, context)
-            memory, notes["backward ess"] = filed(x, "state") | {_LOG_WEIGHTS: weights.log}, weights.ess
+            memory, notes["backward ess"] = with_prefix(x, "state") | {_LOG_WEIGHTS: weights.log}, weights.ess
         if later is None:
             return memory, last_estimate(cloud, context, notes | {"smoothed ess": cloud.weights.ess})
         weights = self._smoothed_weights(forward, later, context)

@@ -16,7 +16,7 @@ from smcframe.errors import ImpossibleObservationError, SmcError
 from smcframe.model.parameters import bind, leaves, parameters
 from smcframe.model.signature import visible
 from smcframe.model.step import Step
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 from smcframe.parts import Arrays, Batch, Dynamics, Randomness, Series
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.testing import reference_problems
@@ -39,7 +39,7 @@ class ModelSubject(Subject):
     @functools.cached_property
     def tried(self) -> tuple[Dynamics, Series]:
         with self.problem.named():
-            return try_model(self.part, self.problem.series)
+            return validate_model(self.part, self.problem.series)
 
     def numbers(self, part: Any, seed: int) -> Mapping[Any, Any]:
         """Particles that move by the model alone. No resampling then turns a last digit into another path."""
@@ -157,10 +157,10 @@ class _Spy(Dynamics):
         self.seen.setdefault((step._method, type(distribution)), (f"{step._method}'s step.draw", distribution))
         return super().draw(distribution, step)
 
-    def settle(self, name: str, source: Any, component: Any, step: Step) -> np.ndarray:
+    def to_array(self, name: str, source: Any, component: Any, step: Step) -> np.ndarray:
         if isinstance(source, Distribution):
             self.seen.setdefault((step._method, name), (f"{step._method}'s {name!r}", source))
-        return super().settle(name, source, component, step)
+        return super().to_array(name, source, component, step)
 
 
 def _is_users(distribution: Any) -> bool:

@@ -19,7 +19,7 @@ from smcframe.model.arrays import stack
 from smcframe.model.base import Model, State
 from smcframe.model.simulation import simulate
 from smcframe.model.step import Step
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.testing.outcomes import ConformanceError
 from smcframe.testing.subject import Options
@@ -133,7 +133,7 @@ def _covariates_read(model: Model, steps: int, given: Options) -> list[str]:
     while True:
         covariates = {name: np.ones(steps) for name in names} or None
         try:
-            try_model(model, blank_series(steps, given.times, given.t0, covariates))
+            validate_model(model, blank_series(steps, given.times, given.t0, covariates))
         except SmcError as error:
             found = re.search(r"reads the covariate ('.*?'|\".*?\"), which", str(error))
             if isinstance(error, UnknownNameError) and found and ast.literal_eval(found[1]) not in names:
@@ -147,7 +147,7 @@ def _invented(problem: Problem, data: dict[str, Any], seed: int) -> Any:
     steps = len(problem.series)
     with contextlib.suppress(UnsupportedError):
         return simulate(problem.model, steps, seed, **data).observations
-    signature = try_model(problem.model, problem.series)[0].signature
+    signature = validate_model(problem.model, problem.series)[0].signature
     for value in (1.0, 0.5, 0.0, 2.0, 10.0, -1.0):
         columns = {name: np.full((steps, *output.rows), value) for name, output in signature.outputs.items()}
         y = columns if signature.named_outputs else columns.popitem()[1]

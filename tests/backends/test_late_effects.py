@@ -16,7 +16,7 @@ from smcframe.backends.cpu import compile_model
 from smcframe.data.convert import as_series
 from smcframe.distributions import Normal
 from smcframe.graph import comparison
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 from support.compiling import toy
 
 pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed")
@@ -152,7 +152,7 @@ def test_one_odd_row_of_a_long_series_is_found_and_named(case, monkeypatch):
     usual, value, when = ODD_ROWS[case]
     dose = np.where(np.arange(1, LONG + 1) == 12_345, value, usual)
     monkeypatch.setattr(comparison, "_BUDGET", 10_000)
-    plain, series = try_model(dosed(when).model, as_series(np.zeros(LONG), covariates={"dose": dose}))
+    plain, series = validate_model(dosed(when).model, as_series(np.zeros(LONG), covariates={"dose": dose}))
     reason = compile_model(plain, series)[1]
     assert "Toy.transition" in reason and "at step 12345 it gives 1 for 'effect', and its trace gives 0" in reason
 
@@ -253,5 +253,5 @@ def test_a_trace_that_is_wrong_about_the_state_is_refused():
     model = toy(
         lambda x, step: {"a": Normal(x["a"] * (type(x["a"]) is np.ndarray), 1.0)}, initial=lambda _: {"a": Normal(0, 1)}
     )
-    with pytest.raises(smc.errors.UnsupportedError, match="other arithmetic on stand-ins"):
+    with pytest.raises(smc.errors.UnsupportedError, match="other arithmetic on tracers"):
         exact.kalman(model, np.zeros(5))

@@ -7,7 +7,7 @@ import smcframe as smc
 from smcframe import distributions as d
 from smcframe.backends.cpu import codegen, compile_model, compiled_model
 from smcframe.data.convert import as_series
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 from support.compiling import assert_same_steps, toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
@@ -28,8 +28,8 @@ def lowered_nodes(model, y, monkeypatch):
         return compiled_model.Code(0, 0, [], 0, 0, False, 0)
 
     monkeypatch.setattr(compiled_model, "_code", counted)
-    plain, series = try_model(model, as_series(y))
-    compiled_model.Program(plain, series.moment(1))
+    plain, series = validate_model(model, as_series(y))
+    compiled_model.CompiledModel(plain, series.moment(1))
     return sum(sizes)
 
 
@@ -59,8 +59,8 @@ def test_a_model_past_the_limit_runs_as_numpy_and_says_so(rows):
 def test_rows_that_are_partly_missing_are_left_to_numpy_if_they_would_pass_the_limit(monkeypatch):
     monkeypatch.setattr(compiled_model, "MOST_OPERATIONS", 150)
     pipeline, y = smc.Pipeline(wide(9)).particles(50).seed(1), np.where(np.eye(9), np.nan, 0.5)
-    fused, _ = compile_model(*try_model(pipeline.model, as_series(y)))
-    assert not fused.dynamics.program.whole[-1].any(where=np.arange(7) < 2)
+    backend, _ = compile_model(*validate_model(pipeline.model, as_series(y)))
+    assert not backend.dynamics.program.whole[-1].any(where=np.arange(7) < 2)
     assert pipeline.log_likelihood(y) == pytest.approx(pipeline.compile(False).log_likelihood(y), rel=1e-12)
 
 

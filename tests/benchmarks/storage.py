@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 import smcframe as smc
-from smcframe.pipeline.checkpoint.checkpointer import FolderKeeper
+from smcframe.pipeline.checkpoint.checkpointer import DirectoryCheckpointer
 from smcframe.pipeline.checkpoint.segments import DiskHistory
 
 VOLATILITY = smc.Pipeline("stochastic-volatility").seed(1)
@@ -79,7 +79,7 @@ def checkpoints(folder):
     shares, ratios = [], []
     for repeat in range(3):
         plain = seconds(pipeline.run, y)
-        with Stopwatch(FolderKeeper, "stepped", "finished") as saving:
+        with Stopwatch(DirectoryCheckpointer, "stepped", "finished") as saving:
             saved = seconds(pipeline.checkpoint(folder / str(repeat), every="5s").run, y)
         shares.append(saving.total / (saved - saving.total))
         ratios.append(saved / plain - 1)

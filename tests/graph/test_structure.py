@@ -9,7 +9,7 @@ from smcframe.distributions import Cauchy, Laplace, Normal, Poisson, StudentT, U
 from smcframe.errors import UnsupportedError
 from smcframe.graph import structure_of
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 
 BATCH = Batch(Randomness(3), 0, 11)
 
@@ -28,7 +28,7 @@ def prepared(transition, observation=None, names=("a",), y=(0.3, -0.2, 0.5), **d
 
     for name, value in declared.items():
         setattr(Toy, name, value)
-    dynamics, series = try_model(Toy(), as_series(y, times=[1.0, 2.5, 3.0], covariates={"u": [0.1, 0.2, 0.3]}))
+    dynamics, series = validate_model(Toy(), as_series(y, times=[1.0, 2.5, 3.0], covariates={"u": [0.1, 0.2, 0.3]}))
     x = dynamics.initial(series.moment(0), BATCH)
     return structure_of(dynamics, series.moment(0)), dynamics, series, x
 

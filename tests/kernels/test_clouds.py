@@ -49,9 +49,9 @@ def test_ancestors_of_any_part_from_any_part(size):
         expected = np.repeat(np.arange(size), counts)
         (first, stop), (low, high) = (np.sort(rng.choice(n + 1, 2, replace=False)) for n in (size, size * copies))
         out, untouched = guarded(high - low, shift % 8, np.int64)
-        comb = resampling.Comb(SCALE, int(running[-1]), size, copies, offset, 0, 0)
+        grid = resampling.UniformGrid(SCALE, int(running[-1]), size, copies, offset, 0, 0)
         before = running[first - 1] if first else 0
-        fertile = resampling.fill_ancestors(comb, weights[first:stop], before, first, low, out)
+        fertile = resampling.fill_ancestors(grid, weights[first:stop], before, first, low, out)
         own = (expected >= first) & (expected < stop)
         np.testing.assert_array_equal(out, np.where(own, expected, GUARD)[low:high])
         assert fertile == np.count_nonzero(counts[first:stop]) and untouched()

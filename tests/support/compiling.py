@@ -8,7 +8,7 @@ from smcframe.backends.cpu import compile_model
 from smcframe.data.convert import as_series
 from smcframe.distributions import Normal
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 
 
 def toy(transition=None, observation=None, initial=None, **declared):
@@ -35,10 +35,10 @@ def toy(transition=None, observation=None, initial=None, **declared):
 
 def assert_same_steps(model, y=(0.3, 1.0, 2.0), size=301, **data):
     """Each step from the same particles, with NumPy barred from standing in for the machine code."""
-    plain, series = try_model(model, as_series(y, **data))
-    fused, reason = compile_model(plain, series)
+    plain, series = validate_model(model, as_series(y, **data))
+    backend, reason = compile_model(plain, series)
     assert reason is None, reason
-    compiled, batch = fused.dynamics, Batch(Randomness(5), 3, size)
+    compiled, batch = backend.dynamics, Batch(Randomness(5), 3, size)
     assert not plain.signature.derived or compiled.deriving
     compiled.model = None
     with np.errstate(all="ignore"):

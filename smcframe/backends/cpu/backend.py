@@ -6,20 +6,19 @@ import math
 
 import numpy as np
 
-from smcframe.backends.cpu import loop
-from smcframe.backends.cpu import propagate as driver
+from smcframe.backends.cpu import loop, propagate
 from smcframe.backends.cpu.dynamics import CompiledDynamics
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays, Cloud, Parents
-from smcframe.engine.interfaces import Context, Proposal, Stride
+from smcframe.engine.interfaces import Context, Proposal, StepBatch
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.weights import Weights, weigh
 from smcframe.kernels import weights
 from smcframe.model.rng import Batch
 
 
-class FusedModel:
+class CpuBackend:
     """Gives the bits that `dynamics` gives block by block."""
 
     def __init__(self, dynamics: CompiledDynamics) -> None:
@@ -44,7 +43,7 @@ class FusedModel:
             for source, old in readable:
                 start, stop = source.within(low, high)
                 if start < stop and not math.isnan(top):
-                    own = driver.advance(
+                    own = propagate.advance(
                         program.whole, program.sizes, inputs, keys, dynamics.addresses(old) - 8 * source.first,
                         targets, source.picks, carried, parents.shift, log, share.start, start, stop,
                     )  # fmt: skip
@@ -69,11 +68,11 @@ class FusedModel:
             return None
         new, key = dynamics.empty(share.size, dynamics.signature.derived), context.randomness.key
         rows, keys = (dynamics.addresses(old), dynamics.addresses(new)), (key("transition"), key("derived"))
-        tops = share.sweep(driver.advance, *tables, inputs, keys, *rows, None, None, 0.0, None, share.start)
+        tops = share.sweep(propagate.advance, *tables, inputs, keys, *rows, None, None, 0.0, None, share.start)
         return None if any(map(math.isnan, tops)) else new
 
-    def stride(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> Stride | None:
-        return loop.stride(self.dynamics, cloud, stop, options, context)
+    def run_steps(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> StepBatch | None:
+        return loop.run_steps(self.dynamics, cloud, stop, options, context)
 
     def _replay(
         self, parents: Parents, part: slice, moment: Moment, context: Context, new: Arrays, log: np.ndarray

@@ -34,24 +34,24 @@ def is_possible(share: Share) -> bool:
     return threads == 1 or (share.alone and threads <= share.communicator.threads and _yielder() is not None)
 
 
-def place(threads: int) -> np.ndarray:
+def allocate(threads: int) -> np.ndarray:
     """The words that so many threads share."""
     return np.array([0, threads, _yielder() or 0], np.int64)
 
 
-def call_off(words: np.ndarray) -> None:
+def abort(words: np.ndarray) -> None:
     """Lets go of those that wait for a thread that will not come."""
     words[_ARRIVALS] = _CALLED_OFF
 
 
-class Meetings:
+class Barrier:
     """Writes the waits of one function."""
 
     def __init__(self, address: Value) -> None:
         self._words = Memory(address)
         self._threads = self._words.load(_THREADS)
 
-    def meet(self) -> Value:
+    def wait(self) -> Value:
         """Waits until all have come, and sees what they wrote before. Gives whether it was called off."""
         builder, seen = self._threads.builder, Variable(self._threads.constant(0))
         arrivals = builder.inttoptr(self._words.address.raw, ir.INTEGER.as_pointer())

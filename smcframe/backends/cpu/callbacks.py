@@ -21,8 +21,8 @@ TOPS, TOTALS, PARENTS, FIRST_SUMS, SECOND_SUMS, QUANTILES = range(6)
 _CALLBACK, _DONE = range(2)
 
 
-class Errands:
-    """Serves one stride of one process, within a `with` block. An error in an errand is raised as that ends."""
+class HostCallbacks:
+    """Serves one process for one batch of steps, in a `with` block. A callback's error is raised as that ends."""
 
     def __init__(self, share: Share) -> None:
         self.words = np.zeros(2, np.int64)
@@ -30,8 +30,8 @@ class Errands:
         self._share = share
         self._errors: list[BaseException] = []
 
-    def pool(self, errand: int, table: np.ndarray, by_block: bool = True) -> None:
-        """Makes an errand of giving every process the others' rows of a table. It has one for each block or rank."""
+    def pool(self, callback: int, table: np.ndarray, by_block: bool = True) -> None:
+        """Makes a callback of giving every process the others' rows of a table. It has one for each block or rank."""
         share, workers = self._share, self._share.communicator
         own = table[share.start // share.block :][: share.blocks] if by_block else table[workers.rank :][:1]
         whole, part = table.data.cast("B"), own.data
@@ -39,7 +39,7 @@ class Errands:
         def pooled() -> None:
             whole[:] = workers.reduce(part.tobytes(), operator.add)
 
-        self.known[errand] = pooled
+        self.known[callback] = pooled
 
     def __enter__(self) -> None:
         self._server = self._serve()
@@ -64,16 +64,16 @@ class Errands:
             return
         except BaseException as error:
             self._errors.append(error)
-        while True:  # an error that came just after an errand is found at the next
+        while True:  # an error that came just after a callback is found at the next
             yield
 
 
-def ask(words: Value, errand: Value | int) -> Value:
-    """Writes the call of an errand, unless `words` is 0. Gives whether it failed."""
+def emit_callback(words: Value, callback: Value | int) -> Value:
+    """Writes the call of a callback, unless `words` is 0. Gives whether it failed."""
     zero = words.constant(0)
     done = Variable(zero + 1)
     with ir.when(words != 0):
         Memory(words).store(_DONE, zero)
-        jit.call(Memory(words).load(_CALLBACK), zero + errand)
+        jit.call(Memory(words).load(_CALLBACK), zero + callback)
         done.set(Memory(words).load(_DONE))
     return done.get() == 0

@@ -1,7 +1,7 @@
 """A scheduled graph as two LLVM functions, each of which returns the flags of the checks that failed.
 
 `prepare(environment, inputs, shared)` works out what is the same for all particles.
-`run(environment, shared, source, target, spare, count, address)` takes a chunk from one bank of rows to another.
+`run(environment, shared, source, target, spare, count, address)` takes a chunk from one buffer of rows to another.
 `address` holds the noise's key, the step, the first draw number and the first particle.
 """
 
@@ -172,7 +172,7 @@ class _Run:
                     with ir.loop(self.count.constant(0), self.padded, PAD) as at:
                         self.spare.store(at + ROW * self.schedule.rows[arg], self._read(arg, at, PAD))
             places = map(self._place, (*node.args, work[0]))
-            call(node, [bank.address + 8 * offset for bank, offset in places], self.address)
+            call(node, [buffer.address + 8 * offset for buffer, offset in places], self.address)
 
     def _loop(self, work: list[int]) -> None:
         lanes = ir.REGISTER * (2 if len(work) < _SHORT_LOOP else 1)
@@ -206,5 +206,5 @@ class _Run:
         node = self.nodes[number]
         if number in self.schedule.words:
             return _shared_value(self.schedule, number, self.environment, self.shared).spread(lanes)
-        bank, offset = self._place(number)
-        return bank.load(at + offset, node.kind, lanes)
+        buffer, offset = self._place(number)
+        return buffer.load(at + offset, node.kind, lanes)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from smcframe.backends.abstract_graph import Layout, Skeleton, dissect
+from smcframe.backends.abstract_graph import AbstractGraph, Layout, lift_constants
 from smcframe.backends.cpu import codegen, jit, propagate, routines
 from smcframe.backends.cpu.jit import address_of
 from smcframe.backends.cpu.schedule import Schedule
@@ -21,14 +21,14 @@ from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.graph.nodes import Untraceable
 from smcframe.graph.recorder import Trace, shared_values, with_moments
-from smcframe.graph.trace import NoTrace, place_of, trace
+from smcframe.graph.trace import TraceError, place_of, trace
 from smcframe.model.dynamics import Dynamics
 
 _FIRST_LEVEL_CACHE = 32 * 1024
 MOST_OPERATIONS = 6000
 """For one particle, in all the stages of a step. Each takes about half a millisecond to compile."""
 Tables = tuple[np.ndarray, np.ndarray]
-"""The stages and the sizes that the driver is given."""
+"""The stages and the sizes that `propagate` is given."""
 
 
 class Code(NamedTuple):
@@ -44,15 +44,15 @@ class Code(NamedTuple):
 
 
 @functools.lru_cache(maxsize=512)
-def _code(skeleton: Skeleton) -> Code:
-    lowered = lower(skeleton)
+def _code(abstract_graph: AbstractGraph) -> Code:
+    lowered = lower(abstract_graph)
     schedule = Schedule(lowered)
     description = repr((lowered.nodes, lowered.roots))
     prepare, run = jit.addresses(description, codegen.parts(schedule), ["prepare", "run"])
     loops: list[int] = []
     for loop in lowered.loops:
         loops += (routines.own_loop(loop), 0) if isinstance(loop, str) else routines.numpy_loop(*loop) or ()
-    samples = any(node.op == "noise" and node.args for node in skeleton.nodes)
+    samples = any(node.op == "noise" and node.args for node in abstract_graph.nodes)
     return Code(prepare, run, loops, len(schedule.shared), schedule.row_count, samples, _nanoseconds(lowered))
 
 
@@ -71,8 +71,8 @@ class _Stage:
     draws: int
 
 
-class Program:
-    """Raises `NoTrace` for a model that does not compile."""
+class CompiledModel:
+    """Raises `TraceError` for a model that does not compile."""
 
     def __init__(self, dynamics: Dynamics, moment: Moment) -> None:
         self._dynamics, self._moment = dynamics, moment
@@ -91,7 +91,7 @@ class Program:
         self.moving, self.scoring = self.whole[:-2], self.whole[-2:]
 
     def deriving(self) -> Tables:
-        """Raises `NoTrace` if the derived values do not compile."""
+        """Raises `TraceError` if the derived values do not compile."""
         self._allowance = MOST_OPERATIONS
         rows = sum(form.width for form in self._dynamics.signature.derived.values())
         return self._tables([("derived", propagate.ALWAYS, propagate.MOVE)], rows)
@@ -153,7 +153,7 @@ class Program:
         if name not in self._stages:
             try:
                 self._stages[name] = self._compiled(name)
-            except NoTrace:
+            except TraceError:
                 if name != "masked_score":
                     raise
                 self._stages[name] = None  # NumPy scores the rows that are partly missing
@@ -168,11 +168,11 @@ class Program:
 
     def _compiled(self, name: str) -> _Stage:
         traced = self._traces.pop(name, None) or self._trace(name)
-        skeleton, parameters, tables = dissect(traced, self.layout, name)
+        abstract_graph, parameters, tables = lift_constants(traced, self.layout, name)
         try:
-            code = _code(skeleton)
+            code = _code(abstract_graph)
         except Untraceable as error:
-            raise NoTrace(f"{place_of(self._dynamics, name)} cannot be compiled: {error}.") from None
+            raise TraceError(f"{place_of(self._dynamics, name)} cannot be compiled: {error}.") from None
         tables = [table.astype(np.int64) if table.dtype == bool else table for table in tables]
         words = [word for table in tables for word in (address_of(table), len(table))] + code.loops
         environment = np.concatenate([np.array(parameters, np.float64).view(np.int64), np.array(words, np.int64)])

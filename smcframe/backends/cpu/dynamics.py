@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from smcframe.backends.cpu import propagate
-from smcframe.backends.cpu.compiled_model import Program, Tables
+from smcframe.backends.cpu.compiled_model import CompiledModel, Tables
 from smcframe.backends.cpu.jit import address_of
-from smcframe.backends.verify import objection
+from smcframe.backends.verify import check_kernel
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.graph.comparison import Comparison, Method
-from smcframe.graph.trace import NoTrace, place_of
+from smcframe.graph.trace import TraceError, place_of
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.integers import overflow
 from smcframe.model.rng import Batch, Randomness
@@ -29,7 +29,7 @@ _COMPARED_SUBSTEPS = 32
 class CompiledDynamics(Dynamics):
     """A batch in which a check fails is run again as NumPy, so that an error reads the same either way."""
 
-    def __init__(self, dynamics: Dynamics, program: Program, series: Series) -> None:
+    def __init__(self, dynamics: Dynamics, program: CompiledModel, series: Series) -> None:
         super().__init__(dynamics.model, dynamics.signature, series)
         self.program, self._plain, self._series, self._start = program, dynamics, series, series.moment(0)
         self._forms = [(name, form.rows, np.dtype(form.dtype)) for name, form in self.signature.carried.items()]
@@ -55,11 +55,11 @@ class CompiledDynamics(Dynamics):
         """The derived values' code, made only if they are asked for. If they cannot compile, the rest still does."""
         try:
             tables = self.program.deriving()
-        except NoTrace:
+        except TraceError:
             return None
         comparison = self._comparison({"derived": functools.partial(self._derived, tables)})
         first = self._series.moment(self._series.offset + 1)
-        if objection(self._plain, first, "derived") or comparison.over(self._series):
+        if check_kernel(self._plain, first, "derived") or comparison.over(self._series):
             return None
         self._comparisons.append(comparison)
         return tables
@@ -122,7 +122,7 @@ class CompiledDynamics(Dynamics):
         self, tables: Tables, x: Arrays, moment: Moment, batch: Batch, substeps: int = 1, *,
         targets: Arrays | None = None, scores: np.ndarray | None = None, purpose: str = "observation",
     ) -> float:  # fmt: skip
-        """Gives what `driver.advance` does."""
+        """Gives what `propagate.advance` does."""
         inputs, arrays = self.program.inputs(moment, substeps), self.readable(x, batch.size)
         if inputs is None or arrays is None:
             return math.nan

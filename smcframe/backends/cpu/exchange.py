@@ -1,4 +1,4 @@
-"""The parents that cross between processes in a stride.
+"""The parents that cross between processes in a batch of steps.
 
 Each process has the sums of every block, and so knows who has parents for whom. They travel as in
 `resamplers.ordered`: each once, with a count.
@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcframe.backends.cpu import callbacks as errands
-from smcframe.backends.cpu import jit
+from smcframe.backends.cpu import callbacks, jit
 from smcframe.engine.partition import Share
 from smcframe.kernels import ir
 from smcframe.kernels.ir import Memory, Value, Variable, where
-from smcframe.kernels.resampling import Comb, emit_families, emit_to_ends
+from smcframe.kernels.resampling import UniformGrid, emit_families, emit_to_ends
 
 # A block's sums: of its weights, of their squares and of their integers.
 TOTAL, SQUARES, INTEGERS, SUMS = range(4)
@@ -24,7 +23,7 @@ _NUMBER, _COUNT, _ROWS = range(3)
 
 
 class _Job(NamedTuple):
-    errands: Any
+    callbacks: Any
     rank: Any
     workers: Any
     edges: Any
@@ -40,10 +39,10 @@ class _Job(NamedTuple):
     """The address of the parents that have arrived, and their count of words."""
 
 
-class Crossings:
-    """Holds the arrays of `native`, which a stride calls before it resamples."""
+class ParticleExchange:
+    """Holds the arrays of `native`, which a batch of steps calls before it resamples."""
 
-    def __init__(self, share: Share, rows: int, sums: np.ndarray, runner: errands.Errands) -> None:
+    def __init__(self, share: Share, rows: int, sums: np.ndarray, runner: callbacks.HostCallbacks) -> None:
         self._workers = workers = share.communicator
         self._job = _Job(
             runner.words, workers.rank, workers.size, np.array(share.edges, np.int64), share.block, rows, sums,
@@ -52,7 +51,7 @@ class Crossings:
             mail=np.empty((workers.size, 2), np.int64), inbox=np.empty(2, np.int64),
         )  # fmt: skip
         self.words = jit.words_of(self._job)
-        runner.known[errands.PARENTS] = self._exchange
+        runner.known[callbacks.PARENTS] = self._exchange
 
     def _exchange(self) -> None:
         job, outgoing, senders, start = self._job, {}, [], 0
@@ -82,10 +81,10 @@ def _write(
         Memory(job.ends).store(block, total.get())
         with ir.when(block < blocks):
             total.add(Memory(job.sums).load(SUMS * block + INTEGERS))
-    comb = Comb._make((scale.from_bits(), total.get(), particles, zero + 1, offset.from_bits(), key, t))
-    emit_to_ends(comb, Memory(job.ends).column(blocks + 1, ir.INTEGER))
-    _pack(job, comb, Memory(values), Memory(source))
-    ir.return_if(errands.ask(job.errands, errands.PARENTS), zero + 1)
+    grid = UniformGrid._make((scale.from_bits(), total.get(), particles, zero + 1, offset.from_bits(), key, t))
+    emit_to_ends(grid, Memory(job.ends).column(blocks + 1, ir.INTEGER))
+    _pack(job, grid, Memory(values), Memory(source))
+    ir.return_if(callbacks.emit_callback(job.callbacks, callbacks.PARENTS), zero + 1)
     start, stop = _held(job, job.rank)
     for at, edge in enumerate(_offspring(job, job.rank)):
         Memory(own).store(at, ir.least(ir.greatest(edge, start), stop) - start)
@@ -105,7 +104,7 @@ def _overlap(one: list[Value], other: list[Value]) -> Value:
     return ir.greatest(one[0], other[0]) < ir.least(one[1], other[1])
 
 
-def _pack(job: _Job, comb: Comb, values: Memory, source: Memory) -> None:
+def _pack(job: _Job, grid: UniformGrid, values: Memory, source: Memory) -> None:
     zero, (start, stop) = job.rank.constant(0), _held(job, job.rank)
     words = Variable(zero)
     with ir.loop(zero, job.workers) as other:
@@ -114,7 +113,7 @@ def _pack(job: _Job, comb: Comb, values: Memory, source: Memory) -> None:
             block = (start + first) // job.block
             with ir.when(foreign & _overlap([Memory(job.ends).load(block + side) for side in range(2)], places)):
                 weights = values.column(stop - start).part(first, first + job.block)
-                for at, count in emit_families(comb, weights, Memory(job.running).load(block), *places):
+                for at, count in emit_families(grid, weights, Memory(job.running).load(block), *places):
                     parent = Memory(job.outbox) + words.get()
                     parent.store(_NUMBER, start + first + at)
                     parent.store(_COUNT, count)

@@ -1,7 +1,7 @@
 """Many steps of the plain filter in one call, for when nothing wants to see the steps between.
 
-This sets up a *stride*, which `stepping` takes. It stops before a step that goes wrong, which the engine then takes
-singly.
+This sets up a batch of steps, and the code of `loop_codegen` takes them. It stops before a step that goes wrong,
+which the engine then takes singly.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from smcframe.backends.cpu.dynamics import CompiledDynamics
 from smcframe.backends.cpu.exchange import INTEGERS, SUMS
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Cloud
-from smcframe.engine.interfaces import Context, Stride
+from smcframe.engine.interfaces import Context, StepBatch
 from smcframe.engine.partition import Share, block_count
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.table import Key
@@ -30,16 +30,16 @@ _LONGEST_CALL = 6e8
 _MOST_BLOCKS = 1024
 
 
-def stride(
+def run_steps(
     dynamics: CompiledDynamics, cloud: Cloud, stop: int, options: Summaries | None, context: Context
-) -> Stride | None:
+) -> StepBatch | None:
     """Every process must ask, whatever its own `stop`."""
     share, offset = context.share, context.resampler.grid_offset
     if offset is None or not context.proposal.is_bootstrap or dynamics.moments:
         return None
     if not share.alone and block_count(share.total, share.block) > _MOST_BLOCKS:
         return None
-    able = barrier.is_possible(share) and (not options or summaries.Describer.serves(dynamics, options))
+    able = barrier.is_possible(share) and (not options or summaries.SummaryKernel.serves(dynamics, options))
     inputs = _inputs(dynamics, cloud.t, stop, context) if able else np.empty(0)
     old = dynamics.readable(cloud.arrays, share.size) if len(inputs) else None
     steps = share.communicator.reduce(len(inputs) if old and len(old) == len(cloud.arrays) else 0, min)
@@ -53,21 +53,21 @@ def stride(
 def _attempt(
     dynamics: CompiledDynamics, cloud: Cloud, inputs: np.ndarray, offset: float, options: Summaries | None,
     context: Context,
-) -> tuple[int, Stride | None]:  # fmt: skip
+) -> tuple[int, StepBatch | None]:  # fmt: skip
     """Gives how many steps went well. One that did not has spoilt the weights and ancestors of the one before."""
     share, program, weights, workers = context.share, dynamics.program, cloud.weights, context.share.communicator
-    banks = [dynamics.empty(share.size) for _ in range(2)]
+    buffers = [dynamics.empty(share.size) for _ in range(2)]
     # The predicted summaries need the weights of the step before.
     values = [np.empty(share.size) for _ in range(2)] if options else [np.empty(share.size)] * 2
-    describer = options and summaries.Describer(dynamics, len(inputs), options, context)
+    summary_kernel = options and summaries.SummaryKernel(dynamics, len(inputs), options, context)
     moving_key, scoring_key = dynamics.keys(context.randomness)
-    rows = np.stack([dynamics.addresses(arrays) for arrays in (*banks, cloud.arrays)])
+    rows = np.stack([dynamics.addresses(arrays) for arrays in (*buffers, cloud.arrays)])
     sums = np.empty((block_count(share.total, share.block), SUMS), np.int64)
     sums[:, INTEGERS] = np.concatenate(workers.allgather(weights.integers))
     tops = np.empty(len(share.runs) * workers.size)
     job = loop_codegen.Job(
         advance=propagate.native.address, stages=program.whole, stage_count=len(program.whole), sizes=program.sizes,
-        inputs=inputs, steps=len(inputs), meeting=barrier.place(len(share.runs)), tops=tops, workers=len(tops),
+        inputs=inputs, steps=len(inputs), barrier=barrier.allocate(len(share.runs)), tops=tops, workers=len(tops),
         moving_key=moving_key, scoring_key=scoring_key, resampling_key=context.randomness.key("resample"),
         rows=rows, shifted=rows - 8 * share.start, log=np.empty(share.size), first_log=weights.log,
         even_values=values[0], odd_values=values[1], first_values=weights.values,
@@ -76,19 +76,19 @@ def _attempt(
         offset=offset, threshold=float(context.threshold), log_mean=weights.log_mean, ess=weights.ess,
         total=weights.total,
     )  # fmt: skip
-    if describer:
-        job = job._replace(describe=summaries.native.address, describer=describer.words)
+    if summary_kernel:
+        job = job._replace(describe=summaries.native.address, summary_kernel=summary_kernel.words)
     if share.alone:
         done, records = _run(job, share)
     else:
-        runner = callbacks.Errands(share)
+        runner = callbacks.HostCallbacks(share)
         runner.pool(callbacks.TOPS, tops, by_block=False)
         runner.pool(callbacks.TOTALS, sums)
-        crossings = exchange.Crossings(share, rows.shape[1], sums, runner)
-        if describer:
-            describer.enlist(runner, (*banks[0].values(), *banks[1].values(), *values, weights.values))
+        exchanges = exchange.ParticleExchange(share, rows.shape[1], sums, runner)
+        if summary_kernel:
+            summary_kernel.register(runner, (*buffers[0].values(), *buffers[1].values(), *values, weights.values))
         with runner:
-            apart = job._replace(cross=exchange.native.address, crossings=crossings.words, errands=runner.words)
+            apart = job._replace(cross=exchange.native.address, exchanges=exchanges.words, callbacks=runner.words)
             done, records = _run(apart, share)
     if done < len(inputs):
         return done, None
@@ -97,9 +97,9 @@ def _attempt(
     weights, lineage = Weights(share, job.log, values[last], total, log_mean, ess, integers), None
     if resampled:
         lineage = attrs.evolve(Lineage.of(job.ancestors, share), fertile=int(distinct))
-    columns = _columns(records, share) | describer.columns() if describer else {}
+    columns = _columns(records, share) | summary_kernel.columns() if summary_kernel else {}
     columns["increment",] = records[:, loop_codegen.INCREMENT]
-    return done, Stride(Cloud(cloud.t + done, banks[last], weights, lineage), columns)
+    return done, StepBatch(Cloud(cloud.t + done, buffers[last], weights, lineage), columns)
 
 
 def _run(job: loop_codegen.Job, share: Share) -> tuple[int, np.ndarray]:
@@ -114,14 +114,14 @@ def _run(job: loop_codegen.Job, share: Share) -> tuple[int, np.ndarray]:
             done = loop_codegen.native(words, thread, low, high, work, sums, records[thread])
         finally:
             if done < job.steps:
-                barrier.call_off(job.meeting)
+                barrier.abort(job.barrier)
         return done
 
     _ = loop_codegen.native.address  # compiled once, not by every thread
     try:
         done = min(share.each(run))
     finally:
-        barrier.call_off(job.meeting)
+        barrier.abort(job.barrier)
     records[0, :, loop_codegen.DISTINCT] = records[:, :, loop_codegen.DISTINCT].sum(axis=0)
     return done, records[0]
 

@@ -1,6 +1,6 @@
 """The one loop that takes particles through a model's compiled stages, a chunk at a time.
 
-A chunk is fetched into a bank of rows, goes through every stage and sub-step while it is in cache, and is then
+A chunk is fetched into a buffer of rows, goes through every stage and sub-step while it is in cache, and is then
 written out. All rows are handled as int64, whatever their bits mean.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from smcframe.backends.abstract_graph import Layout
 from smcframe.backends.cpu import jit
 from smcframe.backends.cpu.jit import PAD, ROW
-from smcframe.backends.lowering import DEMANDED, FAILED, OVERFLOWED
+from smcframe.backends.lowering import FAILED, GUARDED, OVERFLOWED
 from smcframe.kernels import ir
 from smcframe.kernels.ir import Column, Memory, Value, Variable, where
 from smcframe.kernels.weights import emit_maximum
@@ -71,7 +71,7 @@ def workspace(sizes: np.ndarray) -> np.ndarray:
 
 def overflowed(top: float) -> bool:
     """Whether the NaN that `advance` gave, whose low bits are the checks' flags, tells of an integer past int64."""
-    return jit.word_of(top) & (OVERFLOWED | DEMANDED) == OVERFLOWED
+    return jit.word_of(top) & (OVERFLOWED | GUARDED) == OVERFLOWED
 
 
 def _write(
@@ -105,14 +105,14 @@ def _write(
 
 
 class _Step:
-    """The workspace of one step: the noise's address, the sub-step's inputs, shared values, and the banks."""
+    """The workspace of one step: the noise's address, the sub-step's inputs, shared values, and the buffers."""
 
     def __init__(self, sizes: Memory, inputs: Memory, work: Memory, keys: tuple[Value, Value]) -> None:
         self.sizes, self.inputs, self.keys, self.zero = sizes, inputs, keys, work.address.constant(0)
         self.address, self.part = work, work + _HEADER
         self.shared = self.part + sizes.load(INPUTS)
-        self.first_bank = ((self.shared + sizes.load(SHARED_WORDS)).address + 63) & -64
-        self.bank = 8 * ROW * ir.greatest(sizes.load(ROWS), sizes.load(TARGETS))
+        self.first_buffer = ((self.shared + sizes.load(SHARED_WORDS)).address + 63) & -64
+        self.buffer = 8 * ROW * ir.greatest(sizes.load(ROWS), sizes.load(TARGETS))
         self.here, self.there = Variable(self.zero), Variable(self.zero)
         self.present, self.substeps = inputs.load(Layout.PRESENT), inputs.load(Layout.SUBSTEPS)
         self.dt = inputs.load(Layout.DT, "f") / self.substeps.to_float()
@@ -124,8 +124,8 @@ class _Step:
     def begin(self, particle: Value, size: Value) -> None:
         self.size = size
         self.address.store(3, particle)
-        self.here.set(self.first_bank)
-        self.there.set(self.first_bank + self.bank)
+        self.here.set(self.first_buffer)
+        self.there.set(self.first_buffer + self.buffer)
 
     def row(self, number: Value) -> Memory:
         return Memory(self.here.get()) + ROW * number
@@ -144,7 +144,7 @@ class _Step:
                     self.part.store(Layout.TIME, self.inputs.load(Layout.TIME, "f") - ahead)
                     _give_up(jit.call(stage.load(PREPARE), environment, told, own, result=ir.INTEGER))
                 self.address.store(2, done * stage.load(DRAWS))
-                here, there, spare = self.here.get(), self.there.get(), self.first_bank + 2 * self.bank
+                here, there, spare = self.here.get(), self.there.get(), self.first_buffer + 2 * self.buffer
                 arguments = environment, own, here, there, spare, self.size, self.address.address
                 _give_up(jit.call(stage.load(RUN), *arguments, result=ir.INTEGER) | self.address.load(_STOP))
                 self.here.set(where(role == SCORE, here, there))

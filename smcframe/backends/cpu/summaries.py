@@ -1,4 +1,4 @@
-"""The usual summaries of each step of a stride: `engine.descriptions` once more, as machine code.
+"""The usual summaries of each step of a batch of steps: `engine.summaries.marginals` once more, as machine code.
 
 Each thread or process surveys its own particles. Threads then share out the quantiles, and processes find them
 together in Python.
@@ -63,7 +63,7 @@ class _Job(NamedTuple):
     bins: Any
     threads: Any
     selecting: Any
-    rooms: Any
+    scratch: Any
     """For each thread, the addresses of its `_Room`."""
 
 
@@ -75,8 +75,8 @@ class _Room(NamedTuple):
     spare: Any
 
 
-class Describer:
-    """Holds the arrays of `native`, which a stride calls after each of its steps."""
+class SummaryKernel:
+    """Holds the arrays of `native`, which a batch of steps calls after each of its steps."""
 
     def __init__(self, dynamics: CompiledDynamics, steps: int, options: Summaries, context: Context) -> None:
         self._share, signature = (share := context.share), dynamics.signature
@@ -91,11 +91,11 @@ class Describer:
         stages, sizes = (signature.derived and dynamics.deriving) or (None, dynamics.program.sizes)
         points = len(options.quantiles)
         selecting = min(len(share.runs), _MOST_SELECTING) if points and share.alone else 0
-        self._rooms = []
+        self._scratch = []
         for thread in range(len(share.runs)):
             spare = 2 * share.size if thread < selecting else blocks  # most of it is seldom touched
             shapes = (slots, _SLOT), (slots + 1, BINS), spare
-            self._rooms.append(_Room(propagate.workspace(sizes), *(np.empty(shape, np.int64) for shape in shapes)))
+            self._scratch.append(_Room(propagate.workspace(sizes), *(np.empty(shape, np.int64) for shape in shapes)))
         self._equal = context.equal.values
         self._job = _Job(
             advance=propagate.native.address, stages=stages, sizes=sizes, key=context.randomness.key("derived"),
@@ -104,7 +104,7 @@ class Describer:
             equal=self._equal, probabilities=np.array(options.quantiles, float), points=points,
             table=np.empty((steps * len(lines), 2 + points)), sums=np.empty((2, blocks, 1 + 2 * slots)),
             width=1 + 2 * slots, bins=np.empty((slots, share.size if points else 0), np.uint16),
-            threads=len(share.runs), selecting=selecting, rooms=np.stack(list(map(jit.words_of, self._rooms))),
+            threads=len(share.runs), selecting=selecting, scratch=np.stack(list(map(jit.words_of, self._scratch))),
         )  # fmt: skip
         self.words, self._steps = jit.words_of(self._job), steps
 
@@ -113,9 +113,9 @@ class Describer:
         usual = not (options.covariance or options.density or options.residuals)
         return usual and (not dynamics.signature.derived or dynamics.deriving is not None)
 
-    def enlist(self, runner: callbacks.Errands, arrays: Iterable[np.ndarray]) -> None:
-        """For a process among several. `arrays` are the stride's own particles and weights."""
-        job, room, share = self._job, self._rooms[0], self._share
+    def register(self, runner: callbacks.HostCallbacks, arrays: Iterable[np.ndarray]) -> None:
+        """For a process among several. `arrays` are the batch's own particles and weights."""
+        job, room, share = self._job, self._scratch[0], self._share
         arrays = (*arrays, *self._derived.values(), *self._floats.values(), self._equal)
         rows = {jit.address_of(row): row for array in arrays for row in array.reshape(-1, share.size)}
 
@@ -160,7 +160,7 @@ def _write(
 ) -> Value:  # fmt: skip
     """Gives whether the step must be given up. `prior` is the weights before, or 0 if they were resampled."""
     job, zero = jit.read(_Job, address, floats=("scale",)), address.constant(0)
-    own, others, top = _room(job, thread), barrier.Meetings(place), Variable(zero.to_float())
+    own, others, top = _room(job, thread), barrier.Barrier(place), Variable(zero.to_float())
     failed = zero + 1
     with ir.when(job.stages != 0):
         told = job.stages, zero + 1, job.sizes, own.work, zero, job.key, inputs, rows, job.derived, *[zero] * 4
@@ -170,7 +170,7 @@ def _write(
     with ir.loop(zero, ir.greatest(job.count, 1), job.slots) as first:
         count = ir.least(job.count - first, job.slots)
         with ir.when(first > 0):
-            ir.return_if(others.meet(), failed)
+            ir.return_if(others.wait(), failed)
         with ir.loop(zero, count) as at:
             line, slot = Memory(job.lines) + _LINE * (first + at), Memory(own.slots) + _SLOT * at
             row = Memory(where(line.load(_IS_DERIVED) != 0, job.derived, rows)).load(line.load(_ROW))
@@ -192,20 +192,20 @@ def _write(
                 of_block.store(0, top.get())
                 with ir.loop(zero, count) as at:
                     _survey(job, own, at, start, turn, of_block + (1 + 2 * at))
-            ir.return_if(others.meet() | callbacks.ask(errand_words, callbacks.FIRST_SUMS + turn), failed)
+            ir.return_if(others.wait() | callbacks.emit_callback(errand_words, callbacks.FIRST_SUMS + turn), failed)
             with ir.loop(zero, job.blocks) as block:
                 ir.return_if(~(sums.load(block * job.width, "f") >= -math.inf), failed)
             with ir.loop(zero, count) as at:
                 _correct(job, own, Memory(own.slots) + _SLOT * at, sums + (1 + 2 * at))
         with ir.when((job.points > 0) & (count > 0)):
-            ir.return_if(callbacks.ask(errand_words, callbacks.QUANTILES), failed)
+            ir.return_if(callbacks.emit_callback(errand_words, callbacks.QUANTILES), failed)
         with ir.loop(zero, count) as at:
             _conclude(job, own, at, thread)
     return zero
 
 
 def _room(job: _Job, thread: Value) -> _Room:
-    return jit.read(_Room, (Memory(job.rooms) + len(_Room._fields) * thread).address, floats=())
+    return jit.read(_Room, (Memory(job.scratch) + len(_Room._fields) * thread).address, floats=())
 
 
 def _columns(job: _Job, own: _Room, at: Value) -> tuple[Column, Column, Column]:

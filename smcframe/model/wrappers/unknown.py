@@ -129,26 +129,26 @@ def _walked(unknown: Unknown, value: Any, step: Step, elapsed: Any, sign: float)
 
 @attrs.frozen(eq=False)
 class _Stepped(Distribution):
-    """`origin` plus or minus a draw of `stride`: one distribution, so the transition has a density."""
+    """`origin` plus or minus a draw of `increment`: one distribution, so the transition has a density."""
 
     origin: Any
-    stride: Distribution
+    increment: Distribution
     sign: float
 
     @property
     def centre(self) -> Any:
-        return self.origin + self.sign * self.stride.centre
+        return self.origin + self.sign * self.increment.centre
 
     def sample(self, noise: Noise) -> Any:
-        return self.origin + self.sign * self.stride.sample(noise)
+        return self.origin + self.sign * self.increment.sample(noise)
 
     def log_prob(self, value: Any) -> Any:
-        return self.stride.log_prob(self.sign * (value - self.origin))
+        return self.increment.log_prob(self.sign * (value - self.origin))
 
     def log_cdf(self, value: Any) -> Any:
-        tail = self.stride.log_cdf if self.sign > 0 else self.stride.log_sf
+        tail = self.increment.log_cdf if self.sign > 0 else self.increment.log_sf
         return tail(self.sign * (value - self.origin))
 
     def log_sf(self, value: Any) -> Any:
-        tail = self.stride.log_sf if self.sign > 0 else self.stride.log_cdf
+        tail = self.increment.log_sf if self.sign > 0 else self.increment.log_cdf
         return tail(self.sign * (value - self.origin))

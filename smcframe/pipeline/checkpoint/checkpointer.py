@@ -14,13 +14,13 @@ import numpy as np
 from smcframe.engine.checkpoint import Checkpoint
 from smcframe.engine.filter import Filter
 from smcframe.engine.signals import Listener, Sentry, Stopped, stopped
-from smcframe.engine.state import Backward, FilterState, Keeper, Records
+from smcframe.engine.state import Backward, Checkpointer, FilterState, Records
 from smcframe.engine.table import Key
 from smcframe.errors import OptionError, UnknownNameError, suggest, warn
 from smcframe.pipeline.checkpoint import commits, compatibility, snapshot
-from smcframe.pipeline.checkpoint.collective_io import by_all, by_first
+from smcframe.pipeline.checkpoint.collective_io import run_on_all_ranks, run_on_root
 from smcframe.pipeline.checkpoint.commits import Commit, Shards
-from smcframe.pipeline.checkpoint.fingerprint import Behaviour, same_noise
+from smcframe.pipeline.checkpoint.fingerprint import ModelFingerprint, same_noise
 from smcframe.pipeline.checkpoint.lock import locked
 from smcframe.pipeline.checkpoint.segments import DiskHistory, Segments, Selection
 from smcframe.result.io import files
@@ -33,7 +33,7 @@ _RESPONSE = 0.05
 _SMOOTH = " To apply another smoother to its history, call smcframe.storage.smooth(folder, model, smoother)."
 
 
-class FolderKeeper(Keeper):
+class DirectoryCheckpointer(Checkpointer):
     """Each worker writes its own shards. The first holds the lock, and commits once all have succeeded."""
 
     def __init__(self, checkpoint: Checkpoint, worker: Filter) -> None:
@@ -47,12 +47,12 @@ class FolderKeeper(Keeper):
         """That of the last commit: the step, the backward pass's step, and whether a result was made."""
         self._faults: list[str] = []
         self._saved = self._asked = time.monotonic()
-        self._stride = 1
+        self._batch_steps = 1
         try:
-            self._job, self._older = by_first(self._workers, self._open)
+            self._job, self._older = run_on_root(self._workers, self._open)
             self._generation = max(self._older, default=0) + 1
             self._commit = self._next_commit()
-            self.seed = by_first(self._workers, self._stored_seed)
+            self.seed = run_on_root(self._workers, self._stored_seed)
         except BaseException:
             self._lock.close()
             raise
@@ -70,7 +70,7 @@ class FolderKeeper(Keeper):
         return self._history
 
     def restore(self) -> tuple[FilterState, Records, Backward | None] | None:
-        self._behaviour = Behaviour(self._worker.context.dynamics, context=self._worker.context)
+        self._fingerprint = ModelFingerprint(self._worker.context.dynamics, context=self._worker.context)
         while self._commit is not None:
             try:
                 return self._resume(self._commit)
@@ -79,18 +79,20 @@ class FolderKeeper(Keeper):
                 self._commit = self._next_commit()
         return None
 
-    def horizon(self, t: int, stop: int) -> int:
+    def next_save_step(self, t: int, stop: int) -> int:
         every = self._checkpoint.every
-        return min(stop, t + self._stride, t - t % every + every if isinstance(every, int) else stop)
+        return min(stop, t + self._batch_steps, t - t % every + every if isinstance(every, int) else stop)
 
-    def stepped(self) -> None:
+    def on_step(self) -> None:
         history, now = self._history, time.monotonic()
         own = self._listener.reason(), bool(history and history.is_full), now - self._saved, now - self._asked
         # Any worker's reason and fullness, and the first one's clock.
         reason, is_full, since_saved, since_asked = self._workers.reduce(
             own, lambda left, right: (left[0] or right[0], left[1] or right[1], *left[2:])
         )
-        self._stride = min(2 * self._stride, 1 << 20) if since_asked < _RESPONSE else max(self._stride // 2, 1)
+        self._batch_steps = (
+            min(2 * self._batch_steps, 1 << 20) if since_asked < _RESPONSE else max(self._batch_steps // 2, 1)
+        )
         if reason:
             self._listener.obey()
         if reason or self._is_due(since_saved):
@@ -149,7 +151,7 @@ class FolderKeeper(Keeper):
         while self._older:
             generation = self._older.pop(0)
             try:
-                return by_first(self._workers, lambda: Commit.read(self._folder, generation))  # noqa: B023
+                return run_on_root(self._workers, lambda: Commit.read(self._folder, generation))  # noqa: B023
             except files.DamagedError as error:
                 self._faults.append(str(error))
         if self._faults:
@@ -158,8 +160,8 @@ class FolderKeeper(Keeper):
 
     def _resume(self, commit: Commit) -> tuple[FilterState, Records, Backward | None]:
         facts, context = commit.description, self._worker.context
-        self._behaviour = Behaviour(context.dynamics, commit.arrays, context)
-        by_first(self._workers, lambda: self._check(commit))
+        self._fingerprint = ModelFingerprint(context.dynamics, commit.arrays, context)
+        run_on_root(self._workers, lambda: self._check(commit))
         restored = snapshot.restore(commit, context.share)
         if self._history:
             stored = Segments.of(commit)
@@ -186,7 +188,7 @@ class FolderKeeper(Keeper):
         can_smooth = facts["history"] and found and all(each.startswith("smoother") for each in found)
         noise = same_noise(stored["environment"], now["environment"])
         compatibility.refuse(
-            self._folder, found or self._behaviour.differences(series, noise), _SMOOTH if can_smooth else ""
+            self._folder, found or self._fingerprint.differences(series, noise), _SMOOTH if can_smooth else ""
         )
         if self._history:
             Segments.of(commit).check_present()
@@ -205,7 +207,7 @@ class FolderKeeper(Keeper):
     def _write_segment(self) -> None:
         history = self._history
         assert history
-        by_all(self._workers, lambda: history.write(self._generation, self._job))
+        run_on_all_ranks(self._workers, lambda: history.write(self._generation, self._job))
         history.written(self._generation, self._job)
 
     def _save(self, extras: Mapping[Key, np.ndarray] | None) -> None:
@@ -215,14 +217,14 @@ class FolderKeeper(Keeper):
             return
         common, own = snapshot.take(worker)
         shards, layout = Shards(self._generation, self._job), snapshot.cuts(own, worker.context.share)
-        by_all(self._workers, lambda: self._write_own(shards, own))
+        run_on_all_ranks(self._workers, lambda: self._write_own(shards, own))
         if history:
             history.written(self._generation, self._job)
         common |= under(("extras",), {key: np.asarray(array) for key, array in (extras or {}).items()})
         layout |= dict(zip(("step", "backward", "concluded"), position, strict=True))
         # Even a commit that fails may have reached the disk, so its shards are never written again.
         self._generation += 1
-        by_first(self._workers, lambda: self._write_commit(shards.generation, layout, common))
+        run_on_root(self._workers, lambda: self._write_commit(shards.generation, layout, common))
         self._position, self._saved = position, time.monotonic()
 
     def _write_own(self, shards: Shards, own: Mapping[Key, np.ndarray]) -> None:
@@ -234,7 +236,7 @@ class FolderKeeper(Keeper):
     def _write_commit(self, generation: int, layout: dict[str, Any], arrays: dict[Key, np.ndarray]) -> None:
         worker, context = self._worker, self._worker.context
         seconds = (0.002 if self._needed else 0.05) + 0.005 * (time.monotonic() - self._saved)
-        self._behaviour.extend(context.series, worker.t, context.share.total, seconds, worker.state.cloud.arrays)
+        self._fingerprint.extend(context.series, worker.t, context.share.total, seconds, worker.state.cloud.arrays)
         data, data_arrays = pack_series(worker.data())
         segments = self._history.segments if self._history else None
         description = layout | {
@@ -248,7 +250,7 @@ class FolderKeeper(Keeper):
             "history": segments and {**(self._selected() or {}), "edges": segments.edges},
         }
         rows = np.array(segments.rows if segments else [], np.int64).reshape(-1, 4)
-        arrays = arrays | data_arrays | self._behaviour.arrays() | {("segments",): rows}
+        arrays = arrays | data_arrays | self._fingerprint.arrays() | {("segments",): rows}
         commit = Commit(self._folder, generation, description, arrays)
         commit.write()
         commits.prune(self._folder, generation, self._needed | commit.stems)

@@ -11,7 +11,7 @@ from smcframe.errors import SmcError
 T = TypeVar("T")
 
 
-def by_all(workers: Communicator, work: Callable[[], T]) -> T:
+def run_on_all_ranks(workers: Communicator, work: Callable[[], T]) -> T:
     """Each worker's own value of `work()`. If any fails, all raise the first one's error."""
     if workers.size == 1:
         return work()
@@ -24,7 +24,7 @@ def by_all(workers: Communicator, work: Callable[[], T]) -> T:
     return value
 
 
-def by_first(workers: Communicator, work: Callable[[], T]) -> T:
+def run_on_root(workers: Communicator, work: Callable[[], T]) -> T:
     """The first worker's value of `work()`, or its error, on all of them."""
     if workers.size == 1:
         return work()

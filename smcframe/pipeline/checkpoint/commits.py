@@ -128,7 +128,7 @@ def generations(folder: Path) -> list[int]:
 
 
 def newest(folder: Path) -> Commit | None:
-    """The newest commit that can be read. It is for a job's keeper to report the others."""
+    """The newest commit that can be read. It is for a job's checkpointer to report the others."""
     for generation in generations(folder):
         with contextlib.suppress(files.DamagedError):
             return Commit.read(folder, generation)

@@ -38,7 +38,7 @@ _Sums = np.ndarray
 """A row of `_summed` for each method: NaN if it was not tried, or failed."""
 
 
-class Behaviour:
+class ModelFingerprint:
     """A few particles, and sums of what each of the model's methods made of them at some steps.
 
     With a run's `context`, its proposal is tried too, and so a model's `guide` and `look_ahead`.
@@ -130,7 +130,7 @@ class Behaviour:
         assert self._context
         size = batch.size * self._context.proposal.offspring
         share = Share(size, size, Communicator())
-        small = attrs.evolve(self._context, dynamics=self._dynamics, fused=None, share=share, threshold=1.0)
+        small = attrs.evolve(self._context, dynamics=self._dynamics, backend=None, share=share, threshold=1.0)
         small.randomness = batch.randomness
         cloud, increment = next_cloud(first_cloud(small), moment, small)
         return cloud.arrays | {"": np.append(cloud.weights.log, increment)}

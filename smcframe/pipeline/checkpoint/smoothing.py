@@ -16,14 +16,14 @@ from smcframe.engine.history import Entry, History
 from smcframe.engine.interfaces import Smoother
 from smcframe.engine.registry import resolve
 from smcframe.engine.settings import environment
-from smcframe.engine.state import FilterState, Keeper, Records
+from smcframe.engine.state import Checkpointer, FilterState, Records
 from smcframe.engine.table import Table
 from smcframe.errors import NotKeptError, OptionError
 from smcframe.executors import Serial
 from smcframe.pipeline.checkpoint import compatibility
-from smcframe.pipeline.checkpoint.collective_io import by_first
+from smcframe.pipeline.checkpoint.collective_io import run_on_root
 from smcframe.pipeline.checkpoint.commits import Commit
-from smcframe.pipeline.checkpoint.fingerprint import Behaviour, same_noise
+from smcframe.pipeline.checkpoint.fingerprint import ModelFingerprint, same_noise
 from smcframe.pipeline.checkpoint.loading import from_newest
 from smcframe.pipeline.checkpoint.models import checked_model, is_pipeline, stored_plan
 from smcframe.pipeline.checkpoint.segments import Segments
@@ -83,7 +83,7 @@ class _Replay(Run):
             self._record(estimate, self.records, estimate.t == t)
 
 
-class _Reader(Keeper):
+class _Reader(Checkpointer):
     def __init__(self, commit: Commit, worker: Filter) -> None:
         self._commit, self._worker = commit, worker
 
@@ -93,7 +93,7 @@ class _Reader(Keeper):
 
     def restore(self) -> tuple[FilterState, Records, None]:
         arrays, context = self._commit.arrays, self._worker.context
-        by_first(self._worker.communicator, self._check_behaviour)
+        run_on_root(self._worker.communicator, self._check_fingerprint)
         cloud = context.history.cloud(self._commit.description["step"], context.share)
         notes = {("diagnostics", name) for name in context.proposal.notes(cloud, context)}
         columns = below(("forward", "columns"), arrays)
@@ -104,10 +104,10 @@ class _Reader(Keeper):
         segments = Segments.of(self._commit)
         return Clouds(kept, segments.steps, segments.particles)
 
-    def _check_behaviour(self) -> None:
+    def _check_fingerprint(self) -> None:
         commit, context = self._commit, self._worker.context
         noise = same_noise(commit.description["settings"]["environment"], environment())
-        if found := Behaviour(context.dynamics, commit.arrays, context).differences(context.series, noise):
+        if found := ModelFingerprint(context.dynamics, commit.arrays, context).differences(context.series, noise):
             raise OptionError(f"{commit.folder} was made with another model: {compatibility.listed(found)}.")
 
 

@@ -15,7 +15,7 @@ from smcframe.engine.state import Backward, FilterState, Records
 from smcframe.engine.table import Key, Table
 from smcframe.engine.weights import weigh
 from smcframe.errors import PluginError
-from smcframe.pipeline.checkpoint.collective_io import by_all
+from smcframe.pipeline.checkpoint.collective_io import run_on_all_ranks
 from smcframe.pipeline.checkpoint.commits import Commit
 from smcframe.result.io.datasets import below, under
 from smcframe.result.io.samples import by_place, flattened, unflattened
@@ -69,7 +69,7 @@ def restore(commit: Commit, share: Share) -> tuple[FilterState, Records, Backwar
         return resized(total).start, resized(total).start + resized(total).size
 
     facts = commit.description
-    arrays = commit.arrays | by_all(share.communicator, lambda: commit.sharded(span))
+    arrays = commit.arrays | run_on_all_ranks(share.communicator, lambda: commit.sharded(span))
     shares = {tuple(key): resized(facts["cuts"][cut][-1]) for key, cut in facts["sharded"]}
     values, log_weights, _ = unflattened(below(("state",), arrays))
     lineage = Lineage.of(arrays["ancestors",], share) if ("ancestors",) in arrays else None

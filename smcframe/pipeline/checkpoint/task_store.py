@@ -21,10 +21,10 @@ from smcframe.engine.signals import Listener, stopped
 from smcframe.engine.table import Key
 from smcframe.errors import SmcError, StorageError, UnsupportedError, warn
 from smcframe.model.rng import checked_seed
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 from smcframe.pipeline.checkpoint import commits, compatibility
-from smcframe.pipeline.checkpoint.collective_io import by_first
-from smcframe.pipeline.checkpoint.fingerprint import Behaviour, proposing, same_noise
+from smcframe.pipeline.checkpoint.collective_io import run_on_root
+from smcframe.pipeline.checkpoint.fingerprint import ModelFingerprint, proposing, same_noise
 from smcframe.pipeline.checkpoint.lock import locked
 from smcframe.result.io import files
 from smcframe.result.io.datasets import below, under
@@ -60,7 +60,7 @@ class Tasks:
         self._deadline, self._lock = checkpoint.deadline(), io.IOBase()
         self._listener = Listener(self._deadline)
         try:
-            self.seed: int = by_first(self._workers, lambda: self._open(job, plan, series, probes or {}))
+            self.seed: int = run_on_root(self._workers, lambda: self._open(job, plan, series, probes or {}))
         except BaseException:
             self.close()
             raise
@@ -69,11 +69,11 @@ class Tasks:
 
     def get(self, key: Any) -> dict[str, Any] | None:
         """What was put under `key`, if anything."""
-        return by_first(self._workers, lambda: self._read(key))
+        return run_on_root(self._workers, lambda: self._read(key))
 
     def put(self, key: Any, values: Mapping[str, Any]) -> None:
         """Stores arrays, and values that JSON can hold, in place of any that were under `key`."""
-        by_first(self._workers, lambda: self._write(key, values))
+        run_on_root(self._workers, lambda: self._write(key, values))
         self._saved = time.monotonic()
 
     def due(self, count: int) -> bool:
@@ -129,13 +129,13 @@ class Tasks:
             compatibility.refuse(
                 self._folder, compatibility.setting_differences(stored["settings"], settings, plan, job)
             )
-        sums = self._behaviour(plan, _first(series), stored, arrays)
+        sums = self._fingerprint(plan, _first(series), stored, arrays)
         for point, probe in probes.items():
             if stored and (was := stored["probes"].get(point)):
                 found = compatibility.setting_differences(was, _settings(probe, seed), probe)
                 compatibility.refuse(self._folder, [f"at {point}, {each}" for each in found])
             own = below(("probes", point), arrays)
-            sums |= under(("probes", point), self._behaviour(probe, _first(series), stored, own, f"at {point}, "))
+            sums |= under(("probes", point), self._fingerprint(probe, _first(series), stored, own, f"at {point}, "))
         if stored:
             compatibility.warn_of_environment(self._folder, stored["settings"], settings)
         else:
@@ -144,25 +144,25 @@ class Tasks:
             files.write(path, "job", {"settings": settings, "probes": probed, "series": described}, sums | numbers)
         return seed
 
-    def _behaviour(
+    def _fingerprint(
         self, plan: Plan | None, series: Series | None, stored: Any, arrays: Mapping[Key, np.ndarray], where: str = ""
     ) -> dict[Key, np.ndarray]:
         """Records what the model does, or refuses one that now does otherwise."""
         if plan is None or series is None or (stored and not below(("behaviour",), arrays)):
             return {}
         try:
-            dynamics, series = try_model(plan.model, series)
+            dynamics, series = validate_model(plan.model, series)
         except SmcError:
             if stored:
                 raise
             return {}  # a search may start from parameters that cannot run
-        behaviour = Behaviour(dynamics, arrays, proposing(plan, dynamics, series))
+        fingerprint = ModelFingerprint(dynamics, arrays, proposing(plan, dynamics, series))
         if stored:
             noise = same_noise(stored["settings"]["environment"], environment())
-            compatibility.refuse(self._folder, [where + each for each in behaviour.differences(series, noise)])
+            compatibility.refuse(self._folder, [where + each for each in fingerprint.differences(series, noise)])
         else:
-            behaviour.extend(series, len(series), plan.particles, 0.05)
-        return behaviour.arrays()
+            fingerprint.extend(series, len(series), plan.particles, 0.05)
+        return fingerprint.arrays()
 
     def _read(self, key: Any) -> dict[str, Any] | None:
         for path in filter(Path.exists, _paths(self._folder, key)):

@@ -13,7 +13,7 @@ from smcframe.data.frames import columns_of, is_frame
 from smcframe.data.series import Series
 from smcframe.errors import DataError
 from smcframe.model.base import Model
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 
 Data = Series | dict[Hashable, Series]
 
@@ -75,11 +75,11 @@ def as_data(model: Model, y: Any, times: Any, t0: Any, covariates: Any) -> Data:
         return as_series(y, times, t0, covariates)
     try:
         single = as_series(y, times, t0, covariates)
-        try_model(model, single)
+        validate_model(model, single)
     except DataError as error:
         try:
             several = members(by_name(y))
-            try_model(model, next(iter(several.values())))
+            validate_model(model, next(iter(several.values())))
         except DataError as other:
             raise DataError(f"{error} Nor are the data a collection of series. {other}") from None
         return several

@@ -24,7 +24,7 @@ from smcframe.model.rng import checked_seed
 from smcframe.pipeline import progress
 from smcframe.pipeline.consistency import check_agreed
 from smcframe.pipeline.jobs.collection import Data, streams
-from smcframe.pipeline.jobs.task_log import Ledger, Record
+from smcframe.pipeline.jobs.task_log import Record, TaskLog
 from smcframe.pipeline.observers import Observers
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ class Job(contextlib.ExitStack):
         self._call, self._total, self._done = call, total, 0
         self.ran = 0
         """How many tasks of the last round were not in the checkpoint."""
-        self._ledger: Ledger | None = None
+        self._task_log: TaskLog | None = None
         self._observers = observers
         try:
             if self.checkpoint:
@@ -64,7 +64,7 @@ class Job(contextlib.ExitStack):
             self.writer = self.executor.writer()
             self._check_agreed(plan, data, settings)
             identity = {"call": call, **settings}
-            self.seed, self.deadline = self._by_first(lambda: self._open(plan, data, identity, probes))
+            self.seed, self.deadline = self._run_on_root(lambda: self._open(plan, data, identity, probes))
             self._bar = self.enter_context(progress.Bar(call, total, unit, shown=self.executor.leads))
         except BaseException:
             self.close()
@@ -78,16 +78,16 @@ class Job(contextlib.ExitStack):
         note: str | None = None,
     ) -> list[Record]:
         """One round: the record of each item, which the checkpoint knows by its key. A task gives numbers by name."""
-        keys, ledger = list(items), self._ledger
-        records = self.executor.agreed(ledger.take(keys) if ledger else {}) if self.checkpoint else {}
+        keys, task_log = list(items), self._task_log
+        records = self.executor.agreed(task_log.take(keys) if task_log else {}) if self.checkpoint else {}
         left = [key for key in keys if key not in records]
         total, self.ran = self._total or self._done + len(keys), len(left)
         self.advance(sum(map(units, records.values())) if units else len(records), total, note)
 
         def finished(position: int, value: Mapping[str, Any]) -> None:
             record = records[left[position]] = {name: np.asarray(each, np.float64) for name, each in value.items()}
-            if ledger:
-                ledger.add(left[position], record)
+            if task_log:
+                task_log.add(left[position], record)
             self.advance(units(record) if units else 1, total, note)
 
         self.each(task, [items[key] for key in left], finished)
@@ -98,12 +98,12 @@ class Job(contextlib.ExitStack):
 
         def tell(position: int, value: Any) -> None:
             finished(position, value)
-            if self._ledger:
-                self._ledger.tasks.stop_if_asked()
+            if self._task_log:
+                self._task_log.tasks.stop_if_asked()
 
         if len(items) == 1:
             value = task(items[0], self.executor)
-            self._by_first(lambda: tell(0, value))
+            self._run_on_root(lambda: tell(0, value))
             if not self.executor.leads:
                 tell(0, value)
         elif items:
@@ -130,11 +130,11 @@ class Job(contextlib.ExitStack):
         from smcframe.pipeline.checkpoint.task_store import Tasks
 
         tasks = self.enter_context(Tasks(checkpoint, identity, plan=plan, series=data, probes=dict(probes)))
-        self._ledger = Ledger(tasks)
-        self.callback(self._ledger.save)
+        self._task_log = TaskLog(tasks)
+        self.callback(self._task_log.save)
         return tasks.seed, checkpoint.deadline()
 
-    def _by_first(self, work: Callable[[], T]) -> T:
+    def _run_on_root(self, work: Callable[[], T]) -> T:
         """The leading process's value of `work()`, or its error, on all of them."""
         value, failure = None, None
         try:

@@ -25,7 +25,7 @@ def count_saved(folder: Path) -> int:
     return sum(len(page["shapes"]) for page in pages if page)
 
 
-class Ledger:
+class TaskLog:
     """Each save adds a page with the tasks since the last, so that its cost does not grow with the job."""
 
     def __init__(self, tasks: Tasks) -> None:

@@ -13,7 +13,7 @@ from smcframe.errors import NotKeptError, OptionError, SmcError
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.step import Step
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 from smcframe.result.data import ResultData
 from smcframe.result.roles import Roles
 from smcframe.result.summary import Summary, scalars
@@ -90,7 +90,7 @@ def _reached_columns(result: ResultData, name: str) -> np.ndarray | None:
     if result.model is None:
         return None
     with contextlib.suppress(SmcError), np.errstate(all="ignore"):
-        dynamics, series = try_model(result.model, result.series)
+        dynamics, series = validate_model(result.model, result.series)
         batch = Batch(Randomness(0), 0, _PROBES)
         x = dynamics.initial(series.moment(0), batch)
         shifted = {key: array.copy() for key, array in x.items()}

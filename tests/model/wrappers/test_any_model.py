@@ -9,7 +9,7 @@ import smcframe as smc
 from smcframe.data.convert import as_series
 from smcframe.distributions import Cauchy, Distribution, Laplace, Normal, Uniform
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.validate import try_model
+from smcframe.model.validate import validate_model
 from smcframe_models import Trend
 
 Y = np.array([1.0, 0.0, np.nan, 1.0, 3.0])
@@ -116,7 +116,7 @@ def test_a_forecast_keeps_the_posterior_of_a_shrunk_parameter():
 
 
 def step_back(model, state, size=20_000):
-    dynamics, series = try_model(model, as_series(Y))
+    dynamics, series = validate_model(model, as_series(Y))
     x = {name: np.full(size, value) for name, value in state.items()}
     with np.errstate(all="ignore"):
         return dynamics.backward(x, series.moment(2), Batch(Randomness(1, ()), 0, size))
