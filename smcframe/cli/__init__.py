@@ -1,8 +1,8 @@
 """The `smcframe` command.
 
-Flags (`_arguments`) and a TOML file both come to a job (`_job`). Its data are read (`_data`), what it leaves open is
-settled (`_choices`), it becomes a pipeline (`_assembly`) and runs (`_run`), and all that was settled is written
-beside the results (`_outputs`).
+Flags (`arguments`) and a TOML file both come to a `job`. Its data are read (`data`), what it leaves open is settled
+(`choices`), it becomes a pipeline (`build`) and runs (`run`), and all that was settled is written beside the results
+(`outputs`).
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""The distributions that a model returns. Each both samples and scores, for every particle at once."""
+"""The distributions that a model returns. Each both samples and scores, for every particle at once.
+
+To read the code, start at `base.Distribution`. The other files group the families.
+"""
 
 from smcframe.distributions.base import Distribution
 from smcframe.distributions.bounded import Censored, Truncated

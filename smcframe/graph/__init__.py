@@ -1,11 +1,15 @@
-"""A model's structure, read from a graph of its elementwise operations.
+"""A model as a graph of elementwise operations, and the structure that can be read from it.
 
-`structure_of(dynamics, moment)` is the door. Any moment of the series will do, and the answer is remembered, so
+Start at `trace`, which calls a model with a `tracer` in place of each array, and so records its `nodes`. The back ends
+compile that graph, and `comparison` holds it to the real model.
+
+The parts read it through `structure_of(dynamics, moment)`.
+Any moment of the series will do, and the answer is remembered, so
 a part may ask at every step. Arrays are the *carried* ones of `Dynamics`, particle axis last. Call the methods
 that compute under `np.errstate(all="ignore")`.
 
 `Structure`
-    - `initial`, `transition`, `backward`: an `Factorization` each (`backward` is None if the model has none).
+    - `initial`, `transition`, `backward`: a `Factorization` each (`backward` is None if the model has none).
     - `observation_depends_on`: the carried arrays that the observation reads.
     - `noise_free(x, moment)`: the transition with every noise at its centre, for any model.
     - `linear_gaussian()`, `linearised(sample_rest=False)`, `conditionally_linear(names)`: a `GaussianForm`,

@@ -1,7 +1,10 @@
-"""Many runs, and fitting: each on any executor with the same bits, with progress and a checkpoint.
+"""Many runs, and fitting: each on any executor with identical results, with progress and a checkpoint.
 
 Wherever a pipeline is asked for, a function from parameters to a pipeline will do, and wherever a series is, a
 collection of them, whose likelihoods add.
+
+To read the code, start at `likelihood`, the log-likelihood as a function of the parameters, and then `grid`, the
+simplest of its users.
 """
 
 from smcframe.inference.comparison import Comparison, compare

@@ -1,4 +1,8 @@
-"""How particles move from one observation to the next."""
+"""Proposals: how particles move from one observation to the next.
+
+Start at `bootstrap`, the default. `guided`, `auxiliary`, `rao_blackwell` and `genetic` hold the others, and the
+remaining files are their helpers.
+"""
 
 from __future__ import annotations
 

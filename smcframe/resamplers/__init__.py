@@ -1,4 +1,7 @@
-"""Which particles have offspring, and how many."""
+"""Resamplers: which particles have offspring, and how many.
+
+`multinomial` has the simplest, and `systematic` the default. The engine calls them from `engine.step`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""What a run gives."""
+"""What a run gives.
+
+To read the code, start at `data`, which holds the fields, and then `result`, which adds the methods. Those call
+`report`, `diagnostics`, `exports`, `io` and `plotting`.
+"""
 
 from smcframe.model.simulation import Simulation
 from smcframe.result.diagnostics import Finding, Verdict

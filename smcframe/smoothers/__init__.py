@@ -1,4 +1,8 @@
-"""The state at each step given later data too."""
+"""Smoothers: the state at each step given later data too.
+
+Each file with a smoother's name holds one subclass of `Smoother`, and `fixed_lag` is the simplest. `particles`,
+`ancestry_tree` and `transition_density` hold what several of them share.
+"""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Validation and small helpers that every layer may use."""
+"""Helpers that every layer may use: checks of options (`validation`), of paths and of memory, and Ctrl-C."""

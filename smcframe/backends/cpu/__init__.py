@@ -1,10 +1,8 @@
-"""A model's transition and observation density as machine code.
+"""A model's transition and observation density as machine code for the CPU.
 
-Each stage of a step is traced (`smcframe.graph`), parted from its numbers (`abstract_graph`), put in terms of
-instructions and routines (`lowering`), ordered (`schedule`) and written as vector code (`writer`), which `machine`
-compiles and keeps. `audit` watches real calls for side effects, and `tracing.comparison` holds the code to their
-numbers. `driver` runs the stages on a chunk of particles at a time, and `striding` and `stepping` take many steps in
-one call.
+Start at `compiled_model`. It has each stage of a step lowered, then ordered (`schedule`) and written as vector code
+(`codegen`), which `jit` compiles and keeps. `propagate` runs the stages on a chunk of particles at a time, and `loop`
+takes many steps in one call. `backend` is what the engine sees of all this.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Reads data files as people save them.
 
-The stages, in order: `_source` (bytes, then text), `_delimited` or `_workbook` (a grid of cells), `_layout`
-(header and body), `_numbers` and `_dates` (values), `_time_column` (which column is time) and `_timeline`
+Start at `reader.read`. The stages are, in order: `source` (bytes, then text), `delimited` or `workbook` (a grid of
+cells), `layout` (header and body), `numbers` and `dates` (values), `time_column` (which column is time) and `timeline`
 (order, repeats and skipped periods).
 """
 
