@@ -59,7 +59,7 @@ class Genetic(Proposal):
     grow: Callable[..., Arrays] = attrs.field(default=operators.noise_free_growth, validator=_is_function)
     cross: Callable[..., Any] = attrs.field(default=operators.one_point_crossover, validator=_is_function)
     mutate: Callable[..., Any] = attrs.field(default=operators.one_bit_mutation, validator=_is_function)
-    genes: tuple[Gene, ...] = derived_field()
+    _genes: tuple[Gene, ...] = derived_field()
     _equation: Factorization = derived_field()
     resamples_always = True
     expected_failures: ClassVar[dict[str, str]] = dict.fromkeys(
@@ -73,7 +73,7 @@ class Genetic(Proposal):
             x = context.dynamics.initial(context.series.moment(0), Batch(context.randomness, 0, 1))
             self.grow(x, first_moment(context), context)
         genes = genes_of(context, self.bounds, self.crossover, self.mutation)
-        return holding(self, genes=genes, _equation=structure_for(context).transition)
+        return holding(self, _genes=genes, _equation=structure_for(context).transition)
 
     def adapt(self, smoother: Smoother, context: Context) -> Smoother:
         if not smoother.follows_ancestry:
@@ -84,7 +84,7 @@ class Genetic(Proposal):
         return smoother
 
     def footprint(self, context: Context) -> float:
-        return (len(self.genes) + 2) * context.share.communicator.size
+        return (len(self._genes) + 2) * context.share.communicator.size
 
     def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
         """Growth alone, which is all that a particle can do by itself."""
@@ -96,7 +96,7 @@ class Genetic(Proposal):
 
         def grow(part: slice, _: Batch) -> Arrays:
             new = visible(self._grown(parents.part(part), moment, context))
-            return new | {_CODES: np.array([self._encoded(gene, new) for gene in self.genes])}
+            return new | {_CODES: np.array([self._encoded(gene, new) for gene in self._genes])}
 
         def weigh_block(part: slice, batch: Batch) -> Arrays:
             x, new = parents.part(part), {name: array[..., part] for name, array in grown.items()}
@@ -113,10 +113,10 @@ class Genetic(Proposal):
         return cloud.arrays, before.weights if cloud.lineage is None else context.equal
 
     def notes(self, cloud: Cloud, context: Context) -> dict[str, Any]:
-        return coding_checks.notes(self.genes, self.bits, cloud, context)
+        return coding_checks.notes(self._genes, self.bits, cloud, context)
 
     def review(self, result: Any) -> None:
-        for message in coding_checks.faults(self.genes, self.bits, result):
+        for message in coding_checks.faults(self._genes, self.bits, result):
             warn(message)
 
     def _grown(self, x: Arrays, moment: Moment, context: Context) -> Arrays:
@@ -137,7 +137,7 @@ class Genetic(Proposal):
     def _bred(self, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The whole population after crossover and mutation. A child keeps its parent's place, and so its history."""
         pairs, codes = kernels.pair(codes, rng.permutation(codes.shape[1])), codes.copy()
-        for row, gene in zip(codes, self.genes, strict=True):
+        for row, gene in zip(codes, self._genes, strict=True):
             mates = pairs[:, rng.random(pairs.shape[1]) < gene.crossover]
             row[mates] = self._checked_codes(
                 "cross", self.cross(row[mates[0]], row[mates[1]], self.bits, rng), mates.shape
@@ -160,7 +160,7 @@ class Genetic(Proposal):
 
     def _decoded(self, codes: np.ndarray, grown: Arrays, x: Arrays, moment: Moment, context: Context) -> Arrays:
         new, dynamics = {name: array.copy() for name, array in grown.items()}, context.dynamics
-        for row, gene in zip(codes, self.genes, strict=True):
+        for row, gene in zip(codes, self._genes, strict=True):
             values = kernels.decode(np.ascontiguousarray(row), *gene.bounds, self.bits)
             gene.of(new)[:] = np.rint(values) if gene.integer else values
         # A component that is worked out from a new value, as a position from a velocity, follows its change.
