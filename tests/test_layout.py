@@ -23,12 +23,13 @@ def imports(package):
             elif isinstance(node, ast.ImportFrom):
                 inner = [f"{node.module}.{each.name}" for each in node.names]
                 found[name] |= {each if each in paths else node.module for each in inner}
-    return {name: targets & paths.keys() for name, targets in found.items()}
+    return {name: {each for each in targets if each.split(".")[0] == package.name} for name, targets in found.items()}
 
 
 @pytest.mark.parametrize("package", ["smcframe", "contrib_models/smcframe_models"])
 def test_no_two_files_import_each_other_however_indirectly(package):
     graph = imports(ROOT / package)
+    assert set().union(*graph.values()) <= graph.keys()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 10
 
 

@@ -21,8 +21,8 @@ from smcframe.proposals.operators import kernels
 from smcframe.support.validation import whole
 
 if TYPE_CHECKING:
+    from smcframe.engine.interfaces import Smoother
     from smcframe.graph import Factorization
-    from smcframe.smoothers.base import Smoother
 
 _CODES = "~codes"
 
@@ -67,7 +67,7 @@ class Genetic(Proposal):
     )
 
     def prepare(self, context: Context) -> Proposal:
-        from smcframe.proposals._linearity import first_moment, structure_for
+        from smcframe.proposals.linearity import first_moment, structure_for
 
         if "rng" in context.dynamics.signature.uses:  # growth may have to refuse it
             x = context.dynamics.initial(context.series.moment(0), Batch(context.randomness, 0, 1))
