@@ -22,7 +22,7 @@ from smcframe.graph.comparison import outcome, some_particles
 from smcframe.graph.origin import at_line, is_the_users
 from smcframe.graph.python_ops import INTROSPECTION
 from smcframe.graph.recorder import Recorder, with_moments
-from smcframe.graph.trace import place_of, tells_stand_ins_apart, trace
+from smcframe.graph.trace import place_of, tells_tracers_apart, trace
 from smcframe.model.dynamics import Dynamics
 
 # These do not depend on whether a value is a tracer.
@@ -39,20 +39,20 @@ def check_kernel(plain: Dynamics, moment: Moment, *stages: str) -> str | None:
 
 def _repeated(*arguments: Any) -> str | None:
     """What the model does at every step shows each time. An import or a finalizer that happens by does not."""
-    return _objection(*arguments) and _objection(*arguments) and _objection(*arguments)
+    return _reason(*arguments) and _reason(*arguments) and _reason(*arguments)
 
 
 @np.errstate(all="ignore")
-def _objection(plain: Dynamics, moment: Moment, stages: tuple[str, ...]) -> str | None:
+def _reason(plain: Dynamics, moment: Moment, stages: tuple[str, ...]) -> str | None:
     moment = plain.shortened(with_moments(plain, moment), 1)
     if not moment.present:  # the observation is watched even if the data start with a gap
         moment = attrs.evolve(moment, y=np.ones(plain.signature.width), present=plain.signature.width)
     x = some_particles(plain, attrs.evolve(moment, t=0, time=moment.time - moment.dt, present=0))
     for stage in stages:
-        watch = SideEffectDetector()
-        given = watch.twice(outcome, plain, stage, x, moment)
-        reason = watch.found or (watch.has_handlers and _swallowed(plain, stage, moment))
-        if not reason and (line := watch.line_calling(INTROSPECTION)) and tells_stand_ins_apart(plain, stage, moment):
+        detector = SideEffectDetector()
+        given = detector.twice(outcome, plain, stage, x, moment)
+        reason = detector.found or (detector.has_handlers and _swallowed(plain, stage, moment))
+        if not reason and (line := detector.line_calling(INTROSPECTION)) and tells_tracers_apart(plain, stage, moment):
             reason = f"{line}: it asks for a changing value's type or attributes (isinstance and np.ndim compile)"
         if reason:
             return f"{place_of(plain, stage)} cannot be compiled{reason}."

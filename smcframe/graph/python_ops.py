@@ -69,11 +69,11 @@ def _plain(value: Tracer) -> Tracer:
 def _one_of(options: Sequence[Any], chosen: Tracer) -> Tracer:
     """Python's indexing, `min` and `max` give one of the very objects, which may be Python's numbers or NumPy's."""
     kinds = set(map(type, options))
-    stand_ins = [each for each in options if type(each) is Tracer] if Tracer in kinds else []
-    kinds = kinds - {Tracer} | {each.real_type for each in stand_ins}
+    tracers = [each for each in options if type(each) is Tracer] if Tracer in kinds else []
+    kinds = kinds - {Tracer} | {each.real_type for each in tracers}
     if not kinds.isdisjoint((bool, int, float)):
         chosen = _plain(chosen)
-        chosen.doubtful = any(each.doubtful for each in stand_ins) or not kinds <= {bool, int, float}
+        chosen.doubtful = any(each.doubtful for each in tracers) or not kinds <= {bool, int, float}
     return chosen
 
 
@@ -92,13 +92,13 @@ class _Conversion:
         return isinstance(value, self._kind)
 
 
-def _either(original: Callable[..., Any], for_stand_ins: Callable[..., Any]) -> Callable[..., Any]:
+def _either(original: Callable[..., Any], for_tracers: Callable[..., Any]) -> Callable[..., Any]:
     """Python's functions raise an error where NumPy's give NaN, so a float result is demanded to be finite."""
 
     def function(*args: Any, **options: Any) -> Any:
         if options or not any(isinstance(each, Tracer) for each in args):
             return original(*args, **options)
-        result = _plain(for_stand_ins(*args))
+        result = _plain(for_tracers(*args))
         result.graph.add_guard(abs(result) < math.inf)
         return result
 
@@ -207,13 +207,13 @@ class Adapter:
         return functools.partial(self._numpy, value) if numpys and not isinstance(value, type | np.ufunc) else value
 
     def _numpy(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        if function is np.take and _holds_stand_in((*args, *options.values())):
+        if function is np.take and _holds_tracer((*args, *options.values())):
             return FUNCTIONS[np.take](*args, **options)
-        if function in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray) and _holds_stand_in(args[0]):
+        if function in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray) and _holds_tracer(args[0]):
             value, dtype = self.graph.lift(args[0]), options.get("dtype", args[1] if args[1:] else None)
             copies = options.get("copy", function is np.array) or not value.ndim
             return value.astype(value.dtype if dtype is None else dtype, copy=copies)
-        if function is np.full and _holds_stand_in(args):
+        if function is np.full and _holds_tracer(args):
             return np.full_like(self.graph.lift(args[1]), args[1], shape=args[0], **options)
         made = (np.zeros if function is np.empty else function)(*args, **options)
         per_particle = function in (np.zeros, np.ones, np.empty, np.full) and made.shape[-1:] == (self.graph.size,)
@@ -249,5 +249,5 @@ class Adapter:
         return new
 
 
-def _holds_stand_in(value: Any) -> bool:
-    return isinstance(value, Tracer) or (isinstance(value, list | tuple) and any(map(_holds_stand_in, value)))
+def _holds_tracer(value: Any) -> bool:
+    return isinstance(value, Tracer) or (isinstance(value, list | tuple) and any(map(_holds_tracer, value)))

@@ -52,7 +52,7 @@ def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False, 
     return first
 
 
-def tells_stand_ins_apart(dynamics: Dynamics, stage: str, moment: Moment) -> bool:
+def tells_tracers_apart(dynamics: Dynamics, stage: str, moment: Moment) -> bool:
     """Whether a stage's trace changes once `type`, `hasattr` and `getattr` answer as for real values."""
     size = _sizes(dynamics)[0]
     try:
