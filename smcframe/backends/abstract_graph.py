@@ -79,7 +79,9 @@ def lift_constants(traced: Trace, layout: Layout, stage: str) -> tuple[AbstractG
             for name, row in layout.rows
         ]
     nodes: list[Node] = []
-    numbers, parameters, tables = dict[int, int](), list[float](), dict[int, int]()
+    numbers = dict[int, int]()
+    parameters = list[float]()
+    tables = dict[int, int]()
     for number in graph.needed([*outputs, *traced.checked]):
         node = op, args, kind, data = graph.nodes[number]
         if op == "input":

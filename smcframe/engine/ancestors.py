@@ -87,7 +87,8 @@ class Lineage:
     def _gather(self, arrays: Mapping[Any, np.ndarray], taken: dict, low: int, high: int) -> None:
         if low < high:
             for name, array in arrays.items():
-                rows, out = array.reshape(-1, array.shape[-1]), taken[name].reshape(-1, len(self.ancestors))
+                rows = array.reshape(-1, array.shape[-1])
+                out = taken[name].reshape(-1, len(self.ancestors))
                 resampling.gather(rows, self.ancestors, self.share.start, out, low, high)
 
 

@@ -106,7 +106,9 @@ class Filter:
             if smoother is not None and cloud.t:
                 extras = dict(smoother.conclude(self._go_back().memory, context))
             last = self.sample()
-        columns, initial, kept = self.records.table.head(cloud.t), self.records.initial, self.records.kept
+        columns = self.records.table.head(cloud.t)
+        initial = self.records.initial
+        kept = self.records.kept
         if self.backward is not None:
             later = self.backward.records
             columns = overlaid(columns, later.table.head(cloud.t))
@@ -175,7 +177,8 @@ class Filter:
             plan.summaries.chosen(signature.components | signature.derived) if plan.summaries else (),
             backend,
         )
-        context.proposal, context.resampler = plan.proposal.prepare(context), plan.resampler.prepare(context)
+        context.proposal = plan.proposal.prepare(context)
+        context.resampler = plan.resampler.prepare(context)
         history = self.checkpointer.history()
         context.history = history or context.history
         self.smoother = plan.smoother and context.proposal.adapt(plan.smoother, context).prepare(context)
@@ -187,7 +190,8 @@ class Filter:
 
     def _begin(self) -> tuple[FilterState, Records, None]:
         context = self.context
-        state, records = FilterState(first_cloud(context), 0.0, {}), Records(Table(len(context.series)))
+        state = FilterState(first_cloud(context), 0.0, {})
+        records = Records(Table(len(context.series)))
         if self._keeps_history:
             context.history.add(state.cloud)
         if self.plan.summaries:

@@ -46,7 +46,8 @@ def _sums(array: np.ndarray) -> dict[str, list[float]]:
     """What tells rounding from an edit, as a digest cannot: the magnitudes' sum, and two that tell places apart."""
     if array.dtype.kind != "f":
         return {}
-    flat, places = array.ravel().astype(np.float64, copy=False), np.arange(array.size)
+    flat = array.ravel().astype(np.float64, copy=False)
+    places = np.arange(array.size)
     with np.errstate(all="ignore"):
         sums = [abs(flat).sum(), *((flat * (1 - places % period / (2 * period))).sum() for period in (1009, 1013))]
     return {"sums": list(map(float, sums))} if np.isfinite(sums).all() else {}

@@ -164,7 +164,8 @@ def stopped(reason: str, where: str, folder: Path, speak: bool) -> Stopped:
 @contextlib.contextmanager
 def saved_job() -> Iterator[None]:
     """Work for a job that has a checkpoint. A signal is noted, and does not end this process before the job saves."""
-    listener, token = Listener(None), _in_saved_job.set(True)
+    listener = Listener(None)
+    token = _in_saved_job.set(True)
     listener.on()
     try:
         yield

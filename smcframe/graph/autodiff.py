@@ -22,7 +22,8 @@ def arguments(node: Node) -> tuple[int, ...]:
 
 def sources(graph: Graph, outputs: Iterable[int], stop: Collection[int] = ()) -> list[int]:
     """The nodes whose values reach the outputs, in order, looking no further than `stop`."""
-    found, waiting = set(), list(outputs)
+    found = set()
+    waiting = list(outputs)
     while waiting:
         number = waiting.pop()
         if number not in found:

@@ -212,7 +212,8 @@ class Factorization:
 
     def _watched(self) -> dict[str, Conditional]:
         """With no graph, everything may depend on everything, and on every draw that comes before it."""
-        x, replay = self._some_state(), _Replay(self._dynamics, {})
+        x = self._some_state()
+        replay = _Replay(self._dynamics, {})
         given, step = replay.run(self._method, x, self._moment, _PROBE.size)
         self._returned = {name for name, source in given.items() if isinstance(source, Distribution)}
         self._count = len(replay.drawn)

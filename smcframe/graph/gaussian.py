@@ -93,7 +93,8 @@ class GaussianForm:
         start, used = x, 0
         for stage, at, noise in self._plan("transition", moment, batch):
             own = normals[used : used + len(stage.normals)]
-            x, used = x | stage.run(self._sources(x, at), noise, own, batch.size), used + len(own)
+            x = x | stage.run(self._sources(x, at), noise, own, batch.size)
+            used = used + len(own)
         step = Step(self._dynamics, "transition", start, moment, batch)
         return {
             name: self._dynamics._finite(repr(name), a, None, step) if a.dtype.kind == "f" else a

@@ -138,7 +138,8 @@ def _take_along_axis(arr: Any, indices: Any, axis: int = -1) -> Tracer:
 def _choose(a: Any, choices: Any) -> Tracer:
     graph = graph_among(a, choices)
     options = [graph.lift(choice) for choice in choices]
-    kind, index = common_kind(*options), graph.lift(a, "i")
+    kind = common_kind(*options)
+    index = graph.lift(a, "i")
     # Unlike an index, a choice may not count from the end.
     index = graph.operate("index", "i", len(options), where(index < 0, len(options), index))
     return narrowed(graph.operate("choose", kind, None, index, *(graph.lift(each, kind) for each in options)), *options)
@@ -152,7 +153,8 @@ def _fixed(table: Any, function: str) -> np.ndarray:
 
 
 def _searchsorted(a: Any, v: Any, side: str = "left") -> Tracer:
-    graph, table = graph_among(a, v), _fixed(a, "np.searchsorted").astype(float)
+    graph = graph_among(a, v)
+    table = _fixed(a, "np.searchsorted").astype(float)
     if not np.all(table[1:] >= table[:-1]):
         raise Untraceable("it searches a table that is not in increasing order")
     return graph.operate("search", "i", (graph.table(table), side), graph.lift(v, "f"))
@@ -160,10 +162,14 @@ def _searchsorted(a: Any, v: Any, side: str = "left") -> Tracer:
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Tracer:
     graph = graph_among(x, xp, fp, left, right)
-    x, xp, fp = graph.lift(x, "f"), _fixed(xp, "np.interp").astype(float), _array(fp).astype(float)
+    x = graph.lift(x, "f")
+    xp = _fixed(xp, "np.interp").astype(float)
+    fp = _array(fp).astype(float)
     if period is not None:
         order = np.argsort(xp % abs(period))[[-1, *range(len(xp)), 0]]
-        x, xp, fp = x % abs(period), (xp % abs(period))[order], fp[order]
+        x = x % abs(period)
+        xp = (xp % abs(period))[order]
+        fp = fp[order]
         xp[[0, -1]] += -abs(period), abs(period)
     if not isinstance(fp, Tracer) and not np.isfinite(fp).all():
         raise Untraceable("it interpolates in a table that is not finite")

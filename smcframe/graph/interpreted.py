@@ -43,7 +43,8 @@ def draw(batch: Batch, t: int, drawn: int, primitive: str, purpose: str, number:
 
 def mismatch(plain: Dynamics, stage: str, traced: Trace) -> str | None:
     """Where a stage's trace differs from the model, on the series that the model was tried on."""
-    passed, check = validation_cache.current(), ("interpreted", type(plain.model), stage, len(traced.graph.nodes))
+    passed = validation_cache.current()
+    check = ("interpreted", type(plain.model), stage, len(traced.graph.nodes))
     if stage not in _COMPARED or plain._tried_on is None or check in (passed or ()):
         return None
     reason = _comparison(plain, stage, traced, plain._tried_on).over(plain._tried_on)

@@ -105,7 +105,8 @@ class Stage:
         """The outputs with the normals at zero, and the derivatives there by the vector and by the normals."""
         values = self._slopes(sources, noise, [0.0] * len(self.normals))
         cut = self._outputs + len(self._jacobian.nodes)
-        jacobian, root = self._jacobian.filled(values[self._outputs : cut]), self._root.filled(values[cut:])
+        jacobian = self._jacobian.filled(values[self._outputs : cut])
+        root = self._root.filled(values[cut:])
         return self._arrays(values, size), jacobian, root
 
     def _arrays(self, values: list[Any], size: int) -> Arrays:

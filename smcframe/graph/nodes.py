@@ -127,7 +127,8 @@ class Graph:
 
     def needed(self, outputs: Iterable[int], stop: Callable[[int], bool] | None = None) -> list[int]:
         """The nodes that the outputs rest on, in order, looking no further than those that `stop` accepts."""
-        found, waiting = set(), list(outputs)
+        found = set()
+        waiting = list(outputs)
         while waiting:
             number = waiting.pop()
             if number not in found:

@@ -153,7 +153,8 @@ def _tensordot(a: Any, b: Any, axes: Any = 2) -> Tracer:
     first, second = (range(-axes, 0), range(axes)) if isinstance(axes, int) else map(np.atleast_1d, axes)
     ends = range(-len(first), 0)
     a, b = np.moveaxis(a, first, ends), np.moveaxis(b, second, ends)
-    left, right = a.shape[: a.ndim - len(ends)], b.shape[: b.ndim - len(ends)]
+    left = a.shape[: a.ndim - len(ends)]
+    right = b.shape[: b.ndim - len(ends)]
     return _sum_of_products(a.reshape(*left, *[1] * len(right), -1), b.reshape(*right, -1))
 
 

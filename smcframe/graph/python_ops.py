@@ -210,7 +210,8 @@ class Adapter:
         if function is np.take and _holds_tracer((*args, *options.values())):
             return FUNCTIONS[np.take](*args, **options)
         if function in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray) and _holds_tracer(args[0]):
-            value, dtype = self.graph.lift(args[0]), options.get("dtype", args[1] if args[1:] else None)
+            value = self.graph.lift(args[0])
+            dtype = options.get("dtype", args[1] if args[1:] else None)
             copies = options.get("copy", function is np.array) or not value.ndim
             return value.astype(value.dtype if dtype is None else dtype, copy=copies)
         if function is np.full and _holds_tracer(args):

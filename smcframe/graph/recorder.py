@@ -127,7 +127,9 @@ class Recorder(Dynamics):
 
     def __init__(self, dynamics: Dynamics, moment: Moment, size: int, pinned: bool, limit: float) -> None:
         super().__init__(dynamics.model, dynamics.signature)
-        self.graph, self.moment, self.pinned = TraceGraph(size, limit), moment, pinned
+        self.graph = TraceGraph(size, limit)
+        self.moment = moment
+        self.pinned = pinned
         self.sites: list[Site] = []
         self.state = {
             name: self.graph.per_particle(self._inputs("x", name, form.rows, _kind(form)), _kind(form))

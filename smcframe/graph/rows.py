@@ -72,7 +72,9 @@ class ArrivingRows:
         for array in series.covariates.values():
             row += array[-1].ravel().tolist()
         if len(row) != len(self._seen):
-            self._seen, self._ranges, self._chosen = [set() for _ in row], [(a, a) for a in row], [0] * len(row)
+            self._seen = [set() for _ in row]
+            self._ranges = [(a, a) for a in row]
+            self._chosen = [0] * len(row)
         for at, value in enumerate(row):
             seen, (low, high) = self._seen[at], self._ranges[at]
             if len(seen) < _FIRST_ROWS and value not in seen:

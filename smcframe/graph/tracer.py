@@ -44,7 +44,8 @@ class TraceGraph(Graph):
         self._views: list[tuple[weakref.ref[np.ndarray], np.ndarray]] = []
 
     def add(self, op: str, args: tuple[int, ...], kind: str, data: Any = None) -> int:
-        before, number = len(self.nodes), super().add(op, args, kind, data)
+        before = len(self.nodes)
+        number = super().add(op, args, kind, data)
         self.operations += len(self.nodes) - before
         if self.operations > self.limit:
             raise TooLarge("too many operations")

@@ -63,7 +63,9 @@ class Sampler:
     warmup: int
 
     def __call__(self, item: tuple[int, ChainState, int], executor: Executor) -> dict[str, Any]:
-        chain, state, count = item[0], attrs.evolve(item[1]), item[2]
+        chain = item[0]
+        state = attrs.evolve(item[1])
+        count = item[2]
         rows = []
         for iteration in range(int(state.done), int(state.done) + count):
             self._step(chain, iteration, state, executor)
@@ -74,7 +76,9 @@ class Sampler:
         rng, warming = self.randomness.child("chain", chain).generator("pmmh", iteration), iteration < self.warmup
         stays = iteration == 0 or (warming and iteration % _REFRESH == 0)
         point = state.point if stays else state.point + self._root(state) @ rng.standard_normal(len(state.point))
-        prior, value, chance = self.priors.log_density(point), -math.inf, 0.0
+        prior = self.priors.log_density(point)
+        value = -math.inf
+        chance = 0.0
         if prior > -math.inf:
             value = self.target.log_likelihood(
                 self.priors.transforms.constrain(point), iteration_stream(chain, iteration), executor

@@ -56,7 +56,8 @@ class Comparison:
         return pd.DataFrame(columns, pd.Index(list(self.fits), name="model", tupleize_cols=False))
 
     def __repr__(self) -> str:
-        table, close = self.to_frame().to_string(float_format="{:.2f}".format), ", ".join(map(str, self.within_noise))
+        table = self.to_frame().to_string(float_format="{:.2f}".format)
+        close = ", ".join(map(str, self.within_noise))
         return table + (
             f"\nThe difference between {self.best} and {close} is within the Monte Carlo noise." * bool(close)
         )

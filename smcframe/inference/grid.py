@@ -91,7 +91,8 @@ def grid_search(
     Every point has the same random numbers, which makes their differences less noisy. Points are ranked by the
     `"mean"` likelihood of their replicates, or as in Higuchi (1997) by the `"best"`.
     """
-    axes, count = _axes(grid), how_many("replicates", replicates)
+    axes = _axes(grid)
+    count = how_many("replicates", replicates)
     if not among(rank_by, _RANKS):
         raise UnknownNameError(f"rank_by is {rank_by!r}. {suggest(rank_by, _RANKS)}")
     points = _points(axes)
@@ -100,7 +101,8 @@ def grid_search(
         first.set(point)  # a value that is refused should not wait for hours of other runs
     target = Target.of(pipeline, first, y, times, t0, covariates)
     items = {f"{at} {r}": (point, ("replicate", r)) for at, point in enumerate(points) for r in range(count)}
-    settings, others = {"names": list(axes), "grid": axes}, probes(pipeline, _diagonal(axes))
+    settings = {"names": list(axes), "grid": axes}
+    others = probes(pipeline, _diagonal(axes))
     with first._job("grid_search", target.data, settings, len(items), probes=others) as job:
         target = attrs.evolve(target, seed=job.seed)
         records = job.run(functools.partial(likelihood, target), items)

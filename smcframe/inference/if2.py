@@ -75,7 +75,9 @@ def iterate(method: IteratedFiltering, objective: Objective, starts: list[np.nda
     for name in walk.keys() - transforms.by_name.keys():
         raise UnknownNameError(f"walk names {name!r}, which is not fitted. {suggest(name, transforms.by_name)}")
     first = np.array([walk.get(name, 1.0) for name in transforms.by_name])
-    swarms, means, values = [np.column_stack([z, z]) for z in starts], [], list[list[float]]()
+    swarms = [np.column_stack([z, z]) for z in starts]
+    means = []
+    values = list[list[float]]()
     for done, share in enumerate(np.geomspace(1, method.cooling, method.iterations)):
         items = {f"pass {n} {done}": (("if2", n, done), swarm, share * first) for n, swarm in enumerate(swarms)}
         note = f"pass {done + 1} of {method.iterations}" + (f", log-likelihood {max(values[-1]):.1f}" if values else "")
@@ -132,8 +134,11 @@ def _component(name: str) -> str:
 class _Pass(Filter):
     def swarm(self) -> tuple[float, np.ndarray]:
         """The log-likelihood, and equally weighted parameters from the last cloud."""
-        value, share, cloud = self.advance(), self.context.share, self.state.cloud
-        running, count = np.cumsum(share.whole(cloud.weights.values)), min(max(share.total, 2), _SWARM)
+        value = self.advance()
+        share = self.context.share
+        cloud = self.state.cloud
+        running = np.cumsum(share.whole(cloud.weights.values))
+        count = min(max(share.total, 2), _SWARM)
         points = (np.arange(count) + self.context.randomness.generator("swarm", 0).random()) / count
         picks = np.searchsorted(running, (1 - points) * running[-1])
         return value, np.stack([share.whole(cloud.arrays[name])[picks] for name in self.plan.model.walks])  # type: ignore[attr-defined]
@@ -144,7 +149,8 @@ def _pass(target: Target, transforms: Transforms, item: Any, executor: Executor)
     pipeline, total = target.pipeline(transforms.constrain(swarm.mean(axis=1)), executor), 0.0
     if pipeline is None:
         return {"value": -math.inf, "swarm": swarm}
-    parts, source = streams(target.data), None if _has_paths(target.source, transforms) else target.source
+    parts = streams(target.data)
+    source = None if _has_paths(target.source, transforms) else target.source
     length = sum(_length(pipeline.model, series) for _, series in parts)
     walks = {
         _component(name): Unknown(0.0, walk=w / math.sqrt(length))

@@ -78,15 +78,19 @@ class _Evolution:
         self.covariance *= 1 - one - many
         self.covariance += one * np.outer(self.paths[1], self.paths[1]) + many * (moves.T * weights) @ moves
         state.point = state.point + self.step * means[1]
-        expected, rate = math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d * d)), rates.item(0)
+        expected = math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d * d))
+        rate = rates.item(0)
         self.step *= math.exp(min(rate / (1 + rate) * (np.linalg.norm(self.paths[0]) / expected - 1), 0.5))
         state.shape = self.step * root(self.covariance)
 
 
 def _search(state: OptimizerState, exact: bool, rng: np.random.Generator) -> Asking[bool]:
     """Until a generation's values are alike and have stopped rising. Gives whether any was finite."""
-    evolution, d = _Evolution(state), len(state.point)
-    levels, spreads, repeats = list[float](), list[float](), list[np.ndarray]()
+    evolution = _Evolution(state)
+    d = len(state.point)
+    levels = list[float]()
+    spreads = list[float]()
+    repeats = list[np.ndarray]()
     for generation in range(60 + 30 * d):
         normals = rng.standard_normal((evolution.size, d))
         values = yield state.point + np.vstack([normals, np.zeros((0 if exact else 2, d))]) @ state.shape.T
@@ -119,12 +123,15 @@ def _scan(state: OptimizerState) -> Asking[bool]:
     """
     level = float(np.median((yield np.tile(state.point, (3, 1)))))
     margin, identity = 0.5 + 3 * state.noise, np.eye(len(state.point))
-    directions, best, found = np.vstack([identity, -identity]), level + margin, None
+    directions = np.vstack([identity, -identity])
+    best = level + margin
+    found = None
     for distance in (2, 4, *range(6, 60, 3)):
         points = state.point + distance * directions
         values = yield points
         if values.max() > best:
-            best, found = values.max(), points[np.argmax(values)]
+            best = values.max()
+            found = points[np.argmax(values)]
         if not len(directions := directions[values > level - 2 * margin]):
             break
     state.point = state.point if found is None else found
@@ -134,7 +141,10 @@ def _scan(state: OptimizerState) -> Asking[bool]:
 def _refine(state: OptimizerState, exact: bool, rng: np.random.Generator) -> Asking[None]:
     """Each design is shaped so that the curvature in its own coordinates is `depth`: enough to show above the noise."""
     d = len(state.point)
-    points, values, repeats, depth = np.empty((0, d)), np.empty(0), list[np.ndarray](), 0.25
+    points = np.empty((0, d))
+    values = np.empty(0)
+    repeats = list[np.ndarray]()
+    depth = 0.25
     state.shape = root(state.shape @ state.shape.T, most=_WIDEST**2)
     calm = 0
     for _ in range(60 if exact else 40):
@@ -143,7 +153,8 @@ def _refine(state: OptimizerState, exact: bool, rng: np.random.Generator) -> Ask
         design *= math.sqrt(d) * rng.uniform(0.5, 1.3, (pairs, 1)) / np.linalg.norm(design, axis=1, keepdims=True)
         asked = state.point + np.vstack([design, -design, np.zeros((1 if exact else 3, d))]) @ state.shape.T
         found = yield asked
-        points, values = np.vstack([points, asked]), np.concatenate([values, found])
+        points = np.vstack([points, asked])
+        values = np.concatenate([values, found])
         state.noise = _noise(repeats := [*repeats[-5:], found[2 * pairs :]])
         if not np.isfinite(found).any():
             state.shape = state.shape / 2

@@ -90,7 +90,9 @@ class Posterior:
         They come by component, shaped `(n, steps)` or `(n, steps, d)`; and for a collection, by series first. Each
         repeats the filter that its draw was accepted with, so the chains themselves need keep no paths.
         """
-        count, data, first = whole("The number of trajectories", n), self._target.data, self._first
+        count = whole("The number of trajectories", n)
+        data = self._target.data
+        first = self._first
         picks = [
             divmod((2 * at + 1) * self.accepted.size // (2 * count), self.accepted.shape[1]) for at in range(count)
         ]
@@ -143,7 +145,8 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """An `InferenceData`; or for ArviZ 1 and later, the `DataTree` that took its place."""
-        arviz, tree = _imported("arviz", "arviz"), self.to_xarray()
+        arviz = _imported("arviz", "arviz")
+        tree = self.to_xarray()
         if not arviz.__version__.startswith("0."):
             return tree
         return arviz.InferenceData(**{name: group.to_dataset() for name, group in tree.children.items()})
@@ -156,7 +159,9 @@ class Posterior:
         from smcframe.result.io.files import sync, writing
         from smcframe.support.paths import checked_path
 
-        target, overwrite, tree = checked_path(path, "The path"), flag("overwrite", overwrite), self.to_xarray()
+        target = checked_path(path, "The path")
+        overwrite = flag("overwrite", overwrite)
+        tree = self.to_xarray()
         content = _netcdf(tree)
 
         def write() -> None:
@@ -239,7 +244,8 @@ def _trajectory(target: Target, item: Any, executor: Executor) -> dict[str, np.n
     values, stream, count = item
     pipeline = target.pipeline(values, executor)
     assert pipeline
-    pipeline, paths = unsummarised(pipeline), dict[str, np.ndarray]()
+    pipeline = unsummarised(pipeline)
+    paths = dict[str, np.ndarray]()
     if not isinstance(pipeline.plan.smoother, BackwardSimulation):
         pipeline = pipeline.smoother("stored-path", marginals=False)
     for number, (own, series) in enumerate(streams(target.data)):

@@ -58,8 +58,11 @@ def choose_particles(
     """
     if not (is_number(variance) and 0 < variance < math.inf):
         raise OptionError(f"variance is {variance!r}: give a positive number.")
-    size, count, most = whole("pilot", pilot), how_many("replicates", replicates, 2), whole("most", most)
-    first, pilots = first_made(pipeline, [{}]), dict[int, float]()
+    size = whole("pilot", pilot)
+    count = how_many("replicates", replicates, 2)
+    most = whole("most", most)
+    first = first_made(pipeline, [{}])
+    pilots = dict[int, float]()
     target = Target.of(first, first, y, times, t0, covariates)
     with first._job("choose_particles", target.data, {}) as job:
         task = functools.partial(_pilot, attrs.evolve(target, seed=job.seed))
@@ -140,7 +143,8 @@ def _follow_lines(pipeline: Pipeline, checkpoint: Any, deadline: Any, item: Any,
     stream, series = item
     own = unsummarised(pipeline).smoother(_Lines()).stream(*stream).executor(executor)
     result = own._planned(checkpoint=checkpoint and checkpoint.within(("lines", *stream), deadline)).run(series)
-    crowding, chance = result.extras["lines", "crowding"].item(), result.extras["lines", "chance"].item()
+    crowding = result.extras["lines", "crowding"].item()
+    chance = result.extras["lines", "chance"].item()
     # If the likelihood is log-normal, its squared mean over its mean square is exp(-variance).
     variance = max(-math.log1p(-crowding) - chance, 0.0) if crowding < 1 - 1e-9 else math.inf
     return {"value": result.log_likelihood, "variance": variance, "chance": chance, "lines": 1 / crowding}

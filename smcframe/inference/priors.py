@@ -75,7 +75,8 @@ class Priors:
 
 def _described(log_densities: list[float]) -> dict[str, Any]:
     """As a large array is in the settings. A log density near 0 is rounded as one near 1 would be."""
-    text, scale = " ".join(f"{each:.10g}" for each in log_densities), 1 + sum(map(abs, log_densities))
+    text = " ".join(f"{each:.10g}" for each in log_densities)
+    scale = 1 + sum(map(abs, log_densities))
     sums = {"sums": [scale, *log_densities]} if math.isfinite(scale) else {}
     return {"sha256": hashlib.sha256(text.encode()).hexdigest(), **sums}
 

@@ -43,7 +43,8 @@ class Problem:
         settled = [transforms.start(source, each) for each in given]
         count = len(given) if isinstance(start, list | tuple) else 3
         count = count if starts is None else how_many("starts", starts, len(given))
-        first, transforms = first_made(source, settled), transforms.near(settled[0])
+        first = first_made(source, settled)
+        transforms = transforms.near(settled[0])
         target = Target.of(source, first, *data)
         if exact is None or flag("exact", exact):
             # A coefficient that starts at zero could hide a term that is not linear.
@@ -119,7 +120,9 @@ class Objective:
     def searched(self, climbs: Mapping[Stream, SearchSpec]) -> list[OptimizerState]:
         """Runs searches side by side, so that their points share the workers."""
         searches = {key: search(*each[1:], self.target.exact, self.generator(*key)) for key, each in climbs.items()}
-        asked, summits, done = {key: next(each) for key, each in searches.items()}, {}, 0
+        asked = {key: next(each) for key, each in searches.items()}
+        summits = {}
+        done = 0
         while asked:
             points = [(climbs[key][0](z), (*key, done, n)) for key in asked for n, z in enumerate(asked[key])]
             values = self.values(points)

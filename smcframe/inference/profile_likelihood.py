@@ -179,7 +179,9 @@ class _Ridge:
         """On the free scale, about where the profile has fallen by `depth` on each side."""
         centre, sides = self._point[self._axis], np.array([-1.0, 1.0])
         reach = np.full(2, math.sqrt(2 * depth * self._covariance[self._axis, self._axis]))
-        inner, outer, left = np.zeros(2), np.full(2, math.inf), [0, 1]
+        inner = np.zeros(2)
+        outer = np.full(2, math.inf)
+        left = [0, 1]
         for attempt in range(10):
             _, heights, _ = self.at(self._scale.constrain(centre + sides[left] * reach[left]), "ends", attempt)
             for side, fall in zip(list(left), (self._top - heights) / depth, strict=True):
@@ -199,7 +201,8 @@ class _Ridge:
     def _search(self, value: float) -> SearchSpec:
         """Starts where the quadratic at the maximum puts the other parameters."""
         axis, covariance, transforms = self._axis, self._covariance, self.objective.transforms
-        free, others = self._scale.unconstrain(value), np.arange(len(self._point)) != axis
+        free = self._scale.unconstrain(value)
+        others = np.arange(len(self._point)) != axis
         slopes, reach = covariance[others, axis] / covariance[axis, axis], 4 * math.sqrt(covariance[axis, axis])
         first = self._point[others] + slopes * np.clip(free - self._point[axis], -reach, reach)
         left = covariance[np.ix_(others, others)] - np.outer(slopes, covariance[axis, others])

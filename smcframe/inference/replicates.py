@@ -111,7 +111,8 @@ def replicate(
 
     Only their likelihoods are computed and sent, unless `means` is True or names some components.
     """
-    count, first = how_many("The number of replicates", n), first_made(pipeline, [{}])
+    count = how_many("The number of replicates", n)
+    first = first_made(pipeline, [{}])
     target = Target.of(pipeline, first, y, times, t0, covariates)
     names = [means] if isinstance(means, str) else list(means) if isinstance(means, Iterable) else flag("means", means)
     if names and not isinstance(target.data, Series):

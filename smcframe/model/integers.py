@@ -25,8 +25,10 @@ class Integers(np.ndarray):
     """The int64 arrays that a model is given. The int64 results of NumPy's operations on them are `Integers` too."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        function, inputs = getattr(ufunc, method), tuple(map(_bare, inputs))
-        targets, options = options.get("out"), {name: _bare(option) for name, option in options.items()}
+        function = getattr(ufunc, method)
+        inputs = tuple(map(_bare, inputs))
+        targets = options.get("out")
+        options = {name: _bare(option) for name, option in options.items()}
         if targets:
             options["out"] = tuple(map(_bare, targets))
         numbers = {"__call__": ufunc.nin, "outer": 2, "reduce": 1, "accumulate": 1, "reduceat": 1}.get(method, 0)

@@ -73,12 +73,14 @@ class Overflowing(Dynamics):
 
     def _run(self, method: Callable[..., Arrays], x: Arrays, moment: Moment, batch: Batch) -> Arrays:
         """A particle that may be at fault is run again alone, since the flags do not say who raised them."""
-        plain, sound = Dynamics(self.model, self.signature), ~_marked(x, _is_broken, batch)
+        plain = Dynamics(self.model, self.signature)
+        sound = ~_marked(x, _is_broken, batch)
         new, is_fault = self._flagged(method, x, moment, batch, sound)
         order = np.argsort(~_marked(new, np.isnan, batch), kind="stable")
         suspects = order[(sound & _marked(new, _is_broken, batch))[order]]
         for particle in suspects[:: max(len(suspects) // _REPLAYED, 1)].tolist():
-            own, alone = {name: a[..., [particle]] for name, a in x.items()}, Batch(batch.randomness, particle, 1)
+            own = {name: a[..., [particle]] for name, a in x.items()}
+            alone = Batch(batch.randomness, particle, 1)
             if self._flagged(method, own, moment, alone, np.True_)[1]:
                 method(plain, own, moment, alone)  # raises the error that names it
         if is_fault:

@@ -173,7 +173,8 @@ def _follows_others(old: Any, field: attrs.Attribute) -> bool:
     default: Any = field.default
     if not (isinstance(default, attrs.Factory) and default.takes_self):  # type: ignore[arg-type]
         return False
-    current, computed = getattr(old, field.name), default.factory(old)
+    current = getattr(old, field.name)
+    computed = default.factory(old)
     if not isinstance(current, numbers.Real | np.ndarray | tuple):
         return False
     return bool(np.array_equal(current, computed))  # type: ignore[arg-type]

@@ -32,7 +32,8 @@ class _Revised(BaseException):
 def validate_model(model: Model, series: Series) -> tuple[Dynamics, Series]:
     """The model ready to run, and the series with its columns in the order of the model's outputs."""
     _check_declarations(model)
-    passed, check = validation_cache.current(), ("trial", type(model))
+    passed = validation_cache.current()
+    check = ("trial", type(model))
     trial = _Trial(model, series, compares=passed is None or check not in passed)
     with np.errstate(all="ignore"):
         while True:

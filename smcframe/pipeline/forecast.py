@@ -90,7 +90,8 @@ class _FarAhead(_Ahead):
         context = self.context
         if isinstance(context.proposal, RaoBlackwell):  # points can overflow one by one, and covariances cannot
             cloud = context.proposal._points(self.state.cloud, context.series.moment(self.t + 1), context)
-            self.state, context.proposal = FilterState(cloud, 0.0, {}), SystemNoise()
+            self.state = FilterState(cloud, 0.0, {})
+            context.proposal = SystemNoise()
         return super().advance()
 
 
@@ -116,6 +117,7 @@ def _described(values: np.ndarray, weights: np.ndarray, probabilities: tuple[flo
     if not kept.any():
         return [np.nan] * (2 + len(probabilities))
     values, weights = values[kept], weights[kept] / weights[kept].sum()
-    mean, unit = np.sum(weights * values), np.abs(values).max() or 1.0
+    mean = np.sum(weights * values)
+    unit = np.abs(values).max() or 1.0
     std = unit * np.sqrt(np.sum(weights * np.square(values / unit - mean / unit))) if unit < np.inf else np.inf
     return [mean, std, *np.quantile(values, probabilities, weights=weights, method="inverted_cdf")]

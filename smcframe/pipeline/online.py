@@ -74,7 +74,8 @@ class _Online(Run):
 
     def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
         super().__init__(communicator, plan, series)
-        self.rows, self._rows_taken = GrowingSeries(self.context.series), len(series)
+        self.rows = GrowingSeries(self.context.series)
+        self._rows_taken = len(series)
 
     def catch_up(self) -> None:
         """Takes the rows that it was started with, unless a checkpoint has."""

@@ -52,7 +52,9 @@ class Run(Filter):
 
     def result(self) -> Result:
         """Every worker gets the same one."""
-        conclusion, context, plan = self.conclude(), self.context, self.plan
+        conclusion = self.conclude()
+        context = self.context
+        plan = self.plan
         assert plan.summaries
         samples = conclusion.kept | {("state", self.t): Sample(conclusion.cloud.arrays, conclusion.cloud.weights)}
         parts = {key: Particles.part(key[1], sample) for key, sample in samples.items()}

@@ -85,7 +85,8 @@ class Links:
 
     def sample(self, x: Arrays, t: int, weights: Weights) -> Sample:
         """The smoothed sample at `t`, from its arrays in terms of the z of the cloud that has these weights."""
-        moment, eye = self.context.series.moment(t), algebra.identity(self.part.form.size)
+        moment = self.context.series.moment(t)
+        eye = algebra.identity(self.part.form.size)
 
         def whole(x: Arrays, *_: object) -> Arrays:
             return {ROOT: algebra.root_of_sum(eye, x[ROOT], x[OWN_SPREAD])}

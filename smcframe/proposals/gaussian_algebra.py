@@ -116,7 +116,9 @@ def _factors(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     given = [_plain(each) for each in (before, transition, system, observation, errors)]
     size = max(each.shape[2] for each in given)
-    p, d, extra = len(errors), len(system), before.shape[1] * look_back
+    p = len(errors)
+    d = len(system)
+    extra = before.shape[1] * look_back
     width = max(before.shape[1] + system.shape[1] + errors.shape[1] - p, d + 1)
     made = np.empty((p + d + extra, p, size)), np.empty((d, d, size)), np.empty((extra, width, size))
     _kernels.factorise(*given, *made)

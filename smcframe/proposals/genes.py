@@ -119,7 +119,8 @@ def _noisy_rows(context: Context) -> list[tuple[str, int | None]]:
         if not form.rows:
             found.append((name, None))
             continue
-        x, differs = dynamics.initial(context.series.moment(0), batch), np.zeros(form.rows, bool)
+        x = dynamics.initial(context.series.moment(0), batch)
+        differs = np.zeros(form.rows, bool)
         for attempt in range(3):
             x, other = [dynamics.transition(x, moment, batch.child(attempt, each)) for each in range(2)]
             differs |= np.any(x[name] != other[name], axis=1)

@@ -99,7 +99,8 @@ class Genetic(Proposal):
             return new | {_CODES: np.array([self._encoded(gene, new) for gene in self._genes])}
 
         def weigh_block(part: slice, batch: Batch) -> Arrays:
-            x, new = parents.part(part), {name: array[..., part] for name, array in grown.items()}
+            x = parents.part(part)
+            new = {name: array[..., part] for name, array in grown.items()}
             new = dynamics.carry(self._decoded(codes[:, part], new, x, moment, context), x, moment, batch)
             return new | {"": parents.weighted(dynamics.log_likelihood(new, moment, batch), part)}
 
@@ -136,7 +137,8 @@ class Genetic(Proposal):
 
     def _bred(self, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The whole population after crossover and mutation. A child keeps its parent's place, and so its history."""
-        pairs, codes = kernels.pair(codes, rng.permutation(codes.shape[1])), codes.copy()
+        pairs = kernels.pair(codes, rng.permutation(codes.shape[1]))
+        codes = codes.copy()
         for row, gene in zip(codes, self._genes, strict=True):
             mates = pairs[:, rng.random(pairs.shape[1]) < gene.crossover]
             row[mates] = self._checked_codes(

@@ -120,7 +120,8 @@ class OwnGuide(Guide):
             return moved, dynamics.log_likelihood(moved, moment, batch)
         guides = self._checked(given, step)
         new = visible(moved) | {n: dynamics.to_array(n, guides[n], components[n], step) for n in guides}
-        laws, ratio = self._equation.distributions(new, x, moment), np.zeros(batch.size)
+        laws = self._equation.distributions(new, x, moment)
+        ratio = np.zeros(batch.size)
         for name, law in self._equation.laws.items():
             if name in guides:
                 target, drawn = (

@@ -79,7 +79,8 @@ class LinearPart:
         """Each particle's predicted probability of a value below the observed one, in the linear columns."""
         from scipy.special import ndtr
 
-        ahead, values = self.predict(x, moment, batch), self._logged_moment(moment)[0].y[self.form.columns]
+        ahead = self.predict(x, moment, batch)
+        values = self._logged_moment(moment)[0].y[self.form.columns]
         seen = self.form.observation(ahead, moment, batch)
         spread = np.sqrt(np.square(algebra.root_of_sum(seen.jacobian, ahead[ROOT], seen.root)).sum(axis=1))
         return {"": np.broadcast_to(ndtr((values[:, None] - seen.mean) / spread), (len(values), batch.size))}

@@ -78,7 +78,8 @@ class Linearised(Guide):
     def move(self, x: Arrays, moment: Moment, batch: Batch) -> tuple[Arrays, np.ndarray]:
         centre, root = self._noises(self._form.transition(x, moment, batch), moment, batch)
         noise = batch.noise("guide", moment.t)
-        blind, normals = noise.uniform() < _UNGUIDED, noise.normal((len(centre),))
+        blind = noise.uniform() < _UNGUIDED
+        normals = noise.normal((len(centre),))
         normals = np.where(blind, normals, centre + algebra.applied(root, normals))
         odds = algebra.log_density(root, normals - centre) - algebra.log_density(algebra.identity(len(root)), normals)
         new = self._form.move(x, moment, batch, normals)
@@ -88,7 +89,8 @@ class Linearised(Guide):
     def _noises(self, moved: Linearisation, moment: Moment, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """Their mean and root, given the observation."""
         form, count = self._seeing, moved.root.shape[1]
-        eye, about = algebra.identity(count), np.zeros((count, batch.size))
+        eye = algebra.identity(count)
+        about = np.zeros((count, batch.size))
         centre = np.full_like(about, np.inf)
         for _ in range(_MOST_PASSES if self.informed else 1):
             point = moved.rest | form.unpack(moved.mean + algebra.applied(moved.root, about))

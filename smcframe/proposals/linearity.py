@@ -47,7 +47,9 @@ def largest_linear_form(dynamics: Dynamics, moment: Moment) -> GaussianForm:
     }
     groups = [_with_dependants(name, reads) for name in floats]
     groups.sort(key=lambda group: -sum(components[name].width for name in group))
-    chosen, form, reasons = set[str](), None, []
+    chosen = set[str]()
+    form = None
+    reasons = []
     for group in [set(floats or components), *groups]:
         if not group <= chosen:
             try:
@@ -88,7 +90,8 @@ class Coupling:
         state = vector_nodes(moving, dynamics, form.rows)
         moves = _degrees(moving, [*smooth_normals(moving), *(state if chained else [])])
         noisy = {name: form.rows[name] for name in names if moves.get(name)}
-        inputs, normals = vector_nodes(seeing, dynamics, noisy), smooth_normals(seeing)
+        inputs = vector_nodes(seeing, dynamics, noisy)
+        normals = smooth_normals(seeing)
         outputs = [name for name, each in dynamics.signature.outputs.items() if each.first in form.columns]
         nodes = [node for name in outputs for node in seeing.outputs[name]]
         slopes = autodiff.derivatives(seeing.graph, nodes, inputs, normals)

@@ -50,7 +50,8 @@ class _Linked(Smoother):
 
     def _advance(self, memory: Memory, cloud: Cloud, context: Context) -> Arrays:
         """Puts the cloud in the place of the last one, and gives the link between them."""
-        before, log = _pop(memory, "last"), memory.pop(("log_weights",), None)
+        before = _pop(memory, "last")
+        log = memory.pop(("log_weights",), None)
         memory |= _last(cloud, context)
         weights = None if log is None else weigh(log, context.share)
         return Links(self._part, context).into(cloud, before, weights)
@@ -75,7 +76,9 @@ class LinearFixedLag(_Linked):
         t, done = cloud.t, cloud.t - self.lag
         if not self.lag:
             return {}, Estimate(t, sample)
-        memory, links, estimate = dict(memory), Links(self._part, context), None
+        memory = dict(memory)
+        links = Links(self._part, context)
+        estimate = None
         link = self._advance(memory, cloud, context)
         to_pivot = links.chained(_pop(memory, "pivot"), link)
         memory |= with_prefix(cloud.arrays, f"x {t}") | with_prefix(link, f"link {t}")
@@ -92,7 +95,8 @@ class LinearFixedLag(_Linked):
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if t <= cloud.t - self.lag:
             return memory, None
-        memory, links = dict(memory), Links(self._part, context)
+        memory = dict(memory)
+        links = Links(self._part, context)
         return memory, Estimate(t, links.sample(_step_back(memory, t, links), t, cloud.weights))
 
 
@@ -128,7 +132,8 @@ class LinearFixedPoint(_Linked):
         self._plain.review(result)
 
     def _followed(self, row: int, memory: Memory, cloud: Cloud, context: Context) -> Estimate:
-        memory, links = dict(memory), Links(self._part, context)
+        memory = dict(memory)
+        links = Links(self._part, context)
         chain = _pop(memory, "chain")
         sample = links.sample(links.carried(_pop(memory, "x"), chain), self._plain.at, cloud.weights)
         return Estimate(row, sample, _distinct(chain, context))
@@ -150,8 +155,10 @@ class LinearStoredPath(_Linked):
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if not self._plain.marginals:
             return memory, None
-        memory, links = dict(memory), Links(self._part, context)
-        chain, then = _pop(memory, "chain"), context.history.cloud(t, context.share)
+        memory = dict(memory)
+        links = Links(self._part, context)
+        chain = _pop(memory, "chain")
+        then = context.history.cloud(t, context.share)
         if t:
             memory |= with_prefix(links.chained(self._link(then, context), chain), "chain")
         sample = links.sample(links.carried(then.arrays, chain), t, cloud.weights)
@@ -159,7 +166,9 @@ class LinearStoredPath(_Linked):
 
     def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
         """Equally weighted paths: a line of descent by its weight, and then the linear part given that line."""
-        share, steps, part = context.share, int(memory["shared", "steps"]), self._part
+        share = context.share
+        steps = int(memory["shared", "steps"])
+        part = self._part
         batch = Batch(context.randomness.child("paths"), 0, _PATHS)
         running = np.cumsum(share.whole(context.history.cloud(steps, share).weights.values))
         numbers = np.searchsorted(running, batch.noise("lines", 0).uniform() * running[-1])

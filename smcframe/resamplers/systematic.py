@@ -45,7 +45,8 @@ class Ordered(Resampler):
     def ancestors(self, weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
         weights, size = checked_weights(weights, size)
         weights /= weights.max()
-        scale, uniform = 2.0 ** min(51, 62 - len(weights).bit_length()), float(rng.random())
+        scale = 2.0 ** min(51, 62 - len(weights).bit_length())
+        uniform = float(rng.random())
         total = int(quantiles.to_integers(weights, scale).sum())
         grid = resampling.UniformGrid(scale, total, size, 1, self._offset(uniform), int(uniform * 2**53), 0)
         ancestors = np.empty(size, np.int64)
@@ -55,7 +56,9 @@ class Ordered(Resampler):
     def select(self, arrays: Arrays, weights: Weights, t: int, context: Context) -> Lineage:
         if self.sort_by is not None:
             return super().select(arrays, weights, t, context)
-        share, copies, key = context.share, context.proposal.offspring, context.randomness.key("resample")
+        share = context.share
+        copies = context.proposal.offspring
+        key = context.randomness.key("resample")
         running = list(itertools.accumulate(weights.integers.tolist(), initial=0))
         ahead, total = share.communicator.prefix(running[-1])
         offset = self._offset(resampling.shared_uniform(key, t))
@@ -82,9 +85,12 @@ def _crossings(
     resampling.to_ends(grid, block_ends)
     begin, end = block_ends.item(0), block_ends.item(-1)
     own = slice(*(min(max(edge - share.start, 0), share.size) for edge in (begin, end)))
-    route, outgoing, place = Route({}, {}, own), {}, 0
+    route = Route({}, {}, own)
+    outgoing = {}
+    place = 0
     for other in range(bisect.bisect_right(share.edges, begin) - 1, bisect.bisect_left(share.edges, end)):
-        low, high = max(begin, share.edges[other]), min(end, share.edges[other + 1])
+        low = max(begin, share.edges[other])
+        high = min(end, share.edges[other + 1])
         if other != rank and low < high:
             offspring_counts = resampling.offspring_counts(
                 grid, weights.values, share.block, running, block_ends, low, high

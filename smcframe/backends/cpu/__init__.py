@@ -28,7 +28,8 @@ def compile_model(dynamics: Dynamics, series: Series) -> tuple[CpuBackend | None
         return None, check_kernel(dynamics, moment, *stages) or str(error)
     except TraceError as error:
         return None, str(error)
-    passed, check = validation_cache.current(), ("kernel", type(dynamics.model), compiled.program.identity)
+    passed = validation_cache.current()
+    check = ("kernel", type(dynamics.model), compiled.program.identity)
     if passed is None or check not in passed:
         if reason := check_kernel(dynamics, moment, *stages) or compiled.mismatch(series):
             return None, reason

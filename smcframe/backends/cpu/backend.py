@@ -34,8 +34,10 @@ class CpuBackend:
         readable = [(source, old) for source, old in zip(parents.sources, olds, strict=True) if old is not None]
         if inputs is None or len(readable) < len(olds):
             return Proposal.propagate(context.proposal, parents, moment, context)
-        new, log = dynamics.empty(share.size), np.empty(share.size)
-        keys, targets = dynamics.keys(context.randomness), dynamics.addresses(new)
+        new = dynamics.empty(share.size)
+        log = np.empty(share.size)
+        keys = dynamics.keys(context.randomness)
+        targets = dynamics.addresses(new)
         carried = None if parents.log_weights is None else np.ascontiguousarray(parents.log_weights)
 
         def advance(low: int, high: int) -> float:
@@ -67,7 +69,8 @@ class CpuBackend:
         if tables is None or inputs is None or (old := dynamics.readable(arrays, share.size)) is None:
             return None
         new, key = dynamics.empty(share.size, dynamics.signature.derived), context.randomness.key
-        rows, keys = (dynamics.addresses(old), dynamics.addresses(new)), (key("transition"), key("derived"))
+        rows = (dynamics.addresses(old), dynamics.addresses(new))
+        keys = (key("transition"), key("derived"))
         tops = share.sweep(propagate.advance, *tables, inputs, keys, *rows, None, None, 0.0, None, share.start)
         return None if any(map(math.isnan, tops)) else new
 

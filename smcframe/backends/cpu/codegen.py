@@ -33,7 +33,8 @@ def parts(schedule: Schedule) -> Iterator[Callable[[llvm.Module], None]]:
     """The writers of the modules, in order. A long function is cut into pieces, each of which calls the next."""
     nodes = schedule.lowered.nodes
     shared = _pieces([[number] for number in schedule.shared if nodes[number].op not in ("constant", "parameter")])
-    passes, repeated = _pieces(schedule.passes), set[int]()
+    passes = _pieces(schedule.passes)
+    repeated = set[int]()
 
     def write(number: int, module: llvm.Module) -> None:
         if number < len(shared):
@@ -155,7 +156,9 @@ class _Run:
     def __init__(self, schedule: Schedule, arguments: list[Value], flags: Variable) -> None:
         *pointers, self.count, address = arguments
         self.environment, self.shared, self.source, self.target, self.spare = map(Memory, pointers)
-        self.schedule, self.nodes, self.address = schedule, schedule.lowered.nodes, Memory(address)
+        self.schedule = schedule
+        self.nodes = schedule.lowered.nodes
+        self.address = Memory(address)
         self.padded, self.flags = (self.count + (PAD - 1)) & -PAD, flags
 
     def write(self, passes: list[list[int]], repeated: set[int]) -> None:

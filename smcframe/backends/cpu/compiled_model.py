@@ -121,7 +121,8 @@ class CompiledModel:
 
     def all_inputs(self, series: Series, first: int, stop: int, substeps: np.ndarray) -> np.ndarray:
         """`inputs` for the rows of a series from `first` up to `stop`."""
-        rows, table = slice(first, stop), np.empty((stop - first, self.layout.width), np.int64)
+        rows = slice(first, stop)
+        table = np.empty((stop - first, self.layout.width), np.int64)
         floats, column = table.view(np.float64), Layout.Y
         table[:, Layout.T] = np.arange(first, stop) + (series.offset + 1)
         floats[:, Layout.TIME], floats[:, Layout.DT] = series.times[rows], gaps(series, first, stop)

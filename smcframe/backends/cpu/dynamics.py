@@ -31,7 +31,10 @@ class CompiledDynamics(Dynamics):
 
     def __init__(self, dynamics: Dynamics, program: CompiledModel, series: Series) -> None:
         super().__init__(dynamics.model, dynamics.signature, series)
-        self.program, self._plain, self._series, self._start = program, dynamics, series, series.moment(0)
+        self.program = program
+        self._plain = dynamics
+        self._series = series
+        self._start = series.moment(0)
         self._forms = [(name, form.rows, np.dtype(form.dtype)) for name, form in self.signature.carried.items()]
         self._comparisons = [self._comparison({"transition": self.transition, "score": self.log_likelihood})]
 
@@ -123,7 +126,8 @@ class CompiledDynamics(Dynamics):
         targets: Arrays | None = None, scores: np.ndarray | None = None, purpose: str = "observation",
     ) -> float:  # fmt: skip
         """Gives what `propagate.advance` does."""
-        inputs, arrays = self.program.inputs(moment, substeps), self.readable(x, batch.size)
+        inputs = self.program.inputs(moment, substeps)
+        arrays = self.readable(x, batch.size)
         if inputs is None or arrays is None:
             return math.nan
         keys = batch.randomness.key("transition"), batch.randomness.key(purpose)

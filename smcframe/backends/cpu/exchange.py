@@ -73,8 +73,10 @@ def _write(
 
     Writes to `own` where the places that are left begin and end. Gives whether the exchange failed.
     """
-    job, zero = jit.read(_Job, address, floats=()), address.constant(0)
-    particles, total = Memory(job.edges).load(job.workers), Variable(zero)
+    job = jit.read(_Job, address, floats=())
+    zero = address.constant(0)
+    particles = Memory(job.edges).load(job.workers)
+    total = Variable(zero)
     blocks = (particles + job.block - 1) // job.block
     with ir.loop(zero, blocks + 1) as block:
         Memory(job.running).store(block, total.get())
@@ -105,7 +107,8 @@ def _overlap(one: list[Value], other: list[Value]) -> Value:
 
 
 def _pack(job: _Job, grid: UniformGrid, values: Memory, source: Memory) -> None:
-    zero, (start, stop) = job.rank.constant(0), _held(job, job.rank)
+    zero = job.rank.constant(0)
+    (start, stop) = _held(job, job.rank)
     words = Variable(zero)
     with ir.loop(zero, job.workers) as other:
         places, foreign = _held(job, other), other != job.rank
@@ -125,7 +128,9 @@ def _pack(job: _Job, grid: UniformGrid, values: Memory, source: Memory) -> None:
 
 
 def _unpack(job: _Job, after_own: Value, target: Memory, ancestors: Memory) -> None:
-    zero, inbox, start = job.rank.constant(0), Memory(job.inbox), _held(job, job.rank)[0]
+    zero = job.rank.constant(0)
+    inbox = Memory(job.inbox)
+    start = _held(job, job.rank)[0]
     place = Variable(zero)
     with ir.loop(zero, inbox.load(1), _ROWS + job.rows) as word:
         parent = Memory(inbox.load(0)) + word

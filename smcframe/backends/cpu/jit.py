@@ -52,7 +52,8 @@ def object_code(write: Callable[[ir.Module], None]) -> bytes:
     source = ir.Module()
     source.triple = binding.get_process_triple()
     write(source)
-    module, machine = binding.parse_assembly(str(source)), _target_machine()
+    module = binding.parse_assembly(str(source))
+    machine = _target_machine()
     module.verify()
     # The code is written as vectors already, so all it needs is its variables in registers, and tidying.
     passes = binding.create_new_module_pass_manager()

@@ -104,13 +104,15 @@ def _attempt(
 
 def _run(job: loop_codegen.Job, share: Share) -> tuple[int, np.ndarray]:
     """How many steps were taken, and the record of each."""
-    words, records = jit.words_of(job), np.zeros((len(share.runs), job.steps, loop_codegen.RECORD))
+    words = jit.words_of(job)
+    records = np.zeros((len(share.runs), job.steps, loop_codegen.RECORD))
 
     def run(low: int, high: int) -> int:
         done = 0
         try:
             thread = share.runs.index((low, high))
-            work, sums = propagate.workspace(job.sizes), np.empty(2 * len(job.sums))
+            work = propagate.workspace(job.sizes)
+            sums = np.empty(2 * len(job.sums))
             done = loop_codegen.native(words, thread, low, high, work, sums, records[thread])
         finally:
             if done < job.steps:

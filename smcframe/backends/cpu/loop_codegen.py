@@ -75,13 +75,16 @@ class Job(NamedTuple):
 def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, sums: Value, records: Value) -> Value:
     """One thread's particles, with its own workspace, copy of the sums and records. Gives the steps that it took."""
     job = jit.read(Job, address, floats=("scale", "offset", "threshold", "log_mean", "ess", "total"))
-    zero, sizes, others = address.constant(0), Memory(job.sizes), barrier.Barrier(job.barrier)
+    zero = address.constant(0)
+    sizes = Memory(job.sizes)
+    others = barrier.Barrier(job.barrier)
     buffers = [(Memory(job.rows) + buffer * sizes.load(propagate.ROWS)).address for buffer in range(3)]
     carried = [Variable(v) for v in (buffers[2], job.first_log, job.first_values, job.log_mean, job.ess, job.total)]
     source, log, values, log_mean, ess, last_total = carried
     edges, tops = (Memory.on_stack(zero.builder, words) for words in (_PARTS + 1, _PARTS))
     with ir.loop(zero, job.steps) as step:
-        inputs, record = Memory(job.inputs) + step * sizes.load(propagate.INPUTS), Memory(records) + step * RECORD
+        inputs = Memory(job.inputs) + step * sizes.load(propagate.INPUTS)
+        record = Memory(records) + step * RECORD
         t, even = inputs.load(Layout.T), step & 1 == 0
         target = where(even, buffers[0], buffers[1])
         resamples = ((job.threshold >= 1.0) & (t > 1)) | (ess.get() < job.threshold * job.particles.to_float())

@@ -79,7 +79,8 @@ def _write(
     sources: Value, targets: Value, picks: Value, carried: Value, shift: Value, scores: Value, start: Value,
     low: Value, high: Value,
 ) -> Value:  # fmt: skip
-    step, zero = _Step(Memory(sizes), Memory(inputs), Memory(work), (moving_key, scoring_key)), low.constant(0)
+    step = _Step(Memory(sizes), Memory(inputs), Memory(work), (moving_key, scoring_key))
+    zero = low.constant(0)
     chunk, rows = step.sizes.load(CHUNK), step.sizes.load(ROWS)
     top = Variable(zero.constant(-math.inf, ir.FLOAT))
     with ir.loop(low, high, chunk) as first:
@@ -108,7 +109,10 @@ class _Step:
     """The workspace of one step: the noise's address, the sub-step's inputs, shared values, and the buffers."""
 
     def __init__(self, sizes: Memory, inputs: Memory, work: Memory, keys: tuple[Value, Value]) -> None:
-        self.sizes, self.inputs, self.keys, self.zero = sizes, inputs, keys, work.address.constant(0)
+        self.sizes = sizes
+        self.inputs = inputs
+        self.keys = keys
+        self.zero = work.address.constant(0)
         self.address, self.part = work, work + _HEADER
         self.shared = self.part + sizes.load(INPUTS)
         self.first_buffer = ((self.shared + sizes.load(SHARED_WORDS)).address + 63) & -64
@@ -144,7 +148,9 @@ class _Step:
                     self.part.store(Layout.TIME, self.inputs.load(Layout.TIME, "f") - ahead)
                     _give_up(jit.call(stage.load(PREPARE), environment, told, own, result=ir.INTEGER))
                 self.address.store(2, done * stage.load(DRAWS))
-                here, there, spare = self.here.get(), self.there.get(), self.first_buffer + 2 * self.buffer
+                here = self.here.get()
+                there = self.there.get()
+                spare = self.first_buffer + 2 * self.buffer
                 arguments = environment, own, here, there, spare, self.size, self.address.address
                 _give_up(jit.call(stage.load(RUN), *arguments, result=ir.INTEGER) | self.address.load(_STOP))
                 self.here.set(where(role == SCORE, here, there))
@@ -180,7 +186,9 @@ def _pad(row: Memory, size: Value) -> None:
 
 def _gather(sources: Memory, rows: Value, picks: Memory, left: Value, step: _Step) -> None:
     """Eight particles at a time. In order, their parents mostly lie within two registers, and one shuffle will do."""
-    zero, whole, known = rows.constant(0), step.size & -8, picks.load(left - 1)
+    zero = rows.constant(0)
+    whole = step.size & -8
+    known = picks.load(left - 1)
     with ir.loop(zero, whole, 8) as at:
         lowest, slow = picks.load(at), zero == 0
         picks.prefetch(at + 2 * jit.CHUNK)

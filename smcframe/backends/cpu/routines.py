@@ -79,7 +79,9 @@ def _search(side: str, arguments: Memory, size: Value, data: Memory) -> None:
         return ~(value <= entry) if side == "left" else ~(value < entry)
 
     with ir.loop(size.constant(0), size, 1) as at:
-        value, first, left = source.load(at, "f"), Variable(size.constant(0)), Variable(data.load(1))
+        value = source.load(at, "f")
+        first = Variable(size.constant(0))
+        left = Variable(data.load(1))
         with ir.loop_while(size.builder, lambda: left.get() > 1):
             half = left.get() >> 1
             first.set(first.get() + where(beyond(value, first.get() + half - 1), half, 0))

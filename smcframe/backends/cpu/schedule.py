@@ -32,7 +32,9 @@ class Schedule:
 
     def _passes(self, order: list[int]) -> list[list[int]]:
         """Calls have even levels and loops odd ones, each as early as its arguments allow."""
-        nodes, levels, by_level = self.lowered.nodes, dict[int, int](), defaultdict(list)
+        nodes = self.lowered.nodes
+        levels = dict[int, int]()
+        by_level = defaultdict(list)
         for number in order:
             if nodes[number].op != "state":
                 level = max((levels.get(arg, 0) for arg in nodes[number].args), default=0)
@@ -47,7 +49,9 @@ class Schedule:
     def _allocate(self) -> int:
         nodes = self.lowered.nodes
         last_read = {arg: at for at, work in enumerate(self.passes) for n in work for arg in nodes[n].args}
-        fresh, free, ending = itertools.count(), list[int](), defaultdict(list)
+        fresh = itertools.count()
+        free = list[int]()
+        ending = defaultdict(list)
         for at, work in enumerate(self.passes):
             kept = [n for n in work if last_read.get(n, at) > at or nodes[n].op == "call"]
             for number in (*kept, *self.spread(work)):

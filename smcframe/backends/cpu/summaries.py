@@ -87,7 +87,8 @@ class SummaryKernel:
         # Rows are batched to save messages. In one process, a row at a time needs less memory, and stays in cache.
         batch = 1 if share.alone else BATCH // max(len(self._stages), 1)
         lines = np.array(list(self._lines(dynamics, batch)), np.int64)
-        slots, blocks = max(min(len(lines), batch * len(self._stages)), 1), block_count(share.total, share.block)
+        slots = max(min(len(lines), batch * len(self._stages)), 1)
+        blocks = block_count(share.total, share.block)
         stages, sizes = (signature.derived and dynamics.deriving) or (None, dynamics.program.sizes)
         points = len(options.quantiles)
         selecting = min(len(share.runs), _MOST_SELECTING) if points and share.alone else 0
@@ -159,8 +160,11 @@ def _write(
     inputs: Value, rows: Value, prior: Value, prior_total: Value, weights: Value, total: Value,
 ) -> Value:  # fmt: skip
     """Gives whether the step must be given up. `prior` is the weights before, or 0 if they were resampled."""
-    job, zero = jit.read(_Job, address, floats=("scale",)), address.constant(0)
-    own, others, top = _room(job, thread), barrier.Barrier(place), Variable(zero.to_float())
+    job = jit.read(_Job, address, floats=("scale",))
+    zero = address.constant(0)
+    own = _room(job, thread)
+    others = barrier.Barrier(place)
+    top = Variable(zero.to_float())
     failed = zero + 1
     with ir.when(job.stages != 0):
         told = job.stages, zero + 1, job.sizes, own.work, zero, job.key, inputs, rows, job.derived, *[zero] * 4
@@ -172,9 +176,11 @@ def _write(
         with ir.when(first > 0):
             ir.return_if(others.wait(), failed)
         with ir.loop(zero, count) as at:
-            line, slot = Memory(job.lines) + _LINE * (first + at), Memory(own.slots) + _SLOT * at
+            line = Memory(job.lines) + _LINE * (first + at)
+            slot = Memory(own.slots) + _SLOT * at
             row = Memory(where(line.load(_IS_DERIVED) != 0, job.derived, rows)).load(line.load(_ROW))
-            predicted, floats = line.load(_IS_PREDICTED) != 0, line.load(_FLOATS)
+            predicted = line.load(_IS_PREDICTED) != 0
+            floats = line.load(_FLOATS)
             facts = (
                 row,
                 where(floats == 0, row, floats),
@@ -218,14 +224,17 @@ def _columns(job: _Job, own: _Room, at: Value) -> tuple[Column, Column, Column]:
 
 def _survey(job: _Job, own: _Room, at: Value, start: Value, turn: Value, sums: Memory) -> None:
     """One block of one slot. The slots take turns at each block, since they often have arrays in common."""
-    slot, one = Memory(own.slots) + _SLOT * at, at.constant(1)
+    slot = Memory(own.slots) + _SLOT * at
+    one = at.constant(1)
     values, weights, bins = (each.part(start, start + job.block) for each in _columns(job, own, at))
     with ir.when((turn == 0) & (slot.load(_OWN) != slot.load(_VALUES))):
         integers = (Memory(slot.load(_OWN)) + start).column(values.size, ir.INTEGER)
         for offset in integers.sweep():
             values.store(offset, integers.load(offset, ir.REGISTER).to_float())
-    centre, bins = slot.load(_CENTRE, "f"), bins.part(one - 1, where((turn > 0) & (job.points > 0), bins.size, 0))
-    spread, histogram = quantiles.emit_spread(centre, slot.load(_VARIANCE, "f")), Memory(own.histograms) + at * BINS
+    centre = slot.load(_CENTRE, "f")
+    bins = bins.part(one - 1, where((turn > 0) & (job.points > 0), bins.size, 0))
+    spread = quantiles.emit_spread(centre, slot.load(_VARIANCE, "f"))
+    histogram = Memory(own.histograms) + at * BINS
     told = centre, spread, bins, histogram.column(one * BINS, ir.INTEGER), sums.column(one), (sums + 1).column(one)
     quantiles.emit_survey(values, weights, job.scale, job.block, *told)
 
@@ -244,8 +253,10 @@ def _correct(job: _Job, own: _Room, slot: Memory, sums: Memory) -> None:
 
 def _conclude(job: _Job, own: _Room, at: Value, thread: Value) -> None:
     """Writes this thread's part of a slot's row of the table."""
-    slot, zero = Memory(own.slots) + _SLOT * at, at.constant(0)
-    out, histogram = Memory(job.table) + slot.load(_OUT) * (2 + job.points), Memory(own.histograms) + at * BINS
+    slot = Memory(own.slots) + _SLOT * at
+    zero = at.constant(0)
+    out = Memory(job.table) + slot.load(_OUT) * (2 + job.points)
+    histogram = Memory(own.histograms) + at * BINS
     with ir.when(thread == 0):
         out.store(0, slot.load(_CENTRE))
         out.store(1, quantiles.emit_deviation(slot.load(_VARIANCE, "f")))

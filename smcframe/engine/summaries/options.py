@@ -69,7 +69,8 @@ class Summaries:
 
     def chosen(self, available: Iterable[str]) -> tuple[str, ...]:
         """The names to summarise."""
-        names, dense = list(available), self.density if isinstance(self.density, dict) else {}
+        names = list(available)
+        dense = self.density if isinstance(self.density, dict) else {}
         for name in (*(self.components or ()), *dense):
             if name not in names:
                 raise UnknownNameError(f"There is no component {name!r} to summarise. {suggest(name, names)}")
@@ -83,7 +84,8 @@ def summarise(samples: Mapping[str, Sample], names: Iterable[str], options: Summ
     with its `range` and `mode`; and `(stage, "covariance")`, over the rows of all the names in order.
     """
     record: dict[Key, np.ndarray] = {}
-    names, probabilities = list(names), np.array(options.quantiles)
+    names = list(names)
+    probabilities = np.array(options.quantiles)
     points = {
         (stage, name): (sample.values[name], sample.weights)
         for name in names  # the stages often have the same values, which are then still in cache

@@ -39,7 +39,8 @@ class DirectoryCheckpointer(Checkpointer):
     def __init__(self, checkpoint: Checkpoint, worker: Filter) -> None:
         self._checkpoint, self._worker, self._workers = checkpoint, worker, worker.communicator
         self._folder = checkpoint.folder / ("" if worker.plan.summaries else commits.LIKELIHOOD)
-        self._lock, self._listener = io.IOBase(), Listener(checkpoint.deadline())
+        self._lock = io.IOBase()
+        self._listener = Listener(checkpoint.deadline())
         self._sentry = Sentry(self._stopped)
         self._history: DiskHistory | None = None
         self._needed: set[str] = set()
@@ -216,7 +217,8 @@ class DirectoryCheckpointer(Checkpointer):
         if not worker.t or self._position in (position, (*position[:2], True)):
             return
         common, own = snapshot.take(worker)
-        shards, layout = Shards(self._generation, self._job), snapshot.cuts(own, worker.context.share)
+        shards = Shards(self._generation, self._job)
+        layout = snapshot.cuts(own, worker.context.share)
         run_on_all_ranks(self._workers, lambda: self._write_own(shards, own))
         if history:
             history.written(self._generation, self._job)

@@ -107,7 +107,9 @@ class ModelFingerprint:
         return {name: np.concatenate([a, cloud[name][..., picks].astype(a.dtype)], -1) for name, a in first.items()}
 
     def _try(self, series: Series, t: int, randomness: Randomness = _RANDOMNESS) -> _Sums:
-        dynamics, x, moment = self._dynamics, self._inputs, self._moment(series, t)
+        dynamics = self._dynamics
+        x = self._inputs
+        moment = self._moment(series, t)
         batch = Batch(randomness, 0, next(iter(x.values())).shape[-1])
         calls = {
             "transition": lambda: dynamics.transition(x, moment, batch),
@@ -148,7 +150,8 @@ def proposing(plan: Plan, dynamics: Dynamics, series: Series) -> Context | None:
     context = Context(dynamics, series, share, _RANDOMNESS, plan.proposal, plan.resampler, 1.0)
     try:
         with np.errstate(all="ignore"):
-            context.proposal, context.resampler = plan.proposal.prepare(context), plan.resampler.prepare(context)
+            context.proposal = plan.proposal.prepare(context)
+            context.resampler = plan.resampler.prepare(context)
     except SmcError:
         return None  # the runs will say why
     return context

@@ -81,7 +81,8 @@ class Job(contextlib.ExitStack):
         keys, task_log = list(items), self._task_log
         records = self.executor.agreed(task_log.take(keys) if task_log else {}) if self.checkpoint else {}
         left = [key for key in keys if key not in records]
-        total, self.ran = self._total or self._done + len(keys), len(left)
+        total = self._total or self._done + len(keys)
+        self.ran = len(left)
         self.advance(sum(map(units, records.values())) if units else len(records), total, note)
 
         def finished(position: int, value: Mapping[str, Any]) -> None:

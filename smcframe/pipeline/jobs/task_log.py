@@ -45,14 +45,18 @@ class TaskLog:
 
     def add(self, key: str, record: Record) -> None:
         """Saves at once, unless that would take over 5% of the time, or the tasks are a tiny part of the job."""
-        self._unsaved[key], self._count, now = record, self._count + 1, time.monotonic()
+        self._unsaved[key] = record
+        self._count = self._count + 1
+        now = time.monotonic()
         if now - self._saved >= max(20 * self._cost, (now - self._began) / 100) or self.tasks.due(self._count):
             self.save()
 
     def save(self) -> None:
         if not self._unsaved:
             return
-        start, records, self._unsaved = time.monotonic(), self._unsaved, {}
+        start = time.monotonic()
+        records = self._unsaved
+        self._unsaved = {}
         shapes = [[key, [[name, a.shape] for name, a in record.items()]] for key, record in records.items()]
         numbers = np.concatenate([a.ravel() for record in records.values() for a in record.values()])
         self.tasks.put(("page", self._page), {"shapes": shapes, "numbers": numbers})
