@@ -13,7 +13,7 @@ from support.fitting import SERIES
 from support.walk import Walk
 
 Y, TAU, PRIOR = SERIES[:8], {"tau": (0, None)}, {"tau": LogNormal(0, 1)}
-BLOCK, BLOCKS = 32, 3
+BLOCK, BLOCKS = 48, 3  # a size that no check of the model uses
 
 
 class Fuse:
