@@ -18,6 +18,7 @@ from smcframe.proposals import Proposal
 from smcframe.resamplers import Resampler
 from smcframe.result import Result
 from smcframe.smoothers import Smoother
+from smcframe.support.moved import serve_old_modules as _serve_old_modules
 from smcframe.version import __version__
 
 if TYPE_CHECKING:
@@ -57,6 +58,8 @@ __all__ = [
 
 _LATER = {"load": "pipeline.checkpoint.loading", "read": "data.readers"}
 _PACKAGES = ("exact", "hooks", "inference", "online", "parts", "plotting", "progress", "storage", "testing")
+
+_serve_old_modules()
 
 
 def __getattr__(name: str) -> Any:

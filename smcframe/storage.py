@@ -8,3 +8,5 @@ from smcframe.pipeline.checkpoint.stored_history import StoredHistory, history
 from smcframe.result.io.hdf5 import save
 
 __all__ = ["Checkpoint", "Stopped", "StoredHistory", "history", "load", "save", "smooth"]
+
+__path__: list[str] = []  # old pickles name modules inside this one, which `support.moved` serves

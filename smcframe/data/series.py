@@ -10,10 +10,12 @@ import numpy as np
 from smcframe.data.moment import Covariates, Moment
 from smcframe.data.time_axis import Clock
 from smcframe.errors import DataError, suggest, warn
+from smcframe.support.moved import loads_old_pickles
 
 _NO_COVARIATES = Covariates()
 
 
+@loads_old_pickles()
 @attrs.frozen(eq=False)
 class Series:
     """Checked data. `smcframe.data.convert.as_series` makes one from what users pass."""

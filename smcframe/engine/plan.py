@@ -11,8 +11,10 @@ from smcframe.engine.interfaces import Proposal, Resampler, Smoother
 from smcframe.engine.partition import block_count, default_block
 from smcframe.engine.summaries.options import Summaries
 from smcframe.model.base import Model
+from smcframe.support.moved import loads_old_pickles
 
 
+@loads_old_pickles()
 @attrs.frozen(kw_only=True)
 class Plan:
     """A pipeline's settings, as they are sent to every worker."""

@@ -18,6 +18,7 @@ from smcframe.executors import Executor, Serial
 from smcframe.model import validation_cache
 from smcframe.pipeline.jobs.collection import Data, as_data, streams
 from smcframe.pipeline.pipeline import Pipeline
+from smcframe.support.moved import loads_old_pickles
 
 Source: TypeAlias = Pipeline | Callable[..., Pipeline | None]
 """A pipeline, or a function from parameters to one. It may return None for parameters that it rules out."""
@@ -92,6 +93,7 @@ class _Local(dict[Any, set[Any]]):
         return _Local, ()
 
 
+@loads_old_pickles()
 @attrs.frozen(eq=False)
 class Target:
     source: Source

@@ -22,9 +22,11 @@ from smcframe.pipeline.jobs.collection import streams
 from smcframe.pipeline.jobs.runner import Job
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.proposals import Genetic
+from smcframe.support.moved import loads_old_pickles
 from smcframe.support.validation import flag, how_many
 
 
+@loads_old_pickles(space="transforms")
 @attrs.frozen(eq=False)
 class Problem:
     first: Pipeline

@@ -11,6 +11,7 @@ import numpy as np
 
 from smcframe.errors import OptionError, UnknownNameError, suggest
 from smcframe.pipeline.pipeline import Pipeline
+from smcframe.support.moved import loads_old_pickles
 from smcframe.support.validation import is_number
 
 _FARTHEST = 200.0
@@ -84,6 +85,7 @@ class Transform:
         return (self.low > -math.inf) + (self.high < math.inf)
 
 
+@loads_old_pickles(scales="by_name")
 @attrs.frozen
 class Transforms:
     by_name: dict[str, Transform] = attrs.field(hash=False)

@@ -1,1 +1,1 @@
-"""Helpers that every layer may use: checks of options (`validation`), of paths and of memory, and Ctrl-C."""
+"""Helpers that every layer may use: checks of options (`validation`), paths and memory, Ctrl-C, and old pickles."""

@@ -2,3 +2,7 @@
 
 Start at `options.summarise`, which calls the other files for what the user has asked for.
 """
+
+from smcframe.engine.summaries.options import Summaries
+
+__all__ = ["Summaries"]  # old pickles name it here
