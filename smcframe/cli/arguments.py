@@ -133,7 +133,7 @@ def _add_method(parser: _Parser) -> None:
     add("--particles", "particles", "N", "default: 10000, or 1000 under rao-blackwell", type=_number)
     add("--block", "block", "N", "particles in a block of work: small, if each is costly", type=_number)
     add("--seed", "seed", "N", "default: a fresh one", type=_number)
-    add("--proposal", "proposal.name", "NAME", "default: system-noise, or rao-blackwell for a large linear state")
+    add("--proposal", "proposal.name", "NAME", "default: bootstrap, or rao-blackwell for a large linear state")
     add("--resampler", "resampler.name", "NAME", "default: systematic")
     add("--resample-below", "resample_below", "SHARE", "of the ESS over the particles (default: 0.5)", type=_number)
     add("--smoother", "smoother.name", "NAME", "default: fixed-lag; none to filter alone")
@@ -239,7 +239,8 @@ def job_of(options: argparse.Namespace) -> Job:
     given = [(*name.split(), value) for name, value in vars(options).items() if " " in name and value is not None]
     for key, flag, value in given:
         table, _, inner = key.partition(".")
-        if inner == "name" and job.get(key, value) != value:  # the file's options were for another part
+        if inner == "name" and job.canonical().get(key) not in (None, job.but({key: value}).canonical().get(key)):
+            # The file's options were for another part.
             job = job.but({table: None} | (_AFTER_A_MODEL if table == "model" else {}))
         if key in ("data.columns", "data.covariates") and job.get("data.sha256") and job.get(key) != value:
             warn(

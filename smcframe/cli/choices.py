@@ -35,6 +35,7 @@ _SUMS, _TERMS = ("additive", "seasonal", "seasonal-cycle", "ar-outliers"), ("tre
 _LARGE_STATE = 4
 """From this many linear numbers on, the plain filter's particles are too sparse."""
 _KALMAN_FILTERS, _LAG = 1000, 20
+_ASKED = ("method", "suit", "model", "wrappers", "proposal")
 _REMEMBERED = ("method", "suit", "model", "proposal", "smoother", "particles", "summaries", "seed")
 
 
@@ -78,7 +79,7 @@ def _record(job: Job) -> Path | None:
     if not isinstance(job.get("checkpoint.folder"), str):
         return None
     folder = Path(job.get("checkpoint.folder")).expanduser()
-    asked = {key: each for key, each in job.table.items() if key in ("method", "suit", "model", "wrappers", "proposal")}
+    asked = {key: each for key, each in job.canonical().table.items() if key in _ASKED}
     # By way of TOML, which makes paths relative to the folder, but not in its layout, which is another library's.
     text = json.dumps(tomllib.loads(toml.dumps(asked, folder)), sort_keys=True, default=str)
     return folder / f"settled-{hashlib.sha256(text.encode()).hexdigest()[:12]}.toml"

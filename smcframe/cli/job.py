@@ -109,6 +109,10 @@ class Job:
         flagged = {key: flag for key, value in changes.items() if flag and value is not None}
         return Job(table, self.source, self.flags | flagged)
 
+    def canonical(self) -> Job:
+        """With the proposal under the name that stored files hold, so that two jobs can be compared."""
+        return self.but({"proposal.name": "system-noise"}) if self.get("proposal.name") == "bootstrap" else self
+
     def ordered(self) -> dict[str, Any]:
         return {"format": FORMAT} | {key: self.table[key] for key in _KEYS if key in self.table}
 

@@ -149,7 +149,7 @@ class Registry:
         raise UnknownNameError(f"There is no {kind} called {name!r}.{other} {hint}{broken}")
 
     def name_of(self, part: object) -> str | None:
-        """The name under which a part's own class is registered."""
+        """The first name under which a part's own class is registered. Stored settings hold this one."""
         return next((each.name for each in self.entries if each.factory is type(part)), None)
 
 

@@ -24,7 +24,8 @@ __all__ = ["Auxiliary", "Genetic", "Guided", "Proposal", "RaoBlackwell", "System
 
 @hookimpl
 def smcframe_register(registry: Registry) -> None:
-    registry.add("system-noise", SystemNoise)
+    registry.add("system-noise", SystemNoise)  # first, since stored settings hold a class's first name
+    registry.add("bootstrap", SystemNoise)
     registry.add("genetic", Genetic)
     registry.add("guided", Guided)
     registry.add("auxiliary", Auxiliary)

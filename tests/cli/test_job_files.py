@@ -250,3 +250,11 @@ def test_the_manuals_job_files_run(facts, walk):
     assert facts("run job.toml --no-compile --particles 50")["forecast"]["probabilities"] == [0.05, 0.5, 0.95]
     Path("job.toml").write_text(fit)
     assert list(facts("run job.toml")["parameters"]) == ["tau2", "sigma2"]
+
+
+def test_the_two_names_of_the_bootstrap_filter_are_one_job(facts):
+    Path("job.toml").write_text(HEAD + 'model = "trend"\nproposal = { name = "system-noise", draws = 2 }\n')
+    first = facts("run job.toml --checkpoint saved --no-out")
+    again = facts("run job.toml --checkpoint saved --no-out --proposal bootstrap")
+    assert again["settings"]["proposal"] == first["settings"]["proposal"]
+    assert "settled when the checkpoint began" in again["notes"][0]

@@ -10,7 +10,8 @@ from installer.destinations import SchemeDictionaryDestination
 from installer.sources import WheelFile
 
 import smcframe as smc
-from smcframe.engine.registry import registry
+from smcframe.parts import registry
+from support.saving import stop
 from support.walk import Walk, Y, same_bits
 
 PLUGIN = """
@@ -148,3 +149,14 @@ def test_a_failing_observer_is_named_once_and_the_run_goes_on():
     with pytest.warns(smc.SmcWarning, match="Failing.smcframe_step raised.*no room") as caught:
         same_bits(PIPELINE.observe(Failing()).run(Y), PIPELINE.run(Y))
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(("first", "second"), [("bootstrap", "system-noise"), ("system-noise", "bootstrap")])
+def test_a_checkpoint_resumes_under_either_name_of_the_bootstrap_filter(tmp_path, first, second):
+    plain, log = PIPELINE.particles(50).compile(False), Log()
+    saving = plain.checkpoint(tmp_path, every=1)
+    stop(saving.proposal(first, draws=2), Y, 3)
+    result = saving.proposal(second, draws=2).observe(log).run(Y)
+    assert ("filter", 1) not in log.seen and ("filter", 5) in log.seen
+    assert result.settings["proposal"]["name"] == "system-noise"
+    same_bits(result, plain.proposal(first, draws=2).run(Y))

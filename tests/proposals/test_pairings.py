@@ -110,7 +110,7 @@ def expected(smoother, truth):
 def test_the_tables_name_every_built_in_part():
     for kind, tested in (("proposal", {name for name, _ in PROPOSALS.values()}), ("smoother", set(SMOOTHERS))):
         own = {each.name for each in registry().entries if each.kind == kind and each.source == "smcframe"}
-        assert own == tested
+        assert own - {"bootstrap"} == tested  # another name of system-noise
 
 
 @pytest.mark.parametrize(("proposal", "smoother"), VALID)

@@ -13,8 +13,11 @@ from smcframe.resamplers import Systematic
 
 NEEDED = {"genetic": {"bounds": (-8, 8)}}
 OWN = [each for each in registry().entries if each.source == "smcframe"]
-# MPI is started by mpiexec alone, in test_other_peoples_parts.py.
-PARTS = [each.factory(**NEEDED.get(each.name, {})) for each in OWN if each.kind != "model" and each.name != "mpi"]
+# MPI is started by mpiexec alone, in test_other_peoples_parts.py. system-noise is bootstrap.
+LEFT_OUT = ("mpi", "system-noise")
+PARTS = [
+    each.factory(**NEEDED.get(each.name, {})) for each in OWN if each.kind != "model" and each.name not in LEFT_OUT
+]
 MODELS = {each.name: each.factory() for each in OWN if each.kind == "model"}
 
 DISTRIBUTIONS = [
