@@ -15,7 +15,7 @@ from smcframe.engine.partition import Share
 from smcframe.kernels.lazy import resampling
 
 if TYPE_CHECKING:
-    from smcframe.engine.parallel import Parcels
+    from smcframe.engine.parallel import Messages
 
 
 @attrs.define(eq=False)
@@ -28,7 +28,7 @@ class Route:
     """For each rank that sends some: the places that they fill, and which of them fills each."""
     own: slice | np.ndarray
     """The places that are filled from this worker's particles. It and the arrivals' are slices, or else none is."""
-    brought: tuple[list[weakref.ref[np.ndarray]], Parcels] | None = None
+    brought: tuple[list[weakref.ref[np.ndarray]], Messages] | None = None
     """Arrays whose particles crossed as the route was made, and what arrived of them, until that is asked for."""
 
 

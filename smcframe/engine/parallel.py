@@ -12,7 +12,7 @@ import numpy as np
 
 T = TypeVar("T")
 Integers = TypeVar("Integers", int, np.ndarray)
-Parcels = Mapping[int, Sequence[np.ndarray]]
+Messages = Mapping[int, Sequence[np.ndarray]]
 Writer = Callable[[Any, Callable[[], None]], None]
 """Takes a path, and the function that writes it."""
 
@@ -52,7 +52,7 @@ class Communicator:
         counts = self.allgather(count)
         return sum(counts[: self.rank]), sum(counts)
 
-    def exchange(self, outgoing: Parcels, senders: Iterable[int] | None = None) -> Parcels:
+    def exchange(self, outgoing: Messages, senders: Iterable[int] | None = None) -> Messages:
         """Sends arrays to some ranks, as buffers, and gives the arrays sent here, by their sender's rank.
 
         It saves a round of messages if every worker names the `senders` that have arrays for it.

@@ -1,7 +1,7 @@
 """The communicator of a filter that is split over processes, built on messages between pairs of them.
 
 MPI's own collectives cannot be called off, so one rank's error would leave the others waiting. These can: a worker
-that fails sends a halt in place of its next message. They also combine in the order of the ranks, in a number of
+that fails sends an abort in place of its next message. They also combine in the order of the ranks, in a number of
 rounds that grows as the logarithm of the workers.
 """
 
@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from smcframe.engine.parallel import Communicator, Integers, Parcels, T
+from smcframe.engine.parallel import Communicator, Integers, Messages, T
 from smcframe.errors import WorkerError
 from smcframe.executors.failures import Failure
-from smcframe.executors.transport import Halt, Link
+from smcframe.executors.transport import Abort, Transport
 
 _FEW = 3
 """Among so few workers, an empty message to each is cheaper than first finding out who has something to send."""
@@ -41,11 +41,11 @@ def _unpacked(packed: Any) -> np.ndarray:
     return np.ndarray(*packed) if type(packed) is tuple else packed
 
 
-class Network(Communicator):
-    """The first `size` ranks of a link."""
+class PointToPointCommunicator(Communicator):
+    """The first `size` ranks of a transport."""
 
-    def __init__(self, link: Link, size: int, neighbours: int) -> None:
-        self.link, self.rank, self.size, self.neighbours = link, link.rank, size, neighbours
+    def __init__(self, transport: Transport, size: int, neighbours: int) -> None:
+        self.transport, self.rank, self.size, self.neighbours = transport, transport.rank, size, neighbours
         self.unanimous = True
         """Whether every worker had stopped, when the last error was raised."""
         self._others = [rank for rank in range(size) if rank != self.rank]
@@ -63,7 +63,7 @@ class Network(Communicator):
         except Abandoned:
             pass
         except BaseException as error:
-            if self.link.closed:
+            if self.transport.closed:
                 raise
             own = error
         try:
@@ -86,17 +86,17 @@ class Network(Communicator):
         before, total = self._combine("prefix", count, operator.add)
         return sum(before), total
 
-    def exchange(self, outgoing: Parcels, senders: Iterable[int] | None = None) -> Parcels:
-        parcels: dict[int, Any] = {int(rank): list(map(_packed, arrays)) for rank, arrays in outgoing.items()}
-        own = parcels.pop(self.rank, None)
+    def exchange(self, outgoing: Messages, senders: Iterable[int] | None = None) -> Messages:
+        messages: dict[int, Any] = {int(rank): list(map(_packed, arrays)) for rank, arrays in outgoing.items()}
+        own = messages.pop(self.rank, None)
         if senders is None and self.size <= _FEW:
-            senders, parcels = self._others, dict.fromkeys(self._others) | parcels
+            senders, messages = self._others, dict.fromkeys(self._others) | messages
         elif senders is None:
-            senders = self._senders(parcels)
-        for rank, arrays in parcels.items():
-            self.link.send(rank, ("exchange", arrays))
+            senders = self._senders(messages)
+        for rank, arrays in messages.items():
+            self.transport.send(rank, ("exchange", arrays))
         arrived = {rank: self._receive(rank, "exchange") for rank in senders if rank != self.rank}
-        self.link.flush()
+        self.transport.flush()
         arrived[self.rank] = own
         return {rank: list(map(_unpacked, arrived[rank])) for rank in sorted(arrived) if arrived[rank] is not None}
 
@@ -106,16 +106,16 @@ class Network(Communicator):
         if self.rank:
             value = self._receive(self.rank - span // 2, "broadcast")
         while self.rank + span < self.size:
-            self.link.send(self.rank + span, ("broadcast", value))
+            self.transport.send(self.rank + span, ("broadcast", value))
             span *= 2
-        self.link.flush()
+        self.transport.flush()
         return value
 
     def attend(self) -> None:
         if (now := time.monotonic()) > self._attended + _ATTENTION:
             self._attended = now
-            self.link.progress(0.0)
-            if any(map(self._has_halted, self._others)):
+            self.transport.progress(0.0)
+            if any(map(self._has_aborted, self._others)):
                 raise Abandoned
 
     def _combine(self, kind: str, value: T, combine: Callable[[T, T], T]) -> tuple[list[T], T]:
@@ -123,11 +123,11 @@ class Network(Communicator):
 
         Ranks beyond a power of two are first folded into a neighbour, which keeps the order.
         """
-        link, rank, before = self.link, self.rank, []
+        transport, rank, before = self.transport, self.rank, []
         doubling = 1 << (self.size.bit_length() - 1)
         extra = self.size - doubling
         if rank < 2 * extra and rank % 2 == 0:
-            link.send(rank + 1, (kind, value))
+            transport.send(rank + 1, (kind, value))
             return self._receive(rank + 1, kind)
         folded = [self._receive(rank - 1, kind)] if rank < 2 * extra else []
         place, bit = (rank // 2 if folded else rank - extra), 1
@@ -135,14 +135,14 @@ class Network(Communicator):
         while bit < doubling:
             other = place ^ bit
             partner = 2 * other + 1 if other < extra else other + extra
-            link.send(partner, (kind, value))
+            transport.send(partner, (kind, value))
             theirs = self._receive(partner, kind)
             if other < place:
                 before.append(theirs)
             value, bit = combine(theirs, value) if other < place else combine(value, theirs), 2 * bit
         if folded:
-            link.send(rank - 1, (kind, (before if kind == "prefix" else [], value)))
-        link.flush()
+            transport.send(rank - 1, (kind, (before if kind == "prefix" else [], value)))
+        transport.flush()
         return before + folded, value
 
     def _senders(self, receivers: Iterable[int]) -> list[int]:
@@ -151,16 +151,16 @@ class Network(Communicator):
         while bit < self.size:
             going = [notice for notice in notices if (notice[1] - self.rank) % self.size & bit]
             notices = [notice for notice in notices if not (notice[1] - self.rank) % self.size & bit]
-            self.link.send((self.rank + bit) % self.size, ("notices", going))
+            self.transport.send((self.rank + bit) % self.size, ("notices", going))
             notices += self._receive((self.rank - bit) % self.size, "notices")
             bit *= 2
         return [sender for sender, _ in notices]
 
     def _receive(self, rank: int, kind: str) -> Any:
-        # Only a halt in place of this very message ends the wait, so all that the failed worker did is completed.
-        message = self.link.receive(rank)
-        if type(message) is Halt:
-            self.link.inboxes[rank].appendleft(message)
+        # Only an abort in place of this very message ends the wait, so all that the failed worker did is completed.
+        message = self.transport.receive(rank)
+        if type(message) is Abort:
+            self.transport.inboxes[rank].appendleft(message)
             raise Abandoned
         if message[0] != kind:
             raise WorkerError(
@@ -169,21 +169,21 @@ class Network(Communicator):
             )
         return message[1]
 
-    def _has_halted(self, rank: int) -> bool:
-        return any(type(message) is Halt for message in self.link.inboxes[rank])
+    def _has_aborted(self, rank: int) -> bool:
+        return any(type(message) is Abort for message in self.transport.inboxes[rank])
 
     def _agreed_error(self, own: BaseException | None) -> BaseException:
-        link, failure = self.link, None if own is None else Failure.of(own, self.rank)
+        transport, failure = self.transport, None if own is None else Failure.of(own, self.rank)
         for rank in self._others:
-            link.send(rank, Halt(failure))
-        link.wait(lambda: link.sent() and all(map(self._has_halted, self._others)), _GRACE)
+            transport.send(rank, Abort(failure))
+        transport.wait(lambda: transport.sent() and all(map(self._has_aborted, self._others)), _GRACE)
         if own is None:
-            link.wait(self._knows_why)
-        halts = {rank: link.take_halt(rank) for rank in self._others} | {self.rank: Halt(failure)}
-        self.unanimous = all(halts.values())
-        first = next(halt.failure for _, halt in sorted(halts.items()) if halt and halt.failure)
+            transport.wait(self._knows_why)
+        aborts = {rank: transport.take_abort(rank) for rank in self._others} | {self.rank: Abort(failure)}
+        self.unanimous = all(aborts.values())
+        first = next(abort.failure for _, abort in sorted(aborts.items()) if abort and abort.failure)
         return own if own is not None and failure and failure.summary == first.summary else first.error()
 
     def _knows_why(self) -> bool:
-        messages = (message for rank in self._others for message in self.link.inboxes[rank])
-        return any(type(message) is Halt and message.failure for message in messages)
+        messages = (message for rank in self._others for message in self.transport.inboxes[rank])
+        return any(type(message) is Abort and message.failure for message in messages)

@@ -37,7 +37,7 @@ class Failure:
             _Bare(type(error), (str(error),), {}),
         ):
             with contextlib.suppress(Exception):
-                forms.append(serialization.reply(form))
+                forms.append(serialization.dumps_reply(form))
         trace = "".join(traceback.format_exception(error)).rstrip()
         return cls(_summary(error), f"in worker {worker}\n{trace}", tuple(forms))
 
@@ -80,7 +80,7 @@ class Reply:
     """What became of a task in another process."""
 
     value: Any = None
-    """As `shipping.reply` packs it."""
+    """As `serialization.dumps_reply` packs it."""
     failure: Failure | None = None
     notes: tuple[bytes, ...] = ()
     """Its warnings."""
@@ -90,12 +90,12 @@ class Reply:
         """Runs the task. `noted` is where its warnings are being recorded."""
         value = failure = None
         try:
-            value = serialization.reply(task())
+            value = serialization.dumps_reply(task())
         except BaseException as error:
             failure = Failure.of(error, worker)
         distinct = dict.fromkeys((str(each.message), each.category, each.filename, each.lineno) for each in noted)
         noted.clear()
-        return cls(value, failure, tuple(map(serialization.reply, distinct)))
+        return cls(value, failure, tuple(map(serialization.dumps_reply, distinct)))
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         value = self.value and (serialization.apart(self.value) if protocol >= 5 else bytes(self.value))

@@ -1,4 +1,4 @@
-"""Helper processes: started as plain interpreters, kept between runs, and gone when the caller is.
+"""Worker processes: started as plain interpreters, kept between runs, and gone when the caller is.
 
 Starting one never runs the user's script again, so that needs no main guard.
 """
@@ -20,7 +20,7 @@ from smcframe.engine.signals import SIGNALS
 from smcframe.errors import WorkerError
 from smcframe.executors import serialization
 from smcframe.executors.cores import THREAD_LIMITS, cores_each
-from smcframe.executors.sockets import SocketLink
+from smcframe.executors.sockets import SocketTransport
 
 _IDLE_SECONDS = 300
 _START = """\
@@ -31,62 +31,62 @@ from smcframe.executors.worker import serve
 serve(int(sys.argv[1]), sys.argv[2])
 """
 
-_crews: set[Crew] = set()
-_idle: dict[Crew, threading.Timer] = {}
+_pools: set[ProcessPool] = set()
+_idle: dict[ProcessPool, threading.Timer] = {}
 _lock = threading.RLock()
 
 
-class Crew:
-    """The calling process, as rank 0, and `helpers` more, each with a socket to every other."""
+class ProcessPool:
+    """The calling process, as rank 0, and `workers` more, each with a socket to every other."""
 
-    def __init__(self, helpers: int) -> None:
-        self.helpers = helpers
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
         self.ended: str | None = None
-        """Why the helpers are gone, if they are."""
+        """Why the workers are gone, if they are."""
         self._processes: list[subprocess.Popen[bytes]] = []
         self._modules: dict[str, Any] = {}
-        ends: dict[int, dict[int, socket.socket]] = {rank: {} for rank in range(helpers + 1)}
+        ends: dict[int, dict[int, socket.socket]] = {rank: {} for rank in range(workers + 1)}
         try:
-            with _open_files(helpers**2), _signals_held():
-                for rank in range(1, helpers + 1):
-                    for other in (0, *range(rank + 1, helpers + 1)):
+            with _open_files(workers**2), _signals_held():
+                for rank in range(1, workers + 1):
+                    for other in (0, *range(rank + 1, workers + 1)):
                         ends[rank][other], ends[other][rank] = socket.socketpair()
-                    self._processes.append(_start(rank, ends[rank], helpers))
+                    self._processes.append(_start(rank, ends[rank], workers))
                     _close(ends.pop(rank))
         except OSError as error:
             self._kill()
             for sockets in ends.values():
                 _close(sockets)
-            raise WorkerError(f"{helpers} processes cannot be started ({error}): use fewer workers.") from error
-        self.link = SocketLink(0, ends[0], 0.0, self._lost)
-        _crews.add(self)
+            raise WorkerError(f"{workers} processes cannot be started ({error}): use fewer workers.") from error
+        self.transport = SocketTransport(0, ends[0], 0.0, self._lost)
+        _pools.add(self)
 
-    def order(self, ranks: range, job: str, *arguments: Any) -> None:
-        """Has some helpers call a method of `helper.Helper`."""
-        packed = serialization.ship(arguments, self._modules)
+    def submit(self, ranks: range, job: str, *arguments: Any) -> None:
+        """Has some workers call a method of `worker.Worker`."""
+        packed = serialization.dumps(arguments, self._modules)
         for rank in ranks:
-            self.link.send(rank, (job, packed))
+            self.transport.send(rank, (job, packed))
 
-    def settle(self, ranks: range) -> None:
-        """Brings helpers to the caller's folder, import path and environment."""
+    def sync_environment(self, ranks: range) -> None:
+        """Brings workers to the caller's folder, import path and environment."""
         path = [str(each) for each in sys.path]
-        self.order(ranks, "settle", os.getcwd(), path, _environment(self.helpers))  # noqa: PTH109
+        self.submit(ranks, "sync_environment", os.getcwd(), path, _environment(self.workers))  # noqa: PTH109
 
     def warn_to_stop(self, ranks: Iterable[int], reason: str) -> None:
-        """Signals some helpers, whose tasks then save and stop if they belong to a job with a checkpoint."""
+        """Signals some workers, whose tasks then save and stop if they belong to a job with a checkpoint."""
         # A second SIGINT would end a task unsaved. Windows has no signal that a process survives.
         for rank in ranks if sys.platform != "win32" else ():
             self._processes[rank - 1].send_signal(signal.SIGUSR2 if reason == "SIGUSR2" else signal.SIGTERM)
 
-    def is_fit(self, helpers: int) -> bool:
+    def is_fit(self, workers: int) -> bool:
         """Whether there are enough, all alive, and none holds an older version of a module than the caller."""
         current = (getattr(sys.modules.get(name), "__spec__", None) is spec for name, spec in self._modules.items())
-        return helpers <= self.helpers and all(each.poll() is None for each in self._processes) and all(current)
+        return workers <= self.workers and all(each.poll() is None for each in self._processes) and all(current)
 
     def release(self) -> None:
-        """Keeps the helpers, which must be idle, for a later run."""
+        """Keeps the workers, which must be idle, for a later run."""
         with _lock:
-            if self in _crews:
+            if self in _pools:
                 _idle[self] = timer = threading.Timer(_IDLE_SECONDS, self._retire)
                 timer.daemon = True
                 timer.start()
@@ -94,10 +94,10 @@ class Crew:
     def end(self, reason: str = "they were dismissed") -> None:
         with _lock:
             self.ended = self.ended or reason
-            if self in _crews:
-                _crews.remove(self)
+            if self in _pools:
+                _pools.remove(self)
                 self._kill()
-                self.link.close()
+                self.transport.close()
 
     def _retire(self) -> None:
         with _lock:
@@ -122,19 +122,19 @@ class Crew:
         )
 
 
-def hire(helpers: int) -> Crew:
-    """At least that many helpers, for the caller alone until it releases or ends them."""
+def acquire(workers: int) -> ProcessPool:
+    """At least that many workers, for the caller alone until it releases or ends them."""
     with _lock:
         while _idle:
-            crew, timer = _idle.popitem()
+            pool, timer = _idle.popitem()
             timer.cancel()
-            if crew.is_fit(helpers):
-                return crew
-            crew.end()
-        return Crew(helpers)
+            if pool.is_fit(workers):
+                return pool
+            pool.end()
+        return ProcessPool(workers)
 
 
-def _start(rank: int, sockets: Mapping[int, socket.socket], helpers: int) -> subprocess.Popen[bytes]:
+def _start(rank: int, sockets: Mapping[int, socket.socket], workers: int) -> subprocess.Popen[bytes]:
     numbers = [each.fileno() for each in sockets.values()]
     inherited: dict[str, Any] = {"pass_fds": numbers}
     if sys.platform == "win32":
@@ -143,11 +143,11 @@ def _start(rank: int, sockets: Mapping[int, socket.socket], helpers: int) -> sub
         inherited = {"startupinfo": subprocess.STARTUPINFO(lpAttributeList={"handle_list": numbers})}
     ends = ",".join(f"{other}:{each.fileno()}" for other, each in sockets.items())
     command = [sys.executable, "-P", "-c", _START, str(rank), ends, *map(str, sys.path)]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, env=_environment(helpers), **inherited)
+    return subprocess.Popen(command, stdin=subprocess.PIPE, env=_environment(workers), **inherited)
 
 
-def _environment(helpers: int) -> dict[str, str]:
-    return dict.fromkeys((*THREAD_LIMITS, "NUMBA_NUM_THREADS"), str(cores_each(helpers + 1))) | dict(os.environ)
+def _environment(workers: int) -> dict[str, str]:
+    return dict.fromkeys((*THREAD_LIMITS, "NUMBA_NUM_THREADS"), str(cores_each(workers + 1))) | dict(os.environ)
 
 
 def _close(sockets: Mapping[int, socket.socket]) -> None:
@@ -157,7 +157,7 @@ def _close(sockets: Mapping[int, socket.socket]) -> None:
 
 @contextlib.contextmanager
 def _open_files(more: int) -> Iterator[None]:
-    """While they start, the caller holds the sockets between the helpers, which may pass its usual limit."""
+    """While they start, the caller holds the sockets between the workers, which may pass its usual limit."""
     with contextlib.ExitStack() as restoring:
         with contextlib.suppress(ImportError, ValueError, OSError):
             import resource
@@ -171,7 +171,7 @@ def _open_files(more: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _signals_held() -> Iterator[None]:
-    """A new helper inherits the blocked signals, so none can end it before it has set its handlers."""
+    """A new worker inherits the blocked signals, so none can end it before it has set its handlers."""
     with contextlib.ExitStack() as restoring:
         if sys.platform != "win32":
             blocked = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
@@ -189,20 +189,20 @@ def _fate(code: int | None) -> str:
 
 @atexit.register
 def _end_all() -> None:
-    for crew in list(_crews):
-        crew.end()
+    for pool in list(_pools):
+        pool.end()
 
 
 def _disown() -> None:
-    """In a forked child: the helpers are the parent's, and must still see their pipes close when it dies."""
+    """In a forked child: the workers are the parent's, and must still see their pipes close when it dies."""
     global _lock
     _lock = threading.RLock()
     _idle.clear()
-    while _crews:
-        crew = _crews.pop()
-        crew.ended = "they belong to the process from which this one was forked"
-        crew.link.close()
-        for process in crew._processes:
+    while _pools:
+        pool = _pools.pop()
+        pool.ended = "they belong to the process from which this one was forked"
+        pool.transport.close()
+        for process in pool._processes:
             assert process.stdin
             process.stdin.close()
 

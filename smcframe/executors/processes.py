@@ -15,11 +15,11 @@ from smcframe.engine.parallel import Executor, T, Team, in_order
 from smcframe.engine.signals import TIME_TO_SAVE, Listener, Stopped
 from smcframe.errors import WorkerError
 from smcframe.executors.cores import cores_each, library_threads, worker_count
-from smcframe.executors.process_pool import Crew, hire
-from smcframe.executors.worker import LocalNetwork
+from smcframe.executors.process_pool import ProcessPool, acquire
+from smcframe.executors.worker import LocalCommunicator
 
 _REMINDER = 0.25
-"""The seconds between signals to a busy helper, which misses any that come before its task has begun."""
+"""The seconds between signals to a busy worker, which misses any that come before its task has begun."""
 
 
 @attrs.frozen
@@ -35,72 +35,74 @@ class Multiprocessing(Executor):
         if not len(items):
             return
         ranks = range(1, min(self.workers, len(items)) + 1)
-        crew = hire(len(ranks))
+        pool = acquire(len(ranks))
         try:
-            yield from _dealt(crew, ranks, function, items)
+            yield from _scheduled(pool, ranks, function, items)
         except BaseException:
-            crew.end()  # the other tasks may have hours to go
+            pool.end()  # the other tasks may have hours to go
             raise
-        _dismiss(crew, ranks)
+        _dismiss(pool, ranks)
 
     def team(self, most: int) -> Team:
         size = min(self.workers, most)
         return _ProcessTeam(size) if size > 1 else Team()
 
 
-def _dealt(crew: Crew, ranks: range, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T]]:
-    """Gives each helper the next task as soon as it reports on its last."""
-    link, waiting, running = crew.link, collections.deque(enumerate(items)), {}
+def _scheduled(
+    pool: ProcessPool, ranks: range, function: Callable[[Any], T], items: Sequence[Any]
+) -> Iterator[tuple[int, T]]:
+    """Gives each worker the next task as soon as it reports on its last."""
+    transport, waiting, running = pool.transport, collections.deque(enumerate(items)), {}
 
-    def deal(rank: int) -> None:
+    def assign(rank: int) -> None:
         if waiting:
             running[rank], item = waiting.popleft()
-            crew.order(range(rank, rank + 1), "perform", item)
+            pool.submit(range(rank, rank + 1), "perform", item)
 
-    link.spin = 0.0
-    crew.settle(ranks)
-    crew.order(ranks, "learn", function)
+    transport.spin = 0.0
+    pool.sync_environment(ranks)
+    pool.submit(ranks, "learn", function)
     for rank in ranks:
-        deal(rank)
+        assign(rank)
     try:
         while running:
-            link.wait(lambda: any(link.inboxes[rank] for rank in running), _REMINDER)
-            for rank in [rank for rank in running if link.inboxes[rank]]:
-                position, reply = running.pop(rank), link.receive(rank)
+            transport.wait(lambda: any(transport.inboxes[rank] for rank in running), _REMINDER)
+            for rank in [rank for rank in running if transport.inboxes[rank]]:
+                position, reply = running.pop(rank), transport.receive(rank)
                 if not reply.failure:
-                    deal(rank)
+                    assign(rank)
                 reply.warn()
                 yield position, reply.unpacked()
             if reason := Listener.heard():
-                crew.warn_to_stop(running, reason)
+                pool.warn_to_stop(running, reason)
     except Stopped as stop:
-        _let_save(crew, list(running), stop.reason)
+        _let_save(pool, list(running), stop.reason)
         raise
 
 
-def _let_save(crew: Crew, ranks: list[int], reason: str) -> None:
-    """Waits until these helpers' tasks have stopped too, since they may have checkpoints of their own to write."""
-    link, deadline = crew.link, time.monotonic() + TIME_TO_SAVE
+def _let_save(pool: ProcessPool, ranks: list[int], reason: str) -> None:
+    """Waits until these workers' tasks have stopped too, since they may have checkpoints of their own to write."""
+    transport, deadline = pool.transport, time.monotonic() + TIME_TO_SAVE
     with contextlib.suppress(WorkerError):
-        while (busy := [rank for rank in ranks if not link.inboxes[rank]]) and time.monotonic() < deadline:
-            crew.warn_to_stop(busy, reason)
-            link.wait(lambda: all(link.inboxes[rank] for rank in ranks), _REMINDER)
+        while (busy := [rank for rank in ranks if not transport.inboxes[rank]]) and time.monotonic() < deadline:
+            pool.warn_to_stop(busy, reason)
+            transport.wait(lambda: all(transport.inboxes[rank] for rank in ranks), _REMINDER)
 
 
-def _dismiss(crew: Crew, ranks: range) -> None:
-    crew.order(ranks, "rest")
-    crew.release()
+def _dismiss(pool: ProcessPool, ranks: range) -> None:
+    pool.submit(ranks, "rest")
+    pool.release()
 
 
 class _ProcessTeam(Team):
     def __init__(self, size: int) -> None:
-        self._crew, self._ranks = hire(size - 1), range(1, size)
+        self._pool, self._ranks = acquire(size - 1), range(1, size)
         self._cores = cores_each(size)
-        self._abandon = weakref.finalize(self, self._crew.end)
-        self._network = LocalNetwork(self._crew.link, size)
-        super().__init__(self._network)
-        self._crew.settle(self._ranks)
-        self._crew.order(self._ranks, "join", size)
+        self._abandon = weakref.finalize(self, self._pool.end)
+        self._peers = LocalCommunicator(self._pool.transport, size)
+        super().__init__(self._peers)
+        self._pool.sync_environment(self._ranks)
+        self._pool.submit(self._ranks, "join", size)
 
     def start(self, factory: Callable[..., Any], *arguments: Any) -> None:
         self._act("start", factory, *arguments)
@@ -111,21 +113,21 @@ class _ProcessTeam(Team):
     def close(self) -> None:
         if not self._abandon.alive:
             return
-        if self._crew.ended or not self._network.unanimous:
+        if self._pool.ended or not self._peers.unanimous:
             self._abandon()
             super().close()
             return
         self._act("close")
         self._abandon.detach()
-        _dismiss(self._crew, self._ranks)
+        _dismiss(self._pool, self._ranks)
 
     def _act(self, name: str, *arguments: Any) -> Any:
-        if self._crew.ended:
-            raise WorkerError(f"This filter has lost its workers, since {self._crew.ended}: start another.")
+        if self._pool.ended:
+            raise WorkerError(f"This filter has lost its workers, since {self._pool.ended}: start another.")
         try:
-            self._crew.order(self._ranks, "act", name, *arguments)
+            self._pool.submit(self._ranks, "act", name, *arguments)
             with library_threads(self._cores):
-                return self._network.together(getattr(super(), name), *arguments)
+                return self._peers.together(getattr(super(), name), *arguments)
         except KeyboardInterrupt:
-            self._crew.end("it was interrupted")
+            self._pool.end("it was interrupted")
             raise

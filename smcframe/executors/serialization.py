@@ -23,13 +23,13 @@ _received: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
 _registering = threading.RLock()
 
 
-def ship(value: Any, modules: dict[str, Any] | None = None) -> Any:
-    """Packs a value for a helper. `modules` gains the spec of each module that the helper is to import."""
+def dumps(value: Any, modules: dict[str, Any] | None = None) -> Any:
+    """Packs a value for a worker. `modules` gains the spec of each module that the worker is to import."""
     try:
         with contextlib.suppress(Exception):
-            return _shipped(value, {} if modules is None else modules, loose=True)
-        # A loose file's globals may hold what cannot be pickled, such as a library. The helper can import it.
-        return _shipped(value, {} if modules is None else modules, loose=False)
+            return _pickled(value, {} if modules is None else modules, loose=True)
+        # A loose file's globals may hold what cannot be pickled, such as a library. The worker can import it.
+        return _pickled(value, {} if modules is None else modules, loose=False)
     except Exception as error:
         raise UnsupportedError(
             f"The work cannot be sent to another process ({type(error).__name__}: {error}): let the model open "
@@ -37,36 +37,36 @@ def ship(value: Any, modules: dict[str, Any] | None = None) -> Any:
         ) from error
 
 
-def unship(packed: Any) -> Any:
+def loads(packed: Any) -> Any:
     unpickler = pickle.Unpickler(io.BytesIO(packed))
     value = unpickler.load()
     _received.update({kind: token for token, kind in unpickler.load().items()})
     return value
 
 
-def reply(value: Any) -> bytes:
+def dumps_reply(value: Any) -> bytes:
     """Packs a value for the process that sent the work, or for one that runs the same script."""
     stream = io.BytesIO()
-    Replier(stream, 5).dump(value)
+    ReplyPickler(stream, 5).dump(value)
     return stream.getvalue()
 
 
 unpack = pickle.loads
 apart = pickle.PickleBuffer
-"""Marks bytes that a link should send as a buffer, which has no limit of size."""
+"""Marks bytes that a transport should send as a buffer, which has no limit of size."""
 
 
-def _shipped(value: Any, modules: dict[str, Any], loose: bool) -> Any:
+def _pickled(value: Any, modules: dict[str, Any], loose: bool) -> Any:
     stream = io.BytesIO()
     with _registering, contextlib.ExitStack() as registered:
-        shipper = _Shipper(stream, modules, loose, registered)
-        shipper.dump(value)
-        shipper.dump(dict(shipper.classes))
-    _sent.update(shipper.classes)
+        pickler = _Pickler(stream, modules, loose, registered)
+        pickler.dump(value)
+        pickler.dump(dict(pickler.classes))
+    _sent.update(pickler.classes)
     return apart(stream.getvalue())
 
 
-class _Shipper(cloudpickle.Pickler):
+class _Pickler(cloudpickle.Pickler):
     def __init__(self, stream: io.BytesIO, modules: dict, loose: bool, registered: contextlib.ExitStack) -> None:
         super().__init__(stream, 5)
         self.classes: dict[int, type] = {}
@@ -119,7 +119,7 @@ def _found(name: str, path: Any) -> importlib.machinery.ModuleSpec | None:
     return next(filter(None, (finder.find_spec(name, path) for finder in finders)), None)
 
 
-class Replier(cloudpickle.Pickler):
+class ReplyPickler(cloudpickle.Pickler):
     """Names the classes that the receiver has. A copy would fail its `isinstance`, or overwrite its methods."""
 
     def reducer_override(self, value: Any) -> Any:

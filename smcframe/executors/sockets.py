@@ -1,4 +1,4 @@
-"""A link over pairs of sockets. They have no name and use no shared memory, so a kill leaves nothing behind."""
+"""A transport over pairs of sockets. They have no name and use no shared memory, so a kill leaves nothing behind."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from smcframe.executors.transport import Link
+from smcframe.executors.transport import Transport
 
 _LENGTHS = struct.Struct("QQ")
 """What begins a message: the bytes in its head, and the number of buffers after it."""
 
 
-class SocketLink(Link):
+class SocketTransport(Transport):
     """`lost` is told the rank of a process that has gone, and may raise."""
 
     def __init__(

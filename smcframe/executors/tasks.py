@@ -45,7 +45,7 @@ class Task:
         """Makes the call, on any thread of any process. It does not raise."""
 
         def call() -> Any:
-            return serialization.unship(self._function)(serialization.unship(self._item))
+            return serialization.loads(self._function)(serialization.loads(self._item))
 
         listening: Any = contextlib.nullcontext([]) if self._sender == _process() else noting()
         with listening as noted:
@@ -54,5 +54,5 @@ class Task:
 
 def tasks(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Task]:
     """A task for `function(item)` with each item."""
-    packed = bytes(serialization.ship(function))
-    return [Task(packed, bytes(serialization.ship(item)), _process()) for item in items]
+    packed = bytes(serialization.dumps(function))
+    return [Task(packed, bytes(serialization.dumps(item)), _process()) for item in items]

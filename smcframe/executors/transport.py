@@ -24,13 +24,13 @@ _give_way = getattr(os, "sched_yield", functools.partial(time.sleep, 0))
 
 
 @attrs.frozen
-class Halt:
+class Abort:
     """The last message that a worker sends in a call that failed. It carries the error, if that arose there."""
 
     failure: Any
 
 
-class Link(abc.ABC):
+class Transport(abc.ABC):
     """Sending never blocks, and all that arrives is taken in during any wait, so no order of sends deadlocks."""
 
     def __init__(self, rank: int, spin: float) -> None:
@@ -90,11 +90,11 @@ class Link(abc.ABC):
                 _give_way()
             self.progress(0.0 if waited < self.spin else self._pause(waited))
 
-    def take_halt(self, rank: int) -> Halt | None:
-        """Drops what `rank` sent in a failed call, and gives its halt. What has yet to come is dropped later."""
+    def take_abort(self, rank: int) -> Abort | None:
+        """Drops what `rank` sent in a failed call, and gives its abort. What has yet to come is dropped later."""
         inbox = self.inboxes[rank]
         while inbox:
-            if type(message := inbox.popleft()) is Halt:
+            if type(message := inbox.popleft()) is Abort:
                 return message
         self._stale[rank] += 1
         return None
@@ -103,5 +103,5 @@ class Link(abc.ABC):
         message = pickle.loads(head, buffers=buffers)
         if not self._stale[rank]:
             self.inboxes[rank].append(message)
-        elif type(message) is Halt:
+        elif type(message) is Abort:
             self._stale[rank] -= 1

@@ -1,4 +1,4 @@
-"""What a helper process does: it takes orders from rank 0 until that goes."""
+"""What a worker process does: it takes orders from rank 0 until that goes."""
 
 from __future__ import annotations
 
@@ -17,70 +17,70 @@ from typing import Any
 from smcframe.engine.parallel import T, Team
 from smcframe.engine.signals import SIGNALS
 from smcframe.executors import serialization
-from smcframe.executors.collectives import Network
+from smcframe.executors.collectives import PointToPointCommunicator
 from smcframe.executors.cores import core_count
 from smcframe.executors.failures import Reply, noting
-from smcframe.executors.sockets import SocketLink
-from smcframe.executors.transport import SPIN, Link
+from smcframe.executors.sockets import SocketTransport
+from smcframe.executors.transport import SPIN, Transport
 
 
-class LocalNetwork(Network):
+class LocalCommunicator(PointToPointCommunicator):
     """Processes of one machine, of which only the first has a user."""
 
-    def __init__(self, link: Link, size: int) -> None:
-        super().__init__(link, size, size)
-        link.spin = SPIN if 1 < size <= core_count() else 0.0
+    def __init__(self, transport: Transport, size: int) -> None:
+        super().__init__(transport, size, size)
+        transport.spin = SPIN if 1 < size <= core_count() else 0.0
 
     def collected(self, parts: Mapping[Any, T], join: Callable[[list[T]], T]) -> Mapping[Any, T]:
         if self.rank:
-            self.link.send(0, ("collection", dict(parts)))
-            self.link.flush()
+            self.transport.send(0, ("collection", dict(parts)))
+            self.transport.flush()
             return {key: join([part]) for key, part in parts.items()}
         everyone = [dict(parts), *(self._receive(rank, "collection") for rank in self._others)]
         return {key: join([each.pop(key) for each in everyone]) for key in parts}
 
 
-class Helper:
+class Worker:
     """Each method is an order. Its arguments are unpacked where an error in doing so can be reported."""
 
-    def __init__(self, link: Link) -> None:
-        self._link = link
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
         self.rest(None)
 
     def rest(self, packed: Any) -> None:
         """Lets go of the last run's particles and data."""
-        self._team, self._network = Team(), LocalNetwork(self._link, 1)
+        self._team, self._peers = Team(), LocalCommunicator(self._transport, 1)
         self._function: Any = None
-        self._link.spin = 0.0
+        self._transport.spin = 0.0
 
-    def settle(self, packed: Any) -> None:
-        folder, sys.path[:], environment = serialization.unship(packed)
+    def sync_environment(self, packed: Any) -> None:
+        folder, sys.path[:], environment = serialization.loads(packed)
         os.chdir(folder)
         if environment != os.environ:
             os.environ.clear()
             os.environ.update(environment)
 
     def join(self, packed: Any) -> None:
-        self._network = LocalNetwork(self._link, *serialization.unship(packed))
-        self._team = Team(self._network)
+        self._peers = LocalCommunicator(self._transport, *serialization.loads(packed))
+        self._team = Team(self._peers)
 
     def act(self, packed: Any) -> None:
         def act() -> None:
-            name, *arguments = serialization.unship(packed)
+            name, *arguments = serialization.loads(packed)
             getattr(self._team, name)(*arguments)
 
         # The caller raises the same error, and gives the same warnings.
         with contextlib.suppress(BaseException), warnings.catch_warnings(action="ignore"):
-            self._network.together(act)
+            self._peers.together(act)
 
     def learn(self, packed: Any) -> None:
-        self._function = functools.cache(lambda: serialization.unship(packed)[0])
+        self._function = functools.cache(lambda: serialization.loads(packed)[0])
 
     def perform(self, packed: Any) -> None:
         with noting() as noted:
-            reply = Reply.of(lambda: self._function()(*serialization.unship(packed)), self._link.rank, noted)
+            reply = Reply.of(lambda: self._function()(*serialization.loads(packed)), self._transport.rank, noted)
         _flush_streams()
-        self._link.send(0, reply)
+        self._transport.send(0, reply)
 
 
 def serve(rank: int, ends: str) -> None:
@@ -96,11 +96,13 @@ def serve(rank: int, ends: str) -> None:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     pairs = (map(int, each.split(":")) for each in ends.split(","))
-    link = SocketLink(rank, {other: socket.socket(fileno=number) for other, number in pairs}, 0.0, lambda _: None)
-    helper = Helper(link)
+    transport = SocketTransport(
+        rank, {other: socket.socket(fileno=number) for other, number in pairs}, 0.0, lambda _: None
+    )
+    worker = Worker(transport)
     while True:
-        job, packed = link.receive(0)
-        getattr(helper, job)(packed)
+        job, packed = transport.receive(0)
+        getattr(worker, job)(packed)
         _flush_streams()
 
 

@@ -82,7 +82,7 @@ class Subject(abc.ABC):
 
     def pickling(self) -> None:
         try:
-            copy = serialization.unship(serialization.ship(self.part))
+            copy = serialization.loads(serialization.dumps(self.part))
         except Exception as error:
             raise ConformanceError(f"It cannot be sent to a worker: {error.__cause__ or error}.") from error
         found, expected = (self.numbers(each, self.given.seed) for each in (copy, self.part))

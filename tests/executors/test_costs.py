@@ -55,14 +55,14 @@ def variants(pipeline):
     }
 
 
-def sent(link, call, *arguments):
-    before = np.array([link.messages, link.bytes])
+def sent(transport, call, *arguments):
+    before = np.array([transport.messages, transport.bytes])
     call(*arguments)
-    return np.array([link.messages, link.bytes]) - before
+    return np.array([transport.messages, transport.bytes]) - before
 
 
-def counts(link, pipeline):
-    return {name: sent(link, run, Y) - sent(link, run, Y[:FIRST]) for name, run in variants(pipeline).items()}
+def counts(transport, pipeline):
+    return {name: sent(transport, run, Y) - sent(transport, run, Y[:FIRST]) for name, run in variants(pipeline).items()}
 
 
 def check_the_model(pipeline, by_worker):
@@ -150,19 +150,19 @@ LARGE = level(2**21).compile(True).smoother("fixed-lag", lag=1)
 
 
 def on_each_rank():
-    link, found = session_of(None).link, {}
-    found["steps"] = counts(link, level(2**18).executor(MPI()))
-    found["strides"] = counts(link, level(2**18).compile(True).executor(MPI()))
+    transport, found = session_of(None).transport, {}
+    found["steps"] = counts(transport, level(2**18).executor(MPI()))
+    found["strides"] = counts(transport, level(2**18).compile(True).executor(MPI()))
     light = level(2**13, 2**9).executor(MPI())
     laden = smc.Pipeline(Laden()).particles(2**13, block=2**9).seed(1).resample_below(1).compile(False).executor(MPI())
     found["load"] = sum(
-        sign * (sent(link, each.log_likelihood, Y) - sent(link, each.log_likelihood, Y[:FIRST]))
+        sign * (sent(transport, each.log_likelihood, Y) - sent(transport, each.log_likelihood, Y[:FIRST]))
         for sign, each in ((1, laden), (-1, light))
     )
     for name in ("systematic", "stratified", "deterministic"):
-        found[name] = sent(link, LARGE.resampler(name).executor(MPI()).run, Y[:3])
+        found[name] = sent(transport, LARGE.resampler(name).executor(MPI()).run, Y[:3])
     winner = singling_out(Winner, 91).particles(2**16).executor(MPI())
-    found["one takes all"] = sent(link, winner.log_likelihood, Y[:2])
+    found["one takes all"] = sent(transport, winner.log_likelihood, Y[:2])
     return found | {"peak": peak(LARGE.executor(MPI()))}
 
 
@@ -189,17 +189,20 @@ def test_four_ranks_send_what_the_model_says_and_none_holds_the_cloud():
 @pytest.mark.parametrize(("compiled", "check"), [(False, check_the_model), (True, check_the_model_of_strides)])
 def test_the_model_holds_on_thirty_two_workers(compiled, check):
     pipeline = level(2**17, 2**12).compile(compiled)
-    check(pipeline, on_threads(32, lambda network: counts(network.link, pipeline.executor(Member(network)))))
+    check(
+        pipeline,
+        on_threads(32, lambda communicator: counts(communicator.transport, pipeline.executor(Member(communicator)))),
+    )
 
 
 def test_a_proposal_that_looks_ahead_sends_each_particle_once():
-    def count(network):
+    def count(communicator):
         light, laden = (
             smc.Pipeline(model).particles(2**13, block=2**9).seed(1).proposal("auxiliary").resample_below(1)
             for model in (Level(), Laden())
         )
         sizes = [
-            sent(network.link, each.compile(False).executor(Member(network)).log_likelihood, Y)[1]
+            sent(communicator.transport, each.compile(False).executor(Member(communicator)).log_likelihood, Y)[1]
             for each in (light, laden)
         ]
         return sizes[1] - sizes[0], light
@@ -213,9 +216,9 @@ def test_a_compiled_filter_of_very_many_blocks_sends_no_sums_of_each():
     pipeline = level(2**14, 8).compile(True).resample_below(0)
     assert pipeline.plan.blocks == 2048
 
-    def count(network):
-        run = pipeline.executor(Member(network)).log_likelihood
-        return sent(network.link, run, Y) - sent(network.link, run, Y[:FIRST])
+    def count(communicator):
+        run = pipeline.executor(Member(communicator)).log_likelihood
+        return sent(communicator.transport, run, Y) - sent(communicator.transport, run, Y[:FIRST])
 
     for messages, size in on_threads(2, count):
         assert messages == 2 * STEPS
@@ -226,14 +229,14 @@ def test_a_compiled_filter_of_very_many_blocks_sends_no_sums_of_each():
 def test_the_collectives_on_any_number_of_workers(size):
     sends = np.random.default_rng(size).random((size, size)) < 0.3
 
-    def talk(network):
-        rank = network.rank
-        assert network.allgather(rank) == list(range(size))
-        assert network.reduce(f"{rank},", operator.add) == "".join(f"{each}," for each in range(size))
-        assert network.prefix(3**rank) == (sum(3**each for each in range(rank)), (3**size - 1) // 2)
-        assert network.broadcast(rank or "first") == "first"
-        assert network.sum(np.array([[1, rank]])).tolist() == [[size, sum(range(size))]]
-        arrived = network.exchange({other: [np.full(2000, rank)] for other in np.flatnonzero(sends[rank])})
+    def talk(communicator):
+        rank = communicator.rank
+        assert communicator.allgather(rank) == list(range(size))
+        assert communicator.reduce(f"{rank},", operator.add) == "".join(f"{each}," for each in range(size))
+        assert communicator.prefix(3**rank) == (sum(3**each for each in range(rank)), (3**size - 1) // 2)
+        assert communicator.broadcast(rank or "first") == "first"
+        assert communicator.sum(np.array([[1, rank]])).tolist() == [[size, sum(range(size))]]
+        arrived = communicator.exchange({other: [np.full(2000, rank)] for other in np.flatnonzero(sends[rank])})
         return {sender: set(array) for sender, (array,) in arrived.items()}
 
     assert on_threads(size, talk) == [{sender: {sender} for sender in np.flatnonzero(column)} for column in sends.T]
@@ -245,14 +248,14 @@ def test_arrays_of_any_kind_are_exchanged():
         np.arange(4, dtype=">i2"), np.array(["a", "bc"]), np.array([None, {}]), np.array(["2020-01-01"], "M8[D]"),
         np.ones(3000, complex),
     ]  # fmt: skip
-    for arrived in on_threads(2, lambda network: network.exchange({0: arrays, 1: arrays})):
+    for arrived in on_threads(2, lambda communicator: communicator.exchange({0: arrays, 1: arrays})):
         for found, expected in zip([*arrived[0], *arrived[1]], arrays * 2, strict=True):
             np.testing.assert_array_equal(found, expected, strict=True)
 
 
 def test_a_part_whose_calls_differ_between_workers_is_told_so():
     with pytest.raises(smc.SmcError, match="the same calls of the communicator"):
-        on_threads(2, lambda network: network.prefix(1) if network.rank else network.allgather(1))
+        on_threads(2, lambda communicator: communicator.prefix(1) if communicator.rank else communicator.allgather(1))
 
 
 @pytest.mark.parametrize("values", ["spread", "tied", "clustered"])
@@ -267,8 +270,8 @@ def test_quantiles_that_need_several_narrowings_are_exact(values):
     )
     log = np.where(rng.random(total) < 0.3, -np.inf, 0.0)
 
-    def find(network):
-        share = Share(total, 1000, network)
+    def find(communicator):
+        share = Share(total, 1000, communicator)
         # So wide a spread puts every value in one bin.
         return quantiles(share.own(x), weigh(share.own(log), share), probabilities, -1.0, 1e6)
 

@@ -112,10 +112,10 @@ def test_every_rank_raises_the_error_and_the_job_can_go_on():
 @pytest.mark.parametrize(("deed", "fate"), [("SIGKILL", "was killed by SIGKILL"), ("exit", "exited with status 3")])
 def test_the_death_of_a_process_in_a_task_ends_the_others(deed, fate):
     executor = Multiprocessing(2)
-    helpers = executor.map(lambda _: os.getpid(), range(2))
-    with pytest.raises(WorkerError, match=rf"process ({helpers[0]}|{helpers[1]})\) {fate}"):
+    workers = executor.map(lambda _: os.getpid(), range(2))
+    with pytest.raises(WorkerError, match=rf"process ({workers[0]}|{workers[1]})\) {fate}"):
         executor.map(doomed_task, ["stall", deed])
-    assert not any(map(psutil.pid_exists, helpers))
+    assert not any(map(psutil.pid_exists, workers))
 
 
 def test_the_death_of_a_process_in_a_filter_is_reported():
@@ -129,10 +129,10 @@ def test_the_death_of_a_process_in_a_filter_is_reported():
 
 def test_the_callers_error_does_not_wait_for_a_stuck_process():
     executor = Multiprocessing(2)
-    helpers = executor.map(lambda _: os.getpid(), range(2))
+    workers = executor.map(lambda _: os.getpid(), range(2))
     with pytest.raises(Refusal):
         singling_out(Faulty, 3, deed="raise", stall=True).executor(executor).run(DATA)
-    assert not any(map(psutil.pid_exists, helpers))
+    assert not any(map(psutil.pid_exists, workers))
 
 
 def test_a_worker_with_many_slow_blocks_notices_anothers_error(tmp_path):

@@ -28,10 +28,10 @@ def test_no_message_is_longer_than_the_librarys_count_allows():
                 return super().Isend(message, *arguments)
 
         library._PIECE = 10_000
-        link = library.RankLink(Limited(MPI.COMM_WORLD), 0, 0.0)
-        link.send(1 - link.rank, ("text" * 9000, np.arange(9000), np.arange(9000)[::2]))
-        received = link.receive(1 - link.rank)
-        link.flush()
+        transport = library.MpiTransport(Limited(MPI.COMM_WORLD), 0, 0.0)
+        transport.send(1 - transport.rank, ("text" * 9000, np.arange(9000), np.arange(9000)[::2]))
+        received = transport.receive(1 - transport.rank)
+        transport.flush()
         return received
 
     for received in on_ranks(2, exchange):

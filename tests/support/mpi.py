@@ -17,15 +17,15 @@ _CALL = """\
 import pickle, sys
 from pathlib import Path
 from mpi4py import MPI
-from smcframe.executors import shipping
+from smcframe.executors import serialization
 folder = Path(sys.argv[1])
-function, arguments = shipping.unship((folder / "call").read_bytes())
-(folder / str(MPI.COMM_WORLD.rank)).write_bytes(shipping.reply(function(*arguments)))
+function, arguments = serialization.loads((folder / "call").read_bytes())
+(folder / str(MPI.COMM_WORLD.rank)).write_bytes(serialization.dumps_reply(function(*arguments)))
 """
 
 
 def with_support():
-    """The environment in which another interpreter can import these helpers."""
+    """The environment in which another interpreter can import these workers."""
     return {"PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[1])]))}
 
 
@@ -70,7 +70,7 @@ def on_ranks(ranks, function, *arguments, **options):
     """Each rank's value of `function(*arguments)`. The function may be local to a test."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "call").write_bytes(serialization.ship((function, arguments)))
+        (folder / "call").write_bytes(serialization.dumps((function, arguments)))
         done = mpiexec(ranks, "-c", _CALL, folder, **options)
         assert done.returncode == 0, done.stdout + done.stderr
         return [pickle.loads((folder / str(rank)).read_bytes()) for rank in range(ranks)]

@@ -7,11 +7,11 @@ import attrs
 
 from smcframe.engine.parallel import Team
 from smcframe.executors import Executor
-from smcframe.executors.collectives import Network
-from smcframe.executors.transport import Link
+from smcframe.executors.collectives import PointToPointCommunicator
+from smcframe.executors.transport import Transport
 
 
-class QueueLink(Link):
+class QueueTransport(Transport):
     """Threads stand in for more ranks than this machine could start. All above the transport is the same."""
 
     def __init__(self, rank, queues):
@@ -33,17 +33,17 @@ class QueueLink(Link):
 
 @attrs.frozen
 class Member(Executor):
-    network: Network
+    communicator: PointToPointCommunicator
 
     def map(self, function, items):
         raise NotImplementedError
 
     def team(self, most):
-        return Team(self.network)
+        return Team(self.communicator)
 
 
 def on_threads(size, function):
     queues = [queue.SimpleQueue() for _ in range(size)]
-    networks = [Network(QueueLink(rank, queues), size, 1) for rank in range(size)]
+    communicators = [PointToPointCommunicator(QueueTransport(rank, queues), size, 1) for rank in range(size)]
     with ThreadPoolExecutor(size) as pool:
-        return list(pool.map(lambda network: network.together(function, network), networks))
+        return list(pool.map(lambda communicator: communicator.together(function, communicator), communicators))

@@ -38,9 +38,9 @@ class MPI(Executor):
         return as_completed(self._session(), self.ranks_per_task, function, items)
 
     def team(self, most: int) -> Team:
-        from smcframe.executors.mpi.team import RankTeam
+        from smcframe.executors.mpi.team import MpiTeam
 
-        return RankTeam(session, most) if (session := self._session()).size > 1 else Team()
+        return MpiTeam(session, most) if (session := self._session()).size > 1 else Team()
 
     def within(self) -> Executor | None:
         if self.ranks_per_task == 1:
@@ -50,12 +50,12 @@ class MPI(Executor):
     def agreed(self, value: T) -> T:
         session = self._session()
         session.begin("a choice")
-        return session.network.broadcast(value)
+        return session.communicator.broadcast(value)
 
     def writer(self) -> Writer | None:
         session = self._session()
         session.begin("a call of many runs")  # so that ranks which sat out the last filter give it the same number
-        return session.desk.writer()
+        return session.rpc.writer()
 
     @property
     def leads(self) -> bool:

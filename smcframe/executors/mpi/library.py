@@ -1,4 +1,4 @@
-"""Loading MPI, and a link over it."""
+"""Loading MPI, and a transport over it."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from smcframe.errors import MissingDependencyError
-from smcframe.executors.transport import Link
+from smcframe.executors.transport import Transport
 
 _PIECE = 2**30
 """Before MPI 4, a message's count of bytes is a 32-bit integer."""
@@ -93,7 +93,7 @@ def unname_shared_memory() -> None:
             Path(name).unlink(missing_ok=True)
 
 
-class RankLink(Link):
+class MpiTransport(Transport):
     """Messages under `tag`, with their buffers under the next. `idle` is called before each sleep."""
 
     def __init__(

@@ -15,14 +15,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from smcframe.executors.failures import Failure
-from smcframe.executors.transport import Link
+from smcframe.executors.transport import Transport
 
 _LEADER_LATE = 10.0
 """The seconds after which a rank concludes that rank 0 is not saving this result, and writes it itself."""
 
 
-class Desk:
-    def __init__(self, questions: Link, answers: Link, threaded: bool) -> None:
+class RpcServer:
+    def __init__(self, questions: Transport, answers: Transport, threaded: bool) -> None:
         self.rank, self.threaded = questions.rank, threaded
         self.saves: dict[tuple[int, int], tuple[str, bool, Failure | None]] = {}
         """For each writer's each save: the path, whether it is over, and its error."""
@@ -33,7 +33,7 @@ class Desk:
         self.users: weakref.WeakSet[object] = weakref.WeakSet()
         """The objects on this rank that may yet talk to the others."""
         self._asking, self._talking, self._closing = threading.Lock(), threading.Lock(), threading.Event()
-        self._clerk = threading.Thread(target=self._serve, name="smcframe-desk", daemon=True)
+        self._thread = threading.Thread(target=self._serve, name="smcframe-rpc", daemon=True)
 
     def hold(self, serial: int, parts: Mapping[Any, Any]) -> None:
         self._parts[serial] = parts
@@ -70,13 +70,13 @@ class Desk:
             return [self._answer(topic, key) if rank == self.rank else inboxes[rank].popleft() for rank in ranks]
 
     def open(self) -> None:
-        if self._clerk.ident is None:
-            self._clerk.start()
+        if self._thread.ident is None:
+            self._thread.start()
 
     def close(self) -> None:
         self._closing.set()
-        if self._clerk.ident is not None:
-            self._clerk.join()
+        if self._thread.ident is not None:
+            self._thread.join()
         self._questions.sent()  # MPI keeps a communicator until its last requests are seen to have ended
         self._answers.sent()
         self._parts = {}
@@ -99,18 +99,18 @@ class Desk:
         return self.saves.get(key) if topic == "save" else self._parts[key[0]][key[1]]
 
 
-class Scattered(Mapping[Any, Any]):
+class RemoteParticles(Mapping[Any, Any]):
     """Values whose parts lie on the first `holders` ranks. Each is fetched when it is first read."""
 
-    def __init__(self, desk: Desk, serial: int, keys: list[Any], holders: int, join: Callable[..., Any]) -> None:
+    def __init__(self, rpc: RpcServer, serial: int, keys: list[Any], holders: int, join: Callable[..., Any]) -> None:
         self.recipe = serial, keys, holders, join
-        self._desk, self._values = desk, dict.fromkeys(keys)
-        desk.want(serial, self)
+        self._rpc, self._values = rpc, dict.fromkeys(keys)
+        rpc.want(serial, self)
 
     def __getitem__(self, key: Any) -> Any:
         serial, _, holders, join = self.recipe
         if self._values[key] is None:
-            self._values[key] = join(self._desk.ask(range(holders), "part", (serial, key)))
+            self._values[key] = join(self._rpc.ask(range(holders), "part", (serial, key)))
         return self._values[key]
 
     def __contains__(self, key: object) -> bool:
@@ -129,35 +129,35 @@ class Scattered(Mapping[Any, Any]):
 class OneWriter:
     """Rank 0 writes, and the others return once it has. One that names another path writes that itself."""
 
-    def __init__(self, desk: Desk, serial: int) -> None:
+    def __init__(self, rpc: RpcServer, serial: int) -> None:
         self.recipe = (serial,)
-        self._desk, self._keys = desk, ((serial, count) for count in itertools.count())
-        desk.open()
-        if desk.rank:
-            desk.users.add(self)
+        self._rpc, self._keys = rpc, ((serial, count) for count in itertools.count())
+        rpc.open()
+        if rpc.rank:
+            rpc.users.add(self)
 
     def __call__(self, path: Any, write: Callable[[], None]) -> None:
         key, path = next(self._keys), os.path.abspath(path)  # noqa: PTH100 - ranks compare plain text
-        if self._desk.rank == 0:
+        if self._rpc.rank == 0:
             self._lead(key, path, write)
         elif not self._follow(key, path):
             write()
 
     def _lead(self, key: tuple[int, int], path: str, write: Callable[[], None]) -> None:
-        self._desk.saves[key], failure = (path, False, None), None
+        self._rpc.saves[key], failure = (path, False, None), None
         try:
             write()
         except BaseException as error:
             failure = Failure.of(error, 0)
             raise
         finally:
-            self._desk.saves[key] = path, True, failure
+            self._rpc.saves[key] = path, True, failure
 
     def _follow(self, key: tuple[int, int], path: str) -> bool:
         """Gives whether rank 0 wrote this path."""
         start = time.monotonic()
         while True:
-            (state,), waited = self._desk.ask([0], "save", key), time.monotonic() - start
+            (state,), waited = self._rpc.ask([0], "save", key), time.monotonic() - start
             if (state is None and waited > _LEADER_LATE) or (state and state[0] != path):
                 return False
             if state and state[2]:

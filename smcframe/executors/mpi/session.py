@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from smcframe.errors import OptionError, UnsupportedError, WorkerError
-from smcframe.executors.collectives import Network
+from smcframe.executors.collectives import PointToPointCommunicator
 from smcframe.executors.cores import core_count, own_cores
-from smcframe.executors.mpi.library import SHARED, RankLink, abort, library, unname_shared_memory
-from smcframe.executors.mpi.rpc import Desk
+from smcframe.executors.mpi.library import SHARED, MpiTransport, abort, library, unname_shared_memory
+from smcframe.executors.mpi.rpc import RpcServer
 from smcframe.executors.transport import SPIN
 
 _CALLS, _TASKS, _QUESTIONS, _ANSWERS, _FAREWELL = range(0, 10, 2)
@@ -44,12 +44,12 @@ class Session:
         cores = core_count(set().union(*(each for _, each in neighbours))) // len(neighbours)
         self.cores = max(cores, 1)
         """How many this rank has to itself."""
-        self.hand: threading.Thread | None = None
+        self.task_thread: threading.Thread | None = None
         """The thread that runs this rank's tasks."""
-        self.link = RankLink(comm, _CALLS, SPIN, self._check_company, crowded=not cores)
-        self.tasks = RankLink(comm, _TASKS, 0.0, self._check_company)
-        self.network = Network(self.link, self.size, len(neighbours))
-        self.desk = Desk(RankLink(comm, _QUESTIONS, 0.0), RankLink(comm, _ANSWERS, 0.0), self.threaded)
+        self.transport = MpiTransport(comm, _CALLS, SPIN, self._check_company, crowded=not cores)
+        self.tasks = MpiTransport(comm, _TASKS, 0.0, self._check_company)
+        self.communicator = PointToPointCommunicator(self.transport, self.size, len(neighbours))
+        self.rpc = RpcServer(MpiTransport(comm, _QUESTIONS, 0.0), MpiTransport(comm, _ANSWERS, 0.0), self.threaded)
         self._calls, self._calls_of_leaver = np.zeros(1, np.int64), np.zeros(1, np.int64)
         self._farewell = comm.Irecv(self._calls_of_leaver, (self.rank - 1) % self.size, _FAREWELL)
         self._is_job = self.size == mpi.COMM_WORLD.size
@@ -58,15 +58,15 @@ class Session:
 
     def begin(self, call: str) -> None:
         """Checks that every rank has come to the same call, and frees the particles that none can ask for."""
-        if threading.current_thread() is self.hand:
+        if threading.current_thread() is self.task_thread:
             raise UnsupportedError(
                 "A task cannot use the mpi executor that runs it, whose other ranks have tasks of their own: run the "
                 "task's filters serially, or give the executor ranks_per_task= and use its within()."
             )
         self._calls += 1
-        own = {call: self.rank}, self.desk.wanted()
-        calls, wanted = self.network.reduce(own, lambda a, b: (b[0] | a[0], a[1] | b[1]))
-        self.desk.begin(self._calls.item(), wanted)
+        own = {call: self.rank}, self.rpc.wanted()
+        calls, wanted = self.communicator.reduce(own, lambda a, b: (b[0] | a[0], a[1] | b[1]))
+        self.rpc.begin(self._calls.item(), wanted)
         if len(calls) > 1:
             places = ", and ".join(f"rank {rank} came to {each}" for each, rank in list(calls.items())[:2])
             raise self.shared(WorkerError(f"Every rank must make the same calls in the same order, but {places}."))
@@ -96,13 +96,13 @@ class Session:
 
     def try_to_free(self) -> bool:
         """Frees its communicators if no rank needs them, as one that still holds a result does. It never waits."""
-        if not self.is_orphan or self.desk.users or self.desk.wanted():
+        if not self.is_orphan or self.rpc.users or self.rpc.wanted():
             return False
-        is_over = self.link.sent() and self.tasks.sent() and library().Request.Testall(self.say_farewell())
-        self.link.discard()
+        is_over = self.transport.sent() and self.tasks.sent() and library().Request.Testall(self.say_farewell())
+        self.transport.discard()
         self.tasks.discard()
         if is_over:
-            self.desk.close()
+            self.rpc.close()
             for comm in (*self.groups.values(), self.comm):
                 comm.Free()
         return is_over
@@ -160,4 +160,4 @@ def _leave() -> None:
     while not library().Request.Testall(requests):
         time.sleep(0.005)
     while _sessions:
-        _sessions.pop().desk.close()
+        _sessions.pop().rpc.close()

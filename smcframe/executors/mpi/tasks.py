@@ -1,6 +1,6 @@
 """Independent tasks over the ranks.
 
-Every rank has the function and the items, so an order is a position alone. Rank 0 deals them out and takes its
+Every rank has the function and the items, so a message is a position alone. Rank 0 assigns them out and takes its
 share too: on every rank a thread runs the task, while the main one listens.
 """
 
@@ -22,9 +22,9 @@ from smcframe.engine.signals import TIME_TO_SAVE, Listener, Stopped
 from smcframe.errors import OptionError, UnsupportedError, WorkerError
 from smcframe.executors.cores import library_threads
 from smcframe.executors.failures import Failure, Reply
-from smcframe.executors.mpi.scheduler import LONG, Dealer
+from smcframe.executors.mpi.scheduler import LONG, TaskScheduler
 from smcframe.executors.mpi.session import Session
-from smcframe.executors.transport import Halt
+from smcframe.executors.transport import Abort
 
 _Done = list[tuple[int, Reply]]
 
@@ -40,9 +40,9 @@ def as_completed(
     session.begin(f"{len(items)} task(s) for groups of {group}")
     if group > 1:
         _split(session, group)
-    hand = _Hand(session, group, function, items)
+    task_queue = _TaskQueue(session, group, function, items)
     with library_threads(session.cores):
-        yield from _follow(session, hand) if session.rank else _lead(session, hand, len(items))
+        yield from _follow(session, task_queue) if session.rank else _lead(session, task_queue, len(items))
 
 
 def _split(session: Session, group: int) -> None:
@@ -55,25 +55,25 @@ def _split(session: Session, group: int) -> None:
     session.group(group)
 
 
-class _Hand:
+class _TaskQueue:
     """The thread that runs this rank's tasks."""
 
     def __init__(self, session: Session, group: int, function: Callable[[Any], Any], items: Sequence[Any]) -> None:
         self.group, self._session, self._function, self._items = group, session, function, items
-        self._orders: queue.SimpleQueue[int | None] = queue.SimpleQueue()
+        self._positions: queue.SimpleQueue[int | None] = queue.SimpleQueue()
         self._replies: queue.SimpleQueue[Reply] = queue.SimpleQueue()
         self.busy = False
         self._noted: list[warnings.WarningMessage] = []
         self._show, warnings.showwarning = warnings.showwarning, self._note
         run = contextvars.copy_context().run
         self._thread = threading.Thread(target=run, args=(self._work,), name="smcframe-task", daemon=True)
-        session.hand = self._thread
-        session.desk.users.add(self)
+        session.task_thread = self._thread
+        session.rpc.users.add(self)
         self._thread.start()
 
     def take(self, position: int) -> None:
         self.busy = True
-        self._orders.put(position)
+        self._positions.put(position)
 
     def reply(self, seconds: float) -> Reply | None:
         try:
@@ -84,7 +84,7 @@ class _Hand:
         return reply
 
     def stop(self, failure: Failure | None) -> None:
-        self._orders.put(None)
+        self._positions.put(None)
         failed = failure is not None
         if failure and isinstance(error := failure.error(), Stopped):  # this task may have a checkpoint to write
             Listener.note(error.reason)
@@ -106,7 +106,7 @@ class _Hand:
 
     def _work(self) -> None:
         with contextlib.suppress(_CalledOff):
-            while (position := self._orders.get()) is not None:
+            while (position := self._positions.get()) is not None:
                 task = functools.partial(self._perform, position)
                 self._replies.put(Reply.of(task, self._session.rank, self._noted))
 
@@ -115,83 +115,83 @@ class _Hand:
         return None if self._session.rank % self.group else value
 
 
-def _lead(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Any]]:
+def _lead(session: Session, task_queue: _TaskQueue, count: int) -> Iterator[tuple[int, Any]]:
     done: _Done = []
     try:
-        for position, reply in _dealt(session, hand, count):
+        for position, reply in _scheduled(session, task_queue, count):
             reply.warn()
             value = reply.unpacked()
             done.append((position, reply))
             yield position, value
     except GeneratorExit:
-        _end(session, hand, done, Failure.of(WorkerError("Rank 0 gave up the tasks: its own error says why."), 0))
+        _end(session, task_queue, done, Failure.of(WorkerError("Rank 0 gave up the tasks: its own error says why."), 0))
         raise
     except BaseException as error:
-        _end(session, hand, done, Failure.of(error, 0))
+        _end(session, task_queue, done, Failure.of(error, 0))
         session.shared(error)
         raise
-    _end(session, hand, done, None)
+    _end(session, task_queue, done, None)
 
 
-def _end(session: Session, hand: _Hand, done: _Done, failure: Failure | None) -> None:
+def _end(session: Session, task_queue: _TaskQueue, done: _Done, failure: Failure | None) -> None:
     """Stops every rank, drops the replies that were on their way, and passes on those that came."""
     for rank in range(1, session.size):
-        session.tasks.send(rank, Halt(failure))
-    hand.stop(failure)
+        session.tasks.send(rank, Abort(failure))
+    task_queue.stop(failure)
     for rank in range(1, session.size):
-        while type(session.tasks.receive(rank)) is not Halt:
+        while type(session.tasks.receive(rank)) is not Abort:
             pass
     session.tasks.flush()
-    session.network.broadcast(done)
+    session.communicator.broadcast(done)
 
 
-def _dealt(session: Session, hand: _Hand, count: int) -> Iterator[tuple[int, Reply]]:
+def _scheduled(session: Session, task_queue: _TaskQueue, count: int) -> Iterator[tuple[int, Reply]]:
     """A group's task is done when all its ranks have reported on it."""
 
     def give(first: int, position: int) -> None:
-        for rank in range(first, first + hand.group):
-            link.send(rank, position) if rank else hand.take(position)
+        for rank in range(first, first + task_queue.group):
+            transport.send(rank, position) if rank else task_queue.take(position)
 
-    link = session.tasks
-    dealer = Dealer(count, session.size, hand.group, give)
+    transport = session.tasks
+    scheduler = TaskScheduler(count, session.size, task_queue.group, give)
     replies: dict[int, dict[int, Reply]] = collections.defaultdict(dict)
-    while dealer.left:
-        own = hand.reply(dealer.patience())
-        link.sent()
-        link.progress(0.0)
-        arrived = [(rank, inbox.popleft()) for rank, inbox in link.inboxes.items() for _ in range(len(inbox))]
+    while scheduler.left:
+        own = task_queue.reply(scheduler.patience())
+        transport.sent()
+        transport.progress(0.0)
+        arrived = [(rank, inbox.popleft()) for rank, inbox in transport.inboxes.items() for _ in range(len(inbox))]
         for rank, reply in [(0, own), *arrived] if own else arrived:
             if isinstance(reply, int):
-                dealer.take_back(rank, reply)
+                scheduler.take_back(rank, reply)
                 continue
-            first = rank - rank % hand.group
-            position, replies[first][rank] = dealer.running(first), reply
+            first = rank - rank % task_queue.group
+            position, replies[first][rank] = scheduler.running(first), reply
             if reply.failure:
                 yield position, reply
-            if len(replies[first]) == hand.group:
-                dealer.finish(first)
+            if len(replies[first]) == task_queue.group:
+                scheduler.finish(first)
                 yield position, replies.pop(first)[first]
 
 
-def _follow(session: Session, hand: _Hand) -> Iterator[tuple[int, Any]]:
-    link, order, failed = session.tasks, None, False
-    while type(order) is not Halt:
-        if not hand.busy:
-            if isinstance(order := link.receive(0), int) and not failed:
-                hand.take(order)
-        elif reply := hand.reply(LONG):
-            link.send(0, reply)
-            link.flush()  # a long reply moves only while this thread attends to it
+def _follow(session: Session, task_queue: _TaskQueue) -> Iterator[tuple[int, Any]]:
+    transport, message, failed = session.tasks, None, False
+    while type(message) is not Abort:
+        if not task_queue.busy:
+            if isinstance(message := transport.receive(0), int) and not failed:
+                task_queue.take(message)
+        elif reply := task_queue.reply(LONG):
+            transport.send(0, reply)
+            transport.flush()  # a long reply moves only while this thread attends to it
             failed = reply.failure is not None
         else:
-            link.progress(0.0)
-            while link.inboxes[0] and isinstance(order := link.receive(0), int):
-                link.send(0, order)
-    hand.stop(order.failure)
-    link.send(0, Halt(None))
-    link.flush()
-    done: _Done = session.network.broadcast([])
+            transport.progress(0.0)
+            while transport.inboxes[0] and isinstance(message := transport.receive(0), int):
+                transport.send(0, message)
+    task_queue.stop(message.failure)
+    transport.send(0, Abort(None))
+    transport.flush()
+    done: _Done = session.communicator.broadcast([])
     for position, reply in done:
         yield position, reply.unpacked()
-    if order.failure:
-        raise session.shared(order.failure.error())
+    if message.failure:
+        raise session.shared(message.failure.error())

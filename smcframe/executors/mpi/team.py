@@ -12,66 +12,66 @@ from typing import Any
 from smcframe.engine.parallel import T, Team, Writer
 from smcframe.errors import SmcWarning
 from smcframe.executors import serialization
-from smcframe.executors.collectives import Network
+from smcframe.executors.collectives import PointToPointCommunicator
 from smcframe.executors.cores import library_threads
 from smcframe.executors.failures import Failure
-from smcframe.executors.mpi.rpc import Desk, OneWriter, Scattered
+from smcframe.executors.mpi.rpc import OneWriter, RemoteParticles, RpcServer
 from smcframe.executors.mpi.session import Session
 
 
-class RankNetwork(Network):
+class MpiCommunicator(PointToPointCommunicator):
     scripts_apart = True
 
     def __init__(self, session: Session, size: int) -> None:
-        super().__init__(session.link, size, sum(rank < size for rank in session.neighbours))
-        self._desk = session.desk
+        super().__init__(session.transport, size, sum(rank < size for rank in session.neighbours))
+        self._rpc = session.rpc
 
     def collected(self, parts: Mapping[Any, T], join: Callable[[list[T]], T]) -> Mapping[Any, T]:
-        if not self._desk.threaded:
+        if not self._rpc.threaded:
             return super().collected(parts, join)
-        self._desk.hold(serial := self._desk.number(), parts)
-        return Scattered(self._desk, serial, list(parts), self.size, join)
+        self._rpc.hold(serial := self._rpc.number(), parts)
+        return RemoteParticles(self._rpc, serial, list(parts), self.size, join)
 
     def writer(self) -> Writer | None:
-        return self._desk.writer()
+        return self._rpc.writer()
 
 
-class RankTeam(Team):
+class MpiTeam(Team):
     """If there are more ranks than blocks, the spare ones wait, and are sent the value of each call."""
 
     def __init__(self, session: Session, most: int) -> None:
-        self._session, self._network = session, RankNetwork(session, min(most, session.size))
-        super().__init__(self._network)
-        session.desk.users.add(self)
+        self._session, self._peers = session, MpiCommunicator(session, min(most, session.size))
+        super().__init__(self._peers)
+        session.rpc.users.add(self)
 
     def start(self, factory: Callable[..., Any], *arguments: Any) -> None:
-        self._act(f"the start of a filter on {self._network.size} rank(s)", super().start, factory, *arguments)
+        self._act(f"the start of a filter on {self._peers.size} rank(s)", super().start, factory, *arguments)
 
     def call(self, method: str, *arguments: Any) -> Any:
         return self._act(f"a filter's {method!r}", super().call, method, *arguments)
 
     def _act(self, call: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        session, network = self._session, self._network
+        session, communicator = self._session, self._peers
         session.begin(call)
-        if session.rank >= network.size:
+        if session.rank >= communicator.size:
             return self._heard()
         with _quiet(session.rank > 0), library_threads(session.cores):
             return self._told(function, arguments)
 
     def _told(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         """Makes the call, and passes its outcome to the spare ranks that this one stands for."""
-        session, network = self._session, self._network
-        spare = range(session.rank + network.size, session.size, network.size)
+        session, communicator = self._session, self._peers
+        spare = range(session.rank + communicator.size, session.size, communicator.size)
 
         def call() -> tuple[Any, Any]:
             value = function(*arguments)
             return value, _packed(value) if spare else None
 
         try:
-            value, packed = network.together(call)
+            value, packed = communicator.together(call)
         except BaseException as error:
             self._tell(spare, Failure.of(error, session.rank) if spare else None)
-            if network.unanimous and not isinstance(error, KeyboardInterrupt):
+            if communicator.unanimous and not isinstance(error, KeyboardInterrupt):
                 session.shared(error)
             raise
         self._tell(spare, packed)
@@ -79,15 +79,15 @@ class RankTeam(Team):
 
     def _tell(self, spare: range, outcome: Any) -> None:
         for rank in spare:
-            self._session.link.send(rank, outcome)
+            self._session.transport.send(rank, outcome)
         if spare:
-            self._session.link.flush()
+            self._session.transport.flush()
 
     def _heard(self) -> Any:
-        outcome = self._session.link.receive(self._session.rank % self._network.size)
+        outcome = self._session.transport.receive(self._session.rank % self._peers.size)
         if isinstance(outcome, Failure):
             raise self._session.shared(outcome.error())
-        return _Unpacker(outcome, self._session.desk).load()
+        return _Unpacker(outcome, self._session.rpc).load()
 
 
 def _quiet(quiet: bool) -> contextlib.AbstractContextManager[Any]:
@@ -101,18 +101,18 @@ def _packed(value: Any) -> Any:
     return serialization.apart(stream.getvalue())
 
 
-class _Packer(serialization.Replier):
+class _Packer(serialization.ReplyPickler):
     """Sends a spare rank the means to fetch a result's particles, in place of the particles."""
 
     def persistent_id(self, value: Any) -> Any:
-        return (type(value), value.recipe) if type(value) in (Scattered, OneWriter) else None
+        return (type(value), value.recipe) if type(value) in (RemoteParticles, OneWriter) else None
 
 
 class _Unpacker(pickle.Unpickler):
-    def __init__(self, packed: Any, desk: Desk) -> None:
+    def __init__(self, packed: Any, rpc: RpcServer) -> None:
         super().__init__(io.BytesIO(packed))
-        self._desk = desk
+        self._rpc = rpc
 
     def persistent_load(self, identity: Any) -> Any:
         kind, recipe = identity
-        return kind(self._desk, *recipe)
+        return kind(self._rpc, *recipe)
