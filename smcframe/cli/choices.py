@@ -28,6 +28,7 @@ from smcframe.model.validate import validate_model
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.result.io.text import delivered
 from smcframe.result.roles import declared_roles
+from smcframe_models import Additive
 
 BY_PARTICLES = ("particles", "block", "proposal", "resampler", "resample_below", "keep", "observers", "compile")
 """The keys that only a run by particles has a use for, but for those that a fit has a use for too."""
@@ -234,15 +235,18 @@ def _tried(model: Model, data: Data) -> Signature:
     signature = validate_model(model, as_series(data.y, **data.keywords))[0].signature
     if data.covariates is None:
         return signature
+    unread = list(data.covariates)
     for name in data.covariates:
         try:
             validate_model(
                 model, as_series(data.y, **data.keywords | {"covariates": data.covariates.drop(columns=name)})
             )
         except (SmcError, KeyError):
-            continue
+            unread.remove(name)
+    warns_itself = isinstance(model, Additive) and unread == list(data.covariates)
+    if unread and not warns_itself:
         warn(
-            f"The model does not seem to read the covariate {name!r}. Of the library's, additive and seasonal "
+            f"The model does not seem to read the covariate {unread[0]!r}. Of the library's, additive and seasonal "
             "take covariates in a regression."
         )
     return signature

@@ -17,7 +17,6 @@ import numpy as np
 
 from smcframe.data.series import Series
 from smcframe.distributions import Normal, Uniform
-from smcframe.engine.filter import Filter
 from smcframe.errors import ImpossibleObservationError, OptionError, UnknownNameError, UnsupportedError, suggest
 from smcframe.executors import Executor
 from smcframe.inference.likelihood import Source, Target, made
@@ -30,6 +29,7 @@ from smcframe.model.wrappers.base import Wrapper, call
 from smcframe.model.wrappers.unknown import Unknown
 from smcframe.pipeline.jobs.collection import streams
 from smcframe.pipeline.pipeline import Pipeline
+from smcframe.pipeline.run import Run
 from smcframe.support.validation import how_many, is_number
 
 _SWARM = 2000
@@ -131,7 +131,7 @@ def _component(name: str) -> str:
     return f"free {name}"
 
 
-class _Pass(Filter):
+class _Pass(Run):
     def swarm(self) -> tuple[float, np.ndarray]:
         """The log-likelihood, and equally weighted parameters from the last cloud."""
         value = self.advance()

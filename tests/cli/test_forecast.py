@@ -64,6 +64,8 @@ def test_a_gap_in_a_covariate_is_filled_only_where_nothing_was_observed_or_on_re
 
 def test_a_covariate_that_the_model_ignores_is_pointed_out(facts, prices):
     (warning,) = facts("run prices.csv --column demand --covariate price --model trend")["warnings"]
+    assert "The covariates ['price'] have no effect" in warning
+    warning = facts("run prices.csv --column demand --covariate price --model nonlinear-growth")["warnings"][0]
     assert "does not seem to read the covariate 'price'" in warning
 
 
