@@ -25,6 +25,8 @@ from benchmarks.speed_sides.ours import MODELS
 from support.mpi import on_ranks
 
 REPEATS = 15
+PROCESSES = ("multiprocessing", "mpi")
+EXECUTORS = ("threads", *PROCESSES)
 GRID = {"phi": np.linspace(0.9, 0.98, 9), "sigma": np.linspace(0.1, 0.3, 9)}
 
 
@@ -91,16 +93,15 @@ def race(work, repeats, executor):
     return [statistics.median(each[1:]) for each in (alone, together, np.divide(alone, together))]
 
 
-def speed(title, work, repeats, targets):
-    for executor, target in targets.items():
+def speed(title, work, repeats, executors):
+    for executor in executors:
         call = functools.partial(race, work, repeats, executor)
         one, two, ratio = on_ranks(2, call)[0] if executor == "mpi" else call()
-        goal = f"at least {target}" if target else ""
-        print(f"{title:42}{executor:17}{one:7.2f}{two:7.2f}{ratio:7.2f}  {goal}", flush=True)
+        print(f"{title:42}{executor:17}{one:7.2f}{two:7.2f}{ratio:7.2f}", flush=True)
 
 
 def ceiling():
-    """Two filters of half the size that never meet, on two threads: the most that this machine's second core gives."""
+    """Two independent filters of half the size, on two threads: the most that this machine's second core gives."""
     pipeline, run = likelihood()
     half, seconds = pipeline.particles(500_000), []
     for _ in range(REPEATS + 1):
@@ -111,7 +112,7 @@ def ceiling():
         seconds.append((middle - start, time.perf_counter() - middle))
     alone, together = np.transpose(seconds[1:])
     one, two, ratio = map(statistics.median, (alone, together, alone / together))
-    print(f"{'two independent halves: the ceiling':42}{'threads':17}{one:7.2f}{two:7.2f}{ratio:7.2f}", flush=True)
+    print(f"{'two independent filters of half the size':42}{'threads':17}{one:7.2f}{two:7.2f}{ratio:7.2f}", flush=True)
 
 
 def round_trip():
@@ -131,24 +132,23 @@ def peak(executor):
 
 
 def main(parts):
-    print(f"{'':42}{'executor':17}{'one, s':>7}{'two, s':>7}{'ratio':>7}  target")
+    print(f"{'':42}{'executor':17}{'one, s':>7}{'two, s':>7}{'ratio':>7}")
     if "filter" in parts:
         ceiling()
-        speed("10^6 particles, likelihood", likelihood, REPEATS, {"threads": 1.7, "multiprocessing": 1.5, "mpi": 1.5})
-        all_three = {"threads": 0, "multiprocessing": 1.5, "mpi": 1.5}
-        speed("10^6 particles, the default summaries", summaries, 7, all_three)
-        speed("10^6 particles, quantiles and fixed lag", smoothing, 7, all_three)
-        speed("10^6 particles, likelihood as NumPy", as_numpy, 9, {"multiprocessing": 1.5, "mpi": 1.5})
-        speed("10^6 particles, likelihood of an epidemic", epidemic, 9, {"multiprocessing": 1.5, "mpi": 1.5})
+        speed("10^6 particles, likelihood", likelihood, REPEATS, EXECUTORS)
+        speed("10^6 particles, the default summaries", summaries, 7, EXECUTORS)
+        speed("10^6 particles, fixed-lag smoother", smoothing, 7, EXECUTORS)
+        speed("10^6 particles, likelihood as NumPy", as_numpy, 9, PROCESSES)
+        speed("10^6 particles, likelihood of an epidemic", epidemic, 9, PROCESSES)
     if "grid" in parts:
-        speed("81-point grid, 10^4 particles, 750 steps", grid, 9, {"threads": 0, "multiprocessing": 1.8, "mpi": 1.8})
+        speed("81-point grid, 10^4 particles, 750 steps", grid, 9, EXECUTORS)
     if "filter" in parts:
         print(f"\nOne round of a collective between two ranks: {on_ranks(2, round_trip)[0] * 1e6:.0f} us")
     if "memory" in parts:
         (whole,), shares = on_ranks(1, peak, "serial"), on_ranks(4, peak, "mpi")
         print(
             f"\n10^7 particles: {whole / 1e6:.0f} MB of arrays serially, and at most {max(shares) / 1e6:.0f} MB on "
-            f"each of 4 ranks: {max(shares) / whole:.1%}  (target: at most 35%)"
+            f"each of 4 ranks: {max(shares) / whole:.1%}"
         )
 
 

@@ -18,7 +18,7 @@ from smcframe.distributions import Gamma, Uniform
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support import peers
 
-TARGET, ROUNDS = 4, 3
+ROUNDS = 3
 SIZES = {100: (200, 10), 1000: (100, 6), 10_000: (20, 3)}
 """By number of particles: our iterations in a round, and the peer's."""
 START = {"phi": 0.974, "sigma": 0.171, "beta": 0.632}
@@ -36,8 +36,8 @@ def main():
     warnings.filterwarnings("ignore", "The chains have not mixed")
     pipeline = smc.Pipeline("stochastic-volatility", **START).seed(1)
     _, y = smc.simulate(pipeline.model, 945, seed=1)
-    print("| particles | smcframe | particles, by hand | particles, as in its manual | over the faster | target |")
-    print("|---|---|---|---|---|---|")
+    print("| particles | smcframe | particles, by hand | particles, as in its manual | over the faster |")
+    print("|---|---|---|---|---|")
     with peers.Peer("particles", Path(__file__).with_name("pmmh_peer.py")) as peer:
         ours(pipeline.particles(100), y, 20)
         peer.call("run", form=FORMS[0], size=100, y=y, iterations=2, start=START)
@@ -51,7 +51,7 @@ def main():
                     assert abs(value - pipeline.log_likelihood(y)) < 200 / size**0.5, "the models differ"
             rates = [1 / min(each) for each in seconds.values()]
             cells = " | ".join(f"{rate:.1f}" for rate in rates)
-            print(f"| {size:,} | {cells} | {rates[0] / max(rates[1:]):.1f} | {TARGET} |", flush=True)
+            print(f"| {size:,} | {cells} | {rates[0] / max(rates[1:]):.1f} |", flush=True)
 
 
 if __name__ == "__main__":

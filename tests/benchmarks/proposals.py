@@ -1,4 +1,4 @@
-"""Each proposal against the plain filter, by the variance of the log-likelihood times the seconds of a run.
+"""Each proposal against the bootstrap filter, by the variance of the log-likelihood times the seconds of a run.
 
 Run `python tests/benchmarks/proposals.py`. A run is one whole call of `log_likelihood`, with its set-up. The
 proposals take turns, seed by seed, and time is the median CPU time. A gain's range is the middle 90% over
@@ -19,7 +19,7 @@ import smcframe_models
 from smcframe.distributions import Normal
 
 DATA = Path(os.environ.get("SMCFRAME_DATA", Path(__file__).parents[3] / "shared" / "data"))
-PLAIN = "system-noise"
+BOOTSTRAP = "bootstrap"
 
 
 @attrs.frozen
@@ -38,7 +38,7 @@ class SharpWalk(smc.Model):
 
 def race(pipeline, y, proposals, seeds, *stream):
     """For each proposal, the log-likelihood and the seconds of each seed."""
-    pipelines = {name: pipeline.proposal(name) for name in (PLAIN, *proposals)}
+    pipelines = {name: pipeline.proposal(name) for name in (BOOTSTRAP, *proposals)}
     found = {name: [] for name in pipelines}
     for seed in range(seeds + 1):
         for name, each in pipelines.items():
@@ -47,19 +47,19 @@ def race(pipeline, y, proposals, seeds, *stream):
     return {name: np.array(runs[1:]).T for name, runs in found.items()}  # the first run compiles
 
 
-def report(title, found, targets):
+def report(title, found):
     def cost(name, picks):
         return found[name][0][picks].var(axis=-1, ddof=1) * np.median(found[name][1])
 
-    seeds = found[PLAIN].shape[1]
+    seeds = found[BOOTSTRAP].shape[1]
     resampled = np.random.default_rng(0).integers(seeds, size=(1000, seeds))
     print(f"\n{title}\n{'':15}{'mean':>11}{'variance':>11}{'ms':>9}{'gain':>13}")
     for name, (values, seconds) in found.items():
-        gain = cost(PLAIN, slice(None)) / cost(name, slice(None))
-        low, high = np.quantile(cost(PLAIN, resampled) / cost(name, resampled), [0.05, 0.95])
+        gain = cost(BOOTSTRAP, slice(None)) / cost(name, slice(None))
+        low, high = np.quantile(cost(BOOTSTRAP, resampled) / cost(name, resampled), [0.05, 0.95])
         figures = f"{values.mean():11.2f}{values.var(ddof=1):11.3g}{1e3 * np.median(seconds):9.1f}{gain:13.4g}"
-        spread = "" if name == PLAIN else f"  ({low:.4g} to {high:.4g})"
-        print(f"{name:15}{figures}{spread}" + (f"  target {targets[name]}" if name in targets else ""))
+        spread = "" if name == BOOTSTRAP else f"  ({low:.4g} to {high:.4g})"
+        print(f"{name:15}{figures}{spread}")
 
 
 def main():
@@ -72,16 +72,16 @@ def main():
     for series in range(1, count + 1):
         y = smc.simulate(SharpWalk(), 100, seed=series).observations
         walks.append(race(smc.Pipeline(SharpWalk()).particles(1000), y, ["guided", "auxiliary"], seeds, series))
-        report(f"Sharp random walk {series}: 100 steps, 1,000 particles", walks[-1], {})
+        report(f"Sharp random walk {series}: 100 steps, 1,000 particles", walks[-1])
     summed = {name: sum(found[name] for found in walks) for name in walks[0]}
-    report(f"The {len(walks)} walks together: their likelihoods and times add", summed, {"guided": 200})
+    report(f"The {len(walks)} walks together: their likelihoods and times add", summed)
     y = pd.read_csv(DATA / "blsallfood.csv")["y"].to_numpy(float)
     suited = smcframe_models.seasonal.suited_to(y, period=12, noise="mixture")
     unknown = {"seasonal.pattern": [0.0] * 12, "seasonal.x0_variance": float(np.var(suited["seasonal.pattern"]))}
     for prior, options in (("is read from the first three years", suited), ("is unknown", suited | unknown)):
         found = race(smc.Pipeline("seasonal", **options).particles(1000), y, ["rao-blackwell"], seeds)
         title = f"Trend and season with mixture noise, on blsallfood, 1,000 particles: the first pattern {prior}"
-        report(title, found, {"rao-blackwell": 50})
+        report(title, found)
 
 
 if __name__ == "__main__":

@@ -77,8 +77,8 @@ def lag():
         alone, short, long = alternated([lambda run=run: seconds(run, y) for run in runs])
         print(
             f"  resample_below({share}): likelihood {np.median(alone) / len(y) * 1e4:.1f} ns a particle and step; "
-            f"lag 20 over that {np.median(short / alone):.2f} (at most 5); "
-            f"lag 200 over lag 20 {np.median(long / short):.2f} (at most 2)"
+            f"lag 20 over that {np.median(short / alone):.2f}; "
+            f"lag 200 over lag 20 {np.median(long / short):.2f}"
         )
 
 
@@ -101,7 +101,7 @@ def peer():
             )
             print(
                 f"  m = {m:>7,}: whole run {np.median(slow.sum(1) / fast.sum(1)):.1f}, backward pass alone "
-                f"{np.median(slow[:, 1] / fast[:, 1]):.1f} (at least 5); a path and step takes them "
+                f"{np.median(slow[:, 1] / fast[:, 1]):.1f}; a path and step takes them "
                 f"{np.median(slow[:, 1]) / m / len(y) * 1e9:.0f} ns "
                 f"and us {np.median(fast[:, 1]) / m / len(y) * 1e9:.0f}"
             )
@@ -119,7 +119,7 @@ def _both_passes(pipeline, y):
 
 
 def length():
-    print("The time of 2,000 steps over that of 200, at 2,000 particles (about 10)")
+    print("The time of 2,000 steps over that of 200, at 2,000 particles")
     y = returns(2000)
     for name in SMOOTHERS:
         run = volatility(2000).smoother(name).run

@@ -79,13 +79,13 @@ def checkpoints(folder):
     shares, ratios = [], []
     for repeat in range(3):
         plain = seconds(pipeline.run, y)
-        with Stopwatch(DirectoryCheckpointer, "stepped", "finished") as saving:
+        with Stopwatch(DirectoryCheckpointer, "on_step", "finished") as saving:
             saved = seconds(pipeline.checkpoint(folder / str(repeat), every="5s").run, y)
         shares.append(saving.total / (saved - saving.total))
         ratios.append(saved / plain - 1)
     print(
         f"100,000 particles, lag 20, a checkpoint of {size_of(folder / '0') / 2e6:.0f} MB every 5 s: "
-        f"{statistics.median(shares):.1%} more time (target: under 5%); "
+        f"{statistics.median(shares):.1%} more time; "
         f"whole runs against plain ones: {', '.join(f'{each:+.1%}' for each in ratios)}"
     )
 
@@ -116,7 +116,7 @@ def history(folder):
     ratio = statistics.median(a / b for a, b in pairs)
     print(
         f"a history of {size / 1e6:.0f} MB: {ours:.0f} MB/s, against {plain:.0f} MB/s for a plain write: "
-        f"{ratio:.2f} times its speed (target: 0.5 or more)"
+        f"{ratio:.2f} times its speed"
     )
 
 
@@ -125,7 +125,7 @@ def memory(folder):
     peak = int(subprocess.run([sys.executable, "-c", LARGE, folder], stdout=subprocess.PIPE, check=True).stdout)
     print(
         f"a history of {size_of(folder / 'history') / 1e9:.2f} GB, written and smoothed by backward simulation in "
-        f"{time.perf_counter() - start:.0f} s: {peak / 1e9:.2f} GB of memory at the peak (target: under 1 GB)"
+        f"{time.perf_counter() - start:.0f} s: {peak / 1e9:.2f} GB of memory at the peak"
     )
 
 
