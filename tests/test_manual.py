@@ -3,6 +3,7 @@
 A `text` block that directly follows a `python` block is that block's output.
 """
 
+import os
 import re
 import sys
 import types
@@ -46,7 +47,7 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypa
     differences = []
     for line, code, shown in examples(page.read_text("utf-8")):
         exec(compile("\n" * (line - 1) + code, str(page), "exec"), vars(module))
-        printed = capsys.readouterr().out
+        printed = capsys.readouterr().out.replace(f"{tmp_path}{os.sep}", "")
         if shown is not None and not agree(shown, printed):
             differences.append(f"The example at {page.name}:{line} shows\n{shown}but prints\n{printed}")
     assert not differences, "\n".join(differences)
