@@ -15,6 +15,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
 DECIMAL = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
+PLACE = re.compile(r"line\s+\d+\s+of\s+\S+\.(?:py|md)")
 
 
 def examples(text):
@@ -26,9 +27,9 @@ def agree(shown, printed):
     """Whether the words and the whole numbers are the same, and each decimal is within one in its last shown digit.
 
     Rounding differs between processors and between versions of the libraries, and can tip that digit. Spacing is
-    ignored, so that a page may wrap a long line.
+    ignored, so that a page may wrap a long line. So is a place in the source, which depends on the reader's file.
     """
-    ours, theirs = DECIMAL.split(shown), DECIMAL.split(printed)
+    ours, theirs = (DECIMAL.split(PLACE.sub("a line", each)) for each in (shown, printed))
     if [each.split() for each in ours[::2]] != [each.split() for each in theirs[::2]]:
         return False
     pairs = zip(map(Decimal, ours[1::2]), map(Decimal, theirs[1::2]), strict=True)
