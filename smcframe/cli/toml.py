@@ -21,6 +21,7 @@ _PATHS = {("data", "file"), ("forecast", "file"), ("checkpoint", "folder"), ("ou
 _LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{DEEPEST}}}""")
 _HINTS = {
     r"[\u201c\u201d\u2018\u2019]": 'use straight quotes, "like these"',
+    r"^```": "remove the fence round the text",
     r"\u00a0": "it has a no-break space: type an ordinary one",
     r'"[^"]*\\': "write a path with / or between single quotes",
     r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",

@@ -36,7 +36,7 @@ def following(clock: Clock, dates: pd.Index, steps: int) -> pd.Index:
         if dates.dtype == object:
             ahead = pd.Index(_following_cftime(clock, dates, steps))
         elif isinstance(dates, pd.PeriodIndex):
-            ahead = pd.period_range(dates[-1] + 1, periods=steps)
+            ahead = _following_periods(dates, steps)
         elif isinstance(dates, pd.TimedeltaIndex):
             gap = dates.freq or pd.Timedelta(clock.length, clock.unit)
             ahead = pd.timedelta_range(dates[-1], periods=steps + 1, freq=gap)[1:]
@@ -52,11 +52,22 @@ def following(clock: Clock, dates: pd.Index, steps: int) -> pd.Index:
     return ahead.rename(dates.name)
 
 
+def _following_periods(periods: pd.PeriodIndex, steps: int) -> pd.PeriodIndex:
+    """Periods may keep to a stride, as every fifth year does, or to a calendar, as trading days do."""
+    gaps = np.diff(periods.asi8)
+    stride = max(np.gcd.reduce(gaps) if len(gaps) > 1 else 1, periods.freq.n)
+    if isinstance(periods.freq, pd.offsets.Day | pd.offsets.Tick) and (gaps > stride).any():
+        with contextlib.suppress(pd.errors.OutOfBoundsDatetime):
+            starts = periods[-_MOST_ROWS:].to_timestamp()
+            return _following_dates(Clock.of(starts), starts, steps).to_period(periods.freq)
+    return pd.PeriodIndex.from_ordinals(periods.asi8[-1] + stride * np.arange(1, steps + 1), freq=periods.freq)
+
+
 def _following_dates(clock: Clock, dates: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
     if steps * clock.span > (9990 - dates[-1].year) * 365 * DAY:
         raise OverflowError
-    last, offset = dates[-1], dates.freq
-    last = last if last.nanosecond or isinstance(offset, pd.offsets.Nano) else last.as_unit("us")
+    offset = dates.freq or (pd.offsets.Nano(clock.length) if clock.unit == "nanoseconds" else None)
+    last = dates[-1] if dates[-1].nanosecond or isinstance(offset, pd.offsets.Nano) else dates[-1].as_unit("us")
     if offset is None:
         moments = np.unique(dates.tz_localize(None).as_unit("us").asi8)
         is_plain = clock.unit == "days" and clock.length < 28 and (np.diff(moments) == clock.span).all()

@@ -195,6 +195,8 @@ def _number(cell: Any, row: int, what: str) -> float:
 
 def _sequence(times: Any, steps: int) -> Any:
     times = column_of(times)
+    if is_pandas(times, "IntervalIndex", "MultiIndex") and (dates := dates_in(times)) is not None:
+        times = dates
     if isinstance(times, str) or not hasattr(times, "__len__") or getattr(times, "ndim", 1) == 0:
         raise DataError(f"times is {times!r}: give a sequence, with one time for each row.")
     if len(times) != steps:

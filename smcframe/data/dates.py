@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d.*)?)?")
-_OTHER_DATE = re.compile(r"(\d\d?[-/.]\w{1,3}[-/.]\d{4}|\d{4}[-/.]\d\d?[-/.]\d\d?)(\D.*)?")
 
 
 def _first(values: Any) -> Any:
@@ -61,12 +60,21 @@ def dates_in(labels: Any) -> pd.Index | None:
     dated = [level for level in (getattr(each, "left", each) for each in levels) if holds_dates(level)]
     if len(dated) == 1 and (len(levels) == 1 or dated[0].is_unique):
         return as_dates(dated[0])
-    if dated or (isinstance(first := _first(labels), str) and _OTHER_DATE.fullmatch(first)):
+    if dated or _looks_like_date(_first(labels)):
         warn(
             f"The index has labels such as {labels[0]!r}, which are not read as dates, so its rows are taken in "
             "order, one step apart. To use the dates, make the index with pandas.to_datetime."
         )
     return None
+
+
+def _looks_like_date(label: object) -> bool:
+    """By the spellings that files are read in."""
+    from smcframe.data.readers.date_forms import COMPACT, date_form
+    from smcframe.data.readers.grid import shape_of
+
+    text = str(label) if isinstance(label, str | datetime.time) else ""
+    return bool(date_form(shape_of(text)) or re.fullmatch(COMPACT, text))
 
 
 def as_dates(values: Any) -> pd.Index:

@@ -37,7 +37,7 @@ def is_frame(given: Any) -> bool:
 
 def column_of(given: Any) -> Any:
     """A column, or a group of columns, of another library, with its labels. Anything else stays as it is."""
-    if _library(given) == "xarray" and not isinstance(given, Mapping):
+    if _library(given) == "xarray" and hasattr(given, "ndim") and not is_pandas(given, "Index"):
         return _from_xarray(given)
     if _library(given) == "pyarrow" and hasattr(given, "type"):
         return _unnested(given.to_pandas().array)

@@ -62,7 +62,7 @@ def _keys(have: pd.Index, wanted: pd.Index, clock: Clock | None, what: str) -> I
 
 
 def _is_out_of_step(index: pd.Index, labels: pd.Index | None) -> bool:
-    """Whether labels such as years stand in other rows. The row numbers that pandas gives by default say nothing."""
+    """Whether labels such as years differ from the steps'. The row numbers that pandas gives say nothing."""
     if labels is None or any(list(each) == list(range(len(each))) for each in (index, labels)):
         return False
-    return len(index) == len(labels) and index.nlevels == labels.nlevels and bool(index.isin(labels).any())
+    return len(index) == len(labels) and index.nlevels == labels.nlevels

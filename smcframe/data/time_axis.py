@@ -21,7 +21,7 @@ class Clock:
     """Counts dates in periods of `length` units, so that the first observation is at time 1.
 
     The unit is `periods` (those of a `PeriodIndex`), `months`, `weekdays`, `days` (by the local calendar),
-    `microseconds` or, for time deltas that need them, `nanoseconds`.
+    `microseconds` or, for times that need them, `nanoseconds`.
     """
 
     unit: str
@@ -78,6 +78,11 @@ def _unit(dates: pd.Index) -> str:
         if near and np.all(np.diff(_ticks(dates, "months")) != 0):
             return "months"
         return "microseconds" if np.ptp(_into_day(dates)) else "days"
+    if (
+        dates.nanosecond.to_numpy().any()
+        and commonest(np.diff(np.unique(_ticks(dates, "nanoseconds")), prepend=0)) < 10**6
+    ):
+        return "nanoseconds"  # between longer gaps they are noise, as from times that were once floats
     local = dates.tz_localize(None)
     if time_of_day(local).nunique() > 1:
         return "microseconds"

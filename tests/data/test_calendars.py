@@ -62,6 +62,20 @@ def test_holidays_that_the_data_always_skip_are_skipped():
     assert ahead(days[:-300], 300) == days[-300:]
 
 
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("1950", periods=70, freq="Y")[::5],
+        pd.period_range("2020-01", periods=60, freq="M")[::3],
+        pd.period_range("2020-01", periods=20, freq="2M"),
+        pd.bdate_range("2020-01-01", periods=40).to_period("D"),
+        pd.DatetimeIndex(pd.date_range("2020-01-01", periods=20, freq="500ns", unit="ns").to_numpy()),
+    ],
+)
+def test_periods_and_nanoseconds_keep_their_spacing(index):
+    assert list(following_series(as_series(pd.Series(0.0, index[:-8])), 8).index) == list(index[-8:])
+
+
 def test_rows_missing_by_chance_make_no_calendar():
     rng, days = np.random.default_rng(1), pd.date_range("2020-01-01", periods=1200)
     for count in (40, 100, 400, 1100):

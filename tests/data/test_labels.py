@@ -185,10 +185,32 @@ def test_an_xarray_has_its_time_wherever_its_dates_are():
         assert PIPELINE.log_likelihood(y) == expected()
 
 
-@pytest.mark.parametrize("index", [DAYS.strftime("%d/%m/%Y"), pd.MultiIndex.from_product([DAYS[:1], range(5)])])
+@pytest.mark.parametrize(
+    "index",
+    [
+        *map(DAYS.strftime, ["%d/%m/%Y", "%m/%d/%y", "%Y%m%d", "%d %b %Y", "%B %d, %Y", "%YQ1"]),
+        DAYS.time,
+        pd.MultiIndex.from_product([DAYS[:1], range(5)]),
+    ],
+)
 def test_dates_that_cannot_be_the_times_are_pointed_out(index):
     with pytest.warns(SmcWarning, match="not read as dates"):
         assert as_series(pd.Series(A, index)).times.tolist() == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        xr.date_range("2000-01-01", periods=14, calendar="360_day", use_cftime=True),
+        pd.interval_range(pd.Timestamp("2024-01-01"), periods=14),
+        pd.MultiIndex.from_product([["gauge"], pd.date_range("2024-01-01", periods=14)]),
+        pd.date_range("2024-01-01", periods=14, freq="1500ns", unit="ns"),
+    ],
+)
+def test_an_index_gives_the_same_times_as_labels_and_as_times(times):
+    times = times[[0, 1, 2, 12, 13]]
+    for series in (as_series(A, times), as_series(pd.Series(A, times))):
+        assert series.times.tolist() == [1, 2, 3, 13, 14]
 
 
 Row = collections.namedtuple("Row", ["b", "day", "a"])
@@ -264,7 +286,8 @@ def test_future_covariates_are_matched_by_date(run):
             result.forecast(3, covariates=future)
 
 
-def test_a_covariate_whose_years_are_in_other_rows_is_pointed_out():
+@pytest.mark.parametrize("other", [range(1994, 1989, -1), range(1980, 1985)])
+def test_a_covariate_with_other_years_is_pointed_out(other):
     years = pd.Index([1990, 1991, 1992, 1993, 1994])
     with pytest.warns(SmcWarning, match="as they come"):
-        as_series(pd.Series(A, years), covariates={"rain": pd.Series(RAIN, years[::-1])})
+        as_series(pd.Series(A, years), covariates={"rain": pd.Series(RAIN, other)})

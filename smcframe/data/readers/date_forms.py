@@ -26,7 +26,7 @@ _WORDS = {
     "quarter": "quarter qtr quartal trimestre",
     "month": "month mon mo mm monat mois mes mese maand 月",
     "week": "week woche semaine semana",
-    "day": "day dd dy tag jour dia giorno dag 日 doy ddd yday jday jd dayofyear julianday",
+    "day": "day dd dy tag jour dia giorno dag 日 doy ddd yday jday jd dayofyear julian julianday",
     "hour": "hour hr hh stunde heure",
     "minute": "minute mn",
     "date": "date when datum fecha datetime timestamp period periode timeperiod yearmonth yyyymm yyyymmdd"
@@ -39,6 +39,8 @@ _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()
 ERAS = {"m": 1867, "t": 1911, "s": 1925, "h": 1988, "r": 2018}
 ERAS |= zip(("明治", "大正", "昭和", "平成", "令和"), list(ERAS.values()), strict=True)
 YEAR = r"(?:1[6-9]|2[01])\d\d"  # in a cell's own text, not in its shape
+MONTH = "(0[1-9]|1[0-2])"
+COMPACT = rf"{YEAR}{MONTH}(0[1-9]|[12]\d|3[01])?|(19|20)\d\d{MONTH}(0[1-9]|[12]\d|3[01])(\d\d){{1,3}}"
 
 _ERA = rf"(?P<era>{'|'.join(ERAS)})\.? ?(?:(?P<reign>\d\d?)|元)"
 _YEAR = r"(?P<year>\d{4})"

@@ -17,6 +17,8 @@ SECOND = 10**6
 DAY = 86_400 * SECOND
 _LAST_SHORT_YEAR = 2039  # fixed, so that a file means the same whenever it is read
 _WORDS = {"name", "mark", "noon", "zone", "east", "era", "roman"}
+_MIXED = ", so the column mixes frequencies"
+_WHOLE_YEAR = re.compile(r"\d{4}\W*(annual|year|total|av|mean).*", re.IGNORECASE)
 TIME_REMEDY = f"correct it, end the table above it with {setting('last_row')}, or choose another {setting('time')}"
 
 
@@ -46,7 +48,8 @@ def read_dates(column: Column, day_first: bool | None, numeric: bool = False) ->
             _cut(column.cells, rows, form[1], parts)
     noun = "day of the year" if "ordinal" in parts else "date" if unit == "day" else unit
     if len(bad := np.flatnonzero(parts["known"] == 0)):
-        mixed = ", so the column mixes frequencies" if period_of(shape_of(column.cells[bad[0]])) else ""
+        cell = column.cells[bad[0]]
+        mixed = _MIXED if period_of(shape_of(cell)) or _WHOLE_YEAR.fullmatch(cell) else ""
         raise column.error(bad, f"is not a {noun}{mixed}: {TIME_REMEDY}")
     if "first" in parts:
         _order_day_and_month(column, parts, day_first)
@@ -55,7 +58,9 @@ def read_dates(column: Column, day_first: bool | None, numeric: bool = False) ->
     values, valid = _count(unit, parts)
     if not valid.all():
         order = f", with the {'day' if day_first else 'month'} first" if day_first is not None else ""
-        raise column.error(np.flatnonzero(~valid), f"is not a possible {noun}{order}: correct it")
+        is_annual = unit == "month" and (~valid).sum() > 1 and (parts["month"][~valid] == 13).all()
+        remedy = f"{_MIXED}, if 13 is the whole year: leave out those rows" if is_annual else f"{order}: correct it"
+        raise column.error(np.flatnonzero(~valid), f"is not a possible {noun}{remedy}")
     if "short" in parts:
         _check_short_years(column, parts, values)
     if unit == "time of day":

@@ -13,7 +13,7 @@ from statistics import mode
 
 import numpy as np
 
-from smcframe.data.readers.date_forms import date_form, key, role_of
+from smcframe.data.readers.date_forms import date_form, key, period_of, role_of
 from smcframe.data.readers.grid import COMMENT, MISSING, Array, Grid, shape_of, spread
 from smcframe.data.readers.limits import LIMITS, check_limit
 from smcframe.data.readers.numbers import is_measurement
@@ -31,7 +31,7 @@ _SUMMARY = re.compile(
 _NOTE = re.compile(r"(sources?|notes?|quelle)\b|[^\W\d][^:]*:( |$)|[*©]|```", re.IGNORECASE)
 _UNITS = re.compile(
     r"[(\[].*[)\]]|[-=:_+| ]*|.*[%°$€£].{0,2}|[^\W\d]{1,3}[23]?/\w{1,3}|units?|count|number|persons|thousands"
-    r"|millions|[kmc]?[mgsl][23]?|h?pa|yy.*|dd.*|hh.*|\d+[sdn]",
+    r"|millions|[kmc]?[mgsl][23]?|h?pa|yy.*|dd.*|hh.*|\d+[sdn]|.*= ?100\W?",
     re.IGNORECASE,
 )
 
@@ -64,10 +64,14 @@ class _Row:
         self.found = found = ["value" if padded[i] == kind else padded[i] for i, kind in layout.expected.items()]
         self.lead = found[0] if found else "missing"
         self.is_comment = bool(COMMENT.match(cells[0]))
-        self.is_units = "value" not in found and all(map(_UNITS.fullmatch, cells))
+        below = grid.row(min(index + 1, len(grid) - 1))
+        # Yearbooks number their columns under the names.
+        counts = len(cells) > 2 and all(cell.strip("()") == str(i) for i, cell in enumerate(cells, 1))
+        is_key = counts and bool(period_of(shape_of(below[0])))
+        self.is_units = is_key or ("value" not in found and all(map(_UNITS.fullmatch, cells)))
         # Some names look like values: times, and the numbers that pandas gives to columns.
         numbered = index == 0 and cells == ["", *map(str, range(len(cells) - 1))]
-        self.is_labels = numbered or bool(times_across(cells, grid.row(min(index + 1, len(grid) - 1))))
+        self.is_labels = numbered or is_key or bool(times_across(cells, below))
         # Between spaces, a number in a sentence may fall in a column of values.
         is_sentence = len(cells) != width and self.lead != "value" and kinds.count("text") > len(cells) / 2
         self.is_prose = self.is_comment or (grid.spaced and (is_sentence or len(cells) <= 2 < width / 2))
@@ -224,7 +228,8 @@ class _Layout:
         wide, usual = body[widths > width], body[widths == width][:200] if (widths > width).any() else []
         # If the last column is for notes, what is pushed beyond it is no number, but what is pushed into it is.
         spare = width - 1 if len(usual) and all(self.row(i).kinds[-1] != "number" for i in usual) else width
-        cut = (i for i in wide if {"number", "date"} & {_kind(shape_of(cell)) for cell in grid.row(i)[spare:]})
+        beyond = ((i, itertools.takewhile(lambda cell: cell != "#", grid.row(i)[spare:])) for i in wide)
+        cut = (i for i, cells in beyond if {"number", "date"} & {_kind(shape_of(cell)) for cell in cells})
         for index in itertools.chain(cut, body[widths <= max(self.expected)] if grid.spaced else ()):
             cells, remedy = grid.row(index), "put quotes round a cell that holds the separator, such as 1,5"
             if len(cells) < width:

@@ -13,7 +13,7 @@ from smcframe.data.readers.table import Table
 from smcframe.errors import warn
 
 # A year or a date in digits alone, perhaps with a mark, as in X1960 or 1960 [YR1960].
-_YEAR_NAME = re.compile(rf"[XYF]?({YEAR}(?:[01]\d(?:[0-3]\d)?)?)(?: ?[(\[*].*)?")
+_YEAR_NAME = re.compile(rf"(?:[XYF]|[FC]Y ?)?({YEAR}(?:[01]\d(?:[0-3]\d)?)?)(?: ?[(\[*].*)?")
 _PERIODS = ("year", "half-year", "quarter", "month")
 
 
@@ -37,7 +37,7 @@ def one_row_a_time(table: Table) -> Table:
     options, header = table.options, table.header
     if not options.time and not any(map(table.matches, options.columns)):
         table = _stacked(_transposed(table))
-    numbers = [name for name in header if name.isdecimal()]
+    numbers = [name for name in header if re.fullmatch(r"(?i)(d|day|h|he|hr|hour)?[ _]?\d+", name)]
     times = [name for name in header if month_named(name) or unit_of(shape_of(name)) or _YEAR_NAME.fullmatch(name)]
     times += numbers if len(numbers) in (24, 31) and not times else []  # hours, or days of the month
     if table.header is header and len(times) >= max(3, len(header) / 2) and not options.names and not options.time:

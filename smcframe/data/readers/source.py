@@ -19,6 +19,7 @@ from smcframe.errors import DataError, OptionError, StorageError, suggest, warn
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950", "euc_jp"),
     *("cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874", "cp850", "mac_roman"),
+    *("cp852", "cp866", "koi8_r", "iso8859_2", "iso8859_5", "iso8859_7", "iso8859_15"),
 )
 _OTHER_FORMATS = {b"%PDF": "a PDF document", b"PAR1": "a Parquet file", b"\x1f\x8b": "a gzip file inside another"}
 
@@ -81,6 +82,7 @@ def _drain(file: IO[Any] | gzip.GzipFile, name: str) -> bytes | str:
 def decode(name: str, content: bytes | str, options: Options) -> str:
     """The text, with every line ended by a line feed alone."""
     text = content if isinstance(content, str) else _text(name, content, options)
+    text = re.sub(r"\0(?<!\0\0)\0*+(?![^,;\t|\r\n\"])", "", text)  # zeros that pad a cell, or the end of the file
     if "\0" in text:
         raise DataError(
             f"{name} is neither text nor a workbook: unpack it, save the table as CSV or xlsx, "
@@ -112,7 +114,8 @@ def _text(name: str, content: bytes, options: Options) -> str:
         if wanted and all(each in head.decode(page, "ignore").casefold() for each in wanted)
     ]
     # UTF-8 would accept the zero bytes of UTF-16, and Windows-1252 the unbroken runs of other alphabets.
-    likely = [] if b"\0" in head else ["utf-8", *pages] + ["cp1252"] * (not re.search(rb"[\x80-\xff]{3}", head))
+    western = [] if re.search(rb"[\x80-\xff]{3}", head) else ["cp1252"]
+    likely = [] if re.search(rb"\0[^\0]\0", head) else ["utf-8", *pages, *western]
     decoded = UnicodeDammit(content, user_encodings=likely)
     if likely and (page := decoded.original_encoding) and page not in likely and not page.startswith("utf"):
         warn(f"{name} is not Unicode, and was read as {page}: if names look wrong, give {setting('encoding')}")

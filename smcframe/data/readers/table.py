@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 
-from smcframe.data.readers.date_forms import is_date, key
+from smcframe.data.readers.date_forms import is_date, key, month_named
 from smcframe.data.readers.grid import Array, Column, Grid
 from smcframe.data.readers.numbers import decimal_mark, is_measurement, mark_shown, read_numbers
 from smcframe.data.readers.options import Options, listing, setting
 from smcframe.errors import DataError, UnknownNameError, suggest
 
+_RESHAPE = "reshape the table, with a row for each time and a column for each series"
 _LIKENESSES = (str, str.casefold, key, lambda name: key(name).replace(" ", ""))
 
 
@@ -42,16 +43,16 @@ class Table:
     def position(self, wanted: str | int) -> int:
         found = self.matches(wanted)
         if len(found) > 1:
+            is_period = month_named(str(wanted)) or key(str(wanted)) in ("q1", "q2", "q3", "q4")
+            remedy = _RESHAPE if is_period else "rename them, or ask for one by its position"
             raise DataError(
                 f"{self.grid.name}: columns {listing(each + 1 for each in found)} are all "
-                f"named {self.names[found[0]]!r}: rename them, or ask for one by its position"
+                f"named {self.names[found[0]]!r}: {remedy}"
             )
         if not found:
             hint = "" if any(self.header) else f" No header was found: if there is one, give {setting('header')}."
             if isinstance(wanted, str) and any(key(wanted) in map(key, each.cells) for each in self.samples[:8]):
-                hint = (
-                    " That name labels a row: reshape the table, with a row for each time and a column for each series."
-                )
+                hint = f" That name labels a row: {_RESHAPE}."
             raise UnknownNameError(f"{self.grid.name} has no column {wanted!r}. {suggest(wanted, self.names)}{hint}")
         return found[0]
 

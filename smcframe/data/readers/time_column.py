@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import attrs
 import numpy as np
 
-from smcframe.data.readers.date_forms import YEAR, date_form, is_date, month_named, role_of, unit_of
+from smcframe.data.readers.date_forms import COMPACT, MONTH, YEAR, date_form, is_date, month_named, role_of, unit_of
 from smcframe.data.readers.dates import SECOND, TIME_REMEDY, Times, read_dates
 from smcframe.data.readers.grid import Array, Column
 from smcframe.data.readers.numbers import is_bare_number, is_number
@@ -17,9 +17,7 @@ from smcframe.data.readers.options import setting
 from smcframe.data.readers.table import Table
 from smcframe.errors import OptionError, warn
 
-_MONTH, _DAY = "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
-_COMPACT = rf"{YEAR}{_MONTH}{_DAY}?|(19|20)\d\d{_MONTH}{_DAY}(\d\d){{1,3}}"
-_COMPACT_IF_NAMED = rf"{_COMPACT}|{YEAR}\.{_MONTH}|({_MONTH}|[1-9])\.{YEAR}|{YEAR}[-/]?[0-3]\d\d"
+_COMPACT_IF_NAMED = rf"{COMPACT}|{YEAR}\.{MONTH}|({MONTH}|[1-9])\.{YEAR}|{YEAR}[-/]?[0-3]\d\d"
 _UNNAMED_PARTS = (YEAR, r"[0-3]?\d?\d", r"[0-3]?\d", r"[0-2]?\d", r"[0-5]?\d")
 _SERIAL_OF_1970 = 25_569
 
@@ -54,7 +52,7 @@ def _guess(table: Table, taken: list[int]) -> list[int]:
         hours = [roles["hour"]] if "hour" in roles and _repeats(table, [date]) else []
         return [date, *(clocks or hours)[:1]] if free[date].mostly(lambda shape: ":" not in shape) else [date]
     if parts := _year_and_parts(table, free, roles) or [each for each in clocks[:1] if role_of(table.header[each])]:
-        return parts
+        return parts + clocks[:1] if role_of(table.header[parts[-1]]) == "day" and _repeats(table, parts) else parts
     for each in sorted(free, key=lambda each: role_of(table.header[each]) in ("", "count")):
         if each in table.numeric and len(table.numeric) > 1 and _runs_like_time(table, each, each == min(free)):
             return [each]
@@ -97,7 +95,7 @@ def _repeats(table: Table, positions: Iterable[int]) -> bool:
 def _is_compact(column: Column) -> bool:
     """Whether numbers such as 20240131 or 202401 are dates here, by their name or by their order."""
     role, cells = role_of(column.name), column.sample.cells.tolist()
-    pattern = re.compile(_COMPACT_IF_NAMED if role in ("date", "month") else _COMPACT)
+    pattern = re.compile(_COMPACT_IF_NAMED if role in ("date", "month") else COMPACT)
     if role in ("date", "month", "day", "time"):
         return sum(map(bool, map(pattern.fullmatch, cells))) >= 0.75 * len(cells)
     return (

@@ -180,6 +180,20 @@ FILES = {
     "day of the year and hour with no names": (lines("{t:%Y %j} {t.hour} {y}", HOURS), 4, HOURS),
     "day of the year in one cell": ("date,y\n" + lines("{t:%Y-%j},{y}", DAYS), "y", DAYS),
     "day of the year in one number": ("date,y\n" + lines("{t:%Y%j},{y}", DAYS), "y", DAYS),
+    "day of the year and a clock": ("Year,Julian,Time,y\n" + lines("{t:%Y,%j,%R},{y}", HOURS), "y", HOURS),
+    "year, month, day and a clock": ("Year,Month,Day,Time,y\n" + lines("{t:%Y,%m,%d,%R},{y}", HOURS), "y", HOURS),
+    "numbered columns": ("Year,a,y\n(1),(2),(3)\n" + lines("{t},{i},{y}", YEARS), "y", YEARS),
+    "numbered columns over dates": ("Date,a,y\n1,2,3\n" + lines("{t:%F},{i},{y}", DAYS), "y", DAYS),
+    "an index's base": ("Month,CPI\n,2015=100\n" + lines("{t:%Y-%m},{y}", MONTHS), "CPI", MONTHS),
+    "a comment after the values": (
+        "year y\n" + lines("{t} {y}", YEARS).replace("\n2001", " # 3 gauges\n2001"),
+        "y",
+        YEARS,
+    ),
+    "zeros that pad": (("date,y,site\n" + lines("{t:%F},{y},Bonn\0\0", DAYS)).encode() + bytes(50), "y", DAYS),
+    "KOI8": (("Дата;Продажи\n" + lines("{t:%F};{y}", DAYS)).encode("koi8-r"), "Продажи", DAYS),
+    "Latin-2": (("Data;Wartość\n" + lines("{t:%F};{y}", DAYS)).encode("iso8859-2"), "Wartość", DAYS),
+    "financial years across": (f"Item,{across('FY{t}', YEARS)}\nSales,{across('{y}', YEARS)}\n", "Sales", YEARS),
     "stacked frequencies": (STACKED, "WX01", MONTHS),
     "a year after its quarters": (
         "period,y\n"
@@ -298,6 +312,10 @@ def test_tables_side_by_side_keep_their_own_dates(load):
     assert [str(load(text, name).index[0]) for name in "yz"] == ["2024-01", "2020-05"]
 
 
+def test_a_first_row_of_1_2_3_is_data_where_the_rows_are_counted(load):
+    assert load("t,a,y\n1,2,3\n2,4,7\n3,5,8\n").y.tolist() == [3, 7, 8]
+
+
 def test_a_leap_year_has_a_366th_day(load):
     frame = load("a b y\n2020 365 1\n2020 366 2\n2021 1 4\n", "y", time=[1, 2])
     assert list(frame.index) == list(pd.date_range("2020-12-30", periods=3))
@@ -313,9 +331,12 @@ def test_a_leap_year_has_a_366th_day(load):
         (FILES["years down and months across"][0], "anomaly", "months in one column"),
         ("year,doy,y\n2019,365,1\n2019,366,2\n", "y", "row 3.*not a possible day of the year"),
         ("date,y\n" + lines("{t:%F},{y}", DAYS) + "2019-04,1\n2019-05,2\n", "y", "mixes frequencies"),
+        ("year,period,y\n2018,M12,1\n2018,M13,2\n2019,M12,3\n2019,M13,4\n", "y", "mixes frequencies"),
+        ("year,month,y\n2018,Nov,1\n2018,Dec,1\n2018,Annual,2\n2019,Jan,3\n", "y", "mixes frequencies"),
+        (",2018,,2019,\n,Q3,Q4,Q1,Q2,Q3\nGDP,1,2,3,4,5\nC,1,2,3,4,5\n", None, "a row for each time"),
         ("land,year,y\n" + lines("A,{t},{y}", YEARS) + lines("B,{t},{y}", YEARS), "y", "several series"),
     ],
-    ids=lambda each: each[:20],
+    ids=lambda each: str(each)[:20],
 )
 def test_a_refusal_names_the_layout(save, text, column, message):
     with pytest.raises((DataError, UnknownNameError), match=message):
@@ -327,6 +348,7 @@ def test_a_refusal_names_the_layout(save, text, column, message):
     [
         ("a,y\n112/01/05,1\n112/01/06,2\n", "not a date in a known spelling"),
         (years_down("Year Oct Nov Dec Jan Feb Mar Apr May Jun Jul Aug Sep\n", " "), "times for names"),
+        (f"date,{across('H{t:%H}', HOURS)}\n" + lines("{t:%F}" + ",1.5" * 24, DAYS[:2]), "times for names"),
         ("date,2030,2035,2040\n2024-01-02,1,2,3\n2024-01-03,2,3,4\n", "times for names"),
     ],
 )
