@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
+from smcframe.data.calendars import following
 from smcframe.data.convert import as_series, checked_covariates, numbers_in, warn_of_ties
 from smcframe.data.dates import are_dates, as_dates, conformed, date_of
 from smcframe.data.frames import cell_of, column_of, row_of
+from smcframe.data.lazy import pd
 from smcframe.data.series import Series
 from smcframe.data.time_axis import Clock
 from smcframe.errors import DataError, warn
@@ -25,11 +26,10 @@ def _one_row(value: Any) -> Series:
     row = as_series([np.nan if value is np.ma.masked else column_of(cell_of(value))] if named is None else named)
     if len(row) != 1:
         raise DataError(f"The observation is a frame of {len(row)} rows: give one row at a time.")
-    has_order = row.has_order or isinstance(value, tuple) or hasattr(value, "dims")
-    return attrs.evolve(row, has_order=True) if has_order else row
+    return attrs.evolve(row, has_order=row.has_order or isinstance(value, tuple) or hasattr(value, "dims"))
 
 
-def _covariates(given: Any, date: Any, clock: Clock | None) -> dict[str, np.ndarray]:
+def _covariates(given: Any, date: pd.Index | None, clock: Clock | None) -> dict[str, np.ndarray]:
     if given is not None and (rows := row_of(given)) is None:
         raise DataError(f"covariates is {type(given).__name__}: give a mapping from names to this step's values.")
     return {} if given is None else checked_covariates(rows, 1, date, clock)
@@ -44,7 +44,8 @@ def _time_of(row: Series, time: Any, label: Any) -> Any:
 
 def first_row(value: Any, time: Any, t0: Any, covariates: Any) -> Series:
     """The first row of an online filter. Dates count in periods of the gap from `t0`, or else in days."""
-    given, t0 = _one_row(value), cell_of(t0)
+    given = _one_row(value)
+    t0 = cell_of(t0)
     label = date_of(value)
     time = _time_of(given, time, label if are_dates([t0]) else None)
     if time is None and label is not None:
@@ -70,23 +71,24 @@ class GrowingSeries:
     """Holds the rows so far in buffers that double."""
 
     def __init__(self, series: Series) -> None:
-        self._first, self._length = series, len(series)
+        self._first = series
+        self._length = len(series)
         self._buffers = {key: array.copy() for key, array in _arrays(series).items()}
         self._dates = None if series.clock is None else list(series.labels)
 
     def with_row(self, value: Any, time: Any, covariates: Any) -> Series:
         """The series with one more row, which stays only if `commit` is called. Dates are a bare list."""
-        first, length = self._first, self._length
+        first = self._first
+        length = self._length
         if value is None or (isinstance(value, float) and value != value):
             value = np.full(first.values.shape[1], np.nan)
         row = _one_row(value)
-        now, date = self._time(_time_of(row, time, first.clock and date_of(value)))
+        now, date = self._time(_time_of(row, time, date_of(value) if first.clock else None))
         row = attrs.evolve(row, covariates=_covariates(covariates, date, first.clock))
         arrays = _arrays(row) | {"values": self._arranged(row), "times": np.array([now])}
-        expected, found = ({key: a.shape[1:] for key, a in each.items()} for each in (self._buffers, arrays))
-        if expected != found:
+        if sorted(_shapes(row)) != sorted(_shapes(first)):
             raise DataError(
-                f"Step {length + 1} has the covariates {_shapes(found)}, and earlier ones had {_shapes(expected)}: "
+                f"Step {length + 1} has the covariates {_shapes(row)}, and earlier ones had {_shapes(first)}: "
                 "give the same at every step."
             )
         for key, array in arrays.items():
@@ -109,27 +111,26 @@ class GrowingSeries:
         return attrs.evolve(self._first, covariates=covariates, labels=self._dates, given_labels=None, **arrays)
 
     def _arranged(self, row: Series) -> np.ndarray:
-        first = self._first
-        if first.names and row.names:
-            return row.by_name(first.names)
-        if row.values.shape[1] != first.values.shape[1]:
+        if self._first.names and row.names:
+            return row.by_name(self._first.names)
+        if row.values.shape[1] != self._first.values.shape[1]:
             raise DataError(
                 f"Step {self._length + 1} has {row.values.shape[1]} value(s), and earlier ones had "
-                f"{first.values.shape[1]}: use NaN for any that is missing."
+                f"{self._first.values.shape[1]}: use NaN for any that is missing."
             )
         return row.values
 
-    def _time(self, time: Any) -> tuple[float, Any]:
+    def _time(self, time: Any) -> tuple[float, pd.Index | None]:
         """The next row's time, and its date as an index."""
-        clock, length, dates = self._first.clock, self._length, None
+        clock = self._first.clock
+        length = self._length
+        dates = None
         last = self._buffers["times"].item(length - 1)
         if time is not None and are_dates([time]) != (clock is not None):
             raise DataError(f"The time of step {length + 1} is {time!r}: give dates at every step, or at none.")
         if clock is None or self._dates is None:
             now = last + 1 if time is None else float(numbers_in([time], "the time").item())
         else:
-            from smcframe.data.calendars import following
-
             if time is None:
                 dates = following(clock, as_dates(self._dates[max(length - _RECENT, 0) : length]), 1)
             else:
@@ -147,5 +148,5 @@ def _arrays(series: Series) -> dict[Any, np.ndarray]:
     return {"values": series.values, "times": series.times, "present": series.present, **covariates}
 
 
-def _shapes(shapes: Mapping[Any, tuple[int, ...]]) -> list[str]:
-    return [key[0] + (f" ({shape[0]} values)" if shape else "") for key, shape in shapes.items() if type(key) is tuple]
+def _shapes(series: Series) -> list[str]:
+    return [f"{name} ({a.shape[1]} values)" if a.ndim > 1 else name for name, a in series.covariates.items()]

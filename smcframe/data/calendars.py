@@ -16,17 +16,22 @@ from typing import Any
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from smcframe.data.dates import localised
+from smcframe.data.lazy import pd
 from smcframe.data.time_axis import DAY, Clock, commonest
 from smcframe.errors import DataError
 
 Rule = Callable[[np.ndarray], np.ndarray]
 """Which of some days, counted from 1970, are in a calendar."""
+Feature = Callable[[np.ndarray], np.ndarray]
+"""A number for each day, such as its weekday."""
 
-_STRAY_BITS, _CHOICE_BITS = 12, 4
-_MOST_STRAYS, _MOST_ROWS, _MOST_SLOTS = 0.2, 200_000, 10_000_000
+_STRAY_BITS = 12
+_CHOICE_BITS = 4
+_MOST_STRAYS = 0.2
+_MOST_ROWS = 200_000
+_MOST_SLOTS = 10_000_000
 _WORKING_WEEK = np.arange(7) < 5
 
 
@@ -74,10 +79,9 @@ def _following_dates(clock: Clock, dates: pd.DatetimeIndex, steps: int) -> pd.Da
         most_bits = _even_bits(dates) if clock.unit == "microseconds" else math.inf
         if not is_plain and most_bits and (calendar := _likeliest(clock, moments, most_bits)):
             return localised(pd.DatetimeIndex(calendar.after(moments, steps).astype("datetime64[us]")), dates.tz)
-    if offset is None and clock.unit == "months":
-        local = [last.tz_localize(None) + pd.DateOffset(months=n * clock.length) for n in range(1, steps + 1)]
-        return localised(pd.DatetimeIndex(local), dates.tz)
-    if offset is None:
+        if clock.unit == "months":
+            local = [last.tz_localize(None) + pd.DateOffset(months=n * clock.length) for n in range(1, steps + 1)]
+            return localised(pd.DatetimeIndex(local), dates.tz)
         offset = {"weekdays": pd.offsets.BDay, "days": pd.offsets.Day}.get(clock.unit, pd.offsets.Micro)(clock.length)
     if isinstance(offset, pd.offsets.Tick) and not isinstance(offset, pd.offsets.Day):
         return pd.date_range(last + offset, periods=steps, freq=offset, unit=last.unit)
@@ -86,14 +90,14 @@ def _following_dates(clock: Clock, dates: pd.DatetimeIndex, steps: int) -> pd.Da
 
 
 def _following_cftime(clock: Clock, dates: pd.Index, steps: int) -> list[Any]:
-    last, ahead = dates[-1], range(1, steps + 1)
+    last = dates[-1]
     if clock.unit != "months":
-        return [last + datetime.timedelta(microseconds=n * clock.span) for n in ahead]
+        return [last + datetime.timedelta(microseconds=n * clock.span) for n in range(1, steps + 1)]
 
     def middle(date: Any) -> Any:
         return date.replace(day=1, hour=0, minute=0, second=0) + datetime.timedelta(date.daysinmonth / 2)
 
-    months = (divmod(last.month - 1 + n * clock.length, 12) for n in ahead)
+    months = (divmod(last.month - 1 + n * clock.length, 12) for n in range(1, steps + 1))
     firsts = [last.replace(year=last.year + years, month=month + 1, day=1) for years, month in months]
     if all(each == middle(each) for each in dates):
         return [middle(each) for each in firsts]
@@ -126,7 +130,8 @@ class _Calendar:
         if not len(slots):
             return None
         places = _nearest(slots, moments)
-        strays, gaps = np.count_nonzero(slots[places] != moments), np.diff(np.unique(places))
+        strays = np.count_nonzero(slots[places] != moments)
+        gaps = np.diff(np.unique(places))
         if not len(gaps) or strays > _MOST_STRAYS * len(moments):
             return None
         stride = int(np.gcd.reduce(gaps))
@@ -154,7 +159,8 @@ def _likeliest(clock: Clock, moments: np.ndarray, most_bits: float) -> _Calendar
     days = np.unique(moments // DAY)
     weekends = np.flatnonzero(_weekday(days) > 4)
     if len(weekends) and len(days) - weekends[-1] > 30:  # a market that once opened on Saturdays may no longer
-        moments, days = moments[moments // DAY > days[weekends[-1]]], days[weekends[-1] + 1 :]
+        moments = moments[moments // DAY > days[weekends[-1]]]
+        days = days[weekends[-1] + 1 :]
     found = [each for calendar in _calendars(clock, moments, days) if (each := calendar.fitted(moments, days))]
     best = min(found, key=lambda calendar: calendar.bits, default=None)
     return _with_holidays(best, moments) if best and best.is_usual and best.bits < most_bits else None
@@ -196,11 +202,11 @@ def _rules(days: np.ndarray, prefer_weekdays: bool) -> Iterator[tuple[Rule, floa
     if 1.5 * len(weekdays := _usual(_weekday(days))) <= len(days):
         yield _among(_weekday, weekdays), 6 if len(weekdays) > 1 else 0  # more than one gap of two days would save
     seen = np.isin(np.arange(7), _weekday(days))
-    features: list[tuple[Callable[[np.ndarray], np.ndarray], int, float]] = [
+    features: list[tuple[Feature, int, float]] = [
         (_working_day(_WORKING_WEEK, 1), 23, 0),
         (_working_day(_WORKING_WEEK, 0), 23, 0),
-        (lambda d: _days_after(d) // 7 * 7 + _weekday(d), 35, 0),
-        (lambda d: _days_before(d) // 7 * 7 + _weekday(d), 35, 0),
+        (_last_weekday, 35, 0),
+        (_nth_weekday, 35, 0),
         (lambda d: _days_after(d - 3) // 7 * 7 + _weekday(d), 35, 5),  # the weekday nearest to the month's end
         (_working_day(seen, 1), 31, 7),
         (_working_day(seen, 0), 31, 7),
@@ -209,22 +215,21 @@ def _rules(days: np.ndarray, prefer_weekdays: bool) -> Iterator[tuple[Rule, floa
         values = feature(days)
         if 0 < 1.5 * len(values := _usual(values[values >= 0])) <= len(days):
             yield _among(feature, values), bits + _choice_bits(choices, len(values))
-    for offset in _rare_offsets(days):
+    if offset := _rare_offset(days):
         yield _on(offset), _CHOICE_BITS
 
 
-def _rare_offsets(days: np.ndarray) -> Iterator[pd.DateOffset]:
-    """Easter, and the quarters of 52-53 week years, if the days are all on them."""
+def _rare_offset(days: np.ndarray) -> pd.DateOffset | None:
+    """Easter, or the quarters of 52-53 week years, if the days are all on them."""
     gaps = np.diff(days)
     if len(days) < 3 or gaps.min() < 91 or (gaps % 7).any():
-        return
+        return None
     dates = pd.DatetimeIndex(days.astype("datetime64[D]"))
     quarters = (
         pd.offsets.FY5253Quarter(weekday=dates[0].weekday(), startingMonth=m, qtr_with_extra_week=q, variation=v)
         for q, v, m in itertools.product((1, 4, 2, 3), ("nearest", "last"), range(12, 0, -1))
     )
-    fitting = (each for each in (pd.offsets.Easter(), *quarters) if all(map(each.is_on_offset, dates)))
-    yield from itertools.islice(fitting, 1)
+    return next((each for each in (pd.offsets.Easter(), *quarters) if all(map(each.is_on_offset, dates))), None)
 
 
 def _with_holidays(calendar: _Calendar, moments: np.ndarray) -> _Calendar:
@@ -235,12 +240,10 @@ def _with_holidays(calendar: _Calendar, moments: np.ndarray) -> _Calendar:
     if calendar.stride > 1 or not closed.any():
         return calendar
     holidays = []
-    for feature in (_day_of_year, _weekday_of_year, _last_weekday_of_year, _days_from_easter):
+    for feature in (*map(_of_year, (_days_before, _nth_weekday, _last_weekday)), _days_from_easter):
         values, which, chances = np.unique(feature(days), return_inverse=True, return_counts=True)
         always = np.bincount(which, closed) == chances
         holidays.append(_among(feature, values[always & (len(values) * closed.mean() ** chances < 0.02)]))
-    if not np.any([each(days) for each in holidays]):
-        return calendar
     return attrs.evolve(calendar, rule=lambda d: calendar.rule(d) & ~np.any([each(d) for each in holidays], axis=0))
 
 
@@ -263,7 +266,7 @@ def _choice_bits(choices: int, chosen: int) -> float:
     return _bits(choices, chosen) + _CHOICE_BITS if 1 < chosen < choices else 0
 
 
-def _among(feature: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> Rule:
+def _among(feature: Feature, values: np.ndarray) -> Rule:
     return lambda days: np.isin(feature(days), values)
 
 
@@ -275,7 +278,7 @@ def _on(offset: pd.DateOffset) -> Rule:
     return rule
 
 
-def _working_day(week: np.ndarray, month: int) -> Callable[[np.ndarray], np.ndarray]:
+def _working_day(week: np.ndarray, month: int) -> Feature:
     """The working days since the start of the month (0), or until that of the next (1). It is -1 on other days."""
 
     def feature(days: np.ndarray) -> np.ndarray:
@@ -316,18 +319,18 @@ def _days_after(days: np.ndarray) -> np.ndarray:
     return _month_start(days, 1) - days - 1
 
 
-def _day_of_year(days: np.ndarray) -> np.ndarray:
-    return _month(days) % 12 * 31 + _days_before(days)
+def _of_year(of_month: Feature) -> Feature:
+    return lambda days: _month(days) % 12 * 35 + of_month(days)
 
 
-def _weekday_of_year(days: np.ndarray) -> np.ndarray:
-    """Such as the third Monday of January."""
-    return _month(days) % 12 * 35 + _days_before(days) // 7 * 7 + _weekday(days)
+def _nth_weekday(days: np.ndarray) -> np.ndarray:
+    """Such as the third Monday of the month."""
+    return _days_before(days) // 7 * 7 + _weekday(days)
 
 
-def _last_weekday_of_year(days: np.ndarray) -> np.ndarray:
-    """Such as the last Monday of May."""
-    return _month(days) % 12 * 35 + _days_after(days) // 7 * 7 + _weekday(days)
+def _last_weekday(days: np.ndarray) -> np.ndarray:
+    """Such as the last Monday of the month, or the last but one."""
+    return _days_after(days) // 7 * 7 + _weekday(days)
 
 
 def _days_from_easter(days: np.ndarray) -> np.ndarray:

@@ -10,13 +10,16 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.calendars import following
 from smcframe.data.dates import are_dates, as_dates, conformed, dates_in, holds_dates, time_of_day
 from smcframe.data.frames import cell_of, column_of, columns_of, is_pandas, labels_of
+from smcframe.data.lazy import pd
 from smcframe.data.matching import matching_rows
 from smcframe.data.series import Series
 from smcframe.data.time_axis import Clock
-from smcframe.errors import DataError, OptionError, TooLargeError, warn
+from smcframe.errors import DataError, TooLargeError, warn
 from smcframe.support.memory import available_memory, size_in_words
+from smcframe.support.validation import whole
 
 _ALWAYS_FITS = 2**27
 
@@ -25,10 +28,11 @@ def as_series(y: Any, times: Any = None, t0: Any = None, covariates: Any = None)
     """Checks and copies a sequence, an array with time first, a mapping of columns or any library's frame."""
     if isinstance(y, Series):
         return y
-    values, names, labels = _observations(y)
-    series = _timed(values, names, labels, times, t0, covariates)
+    series = _timed(*_observations(y), times, t0, covariates)
     # A polars frame or an Arrow table must have names, so they may be ones that the user never chose.
-    is_table = names and not (isinstance(y, Mapping) or hasattr(y, "dims") or is_pandas(y, "Series", "DataFrame"))
+    is_table = series.names and not (
+        isinstance(y, Mapping) or hasattr(y, "dims") or is_pandas(y, "Series", "DataFrame")
+    )
     return attrs.evolve(series, has_order=True) if is_table else series
 
 
@@ -39,10 +43,10 @@ def blank_series(steps: int, times: Any = None, t0: Any = None, covariates: Any 
 
 def following_series(past: Series, steps: int, times: Any = None, covariates: Any = None, size: int = 0) -> Series:
     """The steps of a forecast, whose summaries take `size` bytes each. By default they carry on as `past` does."""
-    steps, last, labels = _count(steps, 64 + size), past.times.item(-1), None
+    steps = _count(steps, 64 + size)
+    last = past.times.item(-1)
+    labels = None
     if times is None and past.clock:
-        from smcframe.data.calendars import following
-
         labels = following(past.clock, past.labels, steps)
         times = past.clock.count(labels)
     elif times is None:
@@ -52,15 +56,14 @@ def following_series(past: Series, steps: int, times: Any = None, covariates: An
     elif are_dates(times := _sequence(times, steps)):
         if past.clock is None:
             raise DataError("The forecast's times are dates, and the run's were numbers: give numbers.")
-        labels, times = counted(times, past.clock, past.labels, "times=")
+        labels, times = _counted(times, past.clock, past.labels, "times=")
         _check_order(times, labels)
         warn_of_ties([past.labels[-1], *labels], np.append(last, times), past.clock)
     if len(given := np.asarray(times).ravel()) and given.dtype.kind in "iuf" and given[0] < last:
         first = given[0] if labels is None else labels[0]
         raise DataError(f"The forecast's first time, {first}, is before the end of the data: give later times.")
     rows = checked_covariates(covariates, steps, labels, past.clock)
-    missing = [name for name in past.covariates if name not in rows]
-    if missing:
+    if missing := [name for name in past.covariates if name not in rows]:
         raise DataError(
             f"The run had the covariate {missing[0]!r}, so the forecast needs it too: "
             f"pass covariates={{{missing[0]!r}: ...}} with {steps} row(s)."
@@ -71,7 +74,7 @@ def following_series(past: Series, steps: int, times: Any = None, covariates: An
     return attrs.evolve(series, covariates=rows, labels=labels, clock=past.clock, offset=past.offset + len(past))
 
 
-def counted(given: Any, clock: Clock, like: Any, what: str) -> tuple[Any, np.ndarray]:
+def _counted(given: Any, clock: Clock, like: pd.Index, what: str) -> tuple[pd.Index, np.ndarray]:
     """More dates for a series whose own are `like`: in their form, and as times. Bare days have their time of day."""
     dates = conformed(as_dates(given), like, what)
     are_days = dates.dtype.kind == "M" and not time_of_day(dates).asi8.any()
@@ -94,34 +97,31 @@ def warn_of_skips(past: Series, ahead: Series) -> None:
     if not (known > 0).any():
         return
     usual = np.median(known[known > 0])
-    seen, steps = np.round(known / usual), np.round(np.diff(ahead.times, prepend=ahead.t0) / usual)
+    seen = np.round(known / usual)
+    steps = np.round(np.diff(ahead.times, prepend=ahead.t0) / usual)
     least, most = (seen.min(), seen.max()) if np.count_nonzero(seen != 1) > 1 else (1, 1)
     if len(rows := np.flatnonzero((steps < least) | (steps > most))):
         last = (past if ahead.labels is not None else attrs.evolve(past, labels=None)).index[-1]
-        time, before = ahead.index[rows[0]], ahead.index[rows[0] - 1] if rows[0] else last
+        before = ahead.index[rows[0] - 1] if rows[0] else last
         warn(
-            f"The forecast's time {time} does not follow {before} at the spacing of the data, and the model takes one "
-            "step a row, so the forecast is for other times from there on. Give every step a row, or leave out "
-            "times=, and pick the rows that you want.".replace(" 00:00:00", "")
+            f"The forecast's time {ahead.index[rows[0]]} does not follow {before} at the spacing of the data, and the "
+            "model takes one step a row, so the forecast is for other times from there on. Give every step a row, or "
+            "leave out times=, and pick the rows that you want.".replace(" 00:00:00", "")
         )
 
 
-def _following_labels(labels: Any, steps: int) -> Any:
+def _following_labels(labels: pd.Index | None, steps: int) -> pd.Index | None:
     """Evenly spaced numbers, such as years, carry on."""
     if labels is None or len(labels) < 2 or getattr(labels.dtype, "kind", "") not in "iuf":
         return None
-    import pandas as pd
-
     gaps = np.diff(labels)
     if not np.allclose(gaps, gaps[0]):
         return None
     return pd.Index(labels[-1] + gaps[0] * np.arange(1, steps + 1), name=labels.name)
 
 
-def _count(steps: Any, size: int) -> int:
-    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or int(steps) < 1:
-        raise OptionError(f"steps is {steps!r}: give a whole number, 1 or more.")
-    if (needed := int(steps) * size) > _ALWAYS_FITS and needed > (available := available_memory()):
+def _count(steps: int, size: int) -> int:
+    if (needed := whole("steps", steps) * size) > _ALWAYS_FITS and needed > (available := available_memory()):
         raise TooLargeError(
             f"So many steps cannot fit in memory. Each takes at least {size} bytes, and "
             f"{size_in_words(available)} is available: ask for fewer than {available // size:,} steps."
@@ -129,34 +129,31 @@ def _count(steps: Any, size: int) -> int:
     return int(steps)
 
 
-def _observations(y: Any) -> tuple[np.ndarray, dict[str, int] | None, Any]:
+def _observations(y: Any) -> tuple[np.ndarray, dict[str, int] | None, pd.Index | None]:
     if isinstance(y, str | bytes | os.PathLike):
         raise DataError(f"The data are the text {y!r}: to read a file, pass smc.read({y!r}).")
     if (given := columns_of(y)) is None:
         y = column_of(y)
         given = [(y.name, y)] if is_pandas(y, "Series") and isinstance(y.name, str) else None
-    if given is not None:
-        columns = [(str(name), numbers_in(column, f"column {name!r}")) for name, column in given]
-        names = {name: 1 if array.ndim == 1 else array.shape[1] for name, array in columns}
-        lengths = {name: len(array) for name, array in columns}
-        if len(names) < len(columns):
-            raise DataError(f"The data's columns {[name for name, _ in columns]} repeat a name: rename one.")
-        if len(set(lengths.values())) > 1:
-            raise DataError(f"The data's columns differ in length, {lengths}: pad the short ones with NaN.")
-        values = np.column_stack([array for _, array in columns]) if columns else np.empty((0, 0))
-        labels = _shared_index([column for _, column in given])
-    else:
-        values, names, labels = numbers_in(y, "the data"), None, labels_of(y)
-    if values.size == 0:
-        raise DataError("The data are empty: give at least one observation.")
-    return np.ascontiguousarray(values.reshape(len(values), -1), dtype=np.float64), names, labels
-
-
-def _shared_index(columns: list[Any]) -> Any:
-    indexes = [index for index in map(labels_of, columns) if index is not None]
+    if given is None:
+        return _matrix([numbers_in(y, "the data")]), None, labels_of(y)
+    columns = {str(name): numbers_in(column, f"column {name!r}") for name, column in given}
+    if len(columns) < len(given):
+        raise DataError(f"The data's columns {[str(name) for name, _ in given]} repeat a name: rename one.")
+    lengths = {name: len(array) for name, array in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The data's columns differ in length, {lengths}: pad the short ones with NaN.")
+    indexes = [index for _, column in given if (index := labels_of(column)) is not None]
     if any(not index.equals(indexes[0]) for index in indexes):
         raise DataError("The data's columns have different indexes: align them first, with pandas.DataFrame(y).")
-    return indexes[0] if indexes else None
+    widths = {name: 1 if array.ndim == 1 else array.shape[1] for name, array in columns.items()}
+    return _matrix(list(columns.values())), widths, indexes[0] if indexes else None
+
+
+def _matrix(columns: list[np.ndarray]) -> np.ndarray:
+    if not any(each.size for each in columns):
+        raise DataError("The data are empty: give at least one observation.")
+    return np.ascontiguousarray(np.column_stack(columns), np.float64)
 
 
 def numbers_in(given: Any, what: str) -> np.ndarray:
@@ -204,14 +201,18 @@ def _sequence(times: Any, steps: int) -> Any:
     return times
 
 
-def _timed(values: np.ndarray, names: Any, labels: Any, times: Any, t0: Any, covariates: Any) -> Series:
-    steps, clock, own, given = len(values), None, labels, None
+def _timed(
+    values: np.ndarray, names: dict[str, int] | None, own: pd.Index | None, times: Any, t0: Any, covariates: Any
+) -> Series:
+    """`own` is the index of the data, which gives the times if it holds dates and there are no others."""
+    labels = own
+    clock = given = None
     if times is None:
         times = dates_in(own)
-        given = None if times is None or times.dtype == own.dtype else own
+        given = own if own is not None and times is not None and times.dtype != own.dtype else None
     if times is None:
-        times = np.arange(1.0, steps + 1)
-    elif are_dates(times := _sequence(times, steps)):
+        times = np.arange(1.0, len(values) + 1)
+    elif are_dates(times := _sequence(times, len(values))):
         labels = as_dates(times)
         clock = Clock.of(labels)
         times = clock.count(labels)
@@ -221,22 +222,21 @@ def _timed(values: np.ndarray, names: Any, labels: Any, times: Any, t0: Any, cov
     start = _start(t0, times, clock, labels)
     # A covariate goes with the index of the data, whatever times= they are then given.
     has_dates = covariates is not None and own is not None and (own is labels or holds_dates(own))
-    rows = checked_covariates(covariates, steps, own if has_dates else labels, clock)
+    rows = checked_covariates(covariates, len(values), own if has_dates else labels, clock)
     return Series(values, names, times, start, rows, labels, clock, given_labels=given)
 
 
-def _check_order(times: np.ndarray, shown: Any) -> None:
+def _check_order(times: np.ndarray, shown: pd.Index | np.ndarray) -> None:
     if times.ndim != 1 or np.isnan(times).any():
         raise DataError("The times must be one number for each row, with none missing.")
-    back = np.flatnonzero(np.diff(times) < 0)
-    if len(back):
+    if len(back := np.flatnonzero(np.diff(times) < 0)):
         row = back[0] + 1
         raise DataError(
             f"The times go back at row {row + 1}, from {shown[row - 1]} to {shown[row]}: sort the rows, oldest first."
         )
 
 
-def _start(t0: Any, times: np.ndarray, clock: Clock | None, labels: Any) -> float:
+def _start(t0: Any, times: np.ndarray, clock: Clock | None, labels: pd.Index | None) -> float:
     if t0 is None:
         # The first gap, unlike a mean or a median, stays the same when data are appended.
         later = times[times > times[0]]
@@ -247,26 +247,28 @@ def _start(t0: Any, times: np.ndarray, clock: Clock | None, labels: Any) -> floa
     return start
 
 
-def start_time(t0: Any, clock: Clock | None, labels: Any) -> float:
+def start_time(t0: Any, clock: Clock | None, labels: pd.Index | None) -> float:
     """`t0` as a time of the series that has this clock and these labels."""
     if not are_dates([t0 := cell_of(t0)]):
         return float(numbers_in([t0], "t0").item())
     if clock is None:
         raise DataError(f"t0 is the date {t0}, and the times are numbers: give a number.")
-    return counted([t0], clock, labels, "t0")[1].item()
+    return _counted([t0], clock, labels, "t0")[1].item()
 
 
-def checked_covariates(given: Any, steps: int, labels: Any = None, clock: Clock | None = None) -> dict[str, np.ndarray]:
+def checked_covariates(given: Any, steps: int, labels: pd.Index | None, clock: Clock | None) -> dict[str, np.ndarray]:
     """Each covariate with one row a step. One with dates gives the rows of the steps' dates."""
     if given is None:
         return {}
     if (columns := columns_of(given)) is None:
         raise DataError(f"covariates is {type(given).__name__}: give a mapping from names to rows, or a frame.")
-    checked, rows, matched = {}, None, None
+    checked = {}
+    rows = matched = None
     for name, column in columns:
         if (index := labels_of(column)) is not None:
             if matched is None or not index.is_(matched):
-                rows, matched = matching_rows(index, labels, clock, f"The covariate {name!r}"), index
+                rows = matching_rows(index, labels, clock, f"The covariate {name!r}")
+                matched = index
             column = column if rows is None else column.iloc[rows]
         array = numbers_in(column, f"covariate {name!r}")
         if len(array) != steps:

@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import datetime
 import re
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
+from smcframe.data.lazy import pd
 from smcframe.errors import DataError, warn
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d.*)?)?")
 
 
-def _first(values: Any) -> Any:
+def _first(values: Iterable[Any]) -> Any:
     return next((each for each in values if each is not None and type(each).__name__ != "NAType"), None)
 
 
-def _is_cftime(value: Any) -> bool:
+def _is_cftime(value: object) -> bool:
     return type(value).__module__.startswith("cftime")
 
 
-def are_dates(values: Any) -> bool:
+def are_dates(values: Iterable[object]) -> bool:
     """Whether a sequence holds dates, periods, time deltas or text, and not numbers."""
     first = _first(values)
     kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64 | str
@@ -52,7 +51,7 @@ def date_of(row: Any) -> Any:
     return next((each for each in (getattr(row, "name", None), *labels) if holds_dates([each])), None)
 
 
-def dates_in(labels: Any) -> pd.Index | None:
+def dates_in(labels: pd.Index | None) -> pd.Index | None:
     """The dates that an index holds, if it has one for each row."""
     if labels is None:
         return None
@@ -79,8 +78,6 @@ def _looks_like_date(label: object) -> bool:
 
 def as_dates(values: Any) -> pd.Index:
     """A `DatetimeIndex`, a `PeriodIndex`, a `TimedeltaIndex`, or an index of cftime's dates."""
-    import pandas as pd
-
     try:
         dates = pd.Index(values, dtype=object if getattr(values, "dtype", None) == np.dtype(object) else None)
         if not isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
@@ -95,8 +92,6 @@ def as_dates(values: Any) -> pd.Index:
 
 
 def _parsed(cells: pd.Index) -> pd.Index:
-    import pandas as pd
-
     first = _first(cells)
     if isinstance(cells.dtype, pd.ArrowDtype) and cells.dtype.kind in "Mm":
         return pd.Index(cells.array.__arrow_array__().to_pandas(date_as_object=False))
@@ -118,12 +113,12 @@ def _parsed(cells: pd.Index) -> pd.Index:
     if None in offsets:
         raise ValueError("only some of them have a time zone.")
     # Offsets do not name a zone. Dates at one time of day keep that time, so a change of clocks stretches no day.
-    local, last = instants.tz_localize(None) + pd.to_timedelta(offsets).as_unit(instants.unit), stamps[-1].tzinfo
+    local = instants.tz_localize(None) + pd.to_timedelta(offsets).as_unit(instants.unit)
     daily = len({each.tzinfo for each in stamps}) > 1 and time_of_day(local).nunique() == 1 and local.is_unique
-    return localised(local, last) if daily else instants.tz_convert(last)
+    return localised(local, stamps[-1].tzinfo) if daily else instants.tz_convert(stamps[-1].tzinfo)
 
 
-def kind_of(dates: pd.Index) -> str:
+def _kind_of(dates: pd.Index) -> str:
     """In words. Dates of two kinds cannot be compared."""
     if dates.dtype == object:
         return f"dates of the {dates[0].calendar} calendar"
@@ -135,22 +130,20 @@ def time_of_day(dates: pd.DatetimeIndex) -> pd.TimedeltaIndex:
     return local - local.normalize()
 
 
-def localised(local: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+def localised(local: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
     """A time that the clocks skip moves on to the next that exists, and one that they repeat is the earlier."""
     return local.tz_localize(zone, ambiguous=np.ones(len(local), bool), nonexistent="shift_forward")
 
 
 def conformed(dates: pd.Index, like: pd.Index, what: str) -> pd.Index:
     """The dates in the kind and the time zone of `like`."""
-    import pandas as pd
-
     if isinstance(dates, pd.DatetimeIndex):
         if isinstance(like, pd.PeriodIndex):
             return dates.tz_localize(None).to_period(like.freq)
         if like.dtype == object:
             return pd.Index([_in_calendar(each, like[0], what) for each in dates], name=dates.name)
-    if kind_of(dates) != kind_of(like):
-        raise DataError(f"{what} has {kind_of(dates)}, and the data have {kind_of(like)}: give them in one form.")
+    if _kind_of(dates) != _kind_of(like):
+        raise DataError(f"{what} has {_kind_of(dates)}, and the data have {_kind_of(like)}: give them in one form.")
     if getattr(like, "tz", None) is None or dates.tz == like.tz:
         return dates
     daily = len(like) > 1 and time_of_day(like).append(time_of_day(dates)).nunique() == 1

@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from smcframe.data.dates import holds_dates
+from smcframe.data.lazy import pd
 from smcframe.errors import DataError
 
 Columns = list[tuple[Any, Any]]
 
 
-def is_pandas(value: Any, *classes: str) -> bool:
+def is_pandas(value: object, *classes: str) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, tuple(getattr(pandas, name) for name in classes))
 
 
-def labels_of(column: Any) -> Any:
+def labels_of(column: Any) -> pd.Index | None:
     return column.index if is_pandas(column, "Series", "DataFrame") else None
 
 
@@ -31,7 +32,7 @@ def columns_of(given: Any) -> Columns | None:
     return None if columns is None else _dated([(name, column_of(column)) for name, column in columns])
 
 
-def is_frame(given: Any) -> bool:
+def is_frame(given: object) -> bool:
     return _named(given) is not None
 
 
@@ -69,7 +70,7 @@ def row_of(given: Any) -> Any:
     return given if is_frame(given) else None
 
 
-def _library(value: Any) -> str:
+def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
@@ -92,19 +93,17 @@ def _named(given: Any) -> Columns | None:
     return [(name, _from_narwhals(frame[name])) for name in frame.columns]
 
 
-def _through_narwhals(given: Any, **options: Any) -> Any:
+def _through_narwhals(given: Any, series_only: bool = False) -> Any:
     if _library(given) in ("builtins", "datetime", "numpy", "pandas", "xarray"):
         return None
     import narwhals.stable.v1 as nw
 
-    found = nw.from_native(given, pass_through=True, **options)
+    found = nw.from_native(given, pass_through=True, series_only=series_only)
     return found if isinstance(found, nw.DataFrame | nw.LazyFrame | nw.Series) else None
 
 
 def _from_narwhals(series: Any) -> Any:
     if zone := getattr(series.dtype, "time_zone", None):
-        import pandas as pd
-
         return pd.DatetimeIndex(series.to_numpy(), tz="UTC").tz_convert(zone)
     return _unnested(series.to_numpy())
 
@@ -126,7 +125,7 @@ def _from_xarray(array: Any) -> Any:
     return array.to_pandas()
 
 
-def _is_sequence(column: Any) -> bool:
+def _is_sequence(column: object) -> bool:
     return isinstance(column, list | tuple) or getattr(column, "ndim", None) == 1
 
 
@@ -139,8 +138,6 @@ def _dated(columns: Columns) -> Columns:
     ((time, dates),) = dated.items()
     if (own := labels_of(dates)) is not None and holds_dates(own) and list(own) != list(dates):
         raise DataError(f"The index and the column {time!r} hold different dates: keep only one of them.")
-    import pandas as pd
-
     labels = pd.Index(dates, name=time)
     for name, column in columns:
         if not hasattr(column, "__len__") or len(column) != len(labels):
@@ -148,10 +145,8 @@ def _dated(columns: Columns) -> Columns:
     return [(name, _labelled(column, labels, name)) for name, column in columns if name not in dated]
 
 
-def _labelled(column: Any, labels: Any, name: Any) -> Any:
+def _labelled(column: Any, labels: pd.Index | None, name: object) -> Any:
     if labels is None:
         return column
-    import pandas as pd
-
     is_group = is_pandas(column, "DataFrame") or np.ndim(next(iter(column), 0)) > 0
     return (pd.DataFrame(column) if is_group else pd.Series(column, name=name)).set_axis(labels)

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
 from smcframe.data.dates import conformed, dates_in
+from smcframe.data.lazy import pd
 from smcframe.data.time_axis import Clock
 from smcframe.errors import DataError, warn
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def matching_rows(index: pd.Index, labels: pd.Index | None, clock: Clock | None, what: str) -> np.ndarray | None:
@@ -45,10 +42,8 @@ def matching_rows(index: pd.Index, labels: pd.Index | None, clock: Clock | None,
     )
 
 
-def _keys(have: pd.Index, wanted: pd.Index, clock: Clock | None, what: str) -> Iterator[tuple[Any, Any]]:
+def _keys(have: pd.Index, wanted: pd.Index, clock: Clock | None, what: str) -> Iterator[tuple[pd.Index, pd.Index]]:
     """The dates themselves, and then the months or days that they fall in, if the series counts in those."""
-    import pandas as pd
-
     if isinstance(have, pd.PeriodIndex) and isinstance(wanted, pd.DatetimeIndex):
         yield have, conformed(wanted, have, what)
         return

@@ -7,12 +7,11 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.lazy import pd
 from smcframe.data.moment import Covariates, Moment
 from smcframe.data.time_axis import Clock
 from smcframe.errors import DataError, suggest, warn
 from smcframe.support.moved import loads_old_pickles
-
-_NO_COVARIATES = Covariates()
 
 
 @loads_old_pickles()
@@ -35,7 +34,7 @@ class Series:
     """The steps before the first row: a forecast carries on the count of its run."""
     after_missing: bool = False
     """Whether the step before the first row was wholly missing."""
-    given_labels: Any = attrs.field(default=None, kw_only=True)
+    given_labels: pd.Index | None = attrs.field(default=None, kw_only=True)
     """The user's own index, where its dates had another form than `labels`."""
     has_order: bool = attrs.field(default=False, kw_only=True)
     """Whether the columns go by their order if the model knows none of their names."""
@@ -74,17 +73,13 @@ class Series:
         return len(self) > 0 and not self.present[-1]
 
     def _covariates(self, row: int) -> Covariates:
-        if not self.covariates:
-            return _NO_COVARIATES
         return Covariates(
             {name: a.item(row) if a.ndim == 1 else a[row, :, None] for name, a in self.covariates.items()}
         )
 
     @property
-    def index(self) -> Any:
+    def index(self) -> pd.Index:
         """The rows' labels as a pandas index: the user's own, or else the times."""
-        import pandas as pd
-
         if self.labels is not None:
             return self.labels if self.given_labels is None else self.given_labels
         whole = np.array_equal(self.times, np.rint(self.times))

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import attrs
 import numpy as np
 
 from smcframe.data.dates import time_of_day
-
-if TYPE_CHECKING:
-    import pandas as pd
+from smcframe.data.lazy import pd
 
 DAY = 86_400_000_000
 _MICROSECONDS = {"months": 28 * DAY, "weekdays": DAY, "days": DAY, "microseconds": 1}
@@ -88,10 +84,9 @@ def _unit(dates: pd.Index) -> str:
         return "microseconds"
     if len(dates) == 1:
         return "days"
-    months = np.diff(_ticks(dates, "months"))
     days = np.diff(_ticks(dates, "days"))
     same_place_in_month = local.day.nunique() == 1 or (local.day >= local.days_in_month - 3).all()
-    if np.all(months != 0) and (same_place_in_month or (local.day <= 4).all()):
+    if np.diff(_ticks(dates, "months")).all() and (same_place_in_month or (local.day <= 4).all()):
         return "months"
     never_on_weekends = (local.day_of_week < 5).all() and np.mean(days == 1) >= 0.5 and np.any(days > 1)
     return "weekdays" if never_on_weekends or dates.freqstr == "B" else "days"

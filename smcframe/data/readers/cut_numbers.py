@@ -31,7 +31,7 @@ def warn_of_cut_numbers(table: Table, positions: list[int], time_positions: list
         for position in (each for each in cuttable if each < spare and 0 < len(pushed) < len(cells) + of_notes):
             if cut := _cut(table, position, pushed, of_notes):
                 (row, text), *others = cut.items()
-                more = f". See also row {listing(table.numbers[each] for each, _ in others)}" * bool(others)
+                more = f". See also row {listing(table.numbers[each] for each, _ in others)}" if others else ""
                 warn(
                     f"{table.column(position).place(row)}: {text!r} was read as two cells, which puts a number in "
                     f"column {table.names[spare]!r}. If it is one number, put quotes round it{more}"

@@ -120,25 +120,20 @@ def month_named(name: str) -> int:
     return months[0] if len(months) == 1 and len(start) >= 3 else 0
 
 
-@functools.cache
-def _patterns(numeric: bool) -> list[tuple[str, re.Pattern[str]]]:
-    spellings = _NUMERIC_SPELLINGS if numeric else _SPELLINGS
-    return [(unit, re.compile(each, re.IGNORECASE)) for unit in spellings for each in spellings[unit]]
-
-
 @functools.lru_cache(4096)
 def date_form(shape: str, numeric: bool = False) -> tuple[str, re.Match[str]] | None:
     """The unit of time that this shape spells, and where its parts are."""
     if "9" in shape and len(shape) < 64:
-        for unit, pattern in _patterns(numeric):
-            match = pattern.fullmatch(shape.replace("\u2013", "-"))
-            if match and ("name" not in pattern.groupindex or month_named(match["name"])):
-                return unit, match
+        for unit, patterns in (_NUMERIC_SPELLINGS if numeric else _SPELLINGS).items():
+            for pattern in patterns:
+                match = re.fullmatch(pattern, shape.replace("\u2013", "-"), re.IGNORECASE)
+                if match and ("name" not in match.re.groupindex or month_named(match["name"])):
+                    return unit, match
     return None
 
 
-def unit_of(shape: str) -> str:
-    form = date_form(shape)
+def unit_of(shape: str, numeric: bool = False) -> str:
+    form = date_form(shape, numeric)
     return form[0] if form else ""
 
 

@@ -8,13 +8,13 @@ import re
 import attrs
 import numpy as np
 
-from smcframe.data.readers.date_forms import ERAS, date_form, month_named, period_of
+from smcframe.data.readers.date_forms import ERAS, date_form, month_named, period_of, unit_of
 from smcframe.data.readers.grid import Array, Column, shape_of
 from smcframe.data.readers.options import setting
+from smcframe.data.time_axis import DAY
 from smcframe.errors import warn
 
 SECOND = 10**6
-DAY = 86_400 * SECOND
 _LAST_SHORT_YEAR = 2039  # fixed, so that a file means the same whenever it is read
 _WORDS = {"name", "mark", "noon", "zone", "east", "era", "roman"}
 _MIXED = ", so the column mixes frequencies"
@@ -40,7 +40,7 @@ _Parts = dict[str, Array]  # the year, month, day and so on, for each row
 
 
 def read_dates(column: Column, day_first: bool | None, numeric: bool = False) -> Times:
-    unit = column.commonest(lambda shape: (form := date_form(shape, numeric)) and form[0]) or "day"
+    unit = column.commonest(lambda shape: unit_of(shape, numeric) or None) or "day"
     parts: _Parts = collections.defaultdict(lambda: np.zeros(len(column.cells), np.int32))
     parts["month"] += 1
     for shape, rows in column.groups.items():
@@ -65,9 +65,10 @@ def read_dates(column: Column, day_first: bool | None, numeric: bool = False) ->
         _check_short_years(column, parts, values)
     if unit == "time of day":
         return Times("number", values / SECOND, column)
-    times = Times(unit, values, column)
     # Midnights are dates, in whatever zone.
-    return _with_zone(times, parts) if "zoned" in parts and (values % DAY).any() else times
+    return (
+        _with_zone(column, parts, values) if "zoned" in parts and (values % DAY).any() else Times(unit, values, column)
+    )
 
 
 def _cut(cells: Array, rows: Array, match: re.Match[str], parts: _Parts) -> None:
@@ -174,12 +175,13 @@ def _count(unit: str, parts: _Parts) -> tuple[Array, Array]:
     return (start + parts[day] - 1) * DAY + clock, valid
 
 
-def _with_zone(times: Times, parts: _Parts) -> Times:
-    zoned, offsets = parts["zoned"] > 0, parts["offset"]
+def _with_zone(column: Column, parts: _Parts, local: Array) -> Times:
+    zoned = parts["zoned"] > 0
+    offsets = parts["offset"]
     if not zoned.all():
         odd = np.flatnonzero(zoned if zoned.mean() < 0.5 else ~zoned)
-        raise times.column.error(odd, "differs from the rest: give every time a zone, or none")
+        raise column.error(odd, "differs from the rest: give every time a zone, or none")
     if (impossible := abs(offsets) >= 24 * 60).any():
-        raise times.column.error(np.flatnonzero(impossible), "is not in a possible time zone: correct it")
+        raise column.error(np.flatnonzero(impossible), "is not in a possible time zone: correct it")
     offset = int(offsets[0]) if (offsets == offsets[0]).all() else 0
-    return attrs.evolve(times, values=times.values - offsets.astype(np.int64) * 60 * SECOND, offset=offset)
+    return Times("day", local - offsets.astype(np.int64) * 60 * SECOND, column, offset)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import collections
 import csv
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from smcframe.data.readers.date_forms import date_form
-from smcframe.data.readers.grid import COMMENT, Array, Grid, make_grid, shape_of, spread
+from smcframe.data.readers.grid import COMMENT, Grid, Row, make_grid, shape_of, spread
 from smcframe.data.readers.limits import check_limit
 from smcframe.data.readers.numbers import is_bare_number, is_measurement
 from smcframe.data.readers.options import ALIGNED, WHITESPACE, Options, setting
@@ -22,23 +23,21 @@ _WIDE_GAP = re.compile(r"[ \t]{2,}|\t")
 
 
 def split(name: str, text: str, options: Options) -> Grid:
+    check_limit(name, "characters in a line", max(map(len, _lines(text)), default=0))
     separator = options.separator
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
-        separator, text = separator or declared[1], text[declared.end() - 1 :]
+        separator = separator or declared[1]
+        text = text[declared.end() - 1 :]
     separator = separator or _find_separator(name, text, options)
     marks = text.count(separator) if separator and separator.strip(" ") else 0
     check_limit(name, "cells", marks + text.count("\n"))
     return make_grid(name, separator, _batches(name, text, separator))
 
 
-def _lines(name: str, text: str) -> Iterator[str]:
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + 2**18) + 1 or len(text)
-        lines = text[start:end].removesuffix("\n").split("\n")
-        check_limit(name, "characters in a line", max(map(len, lines)))
-        yield from lines
-        start = end
+def _lines(text: str) -> Iterator[str]:
+    """Split a piece at a time, so that the lines never all exist as Python objects."""
+    pieces = re.finditer(r"(?s:.{1,262144})(?:(?<=\n)|.*\n?)", text)
+    return itertools.chain.from_iterable(piece[0].removesuffix("\n").split("\n") for piece in pieces)
 
 
 def _rows(lines: Iterable[str], separator: str | None) -> Iterator[list[str]]:
@@ -54,25 +53,27 @@ def _rows(lines: Iterable[str], separator: str | None) -> Iterator[list[str]]:
     return csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
 
 
-def _batches(name: str, text: str, separator: str | None) -> Iterator[tuple[Array, list[list[str]]]]:
+def _batches(name: str, text: str, separator: str | None) -> Iterator[list[Row]]:
     """Few rows at a time, with their numbers, so that they never all exist as Python objects."""
-    reader, numbers, rows, size, number = _rows(_lines(name, text), separator), [], [], 0, 0
+    reader = _rows(_lines(text), separator)
+    batch: list[Row] = []
+    size = number = 0
     try:
         for row in reader:
-            numbers.append(number + 1)
-            rows.append(row)
-            number = getattr(reader, "line_num", number + 1)
-            if number > numbers[-1]:
-                _check_quotes(name, numbers[-1], row, separator)
+            start = number + 1
+            batch.append((start, row))
+            number = getattr(reader, "line_num", start)
+            if number > start:
+                _check_quotes(name, start, row, separator)
             if (size := size + len(row) + 1) > 2000:
-                yield np.array(numbers), rows
-                numbers, rows, size = [], [], 0
+                yield batch
+                batch, size = [], 0
     except csv.Error:
         raise DataError(
             f"{name}, row {number + 1} has a cell past the limit of {csv.field_size_limit():,} characters: "
             "look for a quotation mark that is not closed"
         ) from None
-    yield np.array([*numbers, number + 1]), [*rows, []]
+    yield [*batch, (number + 1, [])]
 
 
 def _check_quotes(name: str, number: int, row: list[str], separator: str | None) -> None:
@@ -80,8 +81,10 @@ def _check_quotes(name: str, number: int, row: list[str], separator: str | None)
     for line in (line for cell in row for line in cell.split("\n")[1:]):
         cells = line.split(separator)
         if len(cells) >= max(2, len(row)) and any(_is_value(cell) for cell in cells):
-            remedy = f"so that {line[:60]!r} is inside a cell: close or remove it"
-            raise DataError(f"{name}, row {number} has a quotation mark that is not closed, {remedy}")
+            raise DataError(
+                f"{name}, row {number} has a quotation mark that is not closed, "
+                f"so that {line[:60]!r} is inside a cell: close or remove it"
+            )
 
 
 def _is_value(cell: str) -> bool:
@@ -90,8 +93,8 @@ def _is_value(cell: str) -> bool:
 
 def _find_separator(name: str, text: str, options: Options) -> str | None:
     """The separator that cuts the lines into equally many cells with values among them, or None for one column."""
-    lines = list(_lines(name, text[: 2**20]))
-    lines = [line for line in lines[max((options.header or 0) - 1, 0) : options.last_row] if line.strip()]
+    lines = text[: 2**20].split("\n")[max((options.header or 0) - 1, 0) : options.last_row]
+    lines = [line for line in lines if line.strip()]
     if _is_one_column(name, lines[:2000], options):
         return None
     lines = [line for line in lines if not COMMENT.match(line.lstrip('" '))]

@@ -18,6 +18,7 @@ from smcframe.data.readers.options import ALIGNED, WHITESPACE, listing
 from smcframe.errors import DataError
 
 Array = NDArray[Any]
+Row = tuple[int, list[str]]  # its number, and its cells
 
 _TEXT = np.dtypes.StringDType()  # 16 bytes for a short cell, where a Python string takes 60
 _DIGITS = "0123456789" + "".join(map(chr, range(0xFF10, 0xFF1A)))  # with the full-width ones
@@ -72,10 +73,13 @@ class Grid:
         return cells
 
 
-def make_grid(name: str, separator: str | None, parts: Iterable[tuple[Array, list[list[str]]]]) -> Grid:
-    """Pack batches of (row numbers, rows)."""
-    packed, count = [], 0
-    for numbers, rows in parts:
+def make_grid(name: str, separator: str | None, parts: Iterable[list[Row]]) -> Grid:
+    """Pack batches of rows."""
+    packed = []
+    count = 0
+    for batch in parts:
+        numbers = np.array([number for number, _ in batch])
+        rows = [cells for _, cells in batch]
         widths = np.fromiter(map(len, rows), np.int64, len(rows))
         count += int(np.maximum(widths, 1).sum())
         check_limit(f"{name}, row {numbers[widths.argmax()]}", "columns", int(widths.max()))
@@ -84,7 +88,7 @@ def make_grid(name: str, separator: str | None, parts: Iterable[tuple[Array, lis
         filled_before = np.concatenate([[0], np.cumsum(texts != "")])
         ends = np.cumsum(widths)
         packed.append((texts, widths, numbers, filled_before[ends] > filled_before[ends - widths]))
-    if not any(batch[-1].any() for batch in packed):
+    if not any(each[-1].any() for each in packed):
         raise DataError(f"{name} is empty: check that it was saved or exported in full")
     cells, widths, numbers, filled = (np.concatenate(each) for each in zip(*packed, strict=True))
     starts = np.cumsum(widths) - widths

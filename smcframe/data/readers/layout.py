@@ -53,14 +53,14 @@ class _Row:
     """A row, judged by the kind of value that each column of the table mostly holds."""
 
     def __init__(self, layout: _Layout, index: int) -> None:
-        grid, width = layout.grid, layout.width
+        grid = layout.grid
         self.cells = cells = grid.row(index)
         self.text = " ".join(filter(None, cells))
         self.place = f"{grid.name}, row {grid.numbers[index]} ({self.text[:60]!r})"
         self.follows_gap = index > 0 and grid.numbers[index] > grid.numbers[index - 1] + 1
         self.kinds = kinds = [_kind("" if cell.casefold() in layout.markers else shape_of(cell)) for cell in cells]
         # What the row has in the columns of values: "value" where it is of the column's kind.
-        padded = kinds + ["missing"] * width
+        padded = kinds + ["missing"] * layout.width
         self.found = found = ["value" if padded[i] == kind else padded[i] for i, kind in layout.expected.items()]
         self.lead = found[0] if found else "missing"
         self.is_comment = bool(COMMENT.match(cells[0]))
@@ -73,8 +73,8 @@ class _Row:
         numbered = index == 0 and cells == ["", *map(str, range(len(cells) - 1))]
         self.is_labels = numbered or is_key or bool(times_across(cells, below))
         # Between spaces, a number in a sentence may fall in a column of values.
-        is_sentence = len(cells) != width and self.lead != "value" and kinds.count("text") > len(cells) / 2
-        self.is_prose = self.is_comment or (grid.spaced and (is_sentence or len(cells) <= 2 < width / 2))
+        is_sentence = len(cells) != layout.width and self.lead != "value" and kinds.count("text") > len(cells) / 2
+        self.is_prose = self.is_comment or (grid.spaced and (is_sentence or len(cells) <= 2 < layout.width / 2))
         has_words = "text" in found or found.count("quantity") > 1 or ("text" in kinds and self.lead != "slip")
         self.is_words = self.is_prose or self.is_labels or (has_words and "value" not in found)
         self.is_names = self.is_words and not self.is_prose and set(found[1:]) == {"text"}
@@ -86,10 +86,12 @@ class _Layout:
     """The rows of a grid, and by their vote the table's width and the kind of value `expected` in each column."""
 
     def __init__(self, grid: Grid, options: Options, span: range) -> None:
-        self.grid, self.options, self.span = grid, options, span
+        self.grid = grid
+        self.span = span
         self.markers = {str(each).casefold() for each in options.missing}
         self.row = functools.lru_cache(256)(functools.partial(_Row, self))
-        self.width, self.expected = 0, dict[int, str]()
+        self.width = 0
+        self.expected: dict[int, str] = {}
         most = int(np.clip(20_000 // np.median(grid.widths), 5, 300))
         # From the bottom up, so that the body wins a tie with what is above it.
         sample = [_Row(self, span[each]) for each in spread(len(span), most)[::-1]]
@@ -124,7 +126,8 @@ class _Layout:
 
     def names(self, index: int) -> list[str]:
         """The row, read as a header."""
-        grid, cells = self.grid, self.grid.row(index)
+        grid = self.grid
+        cells = grid.row(index)
         if self.row(index).is_comment and (cells[0] != "#" or grid.spaced):  # as numpy.savetxt writes it
             cells = [*filter(None, [cells[0].lstrip("#%" if grid.spaced else "# ")]), *cells[1:]]
         if len(cells) == self.width - 1 and (grid.spaced or (grid.separator == "\t" and self.width > 2)):
@@ -134,13 +137,15 @@ class _Layout:
                 cells = ["", *cells]
         return [" ".join(cell.split()) for cell in cells] or [""]
 
-    def header(self, anchor: int) -> int:
+    def header(self, anchor: int, asked_for: list[str]) -> int:
         """The best row of names above the data, or -1. Far above, it needs a name for time or one that is asked for."""
         positions = list(self.expected)
-        wanted = {key(name) for name in self.options.names if not name.isdecimal()}
-        ranks, is_far = {}, False
+        wanted = {key(name) for name in asked_for if not name.isdecimal()}
+        ranks = {}
+        is_far = False
         for index in range(anchor - 1, max(anchor - 1000, -1), -1):
-            row, names = self.row(index), self.names(index)
+            row = self.row(index)
+            names = self.names(index)
             if is_far and row.has_numbers:  # another table
                 break
             filled = [position for position, name in enumerate(names) if name.strip("-=:+|") and name[:3] != "```"]
@@ -212,7 +217,8 @@ class _Layout:
             apart = row.follows_gap and row.lead == "text"
             return bool(plain or apart or is_summary(row) or _NOTE.match(row.text)) and not row.is_comment
 
-        last, notes = stop - 1, 0
+        last = stop - 1
+        notes = 0
         while last > anchor and (not self.row(last).is_sound or is_summary(self.row(last))):
             notes += "text" in self.row(last).kinds
             check_limit(self.grid.name, _MARGIN, notes)
@@ -224,14 +230,17 @@ class _Layout:
 
     def check_widths(self, body: Array, width: int) -> None:
         """A row with more values than the table has columns has had one cut in two."""
-        grid, widths = self.grid, self.grid.widths[body]
-        wide, usual = body[widths > width], body[widths == width][:200] if (widths > width).any() else []
+        grid = self.grid
+        widths = grid.widths[body]
+        wide = body[widths > width]
+        usual = body[widths == width][:200] if len(wide) else []
         # If the last column is for notes, what is pushed beyond it is no number, but what is pushed into it is.
         spare = width - 1 if len(usual) and all(self.row(i).kinds[-1] != "number" for i in usual) else width
         beyond = ((i, itertools.takewhile(lambda cell: cell != "#", grid.row(i)[spare:])) for i in wide)
         cut = (i for i, cells in beyond if {"number", "date"} & {_kind(shape_of(cell)) for cell in cells})
         for index in itertools.chain(cut, body[widths <= max(self.expected)] if grid.spaced else ()):
-            cells, remedy = grid.row(index), "put quotes round a cell that holds the separator, such as 1,5"
+            cells = grid.row(index)
+            remedy = "put quotes round a cell that holds the separator, such as 1,5"
             if len(cells) < width:
                 remedy = "write NA for a missing value, since spaces cannot show which"
             raise DataError(
@@ -256,14 +265,15 @@ def find_table(grid: Grid, options: Options) -> Table:
     span = range(*np.searchsorted(grid.numbers, [options.header or 0, options.last_row or np.inf], "right"))
     layout = _Layout(grid, options, span)
     anchor = layout.anchor()
-    header = layout.header(anchor) if options.header is None else span.start - 1
+    header = layout.header(anchor, options.names) if options.header is None else span.start - 1
     first = layout.first(header, anchor)
     body = np.arange(first, span.stop if options.last_row else layout.end(header, anchor))
-    leading, names = grid.column(0, body), [""] * layout.width
+    leading = grid.column(0, body)
+    names = layout.names(header) if header >= 0 else [""] * layout.width
     marked = body[np.strings.startswith(leading, "#") | np.strings.startswith(leading, "%")]
     aside = [i for i in marked if layout.row(i).is_comment and (0 in layout.expected or layout.row(i).lead != "value")]
     if header >= 0:
-        names, heading = layout.names(header), grid.row(header)
+        heading = grid.row(header)
         aside += [i for i in body[(leading == heading[0]) & (leading != "")] if grid.row(i) == heading]  # over again
         # Under a header of several rows, pandas names its index in a row of its own.
         alone = (row.text for row in map(layout.row, range(header + 1, first)) if row.text == row.cells[0])

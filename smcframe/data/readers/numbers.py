@@ -86,8 +86,10 @@ def decimal_mark(column: Column, separator: str | None, elsewhere: Callable[[], 
         shown = elsewhere() - ({"."} if separator is None else set())
         if mark == "." and shown != {","} and (shown or separator != ";") and not _like_thousands(column):
             if not shown and separator in ("\t", None):  # as a spreadsheet of any country saves or copies
-                remedy = f"If it marks thousands, give {setting('decimal', ',')}"
-                warn(f"{column.cell(doubtful[mark])} was read with a decimal point. {remedy}")
+                warn(
+                    f"{column.cell(doubtful[mark])} was read with a decimal point. "
+                    f"If it marks thousands, give {setting('decimal', ',')}"
+                )
             return "."
         if len(shown) == 1:
             return min(shown)
@@ -107,7 +109,7 @@ def _like_thousands(column: Column) -> bool:
 def read_numbers(column: Column, decimal: str) -> Array:
     """The column's values, NaN where missing."""
     is_logical = all(shape.casefold() in ("true", "false") for shape in column.groups)
-    unit = column.commonest(lambda shape: (form := _form(shape, decimal)) and _unit(form)) or ""
+    unit = column.commonest(lambda shape: _unit(form) if (form := _form(shape, decimal)) else None) or ""
     values = np.full(len(column.cells), np.nan)
     for shape, rows in column.groups.items():
         if (form := _form(shape, decimal)) and _unit(form) == unit:

@@ -34,13 +34,13 @@ def listing(items: Iterable[object], total: int | None = None) -> str:
     return ", ".join(shown[:8]) + (f" and {more:,} more" if more > 0 else "")
 
 
-def _several(value: Any) -> tuple[Any, ...]:
+def _several(value: object) -> tuple[Any, ...]:
     if value is None:
         return ()
     return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else (value,)
 
 
-def _separator(value: Any) -> Any:
+def _separator(value: str | None) -> str | None:
     return _SEPARATORS.get(str(value).lower(), value)
 
 

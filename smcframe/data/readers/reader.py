@@ -5,9 +5,10 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Iterable
-from typing import IO, TYPE_CHECKING, Any, Literal
+from typing import IO, Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from smcframe.data.readers.cut_numbers import warn_of_cut_numbers
 from smcframe.data.readers.delimited import split
@@ -16,15 +17,12 @@ from smcframe.data.readers.layout import find_table
 from smcframe.data.readers.numbers import warn_of_sentinel
 from smcframe.data.readers.options import Options, listing, setting
 from smcframe.data.readers.reshape import one_row_a_time
-from smcframe.data.readers.source import decode, load
+from smcframe.data.readers.source import Source, decode, load
 from smcframe.data.readers.table import Table
 from smcframe.data.readers.time_column import find_times
 from smcframe.data.readers.timeline import by_position, by_time
 from smcframe.data.readers.workbook import is_workbook, open_sheet
 from smcframe.errors import DataError, OptionError, warn
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def read(
@@ -73,8 +71,6 @@ def read(
         UnknownNameError: There is no such column or sheet.
         StorageError: The file cannot be read.
     """
-    import pandas as pd
-
     options = Options(
         columns, time, missing, separator, decimal, encoding, sheet, header, last_row, day_first, skipped, repeated
     )
@@ -97,7 +93,7 @@ def read(
     return by_time(frame, times, options) if times else by_position(frame, table)
 
 
-def _grid(source: Any, options: Options) -> Grid:
+def _grid(source: Source, options: Options) -> Grid:
     name, content = load(source)
     if isinstance(content, bytes) and is_workbook(content):
         return open_sheet(name, content, options)

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from smcframe.data.readers.date_forms import YEAR, is_date, key, month_named, period_of, role_of, unit_of
-from smcframe.data.readers.grid import Array, make_grid, shape_of
+from smcframe.data.readers.grid import Row, make_grid, shape_of
 from smcframe.data.readers.options import listing, setting
 from smcframe.data.readers.table import Table
 from smcframe.errors import warn
@@ -34,13 +34,18 @@ def times_across(names: list[str], below: list[str]) -> dict[int, str]:
 
 def one_row_a_time(table: Table) -> Table:
     """A table keeps its columns if one of them is asked for."""
-    options, header = table.options, table.header
-    if not options.time and not any(map(table.matches, options.columns)):
+    header = table.header
+    if not table.options.time and not any(map(table.matches, table.options.columns)):
         table = _stacked(_transposed(table))
     numbers = [name for name in header if re.fullmatch(r"(?i)(d|day|h|he|hr|hour)?[ _]?\d+", name)]
     times = [name for name in header if month_named(name) or unit_of(shape_of(name)) or _YEAR_NAME.fullmatch(name)]
-    times += numbers if len(numbers) in (24, 31) and not times else []  # hours, or days of the month
-    if table.header is header and len(times) >= max(3, len(header) / 2) and not options.names and not options.time:
+    if not times and len(numbers) in (24, 31):  # hours, or days of the month
+        times = numbers
+    if (
+        table.header is header
+        and len(times) >= max(3, len(header) / 2)
+        and not (table.options.names or table.options.time)
+    ):
         warn(
             f"{table.grid.name} has times for names across the top ({listing(times)}), and each was read "
             "as a series of its own. If they are one series, save it with one row for each time"
@@ -48,28 +53,30 @@ def one_row_a_time(table: Table) -> Table:
     return _finest(table)
 
 
-def _rebuilt(table: Table, change: str, header: list[str], numbers: Array, rows: list[list[str]]) -> Table:
-    grid = make_grid(f"{table.grid.name} ({change})", table.grid.separator, [(numbers, rows)])
+def _rebuilt(table: Table, change: str, header: list[str], rows: list[Row]) -> Table:
+    grid = make_grid(f"{table.grid.name} ({change})", table.grid.separator, [rows])
     return Table(grid, header, np.arange(len(grid)), table.options)
 
 
 def _transposed(table: Table) -> Table:
     """Times across the top. A row is named by any label of its own that is asked for, or else by the first."""
-    times, side = times_across(table.header, []), table.samples[0]
+    times = times_across(table.header, [])
+    side = table.samples[0]
     is_timed = side.mostly(is_date) or (0 in table.numeric and role_of(side.name) in ("year", "week", "day"))
     if not times or (is_timed and 0 not in times):
         return table
     sides = [table.grid.column(position, table.body).tolist() for position in range(min(times))]
     distinct = [each for each in sides if all(each) and len(set(each)) == len(each)]
-    wanted, names = set(map(key, table.options.names)), []
+    wanted = set(map(key, table.options.names))
+    names = []
     for row, number in enumerate(table.numbers):
         labels = [each[row] for each in sides if each[row]]
         asked = [part for label in labels for part in (label, *label.split(",")) if key(part) in wanted]
         names.append(asked[0] if asked else distinct[0][row] if distinct else " ".join(labels) or f"row{number}")
     if not wanted:
         warn(f"{table.grid.name} has times for names across the top, so each row was read as a series")
-    rows = [[time, *table.grid.column(position, table.body).tolist()] for position, time in times.items()]
-    return _rebuilt(table, "transposed, as its times run across", ["date", *names], np.add([*times], 1), rows)
+    rows = [(i + 1, [time, *table.grid.column(i, table.body).tolist()]) for i, time in times.items()]
+    return _rebuilt(table, "transposed, as its times run across", ["date", *names], rows)
 
 
 def _stacked(table: Table) -> Table:
@@ -81,12 +88,17 @@ def _stacked(table: Table) -> Table:
         positions = [i for i, label in enumerate(labels) if label in (*parts, "13")]
         years = (i for i in range(min(positions)) if table.samples[i].holds(YEAR)) if positions else iter(())
         if [labels[i] for i in positions] == parts and (year := next(years, None)) is not None:
-            remedy = f"To keep them apart, give {setting('time', year + 1)}"
-            warn(f"{table.grid.name} has {unit}s across the top, which were read as one series. {remedy}")
-            cells = np.column_stack([table.grid.column(i, table.body) for i in positions]).ravel().tolist()
-            times = [f"{each}-{part}" for each in table.grid.column(year, table.body) for part in parts]
-            rows, numbers = [[*pair] for pair in zip(times, cells, strict=True)], table.numbers.repeat(len(parts))
-            return _rebuilt(table, f"with its {unit}s in one column", [unit, "value"], numbers, rows)
+            warn(
+                f"{table.grid.name} has {unit}s across the top, which were read as one series. "
+                f"To keep them apart, give {setting('time', year + 1)}"
+            )
+            columns = [table.grid.column(i, table.body).tolist() for i in (year, *positions)]
+            rows = [
+                (number, [f"{label}-{part}", cell])
+                for number, label, *cells in zip(table.numbers, *columns, strict=True)
+                for part, cell in zip(parts, cells, strict=True)
+            ]
+            return _rebuilt(table, f"with its {unit}s in one column", [unit, "value"], rows)
     return table
 
 
@@ -96,7 +108,8 @@ def _finest(table: Table) -> Table:
     units = set(map(period_of, table.samples[position].groups))
     if len(units) < 2 or not units <= set(_PERIODS) or table.options.timeless:
         return table
-    column, (*longer, finest) = table.column(position), sorted(units, key=_PERIODS.index)
+    column = table.column(position)
+    *longer, finest = sorted(units, key=_PERIODS.index)
     coarse = np.concatenate([rows for shape, rows in column.groups.items() if period_of(shape) in longer])
     if not 1 < len(coarse) < len(table.body) - 1:  # a single one is a slip
         return table

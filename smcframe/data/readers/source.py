@@ -12,9 +12,11 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
-from smcframe.data.readers.limits import check_limit
+from smcframe.data.readers.limits import LIMITS, check_limit
 from smcframe.data.readers.options import Options, setting
 from smcframe.errors import DataError, OptionError, StorageError, suggest, warn
+
+Source = str | os.PathLike[str] | IO[Any]
 
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950", "euc_jp"),
@@ -24,7 +26,7 @@ _CODE_PAGES = (
 _OTHER_FORMATS = {b"%PDF": "a PDF document", b"PAR1": "a Parquet file", b"\x1f\x8b": "a gzip file inside another"}
 
 
-def load(source: Any) -> tuple[str, bytes | str]:
+def load(source: Source) -> tuple[str, bytes | str]:
     """The source's name for messages, and all that it holds."""
     if isinstance(source, str) and source == "-":
         if sys.stdin is None or sys.stdin.isatty():
@@ -67,15 +69,13 @@ def _drain(file: IO[Any] | gzip.GzipFile, name: str) -> bytes | str:
     """Read in pieces, so that an endless stream meets the limit."""
     pieces: list[Any] = []
     try:
-        while piece := file.read(2**22):
+        while sum(map(len, pieces)) <= LIMITS["bytes"] and (piece := file.read(2**22)):
             pieces.append(piece)
-            check_limit(name, "bytes", sum(map(len, pieces)))
-    except DataError:
-        raise
     except UnicodeError as error:
         raise DataError(f"{name} was opened in the wrong encoding: open it with 'rb' ({error})") from error
     except (OSError, ValueError, EOFError, zlib.error) as error:
         raise StorageError(f"{name} cannot be read: {error}") from error
+    check_limit(name, "bytes", sum(map(len, pieces)))
     return pieces[0][:0].join(pieces) if pieces else ""
 
 
@@ -107,7 +107,8 @@ def _text(name: str, content: bytes, options: Options) -> str:
         except UnicodeError as error:
             row = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise DataError(f"{name}, row {row} is not {options.encoding} text: check {setting('encoding')}") from None
-    head, wanted = content[: 2**16], [each.casefold() for each in options.names if not each.isascii()]
+    head = content[: 2**16]
+    wanted = [each.casefold() for each in options.names if not each.isascii()]
     pages = [
         page
         for page in _CODE_PAGES

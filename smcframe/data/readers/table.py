@@ -16,7 +16,10 @@ _LIKENESSES = (str, str.casefold, key, lambda name: key(name).replace(" ", ""))
 
 class Table:
     def __init__(self, grid: Grid, header: list[str], body: Array, options: Options) -> None:
-        self.grid, self.header, self.body, self.options = grid, header, body, options
+        self.grid = grid
+        self.header = header
+        self.body = body
+        self.options = options
         self.names = [name or f"column{position}" for position, name in enumerate(self.header, 1)]
         self.numbers = grid.numbers[body]
 

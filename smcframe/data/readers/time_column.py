@@ -94,7 +94,8 @@ def _repeats(table: Table, positions: Iterable[int]) -> bool:
 
 def _is_compact(column: Column) -> bool:
     """Whether numbers such as 20240131 or 202401 are dates here, by their name or by their order."""
-    role, cells = role_of(column.name), column.sample.cells.tolist()
+    role = role_of(column.name)
+    cells = column.sample.cells.tolist()
     pattern = re.compile(_COMPACT_IF_NAMED if role in ("date", "month") else COMPACT)
     if role in ("date", "month", "day", "time"):
         return sum(map(bool, map(pattern.fullmatch, cells))) >= 0.75 * len(cells)
@@ -109,7 +110,8 @@ def _respelt(column: Column) -> list[str]:
     pairs = [match.groups() for match in itertools.takewhile(bool, matches) if match]
     if len(pairs) < len(column.cells):
         return []
-    role, years, parts = role_of(column.name), {year for year, _ in pairs}, {part for _, part in pairs}
+    role = role_of(column.name)
+    years, parts = map(set, zip(*pairs, strict=True))
     is_text = not column.mostly(is_bare_number)
     if (
         is_text
@@ -132,9 +134,9 @@ def _mark(role: str, cycles: bool) -> str:
 def _runs_like_time(table: Table, position: int, is_first: bool) -> bool:
     """A name such as "n" or "t" may also be a count or a temperature, so the numbers must agree."""
     role = role_of(table.header[position])
-    cells = [
-        cell.replace(",", ".") for cell in table.grid.column(position, table.body[: 2000 * bool(role or is_first)])
-    ]
+    if not (role or is_first):
+        return False
+    cells = [cell.replace(",", ".") for cell in table.grid.column(position, table.body[:2000])]
     values = np.array([float(cell) for cell in cells if re.fullmatch(r"-?\d+(\.\d*)?([eE][-+]?\d\d?)?", cell)])
     if role == "date" or len(values) < (2 if role else 3):
         return role in ("date", "time") or (bool(role) and len(cells) == 1)
@@ -161,7 +163,8 @@ def _from_one(table: Table, column: Column) -> Times:
     good = np.concatenate([rows for shape, rows in column.groups.items() if is_number(shape)])
     if len(good) < len(column.cells):
         raise column.error(np.setdiff1d(np.arange(len(column.cells)), good), f"is not a time: {TIME_REMEDY}")
-    values, role = table.values(column), role_of(column.name)
+    values = table.values(column)
+    role = role_of(column.name)
     if role in ("date", "month") and values.min() > 10_000 and values.max() < 80_000:
         seconds = np.round((values - _SERIAL_OF_1970) * 86_400).astype(np.int64)
         day = np.datetime64(int(seconds[0]) // 86_400, "D")
@@ -178,8 +181,9 @@ def _from_one(table: Table, column: Column) -> Times:
 
 def _from_several(columns: list[Column], day_first: bool | None) -> Times:
     """Join a date and a time of day, or a year and its parts, into one spelling."""
-    first, second, role = columns[0], columns[1], role_of(columns[1].name)
-    numbers = {int(cell) for cell in second.sample.cells.tolist() if cell.isdecimal()}
+    first = columns[0]
+    role = role_of(columns[1].name)
+    numbers = {int(cell) for cell in columns[1].sample.cells.tolist() if cell.isdecimal()}
     # Each part has a mark before it, and a least width.
     parts = [(" ", 1), (":", 2)]
     if not (first.mostly(is_date) or _is_compact(first)):

@@ -3,39 +3,46 @@
 from __future__ import annotations
 
 import datetime
-from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
+import pandas as pd
 
-from smcframe.data.readers.dates import DAY, Times
+from smcframe.data.readers.dates import Times
 from smcframe.data.readers.grid import Array
 from smcframe.data.readers.limits import check_limit
 from smcframe.data.readers.options import Options, listing, setting
 from smcframe.data.readers.table import Table
+from smcframe.data.time_axis import DAY
 from smcframe.errors import DataError, warn
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _FREQUENCIES = {"month": "M", "quarter": "Q", "half-year": "2Q", "week": "W"}
 _MOST_GROWTH = 10  # a series that would be nine tenths gaps is uneven, or has a mistyped time
 
 
 def by_time(frame: pd.DataFrame, times: Times, options: Options) -> pd.DataFrame:
-    column, steps = times.column, np.sign(np.diff(times.values))
+    column = times.column
+    steps = np.sign(np.diff(times.values))
     way = -1 if steps.sum() < 0 else 1
-    for row in np.flatnonzero(steps == -way)[:1]:
-        remedy = "The rows were sorted by time: check that neither is mistyped"
-        warn(f"{column.cell(row + 1)} comes after {column.cells[row]!r}. {remedy}")
+    if len(back := np.flatnonzero(steps == -way)):
+        warn(
+            f"{column.cell(back[0] + 1)} comes after {column.cells[back[0]]!r}. "
+            "The rows were sorted by time: check that neither is mistyped"
+        )
     order = np.arange(len(frame))[::way][np.argsort(times.values[::way], kind="stable")]
-    frame, values = frame.take(order), times.values[order]
+    frame = frame.take(order)
+    values = times.values[order]
     repeats = np.flatnonzero(values[1:] == values[:-1])
     if len(repeats) and options.repeated == "error":
         first, second = np.sort(order[repeats[0] :][:2])
-        more = f" ({len(repeats):,} rows repeat a time, as where several series are stacked)" * (len(repeats) > 1)
-        remedy = f"Correct it, or give {setting('repeated', 'mean')}, or first, last, sum or keep"
-        raise column.error([second], f"is repeated from row {column.numbers[first]}{more}. {remedy}")
+        more = (
+            f" ({len(repeats):,} rows repeat a time, as where several series are stacked)" if len(repeats) > 1 else ""
+        )
+        raise column.error(
+            [second],
+            f"is repeated from row {column.numbers[first]}{more}. "
+            f"Correct it, or give {setting('repeated', 'mean')}, or first, last, sum or keep",
+        )
     if len(repeats) and options.repeated != "keep":
         groups = frame.groupby(values)
         frame = groups.sum(min_count=1) if options.repeated == "sum" else groups.agg(options.repeated)
@@ -50,7 +57,8 @@ def _coarsest(times: Times) -> Times:
     """Spreadsheets write a month, a quarter or a year as one of its days."""
     if times.unit == "day" and times.offset is None and not (times.values % DAY).any():
         days = np.unique(times.values // DAY).astype("datetime64[D]")
-        months, steps = days.astype("datetime64[M]"), np.unique(np.diff(days).astype(int))
+        months = days.astype("datetime64[M]")
+        steps = np.unique(np.diff(days).astype(int))
         into, left = (days - months).astype(int), (months + 1 - days).astype(int)
         # The first or last working day moves about a little. Every 28 or 30 days is no month, though.
         near = len(days) > 2 and min(np.ptp(into), np.ptp(left)) <= 4 and (len(steps) > 1 or steps[0] > 31)
@@ -67,8 +75,6 @@ def _coarsest(times: Times) -> Times:
 
 
 def _index(times: Times, values: Array) -> pd.Index:
-    import pandas as pd
-
     if times.unit in _FREQUENCIES:
         return pd.PeriodIndex.from_ordinals(values, freq=_FREQUENCIES[times.unit])
     if times.unit != "day":
@@ -113,7 +119,8 @@ def _keeps_working_hours(times: Times, counts: Array) -> bool:
 
 
 def _with_skipped(frame: pd.DataFrame, times: Times, insist: bool) -> tuple[pd.DataFrame, Times]:
-    values, place = times.values, f"{times.column.file}, column {times.column.name!r}"
+    values = times.values
+    place = f"{times.column.file}, column {times.column.name!r}"
     counts = _periods_between(times, insist)
     if counts is None and insist:
         raise DataError(f"{place} has no regular step to fill: leave out {setting('skipped', 'fill')}")
@@ -145,20 +152,20 @@ def _span(times: Times, ends: Array) -> str:
 def _padded(frame: pd.DataFrame, rows: Array, among: Array, cause: str) -> pd.DataFrame:
     count = len(among) - len(rows)
     added = "A row of missing values was" if count == 1 else f"{count:,} rows of missing values were"
-    remedy = f"To take the rows as they are, give {setting('skipped', 'ignore')}"
-    warn(f"{cause}. {added} added, so that later rows keep their place in time. {remedy}")
+    warn(
+        f"{cause}. {added} added, so that later rows keep their place in time. "
+        f"To take the rows as they are, give {setting('skipped', 'ignore')}"
+    )
     return frame.set_axis(rows).reindex(among)
 
 
 def by_position(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
     """With no times to go by, an empty row inside the table may be all that is left of an observation."""
-    import pandas as pd
-
-    grid, numbers = table.grid, table.numbers
-    empty, widths = grid.empty.T
+    numbers = table.numbers
+    empty, widths = table.grid.empty.T
     empty = empty[(empty > numbers[0]) & (empty < numbers[-1]) & (widths >= len(table.names))]
     double_spaced = len(numbers) > 2 and (np.diff(numbers) == 2).all()
     if len(empty) and not double_spaced and table.options.skipped != "ignore":
-        cause = f"{grid.name} has no column of times, and nothing in row {listing(empty, len(empty))}"
+        cause = f"{table.grid.name} has no column of times, and nothing in row {listing(empty, len(empty))}"
         frame = _padded(frame, numbers, np.union1d(numbers, empty), cause)
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))

@@ -8,12 +8,11 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
-from typing import Any
 from xml.etree import ElementTree
 
-import numpy as np
+import python_calamine
 
-from smcframe.data.readers.grid import Array, Grid, make_grid
+from smcframe.data.readers.grid import Grid, Row, make_grid
 from smcframe.data.readers.limits import check_limit
 from smcframe.data.readers.options import Options, listing, setting
 from smcframe.errors import DataError, SmcError, UnknownNameError, suggest, warn
@@ -32,8 +31,6 @@ def is_workbook(content: bytes) -> bool:
 
 
 def open_sheet(name: str, content: bytes, options: Options) -> Grid:
-    import python_calamine
-
     try:
         archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK") else None
         if archive:
@@ -48,8 +45,10 @@ def open_sheet(name: str, content: bytes, options: Options) -> Grid:
     except python_calamine.PasswordError:
         raise DataError(f"{name} has a password: save a copy without one") from None
     except Exception as error:  # zip, zlib, XML and calamine each have their own for a damaged file
-        remedy = "unpack it, or save it again as xlsx or CSV"
-        raise DataError(f"{name} is damaged, or an archive that is no workbook ({error}): {remedy}") from error
+        raise DataError(
+            f"{name} is damaged, or an archive that is no workbook ({error}): "
+            "unpack it, or save it again as xlsx or CSV"
+        ) from error
 
 
 def _title(name: str, titles: list[str], wanted: str | int) -> str:
@@ -61,10 +60,17 @@ def _title(name: str, titles: list[str], wanted: str | int) -> str:
     raise UnknownNameError(f"{name} has no sheet {wanted!r}. {suggest(wanted, titles)}")
 
 
-def _first_table(name: str, book: Any, archive: zipfile.ZipFile | None, titles: list[str], options: Options) -> Grid:
+def _first_table(
+    name: str,
+    book: python_calamine.CalamineWorkbook,
+    archive: zipfile.ZipFile | None,
+    titles: list[str],
+    options: Options,
+) -> Grid:
     """The first sheet with the columns asked for, else with a table of numbers, else with anything."""
     wanted = {each.casefold() for each in options.names}
-    best, best_rank, filled = None, (False, False), []
+    best: dict[tuple[bool, bool], Grid] = {}  # the first of each rank
+    filled = []
     for title in titles:
         place = f"{name}, sheet {title!r}" if len(book.sheet_names) > 1 else name
         faults = _survey(place, _xml(archive, title) if archive else b"")
@@ -75,26 +81,26 @@ def _first_table(name: str, book: Any, archive: zipfile.ZipFile | None, titles: 
         rows = [grid.row(index) for index in range(min(len(grid), 200))]
         numeric = sum(any(re.fullmatch(r"-?[\d.,]+", cell) for cell in row) for row in rows)
         rank = (wanted <= {cell.casefold() for row in rows for cell in row}, numeric >= 3)
-        filled += [title] if rank[0] and rank[1] else []
-        if best is None or rank > best_rank:
-            best, best_rank = grid, rank
-    if best is None:
+        best.setdefault(rank, grid)
+        if all(rank):
+            filled.append(title)
+    if not best:
         raise DataError(f"{name} is empty: check that it was saved or exported in full")
     if len(filled) > 1:
         others = listing(map(repr, filled[1:]))
-        warn(f"{best.name} was read, but {others} may hold the table too: choose with {setting('sheet')}")
-    return best
+        warn(f"{best[max(best)].name} was read, but {others} may hold the table too: choose with {setting('sheet')}")
+    return best[max(best)]
 
 
-def _batches(sheet: Any, faults: _Faults, decimal: str) -> Iterator[tuple[Array, list[list[str]]]]:
+def _batches(sheet: python_calamine.CalamineSheet, faults: _Faults, decimal: str) -> Iterator[list[Row]]:
     rows = sheet.to_python(skip_empty_area=False)
     for (index, position), text in faults.items():
         rows.extend([] for _ in range(index + 1 - len(rows)))
         rows[index].extend([""] * (position + 1 - len(rows[index])))
         rows[index][position] = text
     for start in range(0, len(rows), 500):
-        batch = [[_text(value, decimal) for value in row] for row in rows[start : start + 500]]
-        yield start + 1 + np.arange(len(batch)), batch
+        batch = enumerate(rows[start : start + 500], start + 1)
+        yield [(number, [_text(value, decimal) for value in row]) for number, row in batch]
 
 
 def _text(value: object, decimal: str) -> str:
