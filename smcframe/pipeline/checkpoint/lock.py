@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import io
 import os
 import platform
@@ -17,40 +16,35 @@ from smcframe.result.io import files
 
 _HELD: weakref.WeakSet[io.FileIO] = weakref.WeakSet()
 
-if sys.platform == "win32":
-    import msvcrt
 
-    def _take(descriptor: int) -> None:
-        os.lseek(descriptor, 0, os.SEEK_SET)
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-else:
-    import fcntl
+def _release_in_child() -> None:
+    """A forked child, such as a simulator's worker, would otherwise hold the lock after its job has ended."""
+    for file in list(_HELD):
+        file.close()
 
-    def _take(descriptor: int) -> None:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
-    def _disown() -> None:
-        """A forked child, such as a simulator's worker, would otherwise hold the lock after its job has ended."""
-        for file in list(_HELD):
-            file.close()
-
-    os.register_at_fork(after_in_child=_disown)
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_release_in_child)
 
 
 def locked(folder: Path) -> io.FileIO:
     """Makes the folder and takes its lock, which is held until the returned file is closed."""
+    # Not FileLock: from Python 3.12 it adds an audit hook to the process, which then runs at every call of `id`.
+    from filelock import lock_descriptor
+
     with files.writing(folder):
         files.make_folder(folder)
         tempfile.TemporaryFile(dir=folder).close()  # to fail now, and not at the first checkpoint
         file = io.FileIO(folder / ".lock", "a+")
     _HELD.add(file)
     try:
-        _take(file.fileno())
+        in_use = not lock_descriptor(file.fileno(), blocking=False)
     except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            with file:
-                raise _in_use(folder, file) from None
         warn(f"{folder} cannot be locked ({error.strerror}), so a second job there would not be noticed.")
+    else:
+        if in_use:
+            with file:
+                raise _in_use(folder, file)
     with contextlib.suppress(OSError):  # the text only serves the message
         file.truncate(0)
         file.write(f"process {os.getpid()} on {platform.node()}".encode())
