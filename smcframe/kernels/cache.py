@@ -15,6 +15,8 @@ from pathlib import Path
 import platformdirs
 import xxhash
 
+from smcframe.support.paths import write_atomically
+
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
 
 
@@ -54,12 +56,7 @@ def save(name: str, code: bytes) -> None:
     with contextlib.suppress(OSError, RuntimeError):
         folder = _folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        partial = folder / f"{uuid.uuid4().hex}.partial"
-        try:
-            partial.write_bytes(_checksum(name, code) + code)
-            partial.replace(folder / name)
-        finally:
-            partial.unlink(missing_ok=True)
+        write_atomically(folder / name, _checksum(name, code) + code)
 
 
 def _folder() -> Path:

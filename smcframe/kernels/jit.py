@@ -1,7 +1,9 @@
 """The `kernel` decorator: numba with the project's options, and the project's disk cache.
 
-numba's own cache goes by a file's path and time, misses an edit to a function in another file, and lets two
-processes give one file name to different signatures. Here each signature has a file of its own.
+numba's own `cache=True` is not used, for four reasons. It serves stale code after an edit to another file. It raises
+on a damaged entry. It fails on import where no folder can be written. And two processes that compile at once may give
+one file name to different signatures. numba has no public way to supply another cache, so `_KernelCache` takes the
+place of a dispatcher's private one, and stores each signature in the same cache as the compiled models.
 """
 
 from __future__ import annotations
@@ -15,6 +17,8 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, config, serialize
+from numba.core.codegen import CPUCodegen
+from numba.core.cpu import CPUContext
 from numba.core.dispatcher import Dispatcher
 
 from smcframe.kernels import cache
@@ -36,19 +40,19 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
 
 
 class _KernelCache(caching.NullCache):
-    """One kernel's entries, as numba asks for them."""
+    """One kernel's entries. numba calls `load_overload` before it compiles, and `save_overload` after."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._label = function.__name__.strip("<>")
         self._place = (function.__module__, function.__qualname__, function.__code__.co_firstlineno)
 
-    def _entry_name(self, signature: Any, codegen: Any) -> str:
+    def _entry_name(self, signature: object, codegen: CPUCodegen) -> str:
         versions = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__)
         settings = [getattr(config, name, None) for name in _SETTINGS]
         description = repr((self._place, str(signature), codegen.magic_tuple(), versions, settings))
         return cache.entry_name(self._label, description)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: object, target_context: CPUContext) -> compiler.CompileResult | None:
         target_context.refresh()
         code = cache.load(self._entry_name(sig, target_context.codegen()))
         if code is None:
@@ -58,6 +62,6 @@ class _KernelCache(caching.NullCache):
         except (ImportError, AttributeError):  # it names a module or class that this process lacks
             return None
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
+    def save_overload(self, sig: object, cres: Any) -> None:
         if not (cres.lifted or cres.library.has_dynamic_globals):
             cache.save(self._entry_name(sig, cres.codegen), serialize.dumps(cres._reduce()))

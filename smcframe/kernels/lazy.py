@@ -1,4 +1,4 @@
-"""Kernels that wait for their first use, since importing numba takes longer than all the rest."""
+"""Modules that are imported at their first use, since numba and scipy take longer to import than all the rest."""
 
 from __future__ import annotations
 
@@ -21,6 +21,10 @@ class LazyModule:
 
 
 checks = LazyModule("smcframe.kernels.checks")
+normal_kernels = LazyModule("smcframe.kernels.normal")
+philox = LazyModule("smcframe.kernels.philox")
 quantiles = LazyModule("smcframe.kernels.quantiles")
 resampling = LazyModule("smcframe.kernels.resampling")
+samplers = LazyModule("smcframe.kernels.samplers")
+special = LazyModule("scipy.special")
 weighing = LazyModule("smcframe.kernels.weights")

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from pathlib import Path
 
-_MEMBERSHIP, _ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_ROOT = Path("/sys/fs/cgroup")
 
 
 def memory_limit() -> float:
-    """In bytes. It is infinite if there is none."""
+    """The memory limit in bytes. It is infinite if there is none."""
     limits = [_numbers(folder / "memory.max") for folder in _folders("")]
     limits += [_numbers(folder / "memory.limit_in_bytes") for folder in _folders("memory")]
     return min((each[0] for each in limits if each), default=math.inf)
@@ -23,7 +24,7 @@ def cpu_limit() -> float:
 
 
 def _folders(controller: str) -> list[Path]:
-    """Those of this process's group and of every group above it. Version 2 has one tree, which has no name.
+    """The folders of this process's group and of every group above it. Version 2 has one tree, which has no name.
 
     A container may see its own group as the root, though it is told the group's full path.
     """
@@ -36,7 +37,7 @@ def _folders(controller: str) -> list[Path]:
 
 
 def _numbers(path: Path) -> list[int]:
-    """It leaves out `max` and -1, which both mean that there is no limit."""
+    """The numbers in a file. It leaves out `max` and -1, which both mean that there is no limit."""
     return [int(word) for word in _text(path).split() if word.isdecimal()]
 
 

@@ -9,7 +9,7 @@ from concurrent import futures
 from typing import TypeVar
 
 T = TypeVar("T")
-_PATIENCE = 0.05
+_POLL_SECONDS = 0.05
 _events: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("cancelling", default=())
 
 
@@ -25,7 +25,7 @@ def cancellable(event: threading.Event) -> contextvars.Context:
 
 
 def check_cancelled() -> None:
-    """Long work calls this now and then."""
+    """Raises `Cancelled` if this thread's work is no longer wanted. Long work calls it now and then."""
     for event in _events.get():
         if event.is_set():
             raise Cancelled
@@ -36,7 +36,7 @@ def interruptibly(call: Callable[[], T], stop: Callable[[], None]) -> T:
     with futures.ThreadPoolExecutor(1, "smcframe") as pool:
         try:
             future = pool.submit(call)
-            while not futures.wait([future], _PATIENCE).done:
+            while not futures.wait([future], _POLL_SECONDS).done:
                 check_cancelled()
         except BaseException:
             stop()

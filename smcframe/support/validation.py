@@ -12,7 +12,7 @@ from smcframe.errors import OptionError
 _MOST_RUNS = 100_000_000
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     """Whether it is a real number, and not True or False."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
@@ -31,7 +31,7 @@ def how_many(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
-def among(value: Any, choices: Iterable[Any]) -> bool:
+def among(value: object, choices: Iterable[object]) -> bool:
     """`value in choices`, for a value that may be an array or a list."""
     return isinstance(value, Hashable) and value in tuple(choices)
 
@@ -54,7 +54,7 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """`value` as a boolean. Text such as "no" is refused, since it would count as true."""
     if not isinstance(value, bool) and type(value).__name__ != "bool":
         raise OptionError(f"{name} is {value!r}: give True or False.")
