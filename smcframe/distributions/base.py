@@ -7,10 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from smcframe.distributions.noise import Noise, Numbers, Values
 from smcframe.errors import UnsupportedError
-
-if TYPE_CHECKING:
-    from smcframe.distributions.noise import Noise
 
 Shape = tuple[int, ...]
 
@@ -22,8 +20,8 @@ class _Default:
         self._compute = compute
         self.__doc__ = compute.__doc__
 
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
-        if instance is None:  # or a dataclass would take this for its field's default
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:  # otherwise a dataclass would take this for its field's default
             raise AttributeError(self._compute.__name__)
         return self._compute(instance)
 
@@ -49,48 +47,48 @@ class Distribution:
     #: Whether the values are whole numbers.
     discrete: Any = False
 
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Numbers) -> Values:
         """The log density or log probability: a term for each row, or one in all for a joint distribution."""
         raise self._lacks("density", "log_prob(self, value)")
 
-    def sample(self, noise: Noise) -> Any:
+    def sample(self, noise: Noise) -> Values:
         """One draw for each particle, as float64, made from the primitives of `noise`."""
         raise self._lacks("sampler", "sample(self, noise)")
 
-    def cdf(self, value: Any) -> Any:
+    def cdf(self, value: Numbers) -> Values:
         """The probability of `value` or less."""
         if type(self).log_cdf is Distribution.log_cdf:
             raise self._lacks("distribution function", "cdf(self, value)")
         return np.exp(self.log_cdf(value))
 
-    def log_cdf(self, value: Any) -> Any:
+    def log_cdf(self, value: Numbers) -> Values:
         """The log of the probability of `value` or less."""
         if type(self).cdf is Distribution.cdf:
             raise self._lacks("distribution function", "cdf(self, value)")
         with np.errstate(divide="ignore"):
             return np.log(self.cdf(value))
 
-    def log_sf(self, value: Any) -> Any:
+    def log_sf(self, value: Numbers) -> Values:
         """The log of the probability of more than `value`."""
         with np.errstate(divide="ignore"):
             return np.log(-np.expm1(self.log_cdf(value)))
 
-    def quantile(self, probability: Any) -> Any:
+    def quantile(self, probability: Numbers) -> Values:
         """The least value whose `cdf` reaches `probability`."""
         raise self._lacks("quantile function", "quantile(self, probability)")
 
     @default
-    def mean(self) -> Any:
+    def mean(self) -> Values:
         """The expected value of each row."""
         raise self._lacks("mean", "the property mean")
 
     @default
-    def variance(self) -> Any:
+    def variance(self) -> Values:
         """The variance of each row."""
         raise self._lacks("variance", "the property variance")
 
     @default
-    def centre(self) -> Any:
+    def centre(self) -> Values:
         """The value with no noise: the location, or else the mean (rounded, for whole numbers)."""
         try:
             mean = self.mean
@@ -107,7 +105,7 @@ class Distribution:
         except ValueError:  # some attribute is a table, not a parameter
             return ()
 
-    def total_log_prob(self, value: Any, observed: Any = None) -> Any:
+    def total_log_prob(self, value: Numbers, observed: np.ndarray | None = None) -> Values:
         """`log_prob` summed over rows: one number for each particle, or one for all.
 
         `observed` is a boolean `(d, 1)` mask of the rows that count. The others hold any finite filler.
@@ -131,11 +129,11 @@ class Distribution:
                     return f"{name} is nan, and must be a number"
         return None
 
-    def _tail_quantile(self, log_lower: Any, log_upper: Any) -> Any:
+    def _tail_quantile(self, log_lower: Numbers, log_upper: Numbers) -> Values:
         """`quantile`, given the logs of a probability and of its complement, for use far in either tail."""
         return self.quantile(np.exp(log_lower))
 
-    def _all_or_nothing(self, term: Any, observed: Any) -> Any:
+    def _all_or_nothing(self, term: Numbers, observed: np.ndarray) -> Values:
         """A joint density cannot drop some of its rows."""
         count = np.sum(np.where(observed, 1.0, 0.0), axis=0)[0]
         if isinstance(count, float) and 0 < count < observed.shape[0]:
@@ -152,7 +150,7 @@ class Distribution:
         return UnsupportedError(f"{type(self).__name__} has no {what}: define {method} in a subclass.")
 
 
-def joint_log_prob(distribution: Distribution, value: Any, observed: Any = None) -> Any:
+def joint_log_prob(distribution: Distribution, value: Any, observed: Any = None) -> Values:
     """Calls `total_log_prob`. The built-in ones take None for "every row", to save work. A user's own gets a mask."""
     if observed is None and not type(distribution).total_log_prob.__module__.startswith("smcframe."):
         shape = shape_of(value)
@@ -160,7 +158,7 @@ def joint_log_prob(distribution: Distribution, value: Any, observed: Any = None)
     return distribution.total_log_prob(value, observed)
 
 
-def shape_of(parameter: Any) -> Shape:
+def shape_of(parameter: object) -> Shape:
     """The shape of a number, an array, a tracer for one, or a distribution's value."""
     if isinstance(parameter, Distribution):
         return parameter.value_shape
@@ -177,13 +175,13 @@ def broadcast(shapes: Iterable[Shape]) -> Shape:
     return result
 
 
-def sum_rows(terms: Any) -> Any:
+def sum_rows(terms: Numbers) -> Values:
     """The sum of `(d, m)` terms as `(m,)`, and of `(d, 1)` terms as a scalar."""
     total = np.sum(terms, axis=0)
     return total[0] if total.shape == (1,) else total
 
 
-def of_particle(parameter: Any, particle: int) -> np.ndarray:
+def of_particle(parameter: Numbers, particle: int) -> np.ndarray:
     """One particle's part of a concrete parameter."""
     array = np.asarray(parameter)
     if array.ndim == 0 or (array.shape[-1] != 1 and particle >= array.shape[-1]):

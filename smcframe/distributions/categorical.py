@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import attrs
@@ -18,22 +18,22 @@ from smcframe.distributions.checked import (
     Checked,
     Rule,
     as_column,
-    breach,
     choose,
     nan_unless,
     quiet,
     rows_of,
     stack_rows,
+    violation,
 )
 from smcframe.distributions.counts import Poisson
-from smcframe.distributions.noise import Noise
+from smcframe.distributions.noise import Noise, Numbers, Values
 from smcframe.distributions.special import log_poisson
 from smcframe.errors import ModelError
 
 _SUM_TOLERANCE = 1e-6
 
 
-def shares_of(vector: Any, owner: str) -> list[Any]:
+def probability_rows(vector: np.ndarray, owner: str) -> list[Values]:
     """The rows of a vector of probabilities, or NaN for a particle where they are not that."""
     if len(shape_of(vector)) != 2 or not vector.shape[0]:
         raise ModelError(
@@ -47,26 +47,27 @@ def shares_of(vector: Any, owner: str) -> list[Any]:
     return [row / total for row in rows]
 
 
-def shares_problem(name: str, vector: Any, particle: int) -> str | None:
+def probabilities_problem(name: str, vector: np.ndarray, particle: int) -> str | None:
     own = of_particle(vector, particle)
-    found = breach(name, own, NOT_NEGATIVE)
+    found = violation(name, own, NOT_NEGATIVE)
     if found is None and not abs(own.sum() - 1) < _SUM_TOLERANCE:
         return f"{name} add up to {own.sum():.9g} along the first axis, and must add up to 1"
     return found
 
 
-def index_at(shares: Sequence[Any], probability: Any) -> Any:
-    """The first index at which the running sum reaches `probability`. A share of 0 is never picked."""
-    index, before = 0.0 * (shares[0] + probability), shares[0]
-    for position, share in enumerate(shares[1:], 1):
-        index = choose(((before < probability) | (before == 0)) & (share > 0), float(position), index)
-        before = before + share
+def index_at(probabilities: Sequence[Numbers], level: Numbers) -> Values:
+    """The first index at which the running sum reaches `level`. A probability of 0 is never picked."""
+    index = 0.0 * (probabilities[0] + level)
+    before = probabilities[0]
+    for position, p in enumerate(probabilities[1:], 1):
+        index = choose(((before < level) | (before == 0)) & (p > 0), float(position), index)
+        before = before + p
     return index
 
 
-def pick(index: Any, options: Sequence[Any]) -> Any:
+def pick(index: Numbers, options: Sequence[Numbers]) -> Values:
     """Each particle's option, or NaN if its index is none of theirs."""
-    picked = np.nan
+    picked: Numbers = np.nan
     for position, option in enumerate(options):
         picked = choose(index == position, option, picked)
     return picked
@@ -77,59 +78,59 @@ class Categorical(Checked):
     """One of 0, ..., k - 1, with `probabilities` that add up to 1: a list, `(k, 1)` or `(k, m)`."""
 
     discrete = True
-    probabilities: Any = attrs.field(converter=as_column)
+    probabilities: np.ndarray = attrs.field(converter=as_column)
 
     @property
     def value_shape(self) -> Shape:
-        return shape_of(self._shares()[0])
+        return shape_of(self._rows()[0])
 
     @property
-    def mean(self) -> Any:
-        return sum(k * share for k, share in enumerate(self._shares()))
+    def mean(self) -> Values:
+        return sum(k * p for k, p in enumerate(self._rows()))
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Values:
         mean = self.mean
-        return sum(np.square(k - mean) * share for k, share in enumerate(self._shares()))
+        return sum(np.square(k - mean) * p for k, p in enumerate(self._rows()))
 
     @property
-    def centre(self) -> Any:
+    def centre(self) -> Values:
         """The likeliest category: their numbers are only labels."""
-        shares = self._shares()
-        index, largest = 0.0 * shares[0], shares[0]
-        for k, share in enumerate(shares[1:], 1):
-            index, largest = choose(share > largest, float(k), index), np.maximum(share, largest)
+        probabilities = self._rows()
+        index, largest = 0.0 * probabilities[0], probabilities[0]
+        for k, p in enumerate(probabilities[1:], 1):
+            index, largest = choose(p > largest, float(k), index), np.maximum(p, largest)
         return index
 
     @quiet
-    def sample(self, noise: Noise) -> Any:
-        return index_at(self._shares(), noise.uniform())
+    def sample(self, noise: Noise) -> Values:
+        return index_at(self._rows(), noise.uniform())
 
     @quiet
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Numbers) -> Values:
         return np.log(self._total(value, np.equal))
 
     @quiet
-    def cdf(self, value: Any) -> Any:
+    def cdf(self, value: Numbers) -> Values:
         return np.minimum(self._total(value, np.less_equal), 1.0)
 
     @quiet
-    def log_sf(self, value: Any) -> Any:
+    def log_sf(self, value: Numbers) -> Values:
         return np.log(np.minimum(self._total(value, np.greater), 1.0))
 
     @quiet
-    def quantile(self, probability: Any) -> Any:
-        return nan_unless(PROBABILITY.holds(probability), index_at(self._shares(), probability))
+    def quantile(self, probability: Numbers) -> Values:
+        return nan_unless(PROBABILITY.holds(probability), index_at(self._rows(), probability))
 
     def problem(self, particle: int) -> str | None:
-        return shares_problem("probabilities", self.probabilities, particle)
+        return probabilities_problem("probabilities", self.probabilities, particle)
 
-    def _shares(self) -> list[Any]:
-        return shares_of(self.probabilities, "Categorical")
+    def _rows(self) -> list[Values]:
+        return probability_rows(self.probabilities, "Categorical")
 
-    def _total(self, value: Any, compare: Callable[[Any, Any], Any]) -> Any:
+    def _total(self, value: Numbers, compare: np.ufunc) -> Values:
         """The probability of the categories that stand in this relation to `value`."""
-        total = sum(share * choose(compare(k, value), 1.0, 0.0) for k, share in enumerate(self._shares()))
+        total = sum(p * choose(compare(k, value), 1.0, 0.0) for k, p in enumerate(self._rows()))
         return nan_unless(value == value, total)
 
 
@@ -148,30 +149,30 @@ class EulerMultinomial(Checked):
 
     _rules: ClassVar[Mapping[str, Rule]] = {"n": COUNT, "rates": NOT_NEGATIVE, "dt": NOT_NEGATIVE}
     discrete = True
-    n: Any
-    rates: Any = attrs.field(converter=_as_rates)
-    dt: Any
+    n: Numbers
+    rates: Values = attrs.field(converter=_as_rates)
+    dt: Numbers
 
     @property
     @quiet
-    def mean(self) -> Any:
+    def mean(self) -> Values:
         return self._value([self.n * chance for chance in self._chances()[0]])
 
     @property
     @quiet
-    def variance(self) -> Any:
+    def variance(self) -> Values:
         chances, stay = self._chances()  # 1 - chance would round to nothing where nearly all leave by one exit
         return self._value([self.n * own * sum(chances[:k] + chances[k + 1 :], stay) for k, own in enumerate(chances)])
 
     @property
     @quiet
-    def centre(self) -> Any:
+    def centre(self) -> Values:
         """The means, rounded so that no more than `n` leave."""
         totals = [np.rint(self.n * total) for total in itertools.accumulate(self._chances()[0])]
         return self._value([after - before for before, after in itertools.pairwise([0.0, *totals])])
 
     @quiet
-    def sample(self, noise: Noise) -> Any:
+    def sample(self, noise: Noise) -> Values:
         rates = self._rates()
         remaining = list(itertools.accumulate(reversed(rates)))[::-1]
         leaving = noise.binomial(self.n, -np.expm1(-self._hazard(rates)))
@@ -181,11 +182,11 @@ class EulerMultinomial(Checked):
             leaving = leaving - counts[-1]
         return self._value([*counts, leaving])
 
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Numbers) -> Values:
         return self.total_log_prob(value)
 
     @quiet
-    def total_log_prob(self, value: Any, observed: Any = None) -> Any:
+    def total_log_prob(self, value: Numbers, observed: np.ndarray | None = None) -> Values:
         # Independent Poisson counts, given their sum. An exit that was not seen joins those who stay.
         chances, stay = self._chances()
         counts = self._counts(value, len(chances))
@@ -201,7 +202,7 @@ class EulerMultinomial(Checked):
     def _is_vector(self) -> bool:
         return len(shape_of(self.rates)) > 1
 
-    def _rates(self) -> list[Any]:
+    def _rates(self) -> list[Values]:
         shapes = [shape_of(each) for each in (self.n, self.rates, self.dt)]
         if len(shapes[0]) > 1 or len(shapes[1]) > 2 or len(shapes[2]) > 1 or shapes[1][:1] == (0,):
             raise ModelError(
@@ -210,18 +211,18 @@ class EulerMultinomial(Checked):
             )
         return rows_of(self.rates) if self._is_vector else [self.rates]
 
-    def _hazard(self, rates: list[Any]) -> Any:
+    def _hazard(self, rates: list[Numbers]) -> Values:
         hazard = functools.reduce(np.add, rates) * self.dt
         return nan_unless((functools.reduce(np.minimum, rates, self.dt) >= 0) & (hazard < np.inf), hazard)
 
-    def _chances(self) -> tuple[list[Any], Any]:
+    def _chances(self) -> tuple[list[Values], Values]:
         """The probability of each exit, and that of staying."""
         rates = self._rates()
         hazard = self._hazard(rates)
         time_at_risk = self.dt * choose(hazard == 0, 1.0, np.divide(-np.expm1(-hazard), hazard))
         return [rate * time_at_risk for rate in rates], np.exp(-hazard)
 
-    def _counts(self, value: Any, exits: int) -> list[Any]:
+    def _counts(self, value: Numbers, exits: int) -> list[Values]:
         if not self._is_vector:
             return [value]
         value = as_column(value)
@@ -232,5 +233,5 @@ class EulerMultinomial(Checked):
             )
         return rows_of(value)
 
-    def _value(self, rows: list[Any]) -> Any:
+    def _value(self, rows: list[Numbers]) -> Values:
         return stack_rows(rows) if self._is_vector else rows[0]

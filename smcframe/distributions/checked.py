@@ -4,38 +4,43 @@ from __future__ import annotations
 
 import functools
 import numbers
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 from smcframe.distributions.base import Distribution, Shape, broadcast, of_particle, shape_of
+from smcframe.distributions.noise import Noise, Numbers, Values
 from smcframe.errors import ModelError, OptionError, SmcError
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _SAFE_FACTOR = 2**31
+Condition: TypeAlias = bool | np.bool_ | np.ndarray
+"""True or false, for all particles or for each."""
 
 
 def quiet(method: _Method) -> _Method:
-    """For a method to which NaN and infinity are answers. A parameter or an argument of the wrong type is named."""
+    """Silences NumPy's warnings of NaN and infinity, and names a parameter or an argument of the wrong type."""
     silenced = np.errstate(all="ignore")(method)
 
     @functools.wraps(method)
     def wrapper(self: Checked, *arguments: Any, **named: Any) -> Any:
         try:
-            return silenced(self, *map(unwrappable, arguments), **named)
+            return silenced(self, *map(overflow_safe, arguments), **named)
         except (TypeError, ValueError, AttributeError) as error:
             for name in self._rules:
                 if fault := wrong_type(getattr(self, name)):
                     raise ModelError(f"{type(self).__name__}'s {name} is {fault}.") from error
-            if arguments and not isinstance(error, SmcError) and (fault := _wrong_argument(method, arguments[0])):
+            fault = _wrong_argument(method, arguments[0]) if arguments else None
+            if fault and not isinstance(error, SmcError):
                 raise OptionError(f"{type(self).__name__} was given {arguments[0]!r}: {fault}.") from error
             raise
 
     return cast(_Method, wrapper)
 
 
-def unwrappable(value: Any) -> Any:
+def overflow_safe(value: Any) -> Any:
     """Whole numbers as floats, if they are so large or of so narrow a type that a sum or a product could wrap."""
     kind = type(value)
     if kind is int:
@@ -46,13 +51,13 @@ def unwrappable(value: Any) -> Any:
     return value if is_safe else value.astype(np.float64)
 
 
-def _wrong_argument(method: Callable[..., Any], given: Any) -> str | None:
+def _wrong_argument(method: Callable[..., Numbers], given: object) -> str | None:
     if method.__name__ == "sample":
         return None if hasattr(given, "uniform") else "inside a model, draw with step.draw(distribution)"
-    return wrong_type(given) and "give a number or a NumPy array"
+    return "give a number or a NumPy array" if wrong_type(given) else None
 
 
-def wrong_type(parameter: Any) -> str | None:
+def wrong_type(parameter: object) -> str | None:
     if isinstance(parameter, list | tuple):
         return "a sequence: build a vector with smc.stack"
     if isinstance(parameter, Distribution):
@@ -63,7 +68,7 @@ def wrong_type(parameter: Any) -> str | None:
 
 
 class Rule(NamedTuple):
-    holds: Callable[[Any], Any]
+    holds: Callable[[Any], Values]
     wording: str
 
 
@@ -85,8 +90,8 @@ class Checked(Distribution):
     def __attrs_post_init__(self) -> None:
         for name in self._rules:
             given = getattr(self, name)
-            if type(given) is not float and (safe := unwrappable(given)) is not given:
-                object.__setattr__(self, name, safe)
+            if type(given) is not float:
+                object.__setattr__(self, name, overflow_safe(given))
 
     @property
     def value_shape(self) -> Shape:
@@ -95,11 +100,11 @@ class Checked(Distribution):
     @quiet
     def problem(self, particle: int) -> str | None:
         for name, rule in self._rules.items():
-            if found := breach(name, of_particle(getattr(self, name), particle), rule):
+            if found := violation(name, of_particle(getattr(self, name), particle), rule):
                 return found
         return None
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return NotImplemented
         return _same(list(self._attributes().values()), list(other._attributes().values()))
@@ -107,12 +112,12 @@ class Checked(Distribution):
     def __hash__(self) -> int:
         return hash(type(self))
 
-    def _complement(self, probability: Any) -> Any:
+    def _complement(self, probability: Numbers) -> Values:
         """1 - p. For counts it errs upwards, or the quantile of a rounded cdf(k) could be k + 1."""
         rest = 1.0 - probability
         return choose(rest > 0, np.minimum(rest + 2.0**-52, 1.0), rest) if self.discrete else rest
 
-    def _checked(self, result: Any) -> Any:
+    def _checked(self, result: Numbers) -> Values:
         """`result`, with NaN for the particles that break a rule."""
         for name, rule in self._rules.items():
             result = nan_unless(rule.holds(getattr(self, name)), result)
@@ -124,94 +129,96 @@ class Tailed(Checked):
 
     __slots__ = ()
 
-    def _log_tails(self, value: Any) -> tuple[Any, Any]:
-        raise NotImplementedError
+    @abstractmethod
+    def _log_tails(self, value: Numbers) -> tuple[Values, Values]:
+        """log P(X <= value) and log P(X > value)."""
 
-    def _invert(self, lower: Any, upper: Any) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _invert(self, lower: Numbers, upper: Numbers) -> Values:
+        """The least value with probability `lower` up to it, and so `upper` beyond it."""
 
     @quiet
-    def log_cdf(self, value: Any) -> Any:
+    def log_cdf(self, value: Numbers) -> Values:
         return self._checked(self._log_tails(value)[0])
 
     @quiet
-    def log_sf(self, value: Any) -> Any:
+    def log_sf(self, value: Numbers) -> Values:
         return self._checked(self._log_tails(value)[1])
 
     @quiet
-    def quantile(self, probability: Any) -> Any:
+    def quantile(self, probability: Numbers) -> Values:
         value = self._invert(probability, self._complement(probability))
         return self._checked(nan_unless(PROBABILITY.holds(probability), value))
 
-    def _tail_quantile(self, log_lower: Any, log_upper: Any) -> Any:
+    def _tail_quantile(self, log_lower: Numbers, log_upper: Numbers) -> Values:
         lower, upper = np.exp(log_lower), np.exp(log_upper)
         # A tail that underflows must not pass for the end of the support.
         kept = ((lower > 0) | (log_lower == -np.inf)) & ((upper > 0) | (log_upper == -np.inf))
         return self._checked(nan_unless(kept, self._invert(lower, upper)))
 
 
-def choose(condition: Any, a: Any, b: Any) -> Any:
+def choose(condition: Condition, a: Numbers, b: Numbers) -> Values:
     """`np.where`, which gives a scalar for scalars."""
     if isinstance(condition, bool | np.bool_) and isinstance(a, float) and isinstance(b, float):
         return np.float64(a if condition else b)
     return np.where(condition, a, b)
 
 
-def everywhere(condition: Any) -> bool:
+def everywhere(condition: Condition) -> bool:
     """Whether a condition is concrete and true throughout, so that a fast path may be taken."""
     if isinstance(condition, np.ndarray):
         return bool(condition.all())
     return condition is True or condition is np.True_
 
 
-def nan_unless(condition: Any, result: Any) -> Any:
+def nan_unless(condition: Condition, result: Numbers) -> Values:
     """`result` where the condition holds. It is not broadcast to the condition's shape if that is all."""
     return result if everywhere(condition) else choose(condition, result, np.nan)
 
 
-def within(outside: Any, log_prob: Any) -> Any:
-    """`log_prob`, but -inf outside the support."""
+def impossible_where(outside: Condition, log_prob: Numbers) -> Values:
+    """`log_prob`, but -inf where the value is `outside` the support."""
     return choose(outside, -np.inf, log_prob)
 
 
-def with_rows(parameter: Any, shape: Shape) -> Any:
+def with_rows(parameter: Numbers, shape: Shape) -> Values:
     """A sampler's parameter with a row for each row of `shape`, so that each gets a draw of its own."""
     rows = shape[:-1]
     return parameter if shape_of(parameter)[:-1] == rows else parameter + np.zeros((*rows, 1))
 
 
-def draw_rows(distribution: Distribution, noise: Any, shape: Shape) -> Any:
+def draw_rows(distribution: Distribution, noise: Noise, shape: Shape) -> Values:
     """A draw with the rows of `shape`. A scalar distribution is drawn afresh for each."""
     if len(shape) < 2 or len(distribution.value_shape) == 2:
         return distribution.sample(noise)
     return np.stack([distribution.sample(noise) for _ in range(shape[0])])
 
 
-def stack_rows(rows: Sequence[Any]) -> Any:
+def stack_rows(rows: Sequence[Numbers]) -> Values:
     """Constants and per-particle values as one array: `(d, m)`, or `(d, 1)` if all are constants."""
     shape = broadcast([(1,), *map(shape_of, rows)])
-    return unwrappable(np.stack([row if shape_of(row) == shape else row + np.zeros(shape) for row in rows]))
+    return overflow_safe(np.stack([row if shape_of(row) == shape else row + np.zeros(shape) for row in rows]))
 
 
 def as_column(vector: Any) -> Any:
     """A parameter that can only be a vector, with a particle axis."""
     if isinstance(vector, list | tuple):
-        for fault in filter(None, map(wrong_type, vector)):
+        if fault := next(filter(None, map(wrong_type, vector)), None):
             raise ModelError(f"An entry of a distribution's vector is {fault}.")
         return stack_rows(vector) if vector else np.empty((0, 1))
     if hasattr(vector, "to_numpy"):
         vector = vector.to_numpy()
-    vector = unwrappable(vector)
+    vector = overflow_safe(vector)
     return vector[:, None] if len(shape_of(vector)) == 1 else vector
 
 
-def rows_of(vector: Any) -> list[Any]:
+def rows_of(vector: np.ndarray) -> list[Values]:
     """The rows of a `(d, m)` array, or those of a `(d, 1)` array as scalars."""
     count, width = vector.shape
     return [vector[row, 0] if width == 1 else vector[row] for row in range(count)]
 
 
-def breach(name: str, values: np.ndarray, rule: Rule) -> str | None:
+def violation(name: str, values: np.ndarray, rule: Rule) -> str | None:
     """The first of one particle's values that breaks the rule, in words."""
     for index in np.ndindex(values.shape):
         if not rule.holds(values[index]):

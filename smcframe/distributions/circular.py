@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
 
 from smcframe.distributions.checked import FINITE, NOT_NEGATIVE, Rule, Tailed, choose, quiet, with_rows
-from smcframe.distributions.lazy import special
-from smcframe.distributions.noise import Noise
+from smcframe.distributions.noise import Noise, Numbers, Values
 from smcframe.distributions.special import FALL, bisect, quadrature
+from smcframe.kernels.lazy import special
 
 
 @attrs.frozen(eq=False)
@@ -23,16 +23,16 @@ class VonMises(Tailed):
     """
 
     _rules: ClassVar[Mapping[str, Rule]] = {"loc": FINITE, "concentration": NOT_NEGATIVE}
-    loc: Any
-    concentration: Any
+    loc: Numbers
+    concentration: Numbers
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Values:
         return self.loc
 
     @property
     @quiet
-    def variance(self) -> Any:
+    def variance(self) -> Values:
         """The variance of a draw as a number, not the circular variance."""
         reach = self._reach(0.0)
         terms = ((node * reach, weight) for node, weight in quadrature())
@@ -40,31 +40,32 @@ class VonMises(Tailed):
         return self._checked(2.0 * reach * total)
 
     @quiet
-    def sample(self, noise: Noise) -> Any:
+    def sample(self, noise: Noise) -> Values:
         return self.loc + noise.von_mises(with_rows(self.concentration, self.value_shape))
 
     @quiet
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Numbers) -> Values:
         return self._checked(self._log_density(value - self.loc))
 
-    def _log_density(self, angle: Any) -> Any:
+    def _log_density(self, angle: Numbers) -> Values:
         peak = -np.log(2.0 * np.pi * special.i0e(1.0 * self.concentration))
         return peak - 2.0 * self.concentration * np.square(np.sin(0.5 * angle))
 
-    def _reach(self, angle: Any) -> Any:
+    def _reach(self, angle: Numbers) -> Values:
         """The angle beyond which what is left of the tail from `angle` does not count."""
         height = np.square(np.sin(0.5 * angle)) + np.divide(0.5 * FALL, self.concentration)
         return 2.0 * np.arcsin(np.sqrt(np.minimum(height, 1.0)))
 
-    def _log_beyond(self, angle: Any) -> Any:
+    def _log_beyond(self, angle: Numbers) -> Values:
         """The log probability between `angle`, which is not negative, and pi."""
-        width, total = np.maximum(self._reach(angle) - angle, 0.0), 0.0
+        width = np.maximum(self._reach(angle) - angle, 0.0)
+        total: Numbers = 0.0
         for node, weight in quadrature():
             half = 0.5 * node * width
             total = total + weight * np.exp(-2.0 * self.concentration * np.sin(half) * np.sin(angle + half))
         return self._log_density(angle) + np.log(width * total)
 
-    def _log_tails(self, value: Any) -> tuple[Any, Any]:
+    def _log_tails(self, value: Numbers) -> tuple[Values, Values]:
         angle = value - self.loc
         turns = choose(np.abs(angle) < np.inf, np.rint(angle / (2.0 * np.pi)), 0.0)
         angle = angle - 2.0 * np.pi * turns
@@ -72,7 +73,7 @@ class VonMises(Tailed):
         rest = np.log1p(-np.exp(tail))
         return choose(angle < 0, tail, rest), choose(angle < 0, rest, tail)
 
-    def _invert(self, lower: Any, upper: Any) -> Any:
+    def _invert(self, lower: Numbers, upper: Numbers) -> Values:
         log_tail = np.log(np.minimum(lower, upper))
         angle = bisect(lambda angle: self._log_beyond(angle) <= log_tail, 0.0, np.pi)
         return self.loc + choose(lower < 0.5, -angle, angle)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -17,16 +18,15 @@ from smcframe.distributions.checked import (
     PROBABILITY,
     Rule,
     Tailed,
-    breach,
     choose,
     everywhere,
+    impossible_where,
     nan_unless,
     quiet,
+    violation,
     with_rows,
-    within,
 )
-from smcframe.distributions.lazy import special
-from smcframe.distributions.noise import Noise
+from smcframe.distributions.noise import Noise, Numbers, Values
 from smcframe.distributions.special import (
     beta_tails,
     is_modest,
@@ -36,6 +36,7 @@ from smcframe.distributions.special import (
     log_gamma_tails,
     log_poisson,
 )
+from smcframe.kernels.lazy import special
 
 # Rounding must not push the quantile of cdf(k) on to k + 1.
 _SLACK = 1 + 1e-12
@@ -48,35 +49,37 @@ class _Count(Tailed):
     discrete = True
 
     @property
-    def _most(self) -> Any:
+    def _most(self) -> Values:
         return np.inf
 
-    def _log_mass(self, k: Any) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _log_mass(self, k: Numbers) -> Values:
+        """log P(X = k)."""
 
-    def _log_tails_at(self, k: Any) -> tuple[Any, Any]:
-        raise NotImplementedError
+    @abstractmethod
+    def _log_tails_at(self, k: Numbers) -> tuple[Values, Values]:
+        """log P(X <= k) and log P(X > k)."""
 
-    def _tails_at(self, k: Any) -> tuple[Any, Any]:
+    @abstractmethod
+    def _tails_at(self, k: Numbers) -> tuple[Values, Values]:
         """The same without the logs, which is much cheaper."""
-        raise NotImplementedError
 
     @quiet
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Numbers) -> Values:
         log_mass = self._log_mass(1.0 * value)
         possible = COUNT.holds(value) & (value <= self._most)
         if not everywhere(possible):
             log_mass = choose(possible | (value != value), log_mass, -np.inf)
         return self._checked(log_mass)
 
-    def _log_tails(self, value: Any) -> tuple[Any, Any]:
+    def _log_tails(self, value: Numbers) -> tuple[Values, Values]:
         k = np.floor(1.0 * value)
         below, above = k < 0, k >= self._most
         lower, upper = self._log_tails_at(choose(below | above, 0.0, k))
-        return within(below, choose(above, 0.0, lower)), within(above, choose(below, 0.0, upper))
+        return impossible_where(below, choose(above, 0.0, lower)), impossible_where(above, choose(below, 0.0, upper))
 
-    def _invert(self, lower: Any, upper: Any) -> Any:
-        def reached(k: Any) -> Any:
+    def _invert(self, lower: Numbers, upper: Numbers) -> Values:
+        def reached(k: Numbers) -> Values:
             up_to, beyond = self._tails_at(k)
             short = choose(lower < 0.5, up_to * _SLACK < lower, beyond > upper * _SLACK)
             return np.logical_not(short) | (k >= self._most)
@@ -90,32 +93,31 @@ class Poisson(_Count):
     """The Poisson distribution with mean `rate`."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {"rate": MAGNITUDE}
-    rate: Any
+    rate: Numbers
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Values:
         return self._checked(1.0 * self.rate)
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Values:
         return self.mean
 
     @quiet
-    def sample(self, noise: Noise) -> Any:
+    def sample(self, noise: Noise) -> Values:
         return noise.poisson(self.rate)
 
     @quiet
     def problem(self, particle: int) -> str | None:
-        return breach("rate", of_particle(self.rate, particle), NOT_NEGATIVE)
+        return violation("rate", of_particle(self.rate, particle), NOT_NEGATIVE)
 
-    def _log_mass(self, k: Any) -> Any:
+    def _log_mass(self, k: Numbers) -> Values:
         return log_poisson(k, self.rate)
 
-    def _log_tails_at(self, k: Any) -> tuple[Any, Any]:
-        upper, lower = log_gamma_tails(k + 1.0, 1.0 * self.rate)
-        return lower, upper
+    def _log_tails_at(self, k: Numbers) -> tuple[Values, Values]:
+        return log_gamma_tails(k + 1.0, 1.0 * self.rate)[::-1]  # the count's lower tail is the gamma's upper one
 
-    def _tails_at(self, k: Any) -> tuple[Any, Any]:
+    def _tails_at(self, k: Numbers) -> tuple[Values, Values]:
         return special.gammaincc(k + 1.0, self.rate), special.gammainc(k + 1.0, self.rate)
 
 
@@ -124,26 +126,26 @@ class Binomial(_Count):
     """The number of successes in `n` trials, each of probability `p`."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {"n": COUNT, "p": PROBABILITY}
-    n: Any
-    p: Any
+    n: Numbers
+    p: Numbers
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Values:
         return self._checked(1.0 * self.n * self.p)
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Values:
         return self.mean * (1.0 - self.p)
 
     @quiet
-    def sample(self, noise: Noise) -> Any:
+    def sample(self, noise: Noise) -> Values:
         return noise.binomial(self.n, self.p)
 
     @property
-    def _most(self) -> Any:
+    def _most(self) -> Values:
         return 1.0 * self.n
 
-    def _log_mass(self, k: Any) -> Any:
+    def _log_mass(self, k: Numbers) -> Values:
         n, p = self.n, self.p
         if not is_modest(k):
             return log_binomial(k, n - k, p, 1.0 - p)
@@ -152,10 +154,10 @@ class Binomial(_Count):
         few = n < 2000
         return textbook if everywhere(few) else choose(few, textbook, log_binomial(k, n - k, p, 1.0 - p))
 
-    def _log_tails_at(self, k: Any) -> tuple[Any, Any]:
+    def _log_tails_at(self, k: Numbers) -> tuple[Values, Values]:
         return log_beta_tails(self.n - k, k + 1.0, 1.0 - self.p, 1.0 * self.p)
 
-    def _tails_at(self, k: Any) -> tuple[Any, Any]:
+    def _tails_at(self, k: Numbers) -> tuple[Values, Values]:
         return special.betaincc(k + 1.0, self.n - k, self.p), special.betainc(k + 1.0, self.n - k, self.p)
 
 
@@ -164,41 +166,41 @@ class NegativeBinomial(_Count):
     """Counts with this `mean`, and variance mean + mean^2 / size. An infinite `size` is the Poisson."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {"mean": MAGNITUDE, "size": Rule(lambda x: x > 0, "positive")}
-    mean: Any = attrs.field()
-    size: Any
+    mean: Numbers = attrs.field()
+    size: Numbers
 
     @property
     @quiet
-    def variance(self) -> Any:
+    def variance(self) -> Values:
         return self._checked(self.mean * (1.0 + np.divide(self.mean, self.size)))
 
     @quiet
-    def sample(self, noise: Noise) -> Any:
+    def sample(self, noise: Noise) -> Values:
         size = self._size
         mean = nan_unless(self.mean >= 0, self.mean)
         return noise.poisson(noise.gamma(with_rows(size, self.value_shape)) * (mean / size))
 
     def problem(self, particle: int) -> str | None:
-        return breach("mean", of_particle(self.mean, particle), NOT_NEGATIVE) or super().problem(particle)
+        return violation("mean", of_particle(self.mean, particle), NOT_NEGATIVE) or super().problem(particle)
 
     @property
-    def _size(self) -> Any:
+    def _size(self) -> Values:
         return np.minimum(self.size, 1e30)
 
-    def _chances(self) -> tuple[Any, Any]:
+    def _chances(self) -> tuple[Values, Values]:
         """The probabilities that a trial does not add to the count, and that it does."""
         size = self._size
         return size / (size + self.mean), 1.0 / (1.0 + size / self.mean)
 
-    def _log_mass(self, k: Any) -> Any:
+    def _log_mass(self, k: Numbers) -> Values:
         size = self._size
         if is_modest(size) and is_modest(k):
             constant = math.lgamma(k + size) - math.lgamma(size) - math.lgamma(k + 1.0)
             return constant - size * np.log1p(self.mean / size) - k * np.log1p(size / self.mean)
         return log_binomial(size, k, *self._chances()) - np.log1p(k / size)
 
-    def _log_tails_at(self, k: Any) -> tuple[Any, Any]:
+    def _log_tails_at(self, k: Numbers) -> tuple[Values, Values]:
         return log_beta_tails(self._size, k + 1.0, *self._chances())
 
-    def _tails_at(self, k: Any) -> tuple[Any, Any]:
+    def _tails_at(self, k: Numbers) -> tuple[Values, Values]:
         return beta_tails(self._size, k + 1.0, *self._chances())

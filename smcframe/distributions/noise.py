@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from smcframe.distributions.lazy import philox, samplers
 from smcframe.errors import ModelError
+from smcframe.kernels.lazy import philox, samplers
+
+Numbers: TypeAlias = float | np.ndarray
+"""A parameter or an argument: one number for all particles, or an array with the particle axis last.
+
+While a model is being compiled, a tracer that acts like an array takes its place."""
+Values: TypeAlias = np.ndarray | Any
+"""A result: an array, or a scalar if nothing in it varies by particle. `Any` lets callers treat it as an array."""
 
 
 class Noise:
@@ -41,21 +48,21 @@ class Noise:
         """Standard normals, of shape `(*rows, size)`."""
         return self._fill(philox.fill_normal, rows)
 
-    def gamma(self, shape: Any) -> np.ndarray:
+    def gamma(self, shape: Numbers) -> np.ndarray:
         """Gamma variates of scale 1. A shape of 0 gives 0."""
         return self._sample(samplers.fill_gamma, shape)
 
-    def poisson(self, rate: Any) -> np.ndarray:
+    def poisson(self, rate: Numbers) -> np.ndarray:
         return self._sample(samplers.fill_poisson, rate)
 
-    def binomial(self, n: Any, p: Any) -> np.ndarray:
+    def binomial(self, n: Numbers, p: Numbers) -> np.ndarray:
         return self._sample(samplers.fill_binomial, n, p)
 
-    def von_mises(self, concentration: Any) -> np.ndarray:
+    def von_mises(self, concentration: Numbers) -> np.ndarray:
         """Angles in [-pi, pi] about 0."""
         return self._sample(samplers.fill_von_mises, concentration)
 
-    def _fill(self, fill: Callable[..., None], rows: tuple[int, ...], *parameters: Any) -> np.ndarray:
+    def _fill(self, fill: Callable[..., None], rows: tuple[int, ...], *parameters: Numbers) -> np.ndarray:
         if not rows:
             out = np.empty(self.size)
             fill(self.key, self.step, self.draws, self.start, *parameters, out)
@@ -67,7 +74,7 @@ class Noise:
             self.draws += 1
         return out
 
-    def _sample(self, fill: Callable[..., None], *parameters: Any) -> np.ndarray:
+    def _sample(self, fill: Callable[..., None], *parameters: Numbers) -> np.ndarray:
         arrays = [np.asarray(each, dtype=np.float64) for each in parameters]
         if all(each.ndim < 2 for each in arrays):
             return self._fill(fill, (), *map(self._column, arrays))
@@ -79,10 +86,10 @@ class Noise:
         return out
 
     def _column(self, parameter: np.ndarray) -> np.ndarray:
-        """Always an array, since each other form would cost a compilation. The kernels do not check its length."""
+        """A parameter as one value for each particle. Numbers other form would cost a compilation of the kernel."""
         if parameter.size == 1:
             return np.full(self.size, parameter.item())
-        if parameter.size != self.size:
+        if parameter.size != self.size:  # the kernels do not check
             raise ModelError(
                 f"A distribution's parameter has {parameter.size} values along its last axis, for "
                 f"{self.size} particles: give one for each particle, or shape a constant vector as (d, 1)."

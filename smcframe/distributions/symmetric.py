@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -20,13 +21,13 @@ from smcframe.distributions.checked import (
     quiet,
     with_rows,
 )
-from smcframe.distributions.lazy import fused, special
-from smcframe.distributions.noise import Noise
+from smcframe.distributions.noise import Noise, Numbers, Values
 from smcframe.distributions.special import HALF_LOG_TWO_PI, log_beta_tails, log_of, log_one_plus_square, stirling_error
+from smcframe.kernels.lazy import normal_kernels, special
 
 _LOG_PI = 1.1447298858494002
 _LOG_TWO = 0.6931471805599453
-_ARRAY, _FLOAT64 = np.ndarray, np.dtype(np.float64)
+_FLOAT64 = np.dtype(np.float64)
 _NUMBERS = frozenset({float, int, np.float64, np.int64})
 
 
@@ -35,53 +36,57 @@ class _Symmetric(Checked):
 
     __slots__ = ()
     _rules: ClassVar[Mapping[str, Rule]] = {"loc": FINITE, "scale": NOT_NEGATIVE}
-    loc: Any
-    scale: Any
+    loc: Numbers
+    scale: Numbers
 
-    def _draw(self, noise: Noise, shape: Shape) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _draw(self, noise: Noise, shape: Shape) -> Values:
+        """Draws of z, with the rows of `shape`."""
 
-    def _log_density(self, z: Any) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _log_density(self, z: Numbers) -> Values:
+        """The log density of z."""
 
-    def _log_cdf(self, z: Any) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _log_cdf(self, z: Numbers) -> Values:
+        """The log of the distribution function of z."""
 
-    def _quantile(self, probability: Any) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _quantile(self, probability: Numbers) -> Values:
+        """The quantile function of z."""
 
     @property
-    def centre(self) -> Any:
+    def centre(self) -> Values:
         return self.loc
 
-    def _standard_quantile(self, log_probability: Any) -> Any:
+    def _standard_quantile(self, log_probability: Numbers) -> Values:
         return self._quantile(np.exp(log_probability))
 
-    def _tail_quantile(self, log_lower: Any, log_upper: Any) -> Any:
+    def _tail_quantile(self, log_lower: Numbers, log_upper: Numbers) -> Values:
         z = self._standard_quantile(np.minimum(log_lower, log_upper))
         return self.loc + self._valid_scale() * choose(log_lower < log_upper, z, -z)
 
     @quiet
-    def sample(self, noise: Noise) -> Any:
+    def sample(self, noise: Noise) -> Values:
         return self.loc + self._valid_scale() * self._draw(noise, self.value_shape)
 
     @quiet
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Numbers) -> Values:
         # With a scale of zero, any value but the centre is impossible, and the centre has no density.
         scale = self.scale
         log_scale = np.log(scale if everywhere(scale != 0) else choose(scale == 0, 1.0, scale))
         return self._log_density(np.divide(value - self.loc, scale)) - log_scale
 
     @quiet
-    def log_cdf(self, value: Any) -> Any:
+    def log_cdf(self, value: Numbers) -> Values:
         return self._log_cdf(self._standardised(value))
 
     @quiet
-    def log_sf(self, value: Any) -> Any:
+    def log_sf(self, value: Numbers) -> Values:
         return self._log_cdf(-self._standardised(value))
 
     @quiet
-    def quantile(self, probability: Any) -> Any:
+    def quantile(self, probability: Numbers) -> Values:
         z = self._quantile(nan_unless((probability >= 0) & (probability <= 1), probability))
         return self.loc + self._valid_scale() * z
 
@@ -91,10 +96,10 @@ class _Symmetric(Checked):
             return "scale is 0, and must be positive for there to be a density"
         return found
 
-    def _valid_scale(self) -> Any:
+    def _valid_scale(self) -> Values:
         return nan_unless(self.scale >= 0, self.scale)
 
-    def _standardised(self, value: Any) -> Any:
+    def _standardised(self, value: Numbers) -> Values:
         z = np.divide(value - self.loc, np.abs(self._valid_scale()))
         return choose((self.scale == 0) & (value == self.loc), np.inf, z)
 
@@ -102,7 +107,7 @@ class _Symmetric(Checked):
 def _column(argument: Any, out: np.ndarray) -> float | np.ndarray | None:
     """An argument as a fused kernel takes it, or None if it cannot."""
     kind = type(argument)
-    if kind is _ARRAY:
+    if kind is np.ndarray:
         fits = argument.dtype == _FLOAT64 and argument.strides == (8,) and len(argument) == len(out)
         return argument if fits else None
     return float(argument) if kind in _NUMBERS else None
@@ -112,64 +117,64 @@ def _column(argument: Any, out: np.ndarray) -> float | np.ndarray | None:
 class Normal(_Symmetric):
     """The normal distribution with mean `loc` and standard deviation `scale`."""
 
-    loc: Any = 0.0
-    scale: Any = 1.0
+    loc: Numbers = 0.0
+    scale: Numbers = 1.0
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Values:
         return self.loc
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Values:
         return np.square(self._valid_scale())
 
     # With few particles the Python around a kernel costs nearly as much as it, so these paths are short.
 
-    def sample(self, noise: Noise) -> Any:
+    def sample(self, noise: Noise) -> Values:
         if type(noise) is Noise:
-            loc, scale, out = self.loc, self.scale, np.empty(noise.size)
-            if (type(loc) is float or (loc := _column(loc, out)) is not None) and (
-                type(scale) is float or (scale := _column(scale, out)) is not None
-            ):
-                fused.normal_sample(noise.key, noise.step, noise.draws, noise.start, loc, scale, out)
+            out = np.empty(noise.size)
+            loc = self.loc if type(self.loc) is float else _column(self.loc, out)
+            scale = self.scale if type(self.scale) is float else _column(self.scale, out)
+            if loc is not None and scale is not None:
+                normal_kernels.normal_sample(noise.key, noise.step, noise.draws, noise.start, loc, scale, out)
                 noise.draws += 1
                 return out
         return _Symmetric.sample(self, noise)
 
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Numbers) -> Values:
         terms = self._fused_log_prob(value)
         return _Symmetric.log_prob(self, value) if terms is None else terms
 
-    def total_log_prob(self, value: Any, observed: Any = None) -> Any:
+    def total_log_prob(self, value: Numbers, observed: np.ndarray | None = None) -> Values:
         # A subclass may have a log_prob of its own.
         terms = self._fused_log_prob(value) if observed is None and type(self) is Normal else None
         return _Symmetric.total_log_prob(self, value, observed) if terms is None else terms
 
-    def _fused_log_prob(self, value: Any) -> np.ndarray | None:
+    def _fused_log_prob(self, value: Numbers) -> np.ndarray | None:
         loc, scale = self.loc, self.scale
-        array = loc if type(loc) is _ARRAY else scale if type(scale) is _ARRAY else value
-        if type(array) is not _ARRAY or array.ndim != 1:
+        array = loc if type(loc) is np.ndarray else scale if type(scale) is np.ndarray else value
+        if type(array) is not np.ndarray or array.ndim != 1:
             return None
         out = np.empty(len(array))
-        value, loc, scale = _column(value, out), _column(loc, out), _column(scale, out)
-        if value is None or loc is None or scale is None:
+        values, locs, scales = _column(value, out), _column(loc, out), _column(scale, out)
+        if values is None or locs is None or scales is None:
             return None
-        fused.normal_log_prob(value, loc, scale, out)
+        normal_kernels.normal_log_prob(values, locs, scales, out)
         return out
 
-    def _draw(self, noise: Noise, shape: Shape) -> Any:
+    def _draw(self, noise: Noise, shape: Shape) -> Values:
         return noise.normal(shape[:-1])
 
-    def _log_density(self, z: Any) -> Any:
+    def _log_density(self, z: Numbers) -> Values:
         return -0.5 * z * z - HALF_LOG_TWO_PI
 
-    def _log_cdf(self, z: Any) -> Any:
+    def _log_cdf(self, z: Numbers) -> Values:
         return special.log_ndtr(z)
 
-    def _quantile(self, probability: Any) -> Any:
+    def _quantile(self, probability: Numbers) -> Values:
         return special.ndtri(probability)
 
-    def _standard_quantile(self, log_probability: Any) -> Any:
+    def _standard_quantile(self, log_probability: Numbers) -> Values:
         return special.ndtri_exp(log_probability)
 
 
@@ -177,20 +182,20 @@ class Normal(_Symmetric):
 class Cauchy(_Symmetric):
     """The Cauchy distribution, with density proportional to 1 / (scale^2 + (x - loc)^2)."""
 
-    loc: Any = 0.0
-    scale: Any = 1.0
+    loc: Numbers = 0.0
+    scale: Numbers = 1.0
 
-    def _draw(self, noise: Noise, shape: Shape) -> Any:
+    def _draw(self, noise: Noise, shape: Shape) -> Values:
         # Two normals cost less than one tangent, and their ratio has the same bits compiled or not.
         return noise.normal(shape[:-1]) / noise.normal(shape[:-1])
 
-    def _log_density(self, z: Any) -> Any:
+    def _log_density(self, z: Numbers) -> Values:
         return -_LOG_PI - log_one_plus_square(z)
 
-    def _log_cdf(self, z: Any) -> Any:
+    def _log_cdf(self, z: Numbers) -> Values:
         return log_of(np.arctan2(1.0, -z) / np.pi, np.arctan2(1.0, z) / np.pi)
 
-    def _quantile(self, probability: Any) -> Any:
+    def _quantile(self, probability: Numbers) -> Values:
         tail = np.minimum(probability, 1.0 - probability)
         size = choose(tail < 0.25, 1.0 / np.tan(np.pi * tail), np.tan(np.pi * (0.5 - tail)))
         return choose(probability < 0.5, -size, size)
@@ -200,30 +205,30 @@ class Cauchy(_Symmetric):
 class Laplace(_Symmetric):
     """The Laplace distribution, with density proportional to exp(-abs(x - loc) / scale)."""
 
-    loc: Any = 0.0
-    scale: Any = 1.0
+    loc: Numbers = 0.0
+    scale: Numbers = 1.0
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Values:
         return self.loc
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> Values:
         return 2.0 * np.square(self._valid_scale())
 
-    def _standard_quantile(self, log_probability: Any) -> Any:
+    def _standard_quantile(self, log_probability: Numbers) -> Values:
         return log_probability + _LOG_TWO
 
-    def _draw(self, noise: Noise, shape: Shape) -> Any:
+    def _draw(self, noise: Noise, shape: Shape) -> Values:
         return self._quantile(noise.uniform(shape[:-1]))
 
-    def _log_density(self, z: Any) -> Any:
+    def _log_density(self, z: Numbers) -> Values:
         return -_LOG_TWO - np.abs(z)
 
-    def _log_cdf(self, z: Any) -> Any:
+    def _log_cdf(self, z: Numbers) -> Values:
         return choose(z < 0, z - _LOG_TWO, np.log1p(-0.5 * np.exp(-z)))
 
-    def _quantile(self, probability: Any) -> Any:
+    def _quantile(self, probability: Numbers) -> Values:
         below = np.log(2.0 * np.minimum(probability, 1.0 - probability))
         return choose(probability < 0.5, below, -below)
 
@@ -231,7 +236,8 @@ class Laplace(_Symmetric):
 def _whole_t_cdf(df: int, t: np.ndarray) -> np.ndarray:
     """The finite sums of Abramowitz and Stegun, 26.7.3 and 26.7.4."""
     tangent = t / np.sqrt(df)
-    cosine2, series = 1.0 / (1.0 + tangent * tangent), float(df > 1)
+    cosine2 = 1.0 / (1.0 + tangent * tangent)
+    series = float(df > 1)
     for k in range(df - 2, 1, -2):
         series = 1.0 + (k - 1) / k * cosine2 * series
     if df % 2:
@@ -245,50 +251,54 @@ class _Student(_Symmetric):
     __slots__ = ()
 
     @property
-    def _df(self) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _df(self) -> Values:
+        """The degrees of freedom, or NaN where the parameters are invalid."""
 
     @property
-    def _narrowing(self) -> Any:
+    def _narrowing(self) -> Values:
         return 1.0
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> Values:
         return nan_unless(self._df > 1, self.loc)
 
     @property
     @quiet
-    def variance(self) -> Any:
+    def variance(self) -> Values:
         df = nan_unless(self._df > 1, self._df)
         return np.square(self._valid_scale() / self._narrowing) * np.divide(df, np.maximum(df - 2.0, 0.0))
 
-    def _draw(self, noise: Noise, shape: Shape) -> Any:
+    def _draw(self, noise: Noise, shape: Shape) -> Values:
         half = 0.5 * self._df
         normal = noise.normal(shape[:-1])
         # With very few degrees of freedom the gamma variate can underflow; the draw stays finite.
         gamma = np.maximum(noise.gamma(with_rows(half, shape)), 1e-300)
         return normal * (np.sqrt(half) / self._narrowing) / np.sqrt(gamma)
 
-    def _log_density(self, z: Any) -> Any:
-        df, narrowing = self._df, self._narrowing
+    def _log_density(self, z: Numbers) -> Values:
+        df = self._df
+        narrowing = self._narrowing
         half = 0.5 * df
         constant = stirling_error(half + 0.5) - stirling_error(half) + half * np.log1p(1.0 / df) - 0.5
         spread = log_one_plus_square(z * (narrowing / np.sqrt(df)))
         return (constant - HALF_LOG_TWO_PI + np.log(narrowing)) - (half + 0.5) * spread
 
     @quiet
-    def cdf(self, value: Any) -> Any:
-        """Residuals call it for every particle, so it leaves the careful and slow formula to the tail."""
-        z, df = self._standardised(value), self._df
+    def cdf(self, value: Numbers) -> Values:
+        """The residuals call this for every particle, so the slow and accurate formula is used in the tail alone."""
+        z = self._standardised(value)
+        df = self._df
         if type(z) is not np.ndarray or not z.ndim or not isinstance(df, int | float) or not 0 < df < np.inf:
             return super().cdf(value)
         t = z * self._narrowing
         below = _whole_t_cdf(int(df), t) if df % 1 == 0 and df <= 30 else special.stdtr(df, t)
-        if (far := ~((below > 1e-3) & (np.abs(t) < 1e100))).any():
+        far = ~((below > 1e-3) & (np.abs(t) < 1e100))
+        if far.any():
             below[far] = np.exp(self._log_cdf(z[far]))
         return below
 
-    def _log_cdf(self, z: Any) -> Any:
+    def _log_cdf(self, z: Numbers) -> Values:
         df = self._df
         size = np.abs(z) * (self._narrowing / np.sqrt(df))
         square = np.minimum(size, 1e100) ** 2
@@ -297,7 +307,7 @@ class _Student(_Symmetric):
         log_tail = log_tails - df * np.log(np.maximum(size * 1e-100, 1.0)) - _LOG_TWO
         return choose(z < 0, log_tail, np.log1p(-np.exp(log_tail)))
 
-    def _quantile(self, probability: Any) -> Any:
+    def _quantile(self, probability: Numbers) -> Values:
         tail = np.minimum(probability, 1.0 - probability)
         size = choose(tail == 0, np.inf, np.abs(special.stdtrit(self._df, tail))) / self._narrowing
         return choose(probability < 0.5, -size, size)
@@ -308,12 +318,12 @@ class StudentT(_Student):
     """Student's t with `df` degrees of freedom, times `scale`, plus `loc`. An infinite `df` is the normal."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {"df": Rule(lambda df: df > 0, "positive"), **_Symmetric._rules}
-    df: Any
-    loc: Any = 0.0
-    scale: Any = 1.0
+    df: Numbers
+    loc: Numbers = 0.0
+    scale: Numbers = 1.0
 
     @property
-    def _df(self) -> Any:
+    def _df(self) -> Values:
         return np.minimum(nan_unless(self.df > 0, self.df), 1e30)
 
 
@@ -328,14 +338,14 @@ class PearsonVII(_Student):
         "shape": Rule(lambda shape: (shape > 0.5) & (shape < np.inf), "finite and above 0.5"),
         **_Symmetric._rules,
     }
-    shape: Any
-    loc: Any = 0.0
-    scale: Any = 1.0
+    shape: Numbers
+    loc: Numbers = 0.0
+    scale: Numbers = 1.0
 
     @property
-    def _df(self) -> Any:
+    def _df(self) -> Values:
         return np.subtract(2.0 * nan_unless(self._rules["shape"].holds(self.shape), self.shape), 1.0)
 
     @property
-    def _narrowing(self) -> Any:
+    def _narrowing(self) -> Values:
         return np.sqrt(self._df)

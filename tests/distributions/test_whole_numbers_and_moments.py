@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import smcframe as smc
+import smcframe_models as models
 from smcframe import distributions as d
-from smcframe.data.convert import as_series
 
 LAWS = [
     lambda n: d.Normal(n, n),
@@ -35,7 +36,8 @@ def test_integers_give_what_floats_do(law, n):
 
 @pytest.mark.parametrize("column", [[10**19, 10**19], np.array([10**19, 10**19], np.uint64)])
 def test_data_past_int64_become_floats(column):
-    series = as_series(column, times=column, covariates={"n": column}, t0=0)
+    model = models.Additive(regression={"coefficients": {"n": 1.0}, "fixed": True}, trend={})
+    series = smc.Pipeline(model).particles(10).run(column, times=column, covariates={"n": column}, t0=0).series
     assert series.values[0, 0] == series.times[0] == series.covariates["n"][0] == 1e19
 
 
