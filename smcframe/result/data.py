@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smcframe.data.series import Series
 from smcframe.engine.parallel import Writer
@@ -16,6 +17,9 @@ from smcframe.model.base import Model
 from smcframe.result.particles import Particles
 from smcframe.result.summary import Summary, scalars
 from smcframe.support.validation import among, whole
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _REMEDIES = {
     "predicted": "run with .summaries(predicted=True)",
@@ -32,7 +36,7 @@ class ResultData:
     columns: Mapping[Key, np.ndarray]
     """Every record that has a row for each observation."""
     probabilities: tuple[float, ...]
-    """Those of the quantiles."""
+    """The probabilities of the quantiles that were kept."""
     settings: Mapping[str, Any]
     """How it was made, as JSON could hold it: the method, the model, the parts, the seed and the versions."""
     extras: Mapping[Key, np.ndarray] = attrs.Factory(dict)
@@ -41,9 +45,9 @@ class ResultData:
     """Particles by stage and step: `filtered`, `smoothed`, or `state` for the filter's own last arrays."""
     model: Model | None = None
     forecaster: Callable[[ResultData, Series], Mapping[Key, np.ndarray]] | None = None
-    """What gives the records of the steps ahead."""
+    """Computes the records of a forecast, from this result and the steps ahead."""
     writer: Writer | None = None
-    """Where several processes hold this result: what has one of them write its file."""
+    """If several processes hold this result, the function that lets only one of them write a file."""
 
     @property
     def predicted(self) -> Summary:
@@ -123,7 +127,7 @@ class ResultData:
         return self.series.times
 
     @property
-    def index(self) -> Any:
+    def index(self) -> pd.Index:
         """The rows' labels as a pandas index: the data's own, or else the times."""
         return self.series.index
 
@@ -135,16 +139,17 @@ class ResultData:
 
     def particles(self, t: int | None = None, *, smoothed: bool = False) -> Particles:
         """The weighted cloud at a kept step: by default the last. Step 0 is x0, and -1 the last."""
-        steps, stage = len(self), "smoothed" if smoothed else "filtered"
-        step = steps if t is None else whole("The step", t, -steps - 1)
-        step += steps + 1 if step < 0 else 0
+        stage = "smoothed" if smoothed else "filtered"
+        step = len(self) if t is None else whole("The step", t, -len(self) - 1)
+        if step < 0:
+            step += len(self) + 1
         if (stage, step) in self.clouds:
             return self.clouds[stage, step]
         kept = sorted(step for kept_stage, step in self.clouds if kept_stage == stage)
         if not self.clouds:
             reason = "this result holds no particles"
-        elif step > steps:
-            reason = f"the data end at step {steps}"
+        elif step > len(self):
+            reason = f"the data end at step {len(self)}"
         elif smoothed and stage not in self.stages:
             reason = self._remedy(stage)
         else:
@@ -158,7 +163,8 @@ class ResultData:
         return Summary.of(stage, self.columns, self.probabilities)
 
     def _remedy(self, stage: str) -> str:
-        smoother, progress = self.settings.get("smoother"), self.settings.get("progress")
+        smoother = self.settings.get("smoother")
+        progress = self.settings.get("progress")
         if stage == "smoothed" and self.settings.get("smooth") is False:
             return "run with smooth=True"
         if stage != "smoothed" or not smoother:
@@ -190,7 +196,7 @@ class ForecastData:
     """The records of the stages `states` and `observations`."""
     probabilities: tuple[float, ...]
     result: ResultData | None = None
-    """The one that it carries on."""
+    """The result that this forecast continues."""
 
     @property
     def states(self) -> Summary:
@@ -205,18 +211,18 @@ class ForecastData:
         return self.series.times
 
     @property
-    def index(self) -> Any:
+    def index(self) -> pd.Index:
         """The rows' labels, which carry on from the data's."""
         return self.series.index
 
     def mean(self, name: str) -> np.ndarray:
-        """That of a component, or else of an observation or a column of the data."""
+        """The mean of a component, or else of an observation or a column of the data."""
         return Summary.mean(*self._locate(name))
 
     def std(self, name: str) -> np.ndarray:
         return Summary.std(*self._locate(name))
 
-    def quantile(self, name: str, probability: Any = None) -> np.ndarray:
+    def quantile(self, name: str, probability: ArrayLike | None = None) -> np.ndarray:
         return Summary.quantile(*self._locate(name), probability)
 
     @property

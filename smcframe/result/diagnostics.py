@@ -5,17 +5,17 @@ from __future__ import annotations
 import html
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import attrs
 import numpy as np
 
 from smcframe.data.series import Series
+from smcframe.kernels.lazy import special
+from smcframe.result import residual_tests
 from smcframe.result.data import ResultData
+from smcframe.result.residual_tests import LEAST, Departure
 from smcframe.result.roles import Roles
-
-if TYPE_CHECKING:
-    from smcframe.result.residual_tests import Departure
 
 LEVEL = 0.01
 """How often a right model has any finding about its residuals, however many columns it has."""
@@ -59,7 +59,7 @@ class Verdict:
     @property
     def headline(self) -> str:
         if self.findings:
-            return f"{len(self.findings)} warning{'s' * (len(self.findings) > 1)}."
+            return f"{len(self.findings)} warning{'s' if len(self.findings) > 1 else ''}."
         if self.unchecked:
             return "No sign of trouble in what could be checked."
         return "No sign of trouble: the one-step predictions fit the data."
@@ -74,18 +74,17 @@ class Verdict:
 
     def _repr_html_(self) -> str:
         items = "".join(f"<li>{as_html(each)}</li>" for each in (*self.warnings, *self.unchecked))
-        return without_formulas(f"<p><b>Verdict:</b> {self.headline}</p>" + (items and f"<ul>{items}</ul>"))
+        return without_formulas(f"<p><b>Verdict:</b> {self.headline}</p>" + (f"<ul>{items}</ul>" if items else ""))
 
 
 def printable(text: object) -> str:
-    """A name from a file must not steer the terminal."""
+    """The text with its control characters escaped, so that a name from a file cannot steer the terminal."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))
 
 
 def as_html(text: object) -> str:
-    """A notebook looks for a formula's marks within one element, so each mark gets its own."""
-    escaped = html.escape(printable(text))
-    return escaped.replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
+    """Escaped text that a notebook will not take for a formula: each `$` and backslash is in an element of its own."""
+    return html.escape(printable(text)).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
 
 
 def without_formulas(markup: str) -> str:
@@ -94,7 +93,7 @@ def without_formulas(markup: str) -> str:
 
 def verdict(result: ResultData) -> Verdict:
     """See `Result.verdict`."""
-    findings = [*_of_weights(result), *filter(None, [loss(result)]), *_of_residuals(result)]
+    findings = [*_weight_findings(result), *filter(None, [loss(result)]), *_residual_findings(result)]
     findings += [Finding("reported", str(each)) for each in result.extras.get(WARNINGS, ())]
     return Verdict(tuple(findings), tuple(_unchecked(result)))
 
@@ -107,7 +106,7 @@ def with_warnings(result: R, messages: list[str]) -> R:
 
 def is_degenerate(result: ResultData) -> bool:
     """Whether the particles were too few for the model, so that the verdict will advise another proposal."""
-    return any(_of_weights(result)) or bool(_lost_spans(result))
+    return any(_weight_findings(result)) or bool(_lost_spans(result))
 
 
 def _or_proposals(names: Sequence[str]) -> str:
@@ -115,7 +114,7 @@ def _or_proposals(names: Sequence[str]) -> str:
 
 
 def collapse(ess: np.ndarray, first: int, series: Series, particles: int, others: Sequence[str] = ()) -> Finding | None:
-    """`ess` holds the steps from `first` on, and `others` names the proposals to advise."""
+    """Whether one particle took all the weight. `ess` begins at step `first`. `others` names proposals to suggest."""
     rows = np.flatnonzero(ess < min(2.0, 1 + particles / 100))
     if not len(rows) or particles < 10:
         return None
@@ -129,14 +128,17 @@ def collapse(ess: np.ndarray, first: int, series: Series, particles: int, others
     )
 
 
-def _of_weights(result: ResultData) -> Iterator[Finding]:
+def _weight_findings(result: ResultData) -> Iterator[Finding]:
     if ("ess",) not in result.columns or not len(result):
         return
-    ess, particles = result.ess, result.settings["particles"]
-    least, others = min(25.0, particles / 10), result.settings.get(OTHER_PROPOSALS, ())
+    ess = result.ess
+    particles = result.settings["particles"]
+    others = result.settings.get(OTHER_PROPOSALS, ())
+    least = min(25.0, particles / 10)
+    count = np.count_nonzero(ess < least)
     if found := collapse(ess, 1, result.series, particles, others):
         yield found
-    elif (count := np.count_nonzero(ess < least)) > 0.02 * len(ess):
+    elif count > 0.02 * len(ess):
         yield Finding(
             "few particles",
             f"Fewer than {least:.3g} of the {particles:,} particles counted at {count} step(s), and only "
@@ -148,8 +150,6 @@ def _of_weights(result: ResultData) -> Iterator[Finding]:
 def _lost_spans(result: ResultData) -> list[slice]:
     if ("residuals",) not in result.columns or result.settings.get("method") not in ("particles", "extended-kalman"):
         return []
-    from smcframe.result import residual_tests
-
     return residual_tests.lost_spans(result.columns["residuals",])
 
 
@@ -160,7 +160,8 @@ def loss(result: ResultData) -> Finding | None:
     rows = max(spans, key=lambda span: span.stop - span.start)
     during = result.columns["residuals",][rows]
     share = np.mean(np.abs(during[during == during] - 0.5) > 0.997 / 2)
-    remedy, looks = "The linearisation may have failed: use a particle filter.", ""
+    remedy = "The linearisation may have failed: use a particle filter."
+    looks = ""
     if result.settings["method"] == "particles":
         remedy = (
             f"Use many more particles, or more system noise{_or_proposals(result.settings.get(OTHER_PROPOSALS, ()))}."
@@ -180,39 +181,36 @@ def loss(result: ResultData) -> Finding | None:
 
 def residual_scores(result: ResultData) -> np.ndarray:
     """The residuals as standard normals, of shape `(steps, columns)`."""
-    from smcframe.result import residual_tests
-
-    uniforms, proposal = result.columns["residuals",], result.settings.get("proposal")
-    if proposal is None or proposal.get("name") in ("system-noise", "rao-blackwell"):
-        return residual_tests.normal_scores(uniforms)
-    # A guided filter does well with no predicted particle near the observation, whose tail is then known only so far.
-    return residual_tests.normal_scores(uniforms, 0.5 / max(result.settings["particles"], 100))
+    proposal = result.settings.get("proposal")
+    # A guided filter may have no predicted particle near the observation, so it cannot resolve a far tail.
+    is_guided = proposal is not None and proposal.get("name") not in ("system-noise", "rao-blackwell")
+    floor = 0.5 / max(result.settings["particles"], 100) if is_guided else 1e-15
+    return special.ndtri(np.clip(result.columns["residuals",], floor, 1 - floor))
 
 
-def _of_residuals(result: ResultData) -> Iterator[Finding]:
+def _residual_findings(result: ResultData) -> Iterator[Finding]:
     if ("residuals",) not in result.columns:
         return
-    from smcframe.result import residual_tests
-
     # Where the state is lost, every test fails, and none says anything of the model.
-    kept, spans = residual_scores(result), _lost_spans(result)
+    kept = residual_scores(result)
+    spans = _lost_spans(result)
     if sum(span.stop - span.start for span in spans) > len(result) / 3:
         return
     for span in spans:
         kept[span] = np.nan
     columns = dict(zip(result.series.columns, kept.T, strict=True))
-    testable = {name: each for name, each in columns.items() if np.count_nonzero(each == each) >= residual_tests.LEAST}
+    testable = {name: each for name, each in columns.items() if np.count_nonzero(each == each) >= LEAST}
     by_kind: dict[str, list[tuple[str, Departure]]] = {}
     for name, scores in testable.items():
         for departure in residual_tests.departures(scores, LEVEL / len(testable)):
             by_kind.setdefault(departure.kind, []).append((name, departure))
     for kind, found in by_kind.items():
-        name, worst = min(found, key=lambda each: each[1].chance)
+        name, worst = min(found, key=lambda each: each[1].p_value)
         others = f" (and {len(found) - 1} more of the {len(columns)} columns)" if len(found) > 1 else ""
-        yield Finding(kind, _worded(worst, f"{name}{others}", columns[name], result))
+        yield Finding(kind, _message(worst, f"{name}{others}", columns[name], result))
 
 
-def _worded(found: Departure, name: str, scores: np.ndarray, result: ResultData) -> str:
+def _message(found: Departure, name: str, scores: np.ndarray, result: ResultData) -> str:
     seen = scores[scores == scores]
     has_logs = not np.any(result.series.values <= 0) and Roles.of(result).link == "identity"
     heavy = "t or Cauchy noise" if Roles.of(result).link == "identity" else "a distribution with heavier tails"
@@ -244,7 +242,7 @@ def _worded(found: Departure, name: str, scores: np.ndarray, result: ResultData)
         case "correlation":
             return (
                 f"The errors of {name} are correlated ({found.size:+.2f} at lag {found.where}), so the model "
-                f"leaves a pattern unused. {_against_correlation(found)}"
+                f"leaves a pattern unused. {_correlation_remedy(found)}"
             )
         case "clustering":
             logs = "; or, if it grows with the level, model the logarithm" if has_logs else ""
@@ -259,7 +257,7 @@ def _worded(found: Departure, name: str, scores: np.ndarray, result: ResultData)
     )
 
 
-def _against_correlation(found: Departure) -> str:
+def _correlation_remedy(found: Departure) -> str:
     if found.lasting:
         return "The state follows the data too slowly: raise its noise, or add a slope or an autoregression."
     if found.where == 1:
@@ -274,8 +272,6 @@ def _unchecked(result: ResultData) -> Iterator[str]:
         how = ".summaries(residuals=True)" if result.settings.get("particles") else "residuals=True"
         yield f"Not checked: whether the model fits, and whether the filter kept to the data. Run with {how}."
         return
-    from smcframe.result.residual_tests import LEAST
-
     names = np.array(result.series.columns)
     counts, present = (np.sum(each == each, axis=0) for each in (result.columns["residuals",], result.series.values))
     for which, reason in (
@@ -283,7 +279,7 @@ def _unchecked(result: ResultData) -> Iterator[str]:
         ((counts < LEAST) & ((counts > 0) | (present == 0)), f"that takes {LEAST} observations or more"),
     ):
         if which.any():
-            listed = ", ".join(names[which][:5]) + ", ..." * int(which.sum() > 5)
+            listed = ", ".join(names[which][:5]) + (", ..." if which.sum() > 5 else "")
             yield f"Not checked: whether the model fits {listed}, since {reason}."
 
 

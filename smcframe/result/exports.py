@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -13,14 +13,12 @@ from smcframe.engine.table import Key
 from smcframe.errors import MissingDependencyError
 from smcframe.result import diagnostics, tables
 from smcframe.result.data import ForecastData, ResultData
+from smcframe.result.summary import Summary
+from smcframe.result.tables import Names
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-
-    from smcframe.result.summary import Summary
-
-Names = str | Iterable[str] | None
 
 
 def frame(result: ResultData, stages: Names = None, components: Names = None) -> pd.DataFrame:
@@ -68,22 +66,18 @@ def _frame(columns: list[tables.Column], series: Series) -> pd.DataFrame:
 
 def dataset(result: ResultData) -> xr.Dataset:
     """What xarray finds at the root of a saved result, and the model's diagnostics for each step."""
-    series = result.series
-    later: dict[Key, np.ndarray] = {
+    stepwise: dict[Key, np.ndarray] = {
         ("diagnostics", name): each for name, each in tables.stepwise_diagnostics(result).items()
     }
-    found = _dataset(series, {**result.columns, **later}, result.probabilities)
+    found = columns_dataset(result.series, {**result.columns, **stepwise}, result.probabilities)
     found["log_likelihood"] = found.attrs["log_likelihood"] = result.log_likelihood
     if result.seed is not None:
         found.attrs["seed"] = result.seed if result.seed < 2**63 else str(result.seed)
     return found
 
 
-def forecast_dataset(forecast: ForecastData) -> xr.Dataset:
-    return _dataset(forecast.series, forecast.columns, forecast.probabilities)
-
-
-def _dataset(series: Series, columns: Mapping[Key, np.ndarray], probabilities: tuple[float, ...]) -> xr.Dataset:
+def columns_dataset(series: Series, columns: Mapping[Key, np.ndarray], probabilities: tuple[float, ...]) -> xr.Dataset:
+    """The columns and the data along `time`, under the names that a saved result gives them."""
     try:
         import xarray as xr
     except ImportError as error:
@@ -106,7 +100,8 @@ def _dataset(series: Series, columns: Mapping[Key, np.ndarray], probabilities: t
     taken = {*map(str, found.variables), "log_likelihood"}
 
     def fresh(key: Key) -> str:
-        taken.add(name := free_name(key, taken))
+        name = free_name(key, taken)
+        taken.add(name)
         return name
 
     for key, array in arrays.items():
@@ -131,13 +126,13 @@ def _time_coordinate(series: Series) -> np.ndarray:
 
 def mapping(result: ResultData) -> dict[str, Any]:
     """See `Result.to_json`."""
-    series, verdict = result.series, diagnostics.verdict(result)
+    verdict = diagnostics.verdict(result)
     return {
         "log_likelihood": result.log_likelihood,
         "verdict": {"ok": verdict.ok, **attrs.asdict(verdict)},
         "settings": result.settings,
-        **_steps(series, result.probabilities),
-        "observations": dict(zip(series.columns, series.values.T, strict=True)),
+        **_steps(result.series, result.probabilities),
+        "observations": dict(zip(result.series.columns, result.series.values.T, strict=True)),
         **{stage: _statistics(getattr(result, stage)) for stage in result.stages},
         "covariances": _covariances(result.columns),
         "residuals": tables.residual_columns(result),

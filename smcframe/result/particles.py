@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -29,12 +28,13 @@ class Particles(Mapping[str, np.ndarray]):
     @classmethod
     def of(cls, t: int, sample: Sample) -> Particles:
         """Gathers a sample from all the workers."""
-        whole, gaussian = sample.weights.share.whole, sample.gaussian
+        whole = sample.weights.share.whole
+        gaussian = sample.gaussian
         return cls(
             t,
             {name: read_only(whole(array)) for name, array in sample.values.items()},
             read_only(whole(sample.weights.log)),
-            gaussian and Gaussian(gaussian.names, read_only(whole(gaussian.covariance))),
+            Gaussian(gaussian.names, read_only(whole(gaussian.covariance))) if gaussian else None,
         )
 
     @classmethod
@@ -46,7 +46,7 @@ class Particles(Mapping[str, np.ndarray]):
     def joined(cls, parts: list[Particles]) -> Particles:
         """The whole cloud, from every worker's part."""
 
-        def whole(arrays: list[Any]) -> np.ndarray:
+        def whole(arrays: list[np.ndarray]) -> np.ndarray:
             return read_only(arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1))
 
         gaussians = [part.gaussian for part in parts if part.gaussian]
@@ -69,7 +69,7 @@ class Particles(Mapping[str, np.ndarray]):
 
     @property
     def weights(self) -> np.ndarray:
-        """They sum to 1."""
+        """The normalised weights, which sum to 1."""
         return np.exp(self.log_weights)
 
     def __getitem__(self, name: str) -> np.ndarray:

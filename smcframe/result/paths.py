@@ -9,7 +9,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -29,11 +28,12 @@ def trajectories(result: ResultData, n: int | None) -> Paths:
     """See `Result.trajectories`. The seed fixes them, and a larger `n` begins with the same ones."""
     n = None if n is None else whole("The number of trajectories", n)
     if result.settings.get("method", "particles") != "particles":
-        return _exact(result, n or _MOST_BY_DEFAULT)
-    stored = _stored(result)
+        if result.forecaster is None:
+            raise UnsupportedError("Exact trajectories need the model: load the result with smc.load(path, model=...).")
+        return result.forecaster.trajectories(result, n or _MOST_BY_DEFAULT)  # type: ignore[attr-defined]
     randomness = Randomness(result.seed or 0, tuple(result.settings.get("stream", ())))
     draw = _from_tree if _PARENTS in result.extras else _from_paths
-    return draw(result, stored, n, randomness.generator("trajectories", 0))
+    return draw(result, _stored(result), n, randomness.generator("trajectories", 0))
 
 
 def _stored(result: ResultData) -> dict[str, list[np.ndarray]]:
@@ -75,20 +75,15 @@ def _from_tree(
     latest = np.searchsorted(running, (1 - rng.random(count)) * running[-1]) - len(running)
     nodes = np.empty((count, len(result)), np.int64)
     for row in reversed(range(len(result))):
-        nodes[:, row], latest = latest, parents[latest]
+        nodes[:, row] = latest
+        latest = parents[latest]
     return {name: values.T[nodes] for name, (values,) in stored.items()}
-
-
-def _exact(result: ResultData, count: int) -> Paths:
-    forecaster: Any = result.forecaster
-    if forecaster is None:
-        raise UnsupportedError("Exact trajectories need the model: load the result with smc.load(path, model=...).")
-    return forecaster.trajectories(result, count)
 
 
 def _count(n: int | None, held: int, numbers: int) -> int:
     """How many trajectories to give, if that many of this many numbers each fit in memory."""
-    count, size = n or min(held, _MOST_BY_DEFAULT), 8 * numbers
+    count = n or min(held, _MOST_BY_DEFAULT)
+    size = 8 * numbers
     if count * size > _ALWAYS_FITS and count * size > (available := available_memory()):
         raise TooLargeError(
             f"{count:,} trajectories need about {size_in_words(count * size)}, and "

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,11 +14,9 @@ from smcframe.errors import NotKeptError
 from smcframe.result.data import ForecastData, ResultData
 from smcframe.result.diagnostics import Verdict, as_html, printable, verdict, without_formulas
 from smcframe.result.roles import Roles
-from smcframe.result.summary import scalars
+from smcframe.result.summary import Summary, scalars
 from smcframe.result.tables import main_stage, percent
-
-if TYPE_CHECKING:
-    from smcframe.result.summary import Summary
+from smcframe.support.validation import is_number
 
 _MOST_ROWS, _MOST_LISTED = 24, 8
 _METHODS = {"kalman": "Kalman filter", "extended-kalman": "extended Kalman filter", "grid": "numerical integration"}
@@ -50,7 +48,7 @@ class Table:
         return f"<p>{as_html(self.title)}</p><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
-def _html_row(row: Any, style: str = "") -> str:
+def _html_row(row: Sequence[str], style: str = "") -> str:
     cells = "".join(f"<td{style}>{as_html(cell)}</td>" for cell in row[1:])
     return f'<tr><th style="text-align:left">{as_html(row[0])}</th>{cells}</tr>'
 
@@ -82,7 +80,7 @@ class Report:
 
     def _repr_html_(self) -> str:
         facts = "".join(_html_row(row, ' style="text-align:left"') for row in self.facts.items())
-        parts = [facts and f"<table>{facts}</table>", *(table.html() for table in self.tables)]
+        parts = [f"<table>{facts}</table>" if facts else "", *(table.html() for table in self.tables)]
         return without_formulas("".join(parts) + (self.verdict._repr_html_() if self.verdict else ""))
 
 
@@ -92,7 +90,8 @@ def report(result: ResultData) -> Report:
     stage = "filtered" if "filtered" in result.stages else main_stage(result)
     if stage is None or not len(result):
         return Report(facts, [], verdict(result))
-    summary, roles = getattr(result, stage), Roles.of(result)
+    summary = getattr(result, stage)
+    roles = Roles.of(result)
     # A parameter's own scale is the one to read, though a plot does better on the transformed one.
     natural = {held: held.partition("_")[2] for held in roles.parameters}
     natural = {held: name for held, name in natural.items() if name in roles.minor and name in summary.names}
@@ -107,9 +106,10 @@ def report(result: ResultData) -> Report:
 
 
 def forecast_report(forecast: ForecastData) -> Report:
-    summary, labels, tables = forecast.observations, [_label(each) for each in forecast.index], []
+    summary = forecast.observations
+    tables = []
     for name, row in forecast._observed.items():
-        rows = [[label, *_estimates(summary, row, step)] for step, label in enumerate(labels)]
+        rows = [[_label(label), *_estimates(summary, row, step)] for step, label in enumerate(forecast.index)]
         tables.append(Table(f"Forecast of {name}:", [["", *_headings(summary)], *rows]))
     more = {"Shown": f"the first 4 of {len(tables)} columns"} if len(tables) > 4 else {}
     return Report(more, tables[:4])
@@ -125,12 +125,12 @@ def _headings(summary: Summary) -> list[str]:
     return [
         "mean",
         "sd",
-        *("median" if p == 0.5 else f"{percent(p, 1 + (abs(p - 0.5) > 0.495))}%" for p in _points(summary)),
+        *("median" if p == 0.5 else f"{percent(p, 2 if abs(p - 0.5) > 0.495 else 1)}%" for p in _points(summary)),
     ]
 
 
 def _estimates(summary: Summary, name: str, row: int) -> list[str]:
-    """To the digits that the deviation makes meaningful."""
+    """The mean, the standard deviation and the quantiles, to the digits that the deviation makes meaningful."""
     mean, std = summary.mean(name)[row], summary.std(name)[row]
     try:
         points = [summary.quantile(name, p)[row] for p in _points(summary)]
@@ -147,20 +147,20 @@ def _label(label: object) -> str:
 
 
 def _facts(result: ResultData) -> Iterator[tuple[str, str]]:
-    settings, series = result.settings, result.series
-    model = settings.get("model") or {}
+    series = result.series
+    model = result.settings.get("model") or {}
     yield "Model", model_name(model)
     options = model.get("options", {})
     if "model" not in options:  # a wrapper overrides some of the values inside it
         numbers = list(_numbers(options, Roles.of(result).unused))
-        yield "Parameters", ", ".join(numbers[:_MOST_ROWS] + ["..."] * (len(numbers) > _MOST_ROWS))
+        yield "Parameters", ", ".join(numbers[:_MOST_ROWS] + (["..."] if len(numbers) > _MOST_ROWS else []))
     if len(result):
-        columns, missing = series.columns, int(np.isnan(series.values).sum())
-        names = ", ".join(columns) if len(columns) <= 6 else f"{len(columns)} columns"
+        missing = int(np.isnan(series.values).sum())
+        names = ", ".join(series.columns) if len(series.columns) <= 6 else f"{len(series.columns)} columns"
         span = f"{len(result):,} steps from {_label(result.index[0])} to {_label(result.index[-1])}"
         yield "Data", f"{names}: {span}" + (f", with {missing:,} value(s) missing" if missing else "")
     yield "Method", _method(result)
-    progress = settings.get("progress")
+    progress = result.settings.get("progress")
     if progress and not progress["finished"]:
         yield "Unfinished", f"saved at step {progress['step']:,} of {progress['steps']:,}"
     yield (
@@ -174,7 +174,8 @@ def _facts(result: ResultData) -> Iterator[tuple[str, str]]:
 
 def model_name(model: Mapping[str, Any]) -> str:
     """Its registered name, or else its class's. The library's sums are known by their terms."""
-    kind, options = str(model.get("class", "")).rpartition(".")[2], model.get("options", {})
+    kind = str(model.get("class", "")).rpartition(".")[2]
+    options = model.get("options", {})
     if isinstance(inner := options.get("model"), Mapping):
         inside = model_name(inner)
         if kind in _WRAPPERS:
@@ -182,7 +183,7 @@ def model_name(model: Mapping[str, Any]) -> str:
         return f"{model.get('name') or kind}({inside})"
     terms = [name for name, each in options.items() if isinstance(each, Mapping) and "tau2" in each.get("options", ())]
     if kind in _SUMS and terms:
-        return " + ".join(terms) + ", on a log scale" * (options.get("errors", {}).get("class") == "LogNormal")
+        return " + ".join(terms) + (", on a log scale" if options.get("errors", {}).get("class") == "LogNormal" else "")
     if "name" in model:
         return str(model["name"] or kind)
     # A model inside a wrapper is stored by its class alone.
@@ -192,28 +193,28 @@ def model_name(model: Mapping[str, Any]) -> str:
 
 def _numbers(options: Mapping[str, Any], unused: tuple[str, ...], prefix: str = "") -> Iterator[str]:
     for name, value in options.items():
-        if (path := f"{prefix}{name}") in unused:
+        path = f"{prefix}{name}"
+        if path in unused:
             continue
         if isinstance(value, Mapping) and "options" in value:
             kind = value["options"].get("kind")
-            yield from [f"{path}={kind}"] if kind not in (None, "normal") else []
+            if kind not in (None, "normal"):
+                yield f"{path}={kind}"
             yield from _numbers(value["options"], unused, f"{path}.")
         elif isinstance(value, Mapping) and "sha256" not in value:
             yield from _numbers(value, unused, f"{path}.")
-        elif isinstance(value, list) and 0 < len(value) <= _MOST_LISTED and all(map(_is_number, value)):
+        elif isinstance(value, list) and 0 < len(value) <= _MOST_LISTED and all(map(is_number, value)):
             yield f"{path}=[{','.join(f'{each:.6g}' for each in value)}]"
-        elif _is_number(value):
+        elif is_number(value):
             yield f"{path}={value:.6g}"
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _method(result: ResultData) -> str:
     settings = result.settings
     if settings.get("method", "particles") != "particles":
-        return _METHODS.get(settings["method"], settings["method"]) + ", smoothed" * ("smoothed" in result.stages)
+        return _METHODS.get(settings["method"], settings["method"]) + (
+            ", smoothed" if "smoothed" in result.stages else ""
+        )
     parts = [(kind, settings.get(kind)) for kind in ("proposal", "resampler", "smoother")]
     words = [f"{part.get('name') or part.get('class')} {kind}" for kind, part in parts if part]
     if lag := (settings.get("smoother") or {}).get("options", {}).get("lag"):

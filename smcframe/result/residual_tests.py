@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
 
 import attrs
 import numpy as np
-from scipy import special
+
+from smcframe.kernels.lazy import special
 
 LEAST = 20
 """Fewer residuals than this say too little."""
 FAR = 0.00135
 """The probability beyond three deviations, on each side."""
 _WINDOW = 20
-_CLIP, _CLIPPED_VARIANCE, _CLIPPED_FREEDOM = 3.0, 0.9950, 1.041
+_CLIP, _CLIPPED_VARIANCE, _CLIPPED_DF = 3.0, 0.9950, 1.041
 """A lone outlier must not pass for a wrong scale or a correlation, so those tests cut normal scores off. The other
 two numbers match the square of such a score to a chi-squared."""
 
 
 @attrs.frozen
 class Departure:
+    """The outcome of one test."""
+
     kind: str
-    chance: float
-    """Of one as large or larger, if the model is right."""
+    p_value: float
     matters: bool
     """Whether it is large enough to act on. In a long series, the slightest flaw is beyond chance."""
     size: float
@@ -33,42 +34,36 @@ class Departure:
     """Whether a positive correlation holds at the shorter lags too, as no season's does."""
 
 
-def normal_scores(uniforms: np.ndarray, floor: float = 1e-15) -> np.ndarray:
-    """Standard normal if the model is right. No probability is taken to be nearer to 0 or 1 than `floor`."""
-    return special.ndtri(np.clip(uniforms, floor, 1 - floor))
-
-
-def departures(scores: np.ndarray, level: float) -> Iterator[Departure]:
-    """Those that matter, of all that would arise by chance with a probability of `level` in all."""
-    found = [each for test in _TESTS if (each := test(scores)).matters and each.chance < level / len(_TESTS)]
+def departures(scores: np.ndarray, level: float) -> list[Departure]:
+    """The tests that normal scores fail by enough to matter. `level` is shared among the tests, as by Bonferroni."""
+    outcomes = [test(scores) for test in (_bias, _scale, _tails, _correlation, _clustering, _shape)]
+    found = [each for each in outcomes if each.matters and each.p_value < level / len(outcomes)]
     # Any flaw also bends the distribution as a whole.
-    yield from (each for each in found if each.kind != "shape" or len(found) == 1)
+    return [each for each in found if each.kind != "shape" or len(found) == 1]
 
 
-def _two_sided(deviations: float) -> float:
-    return math.erfc(abs(deviations) / math.sqrt(2))
-
-
-def _seen(scores: np.ndarray) -> np.ndarray:
+def _present(scores: np.ndarray) -> np.ndarray:
     return scores[~np.isnan(scores)]
 
 
 def _bias(scores: np.ndarray) -> Departure:
-    seen = _seen(scores).clip(-_CLIP, _CLIP)
+    seen = _present(scores).clip(-_CLIP, _CLIP)
     mean = float(seen.mean())
-    return Departure("bias", _two_sided(mean * math.sqrt(len(seen)) / max(seen.std(), 1.0)), abs(mean) > 0.15, mean)
+    z = mean * math.sqrt(len(seen)) / max(seen.std(), 1.0)
+    return Departure("bias", math.erfc(abs(z) / math.sqrt(2)), abs(mean) > 0.15, mean)
 
 
 def _scale(scores: np.ndarray) -> Departure:
-    seen = _seen(scores)
-    ratio, freedom = seen.clip(-_CLIP, _CLIP).var(ddof=1) / _CLIPPED_VARIANCE, _CLIPPED_FREEDOM * (len(seen) - 1)
-    chance = 2 * min(special.chdtr(freedom, freedom * ratio), special.chdtrc(freedom, freedom * ratio))
-    return Departure("narrow" if ratio > 1 else "wide", chance, not 0.8 < ratio < 1.25, math.sqrt(ratio))
+    seen = _present(scores)
+    ratio = seen.clip(-_CLIP, _CLIP).var(ddof=1) / _CLIPPED_VARIANCE
+    df = _CLIPPED_DF * (len(seen) - 1)
+    p_value = 2 * min(special.chdtr(df, df * ratio), special.chdtrc(df, df * ratio))
+    return Departure("narrow" if ratio > 1 else "wide", p_value, not 0.8 < ratio < 1.25, math.sqrt(ratio))
 
 
 def _tails(scores: np.ndarray) -> Departure:
     """The kurtosis test of Anscombe and Glynn (1983)."""
-    seen = _seen(scores)
+    seen = _present(scores)
     n, variance = len(seen), seen.var()
     kurtosis = float(np.mean((seen - seen.mean()) ** 4) / variance**2) if variance > 1e-20 else 3.0
     spread = math.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
@@ -76,19 +71,20 @@ def _tails(scores: np.ndarray) -> Departure:
     shape = 6 + 8 / skew * (2 / skew + math.sqrt(1 + 4 / skew**2))
     excess = max(kurtosis - 3 * (n - 1) / (n + 1), 0.0) / spread
     root = ((1 - 2 / shape) / (1 + excess * math.sqrt(2 / (shape - 4)))) ** (1 / 3)
-    chance = special.ndtr((root - 1 + 2 / (9 * shape)) / math.sqrt(2 / (9 * shape)))
+    p_value = special.ndtr((root - 1 + 2 / (9 * shape)) / math.sqrt(2 / (9 * shape)))
     worst = int(np.nanargmax(np.abs(scores)))
-    return Departure("tails", chance, kurtosis > 3.5 and abs(scores[worst]) > _CLIP, float(scores[worst]), worst)
+    return Departure("tails", p_value, kurtosis > 3.5 and abs(scores[worst]) > _CLIP, float(scores[worst]), worst)
 
 
 def lags_for(count: int) -> int:
-    """Enough to reach a weekly series' year."""
+    """How many lags to test in `count` residuals: for a long series, enough to reach a year of weeks."""
     return min(count // 4, 53 if count >= 260 else 24)
 
 
 def autocorrelations(scores: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """At lags from 1, with their standard errors under independence. Gaps keep their places."""
-    present, clipped = ~np.isnan(scores), scores.clip(-_CLIP, _CLIP)
+    """The autocorrelations at lags from 1, with their standard errors under independence. Gaps keep their places."""
+    present = ~np.isnan(scores)
+    clipped = scores.clip(-_CLIP, _CLIP)
     centred = np.where(present, clipped - np.nanmean(clipped), 0.0)
     pairs = np.array([max(np.count_nonzero(present[lag:] & present[:-lag]), 1) for lag in range(1, lags + 1)])
     sums = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)])
@@ -97,7 +93,7 @@ def autocorrelations(scores: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndar
 
 def _correlation(scores: np.ndarray) -> Departure:
     """The first lag is the likeliest, so it has half of the allowance, and the others share the rest."""
-    found, errors = autocorrelations(scores, lags_for(len(_seen(scores))))
+    found, errors = autocorrelations(scores, lags_for(len(_present(scores))))
     shares = np.where(np.arange(len(found)), 0.5 / (len(found) - 1), 0.5)
     logs = special.log_ndtr(-np.abs(found) / errors) + np.log(2 / shares)
     lag = int(np.argmin(logs))
@@ -107,26 +103,24 @@ def _correlation(scores: np.ndarray) -> Departure:
 
 def _clustering(scores: np.ndarray) -> Departure:
     """Whether large errors come together. Their sizes are taken by rank, so that the tails play no part."""
-    present, ranks = ~np.isnan(scores), np.full(len(scores), np.nan)
+    present = ~np.isnan(scores)
+    ranks = np.full(len(scores), np.nan)
     sizes = np.abs(scores[present] - np.median(scores[present]))
     ranks[present] = np.searchsorted(np.sort(sizes), sizes) / len(sizes)
     found, errors = autocorrelations(ranks, min(len(sizes) // 20, 10))
     deviations = (found / errors).sum() / math.sqrt(len(found))
     # The sum is skewed, as a chi-squared is with about this many degrees of freedom.
-    freedom = 2 * len(sizes) / len(found)
-    chance = special.chdtrc(freedom, max(freedom + deviations * math.sqrt(2 * freedom), 0.0))
-    return Departure("clustering", chance, found.mean() > 0.07, float(found.mean()))
+    df = 2 * len(sizes) / len(found)
+    p_value = special.chdtrc(df, max(df + deviations * math.sqrt(2 * df), 0.0))
+    return Departure("clustering", p_value, found.mean() > 0.07, float(found.mean()))
 
 
 def _shape(scores: np.ndarray) -> Departure:
     """Kolmogorov's test."""
-    ordered = np.sort(special.ndtr(_seen(scores)))
+    ordered = np.sort(special.ndtr(_present(scores)))
     count = len(ordered)
     gap = float(np.abs(ordered - (np.arange(count) + 0.5) / count).max() + 0.5 / count)
     return Departure("shape", special.kolmogorov(gap * math.sqrt(count)), gap > 0.05, gap)
-
-
-_TESTS: tuple[Callable[[np.ndarray], Departure], ...] = (_bias, _scale, _tails, _correlation, _clustering, _shape)
 
 
 def lost_spans(uniforms: np.ndarray) -> list[slice]:
@@ -136,7 +130,8 @@ def lost_spans(uniforms: np.ndarray) -> list[slice]:
     or more; and they follow one another far more often than independent errors of that size would.
     """
     rows = np.flatnonzero(~np.isnan(uniforms).all(axis=1))
-    width, seen = min(_WINDOW, len(rows)), uniforms[rows]
+    width = min(_WINDOW, len(rows))
+    seen = uniforms[rows]
     if width < 8:
         return []
     sides = (seen > 1 - FAR).astype(int) - (seen < FAR)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import abc
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -14,12 +15,56 @@ from smcframe.errors import UnsupportedError
 from smcframe.result import exports, paths
 from smcframe.result.data import ForecastData, ResultData
 from smcframe.result.diagnostics import Verdict, verdict
-from smcframe.result.export_mixin import Presentable
+from smcframe.result.io.text import Target, csv_text, delivered, json_text
 from smcframe.result.report import Report, forecast_report, report
+from smcframe.result.tables import Names
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+
+class _Exportable(abc.ABC):
+    """The text forms that a result and a forecast share."""
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def summary(self) -> Report:
+        """The page that `print` and a notebook show."""
+
+    @abc.abstractmethod
+    def to_frame(self, stages: Names = None, components: Names = None) -> pd.DataFrame:
+        """The table that `to_csv` writes."""
+
+    @abc.abstractmethod
+    def _mapping(self) -> dict[str, Any]:
+        """The object that `to_json` writes."""
+
+    @abc.abstractmethod
+    def _writer(self) -> Writer | None:
+        """If several processes hold this object, the function that lets only one of them write a file."""
+
+    def to_csv(
+        self, path: Target = None, *, stages: Names = None, components: Names = None, overwrite: bool = False
+    ) -> str | None:
+        """Writes `to_frame`, or with no path returns the text. No name can act as a spreadsheet's formula."""
+        return delivered(csv_text(self.to_frame(stages, components)), path, overwrite, self._writer())
+
+    def to_json(self, path: Target = None, *, overwrite: bool = False) -> str | None:
+        """Writes every summary as one object, or with no path returns the text. A missing value is null."""
+        return delivered(json_text(self._mapping()), path, overwrite, self._writer())
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
 
 @attrs.frozen(eq=False, repr=False)
-class Result(ResultData, Presentable):
+class Result(ResultData, _Exportable):
     """The result of a run, by particles or by an exact method.
 
     Everything but `model`, `forecaster` and `writer` is plain data, which `save` stores.
@@ -56,7 +101,7 @@ class Result(ResultData, Presentable):
         """One page: the model, the data, the method, the last state and the verdict. `print(result)` shows it."""
         return report(self)
 
-    def to_frame(self, stages: exports.Names = None, components: exports.Names = None) -> Any:
+    def to_frame(self, stages: Names = None, components: Names = None) -> pd.DataFrame:
         """A pandas frame with a row for each observation, under the data's own index.
 
         A summary's column is `<stage>_<statistic>_<component>`, and a quantile is in per cent: `q2.28`, `q50`.
@@ -64,11 +109,11 @@ class Result(ResultData, Presentable):
         """
         return exports.frame(self, stages, components)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> xr.Dataset:
         """A dataset along `time`, whose variables are `<stage>_<statistic>_<component>`, as in a saved result."""
         return exports.dataset(self)
 
-    def plot(self, *arguments: Any, **options: Any) -> Any:
+    def plot(self, *arguments: Any, **options: Any) -> Axes:
         """Quantile bands over the data. See `smcframe.plotting.bands`."""
         from smcframe.result import plotting
 
@@ -82,7 +127,7 @@ class Result(ResultData, Presentable):
 
 
 @attrs.frozen(eq=False, repr=False)
-class Forecast(ForecastData, Presentable):
+class Forecast(ForecastData, _Exportable):
     """`states` and `observations` each have a row for every step ahead. A lone observation is called `y`,
     unless the data named it."""
 
@@ -90,15 +135,15 @@ class Forecast(ForecastData, Presentable):
         """A table for each observed column. `print(forecast)` shows it."""
         return forecast_report(self)
 
-    def to_frame(self, stages: exports.Names = None, components: exports.Names = None) -> Any:
+    def to_frame(self, stages: Names = None, components: Names = None) -> pd.DataFrame:
         """As `Result.to_frame`, with a row for each step ahead, under labels that carry on from the data's."""
         return exports.forecast_frame(self, stages, components)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> xr.Dataset:
         """A dataset along `time`, whose variables are `<stage>_<statistic>_<component>`, as in a saved result."""
-        return exports.forecast_dataset(self)
+        return exports.columns_dataset(self.series, self.columns, self.probabilities)
 
-    def plot(self, *arguments: Any, **options: Any) -> Any:
+    def plot(self, *arguments: Any, **options: Any) -> Axes:
         """A fan chart. See `smcframe.plotting.forecast`."""
         from smcframe.result import plotting
 

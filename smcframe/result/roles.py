@@ -3,27 +3,25 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
 from smcframe.errors import ModelError, suggest, warn
-from smcframe.model.wrappers import SelfOrganizing
+from smcframe.model.base import Model
+from smcframe.model.wrappers import SelfOrganizing, Unknown
 from smcframe.result.data import ResultData
-
-if TYPE_CHECKING:
-    from smcframe.model.base import Model
 
 _LINKS = ("identity", "log", "logit")
 
 
-def _names(given: Any) -> tuple[str, ...]:
+def _names(given: str | Iterable[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(map(str, given))
 
 
-def _switches(given: Any) -> dict[str, tuple[str, ...]]:
+def _switches(given: Mapping[str, Iterable[str]]) -> dict[str, tuple[str, ...]]:
     return {str(name): _names(labels) for name, labels in dict(given).items()}
 
 
@@ -42,8 +40,13 @@ class Roles:
 
     @classmethod
     def of(cls, result: ResultData) -> Roles:
-        stored = result.settings.get("roles") or {}
-        return cls(**{key: value for key, value in stored.items() if key in attrs.fields_dict(cls)})
+        return cls(
+            **{
+                key: value
+                for key, value in (result.settings.get("roles") or {}).items()
+                if key in attrs.fields_dict(cls)
+            }
+        )
 
     def on_data_scale(self, values: np.ndarray, result: ResultData) -> np.ndarray:
         """Values of the sum, with time first, as the observation's centre."""
@@ -56,12 +59,14 @@ class Roles:
 
 def declared_roles(model: Model) -> dict[str, Any]:
     """A model's roles, checked, as JSON could hold them."""
-    place, known = f"{type(model).__name__}.roles", attrs.fields_dict(Roles)
+    place = f"{type(model).__name__}.roles"
+    known = attrs.fields_dict(Roles)
     given = model.roles() if callable(model.roles) else {}  # a parameter may have the name
     if not isinstance(given, Mapping):
         raise ModelError(f"{place} gave {given!r}: return a mapping, such as {{'fitted': 'level'}}.")
-    for key in given.keys() - known.keys():
-        raise ModelError(f"{place} gave the unknown role {key!r}. {suggest(key, known)}")
+    for key in given:
+        if key not in known:
+            raise ModelError(f"{place} gave the unknown role {key!r}. {suggest(key, known)}")
     try:
         checked = attrs.asdict(Roles(**given))
     except (TypeError, ValueError) as error:
@@ -70,8 +75,8 @@ def declared_roles(model: Model) -> dict[str, Any]:
 
 
 def warn_of_unused(model: Model) -> None:
-    """Of each parameter that the model says is unused, and that was set, or made an unknown, all the same."""
-    unknowns: dict[str, Any] = {}
+    """Warns of each parameter that the user set, or made an unknown, though the model says that it is unused."""
+    unknowns: dict[str, Unknown] = {}
     while isinstance(model, SelfOrganizing):
         unknowns.update(model.unknowns)
         model = model.model

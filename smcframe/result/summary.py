@@ -27,7 +27,7 @@ class Summary:
     columns: Mapping[Key, np.ndarray]
     """By statistic and name."""
     probabilities: tuple[float, ...]
-    """Those of the quantiles."""
+    """The probabilities of the quantiles that were kept."""
     single: bool = False
     """Whether this is one step, as the online filter gives."""
 
@@ -47,20 +47,20 @@ class Summary:
     def names(self) -> tuple[str, ...]:
         return tuple(key[1] for key in self.columns if key[0] == "mean")
 
-    def mean(self, name: str | None = None) -> Any:
+    def mean(self, name: str | None = None) -> np.ndarray:
         return self._get("mean", name)
 
-    def std(self, name: str | None = None) -> Any:
+    def std(self, name: str | None = None) -> np.ndarray:
         return self._get("std", name)
 
-    def variance(self, name: str | None = None) -> Any:
+    def variance(self, name: str | None = None) -> np.ndarray:
         with np.errstate(over="ignore"):
             return self.std(name) ** 2
 
-    def median(self, name: str | None = None) -> Any:
+    def median(self, name: str | None = None) -> np.ndarray:
         return self.quantile(name, 0.5)
 
-    def quantile(self, name: str | None = None, probability: Any = None) -> Any:
+    def quantile(self, name: str | None = None, probability: Any = None) -> np.ndarray:
         """One quantile. A list of probabilities, or none for all that were kept, adds a last axis.
 
         A probability may be rounded: 0.1587, 0.159 and 0.16 all name the point one deviation below the median.
@@ -77,19 +77,18 @@ class Summary:
         heights, ends = self._get("density", name), self._get("range", name)
         return np.linspace(ends[..., 0], ends[..., 1], heights.shape[-1], axis=-1), heights
 
-    def mode(self, name: str | None = None) -> Any:
+    def mode(self, name: str | None = None) -> np.ndarray:
         """The peak of the marginal density."""
         return self._get("mode", name)
 
-    def covariance(self, name: str | None = None, other: str | None = None) -> Any:
-        """That of one name's rows, of two names, or with no name, of the rows of all `names` in order."""
+    def covariance(self, name: str | None = None, other: str | None = None) -> np.ndarray:
+        """The covariance of one name's rows, of two names, or with no name, of the rows of all `names` in order."""
         if ("covariance",) not in self.columns:
             raise NotKeptError("Covariances were not kept: run with .summaries(covariance=True).")
         matrix = self.columns["covariance",]
         if name is None:
             return matrix
-        rows, columns = self._rows(name), self._rows(name if other is None else other)
-        return matrix[..., rows, columns][()]
+        return matrix[..., self._rows(name), self._rows(name if other is None else other)][()]
 
     def _locate(self, name: str | None) -> tuple[str, int | None]:
         names = self.names
@@ -105,12 +104,14 @@ class Summary:
     def _shape(self, name: str) -> tuple[int, ...]:
         return np.shape(self.columns["mean", name])[0 if self.single else 1 :]
 
-    def _get(self, statistic: str, name: str | None) -> Any:
+    def _get(self, statistic: str, name: str | None) -> np.ndarray:
         name, row = self._locate(name)
         if (statistic, name) not in self.columns:
             raise NotKeptError(f"No {statistic} of {name!r} was kept: run with .summaries({_REMEDIES[statistic]}).")
         values = self.columns[statistic, name]
-        return values if row is None else values[row] if self.single else values[:, row]
+        if row is None:
+            return values
+        return values[row] if self.single else values[:, row]
 
     def _rows(self, name: str) -> int | slice:
         name, row = self._locate(name)
@@ -119,8 +120,9 @@ class Summary:
             return first + (row or 0)
         return slice(first, first + self._shape(name)[0])
 
-    def _position(self, probability: Any) -> int:
-        wanted, kept = fraction("The probability", probability), np.array(self.probabilities)
+    def _position(self, probability: float) -> int:
+        wanted = fraction("The probability", probability)
+        kept = np.array(self.probabilities)
         position = int(np.argmin(np.abs(kept - wanted)))
         if abs(kept[position] - wanted) > 0.04 * min(wanted, 1 - wanted, 0.04) + 1e-12:
             raise NotKeptError(

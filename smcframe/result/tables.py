@@ -3,35 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from smcframe.errors import UnknownNameError, suggest
 from smcframe.result.data import ResultData
-from smcframe.result.summary import scalars
+from smcframe.result.summary import Summary, scalars
 from smcframe.support.validation import among
 
-if TYPE_CHECKING:
-    from smcframe.result.summary import Summary
-
+Names = str | Iterable[str] | None
 Column = tuple[str, np.ndarray]
 _RECORDS = ("increment", "ess", "distinct", "resampled")
 
 
-def listed(given: str | Iterable[str] | None) -> list[str] | None:
-    if given is None:
-        return None
+def listed(given: str | Iterable[str]) -> list[str]:
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def chosen(what: str, given: str | Iterable[str] | None, known: Iterable[str]) -> list[str]:
+def chosen(what: str, given: Names, known: Iterable[str]) -> list[str]:
     """The names that were asked for, or else all."""
-    known, names = list(known), listed(given)
-    for name in names or ():
+    known = list(known)
+    names = known if given is None else listed(given)
+    for name in names:
         if not among(name, known):
             raise UnknownNameError(f"There is no {what} {name!r}. {suggest(name, known)}")
-    return known if names is None else names
+    return names
 
 
 def percent(probability: float, digits: int = 2) -> str:
@@ -52,7 +48,7 @@ def summary_columns(summary: Summary, names: Iterable[str], shown: Mapping[str, 
     quantiles = quantile_names(summary.probabilities)
     for name in names:
         for row, _ in scalars(name, summary.mean(name)):
-            found: dict[str, Any] = {"mean": summary.mean(row), "std": summary.std(row)}
+            found = {"mean": summary.mean(row), "std": summary.std(row)}
             if ("mode", name) in summary.columns:
                 found["mode"] = summary.mode(row)
             if ("quantile", name) in summary.columns:

@@ -104,7 +104,7 @@ def test_a_slight_flaw_in_a_long_series_is_let_pass():
 
 def test_the_tail_test_is_scipys():
     scores = np.random.default_rng(0).standard_t(6, 200)
-    assert residual_tests._tails(scores).chance == pytest.approx(
+    assert residual_tests._tails(scores).p_value == pytest.approx(
         stats.kurtosistest(scores, alternative="greater").pvalue
     )
 

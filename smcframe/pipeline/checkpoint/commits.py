@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +54,7 @@ class Shards:
         return folder / ("shards" if self.first is None else "history") / f"{self.stem}-r{rank}.h5"
 
     def write(self, folder: Path, rank: int, facts: Mapping[str, Any], arrays: Mapping[Key, Any]) -> Path:
-        """A segment is not waited for: the system writes it out while the filter goes on."""
+        """Writes one worker's file. A segment is not synced here, so the filter goes on while it reaches the disk."""
         path = self.path(folder, rank)
         files.write(path, self.kind, {"name": path.name, **facts}, arrays, durable=self.first is None)
         return path
@@ -103,7 +103,7 @@ class Commit:
 
     @property
     def stems(self) -> set[str]:
-        """How the names of all the files that it needs begin."""
+        """The stems of all the files that this commit needs."""
         segments = {Shards(*row[:3]).stem for row in self.arrays["segments",].tolist()}
         return {_path(self.folder, self.generation).stem, self.shards.stem, *segments}
 
@@ -128,7 +128,7 @@ def generations(folder: Path) -> list[int]:
 
 
 def newest(folder: Path) -> Commit | None:
-    """The newest commit that can be read. It is for a job's checkpointer to report the others."""
+    """The newest commit that can be read. Damaged ones are passed over in silence: the checkpointer reports them."""
     for generation in generations(folder):
         with contextlib.suppress(files.DamagedError):
             return Commit.read(folder, generation)
@@ -156,12 +156,8 @@ def prune(folder: Path, generation: int, needed: set[str]) -> None:
 
     Workers may already be writing files of the next generation.
     """
-    for path, match in _own_files(folder):
-        if int(match[2] or match[3]) <= generation and (match["partial"] or match["stem"] not in needed):
-            with contextlib.suppress(OSError):
-                path.unlink()
-
-
-def _own_files(folder: Path) -> Iterator[tuple[Path, re.Match[str]]]:
     for place in (folder, folder / "shards", folder / "history"):
-        yield from ((place / name, match) for name in names_in(place) if (match := _OWN.fullmatch(name)))
+        for match in filter(None, map(_OWN.fullmatch, names_in(place))):
+            if int(match[2] or match[3]) <= generation and (match["partial"] or match["stem"] not in needed):
+                with contextlib.suppress(OSError):
+                    (place / match.string).unlink()

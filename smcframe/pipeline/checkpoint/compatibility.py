@@ -28,6 +28,7 @@ class DifferentJobError(StorageError, ValueError):
 
 
 def refuse(folder: Path, found: list[str], advice: str = "") -> None:
+    """Raises if any differences were `found`."""
     if found:
         raise DifferentJobError(
             f"{folder} holds a different job: {listed(found)}. Undo the change to carry on, or use another "
@@ -42,8 +43,7 @@ def listed(found: list[str]) -> str:
 def setting_differences(
     stored: Mapping[str, Any], now: Mapping[str, Any], plan: Plan | None, job: Mapping[str, Any] | None = None
 ) -> list[str]:
-    """`job` is the arguments of a call of many runs, whose classes may gain options as a part's may."""
-    tolerance = rounding(stored, now)
+    """How the settings differ, in words. `job` holds the arguments of a call that makes many runs, such as a fit."""
     same_version = stored["environment"].get("smcframe") == now["environment"]["smcframe"]
     was, are = (
         json.loads(json.dumps({name: value for name, value in each.items() if name not in _FACTS}))
@@ -59,7 +59,7 @@ def setting_differences(
         if plan.block is None and not same_version:  # each version chooses its own
             was["block"] = are["block"]
         are = {name: are[name] for name in are if name in was}  # the rest are facts that came later
-    return list(differences(was, are, tolerance=tolerance))
+    return list(differences(was, are, tolerance=rounding(stored, now)))
 
 
 def part_differences(stored: Mapping[str, Any], part: Any, path: str = "") -> list[str]:
@@ -77,7 +77,8 @@ def rounding(stored: Mapping[str, Any], now: Mapping[str, Any]) -> float:
 def _add_new_options(stored: Any, value: Any) -> None:
     """An option that was added to a class since the run was stored counts as having had its default."""
     pairs: Iterable[tuple[Any, Any]] = ()
-    if attrs.has(type(value)) and isinstance(stored, dict) and isinstance(options := stored.get("options"), dict):
+    if attrs.has(type(value)) and isinstance(stored, dict) and isinstance(stored.get("options"), dict):
+        options = stored["options"]
         fields = [field for field in attrs.fields(type(value)) if field.init]
         pairs = [(options.get(field.alias), getattr(value, field.name)) for field in fields]
         for field in fields:
@@ -91,10 +92,10 @@ def _add_new_options(stored: Any, value: Any) -> None:
         _add_new_options(*pair)
 
 
-def _default(field: Any, owner: Any) -> Any:
+def _default(field: Any, owner: object) -> Any:
     default = field.default
     if isinstance(default, attrs.Factory):  # type: ignore[arg-type]
-        default = default.factory(*[owner] * default.takes_self)
+        default = default.factory(owner) if default.takes_self else default.factory()
     return field.converter(default) if inspect.isroutine(field.converter) else default
 
 
@@ -120,7 +121,7 @@ def differences(stored: Any, now: Any, path: str = "", tolerance: float = 0.0) -
 
 
 def _same_contents(stored: dict[str, Any], now: dict[str, Any], tolerance: float) -> bool:
-    """Of what is given by a digest, and perhaps by `sums`, of which the first is a scale for their rounding."""
+    """Compares two arrays by their digests, or failing that by their `sums`. The first sum scales the tolerance."""
     if any(stored[name] != now.get(name) for name in stored.keys() - {"sha256", "sums"}):
         return False
     if stored["sha256"] == now["sha256"]:

@@ -50,7 +50,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Result:
 
 
 class _NotFoundError(StorageError, FileNotFoundError):
-    pass
+    """There is nothing to load at the path."""
 
 
 def from_newest(folder: Path, make: Callable[[Commit], T]) -> T:
@@ -62,12 +62,15 @@ def from_newest(folder: Path, make: Callable[[Commit], T]) -> T:
     while waiting:
         generation = waiting.pop(0)
         try:
-            made = make(commit := Commit.read(folder, generation))
+            commit = Commit.read(folder, generation)
+            made = make(commit)
         except files.DamagedError as error:
-            if generation in (now := commits.generations(folder)) or not now or now[0] < generation:
+            now = commits.generations(folder)
+            if generation in now or not now or now[0] < generation:
                 faults.append(str(error))
             else:  # a running job has pruned it
-                faults, waiting = [], now
+                faults = []
+                waiting = now
             continue
         if faults:
             warn(f"{'; '.join(faults)}: read the checkpoint before, at step {commit.description['step']}.")
@@ -88,19 +91,20 @@ def _result(commit: Commit) -> Result:
     facts, arrays = commit.description, commit.arrays
     if not facts["settings"]["summaries"]:
         raise StorageError(f"{commit.folder} holds a log-likelihood alone: only pipeline.run stores a result.")
-    clouds: Mapping[Place, Particles] = _Kept(commit)
-    if sum(facts["cuts"][cut][-1] for _, cut in facts["sharded"]) <= _READ_AT_ONCE:
-        clouds = _Kept(commit).read_all()
+    is_small = sum(facts["cuts"][cut][-1] for _, cut in facts["sharded"]) <= _READ_AT_ONCE
+    clouds: Mapping[Place, Particles] = _StoredClouds(commit).read_all() if is_small else _StoredClouds(commit)
     if facts["history"]:
         segments = Segments.of(commit)
         clouds = Clouds(clouds, segments.steps, segments.particles)
     initial = below(("backward", "initial"), arrays) or below(("forward", "initial"), arrays)
     progress = {name: facts[name] for name in ("step", "steps", "saved")}
     progress["finished"] = facts["concluded"] and facts["step"] == facts["steps"]
+    # The forward pass's columns, with the rows that the backward pass has reached.
+    columns = overlaid(below(("forward", "columns"), arrays), below(("backward", "columns"), arrays))
     return Result(
         log_likelihood=arrays["log_likelihood",].item(),
         series=unpack_series(facts["data"], arrays),
-        columns={key: read_only(column) for key, column in _columns(arrays).items()},
+        columns={key: read_only(column) for key, column in columns.items()},
         probabilities=tuple(facts["settings"]["summaries"]["quantiles"]),
         settings=facts["settings"] | {"progress": progress},
         extras={("initial", *key): column for key, column in initial.items()} | below(("extras",), arrays),
@@ -108,16 +112,12 @@ def _result(commit: Commit) -> Result:
     )
 
 
-def _columns(arrays: Mapping[Key, np.ndarray]) -> dict[Key, np.ndarray]:
-    """The forward pass's columns, with the rows that the backward pass has reached."""
-    return overlaid(below(("forward", "columns"), arrays), below(("backward", "columns"), arrays))
-
-
-class _Kept(Mapping[Place, Particles]):
+class _StoredClouds(Mapping[Place, Particles]):
     """The clouds in a commit's shards."""
 
     def __init__(self, commit: Commit) -> None:
-        self._commit, t = commit, commit.description["step"]
+        self._commit = commit
+        t = commit.description["step"]
         keys = [key for key, _ in commit.description["sharded"] if key[1:2] == ["kept"]]
         self._prefixes: dict[Place, Key] = {(key[2], int(key[3])): tuple(key[:4]) for key in keys}
         self._prefixes |= {("filtered", t): ("last",), ("state", t): ("state",)}

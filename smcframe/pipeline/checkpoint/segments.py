@@ -52,7 +52,7 @@ class Segments:
 
     @classmethod
     def of(cls, commit: Commit) -> Segments:
-        """Reads whole clouds."""
+        """A reader of all the particles in a commit's history."""
         facts = commit.description["history"]
         edges = {int(job): each for job, each in facts["edges"].items()}
         total = max((each[-1] for each in edges.values()), default=0)
@@ -63,10 +63,11 @@ class Segments:
         return range(0, self.rows[-1][3] + 1 if self.rows else 0, self.thin)
 
     def row(self, t: int) -> Row:
-        """Copies, so that whoever keeps one does not keep its whole segment."""
+        """The arrays of step `t`. They are copies, so that whoever keeps one does not keep its whole segment."""
         position = bisect.bisect_right(self.rows, t, key=lambda row: row[2]) - 1
-        arrays, first = self._segment(position), self.rows[position][2]
-        row = {key: a[(t - first) // self.thin].copy() for key, a in arrays.items() if key[0] != "lineage"}
+        arrays = self._segment(position)
+        offset = (t - self.rows[position][2]) // self.thin
+        row = {key: a[offset].copy() for key, a in arrays.items() if key[0] != "lineage"}
         resampled = arrays["lineage", "steps"].tolist()
         if t in resampled:
             row[_ANCESTORS] = arrays["lineage", "ancestors"][resampled.index(t)].astype(np.int64)
@@ -82,7 +83,8 @@ class Segments:
         present = set(names_in(self.folder / "history"))
         for generation, job, first, _ in self.rows:
             for rank in range(len(self.edges[job]) - 1):
-                if (path := Shards(generation, job, first).path(self.folder, rank)).name not in present:
+                path = Shards(generation, job, first).path(self.folder, rank)
+                if path.name not in present:
                     raise files.DamagedError(f"the history's segment {path} is missing")
 
     def forget(self) -> None:
@@ -98,7 +100,9 @@ class Segments:
         parts = overlaps(self.edges[job], self.start, self.stop)
 
         def index(rank: int, key: Key) -> Any:
-            return parts[rank] if key != ("lineage", "steps") else () if rank == min(parts) else None
+            if key == ("lineage", "steps"):  # the same on every worker, so it is read from one
+                return () if rank == min(parts) else None
+            return parts[rank]
 
         try:
             return Shards(generation, job, first).read(self.folder, parts, index)
@@ -123,7 +127,9 @@ class DiskHistory(History):
     in_memory = False
 
     def __init__(self, segments: Segments, selection: Selection, context: Context) -> None:
-        self.segments, self._selection, self._context = segments, selection, context
+        self.segments = segments
+        self._selection = selection
+        self._context = context
         self._waiting: dict[int, Row] = {}
         self._capacity = 1
         self._unsynced: list[Path] = []
@@ -135,7 +141,8 @@ class DiskHistory(History):
     def add(self, cloud: Cloud) -> None:
         if cloud.t % self._selection.thin:
             return
-        context, names = self._context, self._selection.components
+        context = self._context
+        names = self._selection.components
         sample = context.proposal.filtered(cloud, context.series.moment(cloud.t), context)
         values = {name: array for name, array in sample.values.items() if names is None or name in names}
         gaussian = sample.gaussian if sample.gaussian and set(sample.gaussian.names) & set(values) else None
@@ -152,10 +159,12 @@ class DiskHistory(History):
         return entry_of(self._waiting[t]) if t in self._waiting else self.segments.entry(t)
 
     def write(self, generation: int, job: int) -> None:
-        """Writes the clouds that wait. They still do, until every worker has succeeded and `written` is called."""
-        if not (rows := self._waiting):
+        """Writes the waiting clouds. They stay in memory until every worker has succeeded and `written` is called."""
+        rows = self._waiting
+        if not rows:
             return
-        share, first = self._context.share, min(rows)
+        share = self._context.share
+        first = min(rows)
         arrays: dict[Key, Any] = {key: [row[key] for row in rows.values()] for key in rows[first] if key != _ANCESTORS}
         resampled = [t for t, row in rows.items() if _ANCESTORS in row]
         arrays["lineage", "steps"] = np.array(resampled, np.int64)

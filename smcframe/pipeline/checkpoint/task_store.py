@@ -6,14 +6,15 @@ import contextlib
 import io
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
 
 from smcframe.data.series import Series
+from smcframe.engine.checkpoint import Checkpoint
 from smcframe.engine.parallel import Communicator
 from smcframe.engine.plan import Plan
 from smcframe.engine.settings import environment, plain, plan_settings
@@ -29,17 +30,16 @@ from smcframe.pipeline.checkpoint.lock import locked
 from smcframe.result.io import files
 from smcframe.result.io.datasets import below, under
 from smcframe.result.io.series import digest, pack_series, unpack_series
-from smcframe.support.paths import file_name
+from smcframe.support.paths import PARTIAL, file_name
 
-if TYPE_CHECKING:
-    from smcframe.engine.checkpoint import Checkpoint
+Data = Series | Mapping[Any, Series] | Sequence[Series] | None
 
 
 class Tasks:
-    """Mappings by key, for one job. With a communicator, every worker makes every call and gets the same answer.
+    """A key-value store on disk for one job. With a communicator, all workers make every call and get one answer.
 
-    `probes` are the job's plans at other parameters, each under the words that say which. Like `plan`, they must be
-    what they were.
+    A folder that holds another job is refused. `probes` are the job's plans at other parameters, each under a
+    description of those parameters. Like `plan`, they must match the stored ones.
 
     Attributes:
         seed: The plan's, or else the stored one, or else a fresh one.
@@ -51,13 +51,15 @@ class Tasks:
         job: Mapping[str, Any],
         *,
         plan: Plan | None = None,
-        series: Any = None,
+        series: Data = None,
         communicator: Communicator | None = None,
         probes: Mapping[str, Plan] | None = None,
     ) -> None:
-        self._checkpoint, self._folder = checkpoint, checkpoint.folder
+        self._checkpoint = checkpoint
+        self._folder = checkpoint.folder
         self._workers = communicator or Communicator()
-        self._deadline, self._lock = checkpoint.deadline(), io.IOBase()
+        self._deadline = checkpoint.deadline()
+        self._lock = io.IOBase()
         self._listener = Listener(self._deadline)
         try:
             self.seed: int = run_on_root(self._workers, lambda: self._open(job, plan, series, probes or {}))
@@ -67,30 +69,26 @@ class Tasks:
         self._listener.on()
         self._saved = time.monotonic()
 
-    def get(self, key: Any) -> dict[str, Any] | None:
+    def get(self, key: object) -> dict[str, Any] | None:
         """What was put under `key`, if anything."""
         return run_on_root(self._workers, lambda: self._read(key))
 
-    def put(self, key: Any, values: Mapping[str, Any]) -> None:
+    def put(self, key: object, values: Mapping[str, Any]) -> None:
         """Stores arrays, and values that JSON can hold, in place of any that were under `key`."""
         run_on_root(self._workers, lambda: self._write(key, values))
         self._saved = time.monotonic()
 
     def due(self, count: int) -> bool:
-        """Whether to put a state that has been through `count` iterations. It is if the job must stop."""
+        """Whether a state should be saved after `count` iterations. It always should if the job must stop."""
         due = self._checkpoint.is_due(count, time.monotonic() - self._saved) or self._listener.reason()
         return any(self._workers.allgather(due))
 
-    def stopping(self) -> str | None:
-        """Why the job must stop, if it must: a signal's name, or `budget`."""
-        return next(filter(None, self._workers.allgather(self._listener.reason())), None)
-
     def stop_if_asked(self) -> None:
-        """Raises `Stopped` if the job must stop."""
-        if reason := self.stopping():
+        """Raises `Stopped` if any worker has had a signal, or the budget has run out."""
+        if reason := next(filter(None, self._workers.allgather(self._listener.reason())), None):
             raise stopped(reason, "between tasks", self._folder, self._workers.rank == 0)
 
-    def within(self, name: Any) -> Checkpoint:
+    def within(self, name: object) -> Checkpoint:
         """A checkpoint for one part of the job, which stops when the job's budget runs out."""
         return self._checkpoint.within(name, self._deadline)
 
@@ -106,13 +104,14 @@ class Tasks:
             self._listener.obey()
         self.close()
 
-    def _open(self, job: Mapping[str, Any], plan: Plan | None, series: Any, probes: Mapping[str, Plan]) -> int:
-        self._lock, path = locked(self._folder), self._folder / commits.JOB
+    def _open(self, job: Mapping[str, Any], plan: Plan | None, series: Data, probes: Mapping[str, Plan]) -> int:
+        self._lock = locked(self._folder)
+        path = self._folder / commits.JOB
         if commits.generations(self._folder):
             compatibility.refuse(self._folder, ["it is a single run, and this is a job of many"])
         for partial in [
-            *self._folder.glob(f"tasks/*{files.PARTIAL}"),
-            *self._folder.glob(f"job.h5.*{files.PARTIAL}"),
+            *self._folder.glob(f"tasks/*{PARTIAL}"),
+            *self._folder.glob(f"job.h5.*{PARTIAL}"),
         ]:
             with contextlib.suppress(OSError):
                 partial.unlink()
@@ -123,19 +122,24 @@ class Tasks:
         seed = plan.seed if plan else None
         seed = checked_seed(stored["settings"]["seed"] if stored and seed is None else seed)
         settings = _settings(plan, seed) | {"job": plain(_digested(job, {}))}
-        twins = _twins(stored, arrays, series, compatibility.rounding(stored["settings"], settings)) if stored else {}
-        settings["data"] = _digested(series, twins)
+        originals = (
+            _same_but_for_rounding(stored, arrays, series, compatibility.rounding(stored["settings"], settings))
+            if stored
+            else {}
+        )
+        settings["data"] = _digested(series, originals)
         if stored:
             compatibility.refuse(
                 self._folder, compatibility.setting_differences(stored["settings"], settings, plan, job)
             )
-        sums = self._fingerprint(plan, _first(series), stored, arrays)
+        first = next(iter(_members(series)), None)
+        sums = self._fingerprint(plan, first, stored, arrays)
         for point, probe in probes.items():
             if stored and (was := stored["probes"].get(point)):
                 found = compatibility.setting_differences(was, _settings(probe, seed), probe)
                 compatibility.refuse(self._folder, [f"at {point}, {each}" for each in found])
             own = below(("probes", point), arrays)
-            sums |= under(("probes", point), self._fingerprint(probe, _first(series), stored, own, f"at {point}, "))
+            sums |= under(("probes", point), self._fingerprint(probe, first, stored, own, f"at {point}, "))
         if stored:
             compatibility.warn_of_environment(self._folder, stored["settings"], settings)
         else:
@@ -145,7 +149,12 @@ class Tasks:
         return seed
 
     def _fingerprint(
-        self, plan: Plan | None, series: Series | None, stored: Any, arrays: Mapping[Key, np.ndarray], where: str = ""
+        self,
+        plan: Plan | None,
+        series: Series | None,
+        stored: Mapping[str, Any] | None,
+        arrays: Mapping[Key, np.ndarray],
+        where: str = "",
     ) -> dict[Key, np.ndarray]:
         """Records what the model does, or refuses one that now does otherwise."""
         if plan is None or series is None or (stored and not below(("behaviour",), arrays)):
@@ -164,7 +173,7 @@ class Tasks:
             fingerprint.extend(series, len(series), plan.particles, 0.05)
         return fingerprint.arrays()
 
-    def _read(self, key: Any) -> dict[str, Any] | None:
+    def _read(self, key: object) -> dict[str, Any] | None:
         for path in filter(Path.exists, _paths(self._folder, key)):
             try:
                 description, arrays = files.read(path, "task")
@@ -175,7 +184,7 @@ class Tasks:
                     path.replace(f"{path}.damaged")  # or the next put would keep it, in place of the good one
         return None
 
-    def _write(self, key: Any, values: Mapping[str, Any]) -> None:
+    def _write(self, key: object, values: Mapping[str, Any]) -> None:
         arrays: dict[Key, Any] = {(name,): each for name, each in values.items() if isinstance(each, np.ndarray)}
         others = {name: each for name, each in values.items() if (name,) not in arrays}
         description = {"key": plain(key), "values": json.loads(json.dumps(others, default=_listed))}
@@ -183,15 +192,15 @@ class Tasks:
         files.write(path, "task", description, arrays, previous=previous)
 
 
-def peek(folder: Path, key: Any) -> dict[str, Any] | None:
-    """The plain values under `key`, for an onlooker: it takes no lock and changes nothing."""
+def peek(folder: Path, key: object) -> dict[str, Any] | None:
+    """The plain values under `key`, for another process: it takes no lock and changes nothing."""
     for path in filter(Path.exists, _paths(folder, key)):
         with contextlib.suppress(files.DamagedError), files.opened(path, "task") as stored:
             return stored.description["values"]
     return None
 
 
-def _paths(folder: Path, key: Any) -> tuple[Path, Path]:
+def _paths(folder: Path, key: object) -> tuple[Path, Path]:
     stem = folder / "tasks" / file_name(key)
     return Path(f"{stem}.h5"), Path(f"{stem}.previous.h5")
 
@@ -206,40 +215,38 @@ def _listed(value: Any) -> Any:
     raise UnsupportedError(f"A {type(value).__name__} cannot be stored: give arrays, numbers, text, lists and dicts.")
 
 
-def _digested(value: Any, twins: Mapping[Series, Series]) -> Any:
-    """The value with each series in it replaced by its digest, or by its twin's."""
+def _digested(value: Any, originals: Mapping[Series, Series]) -> Any:
+    """The value with each series in it replaced by its digest, or by that of its stored original."""
     if isinstance(value, Mapping):
-        return {str(name): _digested(each, twins) for name, each in value.items()}
+        return {str(name): _digested(each, originals) for name, each in value.items()}
     if isinstance(value, list | tuple):
-        return [_digested(each, twins) for each in value]
-    return {"sha256": digest(twins.get(value, value))} if isinstance(value, Series) else value
+        return [_digested(each, originals) for each in value]
+    return {"sha256": digest(originals.get(value, value))} if isinstance(value, Series) else value
 
 
-def _packed(series: Any) -> tuple[list[dict[str, Any]], dict[Key, np.ndarray]]:
+def _packed(series: Data) -> tuple[list[dict[str, Any]], dict[Key, np.ndarray]]:
     """The data's numbers, since a digest cannot tell rounding from a change."""
     packed = [pack_series(attrs.evolve(each, labels=None, clock=None)) for each in _members(series)]
     arrays = {("series", str(n), *key): array for n, (_, own) in enumerate(packed) for key, array in own.items()}
     return [description for description, _ in packed], arrays
 
 
-def _twins(stored: Any, arrays: Mapping[Key, np.ndarray], series: Any, tolerance: float) -> dict[Series, Series]:
+def _same_but_for_rounding(
+    stored: Mapping[str, Any], arrays: Mapping[Key, np.ndarray], series: Data, tolerance: float
+) -> dict[Series, Series]:
     """For each series that differs from the stored one by rounding alone, the stored one."""
-    twins = {}
+    originals = {}
     for n, (description, now) in enumerate(zip(stored.get("series", ()), _members(series), strict=False)):
         if tolerance and description["sha256"] != digest(now):
             was = unpack_series(description, below(("series", str(n)), arrays))
             if len(was) != len(now) or compatibility.data_differences(was, now, tolerance):
                 break
-            twins[now] = was
-    return twins
+            originals[now] = was
+    return originals
 
 
-def _members(series: Any) -> list[Series]:
+def _members(series: Data) -> list[Series]:
     """By name, since the order of a mapping may differ from one start to the next."""
     if isinstance(series, Mapping):
         return [series[name] for name in sorted(series, key=str)]
-    return [] if series is None else [series] if isinstance(series, Series) else list(series)
-
-
-def _first(series: Any) -> Series | None:
-    return next(iter(_members(series)), None)
+    return [series] if isinstance(series, Series) else list(series or ())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Container, Hashable, Mapping
 from typing import Any
 
 import h5py
@@ -22,7 +22,7 @@ _BUILT_IN_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.
 def lay_out(file: h5py.File, arrays: Mapping[Key, Content]) -> dict[Key, str]:
     """Writes each array once, however many keys it has, and gives each key's dataset."""
     places: dict[Key, str] = {}
-    written: dict[Any, str] = {}
+    written: dict[Hashable, str] = {}
     for key, content in arrays.items():
         identity = tuple(map(id, content)) if isinstance(content, list) else id(content)
         if identity not in written:
@@ -76,7 +76,8 @@ def storable(key: Key, array: np.ndarray) -> np.ndarray:
 
 
 def read(file: h5py.File, place: str, dtype: str, part: Any) -> np.ndarray:
-    array, wanted = np.asarray(find(file, place)[part]), np.dtype(dtype)
+    array = np.asarray(find(file, place)[part])
+    wanted = np.dtype(dtype)
     if wanted.kind == "U":
         return np.asarray(np.strings.decode(array, "utf-8", "surrogatepass"), str)
     if wanted.kind not in "iufcbMm":

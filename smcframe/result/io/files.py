@@ -12,10 +12,9 @@ import io
 import json
 import os
 import re
-import secrets
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -25,14 +24,16 @@ from smcframe.engine.table import Key
 from smcframe.errors import StorageError, warn
 from smcframe.result.io import datasets
 from smcframe.result.io.datasets import Content
+from smcframe.support.paths import partial_path
 from smcframe.version import __version__
 
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer, WriteableBuffer
+
 FORMAT = 1
-PARTIAL = ".partial"
-"""Ends the name of a file that is being written."""
 
 _MARK = b"\nsmcframe xxh3-64 "
-_SEAL = len(_MARK) + 17
+_TRAILER_SIZE = len(_MARK) + 17
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DESCRIPTION = "smcframe/description"
 _REMEDIES = {
@@ -75,13 +76,13 @@ def write(
     previous: Path | None = None,
 ) -> None:
     """Writes a file. If it is not `durable`, `sync` must follow. A file that it replaces becomes `previous`."""
-    partial = path.with_name(f"{path.name[:100]}.{secrets.token_hex(4)}{PARTIAL}")
+    partial = partial_path(path)
     with writing(path):
         make_folder(path.parent)
         try:
-            with _Sink(partial, "x+") as sink:
-                _fill(sink, kind, description, arrays, lay_out)
-                sink.seal(durable)
+            with _Writer(partial, "x+") as writer:
+                _write_hdf5(writer, kind, description, arrays, lay_out)
+                writer.append_checksum(durable)
             if previous is not None and path.exists():
                 path.replace(previous)
             partial.replace(path)
@@ -114,11 +115,11 @@ def sync(path: Path) -> None:
             raise
 
 
-def _fill(
-    sink: _Sink, kind: str, description: Mapping[str, Any], arrays: Mapping[Key, Content], lay_out: Callable
+def _write_hdf5(
+    writer: _Writer, kind: str, description: Mapping[str, Any], arrays: Mapping[Key, Content], lay_out: Callable
 ) -> None:
     try:
-        with h5py.File(sink, "w", libver=("v110", "v110")) as file:
+        with h5py.File(writer, "w", libver=("v110", "v110")) as file:
             file.attrs["smcframe_format"] = FORMAT
             file.attrs["smcframe_kind"] = np.bytes_(kind)
             file.attrs["smcframe_version"] = np.bytes_(__version__)
@@ -126,28 +127,28 @@ def _fill(
             listed = [[key, places[key], datasets.dtype_of(array).name] for key, array in arrays.items()]
             file[_DESCRIPTION] = np.bytes_(json.dumps({**description, "arrays": listed}))
     finally:
-        if sink.error is not None:
-            raise sink.error
+        if writer.error is not None:
+            raise writer.error
 
 
-class _Source(io.FileIO):
+class _Reader(io.FileIO):
     """Reads all that is asked for. One system call may give less (on Linux, 2 GiB at most), and h5py does not check."""
 
     read = io.RawIOBase.read  # type: ignore[assignment]  # this one calls `readinto`
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: WriteableBuffer) -> int:
         rest = whole = memoryview(buffer).cast("B")
         while rest and (count := super().readinto(rest)):
             rest = rest[count:]
         return len(whole) - len(rest)
 
 
-class _Sink(_Source):
+class _Writer(_Reader):
     """Holds back a failed write until HDF5 has closed the file, since the library cannot clean up after one."""
 
     error: OSError | None = None
 
-    def write(self, data: Any) -> int:
+    def write(self, data: ReadableBuffer) -> int:
         rest = whole = memoryview(data).cast("B")
         try:
             while rest and self.error is None:
@@ -163,19 +164,20 @@ class _Sink(_Source):
             self.error = self.error or error
             return 0
 
-    def seal(self, durable: bool) -> None:
-        self.write(_seal(self, self.seek(0, os.SEEK_END)))
+    def append_checksum(self, durable: bool) -> None:
+        self.write(_trailer(self, self.seek(0, os.SEEK_END)))
         if self.error is not None:
             raise self.error
         if durable:
             os.fsync(self.fileno())
 
 
-def _seal(source: _Source, length: int) -> bytes:
-    """What follows the first `length` bytes. HDF5 ignores it, since it knows where its own data end."""
-    checksum, buffer = xxhash.xxh3_64(), memoryview(bytearray(min(length, 1 << 18)))
-    source.seek(0)
-    while length and (count := source.readinto(buffer[:length])):
+def _trailer(reader: _Reader, length: int) -> bytes:
+    """The checksum of the first `length` bytes, as it ends the file. HDF5 ignores what follows its own data."""
+    checksum = xxhash.xxh3_64()
+    buffer = memoryview(bytearray(min(length, 1 << 18)))
+    reader.seek(0)
+    while length and (count := reader.readinto(buffer[:length])):
         checksum.update(buffer[:count])
         length -= count
     return _MARK + checksum.hexdigest().encode() + b"\n"
@@ -195,7 +197,8 @@ class Stored:
         read: dict[tuple[str, str], np.ndarray] = {}  # several keys may share a dataset
         for key, (place, dtype) in self._listed.items():
             if (part := index(key)) is not None:
-                if (name := (place, repr(part))) not in read:
+                name = (place, repr(part))
+                if name not in read:
                     read[name] = datasets.read(self._file, place, dtype, part)
                 arrays[key] = read[name]
         return arrays
@@ -205,15 +208,15 @@ class Stored:
 def opened(path: Path, kind: str) -> Iterator[Stored]:
     """Opens a file of one kind. It takes no lock, and may be read to the end even if it is then pruned."""
     try:
-        source = _Source(path)
+        reader = _Reader(path)
     except FileNotFoundError:
         raise DamagedError(f"{path} is missing") from None
     except OSError as error:
         raise StorageError(f"{path} cannot be read ({error.strerror}): check the path and its permissions.") from error
-    with source:
+    with reader:
         try:
-            _verify(source, path, kind)
-            with h5py.File(source, "r") as file:
+            _verify(reader, path, kind)
+            with h5py.File(reader, "r") as file:
                 _check_kind(file, path, kind)
                 yield Stored(file)
         except StorageError:
@@ -227,19 +230,19 @@ def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[Key, np.ndarray]]:
         return stored.description, stored.arrays()
 
 
-def _verify(source: _Source, path: Path, kind: str) -> None:
-    is_hdf5 = source.read(len(_SIGNATURE)) == _SIGNATURE
-    length = max(source.seek(0, os.SEEK_END) - _SEAL, 0)
-    source.seek(length)
-    found = source.read(_SEAL)
+def _verify(reader: _Reader, path: Path, kind: str) -> None:
+    is_hdf5 = reader.read(len(_SIGNATURE)) == _SIGNATURE
+    length = max(reader.seek(0, os.SEEK_END) - _TRAILER_SIZE, 0)
+    reader.seek(length)
+    found = reader.read(_TRAILER_SIZE)
     if re.fullmatch(_MARK + rb"[0-9a-f]{16}\n", found):
-        if found != _seal(source, length):
+        if found != _trailer(reader, length):
             raise DamagedError(f"{path} is damaged (its checksum is wrong)")
         return
     if not is_hdf5:
         raise DamagedError(f"{path} is damaged, or is not an HDF5 file")
     # A later format may end otherwise, and a tool such as h5repack drops the checksum.
-    with h5py.File(source, "r") as file:
+    with h5py.File(reader, "r") as file:
         _check_kind(file, path, kind)
     if kind != "result":
         raise DamagedError(f"{path} is damaged (its checksum is missing)")
@@ -252,7 +255,8 @@ def _check_kind(file: h5py.File, path: Path, kind: str) -> None:
     )
     if "smcframe_format" not in file.attrs:
         raise StorageError(f"{path} is an HDF5 file, but not a result. ArviZ or xarray reads a saved posterior.")
-    if (number := int(np.asarray(file.attrs["smcframe_format"]).item())) > FORMAT:
+    number = int(np.asarray(file.attrs["smcframe_format"]).item())
+    if number > FORMAT:
         raise StorageError(
             f"{path} has format {number}, written by smcframe {version}. This is smcframe {__version__}, "
             f"which reads up to format {FORMAT}: upgrade to a newer smcframe."

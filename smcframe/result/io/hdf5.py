@@ -18,7 +18,7 @@ from smcframe.result.data import ResultData
 from smcframe.result.io import files, netcdf
 from smcframe.result.io.datasets import below, storable, under
 from smcframe.result.io.samples import Clouds, by_place, flattened, particles_of
-from smcframe.result.io.series import Packed, pack_series, unpack_series
+from smcframe.result.io.series import pack_series, unpack_series
 from smcframe.result.particles import read_only
 from smcframe.support.paths import checked_path
 from smcframe.support.validation import flag
@@ -28,13 +28,22 @@ def save(result: ResultData, path: str | os.PathLike[str], *, overwrite: bool = 
     """Writes a result as one HDF5 file, which `load` and xarray read.
 
     Args:
-        result: That of a run, or of an exact method.
+        result: The result of a run, or of an exact method.
         path: The file. Saving the very same result there again does nothing.
         overwrite: Whether to replace any other file that is there.
         particles: False leaves out the kept clouds, and with them forecasts. A stored history stays in its folder.
     """
-    target, overwrite = checked_path(path), flag("overwrite", overwrite)
-    description, arrays = pack_result(result)
+    target = checked_path(path)
+    overwrite = flag("overwrite", overwrite)
+    data, arrays = pack_series(result.series)
+    arrays["log_likelihood",] = np.array(result.log_likelihood, np.float64)
+    for kind, records in (("columns", result.columns), ("extras", result.extras)):
+        arrays |= under((kind,), {key: np.asarray(array) for key, array in records.items()})
+    description: dict[str, Any] = {
+        "settings": dict(result.settings),
+        "probabilities": [float(each) for each in result.probabilities],
+        "data": data,
+    }
     if flag("particles", particles):
         kept = result.clouds.kept if isinstance(result.clouds, Clouds) else result.clouds
         for (stage, t), cloud in kept.items():
@@ -54,27 +63,17 @@ def save(result: ResultData, path: str | os.PathLike[str], *, overwrite: bool = 
 def read_fields(path: Path) -> dict[str, Any]:
     """The fields of the result in a file."""
     with files.opened(path, "result") as stored:
-        description, arrays = stored.description, stored.arrays()
+        arrays = stored.arrays()
         places = by_place(below(("particles",), arrays))
         return {
             "log_likelihood": arrays["log_likelihood",].item(),
-            "series": unpack_series(description["data"], arrays),
+            "series": unpack_series(stored.description["data"], arrays),
             "columns": {key: read_only(column) for key, column in below(("columns",), arrays).items()},
-            "probabilities": tuple(description["probabilities"]),
-            "settings": description["settings"],
+            "probabilities": tuple(stored.description["probabilities"]),
+            "settings": stored.description["settings"],
             "extras": below(("extras",), arrays),
             "clouds": {place: particles_of(place[1], flat) for place, flat in places.items()},
         }
-
-
-def pack_result(result: ResultData) -> Packed:
-    """All but the clouds."""
-    data, arrays = pack_series(result.series)
-    arrays["log_likelihood",] = np.array(result.log_likelihood, np.float64)
-    for kind, records in (("columns", result.columns), ("extras", result.extras)):
-        arrays |= under((kind,), {key: np.asarray(array) for key, array in records.items()})
-    probabilities = [float(each) for each in result.probabilities]
-    return {"settings": dict(result.settings), "probabilities": probabilities, "data": data}, arrays
 
 
 def _digest(description: Mapping[str, Any], arrays: Mapping[Key, np.ndarray]) -> str:

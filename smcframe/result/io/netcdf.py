@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,7 +44,8 @@ def lay_out(result: ResultData, file: h5py.File, arrays: Mapping[Key, np.ndarray
 
 def placed(key: Key, count: int) -> tuple[str, Key, list[str]]:
     """An array's group, its name there, and the names of its `count` axes."""
-    kind, name = key[0], key[1:] or key
+    kind = key[0]
+    name = key[1:] or key
     if key[:2] == ("data", "covariates"):
         return "", ("covariate", key[2]), ["time", *_axes(key[2], count - 1)]
     if kind == "columns":
@@ -64,7 +66,9 @@ def time_labels(series: Series) -> Any:
     index = series.labels
     if type(index).__name__ == "PeriodIndex" and len(index) and 1678 < index[0].year <= index[-1].year < 2262:
         index = index.to_timestamp()
-    if index is None or (not isinstance(index.dtype, np.dtype) and series.clock is None and not _is_text(index)):
+    if index is None or (
+        not isinstance(index.dtype, np.dtype) and series.clock is None and index.inferred_type != "string"
+    ):
         return series.times
     if type(index).__name__ == "DatetimeIndex":
         return index
@@ -72,25 +76,25 @@ def time_labels(series: Series) -> Any:
 
 
 def _coordinates(root: _Group, result: ResultData) -> None:
-    series = result.series
-    labels, facts = time_labels(series), {}
+    labels = time_labels(result.series)
     if type(labels).__name__ == "DatetimeIndex":
-        facts = {"units": f"{_UNITS[labels.unit]} since 1970-01-01", "calendar": "proleptic_gregorian"}
-        labels = labels.asi8
-    root.coordinate("time", labels).attrs.update({name: np.bytes_(each) for name, each in facts.items()})
+        time = root.coordinate("time", labels.asi8)
+        time.attrs["units"] = np.bytes_(f"{_UNITS[labels.unit]} since 1970-01-01")
+        time.attrs["calendar"] = np.bytes_("proleptic_gregorian")
+    else:
+        root.coordinate("time", labels)
     if result.probabilities:
         root.coordinate("probability", np.array(result.probabilities))
-    if series.values.shape[1] > 1:
-        root.coordinate("column", np.array(series.columns))
-
-
-def _is_text(index: object) -> bool:
-    return getattr(index, "inferred_type", "") == "string"
+    if result.series.values.shape[1] > 1:
+        root.coordinate("column", np.array(result.series.columns))
 
 
 class _Group:
+    """An HDF5 group whose datasets have netCDF dimensions."""
+
     def __init__(self, group: h5py.Group, root: _Group | None = None) -> None:
-        self._group, self._root = group, root
+        self._group = group
+        self._root = root
         self._dimensions: dict[tuple[str, int], h5py.Dataset] = {}
 
     def coordinate(self, name: str, values: np.ndarray) -> h5py.Dataset:
@@ -107,7 +111,7 @@ class _Group:
         scales = [self._dimension(name, size) for name, size in zip(axes, array.shape, strict=True)]
         data = storable(key, array)
         guard = {"chunks": _chunks(data), "fletcher32": True} if data.ndim and data.size else {}
-        dataset = self._group.create_dataset(self._free(key), data=data, **guard)
+        dataset = self._group.create_dataset(free_name(key, self._group), data=data, **guard)
         for axis, scale in zip(dataset.dims, scales, strict=True):
             axis.attach_scale(scale)
         if array.dtype.kind == "b":
@@ -124,15 +128,13 @@ class _Group:
             self._dimensions[name, size] = scale
         return self._dimensions[name, size]
 
-    def _free(self, key: Key) -> str:
-        return free_name(key, self._group)
-
 
 def _chunks(array: np.ndarray) -> tuple[int, ...]:
     """Runs of about a megabyte that are contiguous in memory."""
-    room, chunks = max(_CHUNK_BYTES // array.itemsize, 1), []
+    room = max(_CHUNK_BYTES // array.itemsize, 1)
+    chunks = []
     for size in reversed(array.shape):
-        pieces = -(-size // room)
-        chunks.append(-(-size // pieces))
+        pieces = math.ceil(size / room)
+        chunks.append(math.ceil(size / pieces))
         room = max(room // size, 1)
     return tuple(reversed(chunks))

@@ -38,9 +38,9 @@ def particles_of(t: int, arrays: Mapping[Key, np.ndarray]) -> Particles:
     return Particles(t, *unflattened({key: read_only(array) for key, array in arrays.items()}))
 
 
-def by_place(arrays: Mapping[Key, Any]) -> dict[Place, dict[Key, Any]]:
+def by_place(arrays: Mapping[Key, np.ndarray]) -> dict[Place, dict[Key, np.ndarray]]:
     """Groups arrays whose keys begin with a stage and a step."""
-    places: dict[Place, dict[Key, Any]] = {}
+    places: dict[Place, dict[Key, np.ndarray]] = {}
     for (stage, t, *rest), array in arrays.items():
         places.setdefault((stage, int(t)), {})[tuple(rest)] = array
     return places
@@ -50,7 +50,9 @@ class Clouds(Mapping[Place, Particles]):
     """A result's clouds: those that it kept, and the steps of a stored history, each read when it is asked for."""
 
     def __init__(self, kept: Mapping[Place, Particles], steps: range, read: Callable[[int], Particles]) -> None:
-        self.kept, self._steps, self._read = kept, steps, read
+        self.kept = kept
+        self._steps = steps
+        self._read = read
 
     def __contains__(self, place: Any) -> bool:
         return place in self.kept or (place[0] == "filtered" and place[1] in self._steps)

@@ -9,7 +9,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -19,7 +19,13 @@ from smcframe.data.series import Series
 from smcframe.data.time_axis import Clock
 from smcframe.engine.table import Key
 from smcframe.errors import MissingDependencyError, warn
+from smcframe.kernels.lazy import LazyModule
 from smcframe.result.io.datasets import below, under
+
+if TYPE_CHECKING:
+    import pandas as pd
+else:
+    pd = LazyModule("pandas")
 
 Packed = tuple[dict[str, Any], dict[Key, np.ndarray]]
 
@@ -29,7 +35,7 @@ def pack_series(series: Series) -> Packed:
     description = {
         "names": series.names,
         "t0": series.t0,
-        "clock": series.clock and attrs.asdict(series.clock),
+        "clock": attrs.asdict(series.clock) if series.clock else None,
         "labels": labels,
         "sha256": digest(series),
     }
@@ -39,8 +45,10 @@ def pack_series(series: Series) -> Packed:
 
 
 def unpack_series(description: Mapping[str, Any], arrays: Mapping[Key, np.ndarray]) -> Series:
-    own, labels, clock = below(("data",), arrays), description["labels"], description["clock"]
-    index = labels and _unpack_index(labels, below(("labels",), own))
+    own = below(("data",), arrays)
+    labels = description["labels"]
+    clock = description["clock"]
+    index: Any = _unpack_index(labels, below(("labels",), own)) if labels else None
     dates = dates_in(index) if clock else None
     return Series(
         own["values",],
@@ -49,7 +57,7 @@ def unpack_series(description: Mapping[str, Any], arrays: Mapping[Key, np.ndarra
         description["t0"],
         {name: array for (name,), array in below(("covariates",), own).items()},
         index if dates is None else dates,
-        clock and Clock(clock["unit"], clock["length"], clock["origin"]),
+        Clock(clock["unit"], clock["length"], clock["origin"]) if clock else None,
         given_labels=None if dates is None or dates.dtype == index.dtype else index,
     )
 
@@ -63,20 +71,17 @@ def digest(series: Series) -> str:
     return checksum.hexdigest()
 
 
-def _stored_index(series: Series) -> Any:
-    """The user's own, unless a list of its labels would lose their kind or the name of their zone."""
+def _stored_index(series: Series) -> pd.Index:
+    """The user's own index, unless a list of its labels would lose their kind or the name of their zone."""
     own, dates = series.given_labels, series.labels
     if own is None or type(own).__name__ != "Index" or own.inferred_type == "string":
         return series.index
     return own if dates.dtype.kind == "M" and isinstance(dates.tz, datetime.timezone | None) else dates
 
 
-def _pack_index(index: Any) -> Packed:
-    import pandas as pd
-
+def _pack_index(index: pd.Index) -> Packed:
     if isinstance(index, pd.MultiIndex):
-        parts = [index.get_level_values(level) for level in range(index.nlevels)]
-        return _pack_parts({"kind": "levels"}, parts)
+        return _pack_parts({"kind": "levels"}, [index.get_level_values(level) for level in range(index.nlevels)])
     facts: dict[str, Any] = {"name": _pack_label(index.name)}
     if isinstance(index, pd.RangeIndex):
         return facts | {"kind": "range", "range": [index.start, index.stop, index.step]}, {}
@@ -97,15 +102,13 @@ def _pack_index(index: Any) -> Packed:
     return facts | {"kind": "list", "labels": [_pack_label(each) for each in index]}, {}
 
 
-def _pack_parts(facts: dict[str, Any], parts: list[Any]) -> Packed:
+def _pack_parts(facts: dict[str, Any], parts: list[pd.Index]) -> Packed:
     packed = [_pack_index(part) for part in parts]
     arrays = {(str(n), *key): array for n, (_, own) in enumerate(packed) for key, array in own.items()}
     return facts | {"parts": [description for description, _ in packed]}, arrays
 
 
-def _unpack_index(facts: Mapping[str, Any], arrays: Mapping[Key, np.ndarray]) -> Any:
-    import pandas as pd
-
+def _unpack_index(facts: Mapping[str, Any], arrays: Mapping[Key, np.ndarray]) -> pd.Index:
     parts = [_unpack_index(part, below((str(n),), arrays)) for n, part in enumerate(facts.get("parts", ()))]
     if facts["kind"] == "levels":
         return pd.MultiIndex.from_arrays(parts)
@@ -124,7 +127,7 @@ def _unpack_index(facts: Mapping[str, Any], arrays: Mapping[Key, np.ndarray]) ->
     return index
 
 
-def _pack_business(offset: Any) -> dict[str, Any]:
+def _pack_business(offset: pd.DateOffset) -> dict[str, Any]:
     """What the name of a business calendar leaves out."""
     rules: dict[str, Any] = {}
     if type(offset).__name__.startswith("Custom"):
@@ -134,9 +137,7 @@ def _pack_business(offset: Any) -> dict[str, Any]:
     return {"business": rules} if rules else {}
 
 
-def _cftimes(texts: Any, calendar: str, has_year_zero: bool) -> Any:
-    import pandas as pd
-
+def _cftimes(texts: pd.Index, calendar: str, has_year_zero: bool) -> pd.Index:
     try:
         import cftime
     except ImportError as error:
@@ -145,7 +146,7 @@ def _cftimes(texts: Any, calendar: str, has_year_zero: bool) -> Any:
     return pd.Index([make(*map(int, re.findall(r"^-\d+|\d+", text))) for text in texts])
 
 
-def _zone(dates: Any) -> str | float | None:
+def _zone(dates: pd.DatetimeIndex) -> str | float | None:
     """A zone's name in the IANA database, or else its fixed offset in seconds."""
     if dates.tz is None:
         return None
@@ -158,9 +159,7 @@ def _zone(dates: Any) -> str | float | None:
     return offsets[0].total_seconds() if len(offsets) == 1 else 0.0
 
 
-def _dates(values: np.ndarray, zone: Any, frequency: Any, business: Mapping[str, Any] | None) -> Any:
-    import pandas as pd
-
+def _dates(values: np.ndarray, zone: Any, frequency: Any, business: Mapping[str, Any] | None) -> pd.DatetimeIndex:
     dates = pd.DatetimeIndex(values)
     if isinstance(zone, str) and zone.startswith("dateutil/"):
         raise ValueError(f"the time zone {zone!r} names a file")

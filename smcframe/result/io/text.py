@@ -6,14 +6,14 @@ import csv
 import json
 import math
 import os
-import secrets
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from smcframe.engine.parallel import Writer
 from smcframe.errors import StorageError
-from smcframe.support.paths import checked_path
+from smcframe.support.paths import checked_path, write_atomically
 from smcframe.support.validation import flag
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ Target = str | os.PathLike[str] | None
 _FORMULA_MARKS = ("=", "+", "-", "@")
 
 
-def inert(cell: Any) -> Any:
+def _escape_formula(cell: object) -> object:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe. Numbers stay numbers."""
     if isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_MARKS) or cell.startswith(("\t", "\r"))):
         return "'" + cell
@@ -37,10 +37,10 @@ def csv_text(frame: pd.DataFrame, *, index: bool = True) -> str:
     if index:
         names = [name or "time" for name in frame.index.names]
         frame = frame.rename_axis(names).reset_index(allow_duplicates=True)
-    cells = [
-        column.map(inert) if column.dtype.kind in "OUT" and _has_text(column) else column for _, column in frame.items()
-    ]
-    safe = pd.concat(cells, axis=1, ignore_index=True).set_axis([inert(str(name)) for name in frame.columns], axis=1)
+    cells = [column.map(_escape_formula) if _has_text(column) else column for _, column in frame.items()]
+    safe = pd.concat(cells, axis=1, ignore_index=True).set_axis(
+        [_escape_formula(str(name)) for name in frame.columns], axis=1
+    )
     text = safe.to_csv(index=False, lineterminator="\n")
     # Some spreadsheets split at these too, and the rest of a name would then begin a cell.
     if any(mark in text for mark in ";\t\r"):
@@ -49,7 +49,7 @@ def csv_text(frame: pd.DataFrame, *, index: bool = True) -> str:
 
 
 def _has_text(column: pd.Series) -> bool:
-    return any(isinstance(cell, str) for cell in column)
+    return column.dtype.kind in "OUT" and any(isinstance(cell, str) for cell in column)
 
 
 def json_text(value: Any) -> str:
@@ -71,7 +71,7 @@ def _strict(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
-def delivered(text: str, path: Target, overwrite: bool, writer: Any = None) -> str | None:
+def delivered(text: str, path: Target, overwrite: bool, writer: Writer | None = None) -> str | None:
     """The text if there is no path. Otherwise the file is written whole or not at all, by one process."""
     if path is None:
         return text
@@ -82,10 +82,11 @@ def delivered(text: str, path: Target, overwrite: bool, writer: Any = None) -> s
     return None
 
 
-def _write(text: str, path: Any, overwrite: bool) -> None:
+def _write(text: str, path: str | os.PathLike[str], overwrite: bool) -> None:
     from smcframe.result.io import files
 
-    target, overwrite = checked_path(path), flag("overwrite", overwrite)
+    target = checked_path(path)
+    overwrite = flag("overwrite", overwrite)
     # Without the mark, Excel reads UTF-8 as a legacy code page. JSON is always ASCII.
     content = text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")
     with files.writing(target):
@@ -99,9 +100,4 @@ def _write(text: str, path: Any, overwrite: bool) -> None:
                 return
             raise StorageError(f"{target} exists: choose another name, or pass overwrite=True to replace it.")
         target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_name(f"{target.name[:100]}.{secrets.token_hex(4)}{files.PARTIAL}")
-        try:
-            partial.write_bytes(content)
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+        write_atomically(target, content)

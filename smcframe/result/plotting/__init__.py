@@ -1,12 +1,14 @@
-"""Plots in matplotlib. Each function takes the axes to draw on, or makes them, and returns them."""
+"""Plots in matplotlib. Each function takes the axes to draw on, or makes them, and returns them.
+
+To read the code, start at `states.bands`. `canvas`, `time` and `ribbons` do the drawing, and `choosing` decides what
+to draw by default.
+"""
 
 from smcframe.result.plotting.densities import density
 from smcframe.result.plotting.diagnostic_plots import autocorrelation, calibration, diagnostics, ess, residuals
 from smcframe.result.plotting.fits import chains, grid, profile
-from smcframe.result.plotting.forecasts import forecast
-from smcframe.result.plotting.overview_figure import overview
-from smcframe.result.plotting.panels import decomposition, parameters, regimes
-from smcframe.result.plotting.states import bands
+from smcframe.result.plotting.panels import decomposition, overview, parameters, regimes
+from smcframe.result.plotting.states import bands, forecast
 
 __all__ = [
     "autocorrelation",

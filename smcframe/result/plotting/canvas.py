@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from smcframe.errors import MissingDependencyError, OptionError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    AxesList = Axes | Sequence[Axes] | np.ndarray | None
 
 WIDTH = 9.0
 """Of a figure over time, in inches."""
@@ -25,7 +29,7 @@ def new_figure(width: float, height: float) -> Figure:
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
-def one(ax: Axes | None, width: float = WIDTH, height: float = 3.8) -> Axes:
+def axes_or_new(ax: Axes | None, width: float = WIDTH, height: float = 3.8) -> Axes:
     if ax is None:
         return new_figure(width, height).add_subplot()
     if not hasattr(ax, "fill_between"):
@@ -33,7 +37,7 @@ def one(ax: Axes | None, width: float = WIDTH, height: float = 3.8) -> Axes:
     return ax
 
 
-def several(axes: Any, rows: int, columns: int = 1, *, height: float = 1.9, shared: bool = True) -> np.ndarray:
+def panel_axes(axes: AxesList, rows: int, columns: int = 1, *, height: float = 1.9, shared: bool = True) -> np.ndarray:
     """`rows` times `columns` axes, flat. One Axes that is given is divided up."""
     count = rows * columns
     if not count:
@@ -42,14 +46,14 @@ def several(axes: Any, rows: int, columns: int = 1, *, height: float = 1.9, shar
         found = new_figure(WIDTH, 0.7 + max(height * rows, 2.8)).subplots(rows, columns, squeeze=False).ravel()
     else:
         found = np.array(axes, dtype=object).ravel()
-        if len(found) == 1 < count and one(found[0]).get_subplotspec():
+        if len(found) == 1 < count and axes_or_new(found[0]).get_subplotspec():
             cells = found[0].get_subplotspec().subgridspec(rows, columns)
             found[0].remove()
             found = cells.subplots(squeeze=False).ravel()
         elif len(found) != count:
             raise OptionError(f"This plot has {count} panel(s), and {len(found)} axes were given: give one for each.")
         else:
-            return np.array([one(ax) for ax in found], dtype=object)
+            return np.array([axes_or_new(ax) for ax in found], dtype=object)
     if shared:
         for ax in found[1:]:
             ax.sharex(found[0])
@@ -70,26 +74,32 @@ def inches(ax: Axes) -> float:
 def finish(ax: Axes, title: str = "", ylabel: str | None = None) -> Axes:
     """The legend goes above the frame, where it hides no data: beside the title if there is room, or else under it."""
     entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
-    room, needed = 1.1 * inches(ax), sum(0.4 + 0.065 * len(label) for label in entries)
-    lines = int(np.ceil(needed / room))
+    room = 1.1 * inches(ax)
+    needed = sum(0.4 + 0.065 * len(label) for label in entries)
+    lines = math.ceil(needed / room)
     beside = 0.08 * len(title) + needed < room
     ax.set_title(text(title), loc="left", fontsize="medium", pad=6 if beside else 6 + 14 * lines)
     if ylabel is not None:
         ax.set_ylabel(text(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     if entries:
-        place: Any = {
-            "loc": "lower right",
-            "bbox_to_anchor": (1, 1),
-            "ncols": -(-len(entries) // lines),
-            "frameon": False,
-        }
-        spacing: Any = {"borderaxespad": 0.1, "columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.4}
-        ax.legend(entries.values(), list(entries), fontsize="small", **place, **spacing)
+        ax.legend(
+            entries.values(),
+            list(entries),
+            fontsize="small",
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=math.ceil(len(entries) / lines),
+            frameon=False,
+            borderaxespad=0.1,
+            columnspacing=1.0,
+            handlelength=1.4,
+            handletextpad=0.4,
+        )
     return ax
 
 
-def fit_view(ax: Axes, values: list[Any], had: tuple[float, float] | None = None) -> None:
+def fit_view(ax: Axes, values: list[np.ndarray], had: tuple[float, float] | None = None) -> None:
     """Sets the vertical range to hold these values, and the range that an earlier plot `had`."""
     flat = np.concatenate([np.ravel(each) for each in values])
     flat = flat[np.isfinite(flat)]

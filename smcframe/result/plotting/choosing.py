@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterable
 from typing import Any
 
 import attrs
@@ -34,11 +35,10 @@ def checked(result: ResultData) -> ResultData:
 def summary_of(result: ResultData, stage: str | None) -> Summary:
     checked(result)
     wanted: Any = (main_stage(result) or "filtered") if among(stage, (None, "")) else stage
-    (stage,) = chosen("stage", [wanted], ("predicted", "filtered", "smoothed"))
-    return getattr(result, stage)
+    return getattr(result, chosen("stage", [wanted], ("predicted", "filtered", "smoothed"))[0])
 
 
-def rows_of(summary: Summary, names: Any) -> list[str]:
+def rows_of(summary: Summary, names: Iterable[str]) -> list[str]:
     """The names, with each vector replaced by its rows."""
     return [row for name in names for row, _ in scalars(name, summary.mean(name))]
 
@@ -71,14 +71,14 @@ class Match:
 
 
 def match(result: ResultData, summary: Summary, name: str) -> Match | None:
-    roles, values = Roles.of(result), result.series.values
+    roles = Roles.of(result)
     linked = name in (roles.fitted, *roles.terms) and (roles.link, roles.multiplier) != ("identity", 1)
-    if name == roles.fitted and values.shape[1] == 1:
+    if name == roles.fitted and result.series.values.shape[1] == 1:
         return Match(0, linked)
     if name in (*roles.parameters, *roles.regimes):
         return None
     centre = roles.on_data_scale(summary.mean(name), result) if linked else summary.mean(name)
-    scores = np.array([_agreement(centre, column) for column in values.T])
+    scores = np.array([_agreement(centre, column) for column in result.series.values.T])
     if scores.max() > 0 and name not in (roles.fitted, *roles.terms):
         reached = _reached_columns(result, name)
         scores *= _is_closest(result, summary, scores) if reached is None else reached
@@ -110,9 +110,9 @@ def _reached_columns(result: ResultData, name: str) -> np.ndarray | None:
 
 def _centres(dynamics: Dynamics, x: Arrays, moment: Moment, batch: Batch) -> np.ndarray:
     """Each column's value with no noise, for each particle."""
-    laws = dynamics.distributions(Step(dynamics, "observation", x, moment, batch))
+    distributions = dynamics.distributions(Step(dynamics, "observation", x, moment, batch))
     outputs = dynamics.signature.outputs
-    centres = {name: law.mean if law.discrete else law.centre for name, law in laws.items()}
+    centres = {name: each.mean if each.discrete else each.centre for name, each in distributions.items()}
     return np.vstack([np.broadcast_to(each, (*outputs[name].rows, batch.size)) for name, each in centres.items()])
 
 

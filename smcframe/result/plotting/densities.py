@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from smcframe.result.plotting.time import Timeline, dots
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEVELS, _MOST_COLUMNS, _MOST_RIDGES = 300, 2000, 100
+_LEVELS = 300
+_MOST_COLUMNS = 2000
+_MOST_RIDGES = 100
 
 
 def density(
@@ -33,26 +36,30 @@ def density(
     """
     summary = summary_of(result, stage)
     if name is None:
-        kept, name = [key[1] for key in summary.columns if key[0] == "density"], leading(result, summary)
+        kept = [key[1] for key in summary.columns if key[0] == "density"]
+        name = leading(result, summary)
         name = kept[0] if kept and name.partition("[")[0] not in kept else name
     name = rows_of(summary, [name])[0]
     points, heights = summary.density(name)
     if surface and ax is None:
         ax = canvas.new_figure(canvas.WIDTH, 5.5).add_subplot(projection="3d")
-    ax, timeline = canvas.one(ax), Timeline.of(result.series)
+    ax = canvas.axes_or_new(ax)
+    timeline = Timeline.of(result.series)
     if surface and ax.name != "3d":
         raise OptionError('A surface needs axes made with projection="3d": pass such, or leave ax out.')
     rows = np.flatnonzero(np.isfinite(heights).all(axis=1))
     if not len(rows):
         raise NotKeptError(f"No step has a {summary.stage} density of {name!r} yet.")
-    most, title = _MOST_RIDGES if ax.name == "3d" else _MOST_COLUMNS, f"{summary.stage.capitalize()} density of {name}"
-    rows = rows[:: -(-len(rows) // most)]
+    title = f"{summary.stage.capitalize()} density of {name}"
+    rows = rows[:: math.ceil(len(rows) / (_MOST_RIDGES if ax.name == "3d" else _MOST_COLUMNS))]
     edges, table = _on_one_scale(points[rows], heights[rows])
     if ax.name == "3d":
         return _ridges(ax, timeline, rows, edges, table, title, name)
     _shaded(ax, timeline.places[rows], edges, table)
-    if (paired := match(result, summary, name)) and not paired.linked:
-        dots(ax, timeline.places, values := result.series.values[:, paired.column])
+    paired = match(result, summary, name)
+    if paired and not paired.linked:
+        values = result.series.values[:, paired.column]
+        dots(ax, timeline.places, values)
         canvas.fit_view(ax, [values], (edges[0], edges[-1]))
     timeline.label(ax)
     return canvas.finish(ax, title, name)
@@ -99,7 +106,7 @@ def _ridges(
     ax.add_collection3d(Poly3DCollection(ridges, facecolor="white", edgecolor="C0", linewidth=0.5))
     timeline.label(ax)
     ax.set(ylim=edges[[0, -1]], zlim=(0, table.max() or 1.0), ylabel=canvas.text(name), zlabel="density")
-    ax.set_xlim(places[0], places[-1] + (places[-1] == places[0]))
+    ax.set_xlim(places[0], places[-1] + 1 if places[-1] == places[0] else places[-1])
     ax.xaxis.labelpad = 14
     ax.set_box_aspect((2, 1.4, 0.7), zoom=1.1)
     ax.view_init(35, -30)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from smcframe.errors import NotKeptError
+from smcframe.kernels.lazy import special
+from smcframe.result import residual_tests
 from smcframe.result.data import ResultData
 from smcframe.result.diagnostics import residual_scores
 from smcframe.result.plotting import canvas
@@ -24,12 +27,15 @@ _CHANCE: dict[str, Any] = {"color": "C0", "alpha": 0.15, "linewidth": 0, "zorder
 
 def ess(result: ResultData, *, ax: Axes | None = None) -> Axes:
     """The effective sample size, and the distinct ancestors that each resampling and the smoother leave."""
-    sizes, timeline, ax = checked(result).ess, Timeline.of(result.series), canvas.one(ax)
+    sizes = checked(result).ess
+    timeline = Timeline.of(result.series)
+    ax = canvas.axes_or_new(ax)
     line(ax, timeline.places, sizes, "ESS", color="C0")
     if result.resampled.any():
         dots(ax, timeline.places, np.where(result.resampled, result.distinct, np.nan), "distinct ancestors", "C1")
     for name, label in (("distinct particles", "distinct when smoothed"), ("smoothed ess", "smoothed ESS")):
-        if np.shape(values := result.diagnostics.get(name, ())) == sizes.shape:
+        values = result.diagnostics.get(name, ())
+        if np.shape(values) == sizes.shape:
             line(ax, timeline.places, np.where(np.greater(values, 0), values, np.nan), label, color="C2")
     # From one particle up, so that the picture is alarming only when the numbers are.
     ax.set(yscale="log", ylim=(0.8, 1.5 * max(sizes.max(), result.distinct.max())))
@@ -41,7 +47,9 @@ def ess(result: ResultData, *, ax: Axes | None = None) -> Axes:
 
 def residuals(result: ResultData, column: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The one-step residuals through time, as standard normals. With no `column`, those of all columns."""
-    scores, timeline, ax = _scores(result, column), Timeline.of(result.series), canvas.one(ax)
+    scores = _scores(result, column)
+    timeline = Timeline.of(result.series)
+    ax = canvas.axes_or_new(ax)
     places, values = np.repeat(timeline.places, scores.shape[1]), scores.ravel()
     far = np.abs(values) > 3
     dots(ax, places, np.where(far, np.nan, values), None)
@@ -59,9 +67,8 @@ def residuals(result: ResultData, column: str | None = None, *, ax: Axes | None 
 
 def calibration(result: ResultData, column: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The residuals' histogram: flat if the model is right, a U if it is too sure, and a hump if too vague."""
-    from scipy import special
-
-    scores, ax = _scores(result, column), canvas.one(ax, 5.0)
+    scores = _scores(result, column)
+    ax = canvas.axes_or_new(ax, 5.0)
     seen = special.ndtr(scores[scores == scores])
     bins = 20 if len(seen) >= 1000 else 10 if len(seen) >= 50 else 5
     ax.hist(seen, bins, range=(0, 1), density=True, color="0.65", edgecolor="white")
@@ -76,9 +83,8 @@ def calibration(result: ResultData, column: str | None = None, *, ax: Axes | Non
 
 def autocorrelation(result: ResultData, column: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The residuals' autocorrelations. With several columns and no `column`, their average."""
-    from smcframe.result import residual_tests
-
-    scores, ax = _scores(result, column), canvas.one(ax, 5.0)
+    scores = _scores(result, column)
+    ax = canvas.axes_or_new(ax, 5.0)
     lags = np.arange(1, max(residual_tests.lags_for(int((scores == scores).any(axis=1).sum())), 1) + 1)
     found, errors = np.mean([residual_tests.autocorrelations(each, len(lags)) for each in scores.T], axis=0)
     ax.bar(lags, found, width=0.6, color=canvas.INK)
@@ -92,9 +98,9 @@ def autocorrelation(result: ResultData, column: str | None = None, *, ax: Axes |
     return canvas.finish(ax, _title("Autocorrelation", column, scores), "correlation")
 
 
-def diagnostics(result: ResultData, column: str | None = None, *, axes: Any = None) -> np.ndarray:
+def diagnostics(result: ResultData, column: str | None = None, *, axes: canvas.AxesList = None) -> np.ndarray:
     """`ess`, `residuals`, `calibration` and `autocorrelation`: those that the result has records for."""
-    panels: list[Any] = [ess] * (("ess",) in checked(result).columns)
+    panels: list[Callable[..., Axes]] = [ess] if ("ess",) in checked(result).columns else []
     if has_residuals(result) or column is not None or not panels:
         _scores(result, column)
         panels += [functools.partial(each, column=column) for each in (residuals, calibration, autocorrelation)]
@@ -102,7 +108,7 @@ def diagnostics(result: ResultData, column: str | None = None, *, axes: Any = No
         over_time: Any = [[str(row)] * 2 for row in range(len(panels) - 2)]
         figure = canvas.new_figure(canvas.WIDTH, 0.4 + 2.3 * (len(panels) - 1))
         axes = list(figure.subplot_mosaic([*over_time, ["left", "right"]]).values())
-    axes = canvas.several(axes, len(panels), shared=False)
+    axes = canvas.panel_axes(axes, len(panels), shared=False)
     for panel, ax in zip(panels, axes, strict=True):
         panel(result, ax=ax)
     return axes
@@ -122,4 +128,6 @@ def _scores(result: ResultData, column: str | None) -> np.ndarray:
 
 
 def _title(what: str, column: str | None, scores: np.ndarray) -> str:
-    return f"{what} of {column}" if column else what + f", {scores.shape[1]} columns" * (scores.shape[1] > 1)
+    if column:
+        return f"{what} of {column}"
+    return f"{what}, {scores.shape[1]} columns" if scores.shape[1] > 1 else what

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -15,6 +15,7 @@ from smcframe.result.tables import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 
 _MOST_CORNERS = 4000
 
@@ -24,7 +25,7 @@ class Ribbon:
     centre: np.ndarray
     centre_name: str
     bands: list[tuple[str, np.ndarray, np.ndarray]]
-    """Each one's label, foot and top, from the narrowest."""
+    """Each band's label, lower edge and upper edge, from the narrowest band to the widest."""
     lines: list[tuple[str, np.ndarray]] = attrs.Factory(list)
     """Quantiles with no partner."""
 
@@ -41,7 +42,8 @@ class Ribbon:
         bands = []
         for low, high in zip(lows, highs, strict=False):
             share = high - low
-            central = f"{percent(share, 0 + (share > 0.99) + 2 * (share > 0.999))}%" if share >= 0.01 else ""
+            digits = 3 if share > 0.999 else 1 if share > 0.99 else 0
+            central = f"{percent(share, digits)}%" if share >= 0.01 else ""
             label = central if abs(low + high - 1) < 1e-3 else f"{percent(low)} to {percent(high)}%"
             bands.append((label, points.pop(low), points.pop(high)))
         lines = [(f"{percent(p)}% point", values) for p, values in points.items()]
@@ -56,15 +58,15 @@ class Ribbon:
             [(label, rising(values)) for label, values in self.lines],
         )
 
-    def draw(self, ax: Axes, places: np.ndarray, color: Any = "C0", label: str | None = None) -> None:
+    def draw(self, ax: Axes, places: np.ndarray, color: ColorType = "C0", label: str | None = None) -> None:
         """With a `label`, the legend has that one entry."""
         from matplotlib.colors import is_color_like, to_rgb
 
         if not is_color_like(color):
             raise OptionError(f"color is {color!r}: give one of matplotlib's colours, such as 'C1' or 'red'.")
         label = None if label is None else str(label)
-        thick = {"linewidth": np.clip(40 / len(places) ** 0.5, 0.7, 1.4)}
-        line(ax, places, self.centre, label or self.centre_name, color=color, zorder=2.4, **thick)
+        width = np.clip(40 / len(places) ** 0.5, 0.7, 1.4)
+        line(ax, places, self.centre, label or self.centre_name, color=color, zorder=2.4, linewidth=width)
         for depth, (name, low, high) in enumerate(self.bands):
             alpha = 0.5 / len(self.bands) if len(self.bands) > 1 else 0.25
             if len(places) == 1:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -11,6 +13,7 @@ from smcframe.data.series import Series
 from smcframe.result.plotting.canvas import INK, inches, text
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 _UNITS = {"days": 86_400e6, "hours": 3_600e6, "minutes": 60e6, "seconds": 1e6, "milliseconds": 1e3, "microseconds": 1}
@@ -33,10 +36,12 @@ class Timeline:
 
     @classmethod
     def of(cls, series: Series) -> Timeline:
-        labels, times, plain = series.labels, series.times, cls.of_times(series)
+        labels = series.labels
+        plain = cls.of_times(series)
         if labels is None:
             return plain
-        name, kind = "" if labels.name is None else str(labels.name), type(labels).__name__
+        name = "" if labels.name is None else str(labels.name)
+        kind = type(labels).__name__
         if kind in ("PeriodIndex", "DatetimeIndex") and (dates := _dates(labels)) is not None:
             zone = getattr(labels, "tz", None)
             return cls(dates, f"{name or 'time'} ({zone})" if zone else name)
@@ -48,7 +53,7 @@ class Timeline:
         if getattr(labels.dtype, "kind", "") in "iuf" and labels.is_monotonic_increasing:
             # A frame's default index says less than the times that were given with it.
             return cls(labels.to_numpy(float), name or "row") if name or plain.name == "step" else plain
-        return cls(times, name, [" ".join(map(str, e)) if isinstance(e, tuple) else str(e) for e in labels])
+        return cls(series.times, name, [" ".join(map(str, e)) if isinstance(e, tuple) else str(e) for e in labels])
 
     def label(self, ax: Axes, *, named: bool = True) -> None:
         from matplotlib import dates, ticker
@@ -59,7 +64,7 @@ class Timeline:
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         elif self.words:
             room = int(np.clip(inches(ax) / (0.3 + 0.09 * max(map(len, self.words))), 2, 10))
-            rows = range(0, len(self.words), -(-len(self.words) // room))
+            rows = range(0, len(self.words), math.ceil(len(self.words) / room))
             ax.set_xticks(self.places[rows], [text(self.words[row]) for row in rows])
         elif np.array_equal(self.places, np.rint(self.places)):
             ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
@@ -69,12 +74,11 @@ class Timeline:
             ax.tick_params(labelbottom=False)
             ax.xaxis.get_offset_text().set_visible(False)
 
-    def label_stack(self, axes: Any) -> None:
+    def label_stack(self, axes: Sequence[Axes] | np.ndarray) -> None:
         """Of panels that share their time axis, only the last is labelled."""
         for ax in axes:
-            self.label(
-                ax, named=ax is [other for other in axes if other in ax.get_shared_x_axes().get_siblings(ax)][-1]
-            )
+            siblings = [other for other in axes if other in ax.get_shared_x_axes().get_siblings(ax)]
+            self.label(ax, named=ax is siblings[-1])
 
 
 def _year(date: Any) -> float:
@@ -83,7 +87,7 @@ def _year(date: Any) -> float:
     return date.year + (date - start) / (start.replace(year=date.year + 1) - start)
 
 
-def _dates(labels: Any) -> np.ndarray | None:
+def _dates(labels: pd.Index) -> np.ndarray | None:
     """Local dates, if matplotlib can show them."""
     if not len(labels) or not 100 < labels[0].year <= labels[-1].year < 9900:
         return None
@@ -108,7 +112,8 @@ def dots(ax: Axes, places: np.ndarray, values: np.ndarray, label: str | None = "
 def line(ax: Axes, places: np.ndarray, values: np.ndarray, label: str | None = None, **style: Any) -> None:
     """Broken at gaps. A value between two gaps is a dot, since a line would not show it."""
     style = {"color": INK, "linewidth": np.clip(25 / max(len(values), 1) ** 0.5, 0.5, 1.3), **style}
-    ax.plot(places, values, label=label and text(label), **style)
+    ax.plot(places, values, label=text(label) if label else label, **style)
     seen = np.pad(np.isfinite(values), 1)
-    if (alone := seen[1:-1] & ~seen[:-2] & ~seen[2:]).any():
+    alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
+    if alone.any():
         ax.plot(places[alone], values[alone], ".", color=style["color"], markersize=2 + style["linewidth"])
