@@ -15,9 +15,17 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe import distributions
 from smcframe.data.moment import Moment
-from smcframe.distributions import Distribution, Mixture, MultivariateNormal, Normal
+from smcframe.distributions import (
+    Cauchy,
+    Distribution,
+    Laplace,
+    Mixture,
+    MultivariateNormal,
+    Normal,
+    PearsonVII,
+    StudentT,
+)
 from smcframe.distributions.multivariate import cholesky_columns
 from smcframe.errors import ModelError, UnsupportedError
 from smcframe.exact.lattice import Cells, Lattice, reduced, varying
@@ -25,19 +33,19 @@ from smcframe.exact.weights import weights_of
 from smcframe.graph import Factorization
 from smcframe.model.signature import PREVIOUS
 
-_LOCATED = {getattr(distributions, name) for name in ("Normal", "Cauchy", "Laplace", "StudentT", "PearsonVII")}
+_LOCATION_FAMILIES = {Normal, Cauchy, Laplace, StudentT, PearsonVII}
 Indices = Mapping[int, np.ndarray]
 """For some dimensions, each particle's node."""
 
 
 @attrs.frozen(eq=False)
-class Located:
+class LocationMixture:
     """A mixture of distributions that have a `loc`: for each, its class, its parameters and its `share`."""
 
     parts: list[tuple[type, dict[str, np.ndarray]]]
 
     @classmethod
-    def normal(cls, loc: np.ndarray, scale: np.ndarray | None = None) -> Located:
+    def normal(cls, loc: np.ndarray, scale: np.ndarray | None = None) -> LocationMixture:
         one = np.ones((1,) * loc.ndim)
         return cls([(Normal, {"share": one, "loc": reduced(loc), "scale": 0 * one if scale is None else scale})])
 
@@ -45,7 +53,9 @@ class Located:
     def parents(self) -> set[int]:
         return {at for _, values in self.parts for array in values.values() for at in varying(array)}
 
-    def distributions(self, indices: Indices, size: int) -> Iterator[tuple[Any, Distribution, int | None]]:
+    def distributions(
+        self, indices: Indices, size: int
+    ) -> Iterator[tuple[float | np.ndarray, Distribution, int | None]]:
         for kind, values in self.parts:
             own = {
                 name: array[tuple(indices[at] if n > 1 else 0 for at, n in enumerate(array.shape))]
@@ -53,11 +63,11 @@ class Located:
             }
             yield own.pop("share"), kind(**own), None
 
-    def moves(self, at: int, origins: np.ndarray) -> Located | None:
+    def moves(self, at: int, origins: np.ndarray) -> LocationMixture | None:
         """The distribution of the move from the old axis `at`, if it is the same from every node."""
         tolerance = 8 * np.finfo(float).eps * np.abs(origins).max()
         parts = [(kind, own | {"loc": reduced(own["loc"] - origins, tolerance)}) for kind, own in self.parts]
-        return None if at in Located(parts).parents else Located(parts)
+        return None if at in LocationMixture(parts).parents else LocationMixture(parts)
 
     def is_copy_of(self, origins: np.ndarray) -> bool:
         (kind, own), *others = self.parts
@@ -65,27 +75,31 @@ class Located:
 
 
 @attrs.frozen(eq=False)
-class Opaque:
+class GeneralConditional:
     """Any other distribution. The model is called again for each batch of nodes."""
 
     parents: set[int]
     call: Callable[[Indices, int], Distribution]
     row: int | None
 
-    def distributions(self, indices: Indices, size: int) -> Iterator[tuple[Any, Distribution, int | None]]:
+    def distributions(
+        self, indices: Indices, size: int
+    ) -> Iterator[tuple[float | np.ndarray, Distribution, int | None]]:
         yield 1.0, self.call(indices, size), self.row
 
 
-Conditional = Located | Opaque
+Conditional = LocationMixture | GeneralConditional
 
 
-class Reader:
-    """Reads one call of `initial` or `transition`."""
+class EquationReader:
+    """Turns `initial` or `transition`, at one moment, into a conditional distribution for each new axis."""
 
     def __init__(self, equation: Factorization, lattice: Lattice, moment: Moment) -> None:
-        self.lattice, self.count = lattice, len(lattice.axes)
+        self.lattice = lattice
+        self.count = len(lattice.axes)
         self.sizes = lattice.shape * 2
-        self._equation, self._moment = equation, moment
+        self._equation = equation
+        self._moment = moment
         self._numbers = {(axis.name, axis.row): at for at, axis in enumerate(lattice.axes)}
         self._sites = {
             site: [at for name, row in places for at in self._axes(name, row)]
@@ -105,7 +119,7 @@ class Reader:
         return dict(zip(dimensions, found, strict=True))
 
     def conditionals(self) -> dict[int, Conditional]:
-        """By the new axis."""
+        """The conditional distribution of each new axis, by its number."""
         found: dict[int, Conditional] = {}
         for site, axes in sorted(self._sites.items()):
             found |= self._read(axes, site, found)
@@ -116,11 +130,11 @@ class Reader:
         for at, axis in enumerate(self.lattice.axes):
             if at not in found:
                 source = self._numbers[axis.name.removeprefix(PREVIOUS), axis.row]
-                found[at] = Located.normal(self.nodes(source if self._moment.t else source + self.count))
+                found[at] = LocationMixture.normal(self.nodes(source if self._moment.t else source + self.count))
         return found
 
     def weights(self, at: int, conditional: Conditional, indices: Indices, size: int, cells: Cells) -> Any:
-        """See `weights_of`."""
+        """The masses of the new axis `at` in `cells`, given some nodes of its parents. See `weights_of`."""
         total = None
         for share, distribution, row in conditional.distributions(indices, size):
             weights = weights_of(distribution, row, size, cells)
@@ -147,7 +161,8 @@ class Reader:
         return replay._spread(key, given[key], self.lattice.forms[key], step)
 
     def _read(self, axes: list[int], key: int | str, drawn: Collection[int]) -> dict[int, Conditional]:
-        lattice, laws = self.lattice, self._equation.laws
+        lattice = self.lattice
+        laws = self._equation.laws
         names = {lattice.axes[at].name for at in axes}
         used = lattice.of(names.union(*(laws[name].given for name in names)))
         parents = [
@@ -165,34 +180,37 @@ class Reader:
             return reduced(own.reshape(shape if len(own) == size else (1,) * len(shape)))
 
         if not isinstance(source, Distribution):
-            return {at: Located.normal(spread(source, lattice.axes[at].row or 0)) for at in axes}
+            return {at: LocationMixture.normal(spread(source, lattice.axes[at].row or 0)) for at in axes}
         if isinstance(source, MultivariateNormal):
             return self._normal_rows(source, axes, spread)
         if parts := _located_parts(source, len(axes)):
             return {
-                at: Located([(kind, {n: spread(a, row) for n, a in own.items()}) for kind, own in parts])
+                at: LocationMixture([(kind, {n: spread(a, row) for n, a in own.items()}) for kind, own in parts])
                 for row, at in enumerate(axes)
             }
         self._require_independent_rows(source, axes)
-        call, vector = functools.partial(self._call, key), len(source.value_shape) == 2
-        return {at: Opaque(set(parents), call, row if vector else None) for row, at in enumerate(axes)}
+        call = functools.partial(self._call, key)
+        vector = len(source.value_shape) == 2
+        return {at: GeneralConditional(set(parents), call, row if vector else None) for row, at in enumerate(axes)}
 
     def _normal_rows(
         self, source: MultivariateNormal, axes: list[int], spread: Callable[[Any, int], np.ndarray]
     ) -> dict[int, Conditional]:
         """Each row given those before it, by the Cholesky factor."""
-        columns, found = cholesky_columns(source._cov()), {}
+        columns = cholesky_columns(source._cov())
+        found: dict[int, Conditional] = {}
         standard: list[Callable[[], np.ndarray]] = []
         for row, at in enumerate(axes):
             loc, scale = spread(source.mean, row), spread(columns[row], 0)
             for earlier, value in enumerate(standard):
-                if (slope := spread(columns[earlier], row - earlier)).any():
+                slope = spread(columns[earlier], row - earlier)
+                if slope.any():
                     shape = self.shape({*range(self.count), *(self.count + each for each in axes[:row])})
                     self.lattice.require(3 * math.prod(shape), "correlated noise")
                     loc = loc + slope * value()
-            found[at] = Located.normal(loc, scale)
+            found[at] = LocationMixture.normal(loc, scale)
             standard.append(functools.partial(_standardised, self.nodes(self.count + at), loc, scale))
-        return dict(found)
+        return found
 
     def _require_independent_rows(self, source: Distribution, axes: list[int]) -> None:
         if len(axes) > 1 and np.ndim(source.log_prob(np.zeros((len(axes), 1)))) < 2:
@@ -218,9 +236,10 @@ def _standardised(values: np.ndarray, loc: np.ndarray, scale: np.ndarray) -> np.
 
 
 def _located_parts(source: Distribution, rows: int) -> list[tuple[type, dict[str, Any]]]:
+    """The parts of a `LocationMixture`, or none if `source` is not one."""
     shared: Any = [(1.0, source)]
     if type(source) is Mixture and rows == 1:
         shared = list(zip(source.weights, source.components, strict=True))
-    if any(type(part) not in _LOCATED for _, part in shared):
+    if any(type(part) not in _LOCATION_FAMILIES for _, part in shared):
         return []
     return [(type(part), {"share": share, **attrs.asdict(part, recurse=False)}) for share, part in shared]

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
+import scipy
 
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.table import Table
@@ -17,15 +18,16 @@ from smcframe.graph import GaussianForm, autodiff
 from smcframe.graph.linearize import Stage, Terms, vector_nodes
 
 _POINTS = 4096
+_WEIGHTS = np.full(_POINTS, 1 / _POINTS)
 Named = Mapping[str, tuple[Normals, tuple[int, ...]]]
 """Normal values by name, each with the shape of its rows."""
 
 
 def summarise_states(stage: str, states: Normals, problem: Problem, form: GaussianForm, options: Summaries) -> Records:
     """`states` has a row for each step, and may begin with one for x0."""
-    names, components = problem.summarised(options), problem.dynamics.signature.components
+    names = problem.summarised(options)
     normal = {
-        name: (Normals(states.means[:, rows], states.roots[:, rows]), components[name].rows)
+        name: (Normals(states.means[:, rows], states.roots[:, rows]), problem.dynamics.signature.components[name].rows)
         for name, rows in form.rows.items()
         if name in names
     }
@@ -44,7 +46,7 @@ def summarise_normals(stage: str, normal: Named, options: Summaries) -> Records:
     for name, ((means, roots), rows) in normal.items():
         shape = (len(means), *rows)
         found = marginals.of_normals(means.reshape(shape), deviations(roots).reshape(shape), name, options)
-        records |= {(stage, statistic, name): values for statistic, values in found.items()}
+        records |= marginals.as_records(stage, name, found)
     if options.covariance and normal:
         records[stage, "covariance"] = _covariance(normal)
     return records
@@ -58,12 +60,14 @@ def summarise_log_normals(stage: str, logs: Named, options: Summaries) -> Record
         mean = np.exp(centre + spread**2 / 2)
         exact = {key: np.exp(values) for key, values in records.items() if key[1:] == ("quantile", name)}
         exact |= {(stage, "mean", name): mean, (stage, "std", name): mean * np.sqrt(np.expm1(spread**2))}
-        table = Table(len(mean))
-        for row in range(len(mean)) if options.density else ():
-            points = np.exp(centre[row, ..., None] + spread[row, ..., None] * _standard_points(1)[0])
-            found = marginals.of_points(points, np.full(_POINTS, 1 / _POINTS), name, options)
-            table.put(row, {(stage, statistic, name): each for statistic, each in found.items()})
-        records |= table.head(len(mean)) | exact
+        if options.density:
+            table = Table(len(mean))
+            for row in range(len(mean)):
+                points = np.exp(centre[row, ..., None] + spread[row, ..., None] * _standard_points(1)[0])
+                found = marginals.of_points(points, _WEIGHTS, name, options)
+                table.put(row, marginals.as_records(stage, name, found))
+            records |= table.head(len(mean))
+        records |= exact
     return records
 
 
@@ -81,9 +85,9 @@ def _linear_derived(names: list[str], states: Normals, problem: Problem, form: G
     traced = problem.trace("derived") if names else None
     if traced is None or traced.sites:
         return {}
-    dynamics, graph = problem.dynamics, traced.graph
+    dynamics = problem.dynamics
     vector = set(vector_nodes(traced, dynamics, form.rows))
-    degrees = autodiff.degrees(graph, autodiff.sources(graph, traced.nodes), vector)
+    degrees = autodiff.degrees(traced.graph, autodiff.sources(traced.graph, traced.nodes), vector)
     outputs = {name: traced.outputs[name] for name in names if all(degrees[node] < 2 for node in traced.outputs[name])}
     if not outputs:
         return {}
@@ -105,17 +109,18 @@ def _by_points(
     stage: str, states: Normals, problem: Problem, form: GaussianForm, normal: Named, options: Summaries
 ) -> Records:
     """The summaries of the other derived values, by quadrature."""
-    names, table = problem.summarised(options), Table(len(states.means))
-    standard, weights = _standard_points(states.roots.shape[2]), np.full(_POINTS, 1 / _POINTS)
+    names = problem.summarised(options)
+    table = Table(len(states.means))
+    standard = _standard_points(states.roots.shape[2])
     first = problem.steps.stop - len(states.means)
     for row, (mean, root) in enumerate(zip(*states, strict=True)):
         x = form.unpack(mean[:, None] + root @ standard)
         values = x | problem.dynamics.derived(x, problem.series.moment(first + row), batch_of(_POINTS))
         for name in (name for name in names if name not in normal):
-            found = marginals.of_points(values[name], weights, name, options)
-            table.put(row, {(stage, statistic, name): each for statistic, each in found.items()})
+            found = marginals.of_points(values[name], _WEIGHTS, name, options)
+            table.put(row, marginals.as_records(stage, name, found))
         if options.covariance:
-            matrix = marginals.covariance_of([values[name] for name in names], weights)
+            matrix = marginals.covariance_of([values[name] for name in names], _WEIGHTS)
             table.put(row, {(stage, "covariance"): matrix})
     return table.head(len(states.means))
 
@@ -123,9 +128,6 @@ def _by_points(
 @functools.lru_cache(maxsize=4)
 def _standard_points(size: int) -> np.ndarray:
     """Sobol points of a standard normal vector, adjusted to have exactly its mean and covariance."""
-    from scipy.special import ndtri
-    from scipy.stats import qmc
-
-    uniforms = qmc.Sobol(size, seed=RANDOMNESS.key("points")).random(_POINTS).T
-    points = ndtri((np.floor(uniforms * _POINTS) + 0.5) / _POINTS)
+    uniforms = scipy.stats.qmc.Sobol(size, seed=RANDOMNESS.key("points")).random(_POINTS).T
+    points = scipy.special.ndtri((np.floor(uniforms * _POINTS) + 0.5) / _POINTS)
     return np.linalg.solve(np.linalg.cholesky(points @ points.T / _POINTS), points)

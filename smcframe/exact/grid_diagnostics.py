@@ -11,15 +11,16 @@ from smcframe.exact.problem import Problem, Records
 _MATTERS = 0.01
 
 
-class Adequacy:
-    """Row t is step t, and row 0 is the state before the first.
+class GridDiagnostics:
+    """Records the mass that leaves the grid, and the mass of the fullest cell. Row t is step t, and row 0 is x0.
 
     Mass that leaves matters as far as the data would have favoured it. That is estimated by how they favour
     the last cell at that end: its smoothed mass, or failing that its filtered one, over its predicted one.
     """
 
     def __init__(self, problem: Problem, lattice: Lattice) -> None:
-        self._problem, self._lattice = problem, lattice
+        self._problem = problem
+        self._lattice = lattice
         shape = len(problem.series) + 1, len(lattice.axes)
         self.lost = np.zeros((*shape, 2))
         self._prior, self._posterior = np.zeros((*shape, 3)), np.zeros((*shape, 3))
@@ -27,14 +28,16 @@ class Adequacy:
         self._smoothed = False
 
     def predicted(self, row: int, masses: np.ndarray, lost: np.ndarray) -> None:
-        self.lost[row], self._prior[row] = lost, _landmarks(masses)
+        self.lost[row] = lost
+        self._prior[row] = _landmarks(masses)
 
     def filtered(self, row: int, masses: np.ndarray) -> None:
         self._posterior[row] = _landmarks(masses)
         self._peaks[row] = self._posterior[row, :, 2]
 
     def smoothed(self, row: int, masses: np.ndarray) -> None:
-        self._posterior[row], self._smoothed = _landmarks(masses), True
+        self._posterior[row] = _landmarks(masses)
+        self._smoothed = True
 
     def records(self, steps: int) -> tuple[Records, Records]:
         """The diagnostics, as columns and extras."""
@@ -47,7 +50,8 @@ class Adequacy:
         weights = self._weights()
         if weights.sum() > _MATTERS:
             at, end = np.unravel_index(np.argmax(weights.sum(axis=0)), weights.shape[1:])
-            axis, row = self._lattice.axes[at], int(np.argmax(weights[:, at, end]))
+            axis = self._lattice.axes[at]
+            row = int(np.argmax(weights[:, at, end]))
             warn(
                 f"The grid's bounds cut off mass that matters, most of all {('below', 'above')[end]} "
                 f"{axis.label}={axis.cells.bounds[end]:g} at {self._step(row)}, where "
@@ -56,7 +60,8 @@ class Adequacy:
             )
 
     def warn_of_forecast(self) -> None:
-        if (total := 1 - np.prod(1 - self.lost.sum(axis=(1, 2)))) > _MATTERS:
+        total = 1 - np.prod(1 - self.lost.sum(axis=(1, 2)))
+        if total > _MATTERS:
             axis = self._lattice.axes[int(np.argmax(self.lost.sum(axis=(0, 2))))]
             warn(
                 f"{total:.0%} of the forecast has left the grid, most by the bounds of {axis.label!r}, "
@@ -66,11 +71,11 @@ class Adequacy:
     def warn_of_spacing(self) -> None:
         static = self._problem.structure.transition.static
         for at, axis in enumerate(self._lattice.axes):
-            peaks, before = self._peaks[1:, at], self._prior[1:, at, 2]
+            peaks = self._peaks[1:, at]
             crowded = peaks > 0.6
             known = axis.name in static and self._prior[0, at, 2] >= 0.5
             lasting = crowded[-1] if axis.name in static else np.mean(crowded) > 0.5
-            if not (axis.cells.integer or known) and (lasting or np.any(crowded & (before < 0.3))):
+            if not (axis.cells.integer or known) and (lasting or np.any(crowded & (self._prior[1:, at, 2] < 0.3))):
                 row = int(np.argmax(peaks))
                 warn(
                     f"The grid is too coarse for {axis.label!r}: one cell, {axis.cells.width:.3g} wide, "

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from smcframe.engine.summaries.options import Summaries
-from smcframe.engine.table import Table
+from smcframe.engine.table import Key, Table
 from smcframe.errors import OptionError, UnsupportedError, listening
-from smcframe.exact.grid_diagnostics import Adequacy
+from smcframe.exact.grid_diagnostics import GridDiagnostics
 from smcframe.exact.grid_summaries import Summariser
 from smcframe.exact.lattice import Lattice
 from smcframe.exact.layout import lattice_for
@@ -48,20 +48,19 @@ def grid(
             component has a node at every whole number.
         summaries: the options of `Pipeline.summaries`, such as `quantiles=` and `density=True`.
     """
-    problem, options = Problem.of(model, y, times, t0, covariates), summary_options(summaries)
+    problem = Problem.of(model, y, times, t0, covariates)
     with np.errstate(all="ignore"):
-        run = _Run(problem, lattice_for(problem, bounds, nodes), options, flag("smooth", smooth))
-        run.start()
+        run = _Run(problem, lattice_for(problem, bounds, nodes), summary_options(summaries), flag("smooth", smooth))
         run.filter()
         if run.smooth:
-            run.go_back()
+            run.smooth_back()
         result = run.result()
     if run.steps < len(problem.series):
         reason = "no node that holds any mass could give it. Widen the bounds, or give the noise heavier tails"
         raise problem.impossible(run.steps + 1, reason, result)
     with listening() as heard:
-        run.adequacy.warn_of_bounds()
-        run.adequacy.warn_of_spacing()
+        run.diagnostics.warn_of_bounds()
+        run.diagnostics.warn_of_spacing()
     return with_warnings(result, heard)
 
 
@@ -69,16 +68,18 @@ class GridForecaster(Forecaster):
     def records(self, problem: Problem, result: ResultData, options: Summaries) -> Records:
         past = Problem.of(result.model, result.series)
         lattice = lattice_for(past, result.settings["bounds"], result.settings["nodes"])
-        recursion, adequacy = Recursion(problem, lattice), Adequacy(problem, lattice)
-        summariser, table = Summariser(recursion, options), Table(len(problem.series))
+        recursion = Recursion(problem, lattice)
+        diagnostics = GridDiagnostics(problem, lattice)
+        summariser = Summariser(recursion, options)
+        table = Table(len(problem.series))
         masses = result.extras["state", "masses"]
         for row, moment in enumerate(map(problem.series.moment, problem.steps)):
             masses, lost, stayed = recursion.predict(masses, moment)
             if not stayed:
                 raise OptionError(f"The whole forecast has left the grid by {moment}: run with wider bounds.")
-            adequacy.lost[row + 1] = lost
+            diagnostics.lost[row + 1] = lost
             table.put(row, summariser.states("states", masses, moment) | summariser.observations(masses, moment))
-        adequacy.warn_of_forecast()
+        diagnostics.warn_of_forecast()
         return table.head(len(problem.series))
 
     def trajectories(self, result: ResultData, n: int) -> dict[str, np.ndarray]:
@@ -86,31 +87,33 @@ class GridForecaster(Forecaster):
 
 
 class _Run:
+    """One pass forward over the data and, for smoothing, one back. It begins at the masses of x0."""
+
     def __init__(self, problem: Problem, lattice: Lattice, options: Summaries, smooth: bool) -> None:
-        self.problem, self.lattice, self.options, self.smooth = problem, lattice, options, smooth
+        self.problem = problem
+        self.lattice = lattice
+        self.options = options
+        self.smooth = smooth
         steps, size = len(problem.series), math.prod(lattice.shape)
         self._stride = 1 if steps * size <= _KEEP_ALL else math.isqrt(steps)
         kept = steps // self._stride + 2 * self._stride if smooth else 0
         lattice.require(size * (kept + 8 + 2 * len(lattice.axes)), "keeping the masses")
-        self.recursion, self.adequacy = Recursion(problem, lattice), Adequacy(problem, lattice)
+        self.recursion = Recursion(problem, lattice)
+        self.diagnostics = GridDiagnostics(problem, lattice)
         self.summariser = Summariser(self.recursion, options)
         self.steps = 0
         self._forward, self._backward = Table(steps), Table(steps + 1)
-        self._kept: dict[int, np.ndarray] = {}
-
-    def start(self) -> None:
         self._masses, lost, self._within = self.recursion.initial()
         if not self._within:
             axis = self.lattice.axes[int(np.argmax(lost.sum(axis=1)))]
             raise OptionError(
                 f"The bounds {axis.cells.bounds} of {axis.label!r} hold none of the mass of x0: widen them."
             )
-        self.adequacy.predicted(0, self._masses, lost)
-        self._kept[0] = self._masses
+        self.diagnostics.predicted(0, self._masses, lost)
+        self._kept = {0: self._masses}
 
     def filter(self) -> None:
-        """Mass that left counts against the next observation, as if it could not have given it."""
-        options, summariser = self.options, self.summariser
+        """The forward pass. Mass that left the grid lowers the next observation's likelihood, by the log `owed`."""
         owed = math.log(self._within)
         for moment in map(self.problem.series.moment, self.problem.steps):
             predicted, lost, stayed = self.recursion.predict(self._masses, moment)
@@ -118,47 +121,48 @@ class _Run:
             if increment == -math.inf or not stayed:
                 return
             owed += math.log(stayed)
-            record: dict[Any, Any] = {("increment",): increment + owed if moment.present else 0.0}
+            record: dict[Key, Any] = {("increment",): increment + owed if moment.present else 0.0}
             owed = 0.0 if moment.present else owed
-            if options.predicted:
-                record |= summariser.states("predicted", predicted, moment)
-            if options.filtered:
-                record |= summariser.states("filtered", filtered, moment)
-            if options.residuals:
-                record["residuals",] = summariser.residuals(predicted, moment)
+            if self.options.predicted:
+                record |= self.summariser.states("predicted", predicted, moment)
+            if self.options.filtered:
+                record |= self.summariser.states("filtered", filtered, moment)
+            if self.options.residuals:
+                record["residuals",] = self.summariser.residuals(predicted, moment)
             self._forward.put(moment.t - 1, record)
-            self.adequacy.predicted(moment.t, predicted, lost)
-            self.adequacy.filtered(moment.t, filtered)
-            self._masses, self.steps = filtered, moment.t
+            self.diagnostics.predicted(moment.t, predicted, lost)
+            self.diagnostics.filtered(moment.t, filtered)
+            self._masses = filtered
+            self.steps = moment.t
             if self.smooth and moment.t % self._stride == 0:
                 self._kept[moment.t] = filtered
 
-    def go_back(self) -> None:
-        recursion, moment_of = self.recursion, self.problem.series.moment
+    def smooth_back(self) -> None:
+        """The backward pass. `later` is each node's likelihood of the data after its step."""
         later = 1.0 * (self._masses > 0)
         self._smoothed(self.steps, self._masses)
         for t in range(self.steps, 0, -1):
-            before, moment = self._filtered(t - 1), moment_of(t)
-            later = recursion.step_back(later, before, moment)
+            before = self._filtered(t - 1)
+            later = self.recursion.step_back(later, before, self.problem.series.moment(t))
             self._smoothed(t - 1, normalised(before * later))
 
     def result(self) -> Result:
-        columns, extras = self.adequacy.records(self.steps)
+        columns, extras = self.diagnostics.records(self.steps)
         columns |= {("increment",): np.empty(0)} | self._forward.head(self.steps)
         later, first = without_x0(self._backward.head(self.steps + 1))
-        axes = self.lattice.axes
         settings = {
             "method": "grid",
             "smooth": self.smooth,
-            "bounds": {axis.label: axis.cells.bounds for axis in axes},
-            "nodes": {axis.label: axis.cells.size for axis in axes},
+            "bounds": {axis.label: axis.cells.bounds for axis in self.lattice.axes},
+            "nodes": {axis.label: axis.cells.size for axis in self.lattice.axes},
         }
         extras |= first | {("state", "masses"): self._masses}
         return self.problem.head(self.steps).result(settings, self.options, columns | later, extras, GridForecaster())
 
     def _filtered(self, t: int) -> np.ndarray:
-        """Each step is asked for once, latest first."""
-        for step in range(t + 1 if t in self._kept else t - t % self._stride + 1, t + 1):
+        """The filtered masses at `t`, computed again from the last kept step if need be. Each is asked for once."""
+        kept = t if t in self._kept else t - t % self._stride
+        for step in range(kept + 1, t + 1):
             moment = self.problem.series.moment(step)
             predicted = self.recursion.predict(self._kept[step - 1], moment)[0]
             self._kept[step] = self.recursion.update(predicted, moment)[0]
@@ -166,4 +170,4 @@ class _Run:
 
     def _smoothed(self, t: int, masses: np.ndarray) -> None:
         self._backward.put(t, self.summariser.states("smoothed", masses, self.problem.series.moment(t)))
-        self.adequacy.smoothed(t, masses)
+        self.diagnostics.smoothed(t, masses)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -29,13 +28,16 @@ class Summariser:
     """Each value is summarised on the margin of the axes that it depends on."""
 
     def __init__(self, recursion: Recursion, options: Summaries) -> None:
-        self._recursion, self._options = recursion, options
-        self._problem, self._lattice = problem, lattice = recursion.problem, recursion.lattice
+        self._recursion = recursion
+        self._options = options
+        self._problem = problem = recursion.problem
+        self._lattice = recursion.lattice
         self._names = problem.summarised(options)
         self._derived = [name for name in self._names if name in problem.dynamics.signature.derived]
-        self._key, self._last = problem.moment_key("derived"), object()
+        self._key = problem.moment_key("derived")
+        self._last = object()
         self._values: dict[str, list[tuple[tuple[int, ...], np.ndarray, Atoms]]] = {
-            name: [self._own(at) for at in lattice.of([name])] for name in self._names
+            name: [self._own(at) for at in self._lattice.of([name])] for name in self._names
         }
         self._forms = problem.dynamics.signature.components | problem.dynamics.signature.derived
 
@@ -47,7 +49,7 @@ class Summariser:
             margins |= {axes: marginal(masses, axes) for axes, _, _ in rows if axes not in margins}
             found = [atoms.summary(margins[axes], name, self._options) for axes, _, atoms in rows]
             statistics = marginals.of_rows(found, self._forms[name].rows)
-            record |= {(stage, statistic, name): each for statistic, each in statistics.items()}
+            record |= marginals.as_records(stage, name, statistics)
         if self._options.covariance and self._names:
             values = [each for rows in self._values.values() for _, each, _ in rows]
             points = [np.broadcast_to(each, masses.shape).ravel() for each in values]
@@ -57,10 +59,13 @@ class Summariser:
     def residuals(self, predicted: np.ndarray, moment: Moment) -> np.ndarray:
         """The probability integral transform of each column, randomised for counts and at limits."""
         found = np.full(len(moment.y), np.nan)
+        if not moment.present:
+            return found
         weights = marginal(predicted, self._recursion.observed).ravel()
-        for name, distribution in self._distributions(moment).items() if moment.present else ():
+        for name, distribution in self._distributions(moment).items():
             output = self._problem.dynamics.signature.outputs[name]
-            if (value := present_values(output, moment)[0]) is None:
+            value = present_values(output, moment)[0]
+            if value is None:
                 continue
             with contextlib.suppress(UnsupportedError):  # a distribution with no cdf has no residuals
                 lower, upper = (_mixed(each, weights) for each in probabilities_below(distribution, value))
@@ -69,12 +74,13 @@ class Summariser:
         return np.where(np.isnan(moment.y), np.nan, found)
 
     def observations(self, masses: np.ndarray, moment: Moment) -> Records:
-        """By draws, and then exactly wherever the distribution has moments and a cdf."""
-        recursion, options = self._recursion, self._options
-        weights = marginal(masses, recursion.observed).ravel()
+        """Summaries of the next observation: exact where its distribution has moments and a cdf, or else by draws."""
+        options = self._options
+        weights = marginal(masses, self._recursion.observed).ravel()
         picks = np.searchsorted(np.cumsum(weights), (np.arange(_DRAWS) + 0.5) / _DRAWS)
-        x = {name: array[..., picks] for name, array in recursion.observed_nodes.items()}
-        drawn, even = self._problem.dynamics.observe(x, moment, batch_of(_DRAWS)), np.full(_DRAWS, 1 / _DRAWS)
+        x = {name: array[..., picks] for name, array in self._recursion.observed_nodes.items()}
+        drawn = self._problem.dynamics.observe(x, moment, batch_of(_DRAWS))
+        even = np.full(_DRAWS, 1 / _DRAWS)
         record: Records = {}
         for name, distribution in self._distributions(moment).items():
             found = marginals.of_points(drawn[name], even, name, options)
@@ -83,24 +89,28 @@ class Summariser:
             with contextlib.suppress(UnsupportedError):
                 if options.quantiles:
                     found["quantile"] = _quantiles(row_by_row(distribution), weights, drawn[name], options)
-            record |= {("observations", statistic, name): each for statistic, each in found.items()}
+            record |= marginals.as_records("observations", name, found)
         if options.covariance:
             record["observations", "covariance"] = marginals.covariance_of(list(drawn.values()), even)
         return record
 
     def _distributions(self, moment: Moment) -> Mapping[str, Distribution]:
-        dynamics, recursion = self._problem.dynamics, self._recursion
-        step = Step(dynamics, "observation", recursion.observed_nodes, moment, recursion.batch)
-        return dynamics.distributions(step)
+        step = Step(
+            self._problem.dynamics, "observation", self._recursion.observed_nodes, moment, self._recursion.batch
+        )
+        return self._problem.dynamics.distributions(step)
 
     def _own(self, at: int) -> tuple[tuple[int, ...], np.ndarray, Atoms]:
         nodes = self._lattice.axes[at].cells.nodes.reshape(self._lattice.shape_of([at]))
         return (at,), nodes, Atoms(nodes, 0)
 
     def _derive(self, moment: Moment) -> None:
-        if not self._derived or self._last == (key := self._key(moment)):
+        """Computes the derived values at the nodes, unless they are the same as at the last moment."""
+        key = self._key(moment)
+        if not self._derived or self._last == key:
             return
-        lattice, found = self._lattice, {}
+        lattice = self._lattice
+        found = {}
         for name in self._derived:
             axes = lattice.of(self._problem.state_read("derived", name))
             if axes not in found:
@@ -113,7 +123,7 @@ class Summariser:
         self._last = key
 
 
-def _mixed(values: Any, weights: np.ndarray) -> np.ndarray:
+def _mixed(values: float | np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The mean of each row."""
     return (np.atleast_2d(values) * weights).sum(axis=1)
 
@@ -128,9 +138,10 @@ def _moments(distribution: Distribution, weights: np.ndarray, rows: tuple[int, .
     }
 
 
-def _quantiles(distribution: Distribution, weights: np.ndarray, drawn: np.ndarray, options: Summaries) -> Any:
+def _quantiles(distribution: Distribution, weights: np.ndarray, drawn: np.ndarray, options: Summaries) -> np.ndarray:
     """By bisection, between the extremes of the draws."""
-    rows, found = np.atleast_2d(drawn), []
+    rows = np.atleast_2d(drawn)
+    found = []
     for probability in options.quantiles:
         low, high = rows.min(axis=1) - 1e-9, rows.max(axis=1)
         for _ in range(48):

@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import scipy
 
 from smcframe.engine.summaries.options import Summaries
 from smcframe.errors import ModelError, UnsupportedError
@@ -21,7 +22,7 @@ from smcframe.exact.problem import (
     summary_options,
     without_x0,
 )
-from smcframe.exact.system import Normals, Pass, System, first_state, linear_system, linearised_system
+from smcframe.exact.system import FilterPass, Normals, System, first_state, linear_system, linearised_system
 from smcframe.graph import GaussianForm, structure_of
 from smcframe.graph.surrogates import on_log_scale
 from smcframe.model import validation_cache
@@ -69,12 +70,11 @@ def extended_kalman(
     **summaries: Any,
 ) -> Result:
     """`kalman` for a nonlinear model with normal noise, linearised at the latest mean: an approximation."""
-    problem = Problem.of(model, y, times, t0, covariates)
-    return _run("extended-kalman", problem, smooth, summary_options(summaries))
+    return _run("extended-kalman", Problem.of(model, y, times, t0, covariates), smooth, summary_options(summaries))
 
 
 def kalman_log_likelihood(model: Model, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> float:
-    """That of `kalman`, with no time spent on summaries. It is -inf if an observation is impossible."""
+    """The log-likelihood of `kalman`, with no time spent on summaries. It is -inf if an observation is impossible."""
     problem = Problem.of(model, y, times, t0, covariates)
     if validation_cache.current() is None:  # a search runs its model thousands of times
         warn_of_unused(problem.dynamics.model)
@@ -101,7 +101,7 @@ class KalmanForecaster(Forecaster):
         form, system = _system(result.settings["method"], problem, start)
         done = system.filter(problem.series.values)
         _refuse_overflow(problem, done)
-        states = done.filtered(slice(1, None))
+        states = done.filtered.at(slice(1, None))
         means, roots = system.observation.of(states)
         observed = {
             name: (Normals(means[:, output.columns], roots[:, output.columns]), output.rows)
@@ -142,7 +142,7 @@ def _system(method: str, problem: Problem, start: Normals | None = None) -> tupl
 
 
 def _linear_form(problem: Problem) -> tuple[Problem, GaussianForm, list[int]]:
-    """That of the model, or else of the model for the logs of its log-normal columns."""
+    """The model's linear form, or else that for the logs of its log-normal columns, with those columns' numbers."""
     try:
         return problem, problem.structure.linear_gaussian(), []
     except UnsupportedError as refusal:
@@ -176,34 +176,33 @@ def _run(method: str, problem: Problem, smooth: bool, options: Summaries) -> Res
 
 
 def _records(
-    problem: Problem, form: GaussianForm, system: System, done: Pass, options: Summaries
+    problem: Problem, form: GaussianForm, system: System, done: FilterPass, options: Summaries
 ) -> tuple[Records, Records]:
-    from scipy.special import ndtr
-
     steps = done.steps
-    last = done.filtered(slice(steps, steps + 1))
+    last = done.filtered.at(slice(steps, steps + 1))
     columns: Records = {("increment",): done.increments[:steps]}
     extras: Records = {("state", "mean"): last.means.copy(), ("state", "root"): last.roots.copy()}
     if not steps:
         return columns, extras
-    predicted = system.transition.of(done.filtered(slice(steps)))
+    predicted = system.transition.of(done.filtered.at(slice(steps)))
     if options.predicted:
         columns |= summarise_states("predicted", predicted, problem, form, options)
     if options.filtered:
-        columns |= summarise_states("filtered", done.filtered(slice(1, steps + 1)), problem, form, options)
+        columns |= summarise_states("filtered", done.filtered.at(slice(1, steps + 1)), problem, form, options)
     if options.residuals:
         means, roots = system.observation.of(predicted)
         spread = deviations(roots)
-        columns["residuals",] = ndtr(
+        columns["residuals",] = scipy.special.ndtr(
             (system.seen(problem.series.values) - means) / np.where(spread > 0, spread, np.inf)
         )
     if len(done.backs):
         later, first = without_x0(summarise_states("smoothed", done.smoothed(), problem, form, options))
-        columns, extras = columns | later, extras | first
+        columns |= later
+        extras |= first
     return columns, extras
 
 
-def _refuse_overflow(problem: Problem, done: Pass) -> None:
+def _refuse_overflow(problem: Problem, done: FilterPass) -> None:
     means, roots = done.filtered
     sound = np.isfinite(means).all(axis=1) & (np.abs(roots) < 1e153).all(axis=(1, 2))
     lost = done.steps < len(done.increments) and np.isnan(done.increments[done.steps])

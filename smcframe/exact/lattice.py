@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -110,7 +109,7 @@ def marginal(masses: np.ndarray, axes: Iterable[int]) -> np.ndarray:
     return masses.sum(axis=others, keepdims=True) if others else masses
 
 
-def varying(array: Any) -> set[int]:
+def varying(array: np.ndarray) -> set[int]:
     return {at for at, size in enumerate(np.shape(array)) if size > 1}
 
 

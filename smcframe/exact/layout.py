@@ -17,7 +17,8 @@ from smcframe.model.signature import PREVIOUS
 from smcframe.support.validation import whole
 
 Place = tuple[str, int | None]
-_MOST_AXES, _PROBES = 4, 19
+_MOST_AXES = 4
+_PROBES = 19
 _MOVING_NODES = {1: 1000, 2: 160, 3: 40, 4: 20}
 _STATIC_NODES = {1: 48, 2: 20, 3: 10, 4: 10}
 
@@ -25,8 +26,8 @@ _STATIC_NODES = {1: 48, 2: 20, 3: 10, 4: 10}
 def lattice_for(problem: Problem, bounds: Any, nodes: Any) -> Lattice:
     """A lag shares the cells of the component that it copies, unless it is given its own."""
     _refuse_unsupported(problem)
-    forms, places = problem.dynamics.signature.carried, _places(problem)
-    floats = [place for place in places if not forms[place[0]].integer]
+    places = _places(problem)
+    floats = [place for place in places if not problem.dynamics.signature.carried[place[0]].integer]
     if len(floats) > _MOST_AXES:
         raise UnsupportedError(
             f"The state of {problem.name} has {len(floats)} continuous numbers, and a grid takes at most "
@@ -50,7 +51,8 @@ def lattice_for(problem: Problem, bounds: Any, nodes: Any) -> Lattice:
 
     axes = []
     for place in places:
-        name, ends = label(*place), inherited(given, place, supports)
+        name = label(*place)
+        ends = inherited(given, place, supports)
         if ends is None:
             raise OptionError(
                 f"The grid needs the range of {name!r}: give bounds={{{name!r}: (low, high)}}. The quantiles "
@@ -58,7 +60,7 @@ def lattice_for(problem: Problem, bounds: Any, nodes: Any) -> Lattice:
             )
         count = inherited(counts, place, defaults) if place in floats else None
         axes.append(Axis(*place, _cells(name, ends, count, place not in floats)))
-    return Lattice(tuple(axes), forms)
+    return Lattice(tuple(axes), problem.dynamics.signature.carried)
 
 
 def _default_counts(floats: list[Place], static: set[Place]) -> dict[Place, int]:
@@ -105,12 +107,12 @@ def _places(problem: Problem) -> list[Place]:
 
 
 def _probe(problem: Problem, places: list[Place]) -> tuple[dict[Place, Place], dict[Place, Any]]:
-    """What each lag seems to copy, and the ranges that go without saying. These only choose defaults."""
-    dynamics, series, batch = problem.dynamics, problem.series, batch_of(_PROBES)
-    x0 = dynamics.initial(series.moment(0), batch)
-    x = x0
+    """What each lag seems to copy, and the ranges that the model itself implies. These only choose defaults."""
+    series = problem.series
+    batch = batch_of(_PROBES)
+    x = x0 = problem.dynamics.initial(series.moment(0), batch)
     for count in range(len(places)):  # a constant x0 must first work its way out of the lags
-        x = dynamics.transition(x, series.moment(1), batch.child(count))
+        x = problem.dynamics.transition(x, series.moment(1), batch.child(count))
     first = problem.structure.initial.distributions(x0, {}, series.moment(0))
     later = problem.structure.transition.distributions(x, x, series.moment(1))
     later |= {PREVIOUS + name: array for name, array in x.items()}
@@ -120,7 +122,8 @@ def _probe(problem: Problem, places: list[Place]) -> tuple[dict[Place, Place], d
         name, row = place
         if not isinstance(later[name], Distribution):
             same = [each for each in (place, *places) if np.array_equal(_row(later, place), _row(x, each))]
-            sources |= {place: same[0]} if same else {}
+            if same:
+                sources[place] = same[0]
         static = sources.get(place) == place
         if isinstance(later[name], Categorical):
             supports[place] = 0, len(later[name].probabilities) - 1
@@ -128,7 +131,8 @@ def _probe(problem: Problem, places: list[Place]) -> tuple[dict[Place, Place], d
             with contextlib.suppress(UnsupportedError):
                 ends = [np.atleast_2d(first[name].quantile(p)) for p in (0.0, 1.0)]
                 low, high = (end[min(row or 0, len(end) - 1)] for end in ends)
-                supports |= {place: (low.min(), high.max())} if np.isfinite(high - low).all() else {}
+                if np.isfinite(high - low).all():
+                    supports[place] = low.min(), high.max()
     return sources, supports
 
 
@@ -137,13 +141,13 @@ def _row(x: Mapping[str, np.ndarray], place: Place) -> np.ndarray:
 
 
 def _refuse_unsupported(problem: Problem) -> None:
-    dynamics, uses = problem.dynamics, problem.dynamics.signature.uses
-    if "previous_y" in uses:
+    dynamics = problem.dynamics
+    if "previous_y" in problem.dynamics.signature.uses:
         raise UnsupportedError(
             f"{problem.name} reads step.previous_y, which a grid cannot carry: pass the lagged observations "
             "as a covariate, or use a Pipeline."
         )
-    if dynamics.max_substep and (dynamics.accumulators or "previous" in uses):
+    if dynamics.max_substep and (dynamics.accumulators or "previous" in problem.dynamics.signature.uses):
         raise UnsupportedError(
             f"{problem.name} has sub-steps together with accumulators or step.previous, which a grid cannot "
             "carry: use a Pipeline."

@@ -6,11 +6,18 @@ import functools
 from collections.abc import Mapping
 
 import numpy as np
+import scipy
 
 from smcframe.engine.summaries import densities
 from smcframe.engine.summaries.options import Range, Summaries
+from smcframe.engine.table import Key
 
 Statistics = dict[str, np.ndarray]
+
+
+def as_records(stage: str, name: str, statistics: Statistics) -> dict[Key, np.ndarray]:
+    """The statistics of one value, under the keys of a result's columns."""
+    return {(stage, statistic, name): values for statistic, values in statistics.items()}
 
 
 def wants_density(options: Summaries, name: str) -> tuple[bool, Range]:
@@ -21,11 +28,9 @@ def wants_density(options: Summaries, name: str) -> tuple[bool, Range]:
 
 
 def of_normals(means: np.ndarray, stds: np.ndarray, name: str, options: Summaries) -> Statistics:
-    from scipy.special import ndtri
-
     found = {"mean": means, "std": stds}
     if options.quantiles:
-        spreads = np.where(stds[..., None] > 0, stds[..., None] * ndtri(options.quantiles), 0.0)
+        spreads = np.where(stds[..., None] > 0, stds[..., None] * scipy.special.ndtri(options.quantiles), 0.0)
         found["quantile"] = means[..., None] + spreads
     wanted, ends = wants_density(options, name)
     if wanted:
@@ -60,7 +65,7 @@ class Atoms:
         return np.concatenate([[2 * values[0] - middles[0]], middles, [2 * values[-1] - middles[-1]]])
 
     def summary(self, weights: np.ndarray, name: str, options: Summaries) -> Statistics:
-        """`weights` sum to 1."""
+        """The statistics of the points under `weights`, which sum to 1."""
         masses = np.bincount(self._places.ravel(), weights.ravel(), len(self.values))
         mean = masses @ self.values
         found = {"mean": mean, "std": np.sqrt(masses @ np.square(self.values - mean))}
@@ -75,8 +80,8 @@ class Atoms:
         at = np.searchsorted(below, wanted) - 1
         if self._exact:
             return self.values[at].astype(np.float64)
-        share, edges = np.clip((wanted - below[at]) / masses[at], 0, 1), self._edges
-        inside = edges[at] + share * (edges[at + 1] - edges[at])
+        share = np.clip((wanted - below[at]) / masses[at], 0, 1)
+        inside = self._edges[at] + share * (self._edges[at + 1] - self._edges[at])
         # A value that holds far more than its neighbours is a true atom, such as a known x0 or a clip's end.
         padded = np.concatenate([[0.0], masses, [0.0]])
         return np.where(masses[at] > 50 * (padded[at] + padded[at + 2]), self.values[at], inside)
@@ -108,7 +113,7 @@ def of_rows(rows: list[Statistics], shape: tuple[int, ...]) -> Statistics:
 
 
 def of_points(points: np.ndarray, weights: np.ndarray, name: str, options: Summaries) -> Statistics:
-    """`points` is `(m,)` or `(d, m)`."""
+    """The statistics of weighted points, of shape `(m,)` or `(d, m)`."""
     rows = [Atoms(row, len(row) / 8).summary(weights, name, options) for row in np.atleast_2d(points)]
     return of_rows(rows, points.shape[:-1])
 

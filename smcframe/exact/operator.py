@@ -11,7 +11,7 @@ import math
 import attrs
 import numpy as np
 
-from smcframe.exact.conditionals import Conditional, Located, Reader
+from smcframe.exact.conditionals import Conditional, EquationReader, LocationMixture
 from smcframe.exact.lattice import marginal
 from smcframe.exact.tables import Shift, Table, tabulated
 
@@ -28,10 +28,12 @@ class _Stage:
 
 
 class Operator:
-    """With `initial`, there is no old state, and `forward` starts from a single mass of 1."""
+    """A chain of `_Stage`s. With `initial`, there is no old state, and `forward` starts from a single mass of 1."""
 
-    def __init__(self, reader: Reader, *, initial: bool = False, lasting: bool = True) -> None:
-        self._reader, self._count, self._lasting = reader, reader.count, lasting
+    def __init__(self, reader: EquationReader, *, initial: bool = False, lasting: bool = True) -> None:
+        self._reader = reader
+        self._count = reader.count
+        self._lasting = lasting
         waiting = reader.conditionals()
         self._copies = {} if initial else self._take_copies(waiting)
         self._stages: list[_Stage] = []
@@ -40,8 +42,7 @@ class Operator:
             held &= self._needed(waiting)
             ready = [at for at, each in waiting.items() if each.parents <= held]
             at = min(ready, key=lambda at: self._size_after(at, waiting, held))
-            conditional = waiting.pop(at)
-            self._stages.append(self._stage(at, conditional, held, self._needed(waiting)))
+            self._stages.append(self._stage(at, waiting.pop(at), held, self._needed(waiting)))
             held = held - set(self._stages[-1].old) | {self._count + at}
         self._ends = [self._copies.get(at, self._count + at) for at in range(self._count)]
 
@@ -51,7 +52,8 @@ class Operator:
 
     def forward(self, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The masses one step on, and those that passed below and above each axis's bounds."""
-        masses, lost = masses.reshape(masses.shape + (1,) * self._count), np.zeros((self._count, 2))
+        masses = masses.reshape(masses.shape + (1,) * self._count)
+        lost = np.zeros((self._count, 2))
         for stage in self._stages:
             before = [stage.batches, stage.rows, stage.old]
             folded = self._folded(marginal(masses, (at for group in before for at in group)), before)
@@ -71,11 +73,10 @@ class Operator:
     def _take_copies(self, waiting: dict[int, Conditional]) -> dict[int, int]:
         """The new axes that are old ones under another name."""
         copies: dict[int, int] = {}
-        axes = self._reader.lattice.axes
         for at, conditional in list(waiting.items()):
             for old in conditional.parents & (set(range(self._count)) - set(copies.values())):
-                alike = isinstance(conditional, Located) and conditional.is_copy_of(self._reader.nodes(old))
-                if alike and axes[old].cells == axes[at].cells:
+                alike = isinstance(conditional, LocationMixture) and conditional.is_copy_of(self._reader.nodes(old))
+                if alike and self._reader.lattice.axes[old].cells == self._reader.lattice.axes[at].cells:
                     copies[at] = old
                     del waiting[at]
         return copies
@@ -92,11 +93,12 @@ class Operator:
         return self._size(held & needed | {self._count + at})
 
     def _stage(self, at: int, conditional: Conditional, held: set[int], needed: set[int]) -> _Stage:
-        reader, parents = self._reader, conditional.parents
-        axis, rows = reader.lattice.axes[at], sorted(held - parents)
-        what = f"the transition of {axis.label!r}"
+        reader = self._reader
+        parents = conditional.parents
+        axis = reader.lattice.axes[at]
+        rows = sorted(held - parents)
         moves = None
-        if isinstance(conditional, Located) and at in parents - needed:
+        if isinstance(conditional, LocationMixture) and at in parents - needed:
             moves = conditional.moves(at, reader.nodes(at))
         old = [at] if moves else sorted(parents - needed)
         batches = sorted(parents - set(old))
@@ -109,7 +111,7 @@ class Operator:
             return reader.weights(at, moves or conditional, indices, len(numbers), cells)
 
         def require(numbers: float) -> None:
-            reader.lattice.require(working + numbers, what)
+            reader.lattice.require(working + numbers, f"the transition of {axis.label!r}")
 
         if moves:
             require(24 * shape[0] * shape[2])
@@ -119,7 +121,8 @@ class Operator:
     def _folded(self, array: np.ndarray, groups: list[list[int]]) -> np.ndarray:
         """The array with one dimension for each group of its own."""
         order = [at for group in groups for at in group]
-        if array.shape != (shape := self._reader.shape(order)):
+        shape = self._reader.shape(order)
+        if array.shape != shape:
             array = np.broadcast_to(array, shape)
         rest = [at for at in range(array.ndim) if at not in order]
         return array.transpose(order + rest).reshape([self._size(group) for group in groups])

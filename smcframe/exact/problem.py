@@ -54,7 +54,7 @@ def summary_options(given: Mapping[str, Any]) -> Summaries:
 
 @attrs.frozen(eq=False)
 class Problem:
-    """A model that has passed its trial, and its data."""
+    """A validated model, its data, and what is known of its structure."""
 
     dynamics: Dynamics
     series: Series

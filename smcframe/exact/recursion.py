@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from smcframe.data.moment import Moment
-from smcframe.exact.conditionals import Reader
+from smcframe.exact.conditionals import EquationReader
 from smcframe.exact.lattice import Lattice, marginal
 from smcframe.exact.operator import Operator
 from smcframe.exact.problem import Problem, batch_of
@@ -22,7 +22,8 @@ class Recursion:
     """A model on a lattice. Masses that come in or go out sum to 1, unless they are all zero."""
 
     def __init__(self, problem: Problem, lattice: Lattice) -> None:
-        self.problem, self.lattice = problem, lattice
+        self.problem = problem
+        self.lattice = lattice
         self.observed = lattice.of(problem.structure.observation_depends_on)
         self.observed_nodes, size = lattice.span(self.observed)
         self.batch = batch_of(size)
@@ -33,7 +34,7 @@ class Recursion:
 
     def initial(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The masses of x0, those beyond each end of each axis, and the share within the bounds."""
-        reader = Reader(self.problem.structure.initial, self.lattice, self.problem.series.moment(0))
+        reader = EquationReader(self.problem.structure.initial, self.lattice, self.problem.series.moment(0))
         masses, lost = Operator(reader, initial=True).forward(np.ones((1,) * len(self.lattice.axes)))
         return normalised(masses), lost, float(masses.sum())
 
@@ -83,7 +84,7 @@ class Recursion:
         if key not in self._operators:
             if self._bytes > _CACHE_BYTES:
                 self._bytes -= self._operators.popitem()[1].nbytes
-            reader = Reader(self.problem.structure.transition, self.lattice, moment)
+            reader = EquationReader(self.problem.structure.transition, self.lattice, moment)
             self._operators[key] = Operator(reader, lasting=self._lasting)
             self._bytes += self._operators[key].nbytes
         return self._operators[key]

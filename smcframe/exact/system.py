@@ -24,7 +24,7 @@ class Normals(NamedTuple):
     means: np.ndarray
     roots: np.ndarray
 
-    def __call__(self, rows: slice) -> Normals:
+    def at(self, rows: slice) -> Normals:
         return Normals(self.means[rows], self.roots[rows])
 
 
@@ -54,11 +54,11 @@ class Affine(NamedTuple):
         return cls(np.concatenate(offsets), np.concatenate(matrices), noises)
 
     def of(self, x: Normals) -> Normals:
-        """The distribution of its value."""
+        """The distribution of offset + matrix x + noise e, for a normal `x`."""
         steps = len(x.means)
-        matrices, noises = self.matrices[:steps], self.noises[:steps]
+        matrices = self.matrices[:steps]
         means = self.offsets[:steps] + (matrices @ x.means[..., None])[..., 0]
-        noises = np.broadcast_to(noises, (steps, *noises.shape[1:]))
+        noises = np.broadcast_to(self.noises[:steps], (steps, *self.noises.shape[1:]))
         return Normals(means, np.concatenate([matrices @ x.roots, noises], axis=2))
 
 
@@ -79,8 +79,8 @@ class System:
             seen[:, self.logged] = np.log(np.where(y[:, self.logged] > 0, y[:, self.logged], np.nan))
         return seen
 
-    def filter(self, y: np.ndarray, *, states: bool = True, smoothing: bool = False) -> Pass:
-        """With `states` false, only the last is kept."""
+    def filter(self, y: np.ndarray, *, states: bool = True, smoothing: bool = False) -> FilterPass:
+        """Runs the square-root Kalman filter over `y`. With `states` false, only the last state is kept."""
         steps, d = len(y), self.start.means.shape[1]
         kept = steps + 1 if states else 1
         filtered = Normals(np.zeros((kept, d)), np.zeros((kept, d, d)))
@@ -88,18 +88,21 @@ class System:
         filtered.roots[0, :, : self.start.roots.shape[2]] = self.start.roots[0]
         normals = d + self.transition.noises.shape[2] + max(self.observation.noises.shape[1:])
         backs = np.zeros((steps if smoothing else 0, normals, d))
-        shifts, increments = np.zeros((len(backs), d)), np.zeros(steps)
+        shifts = np.zeros((len(backs), d))
+        increments = np.zeros(steps)
         seen = self.seen(y)
         done = kernels.forward(*self.transition, *self.observation, seen, *filtered, shifts, backs, increments)
         if self.logged:
             increments -= np.nansum(seen[:, self.logged], axis=1)
-            for row in np.flatnonzero((y[:done, self.logged] <= 0).any(axis=1))[:1]:
-                done, increments[row] = int(row), -np.inf
-        return Pass(done, increments, filtered, shifts[:done], backs[:done])
+            impossible = (y[:done, self.logged] <= 0).any(axis=1)
+            if impossible.any():
+                done = int(np.argmax(impossible))
+                increments[done] = -np.inf
+        return FilterPass(done, increments, filtered, shifts[:done], backs[:done])
 
 
 @attrs.frozen(eq=False)
-class Pass:
+class FilterPass:
     """What the filter leaves. The states begin with the one before the first step."""
 
     steps: int
@@ -110,7 +113,7 @@ class Pass:
     backs: np.ndarray
 
     def smoothed(self) -> Normals:
-        means, roots = self.filtered(slice(self.steps + 1))
+        means, roots = self.filtered.at(slice(self.steps + 1))
         own = Normals(np.zeros_like(means), np.zeros_like(roots))
         kernels.backward(self.shifts, self.backs, *own)
         return Normals(means + (roots @ own.means[..., None])[..., 0], roots @ own.roots)
@@ -134,17 +137,19 @@ def first_state(problem: Problem, form: GaussianForm) -> Normals:
 
 def linear_system(problem: Problem, form: GaussianForm, start: Normals) -> System:
     """The matrices of a linear model."""
-    series = problem.series
     if _all_at_once(problem):
-        size, moment = len(series), every_moment(series)
-        zeros, batch = form.unpack(np.zeros((form.size, size))), batch_of(size)
+        size = len(problem.series)
+        moment = every_moment(problem.series)
+        zeros = form.unpack(np.zeros((form.size, size)))
+        batch = batch_of(size)
         try:
             found = form.transition(zeros, moment, batch), form.observation(zeros, moment, batch)
             return System(start, *map(Affine.about, found))
         except ModelError:
             pass  # step by step, the same error names its step
-    zeros, batch = form.unpack(np.zeros((form.size, 1))), batch_of(1)
-    moments = [series.moment(t) for t in problem.steps]
+    zeros = form.unpack(np.zeros((form.size, 1)))
+    batch = batch_of(1)
+    moments = [problem.series.moment(t) for t in problem.steps]
     equations = (
         Affine.joined([Affine.about(equation(zeros, moment, batch)) for moment in moments])
         for equation in (form.transition, form.observation)
@@ -154,9 +159,12 @@ def linear_system(problem: Problem, form: GaussianForm, start: Normals) -> Syste
 
 def linearised_system(problem: Problem, form: GaussianForm, start: Normals) -> System:
     """The matrices of the extended filter: each equation's derivatives at the latest mean."""
-    state, batch, transitions, observations = start, batch_of(1), [], []
+    state = start
+    batch = batch_of(1)
+    transitions, observations = [], []
     for t in problem.steps:
-        moment, point = problem.series.moment(t), state.means.T
+        moment = problem.series.moment(t)
+        point = state.means.T
         moved = form.transition(form.unpack(point), moment, batch)
         seen = form.observation(form.unpack(moved.mean), moment, batch)
         transitions.append(Affine.about(moved, point))
@@ -173,7 +181,7 @@ def every_moment(series: Series, from_x0: bool = False) -> Moment:
 
     What does not change is a number, so that whatever rests on it alone is worked out once.
     """
-    rows = np.arange(-from_x0, len(series))
+    rows = np.arange(-1 if from_x0 else 0, len(series))
     own = np.maximum(rows, 0)
     gaps = np.diff(series.times, prepend=series.t0)[own]
     values = (

@@ -14,9 +14,9 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import scipy
 
 from smcframe.distributions import Distribution, Normal
 from smcframe.errors import UnsupportedError
@@ -30,12 +30,12 @@ _RESOLVED = 0.75
 
 
 def weights_of(distribution: Distribution, row: int | None, size: int, cells: Cells) -> np.ndarray:
-    """`row` picks one of a vector's independent rows."""
+    """The masses of `size` particles' distributions in `cells`. `row` picks one of a vector's independent rows."""
     if type(distribution) is Normal and row is None:
         loc, scale = (np.broadcast_to(each, size) for each in (distribution.loc, distribution.scale))
         return _normal(loc, scale, cells)
 
-    def at(method: Callable[[Any], Any], values: np.ndarray) -> np.ndarray:
+    def at(method: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
         if row is None and not distribution.discrete:
             return np.exp(np.broadcast_to(method(values[:, None]), (len(values), size))).T
         return np.exp([_own(method(value), row, size) for value in values.tolist()]).T
@@ -56,7 +56,7 @@ def weights_of(distribution: Distribution, row: int | None, size: int, cells: Ce
     return np.column_stack([below[:, 0], masses, above[:, -1]])
 
 
-def _own(values: Any, row: int | None, size: int) -> np.ndarray:
+def _own(values: float | np.ndarray, row: int | None, size: int) -> np.ndarray:
     rows = np.atleast_2d(values)
     return np.broadcast_to(rows[min(row or 0, len(rows) - 1)], size)
 
@@ -74,15 +74,13 @@ def _normal(loc: np.ndarray, scale: np.ndarray, cells: Cells) -> np.ndarray:
 
 
 def _wide_normal(place: np.ndarray, spread: np.ndarray, size: int) -> np.ndarray:
-    from scipy.special import ndtr
-
     weights = np.subtract(np.arange(-1.0, size + 1), place[:, None])
     np.square(weights, out=weights)
     weights *= (-0.5 / spread**2)[:, None]
     np.exp(np.maximum(weights, np.log(NEGLIGIBLE) - 20, out=weights), out=weights)
-    below, above = ndtr((-0.5 - place) / spread), ndtr((place - size + 0.5) / spread)
-    inside = np.where(below > above, ndtr((place + 0.5) / spread) - above, 1 - above - below)
-    inside = np.where(above > 0.5, ndtr((size - 0.5 - place) / spread) - below, inside)
+    below, above = scipy.special.ndtr((-0.5 - place) / spread), scipy.special.ndtr((place - size + 0.5) / spread)
+    inside = np.where(below > above, scipy.special.ndtr((place + 0.5) / spread) - above, 1 - above - below)
+    inside = np.where(above > 0.5, scipy.special.ndtr((size - 0.5 - place) / spread) - below, inside)
     weights *= (inside / weights[:, 1:-1].sum(axis=1))[:, None]
     weights[:, 0], weights[:, -1] = below, above
     return weights
@@ -93,9 +91,9 @@ def _narrow_normal(place: np.ndarray, spread: np.ndarray, size: int) -> np.ndarr
     nearest = np.rint(place)
     offset = np.where(np.abs(place - nearest) < 1e-9, 0.0, place - nearest)
     moment = np.maximum(spread**2 + offset**2, np.abs(offset))
-    weights, rows = np.zeros((len(place), size + 2)), np.arange(len(place))
+    weights = np.zeros((len(place), size + 2))
     for move, share in ((-1, (moment - offset) / 2), (0, 1 - moment), (1, (moment + offset) / 2)):
-        weights[rows, np.clip(nearest + move + 1, 0, size + 1).astype(np.intp)] += share
+        weights[np.arange(len(place)), np.clip(nearest + move + 1, 0, size + 1).astype(np.intp)] += share
     return weights
 
 
@@ -114,7 +112,8 @@ def _discrete(distribution: Distribution, at: Callable[..., np.ndarray], cells: 
 
 def _with_ends(masses: np.ndarray) -> np.ndarray:
     """With no distribution function, what is missing is put beyond the end that holds more."""
-    missing, lower = np.maximum(1 - masses.sum(axis=1), 0.0), masses[:, 0] > masses[:, -1]
+    missing = np.maximum(1 - masses.sum(axis=1), 0.0)
+    lower = masses[:, 0] > masses[:, -1]
     return np.column_stack([missing * lower, masses, missing * ~lower])
 
 
@@ -134,7 +133,7 @@ def _peaks(masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _centre_peaks(masses: np.ndarray, centres: np.ndarray, cells: Cells) -> None:
-    """Or a drift of less than half a cell would never move the state."""
+    """Shifts mass to a neighbour to match the centre. Otherwise a drift of under half a cell would never show."""
     rows, peaks, excess = _peaks(masses)
     left, middle, right = (masses[rows, peaks + move] for move in (-1, 0, 1))
     offsets = np.nan_to_num((centres[rows] - cells.nodes[peaks]) / cells.width)
