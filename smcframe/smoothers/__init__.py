@@ -6,10 +6,9 @@ Each file with a smoother's name holds one subclass of `Smoother`, and `fixed_la
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from smcframe.engine.hookspecs import hookimpl
 from smcframe.engine.interfaces import Smoother
+from smcframe.engine.registry import Registry
 from smcframe.smoothers.backward_equation import BackwardEquation
 from smcframe.smoothers.backward_simulation import BackwardSimulation
 from smcframe.smoothers.fixed_lag import FixedLag
@@ -17,9 +16,6 @@ from smcframe.smoothers.fixed_point import FixedPoint
 from smcframe.smoothers.initialization import initialize_filter
 from smcframe.smoothers.stored_path import StoredPath
 from smcframe.smoothers.two_filter import TwoFilter
-
-if TYPE_CHECKING:
-    from smcframe.engine.registry import Registry
 
 __all__ = [
     "BackwardEquation",

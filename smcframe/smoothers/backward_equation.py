@@ -32,15 +32,15 @@ class BackwardEquation(Smoother):
     expected_failures: ClassVar[Mapping[str, str]] = {"converges": "it forgets the data before each step"}
 
     def prepare(self, context: Context) -> Smoother:
-        uses, model = context.dynamics.signature.uses, type(context.dynamics.model).__name__
-        if "backward" not in uses:
+        model = type(context.dynamics.model).__name__
+        if "backward" not in context.dynamics.signature.uses:
             raise UnsupportedError(
                 f"The backward-equation smoother needs {model}.backward(self, x, step), which undoes a step in "
                 f"the form of transition, and there is none. {ANY_MODEL}"
             )
-        for feature in sorted(uses & {"previous", "previous_y"}):
+        if features := context.dynamics.signature.uses & {"previous", "previous_y"}:
             raise UnsupportedError(
-                f"{model} reads step.{feature}, which the backward-equation smoother has yet to reach when it "
+                f"{model} reads step.{min(features)}, which the backward-equation smoother has yet to reach when it "
                 f"weighs a step. {ANY_MODEL}"
             )
         return self
@@ -55,15 +55,12 @@ class BackwardEquation(Smoother):
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if t == cloud.t:
             return memory, last_estimate(cloud, context, {"backward ess": cloud.weights.ess})
-        branch, dynamics, moment = (
-            with_stream(context, "backward equation"),
-            context.dynamics,
-            context.series.moment(t),
-        )
+        branch = with_stream(context, "backward equation")
+        moment = context.series.moment(t)
 
         def move(x: Arrays, undone: Moment, batch: Batch) -> Arrays:
-            earlier = dynamics.backward(x, undone, batch)
-            return earlier | {"": dynamics.log_likelihood(earlier, moment, batch)}
+            earlier = context.dynamics.backward(x, undone, batch)
+            return earlier | {"": context.dynamics.log_likelihood(earlier, moment, batch)}
 
         x = strip_prefix(memory, "state")
         lineage = context.resampler.select(x, weigh(memory[_LOG_WEIGHTS], context.share), t, branch)
@@ -71,8 +68,8 @@ class BackwardEquation(Smoother):
         weights = weigh(x.pop(""), context.share)
         if not weights.total:
             raise UnsupportedError(
-                f"Going back by {type(dynamics.model).__name__}.backward, no particle can give the observation at "
-                f"{moment}: check that it undoes transition, or use more particles. {ANY_MODEL}"
+                f"Going back by {type(context.dynamics.model).__name__}.backward, no particle can give the "
+                f"observation at {moment}: check that it undoes transition, or use more particles. {ANY_MODEL}"
             )
         total = memory[_LOG_LIKELIHOOD] + weights.log_mean
         memory = with_prefix(x, "state") | {_LOG_WEIGHTS: weights.log, _LOG_LIKELIHOOD: total}

@@ -8,7 +8,6 @@ right, and let paths that had met part again.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -20,18 +19,22 @@ from smcframe.engine.table import Key
 from smcframe.errors import warn
 from smcframe.graph import structure_of
 from smcframe.model.rng import Batch
+from smcframe.result.data import ResultData
 from smcframe.smoothers import particles
 from smcframe.smoothers.particles import carried, part_of, strip_prefix, with_prefix
-from smcframe.smoothers.transition_density import Link, moment_after, past_cloud, require_density, set_previous
-from smcframe.support.validation import as_whole, whole
+from smcframe.smoothers.transition_density import (
+    TransitionDensity,
+    moment_after,
+    past_cloud,
+    require_density,
+    set_previous,
+)
+from smcframe.support.validation import as_whole
 
 _PARENTS, _DISTINCT, _KEPT = ("parents",), ("shared", "distinct"), ("shared", "kept")
 _MOST_KEPT, _LEAST_KEPT, _KEPT_NUMBERS = 10_000, 100, 2**23
-_BUNDLE, _LARGE = 8, 2**15
-
-
-def _trajectories(given: Any) -> int | None:
-    return None if given is None else whole("trajectories", given)
+_BUNDLE = 8
+_LARGE = 2**15
 
 
 @attrs.frozen
@@ -44,7 +47,7 @@ class BackwardSimulation(Smoother):
     """
 
     moves: int = attrs.field(default=1, converter=as_whole("moves"))  # type: ignore[misc]
-    trajectories: int | None = attrs.field(default=None, converter=_trajectories)
+    trajectories: int | None = attrs.field(default=None, converter=attrs.converters.optional(as_whole("trajectories")))  # type: ignore[misc]
     needs_history = True
 
     def prepare(self, context: Context) -> Smoother:
@@ -57,20 +60,24 @@ class BackwardSimulation(Smoother):
         return 5 * state + 8 + self._kept(steps, context) * steps * width / context.share.size
 
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
-        share, branch = context.share, particles.with_stream(context, "backward simulation")
+        total = context.share.total
+        branch = particles.with_stream(context, "backward simulation")
         ancestors = context.history.entry(cloud.t)[2]
         rng = branch.randomness.generator("kept", cloud.t)
         count = self._kept(cloud.t, context)
-        kept = np.arange(count) if count == share.total else np.sort(rng.choice(share.total, count, False))
-        return _arrived(particles.systematic(cloud.weights, cloud.t, branch), cloud, ancestors, context) | {_KEPT: kept}
+        kept = np.arange(count) if count == total else np.sort(rng.choice(total, count, False))
+        return _paths_at(particles.systematic(cloud.weights, cloud.t, branch), cloud, ancestors, context) | {
+            _KEPT: kept
+        }
 
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
-        x, notes = strip_prefix(memory, "state"), {"distinct particles": memory[_DISTINCT].item()}
+        x = strip_prefix(memory, "state")
+        notes = {"distinct particles": memory[_DISTINCT].item()}
         if t == 0:
             return memory, Estimate(0, particles.sample_of(x, context.equal, 0, context), notes)
         before, ancestors = past_cloud(t - 1, context)
         parents = self._parents(x, Lineage.of(memory[_PARENTS], context.share), before, context)
-        memory = memory | _arrived(parents, before, ancestors, context)
+        memory = memory | _paths_at(parents, before, ancestors, context)
         sample = particles.sample_of(set_previous(x, strip_prefix(memory, "state")), context.equal, t, context)
         _record(memory, particles.summarised(sample, context), t, cloud.t, context)
         return memory, particles.last_estimate(cloud, context, notes) if t == cloud.t else Estimate(t, sample, notes)
@@ -78,10 +85,10 @@ class BackwardSimulation(Smoother):
     def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
         return {key[1:]: bundle for key, bundle in memory.items() if key[:2] == ("shared", "paths")}
 
-    def review(self, result: Any) -> None:
-        distinct, paths = result.diagnostics["distinct particles"], result.settings["particles"]
+    def review(self, result: ResultData) -> None:
+        distinct = result.diagnostics["distinct particles"]
         row = int(np.argmin(distinct))
-        if distinct[row] <= min(10, paths // 20):
+        if distinct[row] <= min(10, result.settings["particles"] // 20):
             warn(
                 f"The simulated paths all pass through {distinct[row]} particle(s) at {result.series.moment(row + 1)}, "
                 "so the smoothed summaries near it are noisy and too narrow. Use more particles, or more moves=."
@@ -95,7 +102,7 @@ class BackwardSimulation(Smoother):
         moment = moment_after(before, context)
         if moment.dt == 0:  # where no time passes there may be no noise, and so no density
             return parents
-        link = Link(context.dynamics, structure_of(context.dynamics, moment))
+        link = TransitionDensity(context.dynamics, structure_of(context.dynamics, moment))
         arrays = carried(before, context)
 
         def moved(parents: Lineage, branch: Context) -> Lineage:
@@ -116,7 +123,7 @@ class BackwardSimulation(Smoother):
         return parents
 
 
-def _arrived(paths: Lineage, cloud: Cloud, ancestors: np.ndarray | None, context: Context) -> Memory:
+def _paths_at(paths: Lineage, cloud: Cloud, ancestors: np.ndarray | None, context: Context) -> Memory:
     """The memory of paths that stand at these particles of a cloud."""
     arrays = with_prefix(carried(cloud, context), "state")
     memory = paths.take(arrays if ancestors is None else arrays | {_PARENTS: ancestors})
@@ -128,7 +135,8 @@ def _record(memory: Memory, values: Arrays, t: int, last: int, context: Context)
 
     The memory's entries are copied at every step, so short rows are bundled, and their bundles too.
     """
-    share, kept = context.share, memory[_KEPT]
+    share = context.share
+    kept = memory[_KEPT]
     if len(kept) < share.total:
         low, high = np.searchsorted(kept, (share.start, share.start + share.size))
         values = {name: array.take(kept[low:high] - share.start, -1) for name, array in values.items()}

@@ -14,9 +14,10 @@ from smcframe.engine.weights import Weights
 from smcframe.kernels.lazy import quantiles as kernels
 from smcframe.model.rng import Batch
 
-_FREEDOM = 4
+_DF = 4
 _TRIM = np.array([0.002, 0.998])
-_MOST_BINS, _EVEN_SHARE = 256, 0.1
+_MOST_BINS = 256
+_EVEN_SHARE = 0.1
 
 
 @attrs.frozen(eq=False)
@@ -43,18 +44,20 @@ class _Student:
 
     def sample(self, batch: Batch, t: int) -> np.ndarray:
         noise = batch.noise("fitted reals", t)
-        z = noise.normal(self.centre.shape) / np.sqrt(noise.gamma(_FREEDOM / 2) / (_FREEDOM / 2))
+        z = noise.normal(self.centre.shape) / np.sqrt(noise.gamma(_DF / 2) / (_DF / 2))
         return sum((self.root[:, [k]] * z[k] for k in range(len(z))), self.centre[:, None])
 
     def log_density(self, rows: np.ndarray) -> np.ndarray:
-        size, rest, distance = len(rows), rows - self.centre[:, None], 0.0
+        size = len(rows)
+        rest = rows - self.centre[:, None]
+        distance = 0.0
         for k in range(size):
             z = rest[k] / self.root[k, k]
             rest[k + 1 :] -= self.root[k + 1 :, [k]] * z
             distance = distance + z * z
-        half = (_FREEDOM + size) / 2
-        constant = math.lgamma(half) - math.lgamma(_FREEDOM / 2) - size / 2 * math.log(_FREEDOM * math.pi)
-        return constant - np.log(np.diag(self.root)).sum() - half * np.log1p(distance / _FREEDOM)
+        half = (_DF + size) / 2
+        constant = math.lgamma(half) - math.lgamma(_DF / 2) - size / 2 * math.log(_DF * math.pi)
+        return constant - np.log(np.diag(self.root)).sum() - half * np.log1p(distance / _DF)
 
 
 @attrs.frozen(eq=False)
@@ -68,14 +71,14 @@ class _Histogram:
 
     @classmethod
     def of(cls, row: np.ndarray, weights: Weights) -> _Histogram:
-        share = weights.share
-        ends = share.communicator.allgather((int(row.min()), int(row.max())))
+        ends = weights.share.communicator.allgather((int(row.min()), int(row.max())))
         low, high = min(low for low, _ in ends), max(high for _, high in ends)
         width = (high - low) // _MOST_BINS + 1
-        bins, sums = (row - low) // width, np.zeros((2, (high - low) // width + 1), np.int64)
-        np.add.at(sums[0], bins, kernels.to_integers(weights.values, share.scale))
+        bins = (row - low) // width
+        sums = np.zeros((2, (high - low) // width + 1), np.int64)
+        np.add.at(sums[0], bins, kernels.to_integers(weights.values, weights.share.scale))
         sums[1, bins] = 1
-        weight, reached = share.communicator.sum(sums)
+        weight, reached = weights.share.communicator.sum(sums)
         even = (reached > 0) / np.count_nonzero(reached)
         return cls(low, high, width, (1 - _EVEN_SHARE) * weight / weight.sum() + _EVEN_SHARE * even)
 
@@ -107,7 +110,8 @@ class FittedPrior:
         }
 
     def sample(self, batch: Batch, t: int) -> Arrays:
-        rows, noise = {}, batch.noise("fitted integers", t)
+        rows = {}
+        noise = batch.noise("fitted integers", t)
         if self._student:
             cuts = np.cumsum([math.prod(self._shapes[name]) for name in self._reals])[:-1]
             rows = dict(zip(self._reals, np.split(self._student.sample(batch, t), cuts), strict=True))

@@ -13,7 +13,7 @@ import numpy as np
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
-from smcframe.smoothers.particles import summarised_width
+from smcframe.smoothers.particles import summarised, summarised_width, with_prefix
 from smcframe.support.validation import as_whole
 
 _ORIGIN = ("origin",)
@@ -30,13 +30,14 @@ class FixedLag(Smoother):
         return (min(self.lag, len(context.series)) + 3) * (summarised_width(context) + 1)
 
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
-        return _entry(0, sample, context)
+        return _entries(0, summarised(sample, context))
 
     def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
-        t, done = cloud.t, cloud.t - self.lag
+        t = cloud.t
+        done = cloud.t - self.lag
         if not self.lag:
             return {}, Estimate(t, sample)
-        memory = memory | _entry(t, sample, context)
+        memory = memory | _entries(t, summarised(sample, context))
         if cloud.lineage is not None:
             memory["ancestors", str(t)] = origin = cloud.lineage.ancestors
             memory[_ORIGIN] = cloud.lineage.take({"": memory[_ORIGIN]})[""] if _ORIGIN in memory else origin
@@ -51,9 +52,10 @@ class FixedLag(Smoother):
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
         if not self.lag:
             return memory
-        memory, pivot = dict(memory), cloud.t - cloud.t % self.lag
+        memory = dict(memory)
+        pivot = cloud.t - cloud.t % self.lag
         for t in range(max(cloud.t - self.lag + 1, 0), pivot + 1):
-            _put(memory, t, _fetched(_pop(memory, t, context), memory.get(_ORIGIN), context))
+            memory.update(_entries(t, _fetched(_pop(memory, t, context), memory.get(_ORIGIN), context)))
         _pivot(memory, cloud.t, pivot + 1, context)
         return memory
 
@@ -64,16 +66,12 @@ class FixedLag(Smoother):
         return memory, Estimate(t, Sample(_pop(memory, t, context), cloud.weights))
 
 
-def _entry(t: int, sample: Sample, context: Context) -> Memory:
-    return {("values", str(t), name): sample.values[name] for name in context.summarised}
+def _entries(t: int, values: Arrays) -> Memory:
+    return with_prefix(values, "values", str(t))
 
 
 def _pop(memory: Memory, t: int, context: Context) -> Arrays:
     return {name: memory.pop(("values", str(t), name)) for name in context.summarised}
-
-
-def _put(memory: Memory, t: int, values: Arrays) -> None:
-    memory.update({("values", str(t), name): array for name, array in values.items()})
 
 
 def _fetched(values: Arrays, numbers: np.ndarray | None, context: Context) -> Arrays:
@@ -85,7 +83,8 @@ def _pivot(memory: Memory, last: int, first: int, context: Context) -> None:
     memory.pop(_ORIGIN, None)
     numbers = None
     for t in range(last, first - 1, -1):
-        values, ancestors = _pop(memory, t, context), memory.pop(("ancestors", str(t)), None)
+        values = _pop(memory, t, context)
+        ancestors = memory.pop(("ancestors", str(t)), None)
         values = _fetched(values if ancestors is None else {**values, "": ancestors}, numbers, context)
         numbers = values.pop("", numbers)
-        _put(memory, t, values)
+        memory.update(_entries(t, values))

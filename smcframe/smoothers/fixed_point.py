@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import attrs
 import numpy as np
 
@@ -11,6 +9,7 @@ from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.errors import OptionError, warn
+from smcframe.result.data import ResultData
 from smcframe.smoothers.particles import (
     collapsed,
     count_distinct,
@@ -48,8 +47,9 @@ class FixedPoint(Smoother):
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         if cloud.t < self.at:
             return {}
-        share = context.share
-        return with_prefix(summarised(sample, context), "values") | {_ORIGIN: np.arange(share.size) + share.start}
+        return with_prefix(summarised(sample, context), "values") | {
+            _ORIGIN: np.arange(context.share.size) + context.share.start
+        }
 
     def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         if cloud.t <= self.at:
@@ -62,12 +62,12 @@ class FixedPoint(Smoother):
         """Gives `result.initial`, if x0 is the step that is followed."""
         return memory, _estimate(0, memory, cloud, context) if self.at == 0 and t == cloud.t else None
 
-    def review(self, result: Any) -> None:
+    def review(self, result: ResultData) -> None:
         if len(result) < self.at:
             warn(self._never_reached(len(result)))
             return
         distinct = result.diagnostics["distinct particles"][max(self.at - 1, 0) :]
-        if few := np.count_nonzero(collapsed(distinct, result)):
+        if few := int(np.count_nonzero(collapsed(distinct, result))):
             warn(
                 f"The particles of step {self.at} have collapsed to {distinct[-few]} by "
                 f"{result.series.moment(len(result) - few + 1)}, and to {distinct[-1]} by the end, so the rows from "

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -18,6 +17,7 @@ from smcframe.kernels.lazy import LazyModule
 from smcframe.model.rng import Randomness
 from smcframe.model.signature import visible
 from smcframe.resamplers import Systematic
+from smcframe.result.data import ResultData
 
 kernels = LazyModule("smcframe.kernels.ancestry")
 
@@ -69,10 +69,11 @@ def systematic(weights: Weights, t: int, context: Context) -> Lineage:
 def draw_indices(weights: Weights, t: int, context: Context) -> Lineage:
     """For each place, a particle drawn by weight, whatever the place.
 
-    It is a systematic resampling, dealt out from a random start by a random stride. That needs no search and no
+    It is a systematic resampling, read off from a random start by a random stride. That needs no search and no
     random number for each place, and no worker needs all the weights.
     """
-    share, table = context.share, systematic(weights, t, context).ancestors
+    share = context.share
+    table = systematic(weights, t, context).ancestors
     first, stride = (int(u * share.total) for u in context.randomness.noise("deal", t, 0, 2).uniform().tolist())
     while math.gcd(stride, share.total) != 1:
         stride += 1
@@ -92,7 +93,7 @@ def count_distinct(lineage: Lineage) -> int:
     return share.communicator.sum(int(np.count_nonzero(marks)))
 
 
-def collapsed(distinct: np.ndarray, result: Any) -> np.ndarray:
+def collapsed(distinct: np.ndarray, result: ResultData) -> np.ndarray:
     """Which counts of distinct ancestors are too few to describe a distribution."""
     return distinct <= min(30, result.settings["particles"] // 10)
 

@@ -7,7 +7,6 @@ one before once it is half as large, so a step's cost does not grow with the len
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -16,6 +15,7 @@ from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.engine.table import Key
 from smcframe.errors import warn
+from smcframe.result.data import ResultData
 from smcframe.smoothers.ancestry_tree import Tree
 from smcframe.smoothers.particles import collapsed, summarised, summarised_width, with_prefix
 from smcframe.support.validation import flag
@@ -24,7 +24,7 @@ _WINDOW = 16
 _NODES, _LOG_WEIGHTS = ("nodes",), ("shared", "log weights")
 
 
-def _marginals(given: Any) -> bool:
+def _marginals(given: object) -> bool:
     return flag("marginals", given)
 
 
@@ -64,7 +64,8 @@ class StoredPath(Smoother):
         return memory, None
 
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
-        share, first = context.share, (cloud.t + 1) // _WINDOW * _WINDOW
+        share = context.share
+        first = (cloud.t + 1) // _WINDOW * _WINDOW
         tree = Tree.joined([*_earlier(memory), *_window(memory, first, cloud.t, context)])
         leaves = np.arange(share.size) + (len(tree) - share.total + share.start)
         return tree.with_prefix("shared") | {_NODES: leaves, _LOG_WEIGHTS: share.whole(cloud.weights.log)}
@@ -72,9 +73,10 @@ class StoredPath(Smoother):
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
         if not self.marginals:
             return memory, None
-        tree, nodes = Tree.read(memory, "shared"), memory[_NODES]
-        values = {name: array.take(nodes, -1, None, "clip") for name, array in tree.values.items()}
-        memory = memory | {_NODES: tree.parents.take(nodes, None, None, "clip")}
+        tree = Tree.read(memory, "shared")
+        nodes = memory[_NODES]
+        values = {name: array.take(nodes, axis=-1, mode="clip") for name, array in tree.values.items()}
+        memory = memory | {_NODES: tree.parents.take(nodes, mode="clip")}
         distinct = tree.ends[t] - (tree.ends[t - 1] if t else 0)
         return memory, Estimate(t, Sample(values, cloud.weights), {"distinct particles": distinct})
 
@@ -85,7 +87,7 @@ class StoredPath(Smoother):
             ("ancestry", "log weights"): memory[_LOG_WEIGHTS],
         }
 
-    def review(self, result: Any) -> None:
+    def review(self, result: ResultData) -> None:
         if not self.marginals:
             return
         distinct = result.diagnostics["distinct particles"]
@@ -105,10 +107,10 @@ def _earlier(memory: Memory) -> list[Tree]:
 
 
 def _window(memory: Memory, first: int, last: int, context: Context) -> list[Tree]:
-    whole, unmoved = context.share.whole, np.arange(context.share.total)
+    unmoved = np.arange(context.share.total)
     trees = []
     for t in map(str, range(first, last + 1)):
-        values = {name: whole(memory["values", t, name]) for name in context.summarised}
+        values = {name: context.share.whole(memory["values", t, name]) for name in context.summarised}
         ancestors = memory.get(("ancestors", t))
-        trees.append(Tree.of_step(values, unmoved if ancestors is None else whole(ancestors)))
+        trees.append(Tree.of_step(values, unmoved if ancestors is None else context.share.whole(ancestors)))
     return trees

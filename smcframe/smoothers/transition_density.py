@@ -54,11 +54,12 @@ def set_previous(new: Arrays, x: Arrays) -> Arrays:
     return new
 
 
-class Link:
+class TransitionDensity:
     """Every factor of the joint density in which the states at two consecutive steps meet."""
 
     def __init__(self, dynamics: Dynamics, structure: Structure) -> None:
-        self._dynamics, self._transition = dynamics, structure.transition
+        self._dynamics = dynamics
+        self._transition = structure.transition
         remembers = dynamics.signature.uses & {"previous", "previous_y"}
         self.has_observation = bool(remembers) and any(
             name.startswith(HIDDEN) for name in structure.observation_depends_on
@@ -66,14 +67,15 @@ class Link:
         """Whether the observation is one of them, since it reads the step before."""
 
     def log_density(self, new: Arrays, x: Arrays, moment: Moment) -> np.ndarray:
-        """That of `new` at `moment` given `x`, for each pair of particles."""
+        """The log density of `new` at `moment` given `x`, for each pair of particles."""
         total = self._transition.log_density(new, x, moment)
         return total + self._observed(set_previous(new, x), moment, len(total)) if self.has_observation else total
 
     def _observed(self, new: Arrays, moment: Moment, size: int) -> np.ndarray:
-        dynamics, batch = self._dynamics, Batch(_RANDOMNESS, 0, size)
+        dynamics = self._dynamics
+        batch = Batch(_RANDOMNESS, 0, size)
         if "previous_y" not in dynamics.signature.uses or moment.present == len(moment.y):
             return dynamics.log_likelihood(new, moment, batch)
         # The values that the filter drew for the gap are part of the state.
-        laws = dynamics.distributions(Step(dynamics, "observation", new, moment, batch))
-        return sum((joint_log_prob(law, new[LAST_Y + name]) for name, law in laws.items()), np.zeros(size))
+        distributions = dynamics.distributions(Step(dynamics, "observation", new, moment, batch))
+        return sum((joint_log_prob(each, new[LAST_Y + name]) for name, each in distributions.items()), np.zeros(size))

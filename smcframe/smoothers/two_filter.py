@@ -18,8 +18,17 @@ from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import OptionError, UnsupportedError, warn
 from smcframe.model.rng import Batch
+from smcframe.result.data import ResultData
 from smcframe.smoothers import backward_filter
-from smcframe.smoothers.backward_filter import LOG_PRIOR, Prior, Stated, Undone, lenient, log_future, possible
+from smcframe.smoothers.backward_filter import (
+    LOG_PRIOR,
+    BackwardProposal,
+    Density,
+    UserDensity,
+    lenient,
+    log_future,
+    nan_as_zero_weight,
+)
 from smcframe.smoothers.fitted_prior import FittedPrior
 from smcframe.smoothers.particles import (
     carried,
@@ -50,7 +59,7 @@ class TwoFilter(Smoother):
     """The state at each step given all the data, from the forward filter and one that runs back from the end.
 
     Attributes:
-        subsample: The paper's d': how many backward particles each particle meets. The time grows with it.
+        subsample: The paper's d': how many backward particles each particle is paired with. The time grows with it.
         prior: The artificial prior, in the form of `Model.initial`. By default, a t distribution fitted to the
             forward predictor.
         proposal: The backward filter's proposal, in the form of `Model.backward`. By default the model's own,
@@ -65,14 +74,12 @@ class TwoFilter(Smoother):
     def prepare(self, context: Context) -> Smoother:
         require_density("two-filter", context)
         _check_series(context)
-        moment, batch = (
-            context.series.moment(min(1, len(context.series))),
-            Batch(context.randomness, 0, _PROBE),
-        )
+        moment = context.series.moment(min(1, len(context.series)))
+        batch = Batch(context.randomness, 0, _PROBE)
         x = context.dynamics.initial(context.series.moment(0), batch)
         for option, function, given in (("prior", self.prior, None), ("proposal", self.proposal, x)):
             if function is not None:
-                stated = Stated(option, function, lenient(context.dynamics, moment), moment, given)
+                stated = UserDensity(option, function, lenient(context.dynamics, moment), moment, given)
                 stated.log_density(stated.sample(batch, moment.t))
         return self
 
@@ -84,23 +91,24 @@ class TwoFilter(Smoother):
         return {}
 
     def backward(self, memory: Memory, t: int, cloud: Cloud, context: Context) -> tuple[Memory, Estimate | None]:
-        context, later = with_stream(context, "two-filter"), None
+        context = with_stream(context, "two-filter")
         forward = context.history.cloud(t, context.share)
+        later = None
         if t < cloud.t:
-            later = draw_indices(weigh(memory[_LOG_WEIGHTS], context.share), t, context).take(
-                strip_prefix(memory, "state")
-            )
+            drawn = draw_indices(weigh(memory[_LOG_WEIGHTS], context.share), t, context)
+            later = drawn.take(strip_prefix(memory, "state"))
         notes = {}
         if t:
             x, weights = self._backward_cloud(forward, later, context)
-            memory, notes["backward ess"] = with_prefix(x, "state") | {_LOG_WEIGHTS: weights.log}, weights.ess
+            memory = with_prefix(x, "state") | {_LOG_WEIGHTS: weights.log}
+            notes["backward ess"] = weights.ess
         if later is None:
             return memory, last_estimate(cloud, context, notes | {"smoothed ess": cloud.weights.ess})
         weights = self._smoothed_weights(forward, later, context)
         sample = sample_of(forward.arrays, weights, t, context)
         return memory, Estimate(t, sample, notes | {"smoothed ess": weights.ess})
 
-    def review(self, result: Any) -> None:
+    def review(self, result: ResultData) -> None:
         for name in ("backward", "smoothed"):
             ess = result.diagnostics[f"{name} ess"]
             row = int(np.argmin(ess))
@@ -114,7 +122,8 @@ class TwoFilter(Smoother):
 
     def _smoothed_weights(self, forward: Cloud, later: Arrays, context: Context) -> Weights:
         after = moment_after(forward, context)
-        link, x = lenient(context.dynamics, after).link, carried(forward, context)
+        link = lenient(context.dynamics, after).link
+        x = carried(forward, context)
 
         def future(part: slice, _: Batch) -> Arrays:
             return {"": log_future(part_of(x, part), part_of(later, part), self.subsample, link, after)}
@@ -126,21 +135,23 @@ class TwoFilter(Smoother):
         """The backward filter at the forward cloud's step, from draws of it at the next."""
         moment = context.series.moment(forward.t)
         after = moment if later is None else moment_after(forward, context)
-        dynamics, prior = lenient(context.dynamics, moment), self._prior(forward, context)
+        dynamics = lenient(context.dynamics, moment)
+        prior = self._prior(forward, context)
         # Of the hidden arrays only the last observation is read, and it is the same for all particles.
         hidden = carried(forward, context)
 
         def move(part: slice, batch: Batch) -> Arrays:
             partners = None if later is None else part_of(later, part)
-            proposal = partners and self._proposal(partners, after, context)
+            proposal = self._proposal(partners, after, context) if partners else None
             if partners and proposal:
-                x, log_prior, log_drawn = backward_filter.defended(proposal, prior, batch, moment.t)
+                x, log_prior, log_drawn = backward_filter.defensive_mixture(proposal, prior, batch, moment.t)
                 x = part_of(hidden, part) | x
                 log_link = dynamics.link.log_density(partners, x, after)
                 log_weights = log_prior - log_drawn + log_link - partners[LOG_PRIOR]
             else:
                 x = part_of(hidden, part) | prior.sample(batch, moment.t)
-                log_prior, log_weights = prior.log_density(x), np.zeros(batch.size)
+                log_prior = prior.log_density(x)
+                log_weights = np.zeros(batch.size)
                 if partners:
                     log_weights = log_future(x, partners, self.subsample, dynamics.link, after)
             if not dynamics.link.has_observation:
@@ -150,26 +161,27 @@ class TwoFilter(Smoother):
         x = context.share.map(move, context.randomness)
         return x, _checked_weights(x.pop(""), moment.t, context)
 
-    def _prior(self, forward: Cloud, context: Context) -> Prior:
+    def _prior(self, forward: Cloud, context: Context) -> Density:
         if self.prior is not None:
             moment = context.series.moment(forward.t)
-            return Stated("prior", self.prior, lenient(context.dynamics, moment), moment)
+            return UserDensity("prior", self.prior, lenient(context.dynamics, moment), moment)
         before = past_cloud(forward.t - 1, context)[0]
         arrays, weights = context.proposal.prior(before, forward, moment_after(before, context), context)
-        components = context.dynamics.signature.components
-        enough = weights.ess >= 10 * sum(each.width for each in components.values())
-        return FittedPrior({name: arrays[name] for name in components}, weights if enough else context.equal)
+        enough = weights.ess >= 10 * sum(each.width for each in context.dynamics.signature.components.values())
+        return FittedPrior(
+            {name: arrays[name] for name in context.dynamics.signature.components}, weights if enough else context.equal
+        )
 
-    def _proposal(self, later: Arrays, after: Moment, context: Context) -> Prior | None:
+    def _proposal(self, later: Arrays, after: Moment, context: Context) -> Density | None:
         dynamics = lenient(context.dynamics, after)
         if self.proposal is not None:
-            return Stated("proposal", self.proposal, dynamics, after, later)
+            return UserDensity("proposal", self.proposal, dynamics, after, later)
         equation = dynamics.structure.backward
-        return Undone(dynamics, after, later) if equation and not equation.why_no_density() else None
+        return BackwardProposal(dynamics, after, later) if equation and not equation.why_no_density() else None
 
 
 def _checked_weights(log_weights: np.ndarray, t: int, context: Context) -> Weights:
-    weights = weigh(possible(log_weights), context.share)
+    weights = weigh(nan_as_zero_weight(log_weights), context.share)
     if not weights.total:
         raise UnsupportedError(
             f"In the two-filter smoother, no particle at {context.series.moment(t)} fits the data from there on: "
@@ -180,16 +192,21 @@ def _checked_weights(log_weights: np.ndarray, t: int, context: Context) -> Weigh
 
 def _check_series(context: Context) -> None:
     """Refuses data at which the model has no transition density, though it has one elsewhere."""
-    series, dynamics = context.series, context.dynamics
-    model, gaps = type(dynamics.model).__name__, np.flatnonzero(series.present < series.values.shape[1])
+    series = context.series
+    dynamics = context.dynamics
+    model = type(dynamics.model).__name__
+    gaps = np.flatnonzero(series.present < series.values.shape[1])
     if "previous_y" in dynamics.signature.uses and len(gaps):
         raise UnsupportedError(
             f"{model} reads step.previous_y, and the two-filter smoother cannot go back over the values that are "
             f"drawn for the gap at {series.moment(int(gaps[0]) + 1)}. {_INSTEAD}"
         )
-    for row in np.flatnonzero(np.diff(series.times, prepend=series.t0) == 0)[:1]:
-        moment, batch = series.moment(int(row) + 1), Batch(context.randomness, 0, _PROBE)
-        x, link = dynamics.initial(series.moment(0), batch), lenient(dynamics, moment).link
+    repeated = np.flatnonzero(np.diff(series.times, prepend=series.t0) == 0)
+    if len(repeated):
+        moment = series.moment(int(repeated[0]) + 1)
+        batch = Batch(context.randomness, 0, _PROBE)
+        x = dynamics.initial(series.moment(0), batch)
+        link = lenient(dynamics, moment).link
         if not np.isfinite(link.log_density(dynamics.transition(x, moment, batch), x, moment)).any():
             raise UnsupportedError(
                 f"No time passes at {moment}, and there {model}.transition has no density, which the two-filter "

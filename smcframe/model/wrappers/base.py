@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 
@@ -12,12 +12,9 @@ from smcframe.distributions import Distribution
 from smcframe.errors import ModelError, OptionError, UnknownNameError, warn
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import lookup
-from smcframe.model.step import Components
-from smcframe.model.wrappers.unknown import Unknown, earlier_value, first_value, next_value
+from smcframe.model.step import Components, Step
+from smcframe.model.wrappers.unknown import Unknown, first_value, next_value, walked
 from smcframe.support.validation import is_number
-
-if TYPE_CHECKING:
-    from smcframe.model.step import Step
 
 _FEW_VALUES = 50
 
@@ -62,7 +59,7 @@ class Wrapper(Model):
 
     def _own_backward(self, x: State, step: Step) -> dict[str, Any]:
         elapsed = self._elapsed(step)
-        return {name: earlier_value(unknown, x[name], step, elapsed) for name, unknown in self._held.items()}
+        return {name: walked(unknown, x[name], step, elapsed, -1.0) for name, unknown in self._held.items()}
 
     def _own_derived(self, x: State) -> dict[str, Any]:
         return {path: value for path, value in self._natural(x).items() if self._unknowns[path].transform}
@@ -70,40 +67,40 @@ class Wrapper(Model):
     def _natural(self, own: State) -> dict[str, Any]:
         return {path: unknown.natural(own[unknown.component(path)]) for path, unknown in self._unknowns.items()}
 
-    def _elapsed(self, step: Step) -> Any:
+    def _elapsed(self, step: Step) -> float | None:
         return None if self.max_substep is None else step.dt
 
     def _without_own(self, x: State) -> State:
         own = self._own_names
         return Components({name: value for name, value in x.items() if name not in own})
 
-    def _beside(self, inner: Any, own: State) -> Any:
+    def _with_own(self, inner: Any, own: State) -> Any:
         if not isinstance(inner, Mapping):
             return inner  # the engine's own message says what a method must return
-        for name in own.keys() & inner.keys():
+        if clashes := own.keys() & inner.keys():
             raise ModelError(
-                f"{type(self).__name__} adds {name!r}, but {type(self.model).__name__} already has a "
+                f"{type(self).__name__} adds {min(clashes)!r}, but {type(self.model).__name__} already has a "
                 "component or a derived value of that name: rename one of them."
             )
         return {**inner, **own}
 
     def initial(self, step: Step) -> State:
         own = self._own_initial(step)
-        return self._beside(self._inner("initial", own, None, step), own)
+        return self._with_own(self._inner("initial", own, None, step), own)
 
     def transition(self, x: State, step: Step) -> State:
         own = self._own_transition(x, step)
-        return self._beside(self._inner("transition", own, self._without_own(x), step), own)
+        return self._with_own(self._inner("transition", own, self._without_own(x), step), own)
 
     def observation(self, x: State, step: Step) -> Distribution | Mapping[str, Distribution]:
         return self._inner("observation", x, self._without_own(x), step)
 
     def derived(self, x: State, step: Step) -> State:
-        return self._beside(self._inner("derived", x, self._without_own(x), step), self._own_derived(x))
+        return self._with_own(self._inner("derived", x, self._without_own(x), step), self._own_derived(x))
 
     def backward(self, x: State, step: Step) -> State | None:
         inner = self._inner("backward", x, self._without_own(x), step)
-        return None if inner is None else self._beside(inner, self._own_backward(x, step))
+        return None if inner is None else self._with_own(inner, self._own_backward(x, step))
 
     def guide(self, x: State, step: Step) -> State | None:
         # The wrapper's own components are never guided, so the guide inside can know their new values.
@@ -130,13 +127,13 @@ class Wrapper(Model):
 
     @property
     def max_substep(self) -> float | None:
-        """The shortest that a model inside declares."""
+        """The shortest sub-step that a model inside declares."""
         declared = [getattr(model, "max_substep", None) for model in self._models]
         return min((each for each in declared if each is not None), default=None)
 
     @property
     def accumulators(self) -> tuple[str, ...]:
-        """Those of the models inside."""
+        """The accumulators of the models inside."""
         return self._declared("accumulators")
 
     @property
@@ -183,14 +180,15 @@ def call(model: Model, method: str, x: State | None, step: Step) -> Any:
     return getattr(model, method)(step) if x is None else getattr(model, method)(x, step)
 
 
-def check_model(wrapper: str, model: Any) -> None:
+def check_model(wrapper: str, model: object) -> None:
     if not isinstance(model, Model):
         raise OptionError(f"{wrapper} was given {model!r}: give an instance of a model, such as MyModel().")
 
 
 def check_can_vary(model: Model, path: str, unknown: Unknown) -> None:
     """Refuses a parameter that cannot be put in the state."""
-    name, value = type(model).__name__, lookup(model, path)
+    name = type(model).__name__
+    value = lookup(model, path)
     if isinstance(value, Unknown):
         raise OptionError(f"{path!r} is already unknown in {name}: change that Unknown instead of adding one.")
     if not (value is None or is_number(value) or getattr(value, "ndim", None) == 0):

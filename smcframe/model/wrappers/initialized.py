@@ -34,8 +34,5 @@ class Initialized(Wrapper):
         picks = np.minimum(step.draw(Uniform(0, count)), count - 1).astype(np.int64)
         return {name: array[..., picks] for name, array in zip(self.names, self.particles, strict=True)}
 
-    def review(self, result: Any) -> Mapping[str, Any] | None:
-        return self.model.review(result)
-
     def __repr__(self) -> str:
         return f"Initialized({self.model!r})"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
@@ -19,15 +19,14 @@ from smcframe.distributions import (
     StudentT,
 )
 from smcframe.distributions.base import shape_of
+from smcframe.distributions.noise import Numbers
 from smcframe.errors import ModelError
-
-if TYPE_CHECKING:
-    from smcframe.model.step import Step
+from smcframe.model.step import Step
 
 _BY_PARAMETER = (Normal, LogNormal, Cauchy, Laplace, StudentT, PearsonVII)
 
 
-def pick(index: Any, values: Sequence[Any]) -> Any:
+def pick(index: Numbers, values: Sequence[Any]) -> Any:
     """`values[index]`, where each may be per particle."""
     chosen = values[0]
     for position, value in enumerate(values):
@@ -36,12 +35,13 @@ def pick(index: Any, values: Sequence[Any]) -> Any:
     return chosen
 
 
-def select(index: Any, sources: Sequence[Any], name: str, step: Step) -> Any:
+def select(index: Numbers, sources: Sequence[Any], name: str, step: Step) -> Any:
     """`pick` for what a model returns. Distributions stay a distribution, which keeps the density."""
     first = sources[0]
     if all(source is first for source in sources):
         return first
-    if len(rows := {shape_of(source)[:-1] for source in sources}) > 1:
+    rows = {shape_of(source)[:-1] for source in sources}
+    if len(rows) > 1:
         lengths = sorted(each[0] if each else 1 for each in rows)
         raise ModelError(f"The regimes give {name} the lengths {lengths}: it must have one shape in them all.")
     if not all(isinstance(source, Distribution) for source in sources):
@@ -52,7 +52,7 @@ def select(index: Any, sources: Sequence[Any], name: str, step: Step) -> Any:
     return Mixture([np.where(index == position, 1.0, 0.0) for position in range(len(sources))], sources)
 
 
-def select_named(index: Any, states: Sequence[Mapping[str, Any]], step: Step) -> dict[str, Any]:
+def select_named(index: Numbers, states: Sequence[Mapping[str, Any]], step: Step) -> dict[str, Any]:
     """`select` for each name. A regime that leaves one out follows the first regime that has it."""
     fallback: dict[str, Any] = {}
     for state in states:

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import attrs
 
 from smcframe.errors import ModelError, OptionError, suggest
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind
+from smcframe.model.step import Step
 from smcframe.model.wrappers.base import Wrapper, call, check_can_vary, check_model
 from smcframe.model.wrappers.unknown import Unknown
 from smcframe.support.validation import is_number
-
-if TYPE_CHECKING:
-    from smcframe.model.step import Step
 
 Joint = Callable[..., Mapping[str, Any]]
 
@@ -78,8 +76,10 @@ class SelfOrganizing(Wrapper):
         tied = self.joint(**{name: values.pop(name) for name in self._joined})
         if not isinstance(tied, Mapping):
             raise ModelError(f"joint returned {type(tied).__name__}: return a mapping from paths to values.")
-        for path in tied.keys() & self.unknowns.keys():
-            raise ModelError(f"joint returned {path!r}, which is also an unknown: give the unknown another name.")
+        if clashes := tied.keys() & self.unknowns.keys():
+            raise ModelError(
+                f"joint returned {min(clashes)!r}, which is also an unknown: give the unknown another name."
+            )
         return {**values, **tied}
 
     def _inner(self, method: str, own: State, x: State | None, step: Step) -> Any:

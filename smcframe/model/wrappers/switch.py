@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from smcframe.distributions import Categorical
+from smcframe.distributions.noise import Numbers
 from smcframe.errors import OptionError
 from smcframe.model.base import Model
 from smcframe.model.wrappers.selection import pick
@@ -18,13 +19,13 @@ Regime = Mapping[str, Any] | Model
 _STAY = 0.95
 
 
-def check_name(what: str, name: Any) -> None:
+def check_name(what: str, name: object) -> None:
     """A name becomes part of a path."""
     if not (isinstance(name, str) and re.fullmatch(r"[^.\[\]]+", name)):
         raise OptionError(f"A {what} is named {name!r}: use text with no dot or bracket in it.")
 
 
-def _regimes(regimes: Any) -> dict[str, Regime]:
+def _regimes(regimes: Mapping[str, Regime]) -> dict[str, Regime]:
     if not isinstance(regimes, Mapping) or len(regimes) < 2:
         raise OptionError(
             f"Switch was given {regimes!r}: give two or more regimes by name, such as "
@@ -37,11 +38,11 @@ def _regimes(regimes: Any) -> dict[str, Regime]:
     return {name: regime if isinstance(regime, Model) else dict(regime) for name, regime in regimes.items()}
 
 
-def _probabilities(given: Any, self: Any, field: attrs.Attribute) -> Any:
+def _probabilities(given: Any, switch: Any, field: attrs.Attribute) -> Any:
     """`stay`, `matrix` or `initial` as plain floats, so that each has a path."""
     if given is None:
         return None
-    count = len(self.regimes)
+    count = len(switch.regimes)
     shapes: list[tuple[int, ...]]
     shapes, wanted = {  # type: ignore[assignment]
         "stay": ([(), (count,)], f"a probability, or {count} of them"),
@@ -92,9 +93,10 @@ class Switch:
             raise OptionError("Switch has neither stay nor matrix: give one of them.")
 
 
-def _rows(switch: Switch, elapsed: Any) -> Sequence[Sequence[Any]]:
+def _rows(switch: Switch, elapsed: float | None) -> Sequence[Sequence[Any]]:
     """The transition matrix. In continuous time it is that of one unit of time, scaled to the sub-step."""
-    count, rows = len(switch.regimes), switch.matrix
+    count = len(switch.regimes)
+    rows = switch.matrix
     if rows is None:
         stays = switch.stay if isinstance(switch.stay, tuple) else [switch.stay] * count
         rows = [_row(at, stay, [(1 - stay) / (count - 1)] * count) for at, stay in enumerate(stays)]
@@ -108,7 +110,7 @@ def _rows(switch: Switch, elapsed: Any) -> Sequence[Sequence[Any]]:
     return scaled
 
 
-def _row(at: int, stay: Any, others: Sequence[Any]) -> list[Any]:
+def _row(at: int, stay: Numbers, others: Sequence[Numbers]) -> list[Numbers]:
     return [stay if to == at else other for to, other in enumerate(others)]
 
 
@@ -117,11 +119,11 @@ def first_regime(switch: Switch) -> Categorical:
     return Categorical(list(switch.initial or [1 / count] * count))
 
 
-def next_regime(switch: Switch, regime: Any, elapsed: Any) -> Categorical:
+def next_regime(switch: Switch, regime: np.ndarray, elapsed: float | None) -> Categorical:
     return Categorical([pick(regime, column) for column in zip(*_rows(switch, elapsed), strict=True)])
 
 
-def earlier_regime(switch: Switch, regime: Any, elapsed: Any) -> Categorical:
+def earlier_regime(switch: Switch, regime: np.ndarray, elapsed: float | None) -> Categorical:
     """Each regime in proportion to its chance of leading to this one."""
     # A regime that nothing leads to would give 0 / 0.
     chances = [pick(regime, row) + 1e-300 for row in _rows(switch, elapsed)]

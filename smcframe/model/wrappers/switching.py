@@ -5,22 +5,21 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
+from smcframe.distributions.noise import Numbers
 from smcframe.errors import ModelError, OptionError, UnknownNameError
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup
+from smcframe.model.step import Step
 from smcframe.model.wrappers.base import Wrapper, call, check_can_vary, check_model
 from smcframe.model.wrappers.selection import pick, select, select_named
 from smcframe.model.wrappers.switch import Regime, Switch, check_name, earlier_regime, first_regime, next_regime
 from smcframe.model.wrappers.unknown import Unknown
 from smcframe.support.validation import is_number
-
-if TYPE_CHECKING:
-    from smcframe.model.step import Step
 
 
 @attrs.frozen
@@ -48,7 +47,8 @@ class _Plan:
         names.sort(key=lambda name: not _has_model(switches[name]))
         variants = []
         for choice in itertools.product(*(switches[name].regimes.items() for name in names)):
-            model, held = switching.model, dict[str, str]()
+            model = switching.model
+            held = dict[str, str]()
             for name, (label, regime) in zip(names, choice, strict=True):
                 model = _under(model, regime)
                 held |= {path: f"{name}.{label}.{path}" for path in _unknown_in(regime)}
@@ -108,13 +108,13 @@ class Switching(Wrapper):
         return regimes | super()._own_initial(step)
 
     def _own_transition(self, x: State, step: Step) -> dict[str, Any]:
-        elapsed = self._elapsed(step)
-        regimes = {name: step.draw(next_regime(each, x[name], elapsed)) for name, each in self.switches.items()}
+        regimes = {
+            name: step.draw(next_regime(each, x[name], self._elapsed(step))) for name, each in self.switches.items()
+        }
         return regimes | super()._own_transition(x, step)
 
     def _own_backward(self, x: State, step: Step) -> dict[str, Any]:
-        elapsed = self._elapsed(step)
-        regimes = {name: earlier_regime(each, x[name], elapsed) for name, each in self.switches.items()}
+        regimes = {name: earlier_regime(each, x[name], self._elapsed(step)) for name, each in self.switches.items()}
         return regimes | super()._own_backward(x, step)
 
     def _own_derived(self, x: State) -> dict[str, Any]:
@@ -136,7 +136,9 @@ class Switching(Wrapper):
     def _bound(self, variant: _Variant, own: State, natural: State) -> Model:
         values = {path: natural[held] for path, held in variant.unknowns.items()}
         for name, switch in self.switches.items():
-            for path in [] if name in self._plan.by_equation else _paths(switch):
+            if name in self._plan.by_equation:
+                continue
+            for path in _paths(switch):
                 options = [
                     natural.get(f"{name}.{label}.{path}", _setting(regime, path, variant.model))
                     for label, regime in switch.regimes.items()
@@ -155,7 +157,7 @@ class Switching(Wrapper):
         return _merged(method, index, given, step)
 
 
-def _merged(method: str, index: Any, given: list[Any], step: Step) -> Any:
+def _merged(method: str, index: Numbers, given: list[Any], step: Step) -> Any:
     names = [each.keys() if isinstance(each, Mapping) else None for each in given]
     alike = all(each == names[0] for each in names)
     if method in ("guide", "look_ahead", "backward") and any(each is None for each in given):
@@ -234,7 +236,8 @@ def _converted(model: Model, switch: Switch) -> Switch:
                     f"The regime {label!r} sets {path!r}, which is already unknown: give each regime its own "
                     "value or Unknown, and take the other Unknown away."
                 )
-        changed, unknowns = _under(model, regime), _unknown_in(regime)
+        changed = _under(model, regime)
+        unknowns = _unknown_in(regime)
         for path, unknown in unknowns.items():
             check_can_vary(changed, path, unknown)
         values = {path: unknowns.get(path) or _kept(model, changed, path) for path in _settings(regime)}

@@ -4,27 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
-from smcframe.distributions import Distribution, Normal
+from smcframe.distributions import Distribution, Noise, Normal
+from smcframe.distributions.noise import Numbers, Values
 from smcframe.errors import OptionError, UnknownNameError, suggest
+from smcframe.model.step import Step
 from smcframe.support.validation import among, is_number
 
-if TYPE_CHECKING:
-    from smcframe.distributions import Noise
-    from smcframe.model.step import Step
-
-_INVERSES: dict[str, Callable[[Any], Any]] = {
+_INVERSES: dict[str, Callable[[Numbers], Values]] = {
     "log10": lambda value: np.exp(math.log(10) * value),
     "log": np.exp,
     "logit": lambda value: 1 / (1 + np.exp(-value)),
 }
 
 
-def _prior(prior: Any) -> Any:
+def _prior(prior: Distribution | float) -> Distribution | float:
     if isinstance(prior, Distribution):
         return prior
     if not (is_number(prior) and math.isfinite(prior)):
@@ -35,7 +32,7 @@ def _prior(prior: Any) -> Any:
     return float(prior)
 
 
-def _transform(name: Any) -> str | None:
+def _transform(name: str | None) -> str | None:
     if callable(name):
         raise OptionError("Unknown's transform is a function: pass that to SelfOrganizing, as joint=.")
     if not among(name, (None, *_INVERSES)):
@@ -43,7 +40,7 @@ def _transform(name: Any) -> str | None:
     return name
 
 
-def _walk(walk: Any) -> Any:
+def _walk(walk: Distribution | float) -> Distribution | float:
     if isinstance(walk, Distribution):
         return walk
     if not (is_number(walk) and 0 <= walk < math.inf):
@@ -52,7 +49,7 @@ def _walk(walk: Any) -> Any:
     return float(walk) if walk else 0
 
 
-def _shrinkage(factor: Any) -> float | None:
+def _shrinkage(factor: float | None) -> float | None:
     if factor is not None and not (is_number(factor) and 0 < factor < 1):
         raise OptionError(f"Unknown's shrinkage is {factor!r}: give a number between 0 and 1, such as 0.99.")
     return None if factor is None else float(factor)
@@ -94,32 +91,27 @@ class Unknown:
         """The name in the state of the parameter at `path`."""
         return path if self.transform is None else f"{self.transform}_{path}"
 
-    def natural(self, value: Any) -> Any:
+    def natural(self, value: Numbers) -> Values:
         """A transformed value, as the model takes it."""
         return value if self.transform is None else _INVERSES[self.transform](value)
 
 
-def first_value(unknown: Unknown, step: Step) -> Any:
+def first_value(unknown: Unknown, step: Step) -> Values:
     """The transformed value at t = 0."""
-    prior = unknown.prior
-    return step.draw(prior) if isinstance(prior, Distribution) else prior + np.zeros(step.size)
+    return step.draw(unknown.prior) if isinstance(unknown.prior, Distribution) else unknown.prior + np.zeros(step.size)
 
 
-def next_value(unknown: Unknown, name: str, value: Any, step: Step, elapsed: Any) -> Any:
+def next_value(unknown: Unknown, name: str, value: Numbers, step: Step, elapsed: float | None) -> Values:
     """The transformed value one step on. `elapsed` is the sub-step's length, or `None` in discrete time."""
     if unknown.shrinkage is None:
-        return _walked(unknown, value, step, elapsed, 1.0)
+        return walked(unknown, value, step, elapsed, 1.0)
     mean, variance = step.moments[name]
     kept = unknown.shrinkage if elapsed is None else unknown.shrinkage**elapsed
     return step.draw(Normal(mean + kept * (value - mean), np.sqrt((1 - kept * kept) * variance)))
 
 
-def earlier_value(unknown: Unknown, value: Any, step: Step, elapsed: Any) -> Any:
-    """The transformed value one step back."""
-    return _walked(unknown, value, step, elapsed, -1.0)
-
-
-def _walked(unknown: Unknown, value: Any, step: Step, elapsed: Any, sign: float) -> Any:
+def walked(unknown: Unknown, value: Numbers, step: Step, elapsed: float | None, sign: float) -> Values:
+    """The transformed value after one step of its random walk: forward in time if `sign` is 1, and back if -1."""
     if not unknown._walks:
         return value
     if isinstance(unknown.walk, Distribution):
@@ -131,24 +123,24 @@ def _walked(unknown: Unknown, value: Any, step: Step, elapsed: Any, sign: float)
 class _Stepped(Distribution):
     """`origin` plus or minus a draw of `increment`: one distribution, so the transition has a density."""
 
-    origin: Any
+    origin: Numbers
     increment: Distribution
     sign: float
 
     @property
-    def centre(self) -> Any:
+    def centre(self) -> Values:
         return self.origin + self.sign * self.increment.centre
 
-    def sample(self, noise: Noise) -> Any:
+    def sample(self, noise: Noise) -> Values:
         return self.origin + self.sign * self.increment.sample(noise)
 
-    def log_prob(self, value: Any) -> Any:
+    def log_prob(self, value: Numbers) -> Values:
         return self.increment.log_prob(self.sign * (value - self.origin))
 
-    def log_cdf(self, value: Any) -> Any:
+    def log_cdf(self, value: Numbers) -> Values:
         tail = self.increment.log_cdf if self.sign > 0 else self.increment.log_sf
         return tail(self.sign * (value - self.origin))
 
-    def log_sf(self, value: Any) -> Any:
+    def log_sf(self, value: Numbers) -> Values:
         tail = self.increment.log_sf if self.sign > 0 else self.increment.log_cdf
         return tail(self.sign * (value - self.origin))

@@ -8,8 +8,8 @@ from scipy import stats
 import smcframe as smc
 from smcframe.data.convert import as_series
 from smcframe.distributions import Cauchy, Distribution, Laplace, Normal, Uniform
-from smcframe.model.rng import Batch, Randomness
 from smcframe.model.validate import validate_model
+from smcframe.parts import Batch, Randomness
 from smcframe_models import Trend
 
 Y = np.array([1.0, 0.0, np.nan, 1.0, 3.0])
