@@ -84,7 +84,7 @@ class Composite(smc.Model):
         of_counts = isinstance(errors, NegativeBinomial | Poisson | Binomial)
         return {
             "minor": [f"{name}_{kind}" for name in self.parts for kind in ("lags", "slope")],
-            "unused": unused + ["sigma2"] * of_counts,
+            "unused": unused + (["sigma2"] if of_counts else []),
         }
 
     def review(self, result: smc.Result) -> Mapping[str, Any]:
@@ -105,7 +105,7 @@ class Composite(smc.Model):
         return {}
 
     def _warn_of_covariates(self, result: smc.Result) -> None:
-        """If some were given, and the model reads none."""
+        """Warns if covariates were given, and the model reads none."""
         errors = getattr(self, "errors", None)
         is_ours = all_ours(type(self), type(errors), *map(type, self.parts.values()))
         names = [getattr(errors, field, None) for field in ("exposure", "trials")]
@@ -136,19 +136,23 @@ def _unused(part: Component) -> list[str]:
     """The fields that a component's other options leave without effect."""
     if isinstance(part, components.Regression) and part.fixed:
         return ["noise", "tau2", "x0_variance"]
-    noise = getattr(part, "noise", None)
-    is_still = isinstance(tau2 := getattr(part, "tau2", None), float) and tau2 == 0
-    unused = ["noise"] if is_still else [f"noise.{field}" for field in _unused_in_family(noise)]
-    if isinstance(part, components.Trend):
-        unused += ["slope_mean", "slope_variance"] * (part.order == 1)
-        unused += ["x0_mean", "x0_variance"] * (part.x0 is not None)
-    return unused + ["whole_period"] * (isinstance(part, components.Seasonal) and part.form == "difference")
+    tau2 = getattr(part, "tau2", None)
+    unused = [f"noise.{field}" for field in _unused_in_family(getattr(part, "noise", None))]
+    if isinstance(tau2, float) and tau2 == 0:
+        unused = ["noise"]
+    if isinstance(part, components.Trend) and part.order == 1:
+        unused += ["slope_mean", "slope_variance"]
+    if isinstance(part, components.Trend) and part.x0 is not None:
+        unused += ["x0_mean", "x0_variance"]
+    if isinstance(part, components.Seasonal) and part.form == "difference":
+        unused += ["whole_period"]
+    return unused
 
 
 def _unused_in_family(family: Family | None) -> list[str]:
-    if not isinstance(family, Mixture):
-        return []
-    return ["ratio"] if family.probability == 0 else ["probability"] * (family.ratio == 1)
+    if isinstance(family, Mixture) and family.probability == 0:
+        return ["ratio"]
+    return ["probability"] if isinstance(family, Mixture) and family.ratio == 1 else []
 
 
 def remainders(result: smc.Result, errors: Family, total: str, seasons: Sequence[str] = ()) -> dict[str, Any]:
@@ -156,12 +160,13 @@ def remainders(result: smc.Result, errors: Family, total: str, seasons: Sequence
 
     A model never sees the observation that it explains, so these cannot be derived values.
     """
-    stages = [stage for stage in ("smoothed", "filtered") if stage in result.stages]
-    if (result.settings.get("smoother") or {}).get("name") == "fixed-point":
-        stages = [stage for stage in stages if stage != "smoothed"]  # its rows all speak of one step
-    if not stages:
+    # A fixed-point smoother's rows all describe one step.
+    is_fixed_point = (result.settings.get("smoother") or {}).get("name") == "fixed-point"
+    stage = "smoothed" if "smoothed" in result.stages and not is_fixed_point else "filtered"
+    if stage not in result.stages:
         return {}
-    summary, found = getattr(result, stages[0]), {}
+    summary = getattr(result, stage)
+    found = {}
     terms = {"adjusted": seasons, "noise": [total] if isinstance(errors, Noise | LogNormal) else []}
     for key, names in terms.items():
         if names and set(names) <= set(summary.names):

@@ -74,7 +74,8 @@ def seismic(*, order: int = 6, walk: float = 0.09, arrivals: float = 0.01) -> sm
     the default filter to follow a sudden arrival. The paper's model has `arrivals=0`: run that with the
     `rao-blackwell` proposal. Unless `order` is given, `suited_to` chooses each order by AIC.
     """
-    walk, arrivals = NOT_NEGATIVE(walk, "walk"), PROBABILITY(arrivals, "arrivals")
+    walk = NOT_NEGATIVE(walk, "walk")
+    arrivals = PROBABILITY(arrivals, "arrivals")
     stride = Mixture([1 - arrivals, arrivals], [Normal(0.0, walk), Uniform(0.0, 6.0)]) if arrivals else walk
     both = SignalInNoise(
         background=Autoregression(coefficients=_padded((1.3, -0.5), order)),

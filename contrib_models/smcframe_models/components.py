@@ -13,7 +13,7 @@ import smcframe as smc
 from smcframe.distributions import Distribution, Normal
 from smcframe.errors import OptionError
 from smcframe_models.fields import NOT_NEGATIVE, REAL, checked, number, one_of, reals, whole
-from smcframe_models.noise import Noise, as_noise
+from smcframe_models.noise import Noise, Numbers, as_noise
 
 __all__ = [
     "Autoregression",
@@ -43,7 +43,7 @@ class Component(abc.ABC):
         """Its part of `backward`, if it has one."""
         return None
 
-    def term(self, name: str, x: smc.State, step: smc.Step) -> Any:
+    def term(self, name: str, x: smc.State, step: smc.Step) -> Numbers:
         """What it adds to the sum."""
         return x[name]
 
@@ -56,8 +56,8 @@ class Component(abc.ABC):
         return ()
 
 
-def _weighted_sum(weights: Sequence[Any], values: Sequence[Any]) -> Any:
-    """Integer weights are structure, not parameters, so that 0 and 1 need no multiplication."""
+def _weighted_sum(weights: Sequence[Numbers], values: Sequence[Numbers]) -> Numbers:
+    """The sum of weights times values. Integer weights are not parameters, so 0, 1 and -1 skip the multiplication."""
     total = None
     for weight, value in zip(weights, values, strict=False):
         if type(weight) is not int or weight not in (-1, 0, 1):
@@ -86,14 +86,15 @@ class Recursion(Component):
     def weights(self) -> tuple[Any, ...]:
         """a[1] to a[k]."""
 
-    def _x0_means(self) -> Sequence[Any]:
+    def _x0_means(self) -> Sequence[Numbers]:
         return [0.0] * len(self.weights)
 
-    def _values(self, name: str, x: smc.State) -> list[Any]:
+    def _values(self, name: str, x: smc.State) -> list[np.ndarray]:
         return [x[name], *(x[f"{name}_lags"][lag] for lag in range(len(self.weights) - 1))]
 
     def start(self, name: str, step: smc.Step) -> dict[str, Any]:
-        (newest, *older), scale = self._x0_means(), np.sqrt(self.x0_variance)
+        newest, *older = self._x0_means()
+        scale = np.sqrt(self.x0_variance)
         lags = {f"{name}_lags": Normal(smc.stack(older), scale)} if older else {}
         return {name: Normal(newest, scale), **lags}
 
@@ -103,7 +104,8 @@ class Recursion(Component):
         return new | {f"{name}_lags": smc.stack(values[:-1])} if len(values) > 1 else new
 
     def retreat(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any] | None:
-        (*weights, last), (newest, *older) = self.weights, self._values(name, x)
+        *weights, last = self.weights
+        newest, *older = self._values(name, x)
         if isinstance(last, int | float) and last == 0:
             return None
         loc = np.divide(newest - _weighted_sum(weights, older), last)
@@ -113,7 +115,7 @@ class Recursion(Component):
         return {name: older[0], f"{name}_lags": smc.stack([*older[1:], step.draw(oldest)])}
 
 
-def _prior(value: Any, place: str) -> Distribution | None:
+def _prior(value: object, place: str) -> Distribution | None:
     if value is not None and not isinstance(value, Distribution):
         raise OptionError(f"{place} is {value!r}: give a distribution, or else set x0_mean and x0_variance.")
     return value
@@ -175,9 +177,9 @@ class Seasonal(Recursion):
     def weights(self) -> tuple[Any, ...]:
         if self.form == "difference":
             return (0,) * (self.period - 1) + (1,)
-        return (-1,) * (self.period - 1) + (0,) * self.whole_period
+        return (-1,) * (self.period - 1) + ((0,) if self.whole_period else ())
 
-    def _x0_means(self) -> Sequence[Any]:
+    def _x0_means(self) -> Sequence[Numbers]:
         return self.pattern[::-1][: len(self.weights)] if self.pattern else super()._x0_means()
 
 
@@ -228,7 +230,9 @@ class Autoregression(Recursion):
 
         This is the Levinson recursion, run downward.
         """
-        weights, ratio, predictors = list(self.coefficients), 1.0, []
+        weights = list(self.coefficients)
+        ratio = 1.0
+        predictors = []
         while weights:
             *weights, partial = weights
             unexplained = np.subtract(1.0, partial * partial)
@@ -260,11 +264,11 @@ def _variances(value: Any, place: str) -> float | dict[str, float]:
     return NOT_NEGATIVE(value, place)
 
 
-def _own(variances: Any, covariate: str) -> Any:
+def _own(variances: float | Mapping[str, float], covariate: str) -> float:
     return variances[covariate] if isinstance(variances, Mapping) else variances
 
 
-def _is_zero(variance: Any) -> bool:
+def _is_zero(variance: object) -> bool:
     return isinstance(variance, float) and variance == 0
 
 
@@ -313,7 +317,7 @@ class Regression(Component):
     def retreat(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
         return self.advance(name, x, step)
 
-    def term(self, name: str, x: smc.State, step: smc.Step) -> Any:
+    def term(self, name: str, x: smc.State, step: smc.Step) -> Numbers:
         values = {**self.coefficients, **{covariate: x[key] for covariate, key in self._held(name).items()}}
         return _weighted_sum(list(values.values()), [step.covariates[covariate] for covariate in values])
 

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 NORMAL_MAD = 0.6745
 _MOST_ROWS = 20_000
@@ -46,7 +47,8 @@ def noise_variances(
     Returns:
         The variances, that of the white noise last; the regression's coefficients; and their variances.
     """
-    unit, first = np.nanstd(values), np.argmax(~np.isnan(values))
+    unit = np.nanstd(values)
+    first = np.argmax(~np.isnan(values))
     rows = slice(first, first + _MOST_ROWS)
     differenced = _Differenced(values[rows] / unit, polynomials, covariates[:, rows])
     ratios = differenced.likeliest([(each, MOST_RATIO) for each in least])
@@ -76,9 +78,11 @@ class _Differenced:
             kept = [each for at, each in enumerate(polynomials) if at != left_out]
             return functools.reduce(np.convolve, kept, np.ones(1))
 
-        whole, missing = product(-1), np.isnan(values)
+        whole = product(-1)
+        missing = np.isnan(values)
         self.columns = np.column_stack([np.convolve(each, whole, "valid") for each in [filled(values), *covariates]])
-        self.whole, self.count = whole, max(len(self.columns) - missing.sum(), 1)
+        self.whole = whole
+        self.count = max(len(self.columns) - missing.sum(), 1)
         lags = range(min(len(whole), len(self.columns)))
         others = [product(at) for at in range(len(polynomials))]
         self.own = np.array([[_lagged(each, lag).sum() for each in others] for lag in lags])
@@ -87,35 +91,29 @@ class _Differenced:
 
     def likeliest(self, limits: Sequence[tuple[float, float]]) -> np.ndarray:
         """The ratios of least deviance, each within its limits."""
-        from scipy import optimize
-
         if not limits:
             return np.empty(0)
         bounds = np.log(limits)
         # The likelihood is flat toward a variance of zero, so one search may stall there.
         starts = [bounds @ [share, 1 - share] for share in (0.2, 0.6)]
-        search = functools.partial(optimize.minimize, bounds=bounds, tol=1e-7, options={"eps": 1e-4})
+        search = functools.partial(scipy.optimize.minimize, bounds=bounds, tol=1e-7, options={"eps": 1e-4})
         ends = [search(lambda logs: self.fit(np.exp(logs))[0], start) for start in starts]
         return np.exp(min(ends, key=lambda end: end.fun).x)
 
     def forecast_error(self, ratios: np.ndarray, steps: int) -> float:
         """The mean squared error of the forecasts within the series, so many steps ahead."""
-        from scipy import linalg, signal
-
         root = self._root(ratios)
         residuals = self.columns[:, 0] - self.columns[:, 1:] @ self.fit(ratios)[2]
-        shocks = linalg.lapack.dtbtrs(root, residuals[:, None], uplo="L")[0][:, 0]
+        shocks = scipy.linalg.lapack.dtbtrs(root, residuals[:, None], uplo="L")[0][:, 0]
         # Away from gaps, the factor's columns settle to the weights of one moving average.
         settled = root[:, np.argmin(root[0, : max(len(shocks) - len(root), 1)])]
-        response = signal.lfilter(settled, self.whole, signal.unit_impulse(steps))
+        response = scipy.signal.lfilter(settled, self.whole, scipy.signal.unit_impulse(steps))
         return float(np.mean(np.convolve(shocks, response)[: len(shocks)] ** 2))
 
     def _root(self, ratios: np.ndarray) -> np.ndarray:
-        from scipy import linalg
-
         bands = self.white + (self.own @ ratios)[:, None]
         bands[0] *= 1 + 1e-13  # which keeps the factorisation alive where two components share a root
-        return linalg.cholesky_banded(bands, lower=True)
+        return scipy.linalg.cholesky_banded(bands, lower=True)
 
     def fit(self, ratios: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
         """Generalised least squares, given each recursion's variance over that of the white noise.
@@ -123,10 +121,8 @@ class _Differenced:
         Returns:
             The deviance for each observation; the white variance; the coefficients; their variances over it.
         """
-        from scipy import linalg
-
         root = self._root(ratios)
-        target, *rest = linalg.lapack.dtbtrs(root, self.columns, uplo="L")[0].T
+        target, *rest = scipy.linalg.lapack.dtbtrs(root, self.columns, uplo="L")[0].T
         design = np.reshape(rest, (len(rest), len(target))).T
         sizes = np.linalg.norm(design, axis=0) + 1e-150
         inverse = np.linalg.pinv(design / sizes) / sizes[:, None]
@@ -144,7 +140,8 @@ def _lagged(weights: np.ndarray, lag: int) -> np.ndarray:
 def first_pattern(values: np.ndarray, period: int, periods: int) -> np.ndarray:
     """The seasonal pattern of the first few periods: the mean departures from a centred moving average."""
     window = np.ones(period) if period % 2 else np.convolve(np.ones(period), [0.5, 0.5])
-    start, half = values[: (periods + 1) * period], len(window) // 2
+    start = values[: (periods + 1) * period]
+    half = len(window) // 2
     departures = start[half:-half] - np.convolve(start, window / period, "valid")
     season = (half + np.arange(len(departures))) % period
     pattern = np.bincount(season, departures) / np.bincount(season)
@@ -154,7 +151,8 @@ def first_pattern(values: np.ndarray, period: int, periods: int) -> np.ndarray:
 def burg(values: np.ndarray, order: int) -> tuple[np.ndarray, float]:
     """The coefficients and innovation variance of a stationary autoregression about zero."""
     forward, backward = values[1:], values[:-1]
-    coefficients, variance = np.empty(0), float(np.mean(values**2))
+    coefficients = np.empty(0)
+    variance = float(np.mean(values**2))
     for _ in range(order):
         energy = forward @ forward + backward @ backward
         partial = np.clip(2 * (forward @ backward) / energy, -0.999, 0.999) if energy else 0.0
@@ -166,7 +164,8 @@ def burg(values: np.ndarray, order: int) -> tuple[np.ndarray, float]:
 
 def without_outliers(values: np.ndarray, order: int) -> np.ndarray:
     """An autoregressive series in which gaps, and values that the neighbours belie, are interpolated."""
-    doubtful, clean = np.isnan(values), filled(values)
+    doubtful = np.isnan(values)
+    clean = filled(values)
     while True:
         for _ in range(5):
             misses = _interpolation_errors(clean, order)

@@ -24,12 +24,15 @@ def checked(check: Check, default: Any) -> Any:
     return attrs.field(default=default, converter=attrs.Converter(convert, takes_self=True, takes_field=True))
 
 
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def number(holds: Callable[[float], bool], wording: str) -> Check:
     """A finite float, for which a condition holds."""
 
     def check(value: Any, place: str) -> float:
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if not (is_number and math.isfinite(value) and holds(value)):
+        if not (_is_number(value) and math.isfinite(value) and holds(value)):
             raise OptionError(f"{place} is {value!r}: give {wording}.")
         return float(value)
 
@@ -46,8 +49,7 @@ def whole(least: int, most: float = math.inf) -> Check:
     """An integer in a range."""
 
     def check(value: Any, place: str) -> int:
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if not (is_number and least <= value <= most and value % 1 == 0):
+        if not (_is_number(value) and least <= value <= most and value % 1 == 0):
             span = f"{least} or more" if most == math.inf else f"from {least} to {most}"
             raise OptionError(f"{place} is {value!r}: give a whole number, {span}.")
         return int(value)
@@ -87,6 +89,6 @@ def from_table(kind: type, table: Mapping[str, Any], place: str) -> Any:
     return kind(**table)
 
 
-def all_ours(*methods: Any) -> bool:
+def all_ours(*methods: object) -> bool:
     """Whether these are all the library's own, and none is a subclass's."""
     return all(each.__module__.startswith("smcframe_models.") for each in methods)

@@ -36,7 +36,8 @@ class NonlinearGrowth(smc.Model):
         return {"x": Normal(self.x0_mean, np.sqrt(self.x0_variance))}
 
     def transition(self, x: smc.State, step: smc.Step) -> smc.State:
-        old, forcing = x["x"], self.amplitude * np.cos(self.frequency * step.t)
+        old = x["x"]
+        forcing = self.amplitude * np.cos(self.frequency * step.t)
         return {"x": Normal(old * (self.decay + self.growth / (1 + old * old)) + forcing, np.sqrt(self.tau2))}
 
     def observation(self, x: smc.State, step: smc.Step) -> Distribution:

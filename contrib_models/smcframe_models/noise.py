@@ -8,17 +8,15 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
+import smcframe as smc
 from smcframe import distributions
 from smcframe.errors import OptionError
 from smcframe_models.fields import POSITIVE, PROBABILITY, Check, checked, from_table, number, one_of, whole
-
-if TYPE_CHECKING:
-    import smcframe as smc
 
 __all__ = [
     "Binomial",
@@ -35,6 +33,10 @@ __all__ = [
 ]
 
 
+Numbers: TypeAlias = float | np.ndarray
+"""One number for all particles, or an array with one for each."""
+
+
 def _kind(name: str) -> Any:
     return checked(one_of(name), name)
 
@@ -46,7 +48,7 @@ class Family(abc.ABC):
     kind: str
 
     @abc.abstractmethod
-    def observation(self, total: Any, sigma2: Any, step: smc.Step) -> distributions.Distribution:
+    def observation(self, total: Numbers, sigma2: Numbers, step: smc.Step) -> distributions.Distribution:
         """The distribution of the observation."""
 
     def without(self, y: np.ndarray, term: np.ndarray) -> np.ndarray | None:
@@ -76,10 +78,10 @@ class Noise(Family):
     __slots__ = ()
 
     @abc.abstractmethod
-    def around(self, loc: Any, scale: Any) -> distributions.Distribution:
+    def around(self, loc: Numbers, scale: Numbers) -> distributions.Distribution:
         """The distribution of `loc` plus the noise."""
 
-    def observation(self, total: Any, sigma2: Any, step: smc.Step) -> distributions.Distribution:
+    def observation(self, total: Numbers, sigma2: Numbers, step: smc.Step) -> distributions.Distribution:
         return self.around(total, np.sqrt(sigma2))
 
     def without(self, y: np.ndarray, term: np.ndarray) -> np.ndarray:
@@ -92,7 +94,7 @@ class Normal(Noise):
 
     kind: str = _kind("normal")
 
-    def around(self, loc: Any, scale: Any) -> distributions.Distribution:
+    def around(self, loc: Numbers, scale: Numbers) -> distributions.Distribution:
         return distributions.Normal(loc, scale)
 
 
@@ -102,7 +104,7 @@ class Cauchy(Noise):
 
     kind: str = _kind("cauchy")
 
-    def around(self, loc: Any, scale: Any) -> distributions.Distribution:
+    def around(self, loc: Numbers, scale: Numbers) -> distributions.Distribution:
         return distributions.Cauchy(loc, scale)
 
 
@@ -113,7 +115,7 @@ class StudentT(Noise):
     kind: str = _kind("t")
     df: float = checked(POSITIVE, 4.0)
 
-    def around(self, loc: Any, scale: Any) -> distributions.Distribution:
+    def around(self, loc: Numbers, scale: Numbers) -> distributions.Distribution:
         return distributions.StudentT(self.df, loc, scale)
 
 
@@ -124,7 +126,7 @@ class Pearson(Noise):
     kind: str = _kind("pearson")
     shape: float = checked(number(lambda shape: shape > 0.5, "a number above 0.5"), 0.75)
 
-    def around(self, loc: Any, scale: Any) -> distributions.Distribution:
+    def around(self, loc: Numbers, scale: Numbers) -> distributions.Distribution:
         return distributions.PearsonVII(self.shape, loc, scale)
 
 
@@ -136,7 +138,7 @@ class Mixture(Noise):
     probability: float = checked(PROBABILITY, 0.02)
     ratio: float = checked(POSITIVE, 100.0)
 
-    def around(self, loc: Any, scale: Any) -> distributions.Distribution:
+    def around(self, loc: Numbers, scale: Numbers) -> distributions.Distribution:
         usual, wide = distributions.Normal(loc, scale), distributions.Normal(loc, scale * np.sqrt(self.ratio))
         return distributions.Mixture([1 - self.probability, self.probability], [usual, wide])
 
@@ -147,17 +149,17 @@ class LogNormal(_Multiplied):
 
     kind: str = _kind("lognormal")
 
-    def observation(self, total: Any, sigma2: Any, step: smc.Step) -> distributions.Distribution:
+    def observation(self, total: Numbers, sigma2: Numbers, step: smc.Step) -> distributions.Distribution:
         return distributions.LogNormal(total, np.sqrt(sigma2))
 
 
-def _covariate(name: Any, place: str) -> str | None:
+def _covariate(name: object, place: str) -> str | None:
     if name is not None and not isinstance(name, str):
         raise OptionError(f"{place} is {name!r}: give the name of a covariate.")
     return name
 
 
-def _mean_count(total: Any, exposure: str | None, step: smc.Step) -> Any:
+def _mean_count(total: Numbers, exposure: str | None, step: smc.Step) -> Numbers:
     return np.exp(total) if exposure is None else step.covariates[exposure] * np.exp(total)
 
 
@@ -168,7 +170,7 @@ class Poisson(_Multiplied):
     kind: str = _kind("poisson")
     exposure: str | None = checked(_covariate, None)
 
-    def observation(self, total: Any, sigma2: Any, step: smc.Step) -> distributions.Distribution:
+    def observation(self, total: Numbers, sigma2: Numbers, step: smc.Step) -> distributions.Distribution:
         return distributions.Poisson(_mean_count(total, self.exposure, step))
 
 
@@ -180,7 +182,7 @@ class NegativeBinomial(_Multiplied):
     size: float = checked(POSITIVE, 10.0)
     exposure: str | None = checked(_covariate, None)
 
-    def observation(self, total: Any, sigma2: Any, step: smc.Step) -> distributions.Distribution:
+    def observation(self, total: Numbers, sigma2: Numbers, step: smc.Step) -> distributions.Distribution:
         return distributions.NegativeBinomial(_mean_count(total, self.exposure, step), self.size)
 
 
@@ -191,7 +193,7 @@ class Binomial(Family):
     kind: str = _kind("binomial")
     trials: int | str = checked(lambda n, place: n if isinstance(n, str) else whole(1)(n, place), 1)
 
-    def observation(self, total: Any, sigma2: Any, step: smc.Step) -> distributions.Distribution:
+    def observation(self, total: Numbers, sigma2: Numbers, step: smc.Step) -> distributions.Distribution:
         trials = step.covariates[self.trials] if isinstance(self.trials, str) else self.trials
         return distributions.Binomial(trials, 1 / (1 + np.exp(-total)))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from smcframe_models import estimates
 
@@ -46,7 +47,8 @@ def fit(values: np.ndarray, background_orders: Sequence[int], signal_orders: Seq
     steps, power = _innovation_power(values)
     calm = _quiet(power)
     quiet = values[steps[calm.start] : steps[calm.stop - 1] + 1][-_MOST_QUIET:]
-    mean, unit = float(np.nanmean(quiet)), float(np.sqrt(power[calm].mean()))
+    mean = float(np.nanmean(quiet))
+    unit = float(np.sqrt(power[calm].mean()))
     background, sigma2 = _background((quiet - mean) / unit, background_orders)
 
     excess = np.maximum(_smoothed(power) / unit**2 - 1, 0.01)
@@ -80,14 +82,13 @@ def _innovation_power(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _smoothed(power: np.ndarray) -> np.ndarray:
-    from scipy import ndimage
-
-    return ndimage.convolve1d(power, np.full(_WINDOW, 1 / _WINDOW))
+    return scipy.ndimage.convolve1d(power, np.full(_WINDOW, 1 / _WINDOW))
 
 
 def _quiet(power: np.ndarray) -> slice:
     """The steady stretch before the arrival. If the record starts in the signal, then one after its peak."""
-    if _steady(power, 0, len(power)) == (whole := slice(0, len(power))):
+    whole = slice(0, len(power))
+    if _steady(power, 0, len(power)) == whole:
         return whole
     peak = int(np.argmax(_smoothed(power)))
     before, after = _steady(power, 0, peak + 1), _steady(power, peak, len(power))
@@ -99,8 +100,10 @@ def _quiet(power: np.ndarray) -> slice:
 
 def _steady(power: np.ndarray, start: int, stop: int) -> slice:
     """Cuts a stretch at its likeliest change of variance and keeps the quieter side, until no change shows."""
-    while (count := stop - start) > _WINDOW:
-        part, left = power[start:stop], np.arange(1, count)
+    while stop - start > _WINDOW:
+        count = stop - start
+        part = power[start:stop]
+        left = np.arange(1, count)
         early, late = np.cumsum(part)[:-1] / left, np.cumsum(part[::-1])[-2::-1] / (count - left)
         gains = count * np.log(part.mean()) - left * np.log(early) - (count - left) * np.log(late)
         gains[np.where(early < late, left, count - left) < _WINDOW] = 0.0
@@ -140,7 +143,6 @@ def _least_aic(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The partial autocorrelations and log variances of least AIC. The likelihood has several peaks, so each order
     starts both from Burg's estimate for `values` and from the order before."""
-    from scipy import optimize
 
     def objective(point: np.ndarray) -> float:
         return deviance(np.tanh(point[len(logs) :]), point[: len(logs)]) / len(values)
@@ -153,7 +155,9 @@ def _least_aic(
     for order in orders:
         starts = [np.append(logs, np.arctanh(rough[:order])), *(np.append(each, 0.0) for each in points[-1:])]
         limits = [*bounds, *[(-3.8, 3.8)] * order]
-        ends = [optimize.minimize(objective, each, bounds=limits, tol=1e-5, options={"eps": 1e-6}) for each in starts]
+        ends = [
+            scipy.optimize.minimize(objective, each, bounds=limits, tol=1e-5, options={"eps": 1e-6}) for each in starts
+        ]
         end = min(ends, key=lambda each: each.fun)
         points.append(end.x)
         aics.append(end.fun * len(values) + 2 * order)
@@ -168,9 +172,8 @@ def _deviance(values: np.ndarray, processes: Sequence[Process], sigma2: float) -
 
     With the processes' values interleaved, their precision given the data is a banded matrix.
     """
-    from scipy import linalg
-
-    seen, count = ~np.isnan(values), len(processes)
+    seen = ~np.isnan(values)
+    count = len(processes)
     scaled = np.where(seen, values, 0.0) / sigma2
     bands = np.zeros((count * max(len(each.partials) for each in processes) + 1, count * len(values)))
     deviance = seen.sum() * np.log(sigma2) + scaled @ scaled * sigma2
@@ -182,8 +185,8 @@ def _deviance(values: np.ndarray, processes: Sequence[Process], sigma2: float) -
             bands[: count * far + 1 : count, at::count][:, : len(values) - far] += products
         bands[: count - at, at::count] += seen / sigma2
     bands[0] *= 1 + 1e-12  # which keeps the factorisation alive where both processes have a root near 1
-    root = linalg.cholesky_banded(bands, lower=True, check_finite=False)
-    explained = linalg.lapack.dtbtrs(root, np.repeat(scaled, count)[:, None], uplo="L")[0]
+    root = scipy.linalg.cholesky_banded(bands, lower=True, check_finite=False)
+    explained = scipy.linalg.lapack.dtbtrs(root, np.repeat(scaled, count)[:, None], uplo="L")[0]
     return float(deviance + 2 * np.log(root[0]).sum() - np.sum(explained**2))
 
 

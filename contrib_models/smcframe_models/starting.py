@@ -52,7 +52,7 @@ def for_sum(parts: Mapping[str, Component], errors: noise.Family, sample: Sample
     )
     tau2, sigma2 = dict(zip(recursions, variances, strict=False)), variances[-1]
     slopes, spreads = slopes[: len(terms)], _VAGUENESS * spreads[: len(terms)]
-    rest = _bridged(values - slopes @ design, recursions)
+    rest = _filled_with_season(values - slopes @ design, recursions)
     found = _for_regressions(parts, terms, slopes, spreads) | ({} if has_level else {"mean": rest.mean()})
     found |= _for_recursions(recursions, rest - found.get("mean", mean), tau2, sigma2)
     for name, part in parts.items():
@@ -102,16 +102,19 @@ def _linked(errors: noise.Family, sample: Sample) -> np.ndarray:
 
 
 def _refuse(values: np.ndarray, wrong: np.ndarray, errors: noise.Family, wanted: str) -> None:
-    for row in np.flatnonzero(wrong)[:1]:
+    if wrong.any():
+        row = np.argmax(wrong)
         raise DataError(f"Row {row + 1} of the data is {values[row]:g}: with {errors.kind} errors it must be {wanted}.")
 
 
-def _bridged(values: np.ndarray, recursions: Mapping[str, Recursion]) -> np.ndarray:
+def _filled_with_season(values: np.ndarray, recursions: Mapping[str, Recursion]) -> np.ndarray:
     """Gaps filled so that they keep the season."""
     bridged = estimates.filled(values)
     periods = [part.period for part in recursions.values() if isinstance(part, Seasonal)]
-    for period in periods[:1] * 3:
-        season = np.resize(estimates.first_pattern(bridged, period, len(values)), len(values))
+    if not periods:
+        return bridged
+    for _ in range(3):
+        season = np.resize(estimates.first_pattern(bridged, periods[0], len(values)), len(values))
         bridged = estimates.filled(values - season) + season
     return bridged
 
@@ -160,7 +163,8 @@ def _cycle_variance(period: float, rest: np.ndarray) -> float:
 def _system_noise(part: Recursion, tau2: float, sigma2: float) -> dict[str, Any]:
     """Heavy tails carry the large moves, so their scale is smaller than the Gaussian one: the more so, the
     more steps it takes to tell a move from the observation's noise."""
-    family, order = part.noise, getattr(part, "order", 1)
+    family = part.noise
+    order = getattr(part, "order", 1)
     if isinstance(family, noise.Mixture):
         jump = max(25 * tau2, 4 * sigma2 if order == 1 else 0.0)
         return {"tau2": short(tau2 / 10), "noise.ratio": short(10 * jump / tau2)}

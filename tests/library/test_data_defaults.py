@@ -9,8 +9,8 @@ import tomli_w
 
 import smcframe as smc
 import smcframe_models as models
-from smcframe.engine.registry import registry
 from smcframe.errors import DataError, OptionError, UnsupportedError
+from smcframe.parts import registry
 from smcframe_models import Additive, Trend, components, suited
 
 LIBRARY = {
