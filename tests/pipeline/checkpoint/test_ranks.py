@@ -17,7 +17,8 @@ from pathlib import Path
 import pytest
 from mpi4py import MPI
 import smcframe as smc
-from smcframe.storage import Stopped, commits
+from smcframe.pipeline.checkpoint import commits
+from smcframe.storage import Stopped
 from support.saving import LONG, At, same_result, small
 folder, rank, y = Path(sys.argv[1]), MPI.COMM_WORLD.rank, LONG[:10]
 serial = small().smoother("backward-simulation", trajectories=10)
