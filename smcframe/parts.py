@@ -21,7 +21,8 @@ from smcframe.engine.partition import Share
 from smcframe.engine.registry import Registry, registry
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import UnsupportedError
-from smcframe.executors.tasks import Outcome, Task, tasks
+from smcframe.executors.failures import Outcome
+from smcframe.executors.tasks import Task, tasks
 from smcframe.graph import structure_of
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness

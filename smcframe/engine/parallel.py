@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
+import attrs
 import numpy as np
 
 T = TypeVar("T")
@@ -99,6 +102,18 @@ class Team:
             self.member.close()
 
 
+@attrs.define
+class _OpenPool:
+    pool: Any
+    closing: contextlib.ExitStack
+    users: int = 0
+
+
+_open_pools: dict[int, _OpenPool] = {}
+"""By the `id` of their executor, which thus stays a frozen value that can be pickled."""
+_opening = threading.RLock()
+
+
 class Executor(abc.ABC):
     """Runs independent tasks, and may offer a team of workers that share one filter."""
 
@@ -111,6 +126,35 @@ class Executor(abc.ABC):
     def as_completed(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterable[tuple[int, T]]:
         """Each item's position and value, as soon as it is known."""
         return enumerate(self.map(function, items))
+
+    def open_pool(self) -> contextlib.AbstractContextManager[Any]:
+        """A context manager that opens a pool or a connection, gives it, and closes it. By default there is none.
+
+        Define this, and call `opened`.
+        """
+        return contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Any]:
+        """Gives this executor's pool, and keeps it open until the last of any nested or concurrent blocks has ended.
+
+        A call of many runs, such as a fit, is one such block.
+        """
+        with _opening:
+            if id(self) not in _open_pools:
+                closing = contextlib.ExitStack()
+                _open_pools[id(self)] = _OpenPool(closing.enter_context(self.open_pool()), closing)
+            entry = _open_pools[id(self)]
+            entry.users += 1
+        try:
+            yield entry.pool
+        finally:
+            with _opening:
+                entry.users -= 1
+                if is_last := not entry.users:
+                    del _open_pools[id(self)]
+            if is_last:  # outside the lock, since closing may wait for tasks that use other executors
+                entry.closing.close()
 
     def team(self, most: int) -> Team:
         """Up to `most` workers for one filter. By default it runs in the calling process."""
@@ -134,6 +178,10 @@ class Executor(abc.ABC):
         return True
 
 
-def in_order(completed: Iterable[tuple[int, T]]) -> list[T]:
-    """The values that `as_completed` gives, in the items' order."""
-    return [value for _, value in sorted(completed, key=operator.itemgetter(0))]
+class ConcurrentExecutor(Executor):
+    """An executor whose tasks end in any order. A subclass must define `as_completed`."""
+
+    __slots__ = ()
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        return [value for _, value in sorted(self.as_completed(function, items), key=operator.itemgetter(0))]

@@ -25,6 +25,7 @@ _FEW = 3
 _GRACE = 3.0
 """The seconds for which a worker that has failed waits for the others to stop."""
 _ATTENTION = 0.5
+"""The seconds between a busy worker's looks for another's failure."""
 
 
 class Abandoned(BaseException):
@@ -45,7 +46,9 @@ class PointToPointCommunicator(Communicator):
     """The first `size` ranks of a transport."""
 
     def __init__(self, transport: Transport, size: int, neighbours: int) -> None:
-        self.transport, self.rank, self.size, self.neighbours = transport, transport.rank, size, neighbours
+        self.transport = transport
+        self.rank, self.size = transport.rank, size
+        self.neighbours = neighbours
         self.unanimous = True
         """Whether every worker had stopped, when the last error was raised."""
         self._others = [rank for rank in range(size) if rank != self.rank]
@@ -53,7 +56,7 @@ class PointToPointCommunicator(Communicator):
 
     def together(self, function: Callable[..., T], *arguments: Any) -> T:
         """Calls a function that every worker calls. If it fails on any, all raise the lowest rank's error."""
-        self._attended, own = time.monotonic(), None
+        self._attended = time.monotonic()
         try:
             value = function(*arguments)
             self._combine("end of a call", 0, operator.or_)
@@ -61,7 +64,7 @@ class PointToPointCommunicator(Communicator):
         except KeyboardInterrupt:
             raise
         except Abandoned:
-            pass
+            own = None
         except BaseException as error:
             if self.transport.closed:
                 raise
@@ -90,7 +93,8 @@ class PointToPointCommunicator(Communicator):
         messages: dict[int, Any] = {int(rank): list(map(_packed, arrays)) for rank, arrays in outgoing.items()}
         own = messages.pop(self.rank, None)
         if senders is None and self.size <= _FEW:
-            senders, messages = self._others, dict.fromkeys(self._others) | messages
+            senders = self._others
+            messages = dict.fromkeys(senders) | messages
         elif senders is None:
             senders = self._senders(messages)
         for rank, arrays in messages.items():
@@ -123,37 +127,36 @@ class PointToPointCommunicator(Communicator):
 
         Ranks beyond a power of two are first folded into a neighbour, which keeps the order.
         """
-        transport, rank, before = self.transport, self.rank, []
-        doubling = 1 << (self.size.bit_length() - 1)
-        extra = self.size - doubling
+        rank = self.rank
+        rounds = self.size.bit_length() - 1
+        extra = self.size - 2**rounds
         if rank < 2 * extra and rank % 2 == 0:
-            transport.send(rank + 1, (kind, value))
+            self.transport.send(rank + 1, (kind, value))
             return self._receive(rank + 1, kind)
         folded = [self._receive(rank - 1, kind)] if rank < 2 * extra else []
-        place, bit = (rank // 2 if folded else rank - extra), 1
+        place = rank // 2 if folded else rank - extra
         value = combine(folded[0], value) if folded else value
-        while bit < doubling:
-            other = place ^ bit
+        before = []
+        for other in [place ^ 2**each for each in range(rounds)]:
             partner = 2 * other + 1 if other < extra else other + extra
-            transport.send(partner, (kind, value))
+            self.transport.send(partner, (kind, value))
             theirs = self._receive(partner, kind)
             if other < place:
                 before.append(theirs)
-            value, bit = combine(theirs, value) if other < place else combine(value, theirs), 2 * bit
+            value = combine(theirs, value) if other < place else combine(value, theirs)
         if folded:
-            transport.send(rank - 1, (kind, (before if kind == "prefix" else [], value)))
-        transport.flush()
+            self.transport.send(rank - 1, (kind, (before if kind == "prefix" else [], value)))
+        self.transport.flush()
         return before + folded, value
 
     def _senders(self, receivers: Iterable[int]) -> list[int]:
         """Who has arrays for this rank. Each notice hops by the powers of two in its distance (Bruck et al., 1997)."""
-        notices, bit = [(self.rank, receiver) for receiver in receivers], 1
-        while bit < self.size:
+        notices = [(self.rank, receiver) for receiver in receivers]
+        for bit in [2**each for each in range((self.size - 1).bit_length())]:
             going = [notice for notice in notices if (notice[1] - self.rank) % self.size & bit]
             notices = [notice for notice in notices if not (notice[1] - self.rank) % self.size & bit]
             self.transport.send((self.rank + bit) % self.size, ("notices", going))
             notices += self._receive((self.rank - bit) % self.size, "notices")
-            bit *= 2
         return [sender for sender, _ in notices]
 
     def _receive(self, rank: int, kind: str) -> Any:
@@ -173,13 +176,13 @@ class PointToPointCommunicator(Communicator):
         return any(type(message) is Abort for message in self.transport.inboxes[rank])
 
     def _agreed_error(self, own: BaseException | None) -> BaseException:
-        transport, failure = self.transport, None if own is None else Failure.of(own, self.rank)
+        failure = None if own is None else Failure.of(own, self.rank)
         for rank in self._others:
-            transport.send(rank, Abort(failure))
-        transport.wait(lambda: transport.sent() and all(map(self._has_aborted, self._others)), _GRACE)
+            self.transport.send(rank, Abort(failure))
+        self.transport.wait(lambda: self.transport.sent() and all(map(self._has_aborted, self._others)), _GRACE)
         if own is None:
-            transport.wait(self._knows_why)
-        aborts = {rank: transport.take_abort(rank) for rank in self._others} | {self.rank: Abort(failure)}
+            self.transport.wait(self._knows_why)
+        aborts = {rank: self.transport.take_abort(rank) for rank in self._others} | {self.rank: Abort(failure)}
         self.unanimous = all(aborts.values())
         first = next(abort.failure for _, abort in sorted(aborts.items()) if abort and abort.failure)
         return own if own is not None and failure and failure.summary == first.summary else first.error()

@@ -8,7 +8,8 @@ import math
 import os
 import sys
 from collections.abc import Iterator
-from typing import Any
+
+import threadpoolctl
 
 from smcframe.support.cgroups import cpu_limit
 from smcframe.support.validation import whole
@@ -26,7 +27,7 @@ def core_count(cores: set[int] | None = None) -> int:
     return math.ceil(min(len(cores or own_cores()), cpu_limit()))
 
 
-def worker_count(workers: Any) -> int:
+def worker_count(workers: int | None) -> int:
     return core_count() if workers is None else whole("workers", workers)
 
 
@@ -46,8 +47,6 @@ def library_threads(most: int) -> Iterator[None]:
 
 
 @functools.lru_cache(1)
-def _pools(modules: int) -> list[Any]:
+def _pools(modules: int) -> list[threadpoolctl.LibController]:
     """Finding them takes milliseconds, so it is done again only after an import."""
-    import threadpoolctl
-
     return threadpoolctl.ThreadpoolController().lib_controllers

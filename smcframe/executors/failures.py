@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import pickle
 import threading
 import traceback
 import warnings
@@ -26,16 +27,12 @@ class Failure:
     summary: str
     trace: str
     forms: tuple[bytes, ...]
-    """Pickles of the error, the most faithful first."""
+    """Pickles of the error, or of its class, arguments and attributes: the most faithful first."""
 
     @classmethod
     def of(cls, error: BaseException, worker: int) -> Failure:
         forms = []
-        for form in (
-            error,
-            _Bare(type(error), error.args, vars(error)),
-            _Bare(type(error), (str(error),), {}),
-        ):
+        for form in (error, (type(error), error.args, vars(error)), (type(error), (str(error),), {})):
             with contextlib.suppress(Exception):
                 forms.append(serialization.dumps_reply(form))
         trace = "".join(traceback.format_exception(error)).rstrip()
@@ -46,7 +43,7 @@ class Failure:
         error: BaseException = WorkerError(self.summary)
         for form in self.forms:
             with contextlib.suppress(Exception):
-                if _summary(rebuilt := serialization.unpack(form)) == self.summary:
+                if _summary(rebuilt := _rebuilt(pickle.loads(form))) == self.summary:
                     error = rebuilt
                     break
         error.__cause__ = WorkerTraceback(self.trace)
@@ -57,61 +54,54 @@ def _summary(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-@attrs.frozen
-class _Bare:
-    """Unpickles as an error without a call of its `__init__`, whose arguments are often not its `args`."""
-
-    kind: type[BaseException]
-    arguments: tuple[Any, ...]
-    attributes: dict[str, Any]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _bare, (self.kind, self.arguments), self.attributes
-
-
-def _bare(kind: type[BaseException], arguments: tuple[Any, ...]) -> BaseException:
+def _rebuilt(form: BaseException | tuple[type[BaseException], tuple[Any, ...], dict[str, Any]]) -> BaseException:
+    """An error from its parts is made without its `__init__`, whose arguments are often not its `args`."""
+    if isinstance(form, BaseException):
+        return form
+    kind, arguments, attributes = form
     error = kind.__new__(kind)
-    error.args = arguments
+    error.__setstate__({"args": arguments, **attributes})
     return error
 
 
-@attrs.frozen
-class Reply:
-    """What became of a task in another process."""
+@attrs.frozen(eq=False, repr=False)
+class Outcome:
+    """What became of a task. Plain `pickle` can send it back."""
 
-    value: Any = None
-    """As `serialization.dumps_reply` packs it."""
-    failure: Failure | None = None
-    notes: tuple[bytes, ...] = ()
-    """Its warnings."""
-
-    @classmethod
-    def of(cls, task: Callable[[], Any], worker: int, noted: list[Any]) -> Reply:
-        """Runs the task. `noted` is where its warnings are being recorded."""
-        value = failure = None
-        try:
-            value = serialization.dumps_reply(task())
-        except BaseException as error:
-            failure = Failure.of(error, worker)
-        distinct = dict.fromkeys((str(each.message), each.category, each.filename, each.lineno) for each in noted)
-        noted.clear()
-        return cls(value, failure, tuple(map(serialization.dumps_reply, distinct)))
+    _packed: bytes | None
+    failure: Failure | None
+    _warnings: tuple[bytes, ...]
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        value = self.value and (serialization.apart(self.value) if protocol >= 5 else bytes(self.value))
-        return Reply, (value, self.failure, self.notes)
+        packed = self._packed and (pickle.PickleBuffer(self._packed) if protocol >= 5 else bytes(self._packed))
+        return Outcome, (packed, self.failure, self._warnings)
 
-    def warn(self) -> None:
-        for message, category, filename, line in map(serialization.unpack, self.notes):
+    def result(self) -> Any:
+        """In the process that made the task: issues its warnings, and gives its value or raises its error."""
+        for message, category, filename, line in map(pickle.loads, self._warnings):
             if category is SmcWarning:
                 warn(message)
             else:
                 warnings.warn_explicit(message, category, filename, line, registry=_SHOWN)
+        return self.value()
 
-    def unpacked(self) -> Any:
+    def value(self) -> Any:
+        """`result`, without the warnings."""
         if self.failure:
             raise self.failure.error()
-        return serialization.unpack(self.value)
+        return pickle.loads(self._packed or b"")
+
+
+def attempt(task: Callable[[], Any], worker: int, noted: list[warnings.WarningMessage]) -> Outcome:
+    """Runs the task. `noted` is where its warnings are being recorded."""
+    packed = failure = None
+    try:
+        packed = serialization.dumps_reply(task())
+    except BaseException as error:
+        failure = Failure.of(error, worker)
+    distinct = dict.fromkeys((str(each.message), each.category, each.filename, each.lineno) for each in noted)
+    noted.clear()
+    return Outcome(packed, failure, tuple(map(serialization.dumps_reply, distinct)))
 
 
 _SHOWN: dict[Any, Any] = {}
@@ -124,17 +114,19 @@ class _Listener:
     """
 
     def __init__(self) -> None:
-        self._lock, self._undo = threading.Lock(), contextlib.ExitStack()
-        self._noted: dict[int, list[Any]] = {}
+        self._lock = threading.Lock()
+        self._undo = contextlib.ExitStack()
+        self._noted: dict[int, list[warnings.WarningMessage]] = {}
 
     @contextlib.contextmanager
-    def noting(self) -> Iterator[list[Any]]:
+    def noting(self) -> Iterator[list[warnings.WarningMessage]]:
         thread = threading.get_ident()
         with self._lock:
             if not self._noted:
                 self._undo.enter_context(warnings.catch_warnings())
                 warnings.simplefilter("always")
-                self._shown, warnings.showwarning = warnings.showwarning, self._show
+                self._shown = warnings.showwarning
+                warnings.showwarning = self._show
             self._noted[thread] = []
         try:
             yield self._noted[thread]

@@ -13,7 +13,7 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from smcframe.engine.signals import SIGNALS
@@ -47,32 +47,35 @@ class ProcessPool:
         self._modules: dict[str, Any] = {}
         ends: dict[int, dict[int, socket.socket]] = {rank: {} for rank in range(workers + 1)}
         try:
-            with _open_files(workers**2), _signals_held():
+            with contextlib.ExitStack() as restoring:
+                _allow_files(workers**2, restoring)
+                _hold_signals(restoring)
                 for rank in range(1, workers + 1):
                     for other in (0, *range(rank + 1, workers + 1)):
                         ends[rank][other], ends[other][rank] = socket.socketpair()
                     self._processes.append(_start(rank, ends[rank], workers))
-                    _close(ends.pop(rank))
+                    for each in ends.pop(rank).values():
+                        each.close()
         except OSError as error:
             self._kill()
-            for sockets in ends.values():
-                _close(sockets)
+            for each in [each for sockets in ends.values() for each in sockets.values()]:
+                each.close()
             raise WorkerError(f"{workers} processes cannot be started ({error}): use fewer workers.") from error
-        self.transport = SocketTransport(0, ends[0], 0.0, self._lost)
+        self.transport = SocketTransport(0, ends[0], self._lost)
         _pools.add(self)
 
-    def submit(self, ranks: range, job: str, *arguments: Any) -> None:
+    def submit(self, ranks: Iterable[int], method: str, *arguments: Any) -> None:
         """Has some workers call a method of `worker.Worker`."""
         packed = serialization.dumps(arguments, self._modules)
         for rank in ranks:
-            self.transport.send(rank, (job, packed))
+            self.transport.send(rank, (method, packed))
 
     def sync_environment(self, ranks: range) -> None:
         """Brings workers to the caller's folder, import path and environment."""
-        path = [str(each) for each in sys.path]
-        self.submit(ranks, "sync_environment", os.getcwd(), path, _environment(self.workers))  # noqa: PTH109
+        folder = os.getcwd()  # noqa: PTH109
+        self.submit(ranks, "sync_environment", folder, list(map(str, sys.path)), _environment(self.workers))
 
-    def warn_to_stop(self, ranks: Iterable[int], reason: str) -> None:
+    def signal_to_stop(self, ranks: Iterable[int], reason: str) -> None:
         """Signals some workers, whose tasks then save and stop if they belong to a job with a checkpoint."""
         # A second SIGINT would end a task unsaved. Windows has no signal that a process survives.
         for rank in ranks if sys.platform != "win32" else ():
@@ -83,8 +86,9 @@ class ProcessPool:
         current = (getattr(sys.modules.get(name), "__spec__", None) is spec for name, spec in self._modules.items())
         return workers <= self.workers and all(each.poll() is None for each in self._processes) and all(current)
 
-    def release(self) -> None:
-        """Keeps the workers, which must be idle, for a later run."""
+    def release(self, ranks: range) -> None:
+        """Keeps the workers for a later run. Those in `ranks`, which must be idle, drop what they hold."""
+        self.submit(ranks, "rest")
         with _lock:
             if self in _pools:
                 _idle[self] = timer = threading.Timer(_IDLE_SECONDS, self._retire)
@@ -114,10 +118,10 @@ class ProcessPool:
         process = self._processes[rank - 1]
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(1)
-        fate = f"orker {rank} (process {process.pid}) {_fate(process.returncode)}"
-        self.end("w" + fate)
+        fate = f"{rank} (process {process.pid}) {_fate(process.returncode)}"
+        self.end(f"worker {fate}")
         raise WorkerError(
-            f"W{fate}, so the others were stopped. A crash in compiled code, or a lack of memory, is the usual "
+            f"Worker {fate}, so the others were stopped. A crash in compiled code, or a lack of memory, is the usual "
             'cause: try .executor("serial") to find it. With .checkpoint(folder), running again carries on.'
         )
 
@@ -150,33 +154,22 @@ def _environment(workers: int) -> dict[str, str]:
     return dict.fromkeys((*THREAD_LIMITS, "NUMBA_NUM_THREADS"), str(cores_each(workers + 1))) | dict(os.environ)
 
 
-def _close(sockets: Mapping[int, socket.socket]) -> None:
-    for each in sockets.values():
-        each.close()
-
-
-@contextlib.contextmanager
-def _open_files(more: int) -> Iterator[None]:
+def _allow_files(more: int, restoring: contextlib.ExitStack) -> None:
     """While they start, the caller holds the sockets between the workers, which may pass its usual limit."""
-    with contextlib.ExitStack() as restoring:
-        with contextlib.suppress(ImportError, ValueError, OSError):
-            import resource
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
 
-            soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-            if 0 < soft < 4 * more:
-                resource.setrlimit(resource.RLIMIT_NOFILE, (min(soft + more, hard) if hard > 0 else soft + more, hard))
-                restoring.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
-        yield
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 < soft < 4 * more:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (min(soft + more, hard) if hard > 0 else soft + more, hard))
+            restoring.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
 
 
-@contextlib.contextmanager
-def _signals_held() -> Iterator[None]:
+def _hold_signals(restoring: contextlib.ExitStack) -> None:
     """A new worker inherits the blocked signals, so none can end it before it has set its handlers."""
-    with contextlib.ExitStack() as restoring:
-        if sys.platform != "win32":
-            blocked = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
-            restoring.callback(signal.pthread_sigmask, signal.SIG_SETMASK, blocked)
-        yield
+    if sys.platform != "win32":
+        blocked = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
+        restoring.callback(signal.pthread_sigmask, signal.SIG_SETMASK, blocked)
 
 
 def _fate(code: int | None) -> str:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import time
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import attrs
 
-from smcframe.engine.parallel import Executor, T, Team, in_order
+from smcframe.engine.parallel import ConcurrentExecutor, T, Team
 from smcframe.engine.signals import TIME_TO_SAVE, Listener, Stopped
 from smcframe.errors import WorkerError
 from smcframe.executors.cores import cores_each, library_threads, worker_count
@@ -23,13 +22,10 @@ _REMINDER = 0.25
 
 
 @attrs.frozen
-class Multiprocessing(Executor):
+class Multiprocessing(ConcurrentExecutor):
     """Runs on `workers` processes: by default, one for each core. They are kept for later runs."""
 
     workers: int = attrs.field(default=None, converter=worker_count)
-
-    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterable[T]:
-        return in_order(self.as_completed(function, items))
 
     def as_completed(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T]]:
         if not len(items):
@@ -41,7 +37,7 @@ class Multiprocessing(Executor):
         except BaseException:
             pool.end()  # the other tasks may have hours to go
             raise
-        _dismiss(pool, ranks)
+        pool.release(ranks)
 
     def team(self, most: int) -> Team:
         size = min(self.workers, most)
@@ -52,12 +48,14 @@ def _scheduled(
     pool: ProcessPool, ranks: range, function: Callable[[Any], T], items: Sequence[Any]
 ) -> Iterator[tuple[int, T]]:
     """Gives each worker the next task as soon as it reports on its last."""
-    transport, waiting, running = pool.transport, collections.deque(enumerate(items)), {}
+    transport = pool.transport
+    waiting = enumerate(items)
+    running: dict[int, int] = {}
 
     def assign(rank: int) -> None:
-        if waiting:
-            running[rank], item = waiting.popleft()
-            pool.submit(range(rank, rank + 1), "perform", item)
+        if task := next(waiting, None):
+            running[rank], item = task
+            pool.submit([rank], "perform", item)
 
     transport.spin = 0.0
     pool.sync_environment(ranks)
@@ -68,13 +66,13 @@ def _scheduled(
         while running:
             transport.wait(lambda: any(transport.inboxes[rank] for rank in running), _REMINDER)
             for rank in [rank for rank in running if transport.inboxes[rank]]:
-                position, reply = running.pop(rank), transport.receive(rank)
-                if not reply.failure:
+                position = running.pop(rank)
+                outcome = transport.receive(rank)
+                if not outcome.failure:
                     assign(rank)
-                reply.warn()
-                yield position, reply.unpacked()
+                yield position, outcome.result()
             if reason := Listener.heard():
-                pool.warn_to_stop(running, reason)
+                pool.signal_to_stop(running, reason)
     except Stopped as stop:
         _let_save(pool, list(running), stop.reason)
         raise
@@ -82,21 +80,17 @@ def _scheduled(
 
 def _let_save(pool: ProcessPool, ranks: list[int], reason: str) -> None:
     """Waits until these workers' tasks have stopped too, since they may have checkpoints of their own to write."""
-    transport, deadline = pool.transport, time.monotonic() + TIME_TO_SAVE
+    deadline = time.monotonic() + TIME_TO_SAVE
     with contextlib.suppress(WorkerError):
-        while (busy := [rank for rank in ranks if not transport.inboxes[rank]]) and time.monotonic() < deadline:
-            pool.warn_to_stop(busy, reason)
-            transport.wait(lambda: all(transport.inboxes[rank] for rank in ranks), _REMINDER)
-
-
-def _dismiss(pool: ProcessPool, ranks: range) -> None:
-    pool.submit(ranks, "rest")
-    pool.release()
+        while (busy := [rank for rank in ranks if not pool.transport.inboxes[rank]]) and time.monotonic() < deadline:
+            pool.signal_to_stop(busy, reason)
+            pool.transport.wait(lambda: all(pool.transport.inboxes[rank] for rank in ranks), _REMINDER)
 
 
 class _ProcessTeam(Team):
     def __init__(self, size: int) -> None:
-        self._pool, self._ranks = acquire(size - 1), range(1, size)
+        self._pool = acquire(size - 1)
+        self._ranks = range(1, size)
         self._cores = cores_each(size)
         self._abandon = weakref.finalize(self, self._pool.end)
         self._peers = LocalCommunicator(self._pool.transport, size)
@@ -116,10 +110,10 @@ class _ProcessTeam(Team):
         if self._pool.ended or not self._peers.unanimous:
             self._abandon()
             super().close()
-            return
-        self._act("close")
-        self._abandon.detach()
-        _dismiss(self._pool, self._ranks)
+        else:
+            self._act("close")
+            self._abandon.detach()
+            self._pool.release(self._ranks)
 
     def _act(self, name: str, *arguments: Any) -> Any:
         if self._pool.ended:

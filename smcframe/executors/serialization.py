@@ -18,13 +18,17 @@ import cloudpickle
 
 from smcframe.errors import UnsupportedError
 
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
 _sent: weakref.WeakValueDictionary[int, type] = weakref.WeakValueDictionary()
 _received: weakref.WeakKeyDictionary[type, int] = weakref.WeakKeyDictionary()
 _registering = threading.RLock()
 
 
-def dumps(value: Any, modules: dict[str, Any] | None = None) -> Any:
-    """Packs a value for a worker. `modules` gains the spec of each module that the worker is to import."""
+def dumps(value: Any, modules: dict[str, Any] | None = None) -> pickle.PickleBuffer:
+    """Pickles a value for a worker. `modules` gains the spec of each module that the worker is to import.
+
+    A transport sends such a buffer apart from its message, so it has no limit of size.
+    """
     try:
         with contextlib.suppress(Exception):
             return _pickled(value, {} if modules is None else modules, loose=True)
@@ -37,7 +41,7 @@ def dumps(value: Any, modules: dict[str, Any] | None = None) -> Any:
         ) from error
 
 
-def loads(packed: Any) -> Any:
+def loads(packed: bytes | pickle.PickleBuffer) -> Any:
     unpickler = pickle.Unpickler(io.BytesIO(packed))
     value = unpickler.load()
     _received.update({kind: token for token, kind in unpickler.load().items()})
@@ -51,26 +55,24 @@ def dumps_reply(value: Any) -> bytes:
     return stream.getvalue()
 
 
-unpack = pickle.loads
-apart = pickle.PickleBuffer
-"""Marks bytes that a transport should send as a buffer, which has no limit of size."""
-
-
-def _pickled(value: Any, modules: dict[str, Any], loose: bool) -> Any:
+def _pickled(value: Any, modules: dict[str, Any], loose: bool) -> pickle.PickleBuffer:
     stream = io.BytesIO()
-    with _registering, contextlib.ExitStack() as registered:
-        pickler = _Pickler(stream, modules, loose, registered)
+    pickler = _Pickler(stream, modules, loose)
+    with _registering, pickler.registered:
         pickler.dump(value)
         pickler.dump(dict(pickler.classes))
     _sent.update(pickler.classes)
-    return apart(stream.getvalue())
+    return pickle.PickleBuffer(stream.getvalue())
 
 
 class _Pickler(cloudpickle.Pickler):
-    def __init__(self, stream: io.BytesIO, modules: dict, loose: bool, registered: contextlib.ExitStack) -> None:
+    def __init__(self, stream: io.BytesIO, modules: dict[str, Any], loose: bool) -> None:
         super().__init__(stream, 5)
         self.classes: dict[int, type] = {}
-        self._modules, self._loose, self._registered = modules, loose, registered
+        self.registered = contextlib.ExitStack()
+        """Undoes the registration of the modules that are pickled by value."""
+        self._modules = modules
+        self._loose = loose
 
     def reducer_override(self, value: Any) -> Any:
         if type(value) is functools.cached_property:  # under Python 3.11 it holds a lock
@@ -86,19 +88,14 @@ class _Pickler(cloudpickle.Pickler):
     def _meet(self, module: types.ModuleType | None) -> None:
         if module is None or module.__name__ in ("__main__", *cloudpickle.list_registry_pickle_by_value()):
             return
-        name, file = module.__name__, getattr(module, "__file__", None) or ""
-        if not file.endswith(".py") or file.startswith(_installed()) or name.startswith("smcframe."):
+        file = getattr(module, "__file__", None) or ""
+        if not file.endswith(".py") or file.startswith(_INSTALLED) or module.__name__.startswith("smcframe."):
             return
-        if not _importable(name, file) or (self._loose and not module.__package__):
+        if not _importable(module.__name__, file) or (self._loose and not module.__package__):
             cloudpickle.register_pickle_by_value(module)
-            self._registered.callback(cloudpickle.unregister_pickle_by_value, module)
+            self.registered.callback(cloudpickle.unregister_pickle_by_value, module)
         else:
-            self._modules[name] = module.__spec__
-
-
-@functools.cache
-def _installed() -> tuple[str, ...]:
-    return tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
+            self._modules[module.__name__] = module.__spec__
 
 
 def _importable(name: str, file: str) -> bool:
@@ -114,7 +111,7 @@ def _importable(name: str, file: str) -> bool:
     return getattr(_found(name, path), "origin", None) == file
 
 
-def _found(name: str, path: Any) -> importlib.machinery.ModuleSpec | None:
+def _found(name: str, path: list[str] | None) -> importlib.machinery.ModuleSpec | None:
     finders = (finder for finder in sys.meta_path if hasattr(finder, "find_spec"))
     return next(filter(None, (finder.find_spec(name, path) for finder in finders)), None)
 
@@ -125,13 +122,9 @@ class ReplyPickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, type) and value in _received and value.__module__ != "builtins" and not _named(value):
             return _original, (_received[value],)
-        if isinstance(value, type | types.FunctionType) and _in_script(value):
+        if isinstance(value, type | types.FunctionType) and value.__module__ == "__main__" and _named(value):
             return NotImplemented
         return super().reducer_override(value)
-
-
-def _in_script(value: Any) -> bool:
-    return value.__module__ == "__main__" and _named(value)
 
 
 def _named(value: Any) -> bool:

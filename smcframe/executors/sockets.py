@@ -21,11 +21,10 @@ _LENGTHS = struct.Struct("QQ")
 class SocketTransport(Transport):
     """`lost` is told the rank of a process that has gone, and may raise."""
 
-    def __init__(
-        self, rank: int, sockets: Mapping[int, socket.socket], spin: float, lost: Callable[[int], None]
-    ) -> None:
-        super().__init__(rank, spin)
-        self._sockets, self._lost = dict(sockets), lost
+    def __init__(self, rank: int, sockets: Mapping[int, socket.socket], lost: Callable[[int], None]) -> None:
+        super().__init__(rank, 0.0)
+        self._sockets = dict(sockets)
+        self._lost = lost
         self._selector = selectors.DefaultSelector()
         self._unsent: dict[int, collections.deque[memoryview]] = {}
         self._readers = {other: self._messages(other) for other in sockets}
@@ -84,7 +83,7 @@ class SocketTransport(Transport):
         del self._unsent[rank]
         return True
 
-    def _read(self, rank: int, enough: Callable[[], Any] = lambda: False) -> None:
+    def _read(self, rank: int, enough: Callable[[], int] = lambda: False) -> None:
         try:
             while count := self._sockets[rank].recv_into(self._unfilled[rank]):
                 self._unfilled[rank] = self._unfilled[rank][count:] or next(self._readers[rank])

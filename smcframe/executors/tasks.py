@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import uuid
 from collections.abc import Callable, Iterable
@@ -11,7 +10,7 @@ from typing import Any
 import attrs
 
 from smcframe.executors import serialization
-from smcframe.executors.failures import Reply, noting
+from smcframe.executors.failures import Outcome, attempt, noting
 
 _IMPORT = uuid.uuid4().hex
 
@@ -19,18 +18,6 @@ _IMPORT = uuid.uuid4().hex
 def _process() -> tuple[str, int]:
     """Differs between machines, and after a fork."""
     return _IMPORT, os.getpid()
-
-
-@attrs.frozen(eq=False, repr=False)
-class Outcome:
-    """What became of a task. Plain `pickle` can send it back."""
-
-    _reply: Reply
-
-    def result(self) -> Any:
-        """In the process that made the task: issues its warnings, and gives its value or raises its error."""
-        self._reply.warn()
-        return self._reply.unpacked()
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -47,9 +34,10 @@ class Task:
         def call() -> Any:
             return serialization.loads(self._function)(serialization.loads(self._item))
 
-        listening: Any = contextlib.nullcontext([]) if self._sender == _process() else noting()
-        with listening as noted:
-            return Outcome(Reply.of(call, os.getpid(), noted))
+        if self._sender == _process():
+            return attempt(call, os.getpid(), [])
+        with noting() as noted:
+            return attempt(call, os.getpid(), noted)
 
 
 def tasks(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Task]:

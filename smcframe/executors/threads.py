@@ -5,25 +5,22 @@ from __future__ import annotations
 import queue
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import Any
 
 import attrs
 
-from smcframe.engine.parallel import Communicator, Executor, T, Team, in_order
+from smcframe.engine.parallel import Communicator, ConcurrentExecutor, T, Team
 from smcframe.executors.cores import cores_each, library_threads, worker_count
 from smcframe.support.interrupts import cancellable
 
 
 @attrs.frozen
-class Threads(Executor):
+class Threads(ConcurrentExecutor):
     """Runs on `workers` threads: by default, one for each core."""
 
     workers: int = attrs.field(default=None, converter=worker_count)
-
-    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterable[T]:
-        return in_order(self.as_completed(function, items))
 
     def as_completed(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T]]:
         with library_threads(cores_each(self.workers)):
@@ -73,15 +70,14 @@ class _ThreadCommunicator(Communicator):
         return len(self._inboxes) + 1
 
     def each(self, function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
-        inboxes = self._inboxes
-        if not inboxes:
+        if not self._inboxes:
             return super().each(function, arguments)
         replies: list[queue.SimpleQueue] = [queue.SimpleQueue() for _ in arguments[1:]]
         abandoned = threading.Event()
         try:
             for position, (reply, own) in enumerate(zip(replies, arguments[1:], strict=True)):
                 # The context carries NumPy's error state to the thread.
-                inboxes[position % len(inboxes)].put((reply, cancellable(abandoned).run, (function, *own)))
+                self._inboxes[position % len(self._inboxes)].put((reply, cancellable(abandoned).run, (function, *own)))
             outcomes = [_attempt(function, arguments[0])]
             if not isinstance(outcomes[0][1], Exception | None):  # Ctrl-C reaches this thread alone
                 abandoned.set()
@@ -89,7 +85,7 @@ class _ThreadCommunicator(Communicator):
         except BaseException as interruption:
             abandoned.set()
             # Machine code may still be at work on the caller's arrays, which the traceback keeps until it is done.
-            for inbox in inboxes:
+            for inbox in self._inboxes:
                 inbox.put((queue.SimpleQueue(), id, (interruption,)))
             raise
         for _, error in outcomes:

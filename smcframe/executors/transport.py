@@ -14,6 +14,8 @@ from typing import Any
 
 import attrs
 
+from smcframe.executors.failures import Failure
+
 _SENT_APART = 8192
 """A buffer of this many bytes goes as it lies in memory. A smaller one is cheaper to copy into the message."""
 SPIN = 0.005
@@ -27,7 +29,7 @@ _give_way = getattr(os, "sched_yield", functools.partial(time.sleep, 0))
 class Abort:
     """The last message that a worker sends in a call that failed. It carries the error, if that arose there."""
 
-    failure: Any
+    failure: Failure | None
 
 
 class Transport(abc.ABC):
@@ -38,8 +40,6 @@ class Transport(abc.ABC):
         self.spin = spin
         """The seconds for which a wait keeps its core before it sleeps."""
         self.inboxes: dict[int, collections.deque[Any]] = collections.defaultdict(collections.deque)
-        self.messages = self.bytes = 0
-        """How much has been sent."""
         self.closed = False
         self._stale: collections.Counter[int] = collections.Counter()
 
@@ -66,12 +66,9 @@ class Transport(abc.ABC):
         def copied(buffer: pickle.PickleBuffer) -> bool:
             if (raw := buffer.raw()).nbytes >= _SENT_APART:
                 buffers.append(raw)
-                self.bytes += raw.nbytes
             return raw.nbytes < _SENT_APART
 
         head = pickle.dumps(message, 5, buffer_callback=copied)
-        self.messages += 1
-        self.bytes += len(head)
         self._post(rank, head, buffers)
 
     def receive(self, rank: int) -> Any:
@@ -83,7 +80,7 @@ class Transport(abc.ABC):
         if not self.sent():
             self.wait(self.sent)
 
-    def wait(self, ready: Callable[[], Any], seconds: float = math.inf) -> None:
+    def wait(self, ready: Callable[[], int], seconds: float = math.inf) -> None:
         start = time.monotonic()
         while not ready() and (waited := time.monotonic() - start) < seconds:
             if _SELFISH < waited < self.spin:
@@ -99,7 +96,7 @@ class Transport(abc.ABC):
         self._stale[rank] += 1
         return None
 
-    def _deliver(self, rank: int, head: Any, buffers: Sequence[Any]) -> None:
+    def _deliver(self, rank: int, head: bytes | memoryview, buffers: Sequence[memoryview]) -> None:
         message = pickle.loads(head, buffers=buffers)
         if not self._stale[rank]:
             self.inboxes[rank].append(message)

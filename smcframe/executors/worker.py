@@ -1,4 +1,4 @@
-"""What a worker process does: it takes orders from rank 0 until that goes."""
+"""What a worker process does: it runs the calls that rank 0 submits, until that process ends."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from smcframe.engine.signals import SIGNALS
 from smcframe.executors import serialization
 from smcframe.executors.collectives import PointToPointCommunicator
 from smcframe.executors.cores import core_count
-from smcframe.executors.failures import Reply, noting
+from smcframe.executors.failures import attempt, noting
 from smcframe.executors.sockets import SocketTransport
 from smcframe.executors.transport import SPIN, Transport
 
@@ -41,30 +41,30 @@ class LocalCommunicator(PointToPointCommunicator):
 
 
 class Worker:
-    """Each method is an order. Its arguments are unpacked where an error in doing so can be reported."""
+    """Rank 0 calls these methods. Each unpacks its arguments where an error in doing so can be reported."""
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
-        self.rest(None)
+        self.rest(b"")
 
-    def rest(self, packed: Any) -> None:
+    def rest(self, packed: bytes) -> None:
         """Lets go of the last run's particles and data."""
-        self._team, self._peers = Team(), LocalCommunicator(self._transport, 1)
+        self._team = Team()
         self._function: Any = None
         self._transport.spin = 0.0
 
-    def sync_environment(self, packed: Any) -> None:
+    def sync_environment(self, packed: bytes) -> None:
         folder, sys.path[:], environment = serialization.loads(packed)
         os.chdir(folder)
         if environment != os.environ:
             os.environ.clear()
             os.environ.update(environment)
 
-    def join(self, packed: Any) -> None:
+    def join(self, packed: bytes) -> None:
         self._peers = LocalCommunicator(self._transport, *serialization.loads(packed))
         self._team = Team(self._peers)
 
-    def act(self, packed: Any) -> None:
+    def act(self, packed: bytes) -> None:
         def act() -> None:
             name, *arguments = serialization.loads(packed)
             getattr(self._team, name)(*arguments)
@@ -73,14 +73,14 @@ class Worker:
         with contextlib.suppress(BaseException), warnings.catch_warnings(action="ignore"):
             self._peers.together(act)
 
-    def learn(self, packed: Any) -> None:
+    def learn(self, packed: bytes) -> None:
         self._function = functools.cache(lambda: serialization.loads(packed)[0])
 
-    def perform(self, packed: Any) -> None:
+    def perform(self, packed: bytes) -> None:
         with noting() as noted:
-            reply = Reply.of(lambda: self._function()(*serialization.loads(packed)), self._transport.rank, noted)
+            outcome = attempt(lambda: self._function()(*serialization.loads(packed)), self._transport.rank, noted)
         _flush_streams()
-        self._transport.send(0, reply)
+        self._transport.send(0, outcome)
 
 
 def serve(rank: int, ends: str) -> None:
@@ -96,13 +96,11 @@ def serve(rank: int, ends: str) -> None:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     pairs = (map(int, each.split(":")) for each in ends.split(","))
-    transport = SocketTransport(
-        rank, {other: socket.socket(fileno=number) for other, number in pairs}, 0.0, lambda _: None
-    )
+    transport = SocketTransport(rank, {other: socket.socket(fileno=number) for other, number in pairs}, lambda _: None)
     worker = Worker(transport)
     while True:
-        job, packed = transport.receive(0)
-        getattr(worker, job)(packed)
+        method, packed = transport.receive(0)
+        getattr(worker, method)(packed)
         _flush_streams()
 
 

@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 import tracemalloc
+from unittest import mock
 
 import attrs
 import numpy as np
@@ -55,10 +56,19 @@ def variants(pipeline):
     }
 
 
+def counted(post, sizes):
+    def counting(rank, head, buffers):
+        sizes.append(len(head) + sum(map(len, buffers)))
+        post(rank, head, buffers)
+
+    return counting
+
+
 def sent(transport, call, *arguments):
-    before = np.array([transport.messages, transport.bytes])
-    call(*arguments)
-    return np.array([transport.messages, transport.bytes]) - before
+    """The messages and the bytes that leave during a call."""
+    with mock.patch.object(transport, "_post", new=counted(transport._post, sizes := [])):
+        call(*arguments)
+    return np.array([len(sizes), sum(sizes)])
 
 
 def counts(transport, pipeline):

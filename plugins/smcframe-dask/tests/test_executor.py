@@ -70,6 +70,23 @@ def test_it_is_found_by_name_here_and_in_the_workers_and_changes_no_number(clust
     assert made == Dask()
 
 
+def test_a_fit_connects_once_and_so_does_a_block_of_calls(cluster, monkeypatch):
+    clients = []
+
+    def connect(*arguments, **options):
+        clients.append(Client(*arguments, **options))
+        return clients[-1]
+
+    monkeypatch.setattr("distributed.Client", connect)
+    pipeline = SERIAL.executor("dask", address=cluster.scheduler_address)
+    inference.maximize(pipeline, Y, {"tau": (0.1, 5)}, exact=False, starts=1)
+    assert [each.status for each in clients] == ["closed"]
+    with pipeline.workers.opened():
+        inference.replicate(pipeline, Y, 2)
+        inference.replicate(pipeline.seed(2), Y, 2)
+    assert [each.status for each in clients] == ["closed", "closed"]
+
+
 def test_the_readme_runs_on_the_current_client_and_leaves_it_open(cluster):
     text = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
     (block,) = re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)

@@ -26,7 +26,7 @@ SHARED = "_smcframe_leader_shows"
 
 
 @functools.cache
-def library() -> Any:
+def load_mpi() -> Any:
     """`mpi4py.MPI`. Importing it starts MPI."""
     try:
         import mpi4py
@@ -73,7 +73,7 @@ def _uncaught(
     quiet = getattr(error, SHARED, None)
     if not quiet:
         show(kind, error, trace)
-    if quiet is None and not library().Is_finalized():
+    if quiet is None and not load_mpi().Is_finalized():
         abort()
 
 
@@ -82,7 +82,7 @@ def abort(message: str = "") -> None:
     sys.stdout.flush()
     sys.stderr.flush()
     time.sleep(0.2)  # the launcher drops output that it has not yet passed on
-    library().COMM_WORLD.Abort(1)
+    load_mpi().COMM_WORLD.Abort(1)
 
 
 def unname_shared_memory() -> None:
@@ -100,9 +100,11 @@ class MpiTransport(Transport):
         self, comm: Any, tag: int, spin: float, idle: Callable[[], None] = lambda: None, crowded: bool = False
     ) -> None:
         super().__init__(comm.rank, 0.0 if crowded else spin)
-        self._comm, self._tag, self._idle, self._crowded = comm, tag, idle, crowded
+        self._comm, self._tag = comm, tag
+        self._idle = idle
+        self._crowded = crowded
         self._requests: list[Any] = []
-        self._status, self._anyone = library().Status(), library().ANY_SOURCE
+        self._status = load_mpi().Status()
 
     def sent(self) -> bool:
         if self._requests:
@@ -120,7 +122,7 @@ class MpiTransport(Transport):
     def discard(self) -> None:
         """Drops what a failed call left unread, which MPI might otherwise hand to a later communicator."""
         for tag in (self._tag, self._tag + 1):
-            while (message := self._comm.Improbe(self._anyone, tag, self._status)) is not None:
+            while (message := self._comm.Improbe(tag=tag, status=self._status)) is not None:
                 message.Recv(bytearray(self._status.Get_count()))
 
     def _pause(self, waited: float) -> float:
@@ -139,16 +141,16 @@ class MpiTransport(Transport):
 
     def _take(self) -> bool:
         status = self._status
-        if (message := self._comm.Improbe(self._anyone, self._tag, status)) is None:
+        if (message := self._comm.Improbe(tag=self._tag, status=status)) is None:
             return False
-        head, rank = memoryview(bytearray(status.Get_count())), status.Get_source()
+        head = memoryview(bytearray(status.Get_count()))
         message.Recv(head)
         (count,) = struct.unpack_from("Q", head)
         buffers = [np.empty(size, np.uint8).data for size in struct.unpack_from(f"{count}Q", head, 8)]
         for piece in _pieces(buffers):
-            self._comm.Recv(piece, rank, self._tag + 1)
+            self._comm.Recv(piece, status.source, self._tag + 1)
         pickled = head[8 + 8 * count :] or buffers.pop(0)
-        self._deliver(rank, pickled, buffers)
+        self._deliver(status.source, pickled, buffers)
         return True
 
 

@@ -22,29 +22,29 @@ _LEADER_LATE = 10.0
 
 
 class RpcServer:
+    """One rank's end. `threaded` says whether MPI lets a second thread send, without which nothing can be asked."""
+
     def __init__(self, questions: Transport, answers: Transport, threaded: bool) -> None:
-        self.rank, self.threaded = questions.rank, threaded
+        self.rank = questions.rank
+        self.threaded = threaded
         self.saves: dict[tuple[int, int], tuple[str, bool, Failure | None]] = {}
         """For each writer's each save: the path, whether it is over, and its error."""
         self._last = 0
         self._questions, self._answers = questions, answers
         self._parts: dict[int, Mapping[Any, Any]] = {}
-        self._wanted: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+        self.wanted: weakref.WeakValueDictionary[int, RemoteParticles] = weakref.WeakValueDictionary()
+        """By serial number. Their parts stay on every rank for as long as one of these lives on any."""
         self.users: weakref.WeakSet[object] = weakref.WeakSet()
         """The objects on this rank that may yet talk to the others."""
-        self._asking, self._talking, self._closing = threading.Lock(), threading.Lock(), threading.Event()
+        self._asking, self._talking = threading.Lock(), threading.Lock()
+        self._closing = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="smcframe-rpc", daemon=True)
 
-    def hold(self, serial: int, parts: Mapping[Any, Any]) -> None:
-        self._parts[serial] = parts
+    def hold(self, parts: Mapping[Any, Any]) -> int:
+        """Keeps this rank's parts for the others to fetch, and gives their serial number."""
+        self._parts[serial := self.number()] = parts
         self.open()
-
-    def want(self, serial: int, holder: object) -> None:
-        """The parts stay on every rank for as long as `holder` lives on any."""
-        self._wanted[serial] = holder
-
-    def wanted(self) -> set[int]:
-        return set(self._wanted)
+        return serial
 
     def number(self) -> int:
         """A serial number for a thing that every rank makes at this point of the current call."""
@@ -60,7 +60,8 @@ class RpcServer:
         return OneWriter(self, self.number()) if self.threaded else None
 
     def ask(self, ranks: Sequence[int], topic: str, key: tuple[int, Any]) -> list[Any]:
-        others, inboxes = [rank for rank in ranks if rank != self.rank], self._answers.inboxes
+        others = [rank for rank in ranks if rank != self.rank]
+        inboxes = self._answers.inboxes
         with self._asking:
             with self._talking:
                 for rank in others:
@@ -104,8 +105,9 @@ class RemoteParticles(Mapping[Any, Any]):
 
     def __init__(self, rpc: RpcServer, serial: int, keys: list[Any], holders: int, join: Callable[..., Any]) -> None:
         self.recipe = serial, keys, holders, join
-        self._rpc, self._values = rpc, dict.fromkeys(keys)
-        rpc.want(serial, self)
+        self._rpc = rpc
+        self._values = dict.fromkeys(keys)
+        rpc.wanted[serial] = self
 
     def __getitem__(self, key: Any) -> Any:
         serial, _, holders, join = self.recipe
@@ -131,33 +133,35 @@ class OneWriter:
 
     def __init__(self, rpc: RpcServer, serial: int) -> None:
         self.recipe = (serial,)
-        self._rpc, self._keys = rpc, ((serial, count) for count in itertools.count())
+        self._rpc = rpc
+        self._keys = ((serial, count) for count in itertools.count())
         rpc.open()
         if rpc.rank:
             rpc.users.add(self)
 
-    def __call__(self, path: Any, write: Callable[[], None]) -> None:
-        key, path = next(self._keys), os.path.abspath(path)  # noqa: PTH100 - ranks compare plain text
+    def __call__(self, path: str | os.PathLike[str], write: Callable[[], None]) -> None:
+        key = next(self._keys)
+        path = os.path.abspath(path)  # noqa: PTH100 - ranks compare plain text
         if self._rpc.rank == 0:
             self._lead(key, path, write)
         elif not self._follow(key, path):
             write()
 
     def _lead(self, key: tuple[int, int], path: str, write: Callable[[], None]) -> None:
-        self._rpc.saves[key], failure = (path, False, None), None
+        self._rpc.saves[key] = path, False, None
         try:
             write()
         except BaseException as error:
-            failure = Failure.of(error, 0)
+            self._rpc.saves[key] = path, True, Failure.of(error, 0)
             raise
-        finally:
-            self._rpc.saves[key] = path, True, failure
+        self._rpc.saves[key] = path, True, None
 
     def _follow(self, key: tuple[int, int], path: str) -> bool:
         """Gives whether rank 0 wrote this path."""
         start = time.monotonic()
         while True:
-            (state,), waited = self._rpc.ask([0], "save", key), time.monotonic() - start
+            (state,) = self._rpc.ask([0], "save", key)
+            waited = time.monotonic() - start
             if (state is None and waited > _LEADER_LATE) or (state and state[0] != path):
                 return False
             if state and state[2]:

@@ -19,7 +19,8 @@ class TaskScheduler:
 
     def __init__(self, count: int, ranks: int, group: int, give: Callable[[int, int], None]) -> None:
         self.left = count
-        self._waiting, self._give = collections.deque(range(count)), give
+        self._waiting = collections.deque(range(count))
+        self._give = give
         self._held: dict[int, list[int]] = {first: [] for first in range(0, ranks, group)}
         self._gives_spares = group == 1  # the ranks of a group could not agree on handing one back
         self._heard = time.monotonic()
@@ -33,8 +34,10 @@ class TaskScheduler:
 
     def finish(self, first: int) -> None:
         del self._held[first][0]
-        self.left, self._heard = self.left - 1, time.monotonic()
-        took, self._began[first] = self._heard - self._began[first], self._heard
+        self.left -= 1
+        self._heard = time.monotonic()
+        took = self._heard - self._began[first]
+        self._began[first] = self._heard
         self._assign([first])
         # Near the end, a spare could keep a task from a rank that is about to be free.
         if first and self._gives_spares and took < LONG and len(self._waiting) >= len(self._held):

@@ -13,7 +13,7 @@ import numpy as np
 from smcframe.errors import OptionError, UnsupportedError, WorkerError
 from smcframe.executors.collectives import PointToPointCommunicator
 from smcframe.executors.cores import core_count, own_cores
-from smcframe.executors.mpi.library import SHARED, MpiTransport, abort, library, unname_shared_memory
+from smcframe.executors.mpi.library import SHARED, MpiTransport, abort, load_mpi, unname_shared_memory
 from smcframe.executors.mpi.rpc import RpcServer
 from smcframe.executors.transport import SPIN
 
@@ -26,7 +26,7 @@ class Session:
     """It talks over a copy of the communicator, so the caller's own messages are left alone."""
 
     def __init__(self, given: Any) -> None:
-        mpi = library()
+        mpi = load_mpi()
         self.comm = comm = given.Dup()
         self.rank, self.size = comm.rank, comm.size
         self.threaded = mpi.Query_thread() == mpi.THREAD_MULTIPLE
@@ -64,7 +64,7 @@ class Session:
                 "task's filters serially, or give the executor ranks_per_task= and use its within()."
             )
         self._calls += 1
-        own = {call: self.rank}, self.rpc.wanted()
+        own = {call: self.rank}, set(self.rpc.wanted)
         calls, wanted = self.communicator.reduce(own, lambda a, b: (b[0] | a[0], a[1] | b[1]))
         self.rpc.begin(self._calls.item(), wanted)
         if len(calls) > 1:
@@ -82,7 +82,8 @@ class Session:
         if size in self.groups and size not in self.broken:
             return
         self.broken.discard(size)
-        old, self.groups[size] = self.groups.get(size), self.comm.Split(self.rank // size)
+        old = self.groups.get(size)
+        self.groups[size] = self.comm.Split(self.rank // size)
         if old is not None:
             old.Free()
         session_of(self.groups[size])
@@ -96,9 +97,9 @@ class Session:
 
     def try_to_free(self) -> bool:
         """Frees its communicators if no rank needs them, as one that still holds a result does. It never waits."""
-        if not self.is_orphan or self.rpc.users or self.rpc.wanted():
+        if not self.is_orphan or self.rpc.users or self.rpc.wanted:
             return False
-        is_over = self.transport.sent() and self.tasks.sent() and library().Request.Testall(self.say_farewell())
+        is_over = self.transport.sent() and self.tasks.sent() and load_mpi().Request.Testall(self.say_farewell())
         self.transport.discard()
         self.tasks.discard()
         if is_over:
@@ -118,7 +119,7 @@ class Session:
 
 def session_of(given: Any) -> Session:
     """The first call for a communicator must be made by all its ranks."""
-    comm = library().COMM_WORLD if given is None else given
+    comm = load_mpi().COMM_WORLD if given is None else given
     if not comm:
         raise OptionError("The executor's communicator has been freed: free it after the pipeline's last call.")
     if (session := comm.Get_attr(_key())) is None:
@@ -147,7 +148,7 @@ def _sweep() -> None:
 
 @functools.cache
 def _key() -> int:
-    mpi = library()
+    mpi = load_mpi()
     # MPI deletes this attribute as it finalizes, in case the script does that by hand.
     mpi.COMM_SELF.Set_attr(last := mpi.Comm.Create_keyval(delete_fn=lambda *_: _leave()), True)
     atexit.register(lambda: mpi.Is_finalized() or mpi.COMM_SELF.Delete_attr(last))
@@ -157,7 +158,7 @@ def _key() -> int:
 def _leave() -> None:
     """Stays until every rank is leaving, since one may yet ask for this one's particles."""
     requests = [request for session in _sessions for request in session.say_farewell()]
-    while not library().Request.Testall(requests):
+    while not load_mpi().Request.Testall(requests):
         time.sleep(0.005)
     while _sessions:
         _sessions.pop().rpc.close()

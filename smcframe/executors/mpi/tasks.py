@@ -1,6 +1,6 @@
 """Independent tasks over the ranks.
 
-Every rank has the function and the items, so a message is a position alone. Rank 0 assigns them out and takes its
+Every rank has the function and the items, so a message is a position alone. Rank 0 assigns them and takes its
 share too: on every rank a thread runs the task, while the main one listens.
 """
 
@@ -21,12 +21,12 @@ from smcframe.engine.parallel import T
 from smcframe.engine.signals import TIME_TO_SAVE, Listener, Stopped
 from smcframe.errors import OptionError, UnsupportedError, WorkerError
 from smcframe.executors.cores import library_threads
-from smcframe.executors.failures import Failure, Reply
+from smcframe.executors.failures import Failure, Outcome, attempt
 from smcframe.executors.mpi.scheduler import LONG, TaskScheduler
 from smcframe.executors.mpi.session import Session
 from smcframe.executors.transport import Abort
 
-_Done = list[tuple[int, Reply]]
+_Done = list[tuple[int, Outcome]]
 
 
 class _CalledOff(KeyboardInterrupt):
@@ -40,7 +40,12 @@ def as_completed(
     session.begin(f"{len(items)} task(s) for groups of {group}")
     if group > 1:
         _split(session, group)
-    task_queue = _TaskQueue(session, group, function, items)
+
+    def perform(position: int) -> T | None:
+        value = function(items[position])
+        return None if session.rank % group else value  # a group's first rank alone sends the value
+
+    task_queue = _TaskQueue(session, group, perform)
     with library_threads(session.cores):
         yield from _follow(session, task_queue) if session.rank else _lead(session, task_queue, len(items))
 
@@ -58,15 +63,17 @@ def _split(session: Session, group: int) -> None:
 class _TaskQueue:
     """The thread that runs this rank's tasks."""
 
-    def __init__(self, session: Session, group: int, function: Callable[[Any], Any], items: Sequence[Any]) -> None:
-        self.group, self._session, self._function, self._items = group, session, function, items
+    def __init__(self, session: Session, group: int, perform: Callable[[int], Any]) -> None:
+        self.group = group
+        self._session = session
         self._positions: queue.SimpleQueue[int | None] = queue.SimpleQueue()
-        self._replies: queue.SimpleQueue[Reply] = queue.SimpleQueue()
+        self._replies: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
         self.busy = False
         self._noted: list[warnings.WarningMessage] = []
-        self._show, warnings.showwarning = warnings.showwarning, self._note
+        self._show = warnings.showwarning
+        warnings.showwarning = self._note
         run = contextvars.copy_context().run
-        self._thread = threading.Thread(target=run, args=(self._work,), name="smcframe-task", daemon=True)
+        self._thread = threading.Thread(target=run, args=(self._work, perform), name="smcframe-task", daemon=True)
         session.task_thread = self._thread
         session.rpc.users.add(self)
         self._thread.start()
@@ -75,7 +82,7 @@ class _TaskQueue:
         self.busy = True
         self._positions.put(position)
 
-    def reply(self, seconds: float) -> Reply | None:
+    def reply(self, seconds: float) -> Outcome | None:
         try:
             reply = self._replies.get(timeout=seconds)
         except queue.Empty:
@@ -85,16 +92,15 @@ class _TaskQueue:
 
     def stop(self, failure: Failure | None) -> None:
         self._positions.put(None)
-        failed = failure is not None
         if failure and isinstance(error := failure.error(), Stopped):  # this task may have a checkpoint to write
             Listener.note(error.reason)
             self._thread.join(TIME_TO_SAVE)
-        if failed:
+        if failure:
             self._session.broken.add(self.group)
-        if failed and self.busy and self._thread.is_alive():
+        if failure and self.busy and self._thread.is_alive():
             thread = ctypes.c_ulong(self._thread.ident or 0)
             ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_CalledOff))
-        self._thread.join(2.0 if failed else None)
+        self._thread.join(2.0 if failure else None)
         warnings.showwarning = self._show
 
     def _note(self, *warning: Any, **more: Any) -> None:
@@ -104,23 +110,17 @@ class _TaskQueue:
         else:
             self._show(*warning, **more)
 
-    def _work(self) -> None:
+    def _work(self, perform: Callable[[int], Any]) -> None:
         with contextlib.suppress(_CalledOff):
             while (position := self._positions.get()) is not None:
-                task = functools.partial(self._perform, position)
-                self._replies.put(Reply.of(task, self._session.rank, self._noted))
-
-    def _perform(self, position: int) -> Any:
-        value = self._function(self._items[position])
-        return None if self._session.rank % self.group else value
+                self._replies.put(attempt(functools.partial(perform, position), self._session.rank, self._noted))
 
 
 def _lead(session: Session, task_queue: _TaskQueue, count: int) -> Iterator[tuple[int, Any]]:
     done: _Done = []
     try:
         for position, reply in _scheduled(session, task_queue, count):
-            reply.warn()
-            value = reply.unpacked()
+            value = reply.result()
             done.append((position, reply))
             yield position, value
     except GeneratorExit:
@@ -145,16 +145,19 @@ def _end(session: Session, task_queue: _TaskQueue, done: _Done, failure: Failure
     session.communicator.broadcast(done)
 
 
-def _scheduled(session: Session, task_queue: _TaskQueue, count: int) -> Iterator[tuple[int, Reply]]:
+def _scheduled(session: Session, task_queue: _TaskQueue, count: int) -> Iterator[tuple[int, Outcome]]:
     """A group's task is done when all its ranks have reported on it."""
 
     def give(first: int, position: int) -> None:
         for rank in range(first, first + task_queue.group):
-            transport.send(rank, position) if rank else task_queue.take(position)
+            if rank:
+                transport.send(rank, position)
+            else:
+                task_queue.take(position)
 
     transport = session.tasks
     scheduler = TaskScheduler(count, session.size, task_queue.group, give)
-    replies: dict[int, dict[int, Reply]] = collections.defaultdict(dict)
+    replies: dict[int, dict[int, Outcome]] = collections.defaultdict(dict)
     while scheduler.left:
         own = task_queue.reply(scheduler.patience())
         transport.sent()
@@ -165,7 +168,8 @@ def _scheduled(session: Session, task_queue: _TaskQueue, count: int) -> Iterator
                 scheduler.take_back(rank, reply)
                 continue
             first = rank - rank % task_queue.group
-            position, replies[first][rank] = scheduler.running(first), reply
+            position = scheduler.running(first)
+            replies[first][rank] = reply
             if reply.failure:
                 yield position, reply
             if len(replies[first]) == task_queue.group:
@@ -174,7 +178,9 @@ def _scheduled(session: Session, task_queue: _TaskQueue, count: int) -> Iterator
 
 
 def _follow(session: Session, task_queue: _TaskQueue) -> Iterator[tuple[int, Any]]:
-    transport, message, failed = session.tasks, None, False
+    transport = session.tasks
+    message = None
+    failed = False
     while type(message) is not Abort:
         if not task_queue.busy:
             if isinstance(message := transport.receive(0), int) and not failed:
@@ -190,8 +196,7 @@ def _follow(session: Session, task_queue: _TaskQueue) -> Iterator[tuple[int, Any
     task_queue.stop(message.failure)
     transport.send(0, Abort(None))
     transport.flush()
-    done: _Done = session.communicator.broadcast([])
-    for position, reply in done:
-        yield position, reply.unpacked()
+    for position, reply in session.communicator.broadcast(_Done()):
+        yield position, reply.value()
     if message.failure:
         raise session.shared(message.failure.error())

@@ -29,8 +29,7 @@ class MpiCommunicator(PointToPointCommunicator):
     def collected(self, parts: Mapping[Any, T], join: Callable[[list[T]], T]) -> Mapping[Any, T]:
         if not self._rpc.threaded:
             return super().collected(parts, join)
-        self._rpc.hold(serial := self._rpc.number(), parts)
-        return RemoteParticles(self._rpc, serial, list(parts), self.size, join)
+        return RemoteParticles(self._rpc, self._rpc.hold(parts), list(parts), self.size, join)
 
     def writer(self) -> Writer | None:
         return self._rpc.writer()
@@ -40,7 +39,9 @@ class MpiTeam(Team):
     """If there are more ranks than blocks, the spare ones wait, and are sent the value of each call."""
 
     def __init__(self, session: Session, most: int) -> None:
-        self._session, self._peers = session, MpiCommunicator(session, min(most, session.size))
+        self._session = session
+        self._peers = MpiCommunicator(session, min(most, session.size))
+        self._spare = range(session.rank + self._peers.size, session.size, self._peers.size)
         super().__init__(self._peers)
         session.rpc.users.add(self)
 
@@ -51,54 +52,49 @@ class MpiTeam(Team):
         return self._act(f"a filter's {method!r}", super().call, method, *arguments)
 
     def _act(self, call: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        session, communicator = self._session, self._peers
+        session = self._session
         session.begin(call)
-        if session.rank >= communicator.size:
-            return self._heard()
-        with _quiet(session.rank > 0), library_threads(session.cores):
-            return self._told(function, arguments)
+        if session.rank >= self._peers.size:
+            return self._receive()
+        # Every rank would give the same warnings.
+        quiet = warnings.catch_warnings(action="ignore", category=SmcWarning)
+        with quiet if session.rank else contextlib.nullcontext(), library_threads(session.cores):
+            return self._call_and_send(function, arguments)
 
-    def _told(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def _call_and_send(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         """Makes the call, and passes its outcome to the spare ranks that this one stands for."""
-        session, communicator = self._session, self._peers
-        spare = range(session.rank + communicator.size, session.size, communicator.size)
 
-        def call() -> tuple[Any, Any]:
+        def call() -> tuple[Any, pickle.PickleBuffer | None]:
             value = function(*arguments)
-            return value, _packed(value) if spare else None
+            return value, _packed(value) if self._spare else None
 
         try:
-            value, packed = communicator.together(call)
+            value, packed = self._peers.together(call)
         except BaseException as error:
-            self._tell(spare, Failure.of(error, session.rank) if spare else None)
-            if communicator.unanimous and not isinstance(error, KeyboardInterrupt):
-                session.shared(error)
+            self._send(Failure.of(error, self._session.rank) if self._spare else None)
+            if self._peers.unanimous and not isinstance(error, KeyboardInterrupt):
+                self._session.shared(error)
             raise
-        self._tell(spare, packed)
+        self._send(packed)
         return value
 
-    def _tell(self, spare: range, outcome: Any) -> None:
-        for rank in spare:
+    def _send(self, outcome: Failure | pickle.PickleBuffer | None) -> None:
+        for rank in self._spare:
             self._session.transport.send(rank, outcome)
-        if spare:
+        if self._spare:
             self._session.transport.flush()
 
-    def _heard(self) -> Any:
+    def _receive(self) -> Any:
         outcome = self._session.transport.receive(self._session.rank % self._peers.size)
         if isinstance(outcome, Failure):
             raise self._session.shared(outcome.error())
         return _Unpacker(outcome, self._session.rpc).load()
 
 
-def _quiet(quiet: bool) -> contextlib.AbstractContextManager[Any]:
-    """Every rank would give the same warnings."""
-    return warnings.catch_warnings(action="ignore", category=SmcWarning) if quiet else contextlib.nullcontext()
-
-
-def _packed(value: Any) -> Any:
+def _packed(value: Any) -> pickle.PickleBuffer:
     stream = io.BytesIO()
     _Packer(stream, 5).dump(value)
-    return serialization.apart(stream.getvalue())
+    return pickle.PickleBuffer(stream.getvalue())
 
 
 class _Packer(serialization.ReplyPickler):
@@ -109,7 +105,7 @@ class _Packer(serialization.ReplyPickler):
 
 
 class _Unpacker(pickle.Unpickler):
-    def __init__(self, packed: Any, rpc: RpcServer) -> None:
+    def __init__(self, packed: bytes, rpc: RpcServer) -> None:
         super().__init__(io.BytesIO(packed))
         self._rpc = rpc
 

@@ -57,6 +57,7 @@ class Job(contextlib.ExitStack):
         self.ran = 0
         """How many tasks of the last round were not in the checkpoint."""
         self._task_log: TaskLog | None = None
+        self._open_pool = functools.cache(lambda: self.enter_context(executor.opened()))
         self._observers = observers
         try:
             if self.checkpoint:
@@ -108,6 +109,7 @@ class Job(contextlib.ExitStack):
             if not self.executor.leads:
                 tell(0, value)
         elif items:
+            self._open_pool()  # at the first round that needs it, and until the job ends
             # Only an executor that has groups need be sent along, and it may hold what cannot be.
             grouped = type(self.executor).within is not Executor.within
             perform = functools.partial(_perform, task, self.executor if grouped else Serial(), bool(self.checkpoint))

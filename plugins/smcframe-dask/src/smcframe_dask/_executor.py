@@ -54,7 +54,7 @@ class Dask(smc.Executor):
     def as_completed(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T]]:
         if not len(items):
             return
-        with self._client() as client:
+        with self.opened() as client:
             futures = client.map(Task.run, tasks(function, items), pure=False)
             waiting = {future: position for position, future in enumerate(futures)}
             try:
@@ -66,7 +66,8 @@ class Dask(smc.Executor):
                 if waiting and client.status == "running":  # the others may have hours to go
                     client.cancel(list(waiting))
 
-    def _client(self) -> contextlib.AbstractContextManager[Client]:
+    def open_pool(self) -> contextlib.AbstractContextManager[Client]:
+        """A connection to `address`; or the current client, which is left open."""
         import distributed
 
         if self.address is None:
@@ -88,7 +89,8 @@ class Dask(smc.Executor):
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         for future in futures:
             future.add_done_callback(finished.put)
-        left, warned = len(futures), False
+        left = len(futures)
+        warned = False
         while left:
             try:
                 future = finished.get(timeout=self.timeout)
