@@ -4,9 +4,11 @@
 every program that was written against it still works.
 """
 
+import ast
 import importlib
 import inspect
 import re
+import textwrap
 from pathlib import Path
 
 from smcframe.cli import arguments
@@ -19,6 +21,12 @@ MODULES = {
     for page in PAGES
     for name, left_out in re.findall(r"automodule:: (\S+)(?:\s+:exclude-members: (.*))?", page.read_text())
 }
+CLASSES = {
+    name: left_out.split(", ")
+    for page in PAGES
+    for name, left_out in re.findall(r"autoclass:: (\S+)\s+:exclude-members: (.*)", page.read_text())
+}
+"""Those with a list of their own, since a module's list would hide the same names in its other classes."""
 CONSTRUCTED = re.compile(
     r"smcframe_models|smcframe\.(distributions\.(?!Noise)|proposals|resamplers|smoothers|executors)"
     r"|.*\.(Pipeline|SelfOrganizing|Switch|Switching|Unknown|Checkpoint|Collection|IteratedFiltering"
@@ -47,10 +55,23 @@ def is_ours(thing):
     return thing.__module__.startswith("smcframe")
 
 
+def attributes(kind):
+    """What its instances hold and the class need not: the annotated fields, and all that a method assigns to self."""
+    found = set()
+    for base in filter(is_ours, kind.__mro__):
+        found |= inspect.get_annotations(base).keys()
+        for node in ast.walk(ast.parse(textwrap.dedent(inspect.getsource(base)))):
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                found |= {node.attr} if ast.unparse(node.value) == "self" else set()
+    return found
+
+
 def members(kind, public):
     """Those that it does not have from a public base class."""
     own = {name: each for base in reversed(kind.__mro__) if is_ours(base) for name, each in vars(base).items()}
     inherited = {name for base in kind.__mro__[1:] if base in public for name in dir(base)}
+    held = attributes(kind).difference(*(attributes(base) for base in kind.__mro__[1:] if base in public))
+    own = dict.fromkeys(held) | own
     for name in sorted(name for name in own.keys() - inherited if not name.startswith("_")):
         abstract = " abstract" * (name in getattr(kind, "__abstractmethods__", ()))
         is_method = inspect.isfunction(own[name]) or isinstance(own[name], classmethod | staticmethod)
@@ -61,9 +82,10 @@ def names():
     modules = list(map(importlib.import_module, MODULES))
     public = [getattr(module, name) for module in modules for name in module.__all__]
     for module in modules:
-        left_out = MODULES[module.__name__]
         for name in module.__all__:
-            path, value = f"{module.__name__}.{name}", getattr(module, name)
+            path = f"{module.__name__}.{name}"
+            value = getattr(module, name)
+            left_out = CLASSES.get(path, MODULES[module.__name__])
             if inspect.isfunction(value):
                 yield path + signature(value)
             elif name in left_out or not (inspect.isclass(value) and is_ours(value)):
@@ -89,6 +111,12 @@ def test_nothing_that_was_promised_has_gone_or_changed():
 
 def test_nothing_is_public_by_accident():
     assert sorted(set(interface()) - set(RECORD.read_text().splitlines())) == []
+
+
+def test_fields_and_attributes_of_instances_are_seen():
+    taught = ["Context.share", "Context.dynamics", "Share.total", "Team.communicator"]
+    assert {f"smcframe.parts.{each}" for each in taught} | {"smcframe.inference.Posterior.draws"} <= set(interface())
+    assert "smcframe.parts.Context.backend" not in interface()
 
 
 if __name__ == "__main__":
