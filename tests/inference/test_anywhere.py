@@ -220,7 +220,10 @@ def test_many_series_get_further_on_any_budget(tmp_path):
 def test_a_fit_is_run_and_profiled_beside_its_checkpoint(tmp_path):
     fit = inference.maximize(WALK.checkpoint(tmp_path), SERIES, TAU, starts=1)
     assert fit.pipeline.run(SERIES).log_likelihood == pytest.approx(fit.log_likelihood, abs=2)
-    assert fit.profile("tau").interval == fit.profile("tau").interval
+    unsaved = inference.maximize(WALK, SERIES, TAU, starts=1).profile("tau").interval
+    assert unsaved[0] < fit.parameters["tau"] < unsaved[1]
+    for _ in range(2):  # the second finds the first's checkpoint
+        assert fit.profile("tau").interval == unsaved
     assert pickle.loads(pickle.dumps(fit)).pipeline.model == Walk(**fit.parameters)
 
 

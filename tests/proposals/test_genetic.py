@@ -14,6 +14,7 @@ from smcframe.kernels import genetics
 from smcframe.proposals import operators
 from smcframe_models import Trend
 from support.judging import Companion
+from support.saving import At
 from support.sketch import sketch
 from support.walk import Walk, Y, same_bits
 
@@ -256,7 +257,8 @@ def test_a_model_with_no_noise_to_replace_is_refused(transition, message):
 def test_a_run_resumes_with_the_same_bits(tmp_path):
     pipeline = genetic(Walk(), 301, bounds=(-6, 8)).smoother("fixed-lag", lag=2)
     pipeline.checkpoint(tmp_path).run(Y[:3])
-    same_bits(pipeline.checkpoint(tmp_path).run(Y), pipeline.run(Y))
+    same_bits(pipeline.checkpoint(tmp_path).observe(watcher := At()).run(Y), pipeline.run(Y))
+    assert [t for stage, t in watcher.seen if stage == "filter"] == list(range(4, len(Y) + 1))
 
 
 STEP = np.repeat([0.0, 1.0], 50) + np.random.default_rng(1).normal(0, np.sqrt(0.1), 100)

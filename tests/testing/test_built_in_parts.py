@@ -65,11 +65,28 @@ def test_the_parts(check):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_library(name):
-    """Each model costs a compilation, and tests/compiler has the compiler itself."""
+    """Each model costs a compilation, and tests/backends has the compiler itself."""
     compiled = os.environ.get("SMCFRAME_THOROUGH") or name in ("trend", "stochastic-volatility")
     for check in testing.checks(MODELS[name]):
-        if check.name not in ("densities", "compiled") or (compiled and check.name == "compiled"):
+        if check.name != "densities" and (compiled or check.name != "compiled"):
             check()
+
+
+@pytest.fixture
+def densities(monkeypatch):
+    """The check passes over built-in distributions, which are all that the library uses. Here it takes them too."""
+    monkeypatch.setattr("smcframe.testing.models._is_users", lambda _: True)
+    return lambda model: next(each for each in testing.checks(model) if each.name == "densities")
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_librarys_densities_agree_with_their_samplers_at_its_own_parameters(name, densities, monkeypatch):
+    """A density that is 10% too large must fail, or the check has met none."""
+    densities(MODELS[name])()
+    for kind in {type(each) for each in DISTRIBUTIONS}:
+        monkeypatch.setattr(kind, "log_prob", lambda self, y, true=kind.log_prob: true(self, y) + 0.1)
+    with pytest.raises(testing.ConformanceError, match="its density says"):
+        densities(MODELS[name])()
 
 
 def test_no_distribution_is_left_out():
