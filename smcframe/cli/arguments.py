@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import os
 import re
 import tomllib
@@ -76,59 +77,87 @@ def _number(text: str) -> int | float:
     return int(value) if float(value).is_integer() else value
 
 
-def _add_keyed(group: Any, flag: str, key: str, metavar: str | None, help: str, **options: Any) -> None:
-    """A flag that sets one key of the job."""
-    named = {"metavar": metavar} if metavar else {}
-    group.add_argument(flag, dest=f"{key} {flag}", default=None, help=help, **named, **options)
+def _add_keyed(
+    group: argparse._ArgumentGroup, flag: str, key: str, metavar: str | None, help: str, **options: Any
+) -> None:
+    """A flag that sets one key of the job. One that is given a `const` takes no value."""
+    options.setdefault("action", "store_const" if "const" in options else "store")
+    group.add_argument(flag, dest=f"{key} {flag}", metavar=metavar, help=help, **options)
 
 
 def _add_data(parser: _Parser) -> None:
-    def add(flag: str, key: str, metavar: str | None, help: str, **options: Any) -> None:
-        _add_keyed(group, flag, f"data.{key}", metavar, help, **options)
-
     group = parser.add_argument_group("the data (what is left out is worked out from the file)")
-    add("--column", "columns", "NAME", "the column to model, by name or position; repeat for several", action="append")
-    add("--covariate", "covariates", "NAME", "a column that helps to explain it; repeat for several", action="append")
+    add = functools.partial(_add_keyed, group)
     add(
-        "--fill-covariates",
-        "fill_covariates",
-        None,
-        "carry a covariate over its gaps",
-        action="store_const",
-        const=True,
+        "--column",
+        "data.columns",
+        "NAME",
+        "the column to model, by name or position; repeat for several",
+        action="append",
     )
-    add("--time", "time", "NAME", "the column of times; repeat for year and month", action="append")
-    add("--no-time", "time", None, "no column holds times: the rows are steps", action="store_const", const=False)
-    add("--t0", "t0", "TIME", "the time of the initial state (default: one period before the first row)", type=value_of)
-    add("--missing", "missing", "CODE", "a code for no value, such as -999; repeat for several", action="append")
-    add("--separator", "separator", "MARK", "one character, tab or whitespace")
-    add("--decimal", "decimal", "MARK", "the decimal mark: . or ,")
-    add("--encoding", "encoding", "NAME", "that of a text file, such as cp1250")
-    add("--sheet", "sheet", "NAME", "a workbook's sheet, by name or position")
-    add("--header", "header", "ROW", "the row of names, or 0 for none", type=_number)
-    add("--last-row", "last_row", "ROW", "the last row of data", type=_number)
-    add("--day-first", "day_first", None, "01/02/2024 is in February", action="store_const", const=True)
-    add("--month-first", "day_first", None, "01/02/2024 is in January", action="store_const", const=False)
-    add("--skipped", "skipped", None, "whether skipped periods get a row", choices=("auto", "fill", "ignore"))
+    add(
+        "--covariate",
+        "data.covariates",
+        "NAME",
+        "a column that helps to explain it; repeat for several",
+        action="append",
+    )
+    add("--fill-covariates", "data.fill_covariates", None, "carry a covariate over its gaps", const=True)
+    add("--time", "data.time", "NAME", "the column of times; repeat for year and month", action="append")
+    add("--no-time", "data.time", None, "no column holds times: the rows are steps", const=False)
+    add(
+        "--t0",
+        "data.t0",
+        "TIME",
+        "the time of the initial state (default: one period before the first row)",
+        type=value_of,
+    )
+    add("--missing", "data.missing", "CODE", "a code for no value, such as -999; repeat for several", action="append")
+    add("--separator", "data.separator", "MARK", "one character, tab or whitespace")
+    add("--decimal", "data.decimal", "MARK", "the decimal mark: . or ,")
+    add("--encoding", "data.encoding", "NAME", "that of a text file, such as cp1250")
+    add("--sheet", "data.sheet", "NAME", "a workbook's sheet, by name or position")
+    add("--header", "data.header", "ROW", "the row of names, or 0 for none", type=_number)
+    add("--last-row", "data.last_row", "ROW", "the last row of data", type=_number)
+    add("--day-first", "data.day_first", None, "01/02/2024 is in February", const=True)
+    add("--month-first", "data.day_first", None, "01/02/2024 is in January", const=False)
+    add("--skipped", "data.skipped", None, "whether skipped periods get a row", choices=("auto", "fill", "ignore"))
     repeats = ("error", "first", "last", "mean", "sum", "keep")
-    add("--repeated", "repeated", None, "what to do with rows that have the same time", choices=repeats)
+    add("--repeated", "data.repeated", None, "what to do with rows that have the same time", choices=repeats)
 
 
 def _add_model(parser: _Parser) -> None:
     group = parser.add_argument_group("the model")
-    text = "a name from `smcframe list models`, or FILE.py:CLASS (default: chosen from the data)"
-    _add_keyed(group, "--model", "model.name", "NAME", text)
-    text = "a model's option or parameter, or a part's, as in noise=cauchy, trend.tau2=0.01 or smoother.lag=40"
-    group.add_argument("--set", action="append", default=[], type=_pair, metavar="NAME=VALUE", help=text)
-    text = "keep the model's defaults, in place of values that suit the data"
-    _add_keyed(group, "--no-suit", "suit", None, text, action="store_const", const=False)
+    _add_keyed(
+        group,
+        "--model",
+        "model.name",
+        "NAME",
+        "a name from `smcframe list models`, or FILE.py:CLASS (default: chosen from the data)",
+    )
+    group.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="NAME=VALUE",
+        help="a model's option or parameter, or a part's, as in noise=cauchy, trend.tau2=0.01 or smoother.lag=40",
+    )
+    _add_keyed(
+        group,
+        "--no-suit",
+        "suit",
+        None,
+        "keep the model's defaults, in place of values that suit the data",
+        const=False,
+    )
 
 
 def _add_method(parser: _Parser) -> None:
-    def add(flag: str, key: str, metavar: str | None, help: str, **options: Any) -> None:
-        _add_keyed(group, flag, key, metavar, help, **options)
-
-    group = parser.add_argument_group("the method (what is chosen for you is said, and written in the job file)")
+    add = functools.partial(
+        _add_keyed,
+        parser.add_argument_group("the method (what is chosen for you is said, and written in the job file)"),
+    )
     add("--method", "method", None, "auto is exact where it can be, unless a flag asks for particles", choices=METHODS)
     add("--particles", "particles", "N", "default: 10000, or 1000 under rao-blackwell", type=_number)
     add("--block", "block", "N", "particles in a block of work: small, if each is costly", type=_number)
@@ -137,8 +166,8 @@ def _add_method(parser: _Parser) -> None:
     add("--resampler", "resampler.name", "NAME", "default: systematic")
     add("--resample-below", "resample_below", "SHARE", "of the ESS over the particles (default: 0.5)", type=_number)
     add("--smoother", "smoother.name", "NAME", "default: fixed-lag; none to filter alone")
-    add("--no-compile", "compile", None, "run the model as plain NumPy", action="store_const", const=False)
-    group = parser.add_argument_group("long jobs")
+    add("--no-compile", "compile", None, "run the model as plain NumPy", const=False)
+    add = functools.partial(_add_keyed, parser.add_argument_group("long jobs"))
     add("--executor", "executor.name", "NAME", "serial, threads, multiprocessing, or mpi (the default under mpiexec)")
     add("--workers", "executor.workers", "N", "how many threads or processes", type=_number)
     add("--checkpoint", "checkpoint.folder", "FOLDER", "save here, and carry on from here when run again")
@@ -147,30 +176,56 @@ def _add_method(parser: _Parser) -> None:
 
 
 def _add_output(parser: _Parser, steps: str) -> None:
-    def add(flag: str, key: str, metavar: str | None, help: str, **options: Any) -> None:
-        _add_keyed(group, flag, key, metavar, help, **options)
-
-    group = parser.add_argument_group("the output")
+    add = functools.partial(_add_keyed, parser.add_argument_group("the output"))
     add(steps, "forecast.steps", "STEPS", "how far to forecast (default: 12 steps, or a longer season)", type=_number)
     add("--future", "forecast.file", "FILE", "the covariates of the steps to forecast")
     add("--out", "out.folder", "FOLDER", "default: a new one, named after the data")
-    add("--overwrite", "out.overwrite", None, "replace the results in that folder", action="store_const", const=True)
-    add("--no-plots", "out.plots", None, "draw no pictures", action="store_const", const=False)
-    add("--no-out", "out.write", None, "write no files", action="store_const", const=False)
+    add("--overwrite", "out.overwrite", None, "replace the results in that folder", const=True)
+    add("--no-plots", "out.plots", None, "draw no pictures", const=False)
+    add("--no-out", "out.write", None, "write no files", const=False)
 
 
 def _add_fit(parser: _Parser) -> None:
     group = parser.add_argument_group("the fit")
-    text = "a parameter to estimate, as in tau2, phi=0:1 or sigma=0: (default: the variances)"
-    group.add_argument("--free", action="append", default=[], metavar="NAME[=LOW:HIGH]", help=text)
-    text = "a parameter's prior for pmmh, as in 'phi=Uniform(0,1)'"
-    group.add_argument("--prior", action="append", default=[], type=_pair, metavar="NAME=PRIOR", help=text)
-    text = "a parameter's values for a grid, as in phi=0.9,0.95,0.99"
-    group.add_argument("--values", action="append", default=[], type=_pair, metavar="NAME=A,B", help=text)
-    text = "a fitted parameter to give a profile likelihood and an interval for"
-    _add_keyed(group, "--profile", "fit.profile", "NAME", text, action="append")
-    text = "default: pmmh if there are priors, grid if there are values, and otherwise search"
-    _add_keyed(group, "--by", "fit.by", None, text, choices=("search", "if2", "pmmh", "grid"))
+    group.add_argument(
+        "--free",
+        action="append",
+        default=[],
+        metavar="NAME[=LOW:HIGH]",
+        help="a parameter to estimate, as in tau2, phi=0:1 or sigma=0: (default: the variances)",
+    )
+    group.add_argument(
+        "--prior",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="NAME=PRIOR",
+        help="a parameter's prior for pmmh, as in 'phi=Uniform(0,1)'",
+    )
+    group.add_argument(
+        "--values",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="NAME=A,B",
+        help="a parameter's values for a grid, as in phi=0.9,0.95,0.99",
+    )
+    _add_keyed(
+        group,
+        "--profile",
+        "fit.profile",
+        "NAME",
+        "a fitted parameter to give a profile likelihood and an interval for",
+        action="append",
+    )
+    _add_keyed(
+        group,
+        "--by",
+        "fit.by",
+        None,
+        "default: pmmh if there are priors, grid if there are values, and otherwise search",
+        choices=("search", "if2", "pmmh", "grid"),
+    )
     _add_keyed(group, "--starts", "fit.starts", "N", "starting points of search or if2", type=_number)
     _add_keyed(group, "--draws", "fit.draws", "N", "draws in each chain of pmmh", type=_number)
     _add_keyed(group, "--chains", "fit.chains", "N", "chains of pmmh", type=_number)
@@ -191,8 +246,11 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
         parser.add_argument("--quiet", "-q", action="store_true", help="print only warnings and errors")
         parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     for name in ("run", "forecast", "fit"):
-        text = "a CSV, TSV, text or xlsx file; - for standard input; a .toml job file; or an earlier run's folder"
-        parsers[name].add_argument("source", metavar="DATA", help=text)
+        parsers[name].add_argument(
+            "source",
+            metavar="DATA",
+            help="a CSV, TSV, text or xlsx file; - for standard input; a .toml job file; or an earlier run's folder",
+        )
         for add in (_add_fit, _add_data, _add_model, _add_method)[name != "fit" :]:
             add(parsers[name])
         _add_output(parsers[name], "--steps" if name == "forecast" else "--forecast")

@@ -8,15 +8,12 @@ from typing import Any
 
 import attrs
 
+from smcframe import Model, Pipeline, SelfOrganizing, Switch, Switching, Unknown, bind, lookup
 from smcframe.cli.job import PARTS, Job
 from smcframe.cli.toml import CODE
 from smcframe.cli.values import MARKS, decoded, named
 from smcframe.engine.registry import KINDS, build, options_of, registry, resolve
 from smcframe.errors import OptionError, SmcError, UnknownNameError, suggest
-from smcframe.model.base import Model
-from smcframe.model.parameters import bind, lookup
-from smcframe.model.wrappers import SelfOrganizing, Switch, Switching, Unknown
-from smcframe.pipeline.pipeline import Pipeline
 
 _USUAL = {"proposal": "system-noise", "resampler": "systematic", "smoother": "fixed-lag"}
 _WRAPPERS = {"self-organizing": ("unknowns", "joint"), "switching": ("switches",)}
@@ -40,7 +37,8 @@ def options_in(table: Mapping[str, Any], factory: Any) -> dict[str, Any]:
     """A part's options, still plain. TOML reads `trend.tau2 = 1` as nested tables, which here become a path again."""
     given = {key: value for key, value in table.items() if key not in ("name", "options")}
     given |= table["options"] if isinstance(table.get("options"), Mapping) else {}
-    defaults, options = options_of(factory) if callable(factory) else {}, dict[str, Any]()
+    defaults = options_of(factory)
+    options: dict[str, Any] = {}
     for key, value in given.items():
         is_own = key in defaults and not attrs.has(type(defaults[key]))
         whole = "." in key or is_own or (isinstance(value, Mapping) and _is_vacant(factory, key))
@@ -83,12 +81,14 @@ def _is_unknown(table: Mapping[str, Any]) -> bool:
 
 def typed(options: Mapping[str, Any], factory: Any) -> dict[str, Any]:
     """The options as Python's values. A user's class may check nothing, so a number's place is kept for a number."""
-    defaults, values = options_of(factory) if callable(factory) else {}, {}
+    defaults = options_of(factory)
+    values = {}
     for key, given in options.items():
         try:
-            value, default = _parameter(given), defaults.get(key)
+            value = _parameter(given)
         except (OptionError, UnknownNameError) as error:
             raise OptionError(f"{key} cannot be made. {error}") from None
+        default = defaults.get(key)
         if type(default) is float and isinstance(value, str):
             raise OptionError(f"{key} is {value!r}: give a number, such as {default:g}.")
         if type(default) is float and isinstance(value, numbers.Integral) and not isinstance(value, bool):
@@ -139,9 +139,10 @@ def _wrapped(model: Model, table: Any, job: Job, key: str) -> Model:
         raise job.error(f"{key}.name", f"Name the wrapper. {suggest(name or '', _WRAPPERS)}")
     for other in table.keys() - {"name", *_WRAPPERS[name]}:
         raise job.error(f"{key}.{other}", f"There is no such key. {suggest(other, _WRAPPERS[name])}")
-    field, made = _WRAPPERS[name][0], dict[str, Any]()
+    field = _WRAPPERS[name][0]
     if not isinstance(table.get(field), Mapping):
         raise job.error(f"{key}.{field}", f"Give a table of {field}, by name.")
+    made: dict[str, Any] = {}
     for path, value in table[field].items() if name == "switching" else flat(table[field]).items():
         with job.at(f"{key}.{field}.{path}"):
             made[path] = _switch(value) if name == "switching" else _parameter(value)
@@ -182,7 +183,7 @@ def pipeline_of(job: Job, model: Model) -> Pipeline:
         "compile": lambda enabled: pipeline.compile(enabled),
         "keep": lambda steps: pipeline.keep(steps),
         "summaries": lambda table: pipeline.summaries(**decoded(table)),
-        "checkpoint": lambda table: pipeline.checkpoint(*_folder(table), **_rest(table)),
+        "checkpoint": lambda table: _checkpointed(pipeline, **table),
         "observers": lambda given: pipeline.observe(*map(_observer, given)),
     }
     for key, call in calls.items():
@@ -197,14 +198,10 @@ def pipeline_of(job: Job, model: Model) -> Pipeline:
         return pipeline.set(_later(job, of_parts=True))
 
 
-def _folder(table: Mapping[str, Any]) -> list[str]:
-    if "folder" not in table:
+def _checkpointed(pipeline: Pipeline, /, folder: str | None = None, **options: Any) -> Pipeline:
+    if folder is None:
         raise OptionError("A checkpoint needs a folder: give --checkpoint FOLDER, or the key folder.")
-    return [table["folder"]]
-
-
-def _rest(table: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in table.items() if key != "folder"}
+    return pipeline.checkpoint(folder, **options)
 
 
 def _observer(given: Any) -> Any:

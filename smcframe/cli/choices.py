@@ -13,7 +13,9 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
+from smcframe import Executor, Model, Pipeline
 from smcframe.cli import toml
 from smcframe.cli.build import factory_of, folded, model_of, options_in, pipeline_of, typed
 from smcframe.cli.data import Data, counts_rows
@@ -22,20 +24,21 @@ from smcframe.cli.job import Job
 from smcframe.cli.values import encoded
 from smcframe.data.convert import as_series
 from smcframe.errors import SmcError, suggest, warn
-from smcframe.model.base import Model
+from smcframe.exact import is_linear_gaussian
 from smcframe.model.signature import Signature
 from smcframe.model.validate import validate_model
-from smcframe.pipeline.pipeline import Pipeline
 from smcframe.result.io.text import delivered
 from smcframe.result.roles import declared_roles
 from smcframe_models import Additive
 
 BY_PARTICLES = ("particles", "block", "proposal", "resampler", "resample_below", "keep", "observers", "compile")
 """The keys that only a run by particles has a use for, but for those that a fit has a use for too."""
-_SUMS, _TERMS = ("additive", "seasonal", "seasonal-cycle", "ar-outliers"), ("trend", "seasonal", "cycle", "ar")
+_SUMS = ("additive", "seasonal", "seasonal-cycle", "ar-outliers")
+_TERMS = ("trend", "seasonal", "cycle", "ar")
 _LARGE_STATE = 4
 """From this many linear numbers on, the plain filter's particles are too sparse."""
-_KALMAN_FILTERS, _LAG = 1000, 20
+_KALMAN_FILTERS = 1000
+_LAG = 20
 _ASKED = ("method", "suit", "model", "wrappers", "proposal")
 _REMEMBERED = ("method", "suit", "model", "proposal", "smoother", "particles", "summaries", "seed")
 
@@ -117,18 +120,30 @@ def _warn_of_unused(job: Job, model: Model) -> None:
 
 
 def _warn_of_idle_flags(job: Job, data: Data) -> None:
-    writes, method = job.get("out.write", True), job.get("method")
+    method = job.get("method")
     reasons = {
         "seed": method != "particles" and "fit" not in job.table and f"the method {method} draws no random numbers",
         "grid": method != "grid" and f"the method is {method}",
-        "out.folder": not writes and "no files are written",
-        "out.overwrite": not writes and "no files are written",
+        **dict.fromkeys(("out.folder", "out.overwrite"), job.get("out.write") is False and "no files are written"),
         "data.fill_covariates": data.covariates is None and "there are no covariates",
         "forecast.file": job.get("forecast.steps") == 0 and "there is no forecast",
     }
     for key, flag in job.flags.items():
         if reason := reasons.get(key) or reasons.get(key.partition(".")[0]):
             warn(f"{flag} has no effect, since {reason}.")
+
+
+def warn_of_idle_workers(job: Job, pipeline: Pipeline) -> None:
+    """For a job of one filter at a time, whose workers each take whole blocks of particles."""
+    workers = job.get("executor.workers", 1) if "executor.workers" in job.flags else 1
+    if workers > 1 and type(pipeline.workers).team is Executor.team:
+        warn(f"--workers has no effect, since the executor {job.get('executor.name')} does not split a single filter.")
+    elif workers > (blocks := pipeline.plan.blocks):
+        effect = "no effect" if blocks == 1 else f"no effect beyond {blocks}"
+        warn(
+            f"--workers has {effect}, since each worker takes whole blocks, and {pipeline.plan.particles:,} particles "
+            f"make {blocks}. If a particle is costly, give a smaller --block N."
+        )
 
 
 def _named(job: Job, data: Data, notes: list[str]) -> Job:
@@ -163,11 +178,11 @@ def _with_regression(job: Job, data: Data, notes: list[str]) -> Job:
     if data.covariates is None or job.get("model.name") not in _SUMS:
         return job
     given = options_in(job.get("model"), factory_of("model", job.get("model.name")))
-    regression, errors = given.get("regression", {}), given.get("errors")
+    regression = given.get("regression", {})
     by_path = any(path.startswith("regression.coefficients") for path in given)
     if by_path or not isinstance(regression, Mapping) or "coefficients" in regression:
         return job
-    errors = dict(errors) if isinstance(errors, Mapping) else {"kind": errors}
+    errors = given["errors"] if isinstance(given.get("errors"), Mapping) else {"kind": given.get("errors")}
     used = [errors.get(key, given.get(f"errors.{key}")) for key in ("exposure", "trials")]
     if not (names := [name for name in data.covariates if name not in used]):
         return job
@@ -187,28 +202,26 @@ def _with_regression(job: Job, data: Data, notes: list[str]) -> Job:
     return job.but({"model": rest | {"regression": {"coefficients": names, "fixed": fixed, **regression}}})
 
 
-def _middle(values: Any) -> float:
+def _middle(values: pd.Series) -> float:
     return round(float(values.mean()), -int(np.floor(np.log10(values.std()))))
 
 
 def _with_method(job: Job, model: Model, data: Data, notes: list[str]) -> Job:
     signature = _tried(model, data)
     minor = declared_roles(model).get("minor", ())
-    names = [name for name in signature.components | signature.derived if name not in minor]
-    job = job.but(
-        {
-            "summaries": {
-                "residuals": True,
-                **({"components": names} if set(minor) & {*signature.components, *signature.derived} else {}),
-                **job.get("summaries", {}),
-            }
-        }
-    )
+    names = signature.components | signature.derived
+    major = {"components": [name for name in names if name not in minor]} if names.keys() & minor else {}
+    job = job.but({"summaries": {"residuals": True, **major, **job.get("summaries", {})}})
     method = job.get("method", "auto")
     asked = [key for key in (*BY_PARTICLES, "smoother", "executor", "checkpoint") if _asks(job, key)]
-    if method == "auto" or (method != "particles" and "method" not in job.flags and _flagged(job, asked)):
-        method = "grid" if "grid" in job.table else "particles" if asked or not _is_exact(model, data) else "kalman"
-        if method == "kalman":
+    flags = [flag for key, flag in job.flags.items() if key.partition(".")[0] in asked]
+    if method == "auto" or (method != "particles" and "method" not in job.flags and flags):
+        if "grid" in job.table:
+            method = "grid"
+        elif asked or not is_linear_gaussian(model, data.y, **data.keywords):
+            method = "particles"
+        else:
+            method = "kalman"
             notes.append(
                 "The model is linear with normal or log-normal noise, so the Kalman filter gave the exact answer. "
                 "--method particles uses particles all the same."
@@ -216,7 +229,8 @@ def _with_method(job: Job, model: Model, data: Data, notes: list[str]) -> Job:
     if method == "particles":
         return _with_parts(job.but({"method": method}), model, signature, data, notes)
     if asked:
-        warn(f"The method {method} uses no particles, so it ignores {', '.join(asked)}.")
+        idle = f" ({', '.join(flags)})" if flags else ""
+        warn(f"The method {method} uses no particles, so it ignores {', '.join(asked)}{idle}.")
     return job.but({"method": method, **dict.fromkeys(asked)})
 
 
@@ -225,10 +239,6 @@ def _asks(job: Job, key: str) -> bool:
     if key in ("executor", "checkpoint") and "fit" in job.table:
         return False
     return key in job.table and job.get("smoother.name" if key == "smoother" else key) != "none"
-
-
-def _flagged(job: Job, keys: list[str]) -> bool:
-    return any(flagged.partition(".")[0] in keys for flagged in job.flags)
 
 
 def _tried(model: Model, data: Data) -> Signature:
@@ -252,14 +262,9 @@ def _tried(model: Model, data: Data) -> Signature:
     return signature
 
 
-def _is_exact(model: Model, data: Data) -> bool:
-    from smcframe.exact import is_linear_gaussian
-
-    return is_linear_gaussian(model, data.y, **data.keywords)
-
-
 def _with_parts(job: Job, model: Model, signature: Signature, data: Data, notes: list[str]) -> Job:
-    width, constants = sum(each.width for each in signature.components.values()), getattr(model, "constants", ())
+    width = sum(each.width for each in signature.components.values())
+    constants = getattr(model, "constants", ())
     is_open = "proposal" not in job.table and (width >= _LARGE_STATE or constants)
     linear = _linear_part(job, model, data) if is_open or job.get("proposal.name") == "rao-blackwell" else []
     size = sum(signature.components[name].width for name in linear)
@@ -281,14 +286,12 @@ def _with_parts(job: Job, model: Model, signature: Signature, data: Data, notes:
 
 def _linear_part(job: Job, model: Model, data: Data) -> list[str]:
     """The components that rao-blackwell can take, under the job's smoother."""
-    rows = min(3, len(data.y))
-    head = as_series(data.y, **data.keywords).head(rows)
     trial = pipeline_of(Job({key: job.table[key] for key in job.table.keys() & {"smoother", "proposal"}}), model)
     trial = trial if "proposal" in job.table else trial.proposal("rao-blackwell")
     trial = trial.particles(8).seed(0).compile(False).summaries(quantiles=[])
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            found = trial.run(head).diagnostics
+            found = trial.run(as_series(data.y, **data.keywords).head(min(3, len(data.y)))).diagnostics
     except SmcError:
         return []
     return [name.removeprefix("linear ") for name in found if name.startswith("linear ")]

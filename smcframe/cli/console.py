@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import json
-import math
 import os
 import re
 import shutil
@@ -14,16 +13,15 @@ import textwrap
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TextIO
-
-import numpy as np
 
 from smcframe import progress
 from smcframe.cli import mpi_job
 from smcframe.errors import OptionError, SmcError, UnknownNameError
 from smcframe.executors.mpi.library import SHARED, abort
+from smcframe.result.io.text import json_text
 
 FAILED, MISUSED, FAULT, INTERRUPTED, BROKEN_PIPE = 1, 2, 70, 130, 141
 
@@ -82,19 +80,9 @@ def in_flags(message: str) -> str:
     return message
 
 
-def strict(value: Any) -> Any:
-    """JSON has no infinity and no NaN, so they become null."""
-    if isinstance(value, np.ndarray | np.generic):
-        return strict(value.tolist())
-    if isinstance(value, Mapping):
-        return {str(key): strict(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def as_json(value: Any) -> str:
-    return json.dumps(strict(value), indent=2, allow_nan=False, default=str)
+    """For people to read too. NaN and the infinities become null."""
+    return json.dumps(json.loads(json_text(value)), indent=2)
 
 
 def wrapped(text: str, first: str = "", rest: str = "") -> str:
@@ -150,17 +138,6 @@ class Console:
             abort()
         return status
 
-    @contextlib.contextmanager
-    def attached(self) -> Iterator[None]:
-        with warnings.catch_warnings():
-            warnings.showwarning = self.warn
-            try:
-                yield
-            finally:
-                sys.stdout = self._out
-                if self.quiet:
-                    progress.show(None)
-
 
 def _write(stream: TextIO | None, text: str) -> None:
     """A name from a file can neither steer the terminal nor fail to be encoded."""
@@ -206,7 +183,8 @@ def guarded(work: Callable[[Console], None]) -> int:
     """Does the work, and turns however it ends into an exit status."""
     console = Console()
     try:
-        with console.attached():
+        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stdout):  # both are put back afterwards
+            warnings.showwarning = console.warn
             try:
                 work(console)
             except SystemExit as end:  # after --help, or a job that has stopped and said so
@@ -221,4 +199,7 @@ def guarded(work: Callable[[Console], None]) -> int:
         return BROKEN_PIPE
     except (Exception, KeyboardInterrupt) as error:
         return console.fail(error)
+    finally:
+        if console.quiet:
+            progress.show(None)
     return 0

@@ -5,20 +5,19 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import io
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from smcframe.cli.job import READING, Job
 from smcframe.data.readers import read
 from smcframe.data.readers.source import load
 from smcframe.engine.registry import registry
 from smcframe.errors import DataError, suggest
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @attrs.frozen(eq=False)
@@ -27,14 +26,15 @@ class Data:
     covariates: pd.DataFrame | None
     ahead: pd.DataFrame
     """The rows after the last observation, with their covariates."""
-    t0: Any
+    t0: float | pd.Period | pd.Timestamp | None
     content: bytes | None
     """What was piped in, or else could not be read a second time."""
     sha256: str
 
     def centred(self, job: Job) -> Data:
         """With the job's centres taken from the covariates."""
-        centres, names = job.get("data.centres", {}), [] if self.covariates is None else list(self.covariates)
+        centres = job.get("data.centres", {})
+        names = [] if self.covariates is None else list(self.covariates)
         for name, centre in centres.items():
             if name not in names or type(centre) not in (int, float):
                 raise job.error(f"data.centres.{name}", f"Give a number for a covariate. {suggest(name, names)}")
@@ -49,10 +49,8 @@ class Data:
         return {"times": times_of(self.y), "t0": self.t0, "covariates": self.covariates}
 
 
-def times_of(frame: pd.DataFrame) -> Any:
+def times_of(frame: pd.DataFrame) -> np.ndarray | None:
     """A column of numeric times governs `step.time` and `step.dt`, as one of dates does."""
-    import pandas as pd
-
     index = frame.index
     return index.to_numpy() if pd.api.types.is_numeric_dtype(index) and not isinstance(index, pd.RangeIndex) else None
 
@@ -70,7 +68,7 @@ def data_of(job: Job, notes: list[str]) -> Data:
     ahead = _future(job, list(covariates), y.index[:end]) if job.get("forecast.file") else covariates.iloc[end:]
     fills = ~observed[:end] | job.get("data.fill_covariates", False)
     ahead = _complete(ahead, notes)
-    if job.get("data.skipped") != "ignore" and (counts_rows(job) or _are_periods(y.index)):
+    if job.get("data.skipped") != "ignore" and (counts_rows(job) or isinstance(y.index, pd.PeriodIndex)):
         _check_follows(y.index[:end], ahead.index, job.get("forecast.file", name))
     return Data(
         y=y.iloc[:end],
@@ -88,10 +86,6 @@ def counts_rows(job: Job) -> bool:
     return name is None or any(each.name == name and each.source == "smcframe" for each in registry().entries)
 
 
-def _are_periods(index: pd.Index) -> bool:
-    return str(index.dtype).startswith("period")
-
-
 def _complete(ahead: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """The rows before the first that lacks a covariate."""
     count = int(ahead.notna().all(axis=1).cummin().sum())
@@ -103,8 +97,6 @@ def _complete(ahead: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 def _check_follows(past: pd.Index, ahead: pd.Index, name: str) -> None:
     """After evenly spaced data, a skipped period would put January's forecast under February's date."""
-    import pandas as pd
-
     if len(past) < 2 or not len(ahead) or isinstance(past, pd.RangeIndex) or isinstance(ahead, pd.RangeIndex):
         return
     times = past.append(ahead)
@@ -124,12 +116,13 @@ def _loaded(path: str) -> tuple[str, bytes]:
 
 def _columns(job: Job, name: str, content: bytes) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The observations, which by default are all the other numbers, and the covariates."""
-    columns, covariates = _listed(job.get("data.columns")), _listed(job.get("data.covariates"))
+    columns, covariates = listed(job.get("data.columns")), listed(job.get("data.covariates"))
     if columns or not covariates:
         frame = _read(job, name, content, [*columns, *covariates] or None)
         width = frame.shape[1] - len(covariates)
         return frame.iloc[:, :width], frame.iloc[:, width:]
-    frame, given = _read(job, name, content, None), _read(job, name, content, covariates)
+    frame = _read(job, name, content, None)
+    given = _read(job, name, content, covariates)
     rest = [each for each in frame if not any(frame[each].equals(given[other]) for other in given)]
     if not rest or not frame.index.equals(given.index):
         raise job.error("data.columns", f"Name the column of {name} to model, with --column.")
@@ -140,11 +133,13 @@ def _is_file(name: str) -> bool:
     return name != "-" and Path(name).is_file() and not name.startswith(("/dev/", "/proc/"))
 
 
-def _listed(given: Any) -> list[Any]:
+def listed(given: Any) -> list[Any]:
     return [] if given is None else given if isinstance(given, list) else [given]
 
 
-def _read(job: Job, name: str, content: bytes, columns: Any, leave: tuple[str, ...] = ()) -> pd.DataFrame:
+def _read(
+    job: Job, name: str, content: bytes, columns: Sequence[str | int] | None, leave: tuple[str, ...] = ()
+) -> pd.DataFrame:
     stream = io.BytesIO(content)
     stream.name = name
     options = {key: job.get(f"data.{key}") for key in READING if key in job.get("data") and key not in leave}
@@ -153,8 +148,6 @@ def _read(job: Job, name: str, content: bytes, columns: Any, leave: tuple[str, .
 
 
 def _future(job: Job, covariates: list[str], past: pd.Index) -> pd.DataFrame:
-    import pandas as pd
-
     if not covariates:
         raise job.error("forecast.file", "This file is for the future values of covariates, and the job has none.")
     name, content = _loaded(job.get("forecast.file"))
@@ -171,7 +164,7 @@ def _future(job: Job, covariates: list[str], past: pd.Index) -> pd.DataFrame:
     return frame
 
 
-def _filled(covariates: pd.DataFrame, allowed: Any, name: str, notes: list[str]) -> pd.DataFrame:
+def _filled(covariates: pd.DataFrame, allowed: np.ndarray, name: str, notes: list[str]) -> pd.DataFrame:
     """A model needs its covariates at every step, even one with no observation. The last value stands in."""
     for column, values in covariates.items():
         if len(gaps := covariates.index[values.isna() & ~allowed]) or values.isna().all():
@@ -186,9 +179,7 @@ def _filled(covariates: pd.DataFrame, allowed: Any, name: str, notes: list[str])
     return covariates.ffill().bfill()
 
 
-def _start(job: Job, frame: pd.DataFrame) -> Any:
-    import pandas as pd
-
+def _start(job: Job, frame: pd.DataFrame) -> float | pd.Period | pd.Timestamp | None:
     t0 = job.get("data.t0")
     if t0 is None or isinstance(t0, int | float):
         return t0

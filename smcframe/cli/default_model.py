@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smcframe.cli.data import Data
 from smcframe.engine.registry import build, registry
@@ -52,7 +53,7 @@ def guessed(data: Data, options: Mapping[str, Any]) -> tuple[dict[str, Any], str
     return table, f"The likeliest of a few simple forms was {words}."
 
 
-def _likeliest(y: Any, data: Data, period: Any, errors: Any) -> tuple[str, dict[str, Any], bool]:
+def _likeliest(y: pd.Series, data: Data, period: int | None, errors: object) -> tuple[str, dict[str, Any], bool]:
     """The trend's description and terms, and whether the terms multiply, by the exact Gaussian likelihood."""
     covariates = None if data.covariates is None else data.covariates.iloc[-_ROWS:]
     others: dict[str, Any] = {"seasonal": {"period": period}} if period else {}
@@ -75,7 +76,7 @@ def _likeliest(y: Any, data: Data, period: Any, errors: Any) -> tuple[str, dict[
     return best, _TRENDS[best], multiplies
 
 
-def _are_returns(y: Any) -> bool:
+def _are_returns(y: pd.Series) -> bool:
     values = y.dropna().to_numpy()
     if len(values) < 100 or not values.std() or abs(values.mean()) > 0.2 * values.std():
         return False
@@ -93,7 +94,7 @@ def are_small_counts(data: Data) -> bool:
     return bool(values.min() >= 0 and values.mean() < 20 and (values % 1 == 0).all())
 
 
-def _has_season(y: Any, period: int | None) -> bool:
+def _has_season(y: pd.Series, period: int | None) -> bool:
     """Whether departures from a moving average differ by their place in the dates' period, by an F test."""
     from scipy.special import fdtrc
 
@@ -103,7 +104,8 @@ def _has_season(y: Any, period: int | None) -> bool:
     average = values.interpolate().rolling(period, center=True).mean()
     # The first suits noise about a smooth level, and the second a level that wanders.
     for rest in ((values - average).dropna(), values.diff().dropna()):
-        fitted, spare = rest.groupby(rest.index % period).transform("mean"), len(rest) - period
+        fitted = rest.groupby(rest.index % period).transform("mean")
+        spare = len(rest) - period
         within, between = ((rest - fitted) ** 2).sum(), ((fitted - rest.mean()) ** 2).sum()
         if spare < 1 or between <= 1e-20 * (values**2).sum():
             continue
@@ -112,7 +114,7 @@ def _has_season(y: Any, period: int | None) -> bool:
     return False
 
 
-def _period(y: Any) -> int | None:
+def _period(y: pd.Series) -> int | None:
     """The one that the dates imply, if there are enough rows for it."""
     try:
         return _suited("seasonal", y).seasonal.period
@@ -120,6 +122,6 @@ def _period(y: Any) -> int | None:
         return None
 
 
-def _suited(name: str, y: Any, **options: Any) -> Any:
+def _suited(name: str, y: pd.Series, **options: Any) -> Any:
     factory: Any = registry().find("model", f"smcframe:{name}").factory
     return build(factory, name, factory.suited_to(y, **options))

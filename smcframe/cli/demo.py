@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from smcframe import Pipeline, Result
 from smcframe.cli import pictures
 from smcframe.cli.console import Console
 from smcframe.data.readers import read
 from smcframe.errors import StorageError
-from smcframe.pipeline.pipeline import Pipeline
-from smcframe.result import Result
 from smcframe.result.io.files import writing
 
 _PARTICLES = 100_000
@@ -57,7 +56,7 @@ def command(options: argparse.Namespace, console: Console) -> None:
     console.report(_TEXT.format(**facts | {"plot": facts["plot"] or "none"}, how=how), facts)
 
 
-def _plot(result: Result, year: int) -> Any:
+def _plot(result: Result, year: int) -> object:
     ax = result.plot("level")
     ax.axvline(year, color="C3", linewidth=0.8, linestyle="--")
     ax.annotate(f" the drop, {year}", (year, 0.96), xycoords=("data", "axes fraction"), color="C3", va="top")
@@ -69,12 +68,9 @@ def _plot(result: Result, year: int) -> Any:
 def _saved(picture: bytes, options: argparse.Namespace) -> Path:
     """Under a new name, if another file has the usual one."""
     names = ("smcframe-demo.png" if number == 1 else f"smcframe-demo-{number}.png" for number in itertools.count(1))
-    free = (path for path in map(Path, names) if options.overwrite or not path.exists() or _holds(path, picture))
-    path = Path(options.out) if options.out else next(free)
+    for path in [Path(options.out)] if options.out else map(Path, names):
+        if options.overwrite or not path.exists() or (path.is_file() and path.read_bytes() == picture):
+            break
     with writing(path):
         path.write_bytes(picture)
     return path
-
-
-def _holds(path: Path, picture: bytes) -> bool:
-    return path.is_file() and path.stat().st_size == len(picture) and path.read_bytes() == picture

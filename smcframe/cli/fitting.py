@@ -5,22 +5,20 @@ from __future__ import annotations
 import functools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import attrs
+import pandas as pd
 
-from smcframe import inference
+from smcframe import Executor, Model, Pipeline, inference, parameters
 from smcframe.cli.build import factory_of, flat, model_of, pipeline_of
-from smcframe.cli.data import Data
+from smcframe.cli.choices import warn_of_idle_workers
+from smcframe.cli.data import Data, listed
 from smcframe.cli.job import PARTS, Job
 from smcframe.cli.values import decoded, encoded
 from smcframe.engine.registry import options_of
 from smcframe.errors import suggest
-from smcframe.executors import Executor
-from smcframe.model.base import Model
-from smcframe.model.parameters import parameters
-from smcframe.pipeline.pipeline import Pipeline
 from smcframe.result.report import Report, Table
 
 _SEARCH = ("free", "start", "starts", "replicates", "profile")
@@ -30,11 +28,13 @@ _KEYS = {
     "pmmh": ("priors", "free", "start", "draws", "chains", "warmup"),
     "grid": ("values", "replicates", "rank_by"),
 }
+"""The keys that each way of fitting takes. The first names the parameters."""
+_EXAMPLES = {"priors": "--prior 'NAME=Uniform(0,1)'", "values": "--values NAME=1,2"}
 _POSITIVE, _STATIONARY, _ANY = [0.0, math.inf], [-1.0, 1.0], [-math.inf, math.inf]
 _PARTICLES, _KALMAN_FILTERS = 1000, 100
 
 
-def settled(job: Job, particles: Any) -> Job:
+def settled(job: Job, particles: int | None) -> Job:
     """With the method, the parameters and their bounds written out. `particles` is what the user asked for."""
     table = job.get("fit")
     by = table.get("by", "pmmh" if "priors" in table else "grid" if "values" in table else "search")
@@ -44,12 +44,9 @@ def settled(job: Job, particles: Any) -> Job:
         raise job.error(f"fit.{key}", f"A fit by {by} does not take {key}. {suggest(key, _KEYS[by])}")
     if job.get("method") not in ("kalman", "particles"):
         raise job.error("method", "A fit uses the Kalman filter or particles.")
-    for key, flag in {
-        "pmmh": [("priors", "--prior 'NAME=Uniform(0,1)'")],
-        "grid": [("values", "--values NAME=1,2")],
-    }.get(by, ()):
-        if not (isinstance(table.get(key), Mapping) and table[key]):
-            raise job.error(f"fit.{key}", f"A fit by {by} needs {key}, by name, as in {flag}.")
+    key = _KEYS[by][0]
+    if key in _EXAMPLES and not (isinstance(table.get(key), Mapping) and table[key]):
+        raise job.error(f"fit.{key}", f"A fit by {by} needs {key}, by name, as in {_EXAMPLES[key]}.")
     changes: dict[str, Any] = {"fit.by": by}
     if "free" in table or by in ("search", "if2"):
         changes["fit.free"] = _bounds(job, model_of(job))
@@ -62,7 +59,8 @@ def settled(job: Job, particles: Any) -> Job:
 
 
 def _bounds(job: Job, model: Model) -> dict[str, Any]:
-    given, values = job.get("fit.free"), parameters(model)
+    given = job.get("fit.free")
+    values = parameters(model)
     of_library = type(model).__module__.startswith("smcframe_models.")
     if given is None:
         given = [path for path in values if of_library and _is_usually_free(path, model, values)]
@@ -70,11 +68,7 @@ def _bounds(job: Job, model: Model) -> dict[str, Any]:
         raise job.error(
             "fit.free", f"Name each parameter to estimate, as in --free NAME=LOW:HIGH. {suggest('', values)}"
         )
-    named = (
-        flat(given)
-        if isinstance(given, Mapping)
-        else dict.fromkeys(map(str, [given] if isinstance(given, str) else given), True)
-    )
+    named = flat(given) if isinstance(given, Mapping) else dict.fromkeys(map(str, listed(given)), True)
     return {path: _usual_bounds(path, of_library, values) if each is True else each for path, each in named.items()}
 
 
@@ -101,7 +95,8 @@ def _usual_bounds(path: str, of_library: bool, values: Mapping[str, float]) -> l
 
 def with_values(job: Job, values: Mapping[str, Any]) -> Job:
     """The job of a plain run at these values."""
-    job, options = job.but({"fit": None, "checkpoint": None}), _function_options(job)
+    options = _function_options(job)
+    job = job.but({"fit": None, "checkpoint": None})
     for path, value in values.items():
         later = path.partition(".")[0] in PARTS or ("wrappers" in job.table and path not in options)
         key = f"{'set' if later or path in job.get('set', {}) else 'model'}.{path}"
@@ -131,19 +126,22 @@ class Fitted:
     parameters: dict[str, Any]
     facts: dict[str, Any]
     report: Report
-    frame: Any
+    frame: pd.DataFrame
     plots: Mapping[str, Callable[[], Any]] = attrs.Factory(dict)
 
 
 def fitted(job: Job, data: Data, executor: Executor) -> Fitted:
-    table = dict(job.get("fit"))
-    by, count = table.pop("by"), table.pop("particles", None)
+    by = job.get("fit.by")
+    count = job.get("fit.particles")
     options = {
         key: flat(each) if key in ("start", "priors", "values") and type(each) is dict else each
-        for key, each in table.items()
+        for key, each in job.get("fit").items()
+        if key not in ("by", "particles")
     }
     own = job.but({"particles": count}, job.flags.get("fit.particles")) if count is not None else job
     source: Any = pipeline_of(own, model_of(own)).executor(executor)
+    if options.get("chains") == 1:
+        warn_of_idle_workers(job, source)
     names = {name for key in ("free", "priors", "values") for name in options.get(key, ())}
     if made := {name: each for name, each in _function_options(job).items() if name in names}:
         current = made | {name: source.get(name) for name in names - made.keys()}
@@ -154,9 +152,9 @@ def fitted(job: Job, data: Data, executor: Executor) -> Fitted:
         return method(job, source, data, decoded(options))
 
 
-def _maximized(job: Job, source: Any, data: Data, options: dict[str, Any]) -> Fitted:
-    free, profiled = options.pop("free"), options.pop("profile", [])
-    profiled = [profiled] if isinstance(profiled, str) else profiled
+def _maximized(job: Job, source: Pipeline | Callable[..., Pipeline], data: Data, options: dict[str, Any]) -> Fitted:
+    free = options.pop("free")
+    profiled = listed(options.pop("profile", None))
     for name in (each for each in profiled if not isinstance(each, str) or each not in free):
         raise job.error("fit.profile", f"{name!r} is not one of the fitted parameters. {suggest(name, free)}")
     if job.get("fit.by") == "if2":
@@ -187,9 +185,10 @@ def _profiles_plot(profiles: Mapping[str, inference.Profile]) -> Any:
     return [each.plot(ax=ax) for each, ax in zip(profiles.values(), axes.ravel(), strict=True)]
 
 
-def _sampled(job: Job, source: Any, data: Data, options: dict[str, Any]) -> Fitted:
+def _sampled(job: Job, source: Pipeline | Callable[..., Pipeline], data: Data, options: dict[str, Any]) -> Fitted:
     posterior = inference.pmmh(source, data.y, bounds=options.pop("free", None), **options, **data.keywords)
-    summary, (chains, draws) = posterior.summary(), posterior.accepted.shape
+    summary = posterior.summary()
+    chains, draws = posterior.accepted.shape
     said = {
         "Fit": f"pmmh with {job.get('fit.particles'):,} particles: {chains} chain(s) of {draws:,} draws, of which "
         f"{posterior.accepted.mean():.0%} were accepted. The run below is at the posterior means."
@@ -205,7 +204,9 @@ def _sampled(job: Job, source: Any, data: Data, options: dict[str, Any]) -> Fitt
     return Fitted(job, posterior.parameters, facts, report, posterior.to_frame(), {"fit.png": posterior.plot})
 
 
-def _searched_on_grid(job: Job, source: Any, data: Data, options: dict[str, Any]) -> Fitted:
+def _searched_on_grid(
+    job: Job, source: Pipeline | Callable[..., Pipeline], data: Data, options: dict[str, Any]
+) -> Fitted:
     search = inference.grid_search(source, data.y, options.pop("values"), **options, **data.keywords)
     said = {
         "Fit": f"the best of {search.surface.size:,} points, with {job.get('fit.particles'):,} particles",
@@ -228,5 +229,5 @@ def _with_error(value: float, error: float) -> str:
     return f"log-likelihood {value:.3f}" + (f" (Monte Carlo error {error:.2g})" if 0 < error < math.inf else "")
 
 
-def _span(ends: Any) -> str:
+def _span(ends: Iterable[float | None]) -> str:
     return " to ".join("?" if end is None else f"{end:.4g}" for end in ends)

@@ -150,7 +150,8 @@ class Job:
         except SmcError as error:
             if isinstance(error, JobError | DataError | OSError | ImportError | SystemExit):
                 raise
-            table, fact = self.get(key), re.split(r" Did you mean| Choose from|: give ", str(error))[0]
+            table = self.get(key)
+            fact = re.split(r" Did you mean| Choose from|: give ", str(error))[0]
             inner = [each for each in table if each != "name" and _mentions(fact, each)] if type(table) is dict else []
             inner = ["name"] if " called " in fact and type(table) is dict and "name" in table else inner
             if len(inner) == 1:

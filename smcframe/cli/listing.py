@@ -9,11 +9,11 @@ from typing import Any
 
 import attrs
 
+from smcframe import parameters
 from smcframe.cli.console import Console, wrapped
 from smcframe.engine.registry import KINDS, Entry, registry
 from smcframe.engine.settings import plain
 from smcframe.errors import UnknownNameError, suggest
-from smcframe.model.parameters import parameters
 
 
 def command(options: argparse.Namespace, console: Console) -> None:
@@ -24,7 +24,7 @@ def command(options: argparse.Namespace, console: Console) -> None:
     named = [each for each in entries if wanted in (each.name, f"{each.source}:{each.name}")]
     chosen = named or [each for each in entries if wanted in (None, each.kind, f"{each.kind}s")]
     if wanted and not chosen:
-        known = [*(f"{kind}s" for kind in KINDS), *(each.name for each in entries)]
+        known = dict.fromkeys([*(f"{each.kind}s" for each in entries), *(each.name for each in entries)])
         raise UnknownNameError(f"There is no kind or part called {wanted!r}. {suggest(wanted, known)}")
     lines = []
     for kind in dict.fromkeys(each.kind for each in chosen):

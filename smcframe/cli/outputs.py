@@ -8,20 +8,18 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from smcframe.cli import pictures, toml
 from smcframe.cli.console import as_json
 from smcframe.cli.data import Data
 from smcframe.cli.job import Job
+from smcframe.cli.reports import Report
 from smcframe.engine.settings import environment
 from smcframe.errors import StorageError, warn
 from smcframe.result.diagnostics import printable
 from smcframe.result.io.files import writing
 from smcframe.result.io.text import csv_text, delivered
-
-if TYPE_CHECKING:
-    from smcframe.cli.reports import Report
 
 JOB, FITTED, RESULT, INPUT = "job.toml", "fitted.toml", "result.h5", "input.dat"
 AS_RUN, SUMMARY, FACTS = "job-as-run.toml", "summary.txt", "summary.json"
@@ -79,7 +77,7 @@ def _superseded(job: Job, folder: Path) -> list[Path]:
     return present
 
 
-def _is_same(path: Path, other: Any) -> bool:
+def _is_same(path: Path, other: str | None) -> bool:
     return other is not None and path.exists() and Path(other).exists() and path.samefile(other)
 
 
@@ -121,7 +119,8 @@ def write(job: Job, data: Data, report: Report) -> list[Path]:
     except OSError as error:
         warn(f"No files were written, since no folder can be made here ({error.strerror}): give --out FOLDER.")
         return []
-    old, files = _superseded(job, folder), _contents(job, data, report, folder)
+    old = _superseded(job, folder)
+    files = _contents(job, data, report, folder)
     ours = {Path(str(each)).name for each in earlier_facts(folder).get("files", ())}
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)

@@ -29,7 +29,8 @@ def png(draw: Callable[[], Any]) -> bytes:
 
     if not pyplot.get_fignums():
         pyplot.switch_backend("agg")  # no window is wanted, and a display may be set and out of reach
-    figure, stream = np.ravel(draw())[0].figure, io.BytesIO()
+    figure = np.ravel(draw())[0].figure
+    stream = io.BytesIO()
     try:
         figure.savefig(stream, format="png", dpi=130)
     finally:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import attrs
+import numpy as np
 
 from smcframe.cli.console import in_flags, wrapped
 from smcframe.cli.fitting import Fitted
@@ -19,6 +20,16 @@ _SCALES = {
     "log": "In the tables the state is in logs. The forecast and the plots are in the data's own units.",
     "logit": "In the tables the state is in log odds. The forecast and the plots are in the data's own units.",
 }
+_NOT_CONCLUSIONS = ("initial", "paths", "ancestry", "warnings")
+"""The extras that `Result.initial`, `trajectories` and the verdict read."""
+_MOST_VALUES = 10_000
+"""A larger array is in the saved result alone."""
+
+
+def _in_brief(array: np.ndarray) -> str:
+    if array.size > 6:
+        return f"an array of shape {array.shape}"
+    return ", ".join(f"{each:.6g}" if isinstance(each, float) else str(each) for each in array.ravel().tolist())
 
 
 def _shortened(table: Table) -> Table:
@@ -37,10 +48,11 @@ class Report:
 
     def text(self, written: list[Path]) -> str:
         """The verdict comes last but for the files, where the eye lands."""
-        summary = self.result.summary()
+        rows = [[name, _in_brief(array)] for name, array in self._concluded().items()]
         parts = [
             str(self.fit.report) if self.fit else "",
-            str(attrs.evolve(summary, verdict=None)),
+            str(attrs.evolve(self.result.summary(), verdict=None)),
+            Table("Concluded by the smoother:", [["", "value"], *rows]).text() if rows else "",
             self._forecast_text(),
         ]
         if notes := self.notes + [_SCALES[link] for link in _SCALES.keys() & {Roles.of(self.result).link}]:
@@ -49,6 +61,12 @@ class Report:
         if written:
             parts.append(wrapped(f"Wrote in {written[0].parent}: {', '.join(each.name for each in written)}"))
         return "\n\n".join(filter(None, parts))
+
+    def _concluded(self) -> dict[str, np.ndarray]:
+        """The smoother's extras. The fixed-lag smoother concludes nothing, so under it all extras are other parts'."""
+        concludes = (self.result.settings.get("smoother") or {}).get("name", "fixed-lag") != "fixed-lag"
+        extras = self.result.extras if concludes else {}
+        return {" ".join(key): np.asarray(array) for key, array in extras.items() if key[0] not in _NOT_CONCLUSIONS}
 
     def _verdict(self) -> Verdict:
         found = self.result.verdict()
@@ -64,19 +82,23 @@ class Report:
         return str(report)
 
     def facts(self, written: list[Path]) -> dict[str, Any]:
-        result, verdict = self.result, self._verdict()
+        verdict = self._verdict()
         ahead = None if self.forecast is None else forecast_mapping(self.forecast)
         return {
-            "log_likelihood": result.log_likelihood,
-            "steps": len(result),
-            "method": result.settings["method"],
-            "seed": result.seed,
-            "compiled": result.compiled,
+            "log_likelihood": self.result.log_likelihood,
+            "steps": len(self.result),
+            "method": self.result.settings["method"],
+            "seed": self.result.seed,
+            "compiled": self.result.compiled,
             "verdict": {"ok": verdict.ok, **attrs.asdict(verdict)},
             "forecast": ahead and {key: ahead[key] for key in ("index", "probabilities", "observations")},
             **({"by": self.fit.job.get("fit.by"), **self.fit.facts} if self.fit else {}),
+            "extras": {
+                name: array if array.size <= _MOST_VALUES else {"shape": array.shape}
+                for name, array in self._concluded().items()
+            },
             "notes": self.notes,
             "warnings": self.warnings,
-            "settings": result.settings,
+            "settings": self.result.settings,
             "files": [str(each) for each in written],
         }

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from smcframe import Pipeline, exact, parameters
 from smcframe.cli import choices, fitting, launch, mpi_job, outputs, reports
 from smcframe.cli.arguments import job_of
 from smcframe.cli.build import model_of, pipeline_of
@@ -19,12 +20,12 @@ from smcframe.cli.data import Data, data_of, times_of
 from smcframe.cli.job import Job
 from smcframe.cli.values import decoded
 from smcframe.errors import ImpossibleObservationError, SmcError, warn
-from smcframe.model.parameters import parameters
-from smcframe.pipeline.pipeline import Pipeline
 from smcframe.result import Forecast, Result
+from smcframe.storage import load
 from smcframe.support.validation import whole
 
-_STEPS, _MOST_STEPS = 12, 1_000_000
+_STEPS = 12
+_MOST_STEPS = 1_000_000
 
 
 def command(options: argparse.Namespace, console: Console) -> None:
@@ -45,6 +46,8 @@ def command(options: argparse.Namespace, console: Console) -> None:
     if job.get("method") != "particles" and not executor.leads:
         return
     pipeline = pipeline_of(job, model_of(job)).executor(executor)
+    if fit is None:
+        choices.warn_of_idle_workers(job, pipeline)
     try:
         result = _earlier(options, job, data, pipeline) or _result(job, data, pipeline)
     except ImpossibleObservationError as error:
@@ -56,10 +59,10 @@ def command(options: argparse.Namespace, console: Console) -> None:
     if not executor.leads:
         return
     with launch.unawaited():
-        job, result = job.but({"seed": result.seed}), attrs.evolve(result, writer=None)  # this rank alone goes on
+        result = attrs.evolve(result, writer=None)  # this rank alone goes on
         forecast = _forecast(job, data, result, must_forecast)
         report = reports.Report(result, forecast, fit, notes, console.warnings, must_forecast)
-        written = outputs.write(job, data, report)
+        written = outputs.write(job.but({"seed": result.seed}), data, report)
     console.report(report.text(written), report.facts(written))
 
 
@@ -99,15 +102,17 @@ def _steps(job: Job, data: Data, must: bool, notes: list[str]) -> int | None:
 
 def _earlier(options: argparse.Namespace, job: Job, data: Data, pipeline: Pipeline) -> Result | None:
     """A forecast from a run's folder starts from the saved result, if nothing that made it has changed."""
-    from smcframe.storage import load
-
-    saved = job.source and job.source.with_name(outputs.RESULT)
-    if options.command != "forecast" or not saved or Path(options.source) == job.source or mpi_job.launched() > 1:
+    if (
+        options.command != "forecast"
+        or job.source is None
+        or Path(options.source) == job.source
+        or mpi_job.launched() > 1
+    ):
         return None
     if job.get("data.sha256") != data.sha256 or any(not key.startswith(("forecast.", "out.")) for key in job.flags):
         return None
+    saved = job.source.with_name(outputs.RESULT)
     try:
-        assert job.source
         is_current = saved.stat().st_mtime >= job.source.stat().st_mtime
         found = load(saved, pipeline) if is_current and ".py:" not in str(job.table) else None
     except (SmcError, OSError):
@@ -119,7 +124,6 @@ def _result(job: Job, data: Data, pipeline: Pipeline) -> Result:
     method = job.get("method")
     if method == "particles":
         return pipeline.run(data.y, **data.keywords)
-    from smcframe import exact
 
     options = {"smooth": job.get("smoother.name") != "none", **decoded(job.get("summaries")), **data.keywords}
     with launch.unawaited(), job.at("grid" if "grid" in job.table else "method"):

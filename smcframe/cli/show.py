@@ -9,18 +9,19 @@ import os
 from pathlib import Path
 from typing import Any
 
+from smcframe import Result
 from smcframe.cli.console import Console, as_json
 from smcframe.cli.outputs import RESULT, SUMMARY, earlier_facts
 from smcframe.cli.reports import Report
 from smcframe.errors import StorageError
 from smcframe.pipeline.checkpoint import commits
 from smcframe.pipeline.jobs.task_log import count_saved
-from smcframe.result import Result
 from smcframe.result.io import files
 from smcframe.result.report import Report as Page
 from smcframe.result.report import model_name
 from smcframe.storage import load
 
+_SAME_RUN = ("model", "method", "seed")
 _WAYS = {"maximize": "maximum likelihood", "grid_search": "a grid"}
 
 
@@ -39,9 +40,9 @@ def command(options: argparse.Namespace, console: Console) -> None:
 
 def _as_printed(folder: Path, result: Result) -> tuple[str, dict[str, Any]] | None:
     """The estimates, the forecast and the notes are in the run's summary alone. It must still be this result's."""
-    facts, same = earlier_facts(folder), ("model", "method", "seed")
+    facts = earlier_facts(folder)
     settings = json.loads(as_json(result.settings))
-    if facts.get("steps") != len(result) or any(facts.get("settings", {}).get(k) != settings.get(k) for k in same):
+    if facts.get("steps") != len(result) or any(facts.get("settings", {}).get(k) != settings.get(k) for k in _SAME_RUN):
         return None
     try:
         return (folder / SUMMARY).read_text("utf-8").rstrip(), facts
@@ -55,8 +56,9 @@ def _of_many_runs(folder: Path) -> tuple[str, dict[str, Any]]:
         settings = files.read(folder / commits.JOB, "job")[0]["settings"]
     except files.DamagedError as error:
         raise StorageError(f"{error}: restore it from a copy, or delete {folder} to start afresh.") from None
-    job, call, count = settings["job"], settings["job"].get("call"), count_saved(folder)
-    names = job.get("names", [])
+    call = settings["job"].get("call")
+    names = settings["job"].get("names", [])
+    count = count_saved(folder)
     newest = max(each.stat().st_mtime for each in (folder / commits.JOB, *folder.glob("tasks")))
     saved = datetime.datetime.fromtimestamp(newest).astimezone().isoformat(" ", "seconds")
     said = {

@@ -12,7 +12,8 @@ from typing import Any
 
 from smcframe.errors import OptionError, StorageError, suggest
 
-MOST_BYTES, DEEPEST = 2**20, 32
+MOST_BYTES = 2**20
+DEEPEST = 32
 CODE = re.compile(r"(?P<file>.+\.py):(?P<name>[^\W\d][\w.]*)")
 """How a job names something in a user's own file."""
 
@@ -79,11 +80,11 @@ def _text(path: Path) -> str:
 
 
 def _located(path: Path, text: str, complaint: str) -> str:
-    reason, lines = complaint.partition(" (at ")[0], text.rstrip("\n").split("\n")
+    lines = text.rstrip("\n").split("\n")
     number = min(int(found[1]), len(lines)) if (found := re.search(r"at line (\d+)", complaint)) else len(lines)
     line = lines[number - 1].strip()[:200]
     hints = (f": {hint}" for symptom, hint in _HINTS.items() if re.search(symptom, line))
-    return f"{path}, line {number}: `{line}` is not valid TOML ({reason}){next(hints, '')}."
+    return f"{path}, line {number}: `{line}` is not valid TOML ({complaint.partition(' (at ')[0]}){next(hints, '')}."
 
 
 def dumps(table: Mapping[str, Any], folder: Path) -> str:

@@ -6,9 +6,9 @@ import ast
 import functools
 import hashlib
 import importlib
-import importlib.util
 import re
 import sys
+import types
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,10 +19,12 @@ import numpy as np
 from smcframe import distributions
 from smcframe.cli.console import users_line
 from smcframe.cli.toml import CODE
-from smcframe.engine.registry import build
+from smcframe.engine.registry import build, registry
 from smcframe.errors import ModelError, OptionError, SmcError, UnknownNameError, suggest
 
-_DISTRIBUTIONS = sorted(set(distributions.__all__) - {"Distribution", "Noise"})
+_DISTRIBUTIONS = {
+    name: getattr(distributions, name) for name in distributions.__all__ if name not in ("Distribution", "Noise")
+}
 _CALL = re.compile(r"\s*([A-Z]\w*)\(.*\)\s*", re.DOTALL)
 _USERS = "_smcframe_user_"
 MARKS = ("class", "function", "array", "none", "text")
@@ -96,9 +98,12 @@ def _literal(node: ast.expr) -> Any:
 
 
 def _distribution_class(name: str) -> Any:
-    if name not in _DISTRIBUTIONS:
-        raise UnknownNameError(f"There is no distribution {name!r}. {suggest(name, _DISTRIBUTIONS)}")
-    return getattr(distributions, name)
+    """A built-in one; or else a plugin's, by its registered name or its class's."""
+    entries = [each for each in registry().entries if each.kind == "distribution"]
+    known = {key: each.factory for each in entries for key in (each.name, each.factory.__name__)} | _DISTRIBUTIONS
+    if name not in known:
+        raise UnknownNameError(f"There is no distribution {name!r}. {suggest(name, known)}")
+    return known[name]
 
 
 def _array(given: Any) -> np.ndarray:
@@ -113,7 +118,7 @@ def _array(given: Any) -> np.ndarray:
 
 def named(name: Any) -> Any:
     """What `file.py:Name`, `package.module:Name` or a distribution's name refers to."""
-    if not isinstance(name, str) or (":" not in name and not name.isidentifier()):
+    if not isinstance(name, str) or (":" not in name and not name.replace("-", "_").isidentifier()):
         raise OptionError(f"{name!r} does not say what to use: write it as in my_model.py:MyModel.")
     if ":" not in name:
         return _distribution_class(name)
@@ -126,14 +131,14 @@ def named(name: Any) -> Any:
         raise UnknownNameError(f"{where} has nothing called {attribute!r}. {suggest(attribute, own)}") from None
 
 
-def _installed(name: str) -> Any:
+def _installed(name: str) -> types.ModuleType:
     try:
         return importlib.import_module(name)
     except (ImportError, ValueError, TypeError) as error:
         raise OptionError(f"{name!r} cannot be imported ({error}): for a file, write {name}.py.") from None
 
 
-def _from_file(path: Path) -> Any:
+def _from_file(path: Path) -> types.ModuleType:
     if not path.is_file():
         near = sorted(each.name for each in path.parent.glob("*.py"))
         raise OptionError(f"There is no file {path}. {suggest(path.name, near) if near else ''}".strip())
@@ -141,13 +146,12 @@ def _from_file(path: Path) -> Any:
 
 
 @functools.cache
-def _executed(path: Path, source: bytes) -> Any:
+def _executed(path: Path, source: bytes) -> types.ModuleType:
     """The file as a module, which can import its neighbours as a script can."""
     # A name of its own, lest a file called `random.py` take the place of another module.
     name = f"{_USERS}{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module = sys.modules[name] = types.ModuleType(name)
+    module.__file__ = str(path)
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     try:

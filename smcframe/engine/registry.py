@@ -14,6 +14,7 @@ from typing import Any
 import attrs
 import pluggy
 
+from smcframe.distributions import Distribution
 from smcframe.engine import hookspecs
 from smcframe.engine.interfaces import Proposal, Resampler, Smoother
 from smcframe.engine.parallel import Executor
@@ -27,6 +28,7 @@ KINDS: dict[str, type] = {
     "resampler": Resampler,
     "smoother": Smoother,
     "executor": Executor,
+    "distribution": Distribution,
 }
 
 
@@ -67,7 +69,7 @@ class Registry:
         if not kinds:
             raise PluginError(
                 f"{part!r}, added as {name!r}, is not a part: add a subclass of one of "
-                f"{', '.join('smc.' + base.__name__ for base in KINDS.values())} (the class, not an instance)."
+                f"{', '.join(base.__name__ for base in KINDS.values())} (the class, not an instance)."
             )
         entry = Entry(kinds[0], name, part, *self._origin)
         # Adding a name again from the same source, as a notebook's cell does, replaces it.
@@ -75,7 +77,8 @@ class Registry:
 
     def register(self, plugin: object, source: str | None = None, version: str = "") -> None:
         """Takes in a module or an object with hooks. If it is at fault, nothing of it stays."""
-        entries, origin = self.entries, self._origin
+        entries = self.entries
+        origin = self._origin
         self._origin = (source or getattr(plugin, "__name__", type(plugin).__name__), version)
         if self.manager.is_registered(plugin):
             self.manager.unregister(plugin)
@@ -120,9 +123,9 @@ class Registry:
             listing = ""
             try:
                 if "[smcframe]" in (listing := distribution.read_text("entry_points.txt") or ""):
-                    facts, points = distribution.metadata, distribution.entry_points.select(group="smcframe")
-                    name = _normalised(facts["Name"])
-                    found.setdefault(name, [(name, facts["Version"], point) for point in points])
+                    name = _normalised(distribution.name)
+                    points = distribution.entry_points.select(group="smcframe")
+                    found.setdefault(name, [(name, distribution.version, point) for point in points])
             except Exception as error:
                 if listing:
                     place = getattr(distribution, "_path", distribution)
@@ -184,8 +187,9 @@ def registry() -> Registry:
         return _registry
 
 
-def options_of(factory: Callable[..., Any]) -> dict[str, Any]:
-    arguments = inspect.signature(factory).parameters.values()
+def options_of(factory: object) -> dict[str, Any]:
+    """Each option's default. A part that is already made has none."""
+    arguments = inspect.signature(factory).parameters.values() if callable(factory) else ()
     return {each.name: each.default for each in arguments if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)}
 
 

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
 from scipy import special, stats
 
+from smcframe import Smoother
 from smcframe.engine.summaries.moments import mean_and_variance
-from smcframe.engine.table import Key
 from smcframe.parts import Cloud, Context, Memory, Sample
-from smcframe.smoothers import Smoother
 from smcframe.testing.outcomes import mean_and_error
 from smcframe.testing.reference_problems import Autoregression, Problem
 
@@ -43,7 +41,8 @@ def answers(problem: Problem, particles: int, seed: int) -> Answers:
     for name in results[0].predicted.names:
         tables = np.array([result.extras["moments", name] for result in results])
         for table, result in zip(tables, results, strict=True):
-            ahead, t = np.stack([result.predicted.mean(name), result.predicted.std(name)], 1), np.arange(len(result))
+            ahead = np.stack([result.predicted.mean(name), result.predicted.std(name)], 1)
+            t = np.arange(len(result))
             table[t + 1, t] = ahead.reshape(len(t), 2, -1)
         moments[name], errors[name] = mean_and_error(tables)
     return Answers(centre, mean_and_error(np.exp(logs - centre))[1], moments, errors, False)
@@ -51,14 +50,17 @@ def answers(problem: Problem, particles: int, seed: int) -> Answers:
 
 def _conditioned(problem: Problem) -> Answers:
     """Conditions the joint normal of all the states, with no filter's recursion."""
-    series, size = problem.series, len(problem.series) + 1
+    series = problem.series
+    size = len(series) + 1
     step = np.linalg.inv(np.eye(size) - 0.8 * np.eye(size, k=-1))
     mean = step @ np.array([0.5, *series.covariates["push"]])
     prior = step @ np.diag([1.0, *(0.49 * np.diff(series.times, prepend=series.t0))]) @ step.T
-    logs, table = np.zeros(size), np.empty((size, size, 2, 1))
+    logs = np.zeros(size)
+    table = np.empty((size, size, 2, 1))
     for known in range(size):
         seen = 1 + np.flatnonzero(series.present[:known])
-        surprise, marginal = series.values[seen - 1, 0] - mean[seen], prior[np.ix_(seen, seen)] + np.eye(len(seen))
+        surprise = series.values[seen - 1, 0] - mean[seen]
+        marginal = prior[np.ix_(seen, seen)] + np.eye(len(seen))
         gain = np.linalg.solve(marginal, prior[seen]).T
         table[:, known, :, 0] = np.column_stack([mean + gain @ surprise, np.diag(prior - gain @ prior[seen]) ** 0.5])
         logs[known] = stats.multivariate_normal(cov=marginal).logpdf(surprise) if len(seen) else 0.0
@@ -74,7 +76,7 @@ class _EveryPath(Smoother):
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         return self.update({}, cloud, sample, context)[0]
 
-    def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Any]:
+    def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, None]:
         new: Memory = {}
         size = len(context.series) + 1
         for name in context.summarised:
@@ -87,5 +89,5 @@ class _EveryPath(Smoother):
             new |= {("paths", name): paths, ("shared", name): table}
         return new, None
 
-    def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
+    def conclude(self, memory: Memory, context: Context) -> Memory:
         return {("moments", name): memory["shared", name] for name in context.summarised}

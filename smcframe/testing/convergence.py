@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from smcframe.testing.outcomes import limit, mean_and_error, require
 from smcframe.testing.reference_problems import Problem
 from smcframe.testing.runs import RunSubject
 
-Estimates = Mapping[tuple[str, str, int, int], np.ndarray]
+Estimates = dict[tuple[str, str, int, int], np.ndarray]
 """By stage, name, the state's step and the last step of data: the mean and the deviation of each row."""
 _REPLICATES = 24
 
@@ -28,7 +28,8 @@ def estimates(summary: Summary, row: int | None, target: tuple[int, int]) -> Est
 
 def require_convergence(subject: RunSubject, problem: Problem, estimate: Callable[[int, int], Estimates]) -> None:
     """`estimate(particles, replicate)` makes a run. A hint of a discrepancy calls for more particles."""
-    particles, count = subject.given.particles, _REPLICATES * subject.given.effort
+    particles = subject.given.particles
+    count = _REPLICATES * subject.given.effort
     for m, lenience in ((particles, 0.5), (4 * particles, 1.0)):
         known = subject.answers(problem, m)
         runs = [estimate(m, each) for each in range(count)]
@@ -50,11 +51,11 @@ def _standardised(runs: list[Estimates], known: Answers) -> tuple[np.ndarray, np
     errors, doubts, labels = [], [], []
     for key in runs[0]:
         stage, name, t, last = key
-        truth, found = known.moments[name][t, last], np.array([run[key] for run in runs])
+        truth = known.moments[name][t, last]
         # A state that is certain, or all but, is judged on the scale that it has at other steps.
         scale = np.maximum(truth[1], 0.1 * np.nanmax(known.moments[name][..., 1, :], axis=(0, 1)))
         scale = np.maximum(scale, 1e-6 * np.abs(truth[0]) + 1e-12)
-        errors.append((found - truth) / scale)
+        errors.append((np.array([run[key] for run in runs]) - truth) / scale)
         doubts.append(known.errors[name][t, last] / scale)
         rows = [name] if len(scale) == 1 else [f"{name}[{row}]" for row in range(len(scale))]
         labels += [f"of the {stage} {row!r} at step {t}, given the data to step {last}," for row in rows]

@@ -5,14 +5,13 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import attrs
 import numpy as np
 from scipy import stats
 
 from smcframe.distributions import Distribution
-from smcframe.testing.outcomes import ConformanceError, NotApplicable, limit, require, worst_count
+from smcframe.testing.outcomes import ConformanceError, NotApplicable, limit, mean_and_error, require, worst_count
 
 Curve = Callable[[np.ndarray], np.ndarray]
 """The log density at each of some numbers."""
@@ -71,15 +70,16 @@ def require_agreement(density: Density, pilot: np.ndarray, draws: np.ndarray, rn
     pilot, draws = np.atleast_2d(pilot), np.atleast_2d(draws)
     curves = density.curves(pilot[:, :1])
     if curves is None:
-        _require_shares(
-            *(_points(density.total, pilot, draws) if _whole(pilot) else _regions(density, pilot, draws, rng))
-        )
+        if _whole(pilot):
+            _check_points(density.total, pilot, draws)
+        else:
+            _check_regions(density, pilot, draws, rng)
         return
     for curve, few, many in zip(curves, pilot, draws, strict=True):
         if _whole(few):
-            _require_shares(*_points(lambda x, curve=curve: curve(x[0]), few[None], many[None]))  # type: ignore[misc]
+            _check_points(lambda x, curve=curve: curve(x[0]), few[None], many[None])  # type: ignore[misc]
         else:
-            _require_shares(*_intervals(curve, few, many))
+            _check_intervals(curve, few, many)
     _require_independent(pilot)
 
 
@@ -87,36 +87,39 @@ def _whole(values: np.ndarray) -> bool:
     return bool(np.all(values % 1 == 0))
 
 
-def _require_shares(names: list[str], counts: np.ndarray, total: int, chances: np.ndarray, slack: Any) -> None:
+def _require_shares(
+    names: list[str], counts: np.ndarray, total: int, chances: np.ndarray, slack: np.ndarray | float
+) -> None:
     if (worst := worst_count(counts, total, chances, slack)) is not None:
         raise ConformanceError(
             f"{counts[worst] / total:.2%} of its draws are {names[worst]}, and its density says {chances[worst]:.2%}."
         )
 
 
-def _spans(labels: list[str], counts: np.ndarray, total: int, chances: np.ndarray, slack: np.ndarray) -> tuple:
+def _check_spans(labels: list[str], counts: np.ndarray, total: int, chances: np.ndarray, slack: np.ndarray) -> None:
     """Every run of neighbouring cells, since a slight error shows only when many are pooled."""
     first, last = np.triu_indices(len(counts))
     sums = [np.cumsum([0, *each]) for each in (counts, chances, slack)]
     counts, chances, slack = (each[last + 1] - each[first] for each in sums)
     names = [f"from {labels[2 * a]} to {labels[2 * b + 1]}" for a, b in zip(first, last, strict=True)]
-    return names, counts, total, chances, slack + 1e-9
+    _require_shares(names, counts, total, chances, slack + 1e-9)
 
 
-def _points(log_prob: Curve, pilot: np.ndarray, draws: np.ndarray) -> tuple:
+def _check_points(log_prob: Curve, pilot: np.ndarray, draws: np.ndarray) -> None:
     """Whole numbers, or vectors of them: groups of the values that the pilot met."""
     values = np.unique(pilot, axis=1)
     mixer = np.random.default_rng(0).integers(1, 2**63, (len(values), 1), np.uint64) | np.uint64(1)
     keys, drawn = ((each.astype(np.int64).view(np.uint64) * mixer).sum(axis=0) for each in (values, draws))
     drawn.sort()
-    counts, chances = np.searchsorted(drawn, keys, "right") - np.searchsorted(drawn, keys), np.exp(log_prob(values))
+    counts = np.searchsorted(drawn, keys, "right") - np.searchsorted(drawn, keys)
+    chances = np.exp(log_prob(values))
     groups = np.array_split(np.arange(len(keys)), min(_CELLS, len(keys)))
     labels = [str(values[:, group[end]].squeeze()) for group in groups for end in (0, -1)]
     counts, chances = (np.array([each[group].sum() for group in groups]) for each in (counts, chances))
-    return _spans(labels, counts, draws.shape[1], chances, 1e-6 * chances)
+    _check_spans(labels, counts, draws.shape[1], chances, 1e-6 * chances)
 
 
-def _intervals(curve: Curve, pilot: np.ndarray, draws: np.ndarray) -> tuple:
+def _check_intervals(curve: Curve, pilot: np.ndarray, draws: np.ndarray) -> None:
     """Open intervals between the pilot's quantiles. A value that recurs is an atom, as at a censoring limit."""
     values, repeats = np.unique(pilot, return_counts=True)
     atoms = values[repeats > 2]
@@ -130,14 +133,14 @@ def _intervals(curve: Curve, pilot: np.ndarray, draws: np.ndarray) -> tuple:
         names = [f"at {each:.6g}" for each in knots[true]]
         _require_shares(names, (through - below)[true], len(draws), np.exp(heights[true]), 1e-9)
     if len(knots) < 2:
-        return ["anywhere"], np.array([len(draws)]), len(draws), np.ones(1), 0.0
+        return
     chances, slack = _integrals(curve, knots)
     blurred = (np.isin(knots, atoms) & ~true) | (heights + np.log(np.spacing(np.abs(knots))) > -16)
     slack += blurred[:-1] | blurred[1:]
     starts = np.unique(np.linspace(0, len(chances), _CELLS, endpoint=False).astype(int))
     labels = [f"{knots[end]:.6g}" for pair in itertools.pairwise([*starts, -1]) for end in pair]
     counts, chances, slack = (np.add.reduceat(each, starts) for each in (below[1:] - through[:-1], chances, slack))
-    return _spans(labels, counts, len(draws), chances, slack)
+    _check_spans(labels, counts, len(draws), chances, slack)
 
 
 def _integrals(curve: Curve, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,8 +151,10 @@ def _integrals(curve: Curve, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         heights = np.exp(curve(((low + half)[:, None] + half[:, None] * _NODES).ravel()))
         return np.nan_to_num(heights, nan=0.0, posinf=0.0).reshape(-1, len(_NODES)) @ _WEIGHTS * half
 
-    low, high, owners = knots[:-1], knots[1:], np.arange(len(knots) - 1)
-    totals, errors, coarse = np.zeros(len(low)), np.zeros(len(low)), quadrature(low, high)
+    low, high = knots[:-1], knots[1:]
+    owners = np.arange(len(low))
+    totals, errors = np.zeros((2, len(low)))
+    coarse = quadrature(low, high)
     for depth in range(40):
         middle = low + (high - low) / 2
         left, right = quadrature(low, middle), quadrature(middle, high)
@@ -164,36 +169,31 @@ def _integrals(curve: Curve, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return totals, 10 * errors + 1e-3 * totals + 1e-5
 
 
-def _regions(density: Density, pilot: np.ndarray, draws: np.ndarray, rng: np.random.Generator) -> tuple:
+def _check_regions(density: Density, pilot: np.ndarray, draws: np.ndarray, rng: np.random.Generator) -> None:
     """A joint density: parts of an ellipsoid about the pilot's bulk, integrated by importance sampling."""
     centre = np.median(pilot, axis=1, keepdims=True)
     reach = np.abs(pilot - centre)
     bulk = pilot[:, np.all(reach <= np.quantile(reach, 0.98, axis=1, keepdims=True), axis=0)]
     if not np.all(bulk.std(axis=1)) or np.linalg.eigvalsh(np.corrcoef(bulk))[0] < 1e-9 or any(map(_whole, pilot)):
         raise NotApplicable("its values do not fill their space, so the kit cannot integrate its density")
-    root, helper = np.linalg.cholesky(np.cov(bulk)), stats.multivariate_t(np.zeros(len(pilot)), df=5)
+    root = np.linalg.cholesky(np.cov(bulk))
+    helper = stats.multivariate_t(np.zeros(len(pilot)), df=5)
     trials = helper.rvs(draws.shape[1] // 3, rng).T
     logs = density.total(centre + root @ trials) - helper.logpdf(trials.T) + np.log(np.diag(root)).sum()
     weights = np.nan_to_num(np.exp(logs), nan=0.0)
     radii = np.quantile((np.linalg.solve(root, pilot - centre) ** 2).sum(axis=0), [0.2, 0.5, 0.9])
-    names, counts, chances, errors = [], [], [], []
-    for (name, drawn), (_, tried) in zip(
-        _parts(np.linalg.solve(root, draws - centre), radii), _parts(trials, radii), strict=True
-    ):
-        names.append(name)
-        counts.append(np.count_nonzero(drawn))
-        chances.append(np.mean(weights * tried))
-        errors.append(np.std(weights * tried) / np.sqrt(len(weights)))
-    return names, np.array(counts), draws.shape[1], np.array(chances), limit(len(names)) * np.array(errors)
+    counts = {name: np.count_nonzero(drawn) for name, drawn in _parts(np.linalg.solve(root, draws - centre), radii)}
+    chances, errors = np.transpose([mean_and_error(weights * tried) for _, tried in _parts(trials, radii)])
+    _require_shares([*counts], np.array([*counts.values()]), draws.shape[1], chances, limit(len(counts)) * errors)
 
 
 def _parts(z: np.ndarray, radii: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     squares = (z**2).sum(axis=0)
-    yield from ((f"within {np.sqrt(each):.2g} deviations of the centre", squares < each) for each in radii)
+    yield from ((f"within {np.sqrt(each):.3g} deviations of the centre", squares < each) for each in radii)
     near = squares < radii[-1]
     for a, b in itertools.combinations_with_replacement(range(min(len(z), 6)), 2):
         for side in (1, -1):
-            yield f"in a sector of rows {a} and {b}", near & (z[a] > 0) & (side * z[b] > 0)
+            yield f"in the {side:+d} sector of rows {a} and {b}", near & (z[a] > 0) & (side * z[b] > 0)
 
 
 def _require_independent(pilot: np.ndarray) -> None:
@@ -260,5 +260,6 @@ def _peak(curve: Curve, knots: np.ndarray) -> float:
     """A narrow density far from zero lies between any fixed knots, but its log still slopes toward it."""
     for _ in range(8):
         best = int(np.argmax(np.nan_to_num(curve(knots), nan=-np.inf, neginf=-np.inf)))
-        peak, knots = knots[best], np.linspace(knots[max(best - 1, 0)], knots[min(best + 1, len(knots) - 1)], 41)
+        peak = knots[best]
+        knots = np.linspace(knots[max(best - 1, 0)], knots[min(best + 1, len(knots) - 1)], 41)
     return float(peak)

@@ -17,9 +17,9 @@ from smcframe.errors import UnsupportedError
 from smcframe.model.rng import Randomness
 from smcframe.testing import densities
 from smcframe.testing.outcomes import NotApplicable, limit, mean_and_error, require, worst_count
-from smcframe.testing.subject import Subject, unchanged
+from smcframe.testing.subject import BATCH, Subject, unchanged
 
-_DRAWS, _PILOT, _BATCH = 300_000, 10_000, 23
+_DRAWS, _PILOT = 300_000, 10_000
 _VALUES = (1.0, 0.5, 0.0, 2.0, 10.0, -1.0)
 
 
@@ -39,7 +39,7 @@ class DistributionSubject(Subject):
     names = ("shapes", "seeding", "purity", "pickling", "density", "cdf", "moments")
     takes = ("support",)
 
-    def numbers(self, part: Any, seed: int) -> Mapping[Any, Any]:
+    def numbers(self, part: Distribution, seed: int) -> Mapping[Any, Any]:
         draws = _optional(part.sample, _noise(seed, self._size))
         values = [] if draws is None else [np.asarray(draws)[..., :1] if np.ndim(draws) > 1 else float(draws[0])]
         found = {"the draws": draws}
@@ -49,7 +49,7 @@ class DistributionSubject(Subject):
         return found
 
     def shapes(self) -> None:
-        size, rows = self._size, self.part.value_shape[:-1]
+        size = self._size
         draws = _optional(self.part.sample, _noise(self.given.seed, size))
         terms = [each for key, each in self.numbers(self.part, self.given.seed).items() if key != "the draws"]
         terms = [each for each in terms if each is not None]
@@ -59,7 +59,8 @@ class DistributionSubject(Subject):
         if draws is not None:
             require(
                 np.ndim(draws) in (1, 2) and np.shape(draws)[-1] == size,
-                f"Its draws for {size} particles have shape {np.shape(draws)}: expected {(*rows, size)}.",
+                f"Its draws for {size} particles have shape {np.shape(draws)}: "
+                f"expected {(*self.part.value_shape[:-1], size)}.",
             )
             require(np.isfinite(draws).all(), f"Not all its draws are finite. {self.part.problem(0) or ''}")
             require(not self.part.discrete or np.all(draws % 1 == 0), "It is discrete, but its draws are not whole.")
@@ -67,17 +68,15 @@ class DistributionSubject(Subject):
     def seeding(self) -> None:
         super().seeding()
         single = self._single
-        if (whole := _optional(single.sample, _noise(self.given.seed, _BATCH))) is not None:
+        if (whole := _optional(single.sample, _noise(self.given.seed, BATCH))) is not None:
             require(
-                np.allclose(single.sample(_noise(self.given.seed, _BATCH - 7, 7)), whole[..., 7:], 1e-12, 0),
+                np.allclose(single.sample(_noise(self.given.seed, BATCH - 7, 7)), whole[..., 7:], 1e-12, 0),
                 "A particle's draw depends on the batch that it is in, so runs would depend on the workers.",
             )
 
     def purity(self) -> None:
         super().purity()
-        if (draws := _optional(self.part.sample, _noise(self.given.seed, self._size))) is not None and np.ndim(
-            draws
-        ) > 1:
+        if np.ndim(draws := _optional(self.part.sample, _noise(self.given.seed, self._size))) > 1:
             with unchanged(value := draws[:, :1].copy(), "The value given to log_prob", "Work on a copy."):
                 _optional(self.part.log_prob, value)
 
@@ -95,14 +94,16 @@ class DistributionSubject(Subject):
         densities.require_agreement(density, pilot, self._draws, np.random.default_rng(self.given.seed))
 
     def cdf(self) -> None:
-        single, draws = self._single, self._draws
+        single = self._single
+        draws = self._draws
         if draws is None or _optional(single.cdf, draws[..., :1]) is None:
             raise NotApplicable("it has no cdf, or no sampler to hold it to")
         chances = stats.norm.cdf(np.linspace(-3, 3, 25))
         points = np.quantile(draws[..., :_PILOT], chances, axis=-1, method="lower").T
         below = np.asarray(single.cdf(points))
         columns = [np.count_nonzero(draws[..., _PILOT:] <= each[..., None], axis=-1) for each in points.T]
-        counts, total = np.transpose(columns).ravel(), draws.shape[-1] - _PILOT
+        counts = np.transpose(columns).ravel()
+        total = draws.shape[-1] - _PILOT
         # A draw that is rounded to an end of the support stands for all that lie nearer to it than a float can.
         rounding = 0 if single.discrete else np.abs(single.cdf(np.nextafter(points, np.inf)) - below) + (below == 0)
         worst = worst_count(counts, total, below.ravel(), np.ravel(rounding) + 1e-9)
@@ -121,18 +122,16 @@ class DistributionSubject(Subject):
             )
 
     def moments(self) -> None:
-        single, draws = self._single, self._draws
-        stated = {name: _optional(getattr, single, name) for name in ("mean", "variance")}
-        if draws is None or stated["mean"] is None:
+        stated = {name: _optional(getattr, self._single, name) for name in ("mean", "variance")}
+        if self._draws is None or stated["mean"] is None:
             raise NotApplicable("it has no mean, or no sampler to hold it to")
-        draws = np.atleast_2d(draws)
+        draws = np.atleast_2d(self._draws)
         centred = draws - draws.mean(axis=1, keepdims=True)
         for name, terms in (("mean", draws), ("variance", centred**2)):
-            if stated[name] is None:
-                continue
-            values = np.broadcast_to(np.ravel(stated[name]), len(draws))
+            values = np.broadcast_to(np.ravel(np.nan if stated[name] is None else stated[name]), len(draws))
             for row, value in zip(terms, values, strict=True):
-                (mean, error), squares = mean_and_error(row), (row - row.mean()) ** 2
+                mean, error = mean_and_error(row)
+                squares = (row - row.mean()) ** 2
                 # Where one draw makes up much of the spread, the tails are too heavy for an average to judge.
                 if np.isfinite(value) and squares.max() < 0.01 * squares.sum():
                     require(
@@ -144,7 +143,7 @@ class DistributionSubject(Subject):
     def _size(self) -> int:
         """The particles that its parameters are for, or any number if they are constants."""
         width = (self.part.value_shape or (1,))[-1]
-        return _BATCH if width == 1 or self._works_for(self.part, width + 1) else width
+        return BATCH if width == 1 or self._works_for(self.part, width + 1) else width
 
     @functools.cached_property
     def _single(self) -> Distribution:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import time
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from smcframe.errors import ModelError
@@ -24,7 +24,7 @@ def _paused(position: int) -> int:
     return position
 
 
-def _token(_: Any) -> str:
+def _token(_: int) -> str:
     return uuid.uuid4().hex
 
 
@@ -41,9 +41,9 @@ def _run(seed: int, executor: Executor | None = None) -> Mapping[Any, Any]:
 
 
 class ExecutorSubject(Subject):
-    names = ("order", "items", "errors", "local_code", "bits", "purity", "pickling", "options")
+    names = ("order", "items", "errors", "pool", "local_code", "bits", "purity", "pickling", "options")
 
-    def numbers(self, part: Any, seed: int) -> Mapping[Any, Any]:
+    def numbers(self, part: Executor, seed: int) -> Mapping[Any, Any]:
         return {"the tasks' values": list(part.map(operator.neg, [seed, 1, 2]))}
 
     def order(self) -> None:
@@ -76,6 +76,16 @@ class ExecutorSubject(Subject):
                 raise ConformanceError(f"A task raised an error, and {method} gave {found}: raise it.")
         require(list(self.part.map(_failing, [0, 1])) == [0, 1], "After a task's error, later tasks went wrong.")
 
+    def pool(self) -> None:
+        """An open pool must outlast a call and a task's error, and a closed one must open again."""
+        for _ in range(2):
+            with self.part.opened():
+                try:
+                    self.errors()
+                except ConformanceError as error:
+                    error.add_note("Within opened(), let map leave the pool open, and open_pool give a new one.")
+                    raise
+
     def local_code(self) -> None:
         """Most models are defined in a script or a notebook, where a worker cannot import them."""
 
@@ -84,9 +94,8 @@ class ExecutorSubject(Subject):
                 self.value = value
 
         advice = "Send smcframe.parts.tasks(function, items), which plain pickle can carry."
-        function: Callable[[Local], Local] = lambda item: Local(item.value + 1)  # noqa: E731
         try:
-            found = list(self.part.map(function, [Local(1), Local(2)]))
+            found = list(self.part.map(lambda item: Local(item.value + 1), [Local(1), Local(2)]))
         except Exception as error:
             raise ConformanceError(
                 f"It cannot run a function or class that is not importable ({error}). {advice}"
@@ -97,7 +106,8 @@ class ExecutorSubject(Subject):
         )
 
     def bits(self) -> None:
-        seeds, advice = [self.given.seed + each for each in range(3)], "An executor must never change a number."
+        seeds = [self.given.seed + each for each in range(3)]
+        advice = "An executor must never change a number."
         expected = list(map(_run, seeds))
         for found, serial in zip(self.part.map(_run, seeds), expected, strict=True):
             require_same(found, serial, "between a run in a task and one here", advice)

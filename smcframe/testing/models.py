@@ -9,23 +9,19 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe import distributions
+from smcframe import Model, Pipeline, Result, Step, distributions
 from smcframe.distributions import Distribution
 from smcframe.engine.settings import plain
 from smcframe.errors import ImpossibleObservationError, SmcError
 from smcframe.model.parameters import bind, leaves, parameters
 from smcframe.model.signature import visible
-from smcframe.model.step import Step
 from smcframe.model.validate import validate_model
 from smcframe.parts import Arrays, Batch, Dynamics, Randomness, Series
-from smcframe.pipeline.pipeline import Pipeline
 from smcframe.testing import reference_problems
 from smcframe.testing.distributions import DistributionSubject
 from smcframe.testing.outcomes import ConformanceError, NotApplicable, require
 from smcframe.testing.reference_problems import Problem
-from smcframe.testing.subject import DATA, Subject, require_same
-
-_BATCH = 23
+from smcframe.testing.subject import BATCH, DATA, Subject, require_same
 
 
 class ModelSubject(Subject):
@@ -41,7 +37,7 @@ class ModelSubject(Subject):
         with self.problem.named():
             return validate_model(self.part, self.problem.series)
 
-    def numbers(self, part: Any, seed: int) -> Mapping[Any, Any]:
+    def numbers(self, part: Model, seed: int) -> Mapping[Any, Any]:
         """Particles that move by the model alone. No resampling then turns a last digit into another path."""
         return self._moved(Dynamics(part, self.tried[0].signature), seed)
 
@@ -50,7 +46,7 @@ class ModelSubject(Subject):
         dynamics, series = self.tried
         self._moved(dynamics, self.given.seed, size=1)
         gapped = series.values.copy()
-        gapped[len(gapped) // 2], gapped[-1, 0] = np.nan, np.nan
+        gapped[len(gapped) // 2] = gapped[-1, 0] = np.nan
         present = np.count_nonzero(~np.isnan(gapped), axis=1)
         for each in (series, attrs.evolve(series, values=gapped, present=present)):
             with self.problem.named():
@@ -72,11 +68,14 @@ class ModelSubject(Subject):
 
     def per_particle(self) -> None:
         """Self-organization, switching and iterated filtering give each particle its own parameters."""
-        floats = {path: value for path, value in parameters(self.part).items() if isinstance(value, float)}
-        floats = {path: value for path, value in floats.items() if not path.endswith("max_substep")}
+        values = parameters(self.part).items()
+        floats = {
+            path: value for path, value in values if isinstance(value, float) and not path.endswith("max_substep")
+        }
         if not floats:
             raise NotApplicable("it has no float parameters")
-        odd, usual = np.arange(_BATCH) % 2 == 1, self._first_steps(self.part)
+        odd = np.arange(BATCH) % 2 == 1
+        usual = self._first_steps(self.part)
         for path, value in floats.items():
             other, changed = self._nearby(path, value) or (value, usual)
             advice = "Use NumPy on parameters, not math or if."
@@ -115,8 +114,9 @@ class ModelSubject(Subject):
             "between the compiled model and plain NumPy. Its methods must depend on their arguments alone.",
         )
 
-    def _moved(self, dynamics: Dynamics, seed: int, size: int = _BATCH, steps: int | None = None) -> Arrays:
-        series, batch = self.tried[1], Batch(Randomness(seed), 0, size)
+    def _moved(self, dynamics: Dynamics, seed: int, size: int = BATCH, steps: int | None = None) -> Arrays:
+        series = self.tried[1]
+        batch = Batch(Randomness(seed), 0, size)
         found: Arrays = {}
         with self.problem.named():
             x = dynamics.initial(series.moment(0), batch)
@@ -127,7 +127,7 @@ class ModelSubject(Subject):
                 found |= {f"{name} at step {moment.t}": array for name, array in values.items()}
         return found
 
-    def _first_steps(self, model: Any) -> Arrays:
+    def _first_steps(self, model: Model) -> Arrays:
         return self._moved(Dynamics(model, self.tried[0].signature), self.given.seed, steps=2)
 
     def _nearby(self, path: str, value: float) -> tuple[float, Arrays] | None:
@@ -140,7 +140,8 @@ class ModelSubject(Subject):
 
     def _distributions(self) -> Iterator[tuple[str, Distribution]]:
         """Those of one particle at the first step, whether returned or drawn from."""
-        (dynamics, series), batch = self.tried, Batch(Randomness(self.given.seed), 0, 1)
+        dynamics, series = self.tried
+        batch = Batch(Randomness(self.given.seed), 0, 1)
         spy = _Spy(self.part, dynamics.signature)
         x = spy.transition(spy.initial(series.moment(0), batch), series.moment(1), batch)
         observed = spy.distributions(Step(spy, "observation", x, series.moment(1), batch))
@@ -163,7 +164,7 @@ class _Spy(Dynamics):
         return super().to_array(name, source, component, step)
 
 
-def _is_users(distribution: Any) -> bool:
+def _is_users(distribution: Distribution) -> bool:
     """Whether any code of the user's decides its draws or its density."""
     built_in = type(distribution).__module__.startswith(distributions.__name__)
     inside = (each for _, each in leaves(distribution) if each is not distribution)
@@ -175,7 +176,7 @@ def _within(distribution: Distribution) -> list[Distribution]:
     return [each for group in groups for each in group if isinstance(each, Distribution)]
 
 
-def _up_to_failure(pipeline: Pipeline, series: Series) -> Any:
+def _up_to_failure(pipeline: Pipeline, series: Series) -> Result:
     try:
         return pipeline.run(series)
     except ImpossibleObservationError as error:

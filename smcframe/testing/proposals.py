@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import attrs
 import numpy as np
 
+from smcframe import Pipeline, Proposal
 from smcframe.engine.step import first_cloud, next_cloud
 from smcframe.errors import ImpossibleObservationError
-from smcframe.pipeline.pipeline import Pipeline
 from smcframe.testing.convergence import Estimates, estimates, require_convergence
 from smcframe.testing.outcomes import NotApplicable, limit, mean_and_error, require
 from smcframe.testing.reference_problems import Problem
-from smcframe.testing.runs import RunSubject, started
+from smcframe.testing.runs import RunSubject, on_each_problem, started
 
 _SIZES = (16, 64, 256, 1024, 4096, 16_384)
 _STEPS = 6
@@ -24,25 +23,24 @@ _STEPS = 6
 class ProposalSubject(RunSubject):
     names = ("shapes", "seeding", "purity", "pickling", "options", "workers", "resuming", "unbiased", "converges")
 
-    def using(self, part: Any, pipeline: Pipeline) -> Pipeline:
+    def using(self, part: Proposal, pipeline: Pipeline) -> Pipeline:
         return pipeline.proposal(part)
 
-    def unbiased(self) -> None:
-        self.for_each_problem(self._require_unbiased)
-
-    def converges(self) -> None:
-        self.for_each_problem(lambda each: require_convergence(self, each, functools.partial(self._estimates, each)))
+    @on_each_problem
+    def converges(self, problem: Problem) -> None:
+        require_convergence(self, problem, functools.partial(self._estimates, problem))
 
     def _estimates(self, problem: Problem, particles: int, replicate: int) -> Estimates:
         pipeline = problem.pipeline(particles, self.given.seed).stream(replicate).summaries(quantiles=[])
         result = pipeline.proposal(self.part).run(problem.series.head(_STEPS))
-        found: dict[Any, np.ndarray] = {}
+        found: Estimates = {}
         predicted, filtered = result.predicted, result.filtered
         for row in range(len(result)):
-            found |= {**estimates(predicted, row, (row + 1, row)), **estimates(filtered, row, (row + 1, row + 1))}
+            found |= estimates(predicted, row, (row + 1, row)) | estimates(filtered, row, (row + 1, row + 1))
         return found
 
-    def _require_unbiased(self, problem: Problem) -> None:
+    @on_each_problem
+    def unbiased(self, problem: Problem) -> None:
         """With few particles, where a bias that more of them would hide is large; and then with many."""
         replicates = (320 if problem is self.problems[0] else 80) * self.given.effort
         problem = attrs.evolve(problem, series=problem.series.head(_STEPS))

@@ -11,16 +11,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe import Model, Pipeline, State, Step, simulate, stack
 from smcframe.data.convert import as_series, blank_series
 from smcframe.data.series import Series
 from smcframe.distributions import Categorical, Normal, Poisson
 from smcframe.errors import SmcError, UnknownNameError, UnsupportedError
-from smcframe.model.arrays import stack
-from smcframe.model.base import Model, State
-from smcframe.model.simulation import simulate
-from smcframe.model.step import Step
 from smcframe.model.validate import validate_model
-from smcframe.pipeline.pipeline import Pipeline
 from smcframe.testing.outcomes import ConformanceError
 from smcframe.testing.subject import Options
 
@@ -111,7 +107,8 @@ _NOT_FOR_ALL = " If the part is for some models only, have prepare raise Unsuppo
 def users(model: Model, given: Options) -> Problem:
     """A user's model on the user's data, with whatever is lacking made up."""
     steps = len(as_series(given.y)) if given.y is not None else _length(given)
-    covariates, note = given.covariates, ""
+    covariates = given.covariates
+    note = ""
     if covariates is None and (names := _covariates_read(model, steps, given)):
         covariates = {name: np.ones(steps) for name in names}
         note = f" The kit took the covariates {names} to be 1 throughout: if they cannot be, pass covariates=."

@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from smcframe.model.parameters import bind
+from smcframe import Pipeline, Resampler, bind
 from smcframe.parts import weigh
-from smcframe.pipeline.pipeline import Pipeline
-from smcframe.resamplers import Resampler
 from smcframe.testing.outcomes import limit, mean_and_error, require
 from smcframe.testing.runs import RunSubject, started
 from smcframe.testing.subject import unchanged
@@ -34,12 +32,12 @@ def _awkward() -> Iterator[tuple[str, np.ndarray, int]]:
 class ResamplerSubject(RunSubject):
     names = ("shapes", "seeding", "purity", "pickling", "options", "workers", "unbiased")
 
-    def using(self, part: Any, pipeline: Pipeline) -> Pipeline:
+    def using(self, part: Resampler, pipeline: Pipeline) -> Pipeline:
         if part.sort_by is not None and self.given.model is None:  # it names a component of some other model
             part = bind(part, {"sort_by": "x"})
         return pipeline.resampler(part).resample_below(1)
 
-    def numbers(self, part: Any, seed: int) -> Mapping[Any, Any]:
+    def numbers(self, part: Resampler, seed: int) -> Mapping[Any, Any]:
         return {"ancestors": part.ancestors(_FEW.copy(), 5, np.random.default_rng(seed)), **super().numbers(part, seed)}
 
     def shapes(self) -> None:
@@ -65,29 +63,34 @@ class ResamplerSubject(RunSubject):
 
     def unbiased(self) -> None:
         """Few particles show a bias of rounding, and many show one that is slight but has a trend."""
-        rng, effort = np.random.default_rng(self.given.seed), self.given.effort
+        rng = np.random.default_rng(self.given.seed)
         many = np.random.default_rng(0).exponential(size=1000)
         for weights, size, repeats in ((_FEW, 5, 8000), (_FEW[::-1], 3, 8000), (many / many.sum(), 1000, 1000)):
             _require_expected(
-                weights, [self.part.ancestors(weights.copy(), size, rng) for _ in range(repeats * effort)]
+                weights, [self.part.ancestors(weights.copy(), size, rng) for _ in range(repeats * self.given.effort)]
             )
             if size == len(weights) and type(self.part).select is not Resampler.select:
-                _require_expected(weights, self._selected(weights, repeats * effort // 2))
+                _require_expected(weights, self._selected(weights, repeats * self.given.effort // 2))
 
     def _selected(self, weights: np.ndarray, repeats: int) -> list[np.ndarray]:
         """Ancestors as a run gets them, which need not be through `ancestors`."""
         problem = self.problems[0]
         with started(self.using(self.part, problem.pipeline(len(weights), self.given.seed)), problem) as run:
-            context, arrays = run.context, run.state.cloud.arrays
+            context = run.context
             weighed = weigh(np.log(weights), context.share)
-            return [context.resampler.select(arrays, weighed, t, context).ancestors for t in range(1, repeats + 1)]
+            return [
+                context.resampler.select(run.state.cloud.arrays, weighed, t, context).ancestors
+                for t in range(1, repeats + 1)
+            ]
 
 
 def _require_expected(weights: np.ndarray, draws: list[np.ndarray]) -> None:
-    groups, size, repeats = _groups(weights), len(draws[0]), len(draws)
+    groups = _groups(weights)
+    repeats, size = np.shape(draws)
     members = np.array(list(groups.values()), np.float64)
     counts = np.array([np.bincount(ancestors, minlength=len(weights)) for ancestors in draws])
-    (mean, error), expected = mean_and_error(counts @ members.T), size * members @ weights
+    mean, error = mean_and_error(counts @ members.T)
+    expected = size * members @ weights
     # No whole number with this mean varies less. The floor also covers a rounding that is seldom seen.
     least = np.sqrt(np.maximum(expected % 1 * (1 - expected % 1), 0.05) / repeats)
     scores = np.abs(mean - expected) / np.maximum(error, least)

@@ -9,7 +9,6 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.distributions import Distribution
 from smcframe.engine.registry import KINDS, build
 from smcframe.errors import OptionError, SmcWarning, suggest
 from smcframe.testing import distributions, executors, models, observers, proposals, resamplers, smoothers
@@ -22,7 +21,7 @@ _SUBJECTS: dict[type, type[Subject]] = {
     KINDS["resampler"]: resamplers.ResamplerSubject,
     KINDS["smoother"]: smoothers.SmootherSubject,
     KINDS["executor"]: executors.ExecutorSubject,
-    Distribution: distributions.DistributionSubject,
+    KINDS["distribution"]: distributions.DistributionSubject,
 }
 
 
@@ -84,7 +83,8 @@ def check(part: Any, /, **options: Any) -> Report:
         seed: The kit's own. The verdict on a part is the same at every call.
         expected_failures: Reasons by the names of checks, besides those that the part declares.
     """
-    passed, expected, skipped, failures = [], {}, {}, {}
+    passed = []
+    expected, skipped, failures = {}, {}, {}
     for each in checks(part, **options):
         try:
             each()

@@ -12,10 +12,10 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe import Pipeline
 from smcframe.errors import OptionError, UnknownNameError, UnsupportedError
 from smcframe.executors import Multiprocessing, Threads
 from smcframe.parts import Communicator, Progress
-from smcframe.pipeline.pipeline import Pipeline
 from smcframe.pipeline.run import Run
 from smcframe.testing import reference_problems
 from smcframe.testing.answers import Answers, answers
@@ -27,6 +27,17 @@ from smcframe.testing.subject import DATA, Subject, records, require_same, requi
 def started(pipeline: Pipeline, problem: Problem) -> contextlib.closing[Run]:
     """A serial run that has prepared its parts, and can be looked into between its steps."""
     return contextlib.closing(Run(Communicator(), pipeline.plan, problem.series))
+
+
+def on_each_problem(check: Callable[[Any, Problem], None]) -> Callable[[RunSubject], None]:
+    """Turns a method that checks one problem into one that checks all that the part accepts."""
+
+    def on_all(subject: RunSubject) -> None:
+        for problem in subject.problems:
+            with problem.named():
+                check(subject, problem)
+
+    return on_all
 
 
 class RunSubject(Subject):
@@ -49,10 +60,11 @@ class RunSubject(Subject):
     @functools.cached_property
     def problems(self) -> list[Problem]:
         """Those that the part accepts. It may refuse some, but not all."""
-        accepted, refusals = [], []
+        accepted = []
+        refusals = []
         for problem in self.candidates():
             try:
-                with problem.named(), started(self.small(self.part, problem, 0), problem):
+                with problem.named(), started(self.small(problem), problem):
                     accepted.append(problem)
             except (UnsupportedError, OptionError, UnknownNameError) as error:
                 refusals.append(error)
@@ -60,59 +72,50 @@ class RunSubject(Subject):
             raise refusals[0]
         return accepted
 
-    def for_each_problem(self, check: Callable[[Problem], None]) -> None:
-        for problem in self.problems:
-            with problem.named():
-                check(problem)
-
     @functools.cached_property
     def answers(self) -> Callable[[Problem, int], Answers]:
         """Those against which a run with so many particles is judged."""
         return functools.cache(lambda problem, particles: answers(problem, 4 * particles, self.given.seed))
 
-    def small(self, part: Any, problem: Problem, seed: int) -> Pipeline:
-        """Its last block is shorter than the others."""
-        return self.using(part, problem.pipeline(112, seed, block=48))
+    def small(self, problem: Problem, part: Any = None, seed: int | None = None) -> Pipeline:
+        """By default, with the part itself and the kit's seed. Its last block is shorter than the others."""
+        pipeline = problem.pipeline(112, self.given.seed if seed is None else seed, block=48)
+        return self.using(self.part if part is None else part, pipeline)
 
     def numbers(self, part: Any, seed: int) -> Mapping[Any, Any]:
         found: dict[Any, Any] = {}
         for index, problem in enumerate(self.problems):
             with problem.named():
-                result = self.small(part, problem, seed).run(problem.series)
+                result = self.small(problem, part, seed).run(problem.series)
             found |= {(*key, f"on problem {index + 1}"): value for key, value in records(result).items()}
         return found
 
-    def shapes(self) -> None:
-        def check(problem: Problem) -> None:
-            pipeline = self.small(self.part, problem, self.given.seed)
-            result = pipeline.resample_below(1).summaries(covariance=True).run(problem.series)
-            for name in result.filtered.names:
-                require(np.isfinite(result.filtered.mean(name)).all(), f"The filtered {name!r} is not finite.")
-            pipeline.resample_below(0).run(problem.series)
-
-        self.for_each_problem(check)
+    @on_each_problem
+    def shapes(self, problem: Problem) -> None:
+        result = self.small(problem).resample_below(1).summaries(covariance=True).run(problem.series)
+        for name in result.filtered.names:
+            require(np.isfinite(result.filtered.mean(name)).all(), f"The filtered {name!r} is not finite.")
+        self.small(problem).resample_below(0).run(problem.series)
 
     def purity(self) -> None:
         super().purity()
-        self.for_each_problem(self._writes_to_nothing)
+        self._writes_to_nothing()
 
-    def workers(self) -> None:
-        def check(problem: Problem) -> None:
-            pipeline = self.small(self.part, problem, self.given.seed)
-            expected = records(pipeline.run(problem.series))
-            for executor in (Threads(2), Multiprocessing(2)):
-                advice = (
-                    "A worker holds only its share of the particles: draw by batch, fetch by Lineage, and sum "
-                    "over context.share.whole(array)."
-                )
-                found = records(pipeline.executor(executor).run(problem.series))
-                require_same(found, expected, f"between a serial run and {executor!r}", advice)
-
-        self.for_each_problem(check)
+    @on_each_problem
+    def workers(self, problem: Problem) -> None:
+        advice = (
+            "A worker holds only its share of the particles: draw by batch, fetch by Lineage, and sum "
+            "over context.share.whole(array)."
+        )
+        expected = records(self.small(problem).run(problem.series))
+        for executor in (Threads(2), Multiprocessing(2)):
+            found = records(self.small(problem).executor(executor).run(problem.series))
+            require_same(found, expected, f"between a serial run and {executor!r}", advice)
 
     def resuming(self) -> None:
         problem = self.problems[-1]
-        pipeline, middle = self.small(self.part, problem, self.given.seed), (len(problem.series) + 1) // 2
+        pipeline = self.small(problem)
+        middle = (len(problem.series) + 1) // 2
         with problem.named(), tempfile.TemporaryDirectory() as folder:
             saving = pipeline.checkpoint(folder, every=max(middle // 2, 1))
             for stage, t in (("filter", middle + 1), ("smoother", middle - 2)):
@@ -122,11 +125,13 @@ class RunSubject(Subject):
             advice = "All that evolves belongs in the particles' arrays, or in the smoother's memory."
             require_same(found, expected, "after a stop and a resume", advice)
 
+    @on_each_problem
     def _writes_to_nothing(self, problem: Problem) -> None:
         advice = "Checkpoints and other parts share what a part is given: make new arrays and mappings."
-        with started(self.small(self.part, problem, self.given.seed), problem) as run:
+        with started(self.small(problem), problem) as run:
             held = list(_held(run))
-            run.watcher, run.watched_singly = lambda *_: held.extend(_held(run)), True
+            run.watcher = lambda *_: held.extend(_held(run))
+            run.watched_singly = True
             run.advance()
             run.result()
         for what, value, before in held:

@@ -7,51 +7,52 @@ from typing import Any
 
 import numpy as np
 
-from smcframe.pipeline.pipeline import Pipeline
+from smcframe import Pipeline, Smoother
 from smcframe.testing.convergence import Estimates, estimates, require_convergence
 from smcframe.testing.outcomes import NotApplicable, require
 from smcframe.testing.reference_problems import Problem
-from smcframe.testing.runs import RunSubject, started
+from smcframe.testing.runs import RunSubject, on_each_problem, started
 from smcframe.testing.subject import records, require_same
 
 
 class SmootherSubject(RunSubject):
     names = ("shapes", "seeding", "purity", "pickling", "options", "workers", "resuming", "converges")
 
-    def using(self, part: Any, pipeline: Pipeline) -> Pipeline:
+    def using(self, part: Smoother, pipeline: Pipeline) -> Pipeline:
         return pipeline.smoother(part)
 
     def shapes(self) -> None:
         super().shapes()
-        self.for_each_problem(self._gives_something)
+        self._gives_something()
 
     def purity(self) -> None:
         super().purity()
-        self.for_each_problem(self._leaves_the_filter_alone)
+        self._leaves_the_filter_alone()
 
-    def converges(self) -> None:
-        def check(problem: Problem) -> None:
-            if not (rows := self._rows(problem)):
-                raise NotApplicable("it gives no smoothed summaries")
-            require_convergence(self, problem, functools.partial(self._estimates, problem, rows))
+    @on_each_problem
+    def converges(self, problem: Problem) -> None:
+        if not (rows := self._rows(problem)):
+            raise NotApplicable("it gives no smoothed summaries")
+        require_convergence(self, problem, functools.partial(self._estimates, problem, rows))
 
-        self.for_each_problem(check)
-
+    @on_each_problem
     def _gives_something(self, problem: Problem) -> None:
-        pipeline = self.small(self.part, problem, self.given.seed)
-        found, without = (records(each.run(problem.series)) for each in (pipeline, pipeline.smoother(None)))
+        found, without = self._with_and_without(problem)
         require(found.keys() - without.keys(), "It adds nothing to a result: give an Estimate in update or backward.")
 
+    @on_each_problem
     def _leaves_the_filter_alone(self, problem: Problem) -> None:
-        pipeline = self.small(self.part, problem, self.given.seed)
-        found, expected = (records(each.run(problem.series)) for each in (pipeline, pipeline.smoother(None)))
+        found, expected = self._with_and_without(problem)
         advice = "A smoother must not write to the arrays that it is given."
         require_same({key: found[key] for key in expected}, expected, "when the smoother is added", advice)
+
+    def _with_and_without(self, problem: Problem) -> list[dict[Any, Any]]:
+        return [records(self.small(problem).smoother(each).run(problem.series)) for each in (self.part, None)]
 
     def _rows(self, problem: Problem) -> dict[int, tuple[int, int]]:
         """The steps that it smooths, each with its target. An estimate can know only the data so far."""
         known: dict[int | None, int] = {}
-        with started(self.small(self.part, problem, self.given.seed), problem) as run:
+        with started(self.small(problem), problem) as run:
             run.watcher = lambda _, t: known.update({run.estimated: t})
             run.advance()
             run.watcher = None
@@ -63,13 +64,13 @@ class SmootherSubject(RunSubject):
             known[0] = run.t
         return {t: self.part.target(t, last) for t, last in known.items() if t is not None}
 
-    def _estimates(self, problem: Problem, rows: dict[int, Any], particles: int, replicate: int) -> Estimates:
+    def _estimates(
+        self, problem: Problem, rows: dict[int, tuple[int, int]], particles: int, replicate: int
+    ) -> Estimates:
         pipeline = problem.pipeline(particles, self.given.seed).stream(replicate).smoother(self.part)
         result = pipeline.summaries(quantiles=[], predicted=False, filtered=False).run(problem.series)
-        found: dict[Any, np.ndarray] = {}
+        found: Estimates = {}
         smoothed = result.smoothed if any(rows) else None
         for t, target in rows.items():
-            found |= {
-                **(estimates(smoothed, t - 1, target) if t and smoothed else estimates(result.initial, None, target))
-            }
+            found |= estimates(smoothed, t - 1, target) if t and smoothed else estimates(result.initial, None, target)
         return found

@@ -13,19 +13,20 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
+from smcframe import Model, Result, bind, parameters
 from smcframe.engine.registry import build, resolve
 from smcframe.engine.settings import plain
 from smcframe.errors import OptionError, SmcError
 from smcframe.executors import serialization
-from smcframe.model.parameters import bind, parameters
-from smcframe.result import Result
 from smcframe.support.validation import as_whole
 from smcframe.testing.outcomes import ConformanceError, require
 
 DATA = ("y", "times", "t0", "covariates")
+BATCH = 23
+"""The particles in a short use of a model or a distribution: more than a vector is likely to have rows."""
 
 
-def _model(given: Any) -> Any:
+def _model(given: Model | str | None) -> Model | None:
     return None if given is None else resolve("model", given, {})
 
 
@@ -39,7 +40,7 @@ def _support(given: Any) -> tuple[float, float] | None:
 class Options:
     """Those of `check`."""
 
-    model: Any = attrs.field(default=None, converter=_model)
+    model: Model | None = attrs.field(default=None, converter=_model)
     y: Any = None
     times: Any = None
     t0: Any = None
@@ -59,7 +60,8 @@ class Subject(abc.ABC):
     """The options that matter to this kind, besides those that all take."""
 
     def __init__(self, part: Any, given: Options) -> None:
-        self.part, self.given = part, given
+        self.part = part
+        self.given = given
 
     @abc.abstractmethod
     def numbers(self, part: Any, seed: int) -> Mapping[Any, Any]:

@@ -8,7 +8,7 @@ import pytest
 import smcframe as smc
 import smcframe_models
 from smcframe.cli import arguments, console, help_texts
-from smcframe.engine.registry import Registry, registry
+from smcframe.parts import Registry, registry
 
 CLEAN = "day,y\n2024-02-01,1.5\n2024-02-02,\n2024-02-03,1250\n2024-02-04,-2\n"
 

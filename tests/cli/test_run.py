@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import smcframe as smc
-from smcframe.engine.registry import registry
+from smcframe.parts import registry
 
 WALK = "run walk.csv --model mine.py:Walk"
 FEW = "--particles 200 --seed 1 --no-compile"
@@ -215,3 +215,47 @@ def test_the_summary_lists_the_parameters_that_count_and_no_others(command, walk
 def test_a_flag_with_no_effect_is_named(command, walk):
     outcome = command(f"{WALK} --method kalman --seed 3 --fill-covariates --no-out --out results")
     assert all(f"{flag} has no effect" in outcome.err for flag in ("--seed", "--fill-covariates", "--out"))
+
+
+CONCLUDING = """
+import numpy as np
+import smcframe as smc
+
+class Counting(smc.Smoother):
+    def conclude(self, memory, context):
+        return {("steps",): np.array(len(context.series)), ("ends", "y"): context.series.values[[0, -1], 0],
+                ("table",): np.ones((200, 100))}
+"""
+
+
+def test_what_a_smoother_concludes_is_printed_and_shown_again(command, facts, walk):
+    Path("counting.py").write_text(CONCLUDING)
+    line = "run walk.csv --model mine.py:Walk --particles 200 --no-compile --seed 1"
+    printed = command(f"{line} --smoother counting.py:Counting --no-plots --out results").out
+    ends = walk["y"].iloc[[0, -1]].tolist()
+    for text in (printed, command("show results/result.h5").out):
+        rows = [" ".join(each.split()) for each in text.partition("Concluded by the smoother:")[2].splitlines()]
+        assert {"steps 60", f"ends y {ends[0]}, {ends[1]}", "table an array of shape (200, 100)"} <= set(rows)
+    found = command("show results --json").json["extras"]
+    assert found == {"steps": 60, "ends y": ends, "table": {"shape": [200, 100]}}
+    assert "Concluded" not in command(f"{line} --no-out").out
+
+
+@pytest.mark.parametrize(
+    ("line", "warning"),
+    [
+        ("run --workers 2", "--workers has no effect, since each worker takes whole blocks, and 200 particles make 1"),
+        ("run --workers 3 --block 100", "--workers has no effect beyond 2"),
+        ("run --workers 2 --block 100", None),
+        ("run --workers 1", None),
+        (
+            "run --workers 2 --method kalman",
+            "ignores particles, compile, executor (--particles, --no-compile, --workers)",
+        ),
+        ("fit --workers 2 --executor threads --values step=0.4,0.5", None),
+        ("fit --workers 2 --prior step=Uniform(0.1,1) --chains 1 --draws 4 --warmup 2", "--workers has no effect"),
+    ],
+)
+def test_workers_that_have_no_effect_are_pointed_out(facts, line, warning):
+    found = facts(f"{line} walk.csv --model mine.py:Walk --particles 200 --no-compile --seed 1 --no-out")["warnings"]
+    assert [warning in each for each in found if "--workers" in each] == [True] * (warning is not None)

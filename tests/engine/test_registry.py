@@ -28,6 +28,18 @@ def smcframe_register(registry):
     registry.add("{name}", Mine)
     {then}
 """
+WIDE = """
+@attrs.frozen
+class Wide(smc.distributions.Distribution):
+    loc: float = 0.0
+
+    def sample(self, noise):
+        return self.loc + 2 * noise.normal()
+
+    def log_prob(self, value):
+        return smc.distributions.Normal(self.loc, 2).log_prob(value)
+
+@smc.hookimpl"""
 PLUGINS = {
     "good": PLUGIN.format(name="mine", then=""),
     "eager": PLUGIN.format(name="early", then="") + "smc.Pipeline('trend').resampler('residual')",
@@ -36,6 +48,7 @@ PLUGINS = {
     "halfway": PLUGIN.format(name="half", then="registry.add('other', 3)"),
     "misspelt": PLUGIN.format(name="typo", then="").replace("smcframe_register", "smcframe_regitser"),
     "unmarked": PLUGIN.format(name="bare", then="").replace("@smc.hookimpl", ""),
+    "dense": PLUGIN.format(name="beside", then="registry.add('wide-normal', Wide)").replace("@smc.hookimpl", WIDE),
     "exits": "raise SystemExit(3)",
     "absent": "import nothing_by_this_name",
 }
@@ -95,6 +108,26 @@ def test_broken_plugins_are_named_and_a_shared_name_must_be_picked(installed):
 
         pipeline.resampler("smcframe:stratified").run([1, 2]).save("picked.h5")
         assert len(smc.load("picked.h5", model="trend").forecast(2)) == 2
+    """)
+
+
+def test_a_plugins_distribution_is_listed_and_can_be_named_in_the_command(installed):
+    installed("""
+        import contextlib, io, json, pathlib
+        from smcframe.cli import main
+
+        def facts(*words):
+            with contextlib.redirect_stdout(io.StringIO()) as out:
+                assert main([*words, "--json"]) == 0
+            return json.loads(out.getvalue())
+
+        assert [each["name"] for each in facts("list", "distributions")["parts"]] == ["wide-normal"]
+        pathlib.Path("y.csv").write_text("y\\n1.0\\n0.4\\n2.1\\n1.8\\n3.0\\n2.6\\n")
+        line = "fit y.csv --model trend --resampler beside --particles 20 --no-compile --no-out --seed 1 --draws 4"
+        line += " --warmup 2 --chains 1"
+        first = facts(*line.split(), "--prior", "x0_mean=Wide(1)")
+        second = facts(*line.split(), "--set", 'fit.priors.x0_mean={class="wide-normal", loc=1}')
+        assert first["parameters"] == second["parameters"]
     """)
 
 

@@ -13,6 +13,7 @@ import pytest
 import smcframe as smc
 from smcframe.executors import MPI
 from smcframe.executors.mpi.session import session_of
+from smcframe.parts import Share, weigh
 from support.mpi import on_ranks
 from support.networks import Member, on_threads
 from support.parallel import Level, Winner, singling_out
@@ -270,9 +271,7 @@ def test_a_part_whose_calls_differ_between_workers_is_told_so():
 
 @pytest.mark.parametrize("values", ["spread", "tied", "clustered"])
 def test_quantiles_that_need_several_narrowings_are_exact(values):
-    from smcframe.engine.partition import Share
     from smcframe.engine.summaries.quantiles import quantiles
-    from smcframe.engine.weights import weigh
 
     rng, total, probabilities = np.random.default_rng(1), 400_000, np.array([0, 0.01, 0.5, 0.5001, 0.9, 1])
     x = {"spread": np.asarray, "tied": functools.partial(np.round, decimals=4), "clustered": np.sort}[values](

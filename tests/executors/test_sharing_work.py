@@ -14,7 +14,6 @@ import smcframe as smc
 from smcframe import inference
 from smcframe.errors import OptionError
 from smcframe.executors import MPI, Multiprocessing, Threads
-from smcframe.executors.cores import THREAD_LIMITS, cores_each
 from support.mpi import mpiexec, on_ranks, with_support
 from support.parallel import DATA, Level, Meeting, digests, uneven_task
 from support.walk import same_bits
@@ -74,9 +73,9 @@ def test_blas_keeps_to_a_workers_own_cores(monkeypatch):
     def threads(_=None):
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
 
-    for name in THREAD_LIMITS:
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
-    most = cores_each(2)
+    most = max(1, Threads().workers // 2)
     with threadpoolctl.threadpool_limits(most + 1):
         assert Threads(2).map(threads, [0]) == [{most}]
         assert threads() == {most + 1}

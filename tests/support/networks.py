@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import attrs
 
-from smcframe.engine.parallel import Team
 from smcframe.executors import Executor
 from smcframe.executors.collectives import PointToPointCommunicator
 from smcframe.executors.transport import Transport
+from smcframe.parts import Team
 
 
 class QueueTransport(Transport):

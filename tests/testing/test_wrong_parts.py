@@ -217,6 +217,20 @@ def as_they_end(function, items):
         return [each.result() for each in futures.as_completed([pool.submit(function, item) for item in items])]
 
 
+def test_an_executor_that_shuts_its_open_pool_or_cannot_open_it_again():
+    def shutting(self, function, items):
+        with self.opened() as pool, pool:
+            return list(pool.map(function, items))
+
+    def sharing(self, function, items):
+        with self.opened() as pool:
+            return list(pool.map(function, items))
+
+    fails(having(smc.Executor, open_pool=lambda _: futures.ThreadPoolExecutor(1), map=shutting), "pool", "shutdown")
+    only = futures.ThreadPoolExecutor(1)
+    fails(having(smc.Executor, open_pool=lambda _: only, map=sharing), "pool", "open_pool give a new one")
+
+
 def attempted(function, item):
     try:
         return function(item)
