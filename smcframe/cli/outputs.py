@@ -20,6 +20,7 @@ from smcframe.errors import StorageError, warn
 from smcframe.result.diagnostics import printable
 from smcframe.result.io.files import writing
 from smcframe.result.io.text import csv_text, delivered
+from smcframe.support.paths import write_atomically
 
 JOB, FITTED, RESULT, INPUT = "job.toml", "fitted.toml", "result.h5", "input.dat"
 AS_RUN, SUMMARY, FACTS = "job-as-run.toml", "summary.txt", "summary.json"
@@ -125,7 +126,10 @@ def write(job: Job, data: Data, report: Report) -> list[Path]:
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         for name, content in files.items():
-            _put(folder / name, content)
+            if callable(content):
+                content(folder / name)
+            else:
+                write_atomically(folder / name, content)
         for path in old:
             if path.name in ours - files.keys():  # it would pass for a part of this run
                 path.unlink()
@@ -160,16 +164,3 @@ def _job_text(job: Job, notes: list[str], folder: Path, name: str) -> bytes:
         *(f"# {printable(note)}" for note in notes),
     ]
     return "\n".join([*lines, "", toml.dumps(job.ordered(), folder)]).encode(errors="replace")
-
-
-def _put(path: Path, content: bytes | Callable[[Path], None]) -> None:
-    """Whole or not at all."""
-    if callable(content):
-        content(path)
-        return
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

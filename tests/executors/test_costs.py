@@ -110,7 +110,7 @@ def check_quantiles(messages, size, pipeline, workers):
     assert 0 < candidates < SMALL * messages + 2 * STEPS * workers * 24 * pipeline.plan.particles / 50
 
 
-def check_the_model_of_strides(pipeline, by_worker):
+def check_the_model_of_fused_steps(pipeline, by_worker):
     workers, blocks = len(by_worker), pipeline.plan.blocks
     total = {name: sum(each[name] for each in by_worker) for name in by_worker[0]}
     (particles, pairs), round_ = crossings(pipeline, workers), STEPS * workers * int(math.log2(workers))
@@ -163,7 +163,7 @@ LARGE = level(2**21).compile(True).smoother("fixed-lag", lag=1)
 def on_each_rank():
     transport, found = session_of(None).transport, {}
     found["steps"] = counts(transport, level(2**18).executor(MPI()))
-    found["strides"] = counts(transport, level(2**18).compile(True).executor(MPI()))
+    found["fused"] = counts(transport, level(2**18).compile(True).executor(MPI()))
     light = level(2**13, 2**9).executor(MPI())
     laden = smc.Pipeline(Laden()).particles(2**13, block=2**9).seed(1).resample_below(1).compile(False).executor(MPI())
     found["load"] = sum(
@@ -182,7 +182,7 @@ def test_four_ranks_send_what_the_model_says_and_none_holds_the_cloud():
     whole = peak(LARGE)
     ranks = on_ranks(4, on_each_rank)
     check_the_model(level(2**18), [each["steps"] for each in ranks])
-    check_the_model_of_strides(level(2**18).compile(True), [each["strides"] for each in ranks])
+    check_the_model_of_fused_steps(level(2**18).compile(True), [each["fused"] for each in ranks])
 
     def size(name):
         return sum(each[name][1] for each in ranks)
@@ -197,7 +197,7 @@ def test_four_ranks_send_what_the_model_says_and_none_holds_the_cloud():
     assert max(each["peak"] for each in ranks) < 0.3 * whole
 
 
-@pytest.mark.parametrize(("compiled", "check"), [(False, check_the_model), (True, check_the_model_of_strides)])
+@pytest.mark.parametrize(("compiled", "check"), [(False, check_the_model), (True, check_the_model_of_fused_steps)])
 def test_the_model_holds_on_thirty_two_workers(compiled, check):
     pipeline = level(2**17, 2**12).compile(compiled)
     check(

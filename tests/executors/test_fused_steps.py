@@ -36,17 +36,18 @@ class Watching:
 
 
 @pytest.fixture(scope="module")
-def strides():
-    """For each thread, the steps that it has taken in calls of many."""
-    taken, original = collections.Counter(), loop.stride
+def fused_calls():
+    """For each thread, how many calls of the compiled loop have taken steps."""
+    taken = collections.Counter()
+    original = loop.run_steps
 
     def counted(*arguments):
-        stride = original(*arguments)
-        taken[threading.get_ident()] += len(stride.columns["increment",]) if stride else 0
-        return stride
+        batch = original(*arguments)
+        taken[threading.get_ident()] += batch is not None
+        return batch
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop, "stride", counted)
+        patch.setattr(loop, "run_steps", counted)
         yield taken
 
 
@@ -55,16 +56,18 @@ def records(result):
     return {**result.columns, **last.arrays, "log": last.unnormalised, "likelihood": result.log_likelihood}
 
 
-def check_split(strides, pipeline, workers, y=Y):
+def check_split(fused_calls, pipeline, workers, y=Y):
     expected = records(pipeline.observe(Watching()).run(y))
 
-    def run(network):
-        split, strides[threading.get_ident()] = pipeline.executor(Member(network)), 0
+    def run(communicator):
+        split = pipeline.executor(Member(communicator))
+        fused_calls[threading.get_ident()] = 0
         assert split.log_likelihood(y) == expected["likelihood"]
+        assert fused_calls.pop(threading.get_ident())
         np.testing.assert_equal(records(split.run(y)), expected)
-        return strides[threading.get_ident()]
+        assert fused_calls.pop(threading.get_ident())
 
-    assert on_threads(workers, run) == [2 * len(y)] * workers
+    on_threads(workers, run)
     np.testing.assert_equal(records(pipeline.executor("threads", workers=workers).run(y)), expected)
 
 
@@ -77,10 +80,10 @@ def check_split(strides, pipeline, workers, y=Y):
     threshold=st.sampled_from([0, 0.6, 1]),
     sigma=st.sampled_from([1e-4, 0.05, 1, 100]),
 )
-def test_any_split_has_the_bits_of_single_steps(strides, workers, block, more, resampler, threshold, sigma):
+def test_any_split_has_the_bits_of_single_steps(fused_calls, workers, block, more, resampler, threshold, sigma):
     particles = (workers - 1) * block + 1 + int(more * workers * block)
     pipeline = smc.Pipeline(Level(sigma=sigma)).particles(particles, block=block).seed(particles)
-    check_split(strides, pipeline.resampler(resampler).resample_below(threshold), workers)
+    check_split(fused_calls, pipeline.resampler(resampler).resample_below(threshold), workers)
 
 
 def derived(self, x, step):
@@ -96,9 +99,9 @@ def derived(self, x, step):
     "options",
     [{}, {"quantiles": []}, {"predicted": False}, {"components": []}, {"predicted": False, "filtered": False}],
 )
-def test_many_rows_of_vectors_integers_and_derived_values_are_summarised(strides, options):
+def test_many_rows_of_vectors_integers_and_derived_values_are_summarised(fused_calls, options):
     model = toy(lambda x, s: {"a": d.Normal(0.9 * x["a"], 0.3)}, derived=derived)
-    check_split(strides, smc.Pipeline(model).particles(1000, block=90).seed(1).summaries(**options), 3)
+    check_split(fused_calls, smc.Pipeline(model).particles(1000, block=90).seed(1).summaries(**options), 3)
 
 
 def test_more_threads_than_find_quantiles_give_the_serial_bits():
@@ -106,11 +109,11 @@ def test_more_threads_than_find_quantiles_give_the_serial_bits():
     np.testing.assert_equal(records(pipeline.executor("threads", workers=11).run(Y)), records(pipeline.run(Y)))
 
 
-def test_values_too_crowded_to_gather_are_narrowed_down(strides, monkeypatch):
+def test_values_too_crowded_to_gather_are_narrowed_down(fused_calls, monkeypatch):
     narrowings, original = [], quantiles._narrowed
     monkeypatch.setattr(quantiles, "_narrowed", lambda *given: narrowings.append(1) or original(*given))
     model = toy(lambda x, s: {"a": d.Normal(1.0 * (x["k"] > 0), 1e-6)})
-    check_split(strides, smc.Pipeline(model).particles(150_000).seed(1).summaries(components="a"), 2, Y[:3])
+    check_split(fused_calls, smc.Pipeline(model).particles(150_000).seed(1).summaries(components="a"), 2, Y[:3])
     assert narrowings
 
 
