@@ -29,7 +29,7 @@ from smcframe.model.signature import Signature
 from smcframe.model.validate import validate_model
 from smcframe.result.io.text import delivered
 from smcframe.result.roles import declared_roles
-from smcframe_models import Additive
+from smcframe_models.additive import Composite
 
 BY_PARTICLES = ("particles", "block", "proposal", "resampler", "resample_below", "keep", "observers", "compile")
 """The keys that only a run by particles has a use for, but for those that a fit has a use for too."""
@@ -253,7 +253,7 @@ def _tried(model: Model, data: Data) -> Signature:
             )
         except (SmcError, KeyError):
             unread.remove(name)
-    warns_itself = isinstance(model, Additive) and unread == list(data.covariates)
+    warns_itself = isinstance(model, Composite) and unread == list(data.covariates)
     if unread and not warns_itself:
         warn(
             f"The model does not seem to read the covariate {unread[0]!r}. Of the library's, additive and seasonal "
