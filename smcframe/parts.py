@@ -15,7 +15,7 @@ from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Gaussian, Parents, Sample
 from smcframe.engine.history import History
 from smcframe.engine.hookspecs import Progress
-from smcframe.engine.interfaces import Context, Estimate, Memory, derived_field, holding
+from smcframe.engine.interfaces import Context, Estimate, Memory, Stages, derived_field, holding
 from smcframe.engine.parallel import Communicator, Team
 from smcframe.engine.partition import Share
 from smcframe.engine.registry import Registry, registry
@@ -48,6 +48,7 @@ __all__ = [
     "Sample",
     "Series",
     "Share",
+    "Stages",
     "Task",
     "Team",
     "Weights",

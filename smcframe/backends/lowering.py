@@ -23,10 +23,10 @@ FAILED, OVERFLOWED, GUARDED = 1, 2, 4
 
 
 class Lowered(NamedTuple):
-    """Nodes that are instructions, constants, `parameter`, `state`, `input`, `lookup`, or:
+    """Nodes that are instructions, constants, `parameter`, `theta`, `state`, `particle`, `input`, `lookup`, or:
 
     - `call`: of the routine whose address is at word `data[0]` of the environment. The routine's own data are
-      the next word, or the `table` at a word, or the address of a `draw` by its number, as `data[1:]` say.
+      the next word, or the `table` at a word, or the address of a `draw` by its number and key, as `data[1:]` say.
     - `store`: writes its argument to the row `data` of the result.
     - `check`: flags the particles for which its argument is false. NumPy then takes over. `data` is the flag:
       `OVERFLOWED` for a whole number past int64; `GUARDED` where Python's numbers or small integers follow other
@@ -80,7 +80,9 @@ class _Lowering:
         if self.abstract_graph.presence:
             outputs = [functools.reduce(operator.add, map(self.term, outputs, self.abstract_graph.presence))]
         for row, value in enumerate(outputs):
-            if value.kind == "f" and not self.abstract_graph.presence and self.op(value) != "state":
+            if self.abstract_graph.weighs and row == len(outputs) - 1:
+                self.check(value < math.inf)
+            elif value.kind == "f" and not self.abstract_graph.presence and self.op(value) != "state":
                 self.check(abs(value) < math.inf)
             self.roots[self.number(self.node("store", value.kind, row, value))] = None
         varying = tuple(self.varies(number) for number in range(len(self.graph.nodes)))
@@ -98,7 +100,7 @@ class _Lowering:
 
     def varies(self, number: int) -> bool:
         for node in self.graph.nodes[len(self._varying) : number + 1]:
-            own = node.op in ("state", "store") or (node.op == "call" and node.data[1] == "draw")
+            own = node.op in ("state", "particle", "store") or (node.op == "call" and node.data[1] == "draw")
             self._varying.append(own or any(self._varying[arg] for arg in node.args))
         return self._varying[number]
 
@@ -196,8 +198,8 @@ class _Lowering:
         return value == value
 
     def _noise(self, node: Node, *parameters: Tracer) -> Tracer:
-        primitive, _, number = node.data
-        value = self.call(primitive, "f", *parameters, data=("draw", number))
+        primitive, key, number = node.data
+        value = self.call(primitive, "f", *parameters, data=("draw", number, key))
         return 2.0 * self.numpy(np.arctan, "f", value) if primitive == "von_mises" else value
 
     def _draw(self, node: Node, value: Tracer) -> Tracer:

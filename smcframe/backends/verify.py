@@ -18,10 +18,10 @@ import numpy as np
 from smcframe.backends.side_effects import SideEffectDetector
 from smcframe.data.moment import Moment
 from smcframe.errors import UnknownNameError
-from smcframe.graph.comparison import outcome, some_particles
+from smcframe.graph.comparison import outcome, routine_input, some_particles
 from smcframe.graph.origin import at_line, is_the_users
 from smcframe.graph.python_ops import INTROSPECTION
-from smcframe.graph.recorder import Recorder, with_moments
+from smcframe.graph.recorder import Recorder, Routine, Stage, with_moments
 from smcframe.graph.trace import place_of, tells_tracers_apart, trace
 from smcframe.model.dynamics import Dynamics
 
@@ -29,7 +29,7 @@ from smcframe.model.dynamics import Dynamics
 _ORDINARY = (StopIteration, GeneratorExit, ImportError, UnknownNameError)
 
 
-def check_kernel(plain: Dynamics, moment: Moment, *stages: str) -> str | None:
+def check_kernel(plain: Dynamics, moment: Moment, *stages: Stage) -> str | None:
     """Why these stages may not be compiled, if their calls at `moment`, the first step, show a reason."""
     if sys.getprofile() or sys.gettrace():  # a thread has one of each, and the user's debugger is not to be disturbed
         with ThreadPoolExecutor(1) as pool:
@@ -43,14 +43,16 @@ def _repeated(*arguments: Any) -> str | None:
 
 
 @np.errstate(all="ignore")
-def _reason(plain: Dynamics, moment: Moment, stages: tuple[str, ...]) -> str | None:
+def _reason(plain: Dynamics, moment: Moment, stages: tuple[Stage, ...]) -> str | None:
     moment = plain.shortened(with_moments(plain, moment), 1)
     if not moment.present:  # the observation is watched even if the data start with a gap
         moment = attrs.evolve(moment, y=np.ones(plain.signature.width), present=plain.signature.width)
     x = some_particles(plain, attrs.evolve(moment, t=0, time=moment.time - moment.dt, present=0))
     for stage in stages:
         detector = SideEffectDetector()
-        given = detector.twice(outcome, plain, stage, x, moment)
+        given = detector.twice(
+            outcome, plain, stage, routine_input(stage, x, x) if isinstance(stage, Routine) else x, moment
+        )
         reason = detector.found or (detector.has_handlers and _swallowed(plain, stage, moment))
         if not reason and (line := detector.line_calling(INTROSPECTION)) and tells_tracers_apart(plain, stage, moment):
             reason = f"{line}: it asks for a changing value's type or attributes (isinstance and np.ndim compile)"
@@ -60,7 +62,7 @@ def _reason(plain: Dynamics, moment: Moment, stages: tuple[str, ...]) -> str | N
     return None
 
 
-def _swallowed(plain: Dynamics, stage: str, moment: Moment) -> str | None:
+def _swallowed(plain: Dynamics, stage: Stage, moment: Moment) -> str | None:
     """Finds an error that the model catches while it is traced, after which the trace follows the wrong path."""
     caught: list[str] = []
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import attrs
@@ -16,6 +17,8 @@ from smcframe.data.series import Series
 from smcframe.data.time_axis import Clock
 from smcframe.errors import DataError, warn
 
+_FLOATS = frozenset([float, np.float64])
+_NUMBERS = _FLOATS | {int, np.int64}
 _RECENT = 60
 """How many of the latest dates tell the calendar, for an update that is given no time."""
 
@@ -67,19 +70,78 @@ def first_row(value: Any, time: Any, t0: Any, covariates: Any) -> Series:
     return attrs.evolve(row, clock=attrs.evolve(clock, origin=clock.origin + clock.length), t0=0.0)
 
 
+class _LiveSeries(Series):
+    """A series that its `GrowingSeries` lengthens in place. Its dates are a bare list."""
+
+    __slots__ = ()
+
+    def head(self, steps: int) -> Series:
+        head = super().head(steps)
+        fields: dict[str, Any] = {field.name: getattr(head, field.name) for field in attrs.fields(Series)}
+        return Series(**fields | {"labels": None if self.labels is None else as_dates(head.labels)})
+
+
 class GrowingSeries:
-    """Holds the rows so far in buffers that double."""
+    """Holds the rows so far in buffers that double. `series` is always a view of them."""
 
     def __init__(self, series: Series) -> None:
         self._first = series
         self._length = len(series)
         self._buffers = {key: array.copy() for key, array in _arrays(series).items()}
         self._dates = None if series.clock is None else list(series.labels)
+        fields: dict[str, Any] = {field.name: getattr(series, field.name) for field in attrs.fields(Series)}
+        self.series: Series = _LiveSeries(**fields | {"labels": self._dates, "given_labels": None})
+        is_plain = series.clock is None and all(array.ndim == 1 for array in series.covariates.values())
+        self._columns = series.columns if is_plain else None
+        """Their names, if a row can be taken in without being converted."""
 
-    def with_row(self, value: Any, time: Any, covariates: Any) -> Series:
-        """The series with one more row, which stays only if `commit` is called. Dates are a bare list."""
-        first = self._first
-        length = self._length
+    def append(self, value: Any, time: Any, covariates: Any) -> bool:
+        """Adds a row. Gives whether a covariate has changed its type, as a whole one does with its first fraction."""
+        if self._length == len(self._buffers["times"]):
+            self._buffers = {key: np.concatenate([buffer, buffer]) for key, buffer in self._buffers.items()}
+        retyped = False if self._took_plain(value, time, covariates) else self._took(value, time, covariates)
+        self._resize(self._length + 1)
+        return retyped
+
+    def pop(self) -> None:
+        self._resize(self._length - 1)
+
+    def _resize(self, length: int) -> None:
+        self._length, buffers = length, self._buffers
+        for name in ("values", "times", "present"):
+            object.__setattr__(self.series, name, buffers[name][:length])
+        if self._first.covariates:
+            covariates = {name: buffers[name,][:length] for name in self._first.covariates}
+            object.__setattr__(self.series, "covariates", covariates)
+
+    def _took_plain(self, value: Any, time: Any, covariates: Any) -> bool:
+        """Writes a row of bare floats that needs no conversion and no message, in a tenth of the time of any other."""
+        columns, buffers, length = self._columns, self._buffers, self._length
+        if columns is None:
+            return False
+        if type(value) is dict and self._first.names and len(value) == len(columns):
+            row = [value.get(name) for name in columns]
+        else:
+            row = value.tolist() if type(value) is np.ndarray and value.ndim == 1 else [value]
+        last = buffers["times"].item(length - 1)
+        now = last + 1 if time is None else time
+        if not (len(row) == len(columns) and _FLOATS.issuperset(map(type, row)) and type(now) in _NUMBERS):
+            return False
+        if not last <= now < math.inf or math.inf in row or -math.inf in row:
+            return False
+        if covariates is not None or self._first.covariates:
+            if type(covariates) is not dict or covariates.keys() != self._first.covariates.keys():
+                return False
+            for name, number in covariates.items():
+                if type(number) not in _FLOATS or buffers[name,].dtype.kind != "f" or not math.isfinite(number):
+                    return False
+                buffers[name,][length] = number
+        buffers["values"][length], buffers["times"][length] = row, now
+        buffers["present"][length] = len([each for each in row if each == each])
+        return True
+
+    def _took(self, value: Any, time: Any, covariates: Any) -> bool:
+        first, length = self._first, self._length
         if value is None or (isinstance(value, float) and value != value):
             value = np.full(first.values.shape[1], np.nan)
         row = _one_row(value)
@@ -91,24 +153,11 @@ class GrowingSeries:
                 f"Step {length + 1} has the covariates {_shapes(row)}, and earlier ones had {_shapes(first)}: "
                 "give the same at every step."
             )
+        types = [buffer.dtype for buffer in self._buffers.values()]
         for key, array in arrays.items():
-            buffer = self._buffers[key].astype(np.result_type(self._buffers[key], array), copy=False)
-            self._buffers[key] = buffer = buffer if length < len(buffer) else np.concatenate([buffer, buffer])
-            buffer[length] = array[0]
-        return self._view(length + 1)
-
-    def commit(self) -> None:
-        self._length += 1
-
-    def series(self) -> Series:
-        """The committed rows, with their dates as an index."""
-        series = self._view(self._length)
-        return attrs.evolve(series, labels=None if self._dates is None else as_dates(self._dates[: self._length]))
-
-    def _view(self, length: int) -> Series:
-        arrays: dict[Any, Any] = {key: buffer[:length] for key, buffer in self._buffers.items()}
-        covariates = {key[0]: arrays.pop(key) for key in list(arrays) if isinstance(key, tuple)}
-        return attrs.evolve(self._first, covariates=covariates, labels=self._dates, given_labels=None, **arrays)
+            self._buffers[key] = self._buffers[key].astype(np.result_type(self._buffers[key], array), copy=False)
+            self._buffers[key][length] = array[0]
+        return types != [buffer.dtype for buffer in self._buffers.values()]
 
     def _arranged(self, row: Series) -> np.ndarray:
         if self._first.names and row.names:

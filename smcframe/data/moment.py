@@ -51,6 +51,11 @@ class Moment:
     moments: Mapping[str, Any] | None = None
     """The mean and variance, in the cloud before, of the components that the model names in `moments`."""
 
+    @property
+    def observed(self) -> np.ndarray:
+        """Whether each value of the row is present."""
+        return self.y == self.y
+
     def __str__(self) -> str:
         says_more = self.label is not None and str(self.label) != str(self.t)
         return f"step {self.t} ({self.label})" if says_more else f"step {self.t}"

@@ -1,304 +1,213 @@
-"""The loop. Batch runs, the online filter, forecasts, resumes and every executor drive this one object."""
+"""A filter as three functions: `prepare` makes one, `Filter.init` gives its first state, and `Filter.advance` the next.
+
+A filter holds no state of its own. Runs, forecasts, online use and fits are all callers that keep one.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+import copy
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
 
-from smcframe.data.moment import Moment
 from smcframe.data.series import Series
-from smcframe.engine.cloud import Cloud, Sample
-from smcframe.engine.interfaces import Backend, Context
+from smcframe.engine.history import History
+from smcframe.engine.interfaces import Backend, Context, Proposal
 from smcframe.engine.memory_check import check_fits, reuse_freed_memory
+from smcframe.engine.parallel import Communicator
 from smcframe.engine.partition import Share
 from smcframe.engine.plan import Plan
-from smcframe.engine.settings import environment, plan_settings
-from smcframe.engine.state import Backward, Checkpointer, FilterState, Records
+from smcframe.engine.recording import StepRecorder
+from smcframe.engine.signals import abandon_if_late
+from smcframe.engine.state import FilterState, Records
 from smcframe.engine.step import first_cloud, next_cloud
-from smcframe.engine.summaries.options import summarise
-from smcframe.engine.summaries.residuals import residuals
-from smcframe.engine.table import Key, Table
-from smcframe.errors import warn
+from smcframe.engine.table import Table
+from smcframe.errors import UnsupportedError
+from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.rng import Randomness, checked_seed
+from smcframe.model.free_parameters import FreeParameters
+from smcframe.model.rng import Randomness, Stream, checked_seed
 from smcframe.model.validate import validate_model
 from smcframe.support.interrupts import check_cancelled
 
-if TYPE_CHECKING:
-    from smcframe.engine.interfaces import Estimate
-    from smcframe.engine.parallel import Communicator
-
-Watcher = Callable[[str, int], None]
 Compiler = Callable[[Dynamics, Series], tuple[Backend | None, str | None]]
-"""Gives the model as a kernel, or the reason why it runs as NumPy."""
+"""Gives the model as machine code, or the reason why it runs as NumPy."""
 
 
-@attrs.frozen(eq=False)
-class Conclusion:
-    """What a result is made from. The samples and the cloud are this worker's part."""
-
-    log_likelihood: float
-    columns: dict[Key, np.ndarray]
-    extras: dict[Key, np.ndarray]
-    kept: dict[tuple[str, int], Sample]
-    cloud: Cloud
+def prepare(plan: Plan, series: Series, compiler: Compiler, free: FreeParameters | None = None) -> Filter:
+    """The filter of one worker, which can also serve any model that differs in its `free` parameters alone."""
+    dynamics, series = validate_model(plan.model, series)
+    dynamics._free = free
+    return Filter(plan, dynamics, series, compiler)
 
 
 class Filter:
-    """One worker's part of a run."""
+    """One worker's part of a filter, for a model that has been validated.
 
-    context: Context
-    _compared: Series
-    watched_singly = False
-    """Whether someone must see every step. If not, the watcher may hear only of the last of many."""
+    Its `theta` is a model, and its `key` a `Randomness`. Both are the plan's unless others are given.
+    """
 
     def __init__(
         self,
-        communicator: Communicator,
         plan: Plan,
+        dynamics: Dynamics,
         series: Series,
         compiler: Compiler,
-        checkpointer: Callable[[Filter], Checkpointer],
+        communicator: Communicator | None = None,
+        history: Callable[[Context], History | None] = lambda _: None,
     ) -> None:
-        self.plan, self.communicator, self._compiler = plan, communicator, compiler
-        self.watcher: Watcher | None = None
-        """Told the stage, `filter` or `smoother`, and the step, after each one."""
-        self.estimated: int | None = None
-        """The step of the smoother's estimate at the last forward step, if it gave one."""
-        dynamics, series = validate_model(plan.model, series)
-        self.checkpointer = checkpointer(self)
-        try:
-            with np.errstate(all="ignore"):
-                self._prepare(dynamics, series)
-                self.state, self.records, self.backward = self.checkpointer.restore() or self._begin()
-        except BaseException:
-            self.checkpointer.close()
-            raise
-
-    @property
-    def t(self) -> int:
-        return self.state.cloud.t
-
-    def advance(self) -> float:
-        """Filters the rest of the series, and gives the log-likelihood."""
-        context, stop = self.context, self.context.series.offset + len(self.context.series)
-        with np.errstate(all="ignore"):
-            self._compare_new_rows()
-            while (t := self.t) < stop:
-                check_cancelled()
-                if not (
-                    self._can_fuse_steps
-                    and context.backend
-                    and self._run_steps(self.checkpointer.next_save_step(t, stop))
-                ):
-                    self._step(context.series.moment(t + 1))
-                self._stepped("filter", self.t)
-        return self.state.log_likelihood
-
-    def conclude(self) -> Conclusion:
-        """Smooths back from the current step. The filter can go on afterwards."""
-        context, cloud, smoother = self.context, self.state.cloud, self.smoother
-        extras: dict[Key, np.ndarray] = {}
-        with np.errstate(all="ignore"):
-            if smoother is not None and cloud.t:
-                extras = dict(smoother.conclude(self._go_back().memory, context))
-            last = self.sample()
-        columns = self.records.table.head(cloud.t)
-        initial = self.records.initial
-        kept = self.records.kept
-        if self.backward is not None:
-            later = self.backward.records
-            columns = overlaid(columns, later.table.head(cloud.t))
-            initial, kept = later.initial if later.initial.columns else initial, kept | later.kept
-        extras |= {("initial", *key): column for key, column in initial.head(1).items()}
-        return Conclusion(self.state.log_likelihood, columns, extras, kept | {("filtered", cloud.t): last}, cloud)
-
-    def sample(self) -> Sample:
-        """The filtered sample at the current step."""
-        with np.errstate(all="ignore"):
-            return self.context.proposal.filtered(self.state.cloud, self.context.series.moment(self.t), self.context)
-
-    def compile_again(self) -> None:
-        """For a series whose covariates are of other types than those that the kernel reads."""
-        context = self.context
-        if context.backend:
-            self._use(*self._compiler(self._plain(), context.series))
-
-    def data(self) -> Series:
-        """The rows that have been filtered."""
-        return self.context.series.head(self.t)
-
-    def settings(self) -> dict[str, Any]:
-        """How the run is made, as a result and a checkpoint record it."""
-        return plan_settings(self.plan, self.context.randomness.seed) | {
-            "compiled": self.context.backend is not None,
-            "not_compiled": self.not_compiled,
-            "environment": environment(),
-        }
-
-    def close(self) -> None:
-        self.checkpointer.close()
-
-    def _plain(self) -> Dynamics:
-        return Dynamics(self.plan.model, self.context.dynamics.signature, self.context.series)
-
-    def _use(self, backend: Backend | None, reason: str | None) -> None:
-        self.context.dynamics = backend.dynamics if backend else self._plain()
-        self.context.backend, self.not_compiled = backend, reason
-
-    def _compare_new_rows(self) -> None:
-        """A forecast and an online filter bring rows that the kernel has not been compared on."""
-        backend, series = self.context.backend, self.context.series
-        if backend and series is not self._compared:
-            self._compared, online = series, self.t > series.offset
-            if reason := backend.mismatch(series, online):
-                self._use(None, reason)
-                if online:
-                    warn(f"{reason} The filter goes on as NumPy. Only some earlier steps were compared in this way.")
-
-    def _prepare(self, dynamics: Dynamics, series: Series) -> None:
-        plan, signature = self.plan, dynamics.signature
-        seed = next((each for each in (plan.seed, self.checkpointer.seed) if each is not None), None)
-        if seed is None:
-            seed = self.communicator.allgather(checked_seed(None))[0]
-        backend, self.not_compiled = self._compiler(dynamics, series) if plan.compile else (None, "compile is off")
-        self._compared = series
+        self.plan, self._plain, self._compiler = plan, dynamics, compiler
+        communicator, signature = communicator or Communicator(), dynamics.signature
+        seed = communicator.allgather(checked_seed(None))[0] if plan.seed is None else plan.seed
         self.context = context = Context(
-            backend.dynamics if backend else dynamics,
+            dynamics,
             series,
-            Share(plan.cloud_size, plan.block_size, self.communicator),
+            Share(plan.cloud_size, plan.block_size, communicator),
             Randomness(seed, plan.stream),
             plan.proposal,
             plan.resampler,
             1.0 if plan.proposal.resamples_always else plan.threshold,
             plan.summaries.chosen(signature.components | signature.derived) if plan.summaries else (),
-            backend,
         )
-        context.proposal = plan.proposal.prepare(context)
-        context.resampler = plan.resampler.prepare(context)
-        history = self.checkpointer.history()
-        context.history = history or context.history
-        self.smoother = plan.smoother and context.proposal.adapt(plan.smoother, context).prepare(context)
-        self._keeps_history = bool(history or (self.smoother and self.smoother.needs_history))
-        sees_each_step = self._keeps_history or self.smoother or (plan.summaries and plan.keep is None)
-        self._can_fuse_steps = not sees_each_step and self.communicator.reduce(backend is not None, min)
+        with np.errstate(all="ignore"):
+            self._use(*compiler(dynamics, series) if plan.compile else (None, "compile is off"))
+            context.proposal = plan.proposal.prepare(context)
+            context.resampler = plan.resampler.prepare(context)
+            self._compile_parts()
+            stored = history(context)
+            context.history = stored or context.history
+            self.smoother = plan.smoother and context.proposal.adapt(plan.smoother, context).prepare(context)
+            keeps_history = bool(stored or (self.smoother and self.smoother.needs_history))
+            self.recorder = StepRecorder(plan, context, self.smoother, keeps_history)
+            self._choose_loop()
         reuse_freed_memory()
         check_fits(plan, self.smoother, context)
 
-    def _begin(self) -> tuple[FilterState, Records, None]:
+    def init(
+        self, theta: Model | None = None, key: Randomness | None = None, records: Records | None = None
+    ) -> FilterState:
+        """The state at x0."""
+        own = self.at(theta, key)
+        with np.errstate(all="ignore"):
+            cloud = first_cloud(own.context)
+            return FilterState(cloud, 0.0, own.recorder.first(cloud, records or Records(Table())))
+
+    def advance(
+        self,
+        state: FilterState,
+        theta: Model | None = None,
+        key: Randomness | None = None,
+        steps: int | None = None,
+        records: Records | None = None,
+    ) -> FilterState:
+        """The state so many steps later, by default at the end of the series. Any summaries go to `records`."""
+        own, records = self.at(theta, key), records or Records(Table())
+        stop = self.end if steps is None else min(state.cloud.t + steps, self.end)
+        with np.errstate(all="ignore"):
+            while state.cloud.t < stop:
+                state = own.advance_some(state, stop, records)
+                check_cancelled()
+                abandon_if_late()
+        return state
+
+    def advance_some(self, state: FilterState, stop: int, records: Records) -> FilterState:
+        """One step, or as many up to `stop` as one call of machine code takes. Call it with NumPy's warnings off."""
         context = self.context
-        state = FilterState(first_cloud(context), 0.0, {})
-        records = Records(Table(len(context.series)))
-        if self._keeps_history:
-            context.history.add(state.cloud)
-        if self.plan.summaries:
-            sample = context.proposal.filtered(state.cloud, context.series.moment(0), context)
-            records.kept["filtered", 0] = sample
-            if self.smoother:
-                state.memory = self.smoother.start(state.cloud, sample, context)
-        return state, records, None
-
-    def _step(self, moment: Moment) -> None:
-        """Nothing changes until all that can fail is done, so after an error the filter is at the step before."""
-        state, context = self.state, self.context
+        if self._loop and context.backend:
+            options, keeps = self._loop
+            if self.plan.keep and not keeps:
+                stop = min([stop, *(t for t in self.plan.keep if t > state.cloud.t)])
+            if batch := context.backend.run_steps(state.cloud, stop, options, keeps, context):
+                memory = self.recorder.steps(state, batch, records, options is not None, keeps)
+                return FilterState(batch.last, batch.log_likelihood(state.log_likelihood), memory)
+        moment = context.series.moment(state.cloud.t + 1)
         cloud, increment = next_cloud(state.cloud, moment, context)
-        memory = state.memory
-        if self.plan.summaries:
-            record, sample = self._summaries(state.cloud, cloud, moment)
-            if self.smoother:
-                memory, estimate = self.smoother.update(memory, cloud, sample, context)
-                if estimate:
-                    self._record(estimate, self.records, estimate.t == moment.t)
-                self.estimated = estimate.t if estimate else None
-            self.records.table.put(moment.t - 1 - context.series.offset, record | {("increment",): increment})
-            if self._keeps(moment.t):
-                self.records.kept["filtered", moment.t] = sample
-        if self._keeps_history:
-            context.history.add(cloud)
-        self.state, self.backward = FilterState(cloud, state.log_likelihood + increment, memory), None
+        memory = self.recorder.step(state, cloud, increment, records, moment)
+        return FilterState(cloud, state.log_likelihood + increment, memory)
 
-    def _run_steps(self, stop: int) -> bool:
-        """Takes many steps in one call, if it can. A step whose cloud is kept is taken singly."""
-        context, state, options = self.context, self.state, self.plan.summaries
-        assert context.backend
-        if options:
-            stop = min([stop, *(t - 1 for t in self.plan.keep or () if t > self.t)])
-        # One worker alone may be watched, and the others must hear of it.
-        batch = context.backend.run_steps(state.cloud, self.t if self.watched_singly else stop, options, context)
-        if batch is None:
-            return False
-        if options:
-            self.records.table.put_many(self.t - context.series.offset, batch.columns)
-        # A running sum adds in the order of single steps.
-        total = np.cumsum(np.concatenate([[state.log_likelihood], batch.columns["increment",]]))[-1]
-        self.state, self.backward = FilterState(batch.cloud, float(total), {}), None
-        return True
+    def log_likelihoods(self, thetas: Sequence[list[float]], seed: int, streams: Sequence[Stream]) -> np.ndarray:
+        """That of a whole filter for each vector of the free parameters and its stream, all in machine code.
 
-    def _stepped(self, stage: str, t: int) -> None:
-        if self.watcher:
-            self.watcher(stage, t)
-        self.checkpointer.on_step()
+        NaN marks a filter that could not be run so, or that went wrong. `init` and `advance` then tell which.
+        """
+        backend = self.context.backend
+        found = backend.log_likelihoods(thetas, seed, streams, self.context) if backend else None
+        return np.full(len(thetas), np.nan) if found is None else found
 
-    def _summaries(self, before: Cloud, cloud: Cloud, moment: Moment) -> tuple[dict[Key, Any], Sample]:
-        context, options, lineage = self.context, self.plan.summaries, cloud.lineage
-        assert options
-        record: dict[Key, Any] = {
-            ("ess",): cloud.weights.ess,
-            ("resampled",): lineage is not None,
-            ("distinct",): self.communicator.sum(lineage.fertile) if lineage else context.share.total,
-        }
-        samples = {}
-        with context.deriving_once():
-            sample = context.proposal.filtered(cloud, moment, context)
-            if options.predicted:
-                samples["predicted"] = context.proposal.predicted(before, cloud, moment, context)
-        if options.filtered:
-            samples["filtered"] = sample
-        record |= summarise(samples, context.summarised, options)
-        if options.residuals:
-            record |= residuals(before, cloud, moment, context)
-        record |= {("diagnostics", name): value for name, value in context.proposal.notes(cloud, context).items()}
-        return record, sample
+    @property
+    def end(self) -> int:
+        """The last step of the series."""
+        return self.context.series.offset + len(self.context.series)
 
-    def _record(self, estimate: Estimate, records: Records, is_latest: bool) -> None:
-        assert self.plan.summaries
-        record = summarise({"smoothed": estimate.sample}, self.context.summarised, self.plan.summaries)
-        record |= {("diagnostics", name): value for name, value in estimate.notes.items()}
-        if estimate.t:
-            records.table.put(estimate.t - 1, record | {("is_smoothed",): True})
-        else:
-            records.initial.put(0, record)
-        if is_latest and not self._keeps(estimate.t - 1):
-            records.kept.pop(("smoothed", estimate.t - 1), None)
-        if is_latest or self._keeps(estimate.t):
-            records.kept["smoothed", estimate.t] = estimate.sample
+    @property
+    def takes_theta(self) -> bool:
+        """Whether it can serve other models than the plan's. What a part derives from a model holds for that alone."""
+        parts = (self.context.proposal, self.plan.proposal), (self.context.resampler, self.plan.resampler)
+        stages = self.context.proposal._usable_stages(self.context)
+        backend = self.context.backend
+        is_compiled = backend is not None and (stages is None or backend.functions is not None)
+        derives = type(self.plan.proposal).prepare is not Proposal.prepare or any(
+            own is not given for own, given in parts
+        )
+        return is_compiled and not derives and self.smoother is None
 
-    def _keeps(self, t: int) -> bool:
-        return t == 0 or self.plan.keep is None or t in self.plan.keep
+    def at(self, theta: Model | None, key: Randomness | None = None) -> Filter:
+        """The same filter, with the same machine code, for another model or with other random numbers."""
+        if theta is None and key is None:
+            return self
+        context, free = attrs.evolve(self.context, history=History()), self._plain._free
+        context.randomness = key or context.randomness
+        model = self.context.dynamics.model if theta is None else theta
+        vector = free.vector(model) if free else [] if model is self.plan.model else None
+        if vector is None or (vector and not self.takes_theta):
+            raise UnsupportedError("This filter was not prepared for that model: prepare another.")
+        if context.backend:
+            context.backend = context.backend.at(model, vector)
+            context.dynamics = context.backend.dynamics
+        return self._in(context)
 
-    def _go_back(self) -> Backward:
-        smoother, context, cloud = self.smoother, self.context, self.state.cloud
-        assert smoother
-        if self.backward is None:
-            memory = smoother.turn(self.state.memory, cloud, context)
-            self.backward = Backward(cloud.t, memory, Records(Table(cloud.t)))
-        backward = self.backward
-        while (t := backward.t) >= 0:
-            memory, estimate = smoother.backward(backward.memory, t, cloud, context)
-            if estimate:
-                self._record(estimate, backward.records, estimate.t == cloud.t)
-            backward.t, backward.memory = t - 1 if estimate else -1, memory
-            self._stepped("smoother", t)
-        return backward
+    def over(self, series: Series, threshold: float) -> Filter:
+        """The same filter for the rows that follow its own, as a forecast has them. It makes no summaries."""
+        other = self.at(None, self.context.randomness)
+        other.context.series, other.context.threshold = series, threshold
+        other.plan = self.plan.but(summaries=None)
+        other.recorder = attrs.evolve(other.recorder, plan=other.plan)
+        other.compare(series)
+        other._choose_loop()
+        return other
 
+    def compare(self, series: Series, last_row_only: bool = False) -> str | None:
+        """Compares the machine code with the model on new rows. If they differ it says where, and turns to NumPy."""
+        backend = self.context.backend
+        if backend and (reason := backend.mismatch(series, last_row_only)):
+            self._use(None, reason)
+            return reason
+        return None
 
-def overlaid(columns: dict[Key, np.ndarray], later: dict[Key, np.ndarray]) -> dict[Key, np.ndarray]:
-    """The forward pass's columns, with the rows that the backward pass wrote."""
-    columns = dict(columns)
-    for key, column in later.items():
-        written = later["is_smoothed",].reshape(-1, *[1] * (column.ndim - 1))
-        columns[key] = np.where(written, column, columns[key]) if key in columns else column
-    return columns
+    def compile_again(self) -> None:
+        """For a series whose covariates are of other types than those that the machine code reads."""
+        if self.context.backend:
+            with np.errstate(all="ignore"):
+                self._use(*self._compiler(self._plain, self.context.series))
+                self._compile_parts()
+                self._choose_loop()
+
+    def _in(self, context: Context) -> Filter:
+        other = copy.copy(self)
+        other.context, other.recorder = context, attrs.evolve(self.recorder, context=context)
+        return other
+
+    def _use(self, backend: Backend | None, reason: str | None) -> None:
+        self.context.dynamics = backend.dynamics if backend else self._plain
+        self.context.backend, self.not_compiled = backend, reason
+
+    def _compile_parts(self) -> None:
+        if backend := self.context.backend:
+            backend.compile_parts(self.context.proposal._usable_stages(self.context), self.context)
+
+    def _choose_loop(self) -> None:
+        """All the workers must take their steps in the same way."""
+        backend = self.context.backend
+        has_loop = self.context.share.communicator.reduce(backend is not None and backend.why_no_loop is None, min)
+        self._loop = self.recorder.needs() if has_loop else None

@@ -29,6 +29,9 @@ class History:
         arrays = {name: self._packed(array) for name, array in cloud.arrays.items()}
         self._entries[cloud.t] = (arrays, self._packed(cloud.weights.log), ancestors)
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_room": self._room[:0]}
+
     def entry(self, t: int) -> Entry:
         return self._entries[t]
 

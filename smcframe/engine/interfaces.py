@@ -8,9 +8,10 @@ from __future__ import annotations
 import abc
 import contextlib
 import copy
+import math
 import re
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import attrs
 import numpy as np
@@ -19,21 +20,22 @@ from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Parents, Sample
-from smcframe.engine.history import History
+from smcframe.engine.history import Entry, History
 from smcframe.engine.partition import Share
 from smcframe.engine.summaries.options import Summaries
-from smcframe.engine.table import Key
+from smcframe.engine.table import Key, RecordLayout
 from smcframe.engine.weights import Weights, equal_weights, weigh
 from smcframe.errors import PluginError, UnknownNameError, suggest
-from smcframe.kernels.lazy import checks
+from smcframe.graph.recorder import Routine
+from smcframe.kernels.lazy import checks, resampling, weighing, whole_cloud
+from smcframe.kernels.schemes import RANDOM_OFFSET
+from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.rng import Batch, Randomness
+from smcframe.model.rng import Batch, Randomness, Stream
 from smcframe.model.signature import visible
-from smcframe.support.validation import among
+from smcframe.support.validation import among, share_between
 
-RANDOM_OFFSET, OWN_OFFSETS = 2.0, -1.0
-"""In place of a fixed `Resampler.grid_offset`: one uniform draw for all the points, and one for each."""
-P = TypeVar("P", bound="Proposal")
+P = TypeVar("P")
 Memory = dict[Key, np.ndarray]
 """All that a smoother remembers, as plain arrays that are never written to, so that it can be checkpointed.
 
@@ -81,6 +83,17 @@ class Context:
             randomness,
         )
 
+    def scores(self, function: StageFunction, x: Arrays, moment: Moment) -> np.ndarray:
+        """The log-weights that one of a proposal's functions gives this worker's particles."""
+        return np.array(self.map(lambda own, at, batch: function(own, at, batch, self), x, moment)[""], np.float64)
+
+    def function_of(self, proposal: Proposal, name: str) -> StageFunction | None:
+        """One of the proposal's `Stages.functions`, compiled if it has been."""
+        if self.backend and self.backend.proposal is proposal and self.backend.functions is not None:
+            return self.backend.functions.get(name)
+        stages = proposal.stages(self) if name in ("look_ahead", "ancestor") else proposal._usable_stages(self)
+        return stages.functions.get(name) if stages else None
+
     def sample(self, arrays: Arrays, weights: Weights, moment: Moment) -> Sample:
         """The components among `arrays`, with the model's derived values."""
         if not self.dynamics.signature.derived:
@@ -101,6 +114,71 @@ class Context:
             self._derived = None
 
 
+StageFunction = Callable[[Arrays, Moment, Batch, Context], Arrays]
+"""Gives arrays for a block of particles, with any log-weights under the empty name."""
+
+
+@attrs.frozen(eq=False)
+class Interaction:
+    """Work on all the particles at once, between a move that gives no weights and a `finish` that does."""
+
+    emit: Callable[..., None]
+    """Writes it as machine code, from `(table, rows, size, key, t, scratch)`. It changes the rows in place."""
+    table: np.ndarray
+    words: int
+    """The size of its scratch space."""
+    finish: StageFunction
+    """Takes the parents' arrays, and the new ones under names that begin with `~new.`."""
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Stages:
+    """A proposal's step as functions of one block, each with the arguments `(x, moment, batch, context)`.
+
+    They are traced as a model's methods are, and so the same rules hold for their code. One that cannot be traced
+    runs as NumPy.
+
+    Attributes:
+        move: Gives what `Proposal.move` does. None stands for the model's own transition and observation.
+        look_ahead: Gives a guess at the log density of the coming observation, by which resampling is tilted.
+        floor: The share of that tilt which is constant, so that no particle is ever ruled out.
+        ancestor: Pins particle 0's ancestor. At each resampling it is drawn with a chance proportional to each
+            particle's weight, times the exponential of what this gives.
+    """
+
+    move: Callable[..., Any] | None = None
+    look_ahead: Callable[..., np.ndarray] | None = None
+    floor: float = attrs.field(default=0.05, converter=share_between("floor"))  # type: ignore[misc]
+    ancestor: Callable[..., np.ndarray] | None = None
+    interaction: Interaction | None = None
+
+    @property
+    def functions(self) -> dict[str, StageFunction]:
+        """Those that it has, in one form."""
+        functions: dict[str, StageFunction] = {}
+        if self.move:
+            functions["move"] = self.move if self.interaction else _as_function(self.move)
+        if look_ahead := self.look_ahead:
+            functions["look_ahead"] = lambda x, at, batch, context: {
+                "": look_ahead(x, at, batch.child("look ahead"), context)
+            }
+        if ancestor := self.ancestor:
+            functions["ancestor"] = lambda x, at, batch, context: {
+                "": ancestor(x, at, batch.child("ancestor"), context)
+            }
+        if self.interaction:
+            functions["finish"] = self.interaction.finish
+        return functions
+
+
+def _as_function(move: Callable[..., tuple[Arrays, np.ndarray]]) -> StageFunction:
+    def function(x: Arrays, moment: Moment, batch: Batch, context: Context) -> Arrays:
+        arrays, log_weights = move(x, moment, batch, context)
+        return {**arrays, "": log_weights}
+
+    return function
+
+
 class Proposal(abc.ABC):
     """Moves and weighs the particles. `move` is enough; the other methods have defaults that are always valid.
 
@@ -119,8 +197,8 @@ class Proposal(abc.ABC):
     is_transition: bool = False
     """Whether `move` is the model's own transition, weighed by its own observation density."""
 
-    is_bootstrap: bool = False
-    """Whether it does nothing but that, once for each particle, so that a back end may take its steps for it."""
+    _is_blind: bool = False
+    """Whether it ignores the observation, so that the particles that it has moved are a sample of the prediction."""
 
     def prepare(self, context: Context) -> Proposal:
         """The proposal ready for one run. Raise `UnsupportedError` here if the model lacks something."""
@@ -138,9 +216,21 @@ class Proposal(abc.ABC):
         """Draws x0 for one block."""
         return context.dynamics.initial(moment, batch)
 
+    def stages(self, context: Context) -> Stages | None:
+        """Its step as functions that can be traced, so that whole runs stay in machine code. Called once it is prepared."""
+        return None
+
     def look_ahead(self, cloud: Cloud, moment: Moment, context: Context) -> np.ndarray | None:
         """Finite logs of factors that tilt the resampling. The engine divides them out again."""
-        return None
+        guess = context.function_of(self, "look_ahead") if moment.present else None
+        if guess is None:
+            return None
+        floor, factors = self.stages(context).floor, context.scores(guess, cloud.arrays, moment)  # type: ignore[union-attr]
+        level = weigh(cloud.weights.log + factors, context.share).log_mean - cloud.weights.log_mean
+        if level == -math.inf:
+            return None
+        weighing.defensive(factors, math.log1p(-floor) - level, math.log(floor))
+        return factors
 
     @abc.abstractmethod
     def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
@@ -148,9 +238,16 @@ class Proposal(abc.ABC):
 
     def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
         """Moves all of this worker's particles. Override it only if particles must meet one another."""
+        backend, move = context.backend, context.function_of(self, "move") or _as_function(self.move)
+        is_plain = (
+            backend and backend.proposal is self and backend.functions is not None and "move" not in backend.functions
+        )
+        if backend and is_plain and (found := backend.propagate(parents, moment, context)):
+            return found
 
         def move_block(part: slice, batch: Batch) -> Arrays:
-            arrays, log_weights = self.move(parents.part(part), moment, batch, context)
+            arrays = move(parents.part(part), moment, batch, context)
+            log_weights = arrays.pop("")
             if not self.is_transition:
                 log_weights = self._checked(arrays, log_weights, parents, moment, batch)
             return {**arrays, "": parents.weighted(log_weights, part)}
@@ -168,6 +265,8 @@ class Proposal(abc.ABC):
 
     def prior(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
         """Points drawn from the state at `moment` given the earlier data, by the model's own transition."""
+        if self._is_blind:
+            return cloud.arrays, before.weights if cloud.lineage is None else context.equal
         return context.map(context.dynamics.transition, before.arrays, moment, "predicted"), before.weights
 
     def predicted(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> Sample:
@@ -185,6 +284,15 @@ class Proposal(abc.ABC):
     def review(self, result: Any) -> Mapping[str, Any] | None:
         """Warns of anything in the finished result that may mislead, and gives named diagnostics."""
         return None
+
+    def _usable_stages(self, context: Context) -> Stages | None:
+        """None if a subclass has since changed a step that the stages stand for."""
+        owner = next(each for each in type(self).__mro__ if "stages" in vars(each))
+        return self.stages(context) if self._is_just(owner) else None
+
+    def _is_just(self, kind: type[Proposal]) -> bool:
+        """Whether its steps are those of `kind`. A subclass that has changed one cannot use the stages of its base."""
+        return all(getattr(type(self), name) is getattr(kind, name) for name in ("look_ahead", "move", "propagate"))
 
     def _checked(
         self, arrays: Arrays, log_weights: np.ndarray, parents: Parents, moment: Moment, batch: Batch
@@ -212,7 +320,7 @@ def derived_field() -> Any:
 
 
 def holding(proposal: P, **derived: Any) -> P:
-    """A copy of a frozen proposal, with values for its derived fields."""
+    """A copy of a frozen part, with values for its derived fields."""
     prepared = copy.copy(proposal)
     for name, value in derived.items():
         object.__setattr__(prepared, name, value)
@@ -227,8 +335,8 @@ class Resampler(abc.ABC):
     sort_by: str | None = None
     """A component, or a row of one such as `x[0]`, by which the particles are sorted first."""
 
-    grid_offset: float | None = None
-    """If it lays evenly spaced points on the running sum of the weights: their offset. A back end can then do it."""
+    scheme: tuple[int, float] | None = None
+    """For a built-in resampler: the number of its kernel, and any offset of its grid."""
 
     @abc.abstractmethod
     def ancestors(self, weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -247,6 +355,8 @@ class Resampler(abc.ABC):
     def select(self, arrays: Arrays, weights: Weights, t: int, context: Context) -> Lineage:
         """The ancestors of this worker's particles. Every worker gathers the weights, which does not scale."""
         share, copies = context.share, context.proposal.offspring
+        if self.scheme is not None:
+            return self._by_kernel(*self.scheme, arrays, weights, t, context)
         normalised, size = share.whole(weights.normalised), share.total // copies
         order = None if self.sort_by is None else np.argsort(share.whole(_row(arrays, self.sort_by)), kind="stable")
         rng = context.randomness.generator("resample", t)
@@ -260,6 +370,24 @@ class Resampler(abc.ABC):
         lineage = Lineage.of(share.own(np.repeat(ancestors, copies) if copies > 1 else ancestors), share)
         lineage.fertile = int(np.count_nonzero(share.own(np.bincount(ancestors, minlength=share.total))))
         return lineage
+
+    def _by_kernel(
+        self, scheme: int, offset: float, arrays: Arrays, weights: Weights, t: int, context: Context
+    ) -> Lineage:
+        share, copies, key = context.share, context.proposal.offspring, context.randomness.key("resample")
+        offset = resampling.shared_uniform(key, t) if offset == RANDOM_OFFSET else offset
+        grid = resampling.UniformGrid(share.scale, 0, share.total // copies, copies, offset, key, t)
+        row = np.empty(0) if self.sort_by is None else np.array(share.whole(_row(arrays, self.sort_by)))
+        ancestors = np.empty(share.total, np.int64)
+        told = share.whole(weights.values), row.view(np.int64), int(row.dtype.kind == "i"), ancestors
+        distinct = whole_cloud.resample(scheme, grid, *told)
+        lineage = Lineage.of(share.own(ancestors), share)
+        lineage.fertile = 0 if share.start else distinct  # they are only ever summed over the workers
+        return lineage
+
+    def _is_just(self, kind: Any) -> bool:
+        """Whether it chooses as `kind` does. A subclass that does not cannot use the kernel of its base."""
+        return all(getattr(type(self), name) is getattr(kind, name) for name in ("ancestors", "select"))
 
     def _checked(self, given: np.ndarray, size: int) -> np.ndarray:
         ancestors = np.asarray(given)
@@ -323,6 +451,10 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
         """Its memory after a step, and any estimate that is now final. `sample` is the filtered one."""
         return memory, None
 
+    def update_many(self, memory: Memory, steps: StepBatch, context: Context) -> tuple[Memory, Estimates] | None:
+        """What `update` would give over several steps, or None to have it called for each."""
+        return None
+
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
         """The memory with which the backward pass begins, given the last cloud."""
         return memory
@@ -334,6 +466,12 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
         """
         return memory, None
 
+    def backward_many(
+        self, memory: Memory, t: int, most: int, cloud: Cloud, context: Context
+    ) -> tuple[Memory, Estimates] | None:
+        """What `backward` would give for up to `most` steps from `t` down, or None to have it called for step `t`."""
+        return None
+
     def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
         """Arrays for `result.extras`, the same on every worker, from the memory that the backward pass left."""
         return {}
@@ -343,29 +481,123 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
         return None
 
 
-@attrs.define(eq=False)
-class StepBatch:
-    """Several steps that were taken in one call: the cloud after the last, and the record of each."""
+@attrs.frozen(eq=False)
+class Estimates:
+    """The smoothed samples of several consecutive steps, from one worker that holds the whole cloud."""
 
-    cloud: Cloud
-    columns: dict[Key, np.ndarray]
+    times: range
+    values: Arrays
+    """By name, with the steps first."""
+    weights: np.ndarray
+    """`(steps, particles)` as `Weights.values`, or one row for all the steps."""
+    totals: np.ndarray
+    sample: Callable[[int], Sample]
+    """Gives that of one of the steps, by its place."""
+    notes: Mapping[str, np.ndarray] = attrs.Factory(dict)
+
+
+class Paths(NamedTuple):
+    """Paths that have been drawn back over several steps."""
+
+    states: Arrays
+    """The carried arrays at each earlier step, the latest first."""
+    parents: np.ndarray
+    """Those of the earliest states."""
+    distinct: np.ndarray
+
+
+class StepBatch(Protocol):
+    """Consecutive steps that a back end took in one call, after step `t`.
+
+    The clouds before the last, and the arrays that have a row for each step, are there only if it was asked to keep them.
+    """
+
+    t: int
+    last: Cloud
+    records: np.ndarray
+    layout: RecordLayout
+    values: np.ndarray
+    """`(steps, particles)`, as `Weights.values`."""
+    ancestors: np.ndarray
+    """`(steps, particles)`. A row means nothing unless its step `resampled`."""
+
+    def __len__(self) -> int: ...
+
+    @property
+    def totals(self) -> np.ndarray: ...
+
+    @property
+    def resampled(self) -> np.ndarray: ...
+
+    def cloud(self, step: int) -> Cloud:
+        """That of one of the steps, counted from 0. Every worker must ask."""
+
+    def stacked(self) -> Arrays:
+        """The carried arrays, and the derived values if it summarised them, with the steps first."""
+
+    def log_likelihood(self, before: float) -> float:
+        """That of all the data so far, from that of the data before these steps."""
 
 
 class Backend(Protocol):
-    """A model's transition and observation as one kernel. `smcframe.backends.cpu` makes it."""
+    """A model, and the stages of its proposal, as machine code. It owns its buffers, and gives NumPy arrays.
+
+    A method that gives None leaves the work to the engine, whose result is then identical.
+    """
+
+    name: str
+    proposal: Proposal | None
+    functions: dict[str, StageFunction] | None
+    """The compiled form of that proposal's `Stages.functions`, if they compile."""
+    why_no_loop: str | None
+    """Why it cannot take whole steps with these parts, if it cannot."""
 
     @property
     def dynamics(self) -> Dynamics:
         """Takes the place of the plain NumPy one."""
 
-    def mismatch(self, series: Series, last_row_only: bool) -> str | None:
-        """Where the kernel differs from the Python model on rows that it was not compiled for, if it does."""
+    def at(self, model: Model, theta: list[float]) -> Backend:
+        """The same code for another model, whose free parameters have the values `theta`."""
 
-    def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
+    def compile_parts(self, stages: Stages | None, context: Context) -> None:
+        """Makes ready for the context's proposal, whose stages these are, and for its resampler."""
+
+    def compile(self, routine: Routine, context: Context) -> StageFunction | str:
+        """A routine whose function is a `StageFunction`, as machine code; or why it must stay as it is."""
+
+    def mismatch(self, series: Series, last_row_only: bool) -> str | None:
+        """Where the machine code differs from the Python code on these rows, if it does."""
+
+    def summarises(self, options: Summaries) -> bool:
+        """Whether `run_steps` can make these summaries."""
+
+    def run_steps(
+        self, cloud: Cloud, stop: int, options: Summaries | None, keeps: bool, context: Context
+    ) -> StepBatch | None:
+        """Any number of steps up to `stop`, with these summaries, and with every cloud if it `keeps` them."""
+
+    def log_likelihoods(
+        self, thetas: Sequence[list[float]], seed: int, streams: Sequence[Stream], context: Context
+    ) -> np.ndarray | None:
+        """That of a whole filter for each theta and stream. NaN leaves that one to the engine."""
+
+    def nanoseconds(self, context: Context) -> float:
+        """A generous guess at the time of one whole filter."""
+
+    def paths(
+        self,
+        density: StageFunction,
+        x: Arrays,
+        parents: np.ndarray,
+        t: int,
+        entries: Sequence[Entry],
+        streams: Sequence[Randomness],
+        context: Context,
+    ) -> Paths | None:
+        """Draws paths back from `x` at step `t` through these clouds, with a Metropolis step for each stream."""
+
+    def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights] | None:
         """`Proposal.propagate` for the model's own transition."""
 
     def derived(self, arrays: Arrays, moment: Moment, context: Context) -> Arrays | None:
-        """The derived values of all this worker's particles; or None to have them worked out block by block."""
-
-    def run_steps(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> StepBatch | None:
-        """Any number of steps up to `stop`, with the bits of single steps; or None to have one taken singly."""
+        """The derived values of all this worker's particles."""

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
+from smcframe.engine.parallel import Communicator
+from smcframe.errors import UnsupportedError
 from smcframe.kernels.lazy import weighing
 from smcframe.model.rng import Batch, Randomness
 
-if TYPE_CHECKING:
-    from smcframe.engine.parallel import Communicator
-
 T = TypeVar("T")
 _LARGEST_BLOCK = 16_384
+_SMALLEST_BLOCK, _ENOUGH_BLOCKS = 1024, 16
 _WORTH_WAKING = 250_000
 """The particles for which a pass of a nanosecond each takes as long as waking a thread and handing it the GIL."""
 
@@ -31,14 +31,21 @@ def block_count(particles: int, block: int) -> int:
 
 
 class Share:
-    """This worker's run of blocks: `size` particles from number `start`, of `total` in all.
+    """This worker's part of the cloud: `size` particles from number `start`, of `total` in all.
+
+    A model is called on a `batch` of particles at a time. Sums are made for each `block`, which is a batch, or an equal
+    part of one where that lets a small cloud spread over threads. Neither depends on the workers.
 
     No share is empty. Methods that involve the other workers must be called by all of them.
     """
 
-    def __init__(self, total: int, block: int, communicator: Communicator) -> None:
-        self.total, self.block, self.communicator = total, block, communicator
-        self.edges = _edges(total, block, communicator.size)
+    def __init__(self, total: int, batch: int, communicator: Communicator) -> None:
+        self.total, self.batch, self.communicator = total, batch, communicator
+        block = batch
+        while block % 2 == 0 and block >= 2 * _SMALLEST_BLOCK and block_count(total, block) < _ENOUGH_BLOCKS:
+            block //= 2
+        self.block = block
+        self.edges = _edges(total, batch, communicator.size)
         """Where each worker's particles begin, and at last where they end."""
         self.start = self.edges[communicator.rank]
         self.size = self.edges[communicator.rank + 1] - self.start
@@ -54,8 +61,17 @@ class Share:
 
     def resized(self, total: int) -> Share:
         """The same workers' shares of another number of particles, at least one for each."""
-        block = max(1, total * self.block // self.total)
-        return Share(total, block, self.communicator)
+        return Share(total, max(1, total * self.batch // self.total), self.communicator)
+
+    def cut(self, threads: int) -> list[tuple[int, int]]:
+        """Where the particles of each of so many threads begin and end, if machine code is all that they run."""
+        return list(itertools.pairwise(_edges(self.size, self.block, threads)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has no threads, which change no result."""
+        if not self.alone:
+            raise UnsupportedError("Particles that are spread over several processes cannot be copied or pickled.")
+        return Share, (self.total, self.batch, Communicator())
 
     def each(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         """Calls `function(*arguments, low, high)` on runs of whole blocks that cover the share."""
@@ -68,16 +84,16 @@ class Share:
     def map(
         self, function: Callable[[slice, Batch], Mapping[Any, np.ndarray]], randomness: Randomness
     ) -> dict[Any, np.ndarray]:
-        """Calls `function(part, batch)` for each block, and joins its arrays along the particle axis."""
-        if self.blocks == 1:
+        """Calls `function(part, batch)` for each batch, and joins its arrays along the particle axis."""
+        if self.size <= self.batch:
             made = function(slice(None), Batch(randomness, self.start, self.size))
             return {name: np.ascontiguousarray(array) for name, array in made.items()}
         joined: dict[Any, np.ndarray] = {}
 
         def run(low: int, high: int) -> None:
-            for start in range(low, high, self.block):
+            for start in range(low, high, self.batch):
                 self.communicator.attend()
-                part = slice(start, min(start + self.block, high))
+                part = slice(start, min(start + self.batch, high))
                 made = function(part, Batch(randomness, self.start + start, part.stop - start))
                 for name, array in made.items():
                     if name not in joined:  # setdefault settles a race between threads
@@ -122,7 +138,7 @@ class Share:
         return np.ascontiguousarray(array[..., self.start : self.start + self.size])
 
     def _cut(self, threads: int) -> list[tuple[int, int]]:
-        return list(itertools.pairwise(_edges(self.size, self.block, min(threads, self.blocks))))
+        return list(itertools.pairwise(_edges(self.size, self.batch, min(threads, block_count(self.size, self.batch)))))
 
     def _over(self, runs: list[tuple[int, int]], function: Callable[..., T], arguments: tuple[Any, ...]) -> list[T]:
         if len(runs) == 1:

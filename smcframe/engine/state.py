@@ -14,12 +14,12 @@ from smcframe.engine.signals import abandon_if_late
 from smcframe.engine.table import Key, Table
 
 if TYPE_CHECKING:
-    from smcframe.engine.interfaces import Memory
+    from smcframe.engine.interfaces import Context, Memory
 
 
 @attrs.define(eq=False)
 class FilterState:
-    """All that the next step needs."""
+    """All that the next step needs. It is a value: it is never changed, and it can be copied and pickled."""
 
     cloud: Cloud
     log_likelihood: float
@@ -35,6 +35,8 @@ class Records:
     """One row: the smoothed x0."""
     kept: dict[tuple[str, int], Sample] = attrs.Factory(dict)
     """Samples by stage, `filtered` or `smoothed`, and step."""
+    estimated: int | None = None
+    """The step of the smoother's estimate at the last forward step, if it gave one."""
 
 
 @attrs.define(eq=False)
@@ -54,7 +56,7 @@ class Checkpointer:
     seed: int | None = None
     """The stored seed, for a run that was given none."""
 
-    def history(self) -> History | None:
+    def history(self, context: Context) -> History | None:
         """Where every cloud is to go, if they are to be kept outside memory."""
         return None
 
@@ -65,6 +67,10 @@ class Checkpointer:
     def next_save_step(self, t: int, stop: int) -> int:
         """The step, after `t` and up to `stop`, at which `on_step` must next be called."""
         return stop
+
+    def steps_back(self, t: int, most: int) -> int:
+        """How many steps of a backward pass, from `t` down and up to `most`, may be taken before that."""
+        return most
 
     def on_step(self) -> None:
         """Called between steps, forward and backward. It may save, and may raise to stop the run."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import attrs
 import numpy as np
 
 from smcframe.data.moment import Moment
@@ -11,8 +12,9 @@ from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Parents, Source
 from smcframe.engine.interfaces import Context
 from smcframe.engine.summaries.moments import mean_and_variance
-from smcframe.engine.weights import equal_weights, weigh
+from smcframe.engine.weights import Weights, equal_weights, weigh
 from smcframe.errors import ImpossibleObservationError
+from smcframe.kernels.lazy import whole_cloud
 
 
 def first_cloud(context: Context) -> Cloud:
@@ -23,7 +25,17 @@ def first_cloud(context: Context) -> Cloud:
 
 
 def next_cloud(cloud: Cloud, moment: Moment, context: Context) -> tuple[Cloud, float]:
-    """The cloud after the observation at `moment`, and the log-likelihood of that observation."""
+    """The cloud after the observation y at `moment`, and the log-likelihood of that observation.
+
+    A cloud of m particles has arrays of shape `(m,)` or `(d, m)`, and normalised weights W. Particle i gets an ancestor
+    a, drawn with a chance proportional to W[a] r[a], where r is the proposal's look-ahead, or 1. It then moves from
+    x[a] to x' by the proposal q, and has the weight
+
+        w[i] = f(x' | x[a]) g(y | x') / q(x' | x[a], y) * sum(W r) / r[a],
+
+    where f and g are the model's transition and observation densities. If the step does not resample, a is i, and the
+    last factor is m W[i]. Either way the mean of w estimates p(y | the earlier data) without bias.
+    """
     show_moments(cloud, moment, context)
     parents = _choose(cloud, moment, context)
     arrays, weights = context.proposal.propagate(parents, moment, context)
@@ -45,8 +57,20 @@ def _choose(cloud: Cloud, moment: Moment, context: Context) -> Parents:
     if not (selecting.total and (every_step or selecting.ess < threshold * share.total)):
         return Parents([Source(slice(0, share.size), cloud.arrays)], weights.log, -weights.log_mean, None)
     lineage = context.resampler.select(cloud.arrays, selecting, moment.t, context)
+    if ancestor := context.function_of(context.proposal, "ancestor"):
+        lineage = _pinned(
+            lineage, weigh(weights.log + context.scores(ancestor, cloud.arrays, moment), share), moment, context
+        )
     carried = None if auxiliary is None else -lineage.take({"": auxiliary})[""]
     return Parents(_sources(cloud.arrays, lineage), carried, selecting.log_mean - weights.log_mean, lineage)
+
+
+def _pinned(lineage: Lineage, chances: Weights, moment: Moment, context: Context) -> Lineage:
+    """The same ancestors, but for particle 0's, which is drawn by `chances`."""
+    share = context.share
+    ancestors = share.whole(lineage.ancestors).copy()
+    whole_cloud.pin(share.whole(chances.values), context.randomness.key("resample"), moment.t, ancestors)
+    return attrs.evolve(Lineage.of(share.own(ancestors), share), fertile=lineage.fertile)
 
 
 def _sources(arrays: Arrays, lineage: Lineage) -> list[Source]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,16 +12,54 @@ Key = tuple[str, ...]
 """Names a record: `("ess",)`, or a stage, a statistic and a component: `("filtered", "mean", "h")`."""
 
 
+_MOST_WAITING = 1024
+
+
+class RecordLayout(NamedTuple):
+    """How to read records that are packed as a row of floats for each step."""
+
+    places: Mapping[Key, int | np.ndarray]
+    others: Callable[[np.ndarray], dict[Key, np.ndarray]]
+    """Works out the columns that are not floats."""
+
+    def floats(self, records: np.ndarray) -> dict[Key, np.ndarray]:
+        return {key: records[:, place] for key, place in self.places.items()}
+
+
 class Table:
     """Row t - 1 belongs to step t. A float that was never written is NaN."""
 
     def __init__(self, capacity: int = 0, columns: Mapping[Key, np.ndarray] | None = None) -> None:
         self._capacity = capacity
-        self.columns: dict[Key, np.ndarray] = {key: array.copy() for key, array in (columns or {}).items()}
+        self._columns = {key: array.copy() for key, array in (columns or {}).items()}
+        self._waiting: list[tuple[int, np.ndarray, RecordLayout]] = []
+
+    @property
+    def columns(self) -> dict[Key, np.ndarray]:
+        waiting, self._waiting = self._waiting, []
+        for _, group in itertools.groupby(waiting, lambda each: id(each[2])):
+            firsts, parts, layouts = zip(*group, strict=True)
+            records = np.concatenate(parts)
+            self.put_many(firsts[0], layouts[0].floats(records) | layouts[0].others(records))
+        return self._columns
+
+    def put_packed(self, first: int, records: np.ndarray, layout: RecordLayout) -> None:
+        """They are unpacked only when they are read, since that takes longer than a small filter's step."""
+        waiting = self._waiting
+        if waiting and (len(waiting) >= _MOST_WAITING or waiting[-1][0] + len(waiting[-1][1]) != first):
+            _ = self.columns
+        self._waiting.append((first, records, layout))
+
+    def last_packed(self, row: int) -> dict[Key, np.ndarray] | None:
+        """The floats of this row, with a time axis, if nothing else has been written since it alone was."""
+        if self._waiting and self._waiting[-1][0] == row and len(self._waiting[-1][1]) == 1:
+            return self._waiting[-1][2].floats(self._waiting[-1][1])
+        return None
 
     def put(self, row: int, record: Mapping[Key, Any]) -> None:
+        columns = self.columns
         for key, value in record.items():
-            column = self.columns.get(key)
+            column = columns.get(key)
             if column is None or row >= len(column):
                 column = self._grown(key, row + 1, np.asarray(value))
             column[row] = value

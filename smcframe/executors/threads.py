@@ -38,16 +38,16 @@ class Threads(ConcurrentExecutor):
                 pool.shutdown(cancel_futures=True)
 
     def team(self, most: int) -> Team:
-        return _ThreadTeam(min(self.workers, most))
+        return _ThreadTeam(self.workers, most)
 
 
 class _ThreadTeam(Team):
-    def __init__(self, threads: int) -> None:
-        inboxes: list[queue.SimpleQueue] = [queue.SimpleQueue() for _ in range(threads - 1)]
-        for inbox in inboxes:
-            threading.Thread(target=_serve, args=(inbox,), name="smcframe", daemon=True).start()
-        super().__init__(_ThreadCommunicator(inboxes))
-        self._cores = cores_each(threads)
+    """Machine code can spread one block over threads, so it may have more than `most`. They start when needed."""
+
+    def __init__(self, threads: int, most: int) -> None:
+        inboxes: list[queue.SimpleQueue] = []
+        super().__init__(_ThreadCommunicator(threads, inboxes))
+        self._cores = cores_each(min(threads, most))
         self._dismiss = weakref.finalize(self, _dismiss, inboxes)
 
     def call(self, method: str, *arguments: Any) -> Any:
@@ -55,6 +55,7 @@ class _ThreadTeam(Team):
             return super().call(method, *arguments)
 
     def close(self) -> None:
+        self.communicator.threads = 1  # a result may still work on its particles
         self._dismiss()
         super().close()
 
@@ -62,15 +63,15 @@ class _ThreadTeam(Team):
 class _ThreadCommunicator(Communicator):
     """One worker whose blocks are spread over threads. Bare queues wake them sooner than futures do."""
 
-    def __init__(self, inboxes: list[queue.SimpleQueue]) -> None:
-        self._inboxes = inboxes
-
-    @property
-    def threads(self) -> int:  # type: ignore[override]
-        return len(self._inboxes) + 1
+    def __init__(self, threads: int, inboxes: list[queue.SimpleQueue]) -> None:
+        self.threads, self._inboxes = threads, inboxes
 
     def each(self, function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
-        if not self._inboxes:
+        inboxes = self._inboxes
+        while len(inboxes) < min(len(arguments), self.threads) - 1:
+            inboxes.append(queue.SimpleQueue())
+            threading.Thread(target=_serve, args=(inboxes[-1],), name="smcframe", daemon=True).start()
+        if not inboxes:
             return super().each(function, arguments)
         replies: list[queue.SimpleQueue] = [queue.SimpleQueue() for _ in arguments[1:]]
         abandoned = threading.Event()

@@ -16,11 +16,12 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.graph.fingerprint import fingerprint
-from smcframe.graph.recorder import with_moments
-from smcframe.graph.rows import ArrivingRows, telling_rows
+from smcframe.graph.recorder import Routine, Stage, with_moments
+from smcframe.graph.rows import telling_rows
 from smcframe.graph.trace import place_of
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Randomness
+from smcframe.model.signature import NEW
 
 Method = Callable[[Arrays, Moment, Batch], Arrays | np.ndarray]
 BATCH = Batch(Randomness(0, ("trial",)), 0, 32)
@@ -37,7 +38,8 @@ _MOST_REMEMBERED = 1024
 class _Record:
     """What is known of one model on one series, at any sizes of its floats."""
 
-    floats: bytes = b""
+    floats: set[bytes] = attrs.Factory(set)
+    """Digests of the first sets of them at which it was compared."""
     count: int = 0
     mismatch: str | None = None
 
@@ -51,7 +53,7 @@ class Comparison:
     """`forms` holds the traced form of some stages. Each is called as the method of `Dynamics` is."""
 
     plain: Dynamics
-    forms: Mapping[str, Method]
+    forms: Mapping[Stage, Method]
     start: Moment
     """That of x0."""
     calls: int
@@ -61,7 +63,6 @@ class Comparison:
     """The most sub-steps of one step that are compared."""
     _first: Arrays = attrs.field(init=False, factory=dict)
     _x: Arrays = attrs.field(init=False, factory=dict)
-    _arriving: ArrivingRows = attrs.field(init=False, factory=ArrivingRows)
 
     def over(self, series: Series) -> str | None:
         """Where the forms first differ from the model, if they do.
@@ -70,23 +71,30 @@ class Comparison:
         it is done in full for the 2nd, 4th, 8th ... set of them, and on a few rows for the others.
         """
         record, floats = self._record(series)
-        if record.mismatch is None and (not record.count or record.floats != floats):
+        if record.mismatch is None and floats not in record.floats:
             count = record.count + 1
             most = _ROWS_AT_NEW_FLOATS if count & (count - 1) else self._affordable(series)
             record.mismatch = self.at(_moments(series, telling_rows(series, most)))
-            record.floats, record.count = floats, count
+            record.count = count
+            if count <= _MOST_REMEMBERED:
+                record.floats.add(floats)
         return record.mismatch
 
-    def at_last_row(self, series: Series) -> str | None:
-        """The same for a series that has gained a row."""
-        return self.at(_moments(series, [len(series) - 1])) if self._arriving.is_telling(series) else None
+    @np.errstate(all="ignore")
+    def at_start(self, stage: Stage) -> str | None:
+        """The same for a stage that draws x0."""
+        expected, found = outcome(self.plain, stage, {}, self.start), _attempt(self.forms[stage], {}, self.start)
+        return self._difference(stage, expected, found, {}, self.start)
 
     def _record(self, series: Series) -> tuple[_Record, bytes]:
-        digest, floats = fingerprint(self.plain.model, series)
+        owners = [stage.owner for stage in self.forms if isinstance(stage, Routine)]
+        digest, floats = fingerprint(self.plain.model, series, owners)
+        free = tuple(self.plain._free.values) if self.plain._free else ()
+        key = digest, free, *map(str, self.forms), self.substeps
         with _lock:
             if len(_records) >= _MOST_REMEMBERED:
                 del _records[next(iter(_records))]
-            return _records.setdefault((digest, *self.forms, self.substeps), _Record()), floats
+            return _records.setdefault(key, _Record()), floats
 
     def _affordable(self, series: Series) -> int:
         usual_gap = (series.times[-1] - series.t0) / len(series) if len(series) else 0.0
@@ -111,18 +119,23 @@ class Comparison:
         scores = outcome(self.plain, "score", x, moment)
         for stage, form in self.forms.items():
             given = before if stage == "transition" else x
-            known = {"transition": moved, "score": scores}
-            expected = known[stage] if stage in known else outcome(self.plain, stage, x, moment)
+            if isinstance(stage, Routine):
+                given = routine_input(stage, before, x)
+            known: dict[Stage, Arrays] = {"transition": moved, "score": scores}
+            expected = known[stage] if stage in known else outcome(self.plain, stage, given, moment)
             if difference := self._difference(stage, expected, _attempt(form, given, moment), given, moment):
-                return (
-                    f"{place_of(self.plain, stage)} does other arithmetic on tracers than on numbers: at {moment} "
-                    f"it {difference}. Look for a test of a value's type, a call of another library, or two names "
-                    "for one array."
-                )
+                return difference
         self._x = _renewed(x, self._first, scores[""]) if scores else self._first
         return None
 
-    def _difference(self, stage: str, expected: Arrays, found: Arrays, x: Arrays, moment: Moment) -> str | None:
+    def _difference(self, stage: Stage, expected: Arrays, found: Arrays, x: Arrays, moment: Moment) -> str | None:
+        how = self._how(stage, expected, found, x, moment)
+        return how and (
+            f"{place_of(self.plain, stage)} does other arithmetic on tracers than on numbers: at {moment} it {how}. "
+            "Look for a test of a value's type, a call of another library, or two names for one array."
+        )
+
+    def _how(self, stage: Stage, expected: Arrays, found: Arrays, x: Arrays, moment: Moment) -> str | None:
         if not expected:
             goes_on = found and all((array < np.inf).all() for array in found.values())
             return "raises an error, and its trace does not" if goes_on else None
@@ -140,7 +153,7 @@ class Comparison:
                 return f"gives {real[wrong][0]:.12g} for {what}, and its trace gives {traced[wrong][0]:.12g}"
         return None
 
-    def _rounding(self, stage: str, name: str, real: np.ndarray, x: Arrays, moment: Moment) -> np.ndarray | float:
+    def _rounding(self, stage: Stage, name: str, real: np.ndarray, x: Arrays, moment: Moment) -> np.ndarray | float:
         """How far each row moves when the state's last digits change. Chaos and cancellation magnify them."""
         nudge = _SINGLE / 100 if self.single_precision else _NUDGE
         nudged = {key: np.where(a == np.rint(a), a, a * (1 + nudge)).astype(a.dtype) for key, a in x.items()}
@@ -159,9 +172,15 @@ def some_particles(plain: Dynamics, start: Moment) -> Arrays:
         return {name: np.ones((*f.rows, BATCH.size), f.dtype) for name, f in plain.signature.carried.items()}
 
 
-def outcome(plain: Dynamics, stage: str, x: Arrays, moment: Moment) -> Arrays:
+def outcome(plain: Dynamics, stage: Stage, x: Arrays, moment: Moment) -> Arrays:
     """What a stage gives, or nothing if it raises an error."""
+    if isinstance(stage, Routine):
+        return _attempt(lambda own, at, batch: stage.function(own, at, batch, plain), x, moment)
     return _attempt(getattr(plain, _METHODS[stage]), x, moment)
+
+
+def routine_input(routine: Routine, before: Arrays, after: Arrays) -> Arrays:
+    return before | {NEW + name: array for name, array in after.items()} if routine.reads_new else before
 
 
 def _attempt(method: Method, x: Arrays, moment: Moment) -> Arrays:

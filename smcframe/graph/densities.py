@@ -15,6 +15,7 @@ from smcframe.distributions.base import joint_log_prob
 from smcframe.errors import ModelError, UnsupportedError
 from smcframe.graph import autodiff
 from smcframe.graph.recorder import Trace
+from smcframe.graph.tracer import Tracer
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.step import Step
@@ -49,18 +50,21 @@ class Conditional:
     given: frozenset[str] = frozenset()
 
 
-class _Replay(Dynamics):
+class _Replay:
     """Calls a method with chosen values for its `step.draw`s, and keeps their distributions."""
 
     def __init__(self, dynamics: Dynamics, values: Mapping[int, np.ndarray]) -> None:
-        super().__init__(dynamics.model, dynamics.signature)
-        self.values = values
+        self._dynamics, self.values = dynamics, values
         self.drawn: list[tuple[Distribution, np.ndarray, np.ndarray]] = []
 
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._dynamics, name)
+
     def draw(self, distribution: Distribution, step: Step) -> np.ndarray:
-        value = self.values.get(len(self.drawn))
+        value: Any = self.values.get(len(self.drawn))
         if value is None:
-            value = np.asarray(self._guarded(distribution.sample, step, step._own_noise()))
+            value = self._sample(distribution, step)
+            value = value if type(value) is Tracer else np.asarray(value)
         handed = value.astype(np.int64 if distribution.discrete else np.float64)
         self.drawn.append((distribution, value, handed))
         return handed
@@ -100,13 +104,13 @@ class Factorization:
                 return f"in {self._place}, {name!r} {_WHY[law.kind]}"
         return self._degenerate
 
-    def distributions(self, new: Arrays, x: Arrays, moment: Moment) -> dict[str, Any]:
+    def distributions(self, new: Arrays, x: Arrays, moment: Moment, dynamics: Dynamics | None = None) -> dict[str, Any]:
         """For one call of the method, each drawn component's distribution and each other one's value.
 
         A `step.draw` that is a component takes its value from `new`. If it is not there, what rests on it means
-        nothing.
+        nothing. `dynamics` is what calls the model, if it is being traced.
         """
-        replay, given, step = self._replayed(new, x, moment)
+        replay, given, step = self._replayed(new, x, moment, dynamics)
         whole = {places[0][0]: site for site, (_, places) in self._draws.items()}
         found = {}
         for name, law in self.laws.items():
@@ -118,32 +122,36 @@ class Factorization:
                 found[name] = replay._spread(name, given[name], replay.signature.components[name], step)
         return found
 
-    def log_density(self, new: Arrays, x: Arrays, moment: Moment) -> np.ndarray:
+    def log_density(self, new: Arrays, x: Arrays, moment: Moment, dynamics: Dynamics | None = None) -> np.ndarray:
         """The log density of the drawn components of `new`, given `x`, for each particle."""
-        total = None
-        for name, distribution, value, step in self._terms(new, x, moment):
-            term = self._dynamics._guarded(joint_log_prob, step, distribution, value)
+        dynamics, total = dynamics or self._dynamics, None
+        for name, distribution, value, step in self._terms(new, x, moment, dynamics):
+            term = dynamics._guarded(joint_log_prob, step, distribution, value)
             if not (
                 type(term) is np.ndarray and term.shape == (step.size,) and term.dtype == float and term.flags.carray
             ):
                 term = np.zeros(step.size) + term
-            term = self._dynamics._usable(name, term, distribution, step)
+            term = dynamics._usable(name, term, distribution, step)
             total = term if total is None else total + term
         return np.zeros(next(iter(new.values())).shape[-1]) if total is None else total
 
-    def _terms(self, new: Arrays, x: Arrays, moment: Moment) -> list[tuple[str, Distribution, Any, Step]]:
-        replay, given, step = self._replayed(new, x, moment)
+    def _terms(
+        self, new: Arrays, x: Arrays, moment: Moment, dynamics: Dynamics
+    ) -> list[tuple[str, Distribution, Any, Step]]:
+        replay, given, step = self._replayed(new, x, moment, dynamics)
         terms = [(places[0][0], *replay.drawn[site][:2], step) for site, (_, places) in self._draws.items()]
         return terms + [(name, d, new[name], step) for name, d in given.items() if isinstance(d, Distribution)]
 
-    def _replayed(self, new: Arrays, x: Arrays, moment: Moment) -> tuple[_Replay, Mapping[str, Any], Step]:
+    def _replayed(
+        self, new: Arrays, x: Arrays, moment: Moment, dynamics: Dynamics | None = None
+    ) -> tuple[_Replay, Mapping[str, Any], Step]:
         values = {}
         for site, (rows, places) in self._draws.items():
             if all(name in new for name, _ in places):
                 parts = [new[name] if row is None else new[name][row] for name, row in places]
-                values[site] = np.reshape(parts, (*rows, -1)) if len(parts) > 1 else parts[0].reshape(*rows, -1)
+                values[site] = (np.stack(parts) if len(parts) > 1 else parts[0]).reshape(*rows, -1)
         size = next((array.shape[-1] for array in (*new.values(), *x.values())), 1)
-        replay = _Replay(self._dynamics, values)
+        replay = _Replay(dynamics or self._dynamics, values)
         given, step = replay.run(self._method, x, moment, size)
         returned = {name for name, source in given.items() if isinstance(source, Distribution)}
         if returned != self._returned or len(replay.drawn) != self._count:
@@ -162,7 +170,8 @@ class Factorization:
             x = self._some_state()
             for _ in range(2):  # x0 may be a constant at which the noise happens to vanish
                 new = dynamics.initial(moment, _PROBE) if not x else getattr(dynamics, self._method)(x, moment, _PROBE)
-                reason = next(filter(None, (self._fault(*term[:3]) for term in self._terms(new, x, moment))), None)
+                terms = self._terms(new, x, moment, dynamics)
+                reason = next(filter(None, (self._fault(*term[:3]) for term in terms)), None)
                 if reason is None or not x:
                     break
                 x = x | new

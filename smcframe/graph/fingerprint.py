@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import pickle
+from collections.abc import Sequence
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -19,13 +20,13 @@ from smcframe.model.base import Model
 _OF_PYTHON = ("__", "_abc_")
 
 
-def fingerprint(model: Model, series: Series) -> tuple[bytes, bytes]:
+def fingerprint(model: Model, series: Series, parts: Sequence[Any] = ()) -> tuple[bytes, bytes]:
     """A digest of the series and of all the model but the sizes of its floats, and a digest of those."""
     pickler = _Pickler()
     pickler.dump((series.values, series.times, series.t0, series.covariates, series.offset))
     pickler.dump(type(model).__qualname__)
     try:
-        pickler.dump(model)
+        pickler.dump((model, parts))
         pickler.dump([vars(module).get(name) for module in list(pickler.modules) for name in sorted(pickler.names)])
     except Exception:  # what cannot be read, such as an open file, counts as a float that has changed
         pickler.floats.update(os.urandom(16))

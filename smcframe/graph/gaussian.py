@@ -97,8 +97,7 @@ class GaussianForm:
             used = used + len(own)
         step = Step(self._dynamics, "transition", start, moment, batch)
         return {
-            name: self._dynamics._finite(repr(name), a, None, step) if a.dtype.kind == "f" else a
-            for name, a in x.items()
+            name: self._dynamics._finite(repr(name), a, None, step) if _holds_floats(a) else a for name, a in x.items()
         }
 
     def observation(self, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
@@ -138,7 +137,7 @@ class GaussianForm:
     def _checked(self, found: Linearisation, method: str, x: Arrays, moment: Moment, batch: Batch) -> Linearisation:
         parts = {"the mean": found.mean, "a derivative": found.jacobian, "the noise's scale": found.root}
         for what, array in (parts | {repr(name): array for name, array in found.rest.items()}).items():
-            if array.dtype.kind == "f" and not checks.all_finite(array.ravel()):
+            if _holds_floats(array) and not checks.all_finite(array.ravel()):
                 step = Step(self._dynamics, method, {} if method == "initial" else x, moment, batch)
                 self._dynamics._finite(what, np.ascontiguousarray(array), None, step)
         return found
@@ -217,10 +216,15 @@ class GaussianForm:
         return sources_of(self._dynamics, x, moment)
 
 
+def _holds_floats(array: Any) -> bool:
+    """A tracer holds none yet. The machine code that is made from it has checks of its own."""
+    return isinstance(array, np.ndarray) and array.dtype.kind == "f"
+
+
 def _stacked(arrays: Iterable[np.ndarray], size: int) -> np.ndarray:
     """`np.vstack`, at a third of its cost for a few small arrays."""
     rows = [array if array.ndim == 2 else array[None] for array in arrays]
-    return np.concatenate(rows, dtype=np.float64) if rows else np.empty((0, size))
+    return np.concatenate(rows).astype(np.float64, copy=False) if rows else np.empty((0, size))
 
 
 def _composed(

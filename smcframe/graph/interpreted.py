@@ -15,7 +15,7 @@ from smcframe.graph.recorder import Trace, shared_values
 from smcframe.model import validation_cache
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.integers import Integers
-from smcframe.model.rng import Batch
+from smcframe.model.rng import Batch, Purpose
 
 _COMPARED = ("transition", "observe", "derived")
 """The stages whose graphs are worked out at many steps. Of the others, only the shape is read."""
@@ -23,7 +23,7 @@ _COMPARED = ("transition", "observe", "derived")
 
 def sources_of(dynamics: Dynamics, x: Arrays, moment: Moment) -> dict[str, Any]:
     """The values of a graph's inputs."""
-    x = {name: array.view(Integers) if array.dtype.kind == "i" else array for name, array in x.items()}
+    x = {name: array.view(Integers) if _is_whole(array) else array for name, array in x.items()}
     sources: dict[str, Any] = {"x": x, "step": {"t": moment.t, "time": moment.time, "dt": moment.dt}}
     if "previous_y" in dynamics.signature.uses:
         y = moment.y if moment.present else np.full(dynamics.signature.width, np.nan)
@@ -34,9 +34,13 @@ def sources_of(dynamics: Dynamics, x: Arrays, moment: Moment) -> dict[str, Any]:
     return sources
 
 
-def draw(batch: Batch, t: int, drawn: int, primitive: str, purpose: str, number: int, *parameters: Any) -> Any:
+def _is_whole(array: Any) -> bool:
+    return type(array) is np.ndarray and array.dtype.kind == "i"
+
+
+def draw(batch: Batch, t: int, drawn: int, primitive: str, purpose: Purpose, number: int, *parameters: Any) -> Any:
     """The value of a noise node, after `drawn` draws of earlier sub-steps."""
-    noise = batch.noise(purpose, t)
+    noise = batch.noise(purpose[1], t)
     noise.draws = drawn + number
     return getattr(noise, primitive)(*parameters)
 

@@ -12,6 +12,7 @@ from smcframe.errors import UnsupportedError
 from smcframe.graph import autodiff
 from smcframe.graph.nodes import Graph, Interpreter, Untraceable
 from smcframe.graph.recorder import Trace
+from smcframe.graph.tracer import blank
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.signature import HIDDEN
 
@@ -56,7 +57,7 @@ class _Matrix:
     def filled(self, values: Sequence[Any]) -> np.ndarray:
         if not values:
             return self.fixed
-        matrix = np.empty((*self.fixed.shape[:2], max(map(np.size, values))))
+        matrix = blank((*self.fixed.shape[:2], max(map(np.size, values))), np.float64, values)
         matrix[...] = self.fixed
         for place, value in zip(self.places, values, strict=True):
             matrix[place] = value
@@ -113,7 +114,7 @@ class Stage:
         arrays, remaining = {}, iter(values)
         for name, nodes in self._traced.outputs.items():
             integer = self._traced.graph.nodes[nodes[0]].kind != "f"
-            array = np.empty((len(nodes), size), np.int64 if integer else np.float64)
+            array = blank((len(nodes), size), np.int64 if integer else np.float64, values)
             for row in range(len(nodes)):
                 array[row] = next(remaining)
             arrays[name] = array[0] if name in self._forms and not self._forms[name].rows else array

@@ -53,7 +53,8 @@ class Node(NamedTuple):
     """One number. `op` is the name of a ufunc, which `data` then holds, or one of these:
 
     - `constant`: `data` is its value.
-    - `input`: `data` is `(source, name, row)`.
+    - `input`: `data` is `(source, name, row)`. The source `theta` is the vector of free parameters.
+    - `particle`: the particle's number in the whole cloud.
     - `noise`: `data` is `(primitive, purpose, draw number)`, and the arguments are its parameters.
     - `draw`: its argument, marked as row `data[1]` of the value of distribution number `data[0]`. It must be
       finite, and becomes an integer if the distribution is discrete.
@@ -190,7 +191,7 @@ class Interpreter:
                 self._inputs.append((place[number], node.data))
             elif node.op != "constant" and number not in supplied:
                 spent = [place[arg] for arg in node.args if last_use[arg] == number and arg not in kept]
-                function = node.data if node.op == "noise" else graph.function(node)
+                function = node.data if node.op == "noise" else _either_way(graph, node)
                 self._steps.append((place[number], function, [place[arg] for arg in node.args], spent))
 
     def __call__(
@@ -208,6 +209,19 @@ class Interpreter:
             for arg in spent:
                 values[arg] = None
         return [values[at] for at in self._outputs]
+
+
+def _either_way(graph: Graph, node: Node) -> Callable[..., Any]:
+    """A node's function, for arrays and for the tracers of another graph. A ufunc takes both by itself."""
+    function = graph.function(node)
+
+    def call(*arguments: Any) -> Any:
+        for argument in arguments:
+            if hasattr(argument, "graph"):
+                return argument.graph.copy_of(node, graph, arguments)
+        return function(*arguments)
+
+    return function if isinstance(function, np.ufunc) else call
 
 
 def kind_of(dtype: np.dtype) -> str:

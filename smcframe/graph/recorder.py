@@ -1,14 +1,14 @@
 """A model's methods, called with tracers by the same rules as `Dynamics` calls them with arrays.
 
 The model keeps its own parameters, so what it works out from them alone may use any code at all. They enter the
-graph as constants.
+graph as constants, but for any free parameters, which are inputs.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -20,9 +20,9 @@ from smcframe.errors import UnsupportedError
 from smcframe.graph import numpy_ops  # noqa: F401 - teaches tracers NumPy's functions
 from smcframe.graph.nodes import Untraceable
 from smcframe.graph.tracer import TraceGraph, Tracer
-from smcframe.model.dynamics import Dynamics
-from smcframe.model.rng import Batch, Randomness
-from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component
+from smcframe.model.dynamics import Arrays, Dynamics
+from smcframe.model.rng import Batch, Purpose, Randomness
+from smcframe.model.signature import LAST_Y, NEW, PREVIOUS, PREVIOUS_Y, Component
 from smcframe.model.step import Components, Step
 
 
@@ -58,9 +58,41 @@ class Trace:
         return checked + self.graph.guards
 
 
-def method_of(stage: str) -> str:
+class Pattern(NamedTuple):
+    """What must be known of a step to trace the whole of it."""
+
+    observed: tuple[bool, ...]
+    substeps: int
+    after_missing: bool
+
+
+@attrs.frozen
+class Routine:
+    """A function of a block of particles, such as a proposal's move, which may call the methods of `Dynamics`."""
+
+    name: str
+    function: Callable[..., Arrays] = attrs.field(eq=False)
+    """Takes `(x, moment, batch, dynamics)`. Gives arrays by name, and any log-weights under the empty name."""
+    gives: Mapping[str, Component] = attrs.field(eq=False)
+    weighs: bool = False
+    reads_new: bool = False
+    """Whether it takes a second set of the carried arrays, whose names begin with `NEW`."""
+    owner: Any = attrs.field(default=None, eq=False)
+    """All that decides what it does, besides the model."""
+    pattern: Pattern | None = None
+    """The kind of step for which it is being traced."""
+
+    def __str__(self) -> str:
+        return self.name
+
+
+Stage = str | Routine
+"""What is traced: one call of one of the model's methods, by the name that `Recorder` has for it, or a routine."""
+
+
+def method_of(stage: Stage) -> str:
     """The model's method that a stage calls."""
-    return "observation" if stage in ("score", "masked_score", "observe", "last_y") else stage
+    return "observation" if stage in ("score", "masked_score", "observe", "last_y") else str(stage)
 
 
 def shared_values(moment: Moment) -> dict[tuple[str, str], Any]:
@@ -82,7 +114,7 @@ def with_moments(dynamics: Dynamics, moment: Moment) -> Moment:
 class _Noise:
     """Stands for `Noise`, and numbers the draws as it does."""
 
-    def __init__(self, graph: TraceGraph, purpose: str) -> None:
+    def __init__(self, graph: TraceGraph, purpose: Purpose) -> None:
         self._graph, self._purpose = graph, purpose
         self.size, self.draws = graph.size, 0
 
@@ -110,12 +142,28 @@ class _Noise:
         return graph.per_particle(np.reshape(nodes, shape[:-1]), "f")
 
 
-class _Step(Step):
-    __slots__ = ()
+@attrs.define(kw_only=True)
+class _Batch(Batch):
+    graph: TraceGraph
 
     @property
-    def rng(self) -> np.random.Generator:
-        raise Untraceable("it draws from step.rng (step.draw compiles)")
+    def numbers(self) -> Any:
+        return self.graph.per_particle(self.graph.add("particle", (), "i"), "i")
+
+    def _plain_noise(self, purpose: str, t: int) -> Any:
+        return _Noise(self.graph, (self.randomness.stream, purpose))
+
+
+@attrs.define(eq=False, kw_only=True)
+class _Moment(Moment):
+    """Any step of one pattern."""
+
+    mask: np.ndarray
+    substeps: int
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.mask
 
 
 class Recorder(Dynamics):
@@ -131,18 +179,62 @@ class Recorder(Dynamics):
         self.moment = moment
         self.pinned = pinned
         self.sites: list[Site] = []
-        self.state = {
-            name: self.graph.per_particle(self._inputs("x", name, form.rows, _kind(form)), _kind(form))
+        self.state = self._carried("")
+        self.batch = _Batch(Randomness(0), 0, size, graph=self.graph)
+        if dynamics._free:
+            self.model = dynamics._free.holding(self._parameter, self.graph.lift)
+
+    def record(self, stage: Stage) -> Trace:
+        if isinstance(stage, Routine):
+            values, draws = self._routine(stage), 0
+        else:
+            step = self._step(method_of(stage))
+            values, draws = getattr(self, "_" + stage)(step), step._own_noise().draws
+        outputs = {name: self.graph.rows(value) for name, value in values.items()}
+        return Trace(self.graph, outputs, self.sites, draws)
+
+    def record_use(self, feature: str) -> None:
+        raise Untraceable("it draws from step.rng (step.draw compiles)")
+
+    def _carried(self, prefix: str) -> dict[str, Any]:
+        arrays = {
+            prefix + name: self.graph.per_particle(
+                self._inputs("x", prefix + name, form.rows, _kind(form)), _kind(form)
+            )
             for name, form in self.signature.carried.items()
         }
-        for array in self.state.values():
+        for array in arrays.values():
             array.codes.flags.writeable = False
+        return arrays
 
-    def record(self, stage: str) -> Trace:
-        step = self._step(method_of(stage))
-        values = getattr(self, "_" + stage)(step)
-        outputs = {name: self.graph.rows(value) for name, value in values.items()}
-        return Trace(self.graph, outputs, self.sites, step._own_noise().draws)
+    def _parameter(self, position: int, value: float) -> Tracer:
+        number = self.graph.shared(self.graph.add("input", (), "f", ("theta", "", position)), "f")
+        number.plain = type(value) is float
+        return number
+
+    def _routine(self, routine: Routine) -> dict[str, Tracer]:
+        assert routine.pattern
+        observed, substeps, after_missing = routine.pattern
+        mask = np.array(observed, bool)
+        y = np.where(mask, self.graph.shared(self._inputs("row", "y", mask.shape, "f"), "f"), np.nan)
+        known: dict[str, Any] = {
+            "y": y,
+            "present": sum(observed),
+            "after_missing": after_missing,
+            "mask": mask,
+            "substeps": substeps,
+        }
+        moment = _Moment(**attrs.asdict(self._general_moment(), recurse=False) | known)
+        x = self.state | self._carried(NEW) if routine.reads_new else self.state
+        given = routine.function(x, moment, self.batch, self)
+        forms = {**routine.gives, "": Component()} if routine.weighs else routine.gives
+        if given.keys() != forms.keys():
+            raise Untraceable(f"it gives the arrays {list(given)}")
+        size = self.graph.size
+        return {
+            name: np.broadcast_to(self.graph.lift(given[name], _kind(form)), (*form.rows, size))  # type: ignore[misc]
+            for name, form in forms.items()
+        }
 
     def _initial(self, step: Step) -> Mapping[str, Any]:
         new = self.sample_components(self.model.initial(step), step)
@@ -221,7 +313,7 @@ class Recorder(Dynamics):
         graph = self.graph
         graph.in_distribution = True
         try:
-            value = graph.lift(distribution.sample(step._own_noise()), "f")
+            value = graph.lift(self._sample(distribution, step), "f")
         finally:
             graph.in_distribution = False
         kind, site = "i" if distribution.discrete else "f", len(self.sites)
@@ -235,10 +327,20 @@ class Recorder(Dynamics):
     def _guarded(self, function: Callable[..., Any], step: Step, *arguments: Any) -> Any:
         return function(*arguments)
 
+    def _spread(self, name: str, value: Any, component: Component, step: Step) -> Any:
+        return np.broadcast_to(self.graph.lift(value), (*component.rows, step.size))
+
+    def _finite(self, what: str, value: Any, source: Any, step: Step) -> Any:
+        self.graph.add_guard(abs(self.graph.lift(value)) < np.inf)
+        return value
+
+    def _usable(self, name: str, term: Any, distribution: Distribution, step: Step) -> Any:
+        self.graph.add_guard(self.graph.lift(term) < np.inf)
+        return term
+
     def _step(self, method: str) -> Step:
         moment = with_moments(self, self.moment) if self.pinned else self._general_moment()
-        step = _Step(self, method, self.state, moment, Batch(Randomness(0), 0, self.graph.size))
-        step._noise = _Noise(self.graph, method)  # type: ignore[assignment]
+        step = Step(self, method, self.state, moment, self.batch)
         step.t = 0 if method == "initial" else step.t
         return step
 

@@ -9,7 +9,7 @@ import numpy as np
 from smcframe.data.series import Series
 
 _FEWEST_FOR_A_COLUMN = 4
-_FIRST_ROWS, _EVERY = 32, 64
+_FIRST_VALUES = 32
 
 
 def telling_rows(series: Series, most: int) -> list[int]:
@@ -65,9 +65,9 @@ class ArrivingRows:
         self._chosen: list[int] = []
 
     def is_telling(self, series: Series) -> bool:
-        """Whether the last row is an early one, one of a spread, or has a new value or extreme in some column."""
+        """Whether the last row is number 1, 2, 4 and so on, or has a new value or extreme in some column."""
         count = len(series)
-        telling = count <= _FIRST_ROWS or count % _EVERY == count // _EVERY % _EVERY
+        telling = not count & (count - 1)
         row = [series.times.item(-1) - (series.times.item(-2) if count > 1 else series.t0), series.present.item(-1)]
         for array in series.covariates.values():
             row += array[-1].ravel().tolist()
@@ -77,12 +77,14 @@ class ArrivingRows:
             self._chosen = [0] * len(row)
         for at, value in enumerate(row):
             seen, (low, high) = self._seen[at], self._ranges[at]
-            if len(seen) < _FIRST_ROWS and value not in seen:
+            if len(seen) < _FIRST_VALUES and value not in seen:
                 seen.add(value)
                 telling = True
             if not low <= value <= high:
                 self._ranges[at] = min(low, value), max(high, value)
-                if self._chosen[at] < _FIRST_ROWS + count // _EVERY:  # a rising column has its turn now and then
+                if (
+                    self._chosen[at] < _FIRST_VALUES + 4 * count.bit_length()
+                ):  # a rising column has its turn now and then
                     self._chosen[at] += 1
                     telling = True
         return telling

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import weakref
 from collections.abc import Iterable
@@ -18,11 +19,11 @@ from smcframe.graph.densities import Factorization
 from smcframe.graph.gaussian import GaussianForm
 from smcframe.graph.interpreted import mismatch, pinned_mismatch
 from smcframe.graph.linearize import Terms
-from smcframe.graph.recorder import Trace
+from smcframe.graph.recorder import Recorder, Trace
 from smcframe.graph.trace import TraceError, trace
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component
+from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y
 from smcframe.model.step import Step
 
 _RANDOMNESS = Randomness(0, ("structure",))
@@ -66,14 +67,16 @@ class Structure:
             return frozenset(name for name in self._dynamics.signature.carried if not name.startswith(LAST_Y))
         return autodiff.state_read(traced.graph, traced.nodes)
 
-    def noise_free(self, x: Arrays, moment: Moment) -> Arrays:
+    def noise_free(self, x: Arrays, moment: Moment, dynamics: Dynamics | None = None) -> Arrays:
         """The transition into `moment`, with the centre of each distribution in place of its draw."""
         if "rng" in self._dynamics.signature.uses and self._general("transition") is None:
             raise UnsupportedError(
                 f"{self._name} draws from step.rng, whose noise has no centre: use step.draw with a distribution."
             )
         batch = Batch(_RANDOMNESS, 0, next(iter(x.values())).shape[-1])
-        return _Centred(self._dynamics.model, self._dynamics.signature).transition(x, moment, batch)
+        centred = copy.copy(dynamics if isinstance(dynamics, Recorder) else self._dynamics)
+        centred._sample = functools.partial(_centre, centred)  # type: ignore[method-assign]
+        return centred.transition(x, moment, batch)
 
     def linear_gaussian(self) -> GaussianForm:
         """The form of a model that is linear in all its components, with normal noise throughout."""
@@ -149,13 +152,7 @@ class Structure:
         return pinned, True
 
 
-class _Centred(Dynamics):
-    def draw(self, distribution: Distribution, step: Step) -> np.ndarray:
-        centre = np.asarray(self._guarded(getattr, step, distribution, "centre"))
-        shape = (*np.broadcast_shapes(centre.shape, distribution.value_shape)[:-1], step.size)
-        value = self._finite("step.draw", np.full(shape, centre, np.float64), distribution, step)
-        return self._as_integers("step.draw", value, step) if distribution.discrete else value
-
-    def to_array(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
-        value = self.draw(source, step) if isinstance(source, Distribution) else source
-        return super().to_array(name, value, component, step)
+def _centre(dynamics: Dynamics, distribution: Distribution, step: Step) -> Any:
+    centre = dynamics._guarded(getattr, step, distribution, "centre")
+    rows = np.broadcast_shapes(np.shape(centre), distribution.value_shape)[:-1]
+    return np.zeros((*rows, step.size)) + centre

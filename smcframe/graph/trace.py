@@ -12,7 +12,7 @@ from smcframe.data.moment import Moment
 from smcframe.graph.nodes import TooLarge, Untraceable, hearing_refusals
 from smcframe.graph.origin import at_users_line
 from smcframe.graph.python_ops import Adapter
-from smcframe.graph.recorder import Recorder, Trace, method_of
+from smcframe.graph.recorder import Recorder, Routine, Stage, Trace, method_of
 from smcframe.model import validation_cache
 from smcframe.model.dynamics import Dynamics
 
@@ -28,7 +28,7 @@ class NondeterministicTrace(TraceError):
     """Two traces differ, which no one line shows."""
 
 
-def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False, limit: float = math.inf) -> Trace:
+def trace(dynamics: Dynamics, stage: Stage, moment: Moment, pinned: bool = False, limit: float = math.inf) -> Trace:
     """One stage of `Recorder`. It holds at every moment that has these covariates, unless it is `pinned`."""
     passed = validation_cache.current()
     try:
@@ -52,7 +52,7 @@ def trace(dynamics: Dynamics, stage: str, moment: Moment, pinned: bool = False, 
     return first
 
 
-def tells_tracers_apart(dynamics: Dynamics, stage: str, moment: Moment) -> bool:
+def tells_tracers_apart(dynamics: Dynamics, stage: Stage, moment: Moment) -> bool:
     """Whether a stage's trace changes once `type`, `hasattr` and `getattr` answer as for real values."""
     size = _sizes(dynamics)[0]
     try:
@@ -67,17 +67,17 @@ def tells_tracers_apart(dynamics: Dynamics, stage: str, moment: Moment) -> bool:
 
 @np.errstate(all="ignore")
 def _once(
-    dynamics: Dynamics, stage: str, moment: Moment, size: int, pinned: bool, limit: float, adapter: Adapter | None
+    dynamics: Dynamics, stage: Stage, moment: Moment, size: int, pinned: bool, limit: float, adapter: Adapter | None
 ) -> Trace:
     recorder = Recorder(dynamics, moment, size, pinned, limit)
     if adapter:
-        adapter.graph, recorder.model = recorder.graph, adapter.adapted(dynamics.model)
+        adapter.graph, recorder.model = recorder.graph, adapter.adapted(recorder.model)
     with hearing_refusals():
         return recorder.record(stage)
 
 
 def _twice(
-    dynamics: Dynamics, stage: str, moment: Moment, pinned: bool, limit: float, adapter: Adapter | None
+    dynamics: Dynamics, stage: Stage, moment: Moment, pinned: bool, limit: float, adapter: Adapter | None
 ) -> list[Trace]:
     """The same trace for both, if one with its outline has already been confirmed."""
     traces, passed = [], validation_cache.current()
@@ -88,13 +88,15 @@ def _twice(
     return traces
 
 
-def _outline(dynamics: Dynamics, stage: str, traced: Trace) -> tuple[object, ...]:
+def _outline(dynamics: Dynamics, stage: Stage, traced: Trace) -> tuple[object, ...]:
     """All of a trace but its floats."""
     nodes = (None if node.op == "constant" and node.kind == "f" else node for node in traced.graph.nodes)
     return type(dynamics.model), stage, *nodes
 
 
-def place_of(dynamics: Dynamics, stage: str) -> str:
+def place_of(dynamics: Dynamics, stage: Stage) -> str:
+    if isinstance(stage, Routine) and stage.owner is not None:
+        return stage.name
     return f"{type(dynamics.model).__name__}.{method_of(stage)}"
 
 

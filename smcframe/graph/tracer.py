@@ -10,13 +10,13 @@ from __future__ import annotations
 import math
 import sys
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import FrameType
 from typing import Any, NoReturn
 
 import numpy as np
 
-from smcframe.graph.nodes import DTYPES, Graph, TooLarge, Untraceable, kind_of
+from smcframe.graph.nodes import DTYPES, Graph, Node, TooLarge, Untraceable, kind_of
 from smcframe.graph.origin import package_of
 
 SHIFT = 10
@@ -114,6 +114,16 @@ class TraceGraph(Graph):
 
     def operate(self, op: str, kind: str, data: Any, *operands: Tracer) -> Tracer:
         return self.each(lambda *args: self.add(op, args, kind, data), kind, *operands)
+
+    def copy_of(self, node: Node, source: Graph, arguments: Sequence[Any]) -> Tracer:
+        """Another graph's node, with these arguments."""
+        data = node.data
+        if node.op == "lookup":
+            data = self.table(source.tables[data])
+        elif node.op == "search":
+            data = self.table(source.tables[data[0]]), data[1]
+        kinds = (source.nodes[arg].kind for arg in node.args)
+        return self.operate(node.op, node.kind, data, *map(self.lift, arguments, kinds))
 
     def add_guard(self, condition: Tracer) -> None:
         self.guards += (condition.codes >> SHIFT).ravel().tolist()
@@ -294,6 +304,11 @@ class Tracer:
             return self.copy() if copy else self
         return fitted(self.graph.lift(self, kind_of(dtype)).copy(), dtype)
 
+    def item(self, index: int) -> Tracer:
+        number = self.like(self.codes.item(index))
+        number.plain = True
+        return number
+
     def clip(self, min: Any = None, max: Any = None) -> Tracer:
         return FUNCTIONS[np.clip](self, min, max)
 
@@ -408,6 +423,14 @@ def fitted(value: Tracer, dtype: np.dtype) -> Tracer:
         value.graph.add_guard((value >= limits.min) & (value <= min(limits.max, 2**62)))
         value.narrow = dtype
     return value
+
+
+def blank(shape: tuple[int, ...], dtype: Any, values: Iterable[Any]) -> Any:
+    """An array into which these values can be written, whether they are numbers or tracers."""
+    for value in values:
+        if type(value) is Tracer:
+            return value.graph.lift(np.zeros(shape, dtype))
+    return np.empty(shape, dtype)
 
 
 def graph_among(*values: Any) -> TraceGraph:

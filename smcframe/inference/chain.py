@@ -12,9 +12,9 @@ import attrs
 import numpy as np
 
 from smcframe.executors import Executor
-from smcframe.inference.likelihood import Stream, Target
 from smcframe.inference.priors import Priors
-from smcframe.model.rng import Randomness
+from smcframe.model.rng import Randomness, Stream
+from smcframe.pipeline.jobs.likelihoods import Likelihoods
 
 _FIRST_STEP = 0.1
 _REFRESH = 8
@@ -57,7 +57,7 @@ def iteration_stream(chain: int, iteration: int) -> Stream:
 class Sampler:
     """A task: it takes a chain some iterations further, and gives its state and a row for each."""
 
-    target: Target
+    likelihoods: Likelihoods
     priors: Priors
     randomness: Randomness
     warmup: int
@@ -80,9 +80,9 @@ class Sampler:
         value = -math.inf
         chance = 0.0
         if prior > -math.inf:
-            value = self.target.log_likelihood(
-                self.priors.transforms.constrain(point), iteration_stream(chain, iteration), executor
-            )
+            value = self.likelihoods(
+                [(self.priors.transforms.constrain(point), iteration_stream(chain, iteration))], executor
+            )[0]  # type: ignore[assignment]
             # A chain that has yet to find a possible point roams the prior.
             ratio = 0.0 if value == state.log_likelihood else value - state.log_likelihood
             chance = math.exp(min(ratio + (prior - state.log_prior if math.isfinite(ratio) else 0.0), 0.0))

@@ -125,12 +125,12 @@ def maximize(
     problem = Problem.of(pipeline, bounds, start, starts, exact, y, times, t0, covariates)
     constrain = problem.transforms.constrain
     with problem.job("maximize", method=method) as job:
-        objective = Objective(problem, job)
-        points = objective.starts()
-        ends = _searched(objective, points) if isinstance(method, str) else _iterated(method, objective, points)
-        values, errors = objective.judged([end for end, _, _ in ends], count)
-        best, converged, _ = ends[int(np.argmax(values))]
-        (runs,) = objective.replicated([constrain(best)], count, "replicate")
+        for objective in Objective.attempts(problem, job):
+            points = objective.starts()
+            ends = _searched(objective, points) if isinstance(method, str) else _iterated(method, objective, points)
+            values, errors = objective.judged([end for end, _, _ in ends], count)
+            best, converged, _ = ends[int(np.argmax(values))]
+            (runs,) = objective.replicated([constrain(best)], count, "replicate")
         objective.warn_of_failures()
         is_maximum = has_maximum(objective, best, converged)
     if is_maximum:

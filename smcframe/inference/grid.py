@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping
@@ -13,7 +12,7 @@ import numpy as np
 
 from smcframe.errors import ImpossibleObservationError, OptionError, UnknownNameError, suggest
 from smcframe.inference.averages import log_mean, with_error
-from smcframe.inference.likelihood import Source, Target, first_made, likelihood, made, probes, shown
+from smcframe.inference.likelihood import Source, Target, first_made, made, probes, shown
 from smcframe.inference.replicates import Replicates
 from smcframe.pipeline.jobs.runner import Afterwards, Job
 from smcframe.pipeline.pipeline import Pipeline
@@ -105,8 +104,8 @@ def grid_search(
     others = probes(pipeline, _diagonal(axes))
     with first._job("grid_search", target.data, settings, len(items), probes=others) as job:
         target = attrs.evolve(target, seed=job.seed)
-        records = job.run(functools.partial(likelihood, target), items)
-    runs = np.reshape([each["value"] for each in records], (*map(len, axes.values()), count))
+        runs, _ = target.likelihoods(points).run(job, items)
+    runs = runs.reshape((*map(len, axes.values()), count))
     surface = _RANKS[rank_by](runs)
     if surface.max() == -math.inf:
         raise ImpossibleObservationError(

@@ -17,19 +17,22 @@ import numpy as np
 
 from smcframe.data.series import Series
 from smcframe.distributions import Normal, Uniform
+from smcframe.engine.run import Run
 from smcframe.errors import ImpossibleObservationError, OptionError, UnknownNameError, UnsupportedError, suggest
 from smcframe.executors import Executor
 from smcframe.inference.likelihood import Source, Target, made
 from smcframe.inference.problem import Objective
 from smcframe.inference.transforms import Transforms
+from smcframe.model import validation_cache
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup
 from smcframe.model.step import Step
+from smcframe.model.validation_cache import PassedChecks
 from smcframe.model.wrappers.base import Wrapper, call
 from smcframe.model.wrappers.unknown import Unknown
 from smcframe.pipeline.jobs.collection import streams
 from smcframe.pipeline.pipeline import Pipeline
-from smcframe.pipeline.run import Run
+from smcframe.pipeline.run import start_run
 from smcframe.support.validation import how_many, is_number
 
 _SWARM = 2000
@@ -70,7 +73,10 @@ class IteratedFiltering:
 
 def iterate(method: IteratedFiltering, objective: Objective, starts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """By start and pass: the swarm's mean, and the log-likelihood of the model whose parameters walk."""
-    transforms, task = objective.transforms, functools.partial(_pass, objective.target, objective.transforms)
+    transforms, task = (
+        objective.transforms,
+        functools.partial(_pass, objective.target, objective.transforms, PassedChecks()),
+    )
     walk = method.walk if isinstance(method.walk, Mapping) else dict.fromkeys(transforms.by_name, method.walk)
     for name in walk.keys() - transforms.by_name.keys():
         raise UnknownNameError(f"walk names {name!r}, which is not fitted. {suggest(name, transforms.by_name)}")
@@ -79,7 +85,10 @@ def iterate(method: IteratedFiltering, objective: Objective, starts: list[np.nda
     means = []
     values = list[list[float]]()
     for done, share in enumerate(np.geomspace(1, method.cooling, method.iterations)):
-        items = {f"pass {n} {done}": (("if2", n, done), swarm, share * first) for n, swarm in enumerate(swarms)}
+        items = {
+            f"{objective.label}pass {n} {done}": (("if2", n, done), swarm, share * first)
+            for n, swarm in enumerate(swarms)
+        }
         note = f"pass {done + 1} of {method.iterations}" + (f", log-likelihood {max(values[-1]):.1f}" if values else "")
         records = objective.job.run(task, items, note=note)
         swarms = [record["swarm"] for record in records]
@@ -131,20 +140,21 @@ def _component(name: str) -> str:
     return f"free {name}"
 
 
-class _Pass(Run):
-    def swarm(self) -> tuple[float, np.ndarray]:
-        """The log-likelihood, and equally weighted parameters from the last cloud."""
-        value = self.advance()
-        share = self.context.share
-        cloud = self.state.cloud
-        running = np.cumsum(share.whole(cloud.weights.values))
-        count = min(max(share.total, 2), _SWARM)
-        points = (np.arange(count) + self.context.randomness.generator("swarm", 0).random()) / count
-        picks = np.searchsorted(running, (1 - points) * running[-1])
-        return value, np.stack([share.whole(cloud.arrays[name])[picks] for name in self.plan.model.walks])  # type: ignore[attr-defined]
+def _swarm(run: Run) -> tuple[float, np.ndarray]:
+    """The log-likelihood, and equally weighted parameters from the last cloud."""
+    value = run.advance()
+    share = run.context.share
+    cloud = run.state.cloud
+    running = np.cumsum(share.whole(cloud.weights.values))
+    count = min(max(share.total, 2), _SWARM)
+    points = (np.arange(count) + run.context.randomness.generator("swarm", 0).random()) / count
+    picks = np.searchsorted(running, (1 - points) * running[-1])
+    return value, np.stack([share.whole(cloud.arrays[name])[picks] for name in run.plan.model.walks])  # type: ignore[attr-defined]
 
 
-def _pass(target: Target, transforms: Transforms, item: Any, executor: Executor) -> dict[str, Any]:
+def _pass(
+    target: Target, transforms: Transforms, passed: PassedChecks, item: Any, executor: Executor
+) -> dict[str, Any]:
     stream, swarm, walk = item
     pipeline, total = target.pipeline(transforms.constrain(swarm.mean(axis=1)), executor), 0.0
     if pipeline is None:
@@ -159,10 +169,13 @@ def _pass(target: Target, transforms: Transforms, item: Any, executor: Executor)
     for own, series in parts:
         model = _Walking(pipeline.model, source, transforms, swarm, tuple(walk / math.sqrt(4 * len(parts))), walks)
         plan = pipeline.stream(*stream, *own).plan.but(model=model, summaries=None, smoother=None)
-        with contextlib.closing(executor.team(plan.blocks)) as team:
-            team.start(_Pass, plan, series)
+        with (
+            validation_cache.use_cache(passed.setdefault(own, set())),
+            contextlib.closing(executor.team(plan.blocks)) as team,
+        ):
+            team.start(start_run, plan, series)
             try:
-                value, swarm = team.call("swarm")
+                value, swarm = team.call("apply", _swarm)
             except ImpossibleObservationError:
                 value = -math.inf
         total += value

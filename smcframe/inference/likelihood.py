@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import inspect
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import attrs
@@ -15,15 +15,14 @@ from smcframe.engine.plan import Plan
 from smcframe.engine.settings import plain
 from smcframe.errors import OptionError
 from smcframe.executors import Executor, Serial
-from smcframe.model import validation_cache
-from smcframe.pipeline.jobs.collection import Data, as_data, streams
+from smcframe.model.base import Model
+from smcframe.pipeline.jobs.collection import Data, as_data
+from smcframe.pipeline.jobs.likelihoods import Likelihoods, Values
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.support.moved import loads_old_pickles
 
 Source: TypeAlias = Pipeline | Callable[..., Pipeline | None]
 """A pipeline, or a function from parameters to one. It may return None for parameters that it rules out."""
-Values: TypeAlias = Mapping[str, Any]
-Stream: TypeAlias = tuple[int | str, ...]
 
 
 def made(source: Source, values: Values) -> Pipeline | None:
@@ -86,13 +85,6 @@ def unsummarised(pipeline: Pipeline) -> Pipeline:
     return pipeline.summaries(quantiles=(), **none).keep()
 
 
-class _Local(dict[Any, set[Any]]):
-    """Another process gets an empty one."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Local, ()
-
-
 @loads_old_pickles()
 @attrs.frozen(eq=False)
 class Target:
@@ -101,7 +93,6 @@ class Target:
     seed: int | None = None
     exact: bool = False
     """Whether the likelihood is the Kalman filter's."""
-    _passed: _Local = attrs.field(factory=_Local, init=False)
 
     @classmethod
     def of(cls, source: Source, first: Pipeline, y: Any, times: Any, t0: Any, covariates: Any) -> Target:
@@ -113,29 +104,24 @@ class Target:
             plan=pipeline.plan.but(seed=self.seed, checkpoint=None), workers=executor, _observers=()
         )
 
-    def log_likelihood(self, values: Values, stream: Stream, executor: Executor) -> float:
-        pipeline = self.pipeline(values, executor)
-        if pipeline is None:
-            return -math.inf
-        # Any value but a float may change what the model does, and a zero may hide a term. Both call for new checks.
-        shape = repr([each == 0 if isinstance(each, float) else each for each in values.values()])
-        total = 0.0
-        for own, series in streams(self.data):
-            with validation_cache.use_cache(self._passed.setdefault((shape, own), set())):
-                total += self._of_one(pipeline.stream(*stream, *own), series)
-        return total
-
-    def _of_one(self, pipeline: Pipeline, series: Series) -> float:
-        if not self.exact:
-            return pipeline.log_likelihood(series)
-        from smcframe.exact import kalman_log_likelihood
-
-        return kalman_log_likelihood(pipeline.model, series)
+    def likelihoods(self, points: Sequence[Values] = ()) -> Likelihoods:
+        """With one compiled filter for the parameters that these points name, if that can serve them."""
+        assert self.seed is not None
+        plain = Likelihoods(
+            functools.partial(_plan_at, self.source), self.data, self.seed, _kalman if self.exact else None
+        )
+        return plain.sharing(points) if points else plain
 
 
-def likelihood(target: Target, item: tuple[Values, Stream], executor: Executor) -> dict[str, Any]:
-    """The task of most jobs."""
-    return {"value": target.log_likelihood(*item, executor)}
+def _plan_at(source: Source, values: Values) -> Plan | None:
+    pipeline = made(source, values)
+    return pipeline.plan if pipeline else None
+
+
+def _kalman(model: Model, series: Series) -> float:
+    from smcframe.exact import kalman_log_likelihood
+
+    return kalman_log_likelihood(model, series)
 
 
 def shown(values: Values) -> str:

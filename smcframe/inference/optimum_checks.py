@@ -14,9 +14,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.inference.likelihood import Values, shown
+from smcframe.inference.likelihood import shown
 from smcframe.inference.problem import Objective
 from smcframe.pipeline.jobs.collection import streams
+from smcframe.pipeline.jobs.likelihoods import Values
 
 _STRIDE = 2.0
 """Of a probe, in a log or a logit."""

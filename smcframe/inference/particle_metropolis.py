@@ -56,8 +56,14 @@ def pmmh(
     settings = {**prior.settings(), "start": prior.start, "warmup": warmup}
     others = probes(pipeline, prior.aside())
     with first._job("pmmh", target.data, settings, chains * (warmup + draws), "iterations", others) as job:
-        sampler = Sampler(attrs.evolve(target, seed=job.seed), prior, Randomness(job.seed, first.plan.stream), warmup)
+        target = attrs.evolve(target, seed=job.seed)
+        shared = target.likelihoods([*prior.aside(), prior.start])
+        sampler = Sampler(shared, prior, Randomness(job.seed, first.plan.stream), warmup)
         rows = _sample(job, sampler, chains, warmup + draws)
+        if not shared.holds_at(_extreme_draws(prior, rows)):
+            rows = _sample(
+                job, attrs.evolve(sampler, likelihoods=target.likelihoods()), chains, warmup + draws, "again "
+            )
     values = {
         name: scale.constrain(rows[..., 2 + n]) for n, (name, scale) in enumerate(prior.transforms.by_name.items())
     }
@@ -68,20 +74,22 @@ def pmmh(
         accepted=rows[:, warmup:, 1] == np.arange(warmup, warmup + draws),
         origins=rows[:, warmup:, 1],
         first=first,
-        target=sampler.target,
+        target=target,
         writer=job.writer,
     )
     _review(posterior, job)
     return posterior
 
 
-def _sample(job: Job, sampler: Sampler, chains: int, length: int) -> np.ndarray:
+def _sample(job: Job, sampler: Sampler, chains: int, length: int, label: str = "") -> np.ndarray:
     """A row for each chain and iteration: the log-likelihood, the iteration that it came from, and the point."""
     states = [ChainState.at(_first_point(sampler, chain)) for chain in range(chains)]
     rows, count = [list[np.ndarray]() for _ in states], 1
     every = getattr(job.checkpoint, "every", None)
     while going := [chain for chain, state in enumerate(states) if state.done < length]:
-        items = {f"{n} {int(states[n].done)}": (n, states[n], min(count, length - int(states[n].done))) for n in going}
+        items = {
+            f"{label}{n} {int(states[n].done)}": (n, states[n], min(count, length - int(states[n].done))) for n in going
+        }
         began = time.monotonic()
         records = job.run(sampler, items, lambda record: len(record["rows"]))
         for chain, record in zip(going, records, strict=True):
@@ -92,6 +100,12 @@ def _sample(job: Job, sampler: Sampler, chains: int, length: int) -> np.ndarray:
         wanted = min(4 * count, count * _ROUND / max(time.monotonic() - began, 1e-6)) if job.ran else count
         count = job.executor.agreed(max(1, int(min(wanted, every if isinstance(every, int) else math.inf))))
     return np.stack([np.concatenate(each)[:length] for each in rows])
+
+
+def _extreme_draws(priors: Priors, rows: np.ndarray) -> list[dict[str, float]]:
+    """The draws at which each parameter is least and greatest, and then the last."""
+    points = rows[..., 2:].reshape(-1, rows.shape[-1] - 2)
+    return [priors.transforms.constrain(points[at]) for at in (*points.argmin(axis=0), *points.argmax(axis=0), -1)]
 
 
 def _first_point(sampler: Sampler, chain: int) -> np.ndarray:

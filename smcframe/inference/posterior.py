@@ -15,6 +15,7 @@ import attrs
 import numpy as np
 
 from smcframe.data.series import Series
+from smcframe.engine.run import Run
 from smcframe.errors import MissingDependencyError, StorageError
 from smcframe.executors import Executor
 from smcframe.inference import mcmc_diagnostics
@@ -22,8 +23,7 @@ from smcframe.inference.chain import iteration_stream
 from smcframe.inference.likelihood import Target, unsummarised
 from smcframe.pipeline.jobs.collection import streams
 from smcframe.pipeline.pipeline import Pipeline
-from smcframe.pipeline.run import Run
-from smcframe.result import Result
+from smcframe.pipeline.run import result_of, start_run
 from smcframe.smoothers import BackwardSimulation
 from smcframe.support.validation import flag, whole
 from smcframe.version import __version__
@@ -229,15 +229,11 @@ def _imported(module: str, package: str) -> Any:
         raise MissingDependencyError(f"This export needs {module}: pip install '{package}'.") from error
 
 
-class _Rerun(Run):
-    def path(self, count: int) -> dict[str, np.ndarray]:
-        """The last of `count` paths, so that draws which share a filter do not share a path."""
-        self.advance()
-        return {name: paths[-1] for name, paths in self.result().trajectories(count).items()}
-
-    def _reviewed(self, result: Result, last: Any) -> Result:
-        """The path is exact even if the weights collapsed, so there is nothing to warn of."""
-        return result
+def _path(run: Run, count: int) -> dict[str, np.ndarray]:
+    """The last of `count` paths, so that draws which share a filter do not share a path."""
+    run.advance()
+    result = result_of(run, reviews=False)  # the path is exact even if the weights collapsed
+    return {name: paths[-1] for name, paths in result.trajectories(count).items()}
 
 
 def _trajectory(target: Target, item: Any, executor: Executor) -> dict[str, np.ndarray]:
@@ -251,6 +247,6 @@ def _trajectory(target: Target, item: Any, executor: Executor) -> dict[str, np.n
     for number, (own, series) in enumerate(streams(target.data)):
         plan = pipeline.stream(*stream, *own).plan
         with contextlib.closing(executor.team(plan.blocks)) as team:
-            team.start(_Rerun, plan, series)
-            paths |= {f"{number} {each.dtype} {name}": each for name, each in team.call("path", count).items()}
+            team.start(start_run, plan, series)
+            paths |= {f"{number} {each.dtype} {name}": each for name, each in team.call("apply", _path, count).items()}
     return paths

@@ -93,9 +93,9 @@ def _resized(pipeline: Pipeline, particles: int) -> Pipeline:
     return pipeline.particles(particles, block=pipeline.plan.block)
 
 
-def _pilot(target: Target, item: tuple[int, int], executor: Executor) -> dict[str, float]:
+def _pilot(target: Target, item: tuple[int, int], executor: Executor) -> dict[str, float | None]:
     resized = attrs.evolve(target, source=_resized(target.source, item[0]))  # type: ignore[arg-type]
-    return {"value": resized.log_likelihood({}, ("pilot", *item), executor)}
+    return {"value": resized.likelihoods()([({}, ("pilot", *item))], executor)[0]}
 
 
 @attrs.frozen

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from smcframe.errors import ImpossibleObservationError, ModelError, OptionError, UnsupportedError, WorkerError
-from smcframe.executors import Executor
+from smcframe.errors import ImpossibleObservationError, UnsupportedError
 from smcframe.inference.averages import log_mean
-from smcframe.inference.likelihood import Source, Stream, Target, Values, first_made, likelihood, made, probes, shown
+from smcframe.inference.likelihood import Source, Target, first_made, made, probes, shown
 from smcframe.inference.optimizer import OptimizerState, search
 from smcframe.inference.transforms import Transforms
-from smcframe.model.rng import Randomness
+from smcframe.model.rng import Randomness, Stream
 from smcframe.pipeline.jobs.collection import streams
+from smcframe.pipeline.jobs.likelihoods import REFUSALS, Errors, Likelihoods, Row, Values
 from smcframe.pipeline.jobs.runner import Job
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.proposals import Genetic
@@ -81,17 +80,29 @@ SearchSpec = tuple[Callable[[np.ndarray], Values], np.ndarray, np.ndarray]
 class Objective:
     """Evaluates a problem's likelihood within one job."""
 
-    def __init__(self, problem: Problem, job: Job) -> None:
+    def __init__(self, problem: Problem, job: Job, shares_code: bool = True) -> None:
         self.problem, self.job, self.transforms = problem, job, problem.transforms
         self.target = attrs.evolve(problem.target, seed=job.seed)
         self.evaluations = 0
         self._failed: list[Values] = []
         self._note: str | None = None
+        aside = self.transforms.constrain(self.transforms.aside(problem.starts[0]))
+        self._likelihoods = self.target.likelihoods([aside, *problem.starts] if shares_code else [])
+        self._latest: list[Values] = []
+        self.label = "" if shares_code else "again "
+        """What keeps the tasks of a second attempt apart from those of the first, in a checkpoint."""
+
+    @classmethod
+    def attempts(cls, problem: Problem, job: Job) -> Iterator[Objective]:
+        """One; and a second, for all the work to be done again, if the first's code is wrong at its last points."""
+        yield (first := cls(problem, job))
+        if first._latest and not first._likelihoods.holds_at(first._latest):
+            yield cls(problem, job, shares_code=False)
 
     def starts(self) -> list[np.ndarray]:
         """A model that cannot run at a start which the user chose raises its error here."""
         problem = self.problem
-        self._run(likelihood, [(each, ("start",)) for each in problem.starts])
+        self._run(self._likelihoods, [(each, ("start",)) for each in problem.starts], (), self.label)
         points = [self.transforms.unconstrain(each) for each in problem.starts]
         others = range(len(points), problem.count)
         return points + [points[0] + self.generator("start", n).uniform(-2, 2, len(self.transforms)) for n in others]
@@ -101,13 +112,16 @@ class Objective:
 
     def values(self, points: Sequence[tuple[Values, Stream]]) -> np.ndarray:
         """A point where the model fails has no likelihood, and `warn_of_failures` tells of it."""
-        records = self._run(_forgiving, points)
-        self._failed += [values for (values, _), record in zip(points, records, strict=True) if "failed" in record]
-        return np.array([record["value"] for record in records])
+        values, failed = self._run(self._likelihoods, points, REFUSALS, self.label)
+        self._failed += [points[at][0] for at in np.flatnonzero(failed).tolist()]
+        self._latest = [point for (point, _), value in zip(points, values, strict=True) if value > -math.inf]
+        return values
 
     def probed(self, target: Target, points: Sequence[tuple[Values, Stream]]) -> np.ndarray:
         """As `values`, for points so far out that any failure is to be expected, and perhaps for other data."""
-        return np.array([record["value"] for record in self._run(_probing, points, target)])
+        likelihoods = self._likelihoods if target is self.target else target.likelihoods()
+        # One point may be probed several times, with different data.
+        return self._run(likelihoods, points, (Exception,), f"{self.label}probe {self.evaluations} ")[0]
 
     def replicated(self, points: Sequence[Values], count: int, *stream: int | str) -> np.ndarray:
         """A row of replicates for each point. The exact likelihood needs one."""
@@ -166,31 +180,11 @@ class Objective:
         return pipeline.seed(self.job.seed).checkpoint(None)
 
     def _run(
-        self, task: Callable[..., Any], points: Sequence[tuple[Values, Stream]], target: Target | None = None
-    ) -> list[Any]:
+        self, likelihoods: Likelihoods, rows: Sequence[Row], forgiven: Errors, label: str
+    ) -> tuple[np.ndarray, np.ndarray]:
         # The key holds the point, so a search that takes another path after a resume never reads a wrong value.
         keys = [
-            f"{n} {hashlib.blake2b(repr(each).encode(), digest_size=8).hexdigest()}" for n, each in enumerate(points)
+            f"{label}{n} {hashlib.blake2b(repr(row).encode(), digest_size=8).hexdigest()}" for n, row in enumerate(rows)
         ]
-        if target is not None:  # one point may be probed several times, with different data
-            keys = [f"probe {self.evaluations} {key}" for key in keys]
-        self.evaluations += len(points)
-        bound = functools.partial(task, target or self.target)
-        return self.job.run(bound, dict(zip(keys, points, strict=True)), note=self._note)
-
-
-def _forgiving(target: Target, item: tuple[Values, Stream], executor: Executor) -> dict[str, Any]:
-    try:
-        return likelihood(target, item, executor)
-    except (ModelError, OptionError):
-        return {"value": -math.inf, "failed": 1}
-
-
-def _probing(target: Target, item: tuple[Values, Stream], executor: Executor) -> dict[str, Any]:
-    try:
-        with np.errstate(all="ignore"):
-            return likelihood(target, item, executor)
-    except WorkerError:
-        raise
-    except Exception:  # a user's model may refuse such values in any way, and that must not cost the fit
-        return {"value": -math.inf}
+        self.evaluations += len(rows)
+        return likelihoods.run(self.job, dict(zip(keys, rows, strict=True)), forgiven, self._note)

@@ -92,20 +92,21 @@ def profiled(problem: Problem, parameter: str, values: Any, level: float, replic
         )
     if not (is_number(level) and 0 < level < 1):
         raise OptionError(f"level is {level!r}: give a probability, such as 0.95.")
-    scale, values = by_name[parameter], _checked(values, parameter, problem)
+    scale, asked = by_name[parameter], _checked(values, parameter, problem)
     count = how_many("replicates", replicates, 2)
     with problem.job("profile", parameter=parameter) as job:
-        ridge = _Ridge(Objective(problem, job), parameter, count)
-        if isinstance(values, int):
-            first, last = ridge.ends(cutoff_at(level) + 1.2)
-            values = np.unique(scale.constrain(np.linspace(first, last, values)))
-        if len(values) < FEWEST_POINTS:
-            has_maximum(ridge.objective, ridge.state.point, ridge.state.converged)
-            raise OptionError(
-                f"The likelihood is highest with {parameter} at its bound, near {values[0]:.3g}, or has no maximum, so "
-                "there is no top to spread values about: give the values to try."
-            )
-        points, heights, errors = ridge.at(values, "profile")
+        for objective in Objective.attempts(problem, job):
+            ridge, values = _Ridge(objective, parameter, count), asked
+            if isinstance(values, int):
+                first, last = ridge.ends(cutoff_at(level) + 1.2)
+                values = np.unique(scale.constrain(np.linspace(first, last, values)))
+            if len(values) < FEWEST_POINTS:
+                has_maximum(ridge.objective, ridge.state.point, ridge.state.converged)
+                raise OptionError(
+                    f"The likelihood is highest with {parameter} at its bound, near {values[0]:.3g}, or has no maximum, so "
+                    "there is no top to spread values about: give the values to try."
+                )
+            points, heights, errors = ridge.at(values, "profile")
         ridge.objective.warn_of_failures()
         has_maximum(ridge.objective, ridge.state.point, ridge.state.converged)
     curve: Curve = (interpolated if problem.target.exact else adjusted)(scale.unconstrain(values), heights, level)

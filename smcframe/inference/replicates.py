@@ -14,12 +14,16 @@ from smcframe.data.series import Series
 from smcframe.errors import ImpossibleObservationError, NotKeptError, OptionError, UnknownNameError, suggest
 from smcframe.executors import Executor
 from smcframe.inference.averages import log_mean, sample_variance, with_error
-from smcframe.inference.likelihood import Source, Stream, Target, Values, first_made, likelihood, unsummarised
+from smcframe.inference.likelihood import Source, Target, first_made, unsummarised
+from smcframe.model.rng import Stream
 from smcframe.pipeline.jobs.collection import stream_of
+from smcframe.pipeline.jobs.likelihoods import Row, Values
 from smcframe.pipeline.jobs.run_many import Results
 from smcframe.pipeline.jobs.runner import Afterwards
 from smcframe.result import Result
 from smcframe.support.validation import among, flag, how_many, whole
+
+_NO_VALUES: Values = {}
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -119,8 +123,10 @@ def replicate(
         raise OptionError("means are for a single series: replicate each series of the collection on its own.")
     with first._job("replicate", target.data, {"means": names}, count) as job:
         target = attrs.evolve(target, seed=job.seed)
-        task = functools.partial(_with_means, target, names) if names else functools.partial(likelihood, target)
-        records = job.run(task, {str(number): ({}, ("replicate", number)) for number in range(count)})
+        rows: dict[str, Row] = {str(number): (_NO_VALUES, ("replicate", number)) for number in range(count)}
+        if not names:
+            return Replicates(target.likelihoods([{}]).run(job, rows)[0], {}, target, {}, Afterwards.of(job))
+        records = job.run(functools.partial(_with_means, target, names), rows)
     found = max(records, key=len)
     kept = {
         name.removeprefix("mean "): np.stack([each.get(name, np.full_like(array, math.nan)) for each in records])

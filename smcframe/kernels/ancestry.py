@@ -11,16 +11,14 @@ from smcframe.kernels.jit import kernel
 _LANES = 16
 
 
-def _emit_metropolis(
-    uniforms: Column, new: Column, old: Column, proposed: Column, current: Column, out: Column
-) -> None:
+def emit_metropolis(uniforms: Column, new: Column, old: Column, proposed: Column, current: Column, out: Column) -> None:
     """The particles' numbers pass through as the bits of floats."""
     with loop(out.size.constant(0), out.size, _LANES) as at:
         accepted = emit_log_of_normal(uniforms.load(at, _LANES)) < new.load(at, _LANES) - old.load(at, _LANES)
         out.store(at, where(accepted, proposed.load(at, _LANES), current.load(at, _LANES)))
 
 
-_metropolis = inline(_emit_metropolis, "cccccc->")
+_metropolis = inline(emit_metropolis, "cccccc->")
 
 
 @kernel
@@ -63,6 +61,43 @@ def strided(table: np.ndarray, first: int, stride: int) -> np.ndarray:
         at += stride
         at -= total if at >= total else 0
     return picked
+
+
+@kernel
+def lagged(ancestors: np.ndarray, lag: int) -> np.ndarray:
+    """For each row k from `lag` - 1 on, each particle's ancestor before the rows from k - `lag` + 1 up to k.
+
+    The rows are cut into windows of `lag`. One pass forward and one back through each give all the answers.
+    """
+    steps, size = ancestors.shape
+    found = np.empty((steps - lag + 1, size), np.int64)
+    back, origin, moved = np.empty((lag + 1, size), np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
+    for pivot in range(lag - 1, steps, lag):
+        back[0] = origin[:] = np.arange(size)
+        for depth in range(lag):
+            _compose(ancestors[pivot - depth], back[depth], back[depth + 1])
+        for ahead in range(min(lag, steps - pivot)):
+            if ahead:
+                _compose(origin, ancestors[pivot + ahead], moved)
+                origin, moved = moved, origin
+            _compose(back[lag - ahead], origin, found[pivot + ahead - lag + 1])
+    return found
+
+
+@kernel
+def _compose(table: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> None:
+    for index in range(len(out)):
+        out[index] = table[np.uint64(numbers[index])]
+
+
+@kernel
+def gathered(values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """values[k, :, numbers[k]] for each step k, on the bits of `(steps, rows, particles)` values."""
+    out = np.empty((len(numbers), *values.shape[1:]), np.int64)
+    for step in range(len(numbers)):
+        for row in range(values.shape[1]):
+            _compose(values[step, row], numbers[step], out[step, row])
+    return out
 
 
 @kernel

@@ -155,7 +155,7 @@ def emit_deviation(variance: Value) -> Value:
 
 
 def _emit_describe(values: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Any) -> None:
-    """Writes one row's mean, deviation and quantiles to the `Memory` that comes last. See `engine.descriptions`."""
+    """Writes one row's mean, deviation and quantiles to the `Memory` that comes last. See `engine.summaries.marginals`."""
     (probabilities, room, out), size, zero = rest, weights.size, block.constant(0)
     sums, bins = room.column(size.constant(BINS), ir.INTEGER), (room + BINS).column(size, ir.SHORT)
     room, blocks = room + (BINS + 1 + (size >> 2)), (size + block - 1) // block
@@ -205,6 +205,19 @@ def describe(
     out = np.empty((len(rows), 2 + len(probabilities)))
     room = np.empty(BINS + 1 + 9 * len(weights) // 4)  # most of it is seldom touched
     _describe(rows, weights, total, scale, block, probabilities, room, out)
+    return out
+
+
+@kernel
+def describe_many(
+    rows: np.ndarray, weights: np.ndarray, totals: np.ndarray, scale: float, block: int, probabilities: np.ndarray
+) -> np.ndarray:
+    """The same for `(steps, rows, particles)` values. There are weights for each step, or one set for all."""
+    out = np.empty((len(rows), rows.shape[1], 2 + len(probabilities)))
+    room = np.empty(BINS + 1 + 9 * rows.shape[2] // 4)
+    for step in range(len(rows)):
+        own = min(step, len(weights) - 1)
+        _describe(rows[step], weights[own], totals[own], scale, block, probabilities, room, out[step])
     return out
 
 

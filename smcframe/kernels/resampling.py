@@ -167,23 +167,6 @@ def fill_ancestors(grid: UniformGrid, weights: np.ndarray, before: int, first: i
 
 
 @kernel
-def merge(weights: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The particle under each of the rising `positions` in [0, 1]. One of weight zero is never picked."""
-    total, last = 0.0, 0
-    for index in range(len(weights)):
-        total += weights[index]
-        last = index if weights[index] > 0.0 else last
-    ancestors = np.empty(len(positions), np.int64)
-    index, reached = 0, weights[0]
-    for offspring in range(len(positions)):
-        while reached <= positions[offspring] * total and index < last:
-            index += 1
-            reached += weights[index]
-        ancestors[offspring] = index
-    return ancestors
-
-
-@kernel
 def gather(rows: np.ndarray, indices: np.ndarray, first: int, out: np.ndarray, low: int, high: int) -> None:
     """out[:, low:high] = rows[:, indices[low:high] - first]. The indices are not checked."""
     picks = indices[low:high]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from smcframe.kernels import ir
-from smcframe.kernels.elementary import emit_exp_of_moderate
+from smcframe.kernels.elementary import emit_exp_of_moderate, emit_log_of_normal
 from smcframe.kernels.ir import Column, Memory, Value, Variable, fma, folded, inline, loop, where
 from smcframe.kernels.jit import kernel
 
@@ -54,6 +54,14 @@ def emit_exponentiate(log: Column, top: Value, scale: Value, out: Column) -> tup
     return tuple(folded(each.get(), operator.add) for each in (total, squares, integers))
 
 
+def emit_defensive(guesses: Column, shift: Value, log_floor: Value) -> None:
+    """Replaces each guess by log(exp(guess + shift) + exp(log_floor))."""
+    with loop(guesses.size.constant(0), guesses.size, _EXPONENTIALS) as offset:
+        own = guesses.load(offset, _EXPONENTIALS) + shift
+        below = ir.greatest(-abs(own - log_floor), _LIGHTEST)
+        guesses.store(offset, ir.greatest(own, log_floor) + emit_log_of_normal(1.0 + emit_exp_of_moderate(below)))
+
+
 def emit_moments(a: Column, b: Column, weights: Column, centre_a: Value, centre_b: Value) -> tuple[Value, ...]:
     """The sums over one block of w a and of w a b, with a and b less their centres."""
     first, second = (Variable(centre_a.constant(0).spread(LANES)) for _ in range(2))
@@ -89,12 +97,18 @@ def _emit_blocks(log: Column, top: Value, scale: Value, block: Value, out: Colum
 integer_weight = inline(emit_integer, "ff->i")
 _maximum = inline(lambda values, low, high: emit_maximum(values.part(low, high)), "cii->f")
 _exponentiate = inline(_emit_blocks, "cfficccii->")
+_defensive = inline(emit_defensive, "cff->")
 _moments = inline(emit_moments, "cccff->ff")
 
 
 @kernel
 def maximum(values: np.ndarray, low: int, high: int) -> float:
     return _maximum(values, low, high)
+
+
+@kernel
+def defensive(guesses: np.ndarray, shift: float, log_floor: float) -> None:
+    _defensive(guesses, shift, log_floor)
 
 
 @kernel

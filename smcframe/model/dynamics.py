@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,6 +16,7 @@ from smcframe.errors import ModelError, UnsupportedError
 from smcframe.kernels.lazy import checks
 from smcframe.model import error_messages
 from smcframe.model.base import Model
+from smcframe.model.free_parameters import FreeParameters
 from smcframe.model.integers import LIMIT, Integers, as_float_if_huge, overflow
 from smcframe.model.rng import Batch
 from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Component, Output, Signature
@@ -39,6 +39,8 @@ class Dynamics:
         self.model = model
         self.signature = signature
         self._tried_on = tried_on
+        self._free: FreeParameters | None = None
+        """The floats that a trace takes as inputs, and not as constants."""
         self.max_substep: float | None = getattr(model, "max_substep", None)
         self.accumulators: tuple[str, ...] = getattr(model, "accumulators", ())
         self.accumulate_over_missing: bool = getattr(model, "accumulate_over_missing", False)
@@ -109,13 +111,19 @@ class Dynamics:
         """How many equal calls of `transition` cover the step."""
         if self.max_substep is None:
             return 1
+        if hasattr(moment, "substeps"):  # it is being traced, for steps that all have so many
+            return moment.substeps
         count = moment.dt / self.max_substep
         if count > _MOST_SUBSTEPS:
             raise ModelError(
                 f"{type(self.model).__name__} needs {count:.3g} sub-steps at {moment}, where dt={moment.dt:g}: "
                 f"check that the times and max_substep={self.max_substep:g} are in the same unit."
             )
-        return max(1, math.ceil(count - 1e-9))  # rounding in dt must not add a sub-step
+        return int(self.substeps_over(moment.dt))
+
+    def substeps_over(self, gaps: Any) -> Any:
+        """The same for a length of time, or an array of them. Rounding in a length must not add a sub-step."""
+        return 1 if self.max_substep is None else np.fmin(np.fmax(np.ceil(gaps / self.max_substep - 1e-9), 1), 2.0**62)
 
     def shortened(self, moment: Moment, substeps: int) -> Moment:
         """`moment` with no more than its last few sub-steps, for a check that must stay quick."""
@@ -138,8 +146,12 @@ class Dynamics:
             new = new | {PREVIOUS_Y + name: x[LAST_Y + name] for name in outputs}
             drawn = self.observe(new, moment, batch) if moment.present < self.signature.width else None
             for name, output in outputs.items():
-                last = np.full((*output.rows, batch.size), output.pick(moment.y) if moment.present else np.nan)
-                new[LAST_Y + name] = last if drawn is None else np.where(np.isnan(last), drawn[name], last)
+                if drawn is None:
+                    new[LAST_Y + name] = np.zeros((*output.rows, batch.size)) + output.pick(moment.y)
+                elif moment.present:
+                    new[LAST_Y + name] = np.where(output.pick(moment.observed), output.pick(moment.y), drawn[name])
+                else:
+                    new[LAST_Y + name] = drawn[name]
         return new
 
     def call(self, method: Callable[..., Any], step: Step) -> Any:
@@ -165,14 +177,14 @@ class Dynamics:
 
     def draw(self, distribution: Distribution, step: Step) -> np.ndarray:
         """What `step.draw` gives."""
-        value = np.asarray(self._guarded(distribution.sample, step, step._own_noise()))
+        value = np.asarray(self._sample(distribution, step))
         value = self._finite("step.draw", value, distribution, step)
         return self._as_integers("step.draw", value, step).view(Integers) if distribution.discrete else value
 
     def to_array(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
         """A distribution's draw, or a plain value, as a checked array of the component's shape and type."""
         drawn = isinstance(source, Distribution)
-        value = self._guarded(source.sample, step, step._own_noise()) if drawn else source
+        value = self._sample(source, step) if drawn else source
         value = np.asarray(value) if type(value) is Integers else value
         shape = (*component.rows, step.size)
         if type(value) is not np.ndarray or value.shape != shape or value.dtype.char not in "dl":
@@ -207,6 +219,9 @@ class Dynamics:
         prefix = LAST_Y if step._method == "transition" else PREVIOUS_Y
         values = {name: step._state[prefix + name].copy() for name in self.signature.outputs}
         return values if self.signature.named_outputs else values.popitem()[1]
+
+    def _sample(self, distribution: Distribution, step: Step) -> Any:
+        return self._guarded(distribution.sample, step, step._own_noise())
 
     def _require(self, feature: str, step: Step) -> None:
         if step._method in ("initial", "backward"):
@@ -285,7 +300,7 @@ def present_values(output: Output, moment: Moment) -> tuple[Any, np.ndarray | No
     value = output.pick(moment.y)
     if moment.present == len(moment.y):
         return value, None
-    observed = ~np.isnan(value)
+    observed = np.asarray(output.pick(moment.observed))
     if not observed.any():
         return None, None
     return (value, None) if observed.all() else (np.where(observed, value, value[observed][0]), observed)

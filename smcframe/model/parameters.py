@@ -54,15 +54,21 @@ def _locate(root: Any, path: str) -> tuple[_Path, Any]:
 
     A wrapper may name, in `_transparent`, fields whose own names can be left out of a path.
     """
-    if not isinstance(path, str) or not re.fullmatch(r"[^.\[\]]+(\.[^.\[\]]+|\[\d+\])*", path):
+    if not isinstance(path, str) or (keys := _keys(path)) is None:
         raise OptionError(f"{path!r} is not a parameter's path, such as 'trend.tau2' or 'coefficients[2]'.")
-    keys = [int(index) if index else name for name, index in re.findall(r"([^.\[\]]+)|\[(\d+)\]", path)]
     found = _follow(root, keys)
     if found is None:
         known = [each for each, _ in leaves(root) if each]
         hint = suggest(path, known) if attrs.has(type(root)) else "Parameters are fields: use @attrs.frozen on it."
         raise UnknownNameError(f"{type(root).__name__} has no parameter {path!r}. {hint}")
     return found
+
+
+@functools.lru_cache(maxsize=4096)
+def _keys(path: str) -> list[_Key] | None:
+    if not re.fullmatch(r"[^.\[\]]+(\.[^.\[\]]+|\[\d+\])*", path):
+        return None
+    return [int(index) if index else name for name, index in re.findall(r"([^.\[\]]+)|\[(\d+)\]", path)]
 
 
 def _follow(value: Any, keys: list[_Key]) -> tuple[_Path, Any] | None:

@@ -16,6 +16,8 @@ PREVIOUS = "~previous."
 
 LAST_Y, PREVIOUS_Y = "~y.", "~previous_y."
 """With an output's name: the observation at this step, and the one before. Carried only if they are read."""
+NEW = "~new."
+"""Marks the later state, for a function of two consecutive ones."""
 
 
 @attrs.frozen

@@ -48,7 +48,7 @@ def validate_model(model: Model, series: Series) -> tuple[Dynamics, Series]:
             "a scipy distribution or a generator of its own), so runs cannot be repeated or resumed exactly. "
             "Return a distribution, or use step.draw or step.rng."
         )
-    if passed is not None:
+    if passed is not None and not trial.unseeded:
         passed.add(check)
     return Dynamics(model, trial.signature, trial.series), trial.series
 

@@ -8,8 +8,16 @@ from __future__ import annotations
 import contextlib
 import contextvars
 from collections.abc import Hashable, Iterator
+from typing import Any
 
 _passed: contextvars.ContextVar[set[Hashable] | None] = contextvars.ContextVar("passed", default=None)
+
+
+class PassedChecks(dict[Any, set[Any]]):
+    """Sets for `use_cache`, by whatever tells a job's models and series apart. Another process gets an empty one."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PassedChecks, ()
 
 
 @contextlib.contextmanager

@@ -4,28 +4,25 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable
-from typing import Any
 
 import attrs
 import numpy as np
 
 from smcframe.backends import compile_model
-from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.filter import Filter
-from smcframe.engine.parallel import Communicator
 from smcframe.engine.plan import Plan
-from smcframe.engine.state import Checkpointer, FilterState, Records
+from smcframe.engine.state import FilterState
+from smcframe.engine.step import show_moments
 from smcframe.engine.summaries.moments import as_rows
 from smcframe.engine.summaries.options import Summaries, statistics, summarise
 from smcframe.engine.table import Key, Table
 from smcframe.engine.weights import weigh
 from smcframe.errors import ModelError
-from smcframe.model.dynamics import Dynamics
 from smcframe.model.overflow import Overflowing, warn_of_overflow
+from smcframe.model.validate import validate_model
 from smcframe.proposals import RaoBlackwell, SystemNoise
-from smcframe.result import Particles
 from smcframe.result.data import ResultData
 
 _LARGEST = 1e150
@@ -40,59 +37,40 @@ class Forecaster:
     def __call__(self, result: ResultData, ahead: Series) -> dict[Key, np.ndarray]:
         plan = self.plan.but(smoother=None, keep=frozenset())
         with contextlib.suppress(ModelError):  # a true fault of the model is met again below
-            return _forecast(_Ahead, plan, result, ahead)
-        return _forecast(_FarAhead, plan.but(compile=False, block=plan.cloud_size), result, ahead)
+            return _forecast(plan, result, ahead, may_overflow=False)
+        return _forecast(plan.but(compile=False, block=plan.cloud_size), result, ahead, may_overflow=True)
 
 
-def _forecast(kind: type[_Ahead], plan: Plan, result: ResultData, ahead: Series) -> dict[Key, np.ndarray]:
+@np.errstate(all="ignore")
+def _forecast(plan: Plan, result: ResultData, ahead: Series, may_overflow: bool) -> dict[Key, np.ndarray]:
+    assert plan.summaries
+    past, last = result.series, result.clouds["state", len(result)]
     # The model meets the data that it was run on, since they name its observations.
-    past = result.series
-    last = result.clouds["state", len(result)]
-    worker = kind(Communicator(), plan, past if len(past) else ahead, compile_model, lambda own: _From(own, last))
+    dynamics, series = validate_model(plan.model, past if len(past) else ahead)
+    if may_overflow:
+        dynamics = Overflowing(dynamics.model, dynamics.signature)
     missing = np.full((len(ahead), past.values.shape[1]), np.nan)
-    worker.context.series = attrs.evolve(ahead, values=missing, names=past.names, after_missing=past.ends_missing)
-    worker.context.threshold = 0.0
-    worker.advance()
-    columns = {key: a for key, a in worker.records.table.head(len(ahead)).items() if len(key) > 1}
-    warn_of_overflow(worker.context.dynamics, columns, ahead)
-    return columns
-
-
-class _From(Checkpointer):
-    def __init__(self, worker: Filter, last: Particles) -> None:
-        self._worker, self._last = worker, last
-
-    def restore(self) -> tuple[FilterState, Records, None]:
-        arrays = {name: array.copy() for name, array in self._last.arrays.items()}
-        weights = weigh(self._last.unnormalised.copy(), self._worker.context.share)
-        return FilterState(Cloud(self._last.t, arrays, weights), 0.0, {}), Records(Table()), None
-
-
-class _Ahead(Filter):
-    watched_singly = True
-
-    def _summaries(self, before: Cloud, cloud: Cloud, moment: Moment) -> tuple[dict[Key, Any], Sample]:
-        context, options = self.context, self.plan.summaries
-        assert options
-        states = context.proposal.filtered(cloud, moment, context)
-        observed = context.proposal.observed(cloud, moment, context)
-        record = _summarised("states", states, context.summarised, options)
-        return record | _summarised("observations", observed, observed.values, options), states
-
-
-class _FarAhead(_Ahead):
-    """For a forecast in which some particles overflow."""
-
-    def _prepare(self, dynamics: Dynamics, series: Series) -> None:
-        super()._prepare(Overflowing(dynamics.model, dynamics.signature), series)
-
-    def advance(self) -> float:
-        context = self.context
-        if isinstance(context.proposal, RaoBlackwell):  # points can overflow one by one, and covariances cannot
-            cloud = context.proposal._points(self.state.cloud, context.series.moment(self.t + 1), context)
-            self.state = FilterState(cloud, 0.0, {})
-            context.proposal = SystemNoise()
-        return super().advance()
+    unobserved = attrs.evolve(ahead, values=missing, names=past.names, after_missing=past.ends_missing)
+    onward = Filter(plan, dynamics, series, compile_model).over(unobserved, threshold=0.0)
+    context, table = onward.context, Table(len(ahead))
+    arrays = {name: array.copy() for name, array in last.arrays.items()}
+    cloud = Cloud(last.t, arrays, weigh(last.unnormalised.copy(), context.share))
+    if may_overflow and isinstance(
+        context.proposal, RaoBlackwell
+    ):  # points can overflow one by one, and covariances cannot
+        cloud = context.proposal._points(cloud, unobserved.moment(last.t + 1), context)
+        context.proposal = SystemNoise()
+    state = FilterState(cloud, 0.0, {})
+    for row in range(len(ahead)):
+        moment = unobserved.moment(state.cloud.t + 1)
+        show_moments(state.cloud, moment, context)
+        state = onward.advance(state, steps=1)
+        states = context.proposal.filtered(state.cloud, moment, context)
+        observed = context.proposal.observed(state.cloud, moment, context)
+        table.put(row, _summarised("states", states, context.summarised, plan.summaries))
+        table.put(row, _summarised("observations", observed, observed.values, plan.summaries))
+    warn_of_overflow(context.dynamics, table.columns, ahead)
+    return table.head(len(ahead))
 
 
 def _summarised(stage: str, sample: Sample, names: Iterable[str], options: Summaries) -> dict[Key, np.ndarray]:

@@ -8,9 +8,9 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from smcframe.engine.filter import Filter
 from smcframe.engine.hookspecs import Progress
 from smcframe.engine.registry import registry
+from smcframe.engine.run import Run
 from smcframe.errors import OptionError, warn
 from smcframe.pipeline.progress import RunBar
 from smcframe.result import Result
@@ -41,7 +41,7 @@ class Observers:
             listeners += [(method, inspect.signature(method).parameters) for method in methods]
 
     @contextlib.contextmanager
-    def watching(self, worker: Filter | None, steps: int) -> Iterator[None]:
+    def watching(self, worker: Run | None, steps: int) -> Iterator[None]:
         self._tell("smcframe_run_start", pipeline=self._pipeline, steps=steps)
         self.watch(worker)
         try:
@@ -51,7 +51,7 @@ class Observers:
             raise
         self._end(self.result, None)
 
-    def watch(self, worker: Filter | None) -> None:
+    def watch(self, worker: Run | None) -> None:
         def watcher(stage: str, t: int) -> None:
             assert worker
             state, steps = worker.state, len(worker.context.series)

@@ -4,24 +4,31 @@ from __future__ import annotations
 
 import contextlib
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable
+from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
 from smcframe.data.buffer import GrowingSeries, first_row
 from smcframe.data.convert import blank_series, start_time
-from smcframe.data.moment import Moment
 from smcframe.data.series import Series
+from smcframe.engine.history import History
+from smcframe.engine.interfaces import Context
 from smcframe.engine.parallel import Communicator, Executor, Team
 from smcframe.engine.plan import Plan
-from smcframe.engine.table import Key
-from smcframe.errors import ImpossibleObservationError, NotKeptError, StorageError, UnsupportedError
+from smcframe.engine.run import Run
+from smcframe.engine.state import Checkpointer, FilterState, Records
+from smcframe.engine.table import Key, Table
+from smcframe.errors import ImpossibleObservationError, NotKeptError, StorageError, UnsupportedError, warn
 from smcframe.pipeline.observers import Observers
-from smcframe.pipeline.run import Run, warn_of_collapse
+from smcframe.pipeline.run import result_of, start_run, warn_of_collapse
 from smcframe.result import Particles, Result, Summary
+from smcframe.result.diagnostics import COLLAPSED
+
+T = TypeVar("T")
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -69,72 +76,88 @@ class Update:
         return f"Update(t={self.t}, log_likelihood={self.log_likelihood:.6g}, ess={self.ess:.4g})"
 
 
-class _Online(Run):
+@attrs.frozen(eq=False)
+class _Copy(Checkpointer):
+    """Where a live filter stood, for another to start from."""
+
+    series: Series
+    state: FilterState
+    records: Records
+    past: History
+
+    def history(self, context: Context) -> None:
+        context.history = self.past
+
+    def restore(self) -> tuple[FilterState, Records, None]:
+        return self.state, self.records, None
+
+
+class _Online:
     """One worker's part of an online filter."""
 
-    def __init__(self, communicator: Communicator, plan: Plan, series: Series) -> None:
-        super().__init__(communicator, plan, series)
-        self.rows = GrowingSeries(self.context.series)
-        self._rows_taken = len(series)
+    def __init__(self, communicator: Communicator, plan: Plan, series: Series, copy: _Copy | None = None) -> None:
+        self.run = run = start_run(communicator, plan, series, (lambda _: copy) if copy else None)
+        self._rows = GrowingSeries(run.context.series)
+        run.context.series = self._rows.series
 
     def catch_up(self) -> None:
         """Takes the rows that it was started with, unless a checkpoint has."""
-        with self._listening():
-            self.advance()
+        self.listening(Run.advance)
 
     def update(self, value: Any, time: Any, covariates: Any) -> Update:
-        before, self.context.series = self.context.series, self.rows.with_row(value, time, covariates)
+        run, series = self.run, self._rows.series
+        is_retyped = self._rows.append(value, time, covariates)
         try:
-            if _types(before) != _types(self.context.series):
-                self.compile_again()
-            self.catch_up()
+            if is_retyped:
+                run.filter.compile_again()
+            if reason := run.filter.compare(series, last_row_only=True):
+                warn(f"{reason} The filter goes on as NumPy. Only some earlier steps were compared in this way.")
+            self.listening(Run.advance)
         finally:
-            if self.t == len(before):
-                self.context.series = before
+            if run.t < len(series):
+                self._rows.pop()
         return self.latest()
 
-    def result(self) -> Result:
-        with self._listening():
-            return super().result()
+    def listening(self, function: Callable[[Run], T]) -> T:
+        """Between calls the program may wait for data for ever, so signals are then left to it."""
+        self.run.checkpointer.listen(True)
+        try:
+            return function(self.run)
+        finally:
+            self.run.checkpointer.listen(False)
 
     def position(self) -> tuple[int, float]:
-        return self.t, self.state.log_likelihood
-
-    def save(self) -> None:
-        with self._listening():
-            self.checkpointer.save()
-
-    def _step(self, moment: Moment) -> None:
-        super()._step(moment)
-        if moment.t > self._rows_taken:
-            self.rows.commit()
-            self._rows_taken = moment.t
-
-    @contextlib.contextmanager
-    def _listening(self) -> Iterator[None]:
-        """Between calls the program may wait for data for ever, so signals are then left to it."""
-        self.checkpointer.listen(True)
-        try:
-            yield
-        finally:
-            self.checkpointer.listen(False)
-
-    def data(self) -> Series:
-        return self.rows.series().head(self.t)
+        return self.run.t, self.run.state.log_likelihood
 
     def particles(self) -> Particles:
-        return Particles.of(self.t, self.sample())
+        return Particles.of(self.run.t, self.run.sample())
+
+    def seed(self) -> int:
+        return self.run.context.randomness.seed
+
+    def copied(self) -> _Copy:
+        run = self.run
+        if not run.context.history.in_memory and run.smoother and run.smoother.needs_history:
+            raise UnsupportedError("This filter's smoother needs a history that is on disk, so it cannot be copied.")
+        history = run.context.history if run.context.history.in_memory else History()
+        records = attrs.evolve(run.records, table=Table(0, run.records.table.columns))
+        return _Copy(run.data(), run.state, records, history)
 
     def latest(self) -> Update:
-        assert self.plan.summaries
-        t, series, done = self.t, self.context.series, self.estimated or None
-        rows = {
+        run, series = self.run, self._rows.series
+        assert run.plan.summaries
+        t, table, done = run.t, run.records.table, run.records.estimated or None
+        rows = table.last_packed(t - 1) or {
             key: column[(done if done and key[0] == "smoothed" else t) - 1][None].copy()
-            for key, column in self.records.table.columns.items()
+            for key, column in table.columns.items()
             if key[0] not in ("diagnostics", "is_smoothed") and (done or key[0] != "smoothed")
         }
-        warn_of_collapse(rows["ess",], t, series, self.context.share.total)
-        return Update(t, series.times.item(t - 1), self.state.log_likelihood, rows, self.plan.summaries.quantiles, done)
+        if run.state.cloud.weights.ess < COLLAPSED:
+            warn_of_collapse(rows["ess",], t, series, run.context.share.total)
+        return Update(t, series.times.item(t - 1), run.state.log_likelihood, rows, run.plan.summaries.quantiles, done)
+
+    def close(self) -> None:
+        self.run.close()
 
 
 class OnlineFilter:
@@ -145,6 +168,8 @@ class OnlineFilter:
 
     With a checkpoint it starts where the folder's run stands, which `t` gives. An error in saving, or a stop on a
     signal, comes after the observation has been taken.
+
+    It can be copied and pickled, unless its particles are spread over several processes.
     """
 
     def __init__(self, executor: Executor, plan: Plan, t0: Any, observers: Observers) -> None:
@@ -190,7 +215,7 @@ class OnlineFilter:
 
     def result(self) -> Result:
         """What `run` would give for the observations so far. The filter can go on."""
-        return self._call("result")
+        return self._call("listening", result_of)
 
     def close(self) -> None:
         """Saves the latest updates, if there is a checkpoint, and lets go of its folder and of the workers."""
@@ -206,7 +231,7 @@ class OnlineFilter:
     def _begin(self, series: Series) -> None:
         team = self._start(self._plan, series)
         try:
-            self._observers.watch(team.member)
+            self._observers.watch(team.member.run)
             team.call("catch_up")
         except (StorageError, SystemExit):
             self._adopt(team)
@@ -222,12 +247,12 @@ class OnlineFilter:
         if self._plan.checkpoint and team.communicator.size == 1:
             self._finalizer = weakref.finalize(self, _dismiss, team, True)
 
-    def _start(self, plan: Plan, series: Series) -> Team:
+    def _start(self, plan: Plan, series: Series, *copy: _Copy) -> Team:
         if self._closed:
             raise UnsupportedError("The online filter is closed: start another.")
         team = self._executor.team(plan.blocks)
         try:
-            team.start(_Online, plan, series)
+            team.start(_Online, plan, series, *copy)
         except BaseException:
             team.close()
             raise
@@ -238,8 +263,18 @@ class OnlineFilter:
             return self._team.call(method, *arguments)
         # Before any data, x0 comes from a filter of its own, whose seed the real one then keeps.
         with contextlib.closing(self._start(self._plan.but(checkpoint=None), blank_series(1))) as team:
-            self._plan = self._plan.but(seed=team.call("settings")["seed"])
+            self._plan = self._plan.but(seed=team.call("seed"))
             return team.call(method, *arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy goes on as this filter would. It has no checkpoint and no observers, which stay with this one."""
+        if self._closed:
+            raise UnsupportedError("The online filter is closed, so it cannot be copied: keep its result instead.")
+        plan = self._plan.but(checkpoint=None, seed=self._call("seed"))
+        return _restored, (self._executor, plan, self._t0, self._team and self._call("copied"))
+
+    def __copy__(self) -> OnlineFilter:
+        return deepcopy(self)
 
     def __enter__(self) -> OnlineFilter:
         return self
@@ -253,6 +288,13 @@ class OnlineFilter:
         return f"OnlineFilter({model}, t={self.t}, log_likelihood={self.log_likelihood:.6g})"
 
 
+def _restored(executor: Executor, plan: Plan, t0: Any, copy: _Copy | None) -> OnlineFilter:
+    restored = OnlineFilter(executor, plan, t0, Observers(None, (), active=False))
+    if copy is not None:
+        restored._adopt(restored._start(plan, copy.series, copy))
+    return restored
+
+
 def _past(folder: Path) -> Series | None:
     """The observations that the folder's run has taken, if it holds one."""
     from smcframe.pipeline.checkpoint import commits
@@ -262,15 +304,10 @@ def _past(folder: Path) -> Series | None:
     return unpack_series(commit.description["data"], commit.arrays) if commit else None
 
 
-def _types(series: Series) -> list[np.dtype]:
-    """A covariate that has been whole so far becomes a float with its first fraction."""
-    return [column.dtype for column in series.covariates.values()]
-
-
 def _dismiss(team: Team, save: bool) -> None:
     with contextlib.closing(team):
         if save:
-            team.call("save")
+            team.call("listening", Run.save)
 
 
 def _starting_at(past: Series, t0: Any) -> Series:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
+import numpy as np
 
 from smcframe.data.convert import as_series
 from smcframe.data.series import Series
@@ -20,7 +21,9 @@ from smcframe.model.base import Model
 from smcframe.model.parameters import bind, lookup
 from smcframe.model.rng import checked_seed
 from smcframe.pipeline import progress, run
-from smcframe.pipeline.jobs.collection import Data
+from smcframe.pipeline.jobs.collection import Data, as_data
+from smcframe.pipeline.jobs.likelihoods import REFUSALS, Likelihoods
+from smcframe.pipeline.jobs.rows import as_rows, digest_of
 from smcframe.pipeline.jobs.run_many import Results, run_each
 from smcframe.pipeline.jobs.runner import Job
 from smcframe.pipeline.observers import Observers, checked_observer
@@ -166,6 +169,41 @@ class Pipeline:
         """That of `run`, with no time spent on summaries. It is -inf if an observation is impossible."""
         return run.log_likelihood(self.workers, self.plan, as_series(y, times, t0, covariates))
 
+    def log_likelihoods(
+        self,
+        y: Any,
+        values: Mapping[str, Any],
+        *,
+        streams: Any = None,
+        times: Any = None,
+        t0: Any = None,
+        covariates: Any = None,
+    ) -> np.ndarray:
+        """The log-likelihood at each row of `values`, from one compiled filter, on the pipeline's executor.
+
+        Args:
+            values: For each path that `set` takes, a value for each row, or one for all. A frame will do.
+            streams: For each row, a number, a text or a tuple of them, as `stream` takes. By default it is the row's
+                position, so that a repeated row is a replicate. Equal streams give the same random numbers.
+
+        A row that the model refuses gives -inf, and one warning tells of all such rows.
+        """
+        rows = as_rows(values, streams)
+        for name in rows[0][0] if rows else ():
+            self.get(name)
+        data = as_data(self.model, y, times, t0, covariates)
+        settings = {"values": digest_of(rows) if self.plan.checkpoint else None}
+        with self._job("log_likelihoods", data, settings, len(rows)) as job:
+            plan_at = self._with(plan=self.plan.but(checkpoint=None), workers=Serial(), _observers=())._plan_at
+            likelihoods = Likelihoods(plan_at, data, job.seed).sharing([point for point, _ in rows])
+            found, failed = likelihoods.run(job, {str(at): row for at, row in enumerate(rows)}, REFUSALS)
+        if failed.any():
+            job.warn(
+                f"The model refused its parameters, or gave NaN, in {failed.sum()} of the {len(rows)} rows, whose "
+                f"log-likelihoods are -inf. The first is row {failed.argmax()}: run the pipeline there to see why."
+            )
+        return found
+
     def start(self, *, t0: Any = None) -> OnlineFilter:
         """A filter that takes one observation at a time."""
         return OnlineFilter(self.workers, self.plan, t0, self._observed())
@@ -176,6 +214,9 @@ class Pipeline:
         """A result for each named series, each with its own stream and checkpoint."""
         run_one = self._with(workers=Serial(), _observers=())._run_as
         return run_each(run_one, self.workers, self.plan, self._observed(), series, times, t0, covariates)
+
+    def _plan_at(self, values: Mapping[str, Any]) -> Plan:
+        return self.set(values).plan
 
     def _run_as(self, plan: Plan, executor: Executor, series: Series) -> Result:
         return self._with(plan=plan, workers=executor).run(series)

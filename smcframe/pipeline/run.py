@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -13,13 +12,14 @@ import numpy as np
 from smcframe.backends import compile_model
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Sample
-from smcframe.engine.filter import Filter
 from smcframe.engine.parallel import Communicator, Executor, Team
 from smcframe.engine.plan import Plan
+from smcframe.engine.run import Run
 from smcframe.engine.signals import signal_behind, stoppable
 from smcframe.engine.state import Checkpointer
 from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, listening, warn
+from smcframe.graph.fingerprint import fingerprint
 from smcframe.model import validation_cache
 from smcframe.pipeline.consistency import check_agreed
 from smcframe.pipeline.forecast import Forecaster
@@ -31,91 +31,100 @@ from smcframe.result.particles import read_only
 from smcframe.result.roles import declared_roles, warn_of_unused
 
 _FEW_VALUES = 50
+_MOST_REMEMBERED = 256
+_passed: dict[tuple[bytes, bytes], set[Hashable]] = {}
+"""The checks that each model, with its proposal and its data, has passed in this process."""
 
 
-class Run(Filter):
-    """A filter that can give a `Result`."""
-
-    def __init__(
-        self,
-        communicator: Communicator,
-        plan: Plan,
-        series: Series,
-        checkpointer: Callable[[Filter], Checkpointer] | None = None,
-    ) -> None:
-        check_agreed(communicator, plan, [series])
-        self._roles = declared_roles(plan.model) if plan.summaries else {}
-        super().__init__(communicator, plan, series, compile_model, checkpointer or _checkpointer)
-        if communicator.rank == 0 and validation_cache.current() is None:  # a search runs its model thousands of times
+def start_run(
+    communicator: Communicator, plan: Plan, series: Series, checkpointer: Callable[[Run], Checkpointer] | None = None
+) -> Run:
+    """One worker's part of a run, at x0 or where its checkpoint stands. It is what a `Team` starts."""
+    check_agreed(communicator, plan, [series])
+    notes = {"roles": declared_roles(plan.model) if plan.summaries else {}}
+    is_searching = validation_cache.current() is not None  # a search runs its model thousands of times
+    with contextlib.nullcontext() if is_searching else remembering_checks(plan, series):
+        run = Run(communicator, plan, series, compile_model, checkpointer or _checkpointer, notes)
+    if communicator.rank == 0 and not is_searching:
+        try:
             warn_of_unused(plan.model)
             warn_of_idle_options(plan)
-
-    def result(self) -> Result:
-        """Every worker gets the same one."""
-        conclusion = self.conclude()
-        context = self.context
-        plan = self.plan
-        assert plan.summaries
-        samples = conclusion.kept | {("state", self.t): Sample(conclusion.cloud.arrays, conclusion.cloud.weights)}
-        parts = {key: Particles.part(key[1], sample) for key, sample in samples.items()}
-        result = Result(
-            log_likelihood=conclusion.log_likelihood,
-            series=self.data(),
-            columns={key: read_only(column) for key, column in conclusion.columns.items()},
-            probabilities=plan.summaries.quantiles,
-            settings=self.settings(),
-            extras=conclusion.extras,
-            clouds=self.checkpointer.clouds(self.communicator.collected(parts, Particles.joined)),
-            writer=self.communicator.writer(),
-            model=plan.model,
-            forecaster=Forecaster(plan.but(seed=context.randomness.seed, checkpoint=None)),
-        )
-        result = self._reviewed(result, samples["filtered", self.t]) if self.t else result
-        self.checkpointer.finished(result.extras)
-        return result
-
-    def save(self) -> None:
-        self.checkpointer.save()
-
-    def settings(self) -> dict[str, Any]:
-        return super().settings() | {"roles": self._roles}
-
-    def _reviewed(self, result: Result, last: Sample) -> Result:
-        """Lets the model and the parts warn, and adds their diagnostics."""
-        counts: dict[Key, np.ndarray] = {
-            ("diagnostics", f"distinct {name}"): np.array(self._count_distinct(last.values[name]))
-            for name in getattr(self.plan.model, "constants", ())
-            if not (last.gaussian and name in last.gaussian.names)
-        }
-        result = attrs.evolve(result, extras={**result.extras, **counts})
-        others = []
-        if is_degenerate(result) or any(count < _FEW_VALUES for count in counts.values()):
-            others = other_proposals(self.plan, self.context)
-            result = attrs.evolve(result, settings={**result.settings, OTHER_PROPOSALS: others})
-        warn_of_collapse(result.ess, 1, result.series, self.context.share.total, others)
-        if lost := loss(result):
-            warn(lost.message)
-        parts = (self.context.proposal, self.smoother, self.plan.model)
-        with listening() as heard:
-            for review in [part.review for part in parts if part is not None]:
-                found = review(result) or {}
-                notes: dict[Key, np.ndarray] = {("diagnostics", name): np.asarray(each) for name, each in found.items()}
-                result = attrs.evolve(result, extras={**result.extras, **notes})
-        return with_warnings(result, heard)
-
-    def _count_distinct(self, values: np.ndarray) -> int:
-        """Each value is counted by one worker, chosen by its bits, so that none needs the whole cloud."""
-        workers = self.communicator
-        own = np.unique(values.reshape(-1, values.shape[-1])[0])
-        owners = ((own.view(np.uint64) >> 8) % workers.size).astype(np.int64)
-        order = np.argsort(owners)
-        ranks, firsts = np.unique(owners[order], return_index=True)
-        parts = np.split(own[order], firsts[1:])
-        parcels = workers.exchange({rank: [part] for rank, part in zip(ranks.tolist(), parts, strict=True)})
-        return workers.sum(len(np.unique(np.concatenate([own[:0], *(part for (part,) in parcels.values())]))))
+        except BaseException:
+            run.close()
+            raise
+    return run
 
 
-def _checkpointer(worker: Filter) -> Checkpointer:
+def remembering_checks(plan: Plan, series: Series, *more: object) -> contextlib.AbstractContextManager[None]:
+    """Within this, a check is not made again if nothing that it can depend on has changed since it was passed."""
+    if len(_passed) >= _MOST_REMEMBERED:
+        _passed.clear()
+    return validation_cache.use_cache(
+        _passed.setdefault(fingerprint(plan.model, series, [plan.proposal, *more]), set())
+    )
+
+
+def result_of(run: Run, reviews: bool = True) -> Result:
+    """Every worker gets the same one. With `reviews`, the model and the parts may warn of what they find in it."""
+    conclusion = run.conclude()
+    context = run.context
+    plan = run.plan
+    assert plan.summaries
+    samples = conclusion.kept | {("state", run.t): Sample(conclusion.cloud.arrays, conclusion.cloud.weights)}
+    parts = {key: Particles.part(key[1], sample) for key, sample in samples.items()}
+    result = Result(
+        log_likelihood=conclusion.log_likelihood,
+        series=run.data(),
+        columns={key: read_only(column) for key, column in conclusion.columns.items()},
+        probabilities=plan.summaries.quantiles,
+        settings=run.settings(),
+        extras=conclusion.extras,
+        clouds=run.checkpointer.clouds(run.communicator.collected(parts, Particles.joined)),
+        writer=run.communicator.writer(),
+        model=plan.model,
+        forecaster=Forecaster(plan.but(seed=context.randomness.seed, checkpoint=None)),
+    )
+    result = _reviewed(run, result, samples["filtered", run.t]) if reviews and run.t else result
+    run.checkpointer.finished(result.extras)
+    return result
+
+
+def _reviewed(run: Run, result: Result, last: Sample) -> Result:
+    """Lets the model and the parts warn, and adds their diagnostics."""
+    counts: dict[Key, np.ndarray] = {
+        ("diagnostics", f"distinct {name}"): np.array(_count_distinct(run.communicator, last.values[name]))
+        for name in getattr(run.plan.model, "constants", ())
+        if not (last.gaussian and name in last.gaussian.names)
+    }
+    result = attrs.evolve(result, extras={**result.extras, **counts})
+    others = []
+    if is_degenerate(result) or any(count < _FEW_VALUES for count in counts.values()):
+        others = other_proposals(run.plan, run.context)
+        result = attrs.evolve(result, settings={**result.settings, OTHER_PROPOSALS: others})
+    warn_of_collapse(result.ess, 1, result.series, run.context.share.total, others)
+    if lost := loss(result):
+        warn(lost.message)
+    parts = (run.context.proposal, run.smoother, run.plan.model)
+    with listening() as heard:
+        for review in [part.review for part in parts if part is not None]:
+            found = review(result) or {}
+            notes: dict[Key, np.ndarray] = {("diagnostics", name): np.asarray(each) for name, each in found.items()}
+            result = attrs.evolve(result, extras={**result.extras, **notes})
+    return with_warnings(result, heard)
+
+
+def _count_distinct(workers: Communicator, values: np.ndarray) -> int:
+    """Each value is counted by one worker, chosen by its bits, so that none needs the whole cloud."""
+    own = np.unique(values.reshape(-1, values.shape[-1])[0])
+    owners = ((own.view(np.uint64) >> 8) % workers.size).astype(np.int64)
+    order = np.argsort(owners)
+    ranks, firsts = np.unique(owners[order], return_index=True)
+    parts = np.split(own[order], firsts[1:])
+    parcels = workers.exchange({rank: [part] for rank, part in zip(ranks.tolist(), parts, strict=True)})
+    return workers.sum(len(np.unique(np.concatenate([own[:0], *(part for (part,) in parcels.values())]))))
+
+
+def _checkpointer(worker: Run) -> Checkpointer:
     if worker.plan.checkpoint is None:
         return Checkpointer()
     from smcframe.pipeline.checkpoint.checkpointer import DirectoryCheckpointer
@@ -136,7 +145,7 @@ def _started(executor: Executor, plan: Plan, series: Series) -> Iterator[Team]:
         stoppable(folder, executor.leads) if folder else contextlib.nullcontext(),
         contextlib.closing(executor.team(plan.blocks)) as team,
     ):
-        team.start(Run, plan, series)
+        team.start(start_run, plan, series)
         try:
             yield team
         except Exception as error:
@@ -159,7 +168,7 @@ def run(executor: Executor, plan: Plan, series: Series, observers: Observers) ->
         try:
             team.call("advance")
         except ImpossibleObservationError as error:
-            error.result = team.call("result")
+            error.result = team.call("apply", result_of)
             raise
-        observers.result = team.call("result")
+        observers.result = team.call("apply", result_of)
         return observers.result

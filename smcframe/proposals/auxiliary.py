@@ -2,29 +2,20 @@
 
 from __future__ import annotations
 
-import functools
-import math
 from typing import Any
 
 import attrs
 import numpy as np
 
 from smcframe.data.moment import Moment
-from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.interfaces import Context, Proposal, derived_field, holding
-from smcframe.engine.weights import weigh
-from smcframe.errors import OptionError, warn
+from smcframe.engine.cloud import Arrays
+from smcframe.engine.interfaces import Context, Proposal, Stages, derived_field, holding
+from smcframe.errors import warn
 from smcframe.model.base import defines
 from smcframe.model.rng import Batch
 from smcframe.proposals.guided import guide_for, guided_move
 from smcframe.proposals.guides import Blind, Guide, own_look_ahead
-from smcframe.support.validation import as_whole, fraction
-
-
-def _floor(given: Any) -> float:
-    if not 0 < fraction("floor", given) < 1:
-        raise OptionError(f"floor is {given!r}: give a number above 0 and below 1.")
-    return float(given)
+from smcframe.support.validation import as_whole, share_between
 
 
 @attrs.frozen
@@ -36,7 +27,7 @@ class Auxiliary(Proposal):
     look-ahead, so that no particle is ever ruled out.
     """
 
-    floor: float = attrs.field(default=0.05, converter=_floor)
+    floor: float = attrs.field(default=0.05, converter=share_between("floor"))  # type: ignore[misc]
     trials: int = attrs.field(default=8, converter=as_whole("trials"))  # type: ignore[misc]
     _guide: Guide = derived_field()
     _own: bool = derived_field()
@@ -44,18 +35,11 @@ class Auxiliary(Proposal):
     def prepare(self, context: Context) -> Proposal:
         guide = guide_for(context)
         if isinstance(guide, str) or not guide.informed:
-            guide = Blind(context.dynamics)
+            guide = Blind()
         return holding(self, _guide=guide, _own=defines(context.dynamics.model, "look_ahead"))
 
-    def look_ahead(self, cloud: Cloud, moment: Moment, context: Context) -> np.ndarray | None:
-        if not moment.present:
-            return None
-        density = functools.partial(own_look_ahead, context.dynamics) if self._own else self._predictive
-        guess = context.map(lambda *block: {"": density(*block)}, cloud.arrays, moment, "look ahead")[""]
-        level = weigh(cloud.weights.log + guess, context.share).log_mean - cloud.weights.log_mean
-        if level == -math.inf:
-            return None
-        return np.logaddexp(guess + (math.log1p(-self.floor) - level), math.log(self.floor))
+    def stages(self, context: Context) -> Stages:
+        return Stages(move=self.move if self._guide.informed else None, look_ahead=self._guess, floor=self.floor)
 
     def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
         return guided_move(self._guide, x, moment, batch, context)
@@ -65,10 +49,15 @@ class Auxiliary(Proposal):
             how = "the model's own look_ahead" if self._own else "the exact predictive density"
             warn(f"The auxiliary proposal's trials={self.trials} has no effect, since it looks ahead by {how}.")
 
-    def _predictive(self, x: Arrays, moment: Moment, batch: Batch) -> np.ndarray:
-        """Its log, but for a constant."""
+    def _guess(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> np.ndarray:
+        """The log of the predictive density, but for a constant."""
+        dynamics = context.dynamics
+        if not moment.present:
+            return np.zeros(batch.size)
+        if self._own:
+            return own_look_ahead(dynamics, x, moment, batch)
         if self._guide.weighs_exactly:
-            return self._guide.move(x, moment, batch)[1]
-        weights = np.array([self._guide.move(x, moment, batch.child(trial))[1] for trial in range(self.trials)])
+            return self._guide.move(x, moment, batch, dynamics)[1]
+        weights = np.stack([self._guide.move(x, moment, batch.child(n), dynamics)[1] for n in range(self.trials)])
         top = np.maximum(weights.max(axis=0), -1e300)
         return top + np.log(np.exp(weights - top).sum(axis=0))

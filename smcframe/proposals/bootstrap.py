@@ -6,9 +6,8 @@ import attrs
 import numpy as np
 
 from smcframe.data.moment import Moment
-from smcframe.engine.cloud import Arrays, Cloud, Parents
-from smcframe.engine.interfaces import Context, Proposal
-from smcframe.engine.weights import Weights
+from smcframe.engine.cloud import Arrays
+from smcframe.engine.interfaces import Context, Proposal, Stages
 from smcframe.model.rng import Batch
 from smcframe.support.validation import as_whole
 
@@ -22,7 +21,7 @@ class SystemNoise(Proposal):
     """
 
     draws: int = attrs.field(default=1, converter=as_whole("draws"))  # type: ignore[misc]
-    is_transition = True
+    is_transition = _is_blind = True
 
     @property
     def offspring(self) -> int:  # type: ignore[override]
@@ -32,18 +31,9 @@ class SystemNoise(Proposal):
     def resamples_always(self) -> bool:  # type: ignore[override]
         return self.draws > 1
 
-    @property
-    def is_bootstrap(self) -> bool:  # type: ignore[override]
-        return type(self) is SystemNoise and self.draws == 1
+    def stages(self, context: Context) -> Stages:
+        return Stages()
 
     def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
         new = context.dynamics.transition(x, moment, batch)
         return new, context.dynamics.log_likelihood(new, moment, batch)
-
-    def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
-        if context.backend:
-            return context.backend.propagate(parents, moment, context)
-        return Proposal.propagate(self, parents, moment, context)
-
-    def prior(self, before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
-        return cloud.arrays, before.weights if cloud.lineage is None else context.equal

@@ -12,8 +12,10 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.errors import ModelError
 from smcframe.graph import Linearisation
+from smcframe.graph.tracer import Tracer
 from smcframe.kernels.lazy import LazyModule, checks
 from smcframe.model.rng import Batch
+from smcframe.proposals import traced_algebra
 
 _kernels = LazyModule("smcframe.kernels.batched_kalman")
 NOTHING = np.empty((0, 0, 1))
@@ -29,8 +31,8 @@ class Seen:
     root: np.ndarray
 
     @classmethod
-    def of(cls, found: Linearisation, values: np.ndarray) -> Seen:
-        present = values == values
+    def of(cls, found: Linearisation, values: np.ndarray, present: np.ndarray | None = None) -> Seen:
+        present = values == values if present is None else present
         if present.all():
             return cls(values, found.mean, found.jacobian, found.root)
         return cls(values[present], found.mean[present], found.jacobian[present], found.root[present])
@@ -54,6 +56,9 @@ def condition(
     before: np.ndarray, transition: np.ndarray, system: np.ndarray, seen: Seen, look_back: bool = False
 ) -> Conditioned:
     """One step of the Kalman filter, from S, F and G."""
+    if _is_traced(system, seen.values, seen.mean, seen.jacobian, seen.root):
+        shift, root, scores = traced_algebra.condition(system, seen.values, seen.mean, seen.jacobian, seen.root)
+        return Conditioned(shift, root, scores, NOTHING, NOTHING)
     gain, root, back = _factors(before, transition, system, seen.jacobian, seen.root, look_back)
     p, size = seen.mean.shape
     shifts, scores = np.empty((len(gain), size)), np.empty(size)
@@ -63,6 +68,8 @@ def condition(
 
 def log_density(root: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """That of a normal distribution about zero, whose root is lower triangular."""
+    if _is_traced(root, deviations):
+        return traced_algebra.log_density(root, deviations)
     scores = np.empty(deviations.shape[1])
     _kernels.innovate(_plain(root), np.zeros(len(root)), _plain(deviations), np.empty(deviations.shape), scores)
     return scores
@@ -74,6 +81,8 @@ def root_of_sum(left: np.ndarray, right: np.ndarray, other: np.ndarray) -> np.nd
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if _is_traced(left, right):
+        return traced_algebra.product(left, right)
     out = np.empty((len(left), right.shape[1], max(left.shape[2], right.shape[2])))
     _kernels.multiply(_plain(left), _plain(right), out)
     return out
@@ -98,7 +107,7 @@ def for_each(matrix: np.ndarray, size: int) -> np.ndarray:
 
 def check_spread(found: Conditioned, model: object, moment: Moment, batch: Batch) -> None:
     """Refuses an observation whose predicted covariance is singular."""
-    if checks.any_nan_or_positive_infinity(found.log_density):
+    if not _is_traced(found.log_density) and checks.any_nan_or_positive_infinity(found.log_density):
         particle = batch.start + int(np.argmin(found.log_density < np.inf))
         raise ModelError(
             f"{type(model).__name__}.observation has no density at {moment} for particle {particle}: neither "
@@ -123,6 +132,10 @@ def _factors(
     made = np.empty((p + d + extra, p, size)), np.empty((d, d, size)), np.empty((extra, width, size))
     _kernels.factorise(*given, *made)
     return made
+
+
+def _is_traced(*arrays: object) -> bool:
+    return any(type(each) is Tracer for each in arrays)
 
 
 def _plain(array: np.ndarray) -> np.ndarray:

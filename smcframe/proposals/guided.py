@@ -9,7 +9,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays
-from smcframe.engine.interfaces import Context, Proposal, derived_field, holding
+from smcframe.engine.interfaces import Context, Proposal, Stages, derived_field, holding
 from smcframe.errors import UnsupportedError, warn
 from smcframe.model.base import defines
 from smcframe.model.rng import Batch
@@ -30,7 +30,7 @@ def guide_for(context: Context) -> Guide | str:
 
 def guided_move(guide: Guide, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
     if moment.present:
-        return guide.move(x, moment, batch)
+        return guide.move(x, moment, batch, context.dynamics)
     return context.dynamics.transition(x, moment, batch), np.zeros(batch.size)
 
 
@@ -56,6 +56,9 @@ class Guided(Proposal):
                 '"auxiliary" or "system-noise".'
             )
         return holding(self, _guide=guide)
+
+    def stages(self, context: Context) -> Stages:
+        return Stages(move=self.move)
 
     def move(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> tuple[Arrays, np.ndarray]:
         return guided_move(self._guide, x, moment, batch, context)

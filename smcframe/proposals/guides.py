@@ -33,20 +33,19 @@ class Guide(abc.ABC):
     """Whether a move's weight is the predictive density itself, and not an estimate of it."""
 
     @abc.abstractmethod
-    def move(self, x: Arrays, moment: Moment, batch: Batch) -> tuple[Arrays, np.ndarray]:
-        """As `Proposal.move`, at a step where something is observed."""
+    def move(self, x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics) -> tuple[Arrays, np.ndarray]:
+        """As `Proposal.move`, at a step where something is observed. It may be traced."""
 
 
 @attrs.frozen(eq=False)
 class Blind(Guide):
     """The model's own transition."""
 
-    _dynamics: Dynamics
     informed = False
 
-    def move(self, x: Arrays, moment: Moment, batch: Batch) -> tuple[Arrays, np.ndarray]:
-        new = self._dynamics.transition(x, moment, batch)
-        return new, self._dynamics.log_likelihood(new, moment, batch)
+    def move(self, x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics) -> tuple[Arrays, np.ndarray]:
+        new = dynamics.transition(x, moment, batch)
+        return new, dynamics.log_likelihood(new, moment, batch)
 
 
 class _Incomplete(BaseException):
@@ -97,7 +96,6 @@ def _ask(
 class OwnGuide(Guide):
     """The model's `guide`. What it leaves out is drawn by `transition`, and what has no noise is worked out."""
 
-    _dynamics: Dynamics
     _equation: Factorization
 
     @classmethod
@@ -110,39 +108,33 @@ class OwnGuide(Guide):
                 f"{type(dynamics.model).__name__}.guide cannot be weighed, since the transition runs in sub-steps "
                 "and has no density: remove it, to have a guide derived from the model."
             )
-        return cls(dynamics, structure_for(context).transition)
+        return cls(structure_for(context).transition)
 
-    def move(self, x: Arrays, moment: Moment, batch: Batch) -> tuple[Arrays, np.ndarray]:
-        dynamics, components = self._dynamics, self._dynamics.signature.components
+    def move(self, x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics) -> tuple[Arrays, np.ndarray]:
+        components = dynamics.signature.components
         moved = dynamics.transition(x, moment, batch)
         given, step = _ask(dynamics, "guide", x, moment, batch, moved)
         if given is None:
             return moved, dynamics.log_likelihood(moved, moment, batch)
         guides = self._checked(given, step)
         new = visible(moved) | {n: dynamics.to_array(n, guides[n], components[n], step) for n in guides}
-        laws = self._equation.distributions(new, x, moment)
+        laws = self._equation.distributions(new, x, moment, dynamics)
         ratio = np.zeros(batch.size)
         for name, law in self._equation.laws.items():
             if name in guides:
                 target, drawn = (
                     dynamics._guarded(joint_log_prob, step, d, new[name]) for d in (laws[name], guides[name])
                 )
-                ratio += dynamics._usable(name, np.zeros(batch.size) + target, laws[name], step)
-                ratio -= dynamics._finite(
+                ratio = ratio + dynamics._usable(name, np.zeros(batch.size) + target, laws[name], step)
+                ratio = ratio - dynamics._finite(
                     f"the log density of {name!r}", np.zeros(batch.size) + drawn, guides[name], step
                 )
             elif law.given & guides.keys():
                 new[name] = dynamics.to_array(name, laws[name], components[name], step)
-        return self._scored(new, ratio, moved, x, moment, batch)
-
-    def _scored(
-        self, new: Arrays, ratio: np.ndarray, moved: Arrays, x: Arrays, moment: Moment, batch: Batch
-    ) -> tuple[Arrays, np.ndarray]:
         # A draw that the transition rules out has no weight, and the model must never see it.
-        if np.any(impossible := ratio == -np.inf):
-            new = {name: np.where(impossible, moved[name], array) for name, array in new.items()}
-        new = self._dynamics.carry(new, x, moment, batch)
-        return new, ratio + self._dynamics.log_likelihood(new, moment, batch)
+        new = {name: np.where(ratio == -np.inf, moved[name], array) for name, array in new.items()}
+        new = dynamics.carry(new, x, moment, batch)
+        return new, ratio + dynamics.log_likelihood(new, moment, batch)
 
     def _checked(self, given: Any, step: Step) -> dict[str, Distribution]:
         place, laws = step._place(), self._equation.laws

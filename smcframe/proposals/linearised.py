@@ -21,8 +21,8 @@ from smcframe.proposals.guides import Guide
 _MOST_PASSES = 8
 _REACH = 1.5
 """How far a pass may move the point of linearisation, in deviations of the noise: a full step overshoots exp."""
-_SETTLED, _STRAGGLERS = 0.5, 0.05
-"""The passes end once all but this share of the means move by less than this many of their own deviations."""
+_SETTLED = 0.1
+"""A particle's passes end once its means move by less than this many of their own deviations."""
 _UNGUIDED = 0.1
 """The share of particles that move blind. No weight can then exceed ten times the plain filter's."""
 
@@ -41,8 +41,8 @@ def derived_guide(context: Context) -> Guide:
     if not len(seeing.columns):
         raise UnsupportedError(f"{name}.observation has no distribution with a mean and a variance.")
     if coupling.exact and seeing is form:
-        return Optimal(form, context.dynamics, coupling.informative, not coupling.sampled)
-    return Linearised(form, seeing, context.dynamics, coupling.informative)
+        return Optimal(form, coupling.informative, not coupling.sampled)
+    return Linearised(form, seeing, coupling.informative)
 
 
 @attrs.frozen(eq=False)
@@ -50,16 +50,15 @@ class Optimal(Guide):
     """The state given the state before and the observation, where that is normal (Doucet et al., 2000)."""
 
     _form: GaussianForm
-    _dynamics: Dynamics
     informed: bool
     weighs_exactly: bool
 
-    def move(self, x: Arrays, moment: Moment, batch: Batch) -> tuple[Arrays, np.ndarray]:
+    def move(self, x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics) -> tuple[Arrays, np.ndarray]:
         form = self._form
         moved = form.transition(x, moment, batch)
-        seen = Seen.of(form.observation(moved.rest | form.unpack(moved.mean), moment, batch), moment.y)
+        seen = Seen.of(form.observation(moved.rest | form.unpack(moved.mean), moment, batch), moment.y, moment.observed)
         found = algebra.condition(NOTHING, moved.jacobian[:, :0], moved.root, seen)
-        algebra.check_spread(found, self._dynamics.model, moment, batch)
+        algebra.check_spread(found, dynamics.model, moment, batch)
         root = found.root[:, : max(moved.root.shape[1] + seen.root.shape[1] - len(seen.root), 0)]
         normals = batch.noise("guide", moment.t).normal((root.shape[1],))
         new = moved.rest | form.unpack(moved.mean + found.shift + algebra.applied(root, normals))
@@ -72,10 +71,9 @@ class Linearised(Guide):
 
     _form: GaussianForm
     _seeing: GaussianForm
-    _dynamics: Dynamics
     informed: bool
 
-    def move(self, x: Arrays, moment: Moment, batch: Batch) -> tuple[Arrays, np.ndarray]:
+    def move(self, x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics) -> tuple[Arrays, np.ndarray]:
         centre, root = self._noises(self._form.transition(x, moment, batch), moment, batch)
         noise = batch.noise("guide", moment.t)
         blind = noise.uniform() < _UNGUIDED
@@ -84,25 +82,30 @@ class Linearised(Guide):
         odds = algebra.log_density(root, normals - centre) - algebra.log_density(algebra.identity(len(root)), normals)
         new = self._form.move(x, moment, batch, normals)
         ratio = -np.logaddexp(math.log(_UNGUIDED), math.log1p(-_UNGUIDED) + odds)
-        return new, ratio + self._dynamics.log_likelihood(new, moment, batch)
+        return new, ratio + dynamics.log_likelihood(new, moment, batch)
 
     def _noises(self, moved: Linearisation, moment: Moment, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """Their mean and root, given the observation."""
         form, count = self._seeing, moved.root.shape[1]
         eye = algebra.identity(count)
         about = np.zeros((count, batch.size))
-        centre = np.full_like(about, np.inf)
+        centre, root, going = np.full_like(about, np.inf), eye, np.ones(batch.size, bool)
         for _ in range(_MOST_PASSES if self.informed else 1):
             point = moved.rest | form.unpack(moved.mean + algebra.applied(moved.root, about))
-            seen = Seen.of(form.observation(point, moment, batch), moment.y[form.columns])
+            seen = Seen.of(
+                form.observation(point, moment, batch), moment.y[form.columns], moment.observed[form.columns]
+            )
             slopes = algebra.product(seen.jacobian, moved.root)
             seen = Seen(seen.values, seen.mean - algebra.applied(slopes, about), slopes, seen.root)
             found = algebra.condition(NOTHING, eye[:, :0], eye, seen)
             # An approximation with no spread, such as that of a count whose mean is 0, guides nothing.
             spreads = np.abs(found.root.diagonal().T)
-            usable = np.isfinite(found.log_density) & (spreads > 1e-12).all(axis=0)
-            before, centre = centre, np.where(usable, found.shift, 0.0)
-            if np.mean((np.abs(centre - before) > _SETTLED * spreads).any(axis=0)) <= _STRAGGLERS:
+            usable = np.isfinite(found.shift).all(axis=0) & (spreads > 1e-12).all(axis=0)
+            shift = np.where(usable, found.shift, 0.0)
+            root = np.where(going, np.where(usable, found.root, eye), root)
+            moves = (np.abs(shift - centre) > _SETTLED * spreads).any(axis=0)
+            centre, going = np.where(going, shift, centre), going & moves
+            if type(going) is np.ndarray and not going.any():  # a trace must take every pass, to the same end
                 break
-            about = about + (centre - about).clip(-_REACH, _REACH)
-        return centre, found.root if usable.all() else np.where(usable, found.root, eye)
+            about = about + np.clip(centre - about, -_REACH, _REACH)
+        return centre, root

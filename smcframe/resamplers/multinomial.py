@@ -6,14 +6,21 @@ import attrs
 import numpy as np
 
 from smcframe.engine.interfaces import Resampler
-from smcframe.kernels.lazy import resampling
+from smcframe.kernels.lazy import resampling, whole_cloud
+from smcframe.kernels.schemes import MULTINOMIAL, RESIDUAL
 from smcframe.resamplers.arguments import checked_weights
 
 
-def _draw(weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    # Running sums of exponentials, scaled, are uniforms that are already sorted.
-    positions = np.cumsum(rng.standard_exponential(size + 1))
-    return resampling.merge(weights, positions[:-1] / (positions[-1] or 1.0))
+def _drawn(scheme: int, weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    weights, size = checked_weights(weights, size)
+    room = max(len(weights), size)
+    scale = 2.0 ** min(51, 62 - room.bit_length())
+    grid = resampling.UniformGrid(scale, 0, size, 1, 0.0, int(rng.random() * 2**53), 0)
+    ancestors = np.empty(room, np.int64)
+    whole_cloud.resample(
+        scheme, grid, np.pad(weights / weights.max(), (0, room - len(weights))), ancestors[:0], 0, ancestors
+    )
+    return ancestors[:size]
 
 
 @attrs.frozen
@@ -22,8 +29,12 @@ class Multinomial(Resampler):
 
     sort_by: str | None = attrs.field(default=None, kw_only=True)
 
+    @property
+    def scheme(self) -> tuple[int, float] | None:  # type: ignore[override]
+        return (MULTINOMIAL, 0.0) if self._is_just(Multinomial) else None
+
     def ancestors(self, weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-        return _draw(*checked_weights(weights, size), rng)
+        return _drawn(MULTINOMIAL, weights, size, rng)
 
 
 @attrs.frozen
@@ -32,10 +43,9 @@ class Residual(Resampler):
 
     sort_by: str | None = attrs.field(default=None, kw_only=True)
 
+    @property
+    def scheme(self) -> tuple[int, float] | None:  # type: ignore[override]
+        return (RESIDUAL, 0.0) if self._is_just(Residual) else None
+
     def ancestors(self, weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-        weights, size = checked_weights(weights, size)
-        expected = weights * (size / weights.sum())
-        counts = (expected * (1 + 1e-14)).astype(np.int64)  # 0.999... is a whole particle
-        if rest := size - int(counts.sum()):
-            counts += np.bincount(_draw(np.maximum(expected - counts, 0.0), rest, rng), minlength=len(counts))
-        return np.repeat(np.arange(len(counts)), counts)
+        return _drawn(RESIDUAL, weights, size, rng)

@@ -17,10 +17,11 @@ import numpy as np
 
 from smcframe.engine.ancestors import Lineage, Route
 from smcframe.engine.cloud import Arrays
-from smcframe.engine.interfaces import OWN_OFFSETS, RANDOM_OFFSET, Context, Resampler
+from smcframe.engine.interfaces import Context, Resampler
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError
 from smcframe.kernels.lazy import quantiles, resampling
+from smcframe.kernels.schemes import GRID, OWN_OFFSETS, RANDOM_OFFSET
 from smcframe.resamplers.arguments import checked_weights
 from smcframe.support.validation import fraction
 
@@ -38,9 +39,8 @@ class Ordered(Resampler):
         """The offset of every point, or `OWN_OFFSETS` for one each."""
 
     @property
-    def grid_offset(self) -> float | None:  # type: ignore[override]
-        is_plain = self.sort_by is None and type(self).select is Ordered.select
-        return self._offset(RANDOM_OFFSET) if is_plain else None
+    def scheme(self) -> tuple[int, float] | None:  # type: ignore[override]
+        return (GRID, self._offset(RANDOM_OFFSET)) if self._is_just(Ordered) else None
 
     def ancestors(self, weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
         weights, size = checked_weights(weights, size)

@@ -119,6 +119,11 @@ class ResultData:
         return bool(self.settings.get("compiled"))
 
     @property
+    def backend(self) -> str:
+        """Where the filter's loop ran: `cpu` for machine code, or `numpy`. `settings["why_numpy"]` then says why."""
+        return self.settings.get("backend", "numpy")
+
+    @property
     def not_compiled(self) -> str | None:
         return self.settings.get("not_compiled")
 

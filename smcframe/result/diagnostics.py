@@ -22,6 +22,8 @@ LEVEL = 0.01
 WARNINGS = ("warnings",)
 """The key, in a result's extras, of what its model and parts warned of."""
 R = TypeVar("R", bound=ResultData)
+COLLAPSED = 2.0
+"""No effective sample size from this up is a collapse."""
 OTHER_PROPOSALS = "other_proposals"
 """The key, in the settings of a run that went badly, of the proposals that could have run it instead."""
 _WIDTH = 100
@@ -115,7 +117,7 @@ def _or_proposals(names: Sequence[str]) -> str:
 
 def collapse(ess: np.ndarray, first: int, series: Series, particles: int, others: Sequence[str] = ()) -> Finding | None:
     """Whether one particle took all the weight. `ess` begins at step `first`. `others` names proposals to suggest."""
-    rows = np.flatnonzero(ess < min(2.0, 1 + particles / 100))
+    rows = np.flatnonzero(ess < min(COLLAPSED, 1 + particles / 100))
     if not len(rows) or particles < 10:
         return None
     more = f", and at {len(rows) - 1} later step(s)" if len(rows) > 1 else ""

@@ -105,6 +105,8 @@ class Summary:
         return np.shape(self.columns["mean", name])[0 if self.single else 1 :]
 
     def _get(self, statistic: str, name: str | None) -> np.ndarray:
+        if type(name) is str and (statistic, name) in self.columns:
+            return self.columns[statistic, name]
         name, row = self._locate(name)
         if (statistic, name) not in self.columns:
             raise NotKeptError(f"No {statistic} of {name!r} was kept: run with .summaries({_REMEDIES[statistic]}).")

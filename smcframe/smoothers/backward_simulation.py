@@ -13,8 +13,8 @@ import attrs
 import numpy as np
 
 from smcframe.engine.ancestors import Lineage
-from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
+from smcframe.engine.cloud import Arrays, Cloud, Sample
+from smcframe.engine.interfaces import Context, Estimate, Estimates, Memory, Smoother, derived_field, holding
 from smcframe.engine.table import Key
 from smcframe.errors import warn
 from smcframe.graph import structure_of
@@ -29,14 +29,18 @@ from smcframe.smoothers.transition_density import (
     require_density,
     set_previous,
 )
+from smcframe.support.moved import loads_old_pickles
 from smcframe.support.validation import as_whole
 
 _PARENTS, _DISTINCT, _KEPT = ("parents",), ("shared", "distinct"), ("shared", "kept")
 _MOST_KEPT, _LEAST_KEPT, _KEPT_NUMBERS = 10_000, 100, 2**23
+_AT_ONCE = 2**18
+"""The most numbers of the paths that are drawn in one call."""
 _BUNDLE = 8
 _LARGE = 2**15
 
 
+@loads_old_pickles()
 @attrs.frozen
 class BackwardSimulation(Smoother):
     """The state at each step given all the data, from one path for each particle, drawn back from the end.
@@ -48,11 +52,13 @@ class BackwardSimulation(Smoother):
 
     moves: int = attrs.field(default=1, converter=as_whole("moves"))  # type: ignore[misc]
     trajectories: int | None = attrs.field(default=None, converter=attrs.converters.optional(as_whole("trajectories")))  # type: ignore[misc]
+    _density: TransitionDensity = derived_field()
     needs_history = True
 
     def prepare(self, context: Context) -> Smoother:
         require_density("backward-simulation", context)
-        return self
+        density = TransitionDensity(context.dynamics, structure_of(context.dynamics, context.series.moment(0)))
+        return holding(self, _density=density.compiled_for(context))
 
     def footprint(self, context: Context) -> float:
         steps, width = len(context.series), particles.summarised_width(context)
@@ -82,6 +88,39 @@ class BackwardSimulation(Smoother):
         _record(memory, particles.summarised(sample, context), t, cloud.t, context)
         return memory, particles.last_estimate(cloud, context, notes) if t == cloud.t else Estimate(t, sample, notes)
 
+    def backward_many(
+        self, memory: Memory, t: int, most: int, cloud: Cloud, context: Context
+    ) -> tuple[Memory, Estimates] | None:
+        x, density, backend = strip_prefix(memory, "state"), self._density.compiled, context.backend
+        count = min(most, t, _AT_ONCE // sum(array.size for array in x.values()))
+        if count < 2 or not (density and backend and type(self).backward is BackwardSimulation.backward):
+            return None
+        times = range(t, t - count, -1)
+        entries = [context.history.entry(each - 1) for each in times]
+        streams = [particles.with_stream(context, "backward simulation", move).randomness for move in range(self.moves)]
+        paths = backend.paths(density, x, memory[_PARENTS], t, entries, streams, context)
+        if paths is None:
+            return None
+        states = set_previous(
+            {name: np.concatenate([x[name][None], a[:-1]]) for name, a in paths.states.items()}, paths.states
+        )
+
+        def sample(at: int) -> Sample:
+            return particles.sample_of(
+                {name: a[at].copy() for name, a in states.items()}, context.equal, times[at], context
+            )
+
+        if derived := [name for name in context.summarised if name not in states]:
+            samples = [sample(at).values for at in range(count)]
+            states |= {name: np.stack([each[name] for each in samples]) for name in derived}
+        notes = {"distinct particles": np.append(memory[_DISTINCT], paths.distinct[:-1])}
+        memory = memory | with_prefix({name: a[-1].copy() for name, a in paths.states.items()}, "state")
+        memory |= {_PARENTS: paths.parents, _DISTINCT: paths.distinct[-1:]}
+        for at, each in enumerate(times):
+            _record(memory, {name: states[name][at] for name in context.summarised}, each, cloud.t, context)
+        equal = context.equal
+        return memory, Estimates(times, states, equal.values[None], np.array([equal.total]), sample, notes)
+
     def conclude(self, memory: Memory, context: Context) -> Mapping[Key, np.ndarray]:
         return {key[1:]: bundle for key, bundle in memory.items() if key[:2] == ("shared", "paths")}
 
@@ -102,7 +141,6 @@ class BackwardSimulation(Smoother):
         moment = moment_after(before, context)
         if moment.dt == 0:  # where no time passes there may be no noise, and so no density
             return parents
-        link = TransitionDensity(context.dynamics, structure_of(context.dynamics, moment))
         arrays = carried(before, context)
 
         def moved(parents: Lineage, branch: Context) -> Lineage:
@@ -111,7 +149,7 @@ class BackwardSimulation(Smoother):
 
             def choose(part: slice, batch: Batch) -> Arrays:
                 later = part_of(x, part)
-                new, old = (link.log_density(later, part_of(rival, part), moment) for rival in rivals)
+                new, old = (self._density.log_density(later, part_of(rival, part), moment) for rival in rivals)
                 uniforms = batch.noise("accept", moment.t).uniform()
                 numbers = proposed.ancestors[part], parents.ancestors[part]
                 return {"": particles.kernels.metropolis(uniforms, new, old, *numbers)}

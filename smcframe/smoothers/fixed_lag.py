@@ -12,8 +12,8 @@ import numpy as np
 
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Sample
-from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
-from smcframe.smoothers.particles import summarised, summarised_width, with_prefix
+from smcframe.engine.interfaces import Context, Estimate, Estimates, Memory, Smoother, StepBatch
+from smcframe.smoothers.particles import kernels, summarised, summarised_width, with_prefix
 from smcframe.support.validation import as_whole
 
 _ORIGIN = ("origin",)
@@ -48,6 +48,46 @@ class FixedLag(Smoother):
         if t % self.lag == 0:
             _pivot(memory, t, done + 1, context)
         return memory, estimate
+
+    def update_many(self, memory: Memory, steps: StepBatch, context: Context) -> tuple[Memory, Estimates] | None:
+        if type(self).update is not FixedLag.update or not 0 < self.lag <= 4 * len(steps):
+            return None
+        lag, first, last, share = self.lag, steps.t - self.lag + 1, steps.t + len(steps), context.share
+        stacked, unmoved = steps.stacked(), np.arange(share.size)
+        # Row k of `ancestors` is step first + 1 + k. The window's steps up to the pivot are in the pivot's order.
+        earlier = [memory.get(("ancestors", str(t)), unmoved) for t in range(first + 1, steps.t + 1)]
+        ancestors = np.concatenate(
+            [np.reshape(earlier, (-1, share.size)), steps.ancestors], dtype=np.int64, casting="unsafe"
+        )
+        ancestors[lag - 1 :][~steps.resampled] = unmoved
+        skipped = min(max(-first, 0), len(steps))
+        numbers, smoothed, values = kernels.lagged(ancestors, lag)[skipped:], {}, {}
+        for name in context.summarised:
+            window = [memory["values", str(t), name][None] for t in range(max(first, 0), steps.t + 1)]
+            values[name] = own = np.concatenate([*window, stacked[name]])
+            bits = kernels.gathered(own.reshape(len(own), -1, share.size).view(np.int64), numbers)
+            smoothed[name] = bits.view(own.dtype).reshape(len(numbers), *own.shape[1:])
+
+        # The memory that single steps would have left: the window up to the last pivot in its order, and the rest.
+        pivot, oldest, resampled, memory = last - last % lag, max(last - lag + 1, 0), steps.resampled, dict(memory)
+        for t in range(max(first, 0), min(oldest, steps.t + 1)):
+            _pop(memory, t, context)
+        for t in range(max(oldest, steps.t + 1), last + 1):
+            memory |= _entries(t, {name: own[t - max(first, 0)].copy() for name, own in values.items()})
+        moves = [t for t in range(max(min(oldest, pivot + 1), steps.t + 1), last + 1) if resampled[t - steps.t - 1]]
+        memory |= {("ancestors", str(t)): steps.ancestors[t - steps.t - 1].copy() for t in moves}
+        if pivot > steps.t:
+            _pivot(memory, pivot, oldest, context)
+            memory = {key: a for key, a in memory.items() if key[0] != "ancestors" or int(key[1]) > pivot}
+        for t in (t for t in moves if t > pivot):
+            own = memory["ancestors", str(t)]
+            memory[_ORIGIN] = memory[_ORIGIN][own] if _ORIGIN in memory else own
+
+        def sample(at: int) -> Sample:
+            return Sample({name: own[at].copy() for name, own in smoothed.items()}, steps.cloud(skipped + at).weights)
+
+        times = range(first + skipped, last - lag + 1)
+        return memory, Estimates(times, smoothed, steps.values[skipped:], steps.totals[skipped:], sample)
 
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
         if not self.lag:

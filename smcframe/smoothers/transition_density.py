@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import copy
+
+import attrs
 import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.distributions.base import joint_log_prob
 from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.interfaces import Context
+from smcframe.engine.history import History
+from smcframe.engine.interfaces import Context, StageFunction
 from smcframe.engine.step import show_moments
 from smcframe.engine.weights import weigh
 from smcframe.errors import UnsupportedError
 from smcframe.graph import Structure, structure_of
+from smcframe.graph.recorder import Recorder, Routine
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness
-from smcframe.model.signature import HIDDEN, LAST_Y, PREVIOUS, PREVIOUS_Y
+from smcframe.model.signature import HIDDEN, LAST_Y, NEW, PREVIOUS, PREVIOUS_Y
 from smcframe.model.step import Step
 
 ANY_MODEL = 'Use .smoother("fixed-lag") or .smoother("stored-path"), which work on any model.'
@@ -60,22 +65,42 @@ class TransitionDensity:
     def __init__(self, dynamics: Dynamics, structure: Structure) -> None:
         self._dynamics = dynamics
         self._transition = structure.transition
+        self.compiled: StageFunction | None = None
+        self._context: Context | None = None
         remembers = dynamics.signature.uses & {"previous", "previous_y"}
         self.has_observation = bool(remembers) and any(
             name.startswith(HIDDEN) for name in structure.observation_depends_on
         )
         """Whether the observation is one of them, since it reads the step before."""
 
+    def compiled_for(self, context: Context) -> TransitionDensity:
+        """The same, as machine code if it can be."""
+        routine = Routine("The transition's density", self._of_both, {}, weighs=True, reads_new=True, owner=())  # type: ignore[arg-type]
+        compiled, other = context.backend and context.backend.compile(routine, context), copy.copy(self)
+        if compiled and not isinstance(compiled, str):
+            other.compiled, other._context = compiled, attrs.evolve(context, backend=None, history=History())
+        return other
+
     def log_density(self, new: Arrays, x: Arrays, moment: Moment) -> np.ndarray:
         """The log density of `new` at `moment` given `x`, for each pair of particles."""
-        total = self._transition.log_density(new, x, moment)
-        return total + self._observed(set_previous(new, x), moment, len(total)) if self.has_observation else total
+        if self.compiled is None or self._context is None:
+            return self._worked_out(new, x, moment, self._dynamics)
+        both, size = x | {NEW + name: array for name, array in new.items()}, next(iter(x.values())).shape[-1]
+        return self.compiled(both, moment, Batch(_RANDOMNESS, 0, size), self._context)[""]
 
-    def _observed(self, new: Arrays, moment: Moment, size: int) -> np.ndarray:
-        dynamics = self._dynamics
-        batch = Batch(_RANDOMNESS, 0, size)
+    def _of_both(self, both: Arrays, moment: Moment, batch: Batch, context: Context) -> Arrays:
+        new = {name.removeprefix(NEW): array for name, array in both.items() if name.startswith(NEW)}
+        x = {name: array for name, array in both.items() if not name.startswith(NEW)}
+        dynamics = context.dynamics if isinstance(context.dynamics, Recorder) else self._dynamics
+        return {"": self._worked_out(new, x, moment, dynamics)}
+
+    def _worked_out(self, new: Arrays, x: Arrays, moment: Moment, dynamics: Dynamics) -> np.ndarray:
+        total = self._transition.log_density(new, x, moment, dynamics)
+        if not self.has_observation:
+            return total
+        new, batch = set_previous(new, x), Batch(_RANDOMNESS, 0, len(total))
         if "previous_y" not in dynamics.signature.uses or moment.present == len(moment.y):
-            return dynamics.log_likelihood(new, moment, batch)
+            return total + dynamics.log_likelihood(new, moment, batch)
         # The values that the filter drew for the gap are part of the state.
         distributions = dynamics.distributions(Step(dynamics, "observation", new, moment, batch))
-        return sum((joint_log_prob(each, new[LAST_Y + name]) for name, each in distributions.items()), np.zeros(size))
+        return sum((joint_log_prob(each, new[LAST_Y + name]) for name, each in distributions.items()), total)

@@ -14,7 +14,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
+from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother, derived_field, holding
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import OptionError, UnsupportedError, warn
 from smcframe.model.rng import Batch
@@ -40,7 +40,8 @@ from smcframe.smoothers.particles import (
     with_prefix,
     with_stream,
 )
-from smcframe.smoothers.transition_density import moment_after, past_cloud, require_density
+from smcframe.smoothers.transition_density import TransitionDensity, moment_after, past_cloud, require_density
+from smcframe.support.moved import loads_old_pickles
 from smcframe.support.validation import as_whole, takes
 
 _LOG_WEIGHTS = ("log weights",)
@@ -54,6 +55,7 @@ def _is_function(_: object, field: attrs.Attribute, value: Any) -> None:
         raise OptionError(f"{field.name} is {value!r}: give a function {form} that returns distributions.")
 
 
+@loads_old_pickles()
 @attrs.frozen
 class TwoFilter(Smoother):
     """The state at each step given all the data, from the forward filter and one that runs back from the end.
@@ -69,6 +71,7 @@ class TwoFilter(Smoother):
     subsample: int = attrs.field(default=32, converter=as_whole("subsample"))  # type: ignore[misc]
     prior: Callable[..., Any] | None = attrs.field(default=None, validator=_is_function, kw_only=True)
     proposal: Callable[..., Any] | None = attrs.field(default=None, validator=_is_function, kw_only=True)
+    _link: TransitionDensity = derived_field()
     needs_history = True
 
     def prepare(self, context: Context) -> Smoother:
@@ -81,7 +84,7 @@ class TwoFilter(Smoother):
             if function is not None:
                 stated = UserDensity(option, function, lenient(context.dynamics, moment), moment, given)
                 stated.log_density(stated.sample(batch, moment.t))
-        return self
+        return holding(self, _link=lenient(context.dynamics, moment).link.compiled_for(context))
 
     def footprint(self, context: Context) -> float:
         return 7 * sum(each.width for each in context.dynamics.signature.carried.values()) + 12
@@ -122,11 +125,10 @@ class TwoFilter(Smoother):
 
     def _smoothed_weights(self, forward: Cloud, later: Arrays, context: Context) -> Weights:
         after = moment_after(forward, context)
-        link = lenient(context.dynamics, after).link
         x = carried(forward, context)
 
         def future(part: slice, _: Batch) -> Arrays:
-            return {"": log_future(part_of(x, part), part_of(later, part), self.subsample, link, after)}
+            return {"": log_future(part_of(x, part), part_of(later, part), self.subsample, self._link, after)}
 
         log_weights = forward.weights.log + context.share.map(future, context.randomness)[""]
         return _checked_weights(log_weights, forward.t, context)
@@ -146,15 +148,15 @@ class TwoFilter(Smoother):
             if partners and proposal:
                 x, log_prior, log_drawn = backward_filter.defensive_mixture(proposal, prior, batch, moment.t)
                 x = part_of(hidden, part) | x
-                log_link = dynamics.link.log_density(partners, x, after)
+                log_link = self._link.log_density(partners, x, after)
                 log_weights = log_prior - log_drawn + log_link - partners[LOG_PRIOR]
             else:
                 x = part_of(hidden, part) | prior.sample(batch, moment.t)
                 log_prior = prior.log_density(x)
                 log_weights = np.zeros(batch.size)
                 if partners:
-                    log_weights = log_future(x, partners, self.subsample, dynamics.link, after)
-            if not dynamics.link.has_observation:
+                    log_weights = log_future(x, partners, self.subsample, self._link, after)
+            if not self._link.has_observation:
                 log_weights = log_weights + dynamics.log_likelihood(x, moment, batch)
             return x | {LOG_PRIOR: log_prior, "": log_weights}
 

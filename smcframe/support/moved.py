@@ -6,6 +6,7 @@ when it is first asked for. A class whose fields have changed is marked with `lo
 
 from __future__ import annotations
 
+import builtins
 import importlib
 import sys
 from collections.abc import Callable
@@ -62,7 +63,10 @@ _MODULES = {
 }
 """Each old module, with the one that now holds its classes."""
 
-_CLASSES = {"smcframe.inference._space": {"Scale": "Transform", "Space": "Transforms"}}
+_CLASSES = {
+    "smcframe.inference._space": {"Scale": "Transform", "Space": "Transforms"},
+    "smcframe.inference._target": {"_Local": "dict"},
+}
 """By old module, the new name of each class that was renamed."""
 
 
@@ -78,7 +82,9 @@ class _OldModules:
     def exec_module(self, module: ModuleType) -> None:
         new = vars(importlib.import_module(_MODULES[module.__name__]))
         vars(module).update({name: each for name, each in new.items() if not name.startswith("__")})
-        vars(module).update({old: new[name] for old, name in _CLASSES.get(module.__name__, {}).items()})
+        vars(module).update(
+            {old: (vars(builtins) | new)[name] for old, name in _CLASSES.get(module.__name__, {}).items()}
+        )
 
 
 def serve_old_modules() -> None:

@@ -64,3 +64,14 @@ def flag(name: str, value: object) -> bool:
 def as_whole(name: str, least: int = 1) -> Callable[[Any], int]:
     """A converter for an attrs field."""
     return lambda value: whole(name, value, least)
+
+
+def share_between(name: str) -> Callable[[Any], float]:
+    """A converter for a number above 0 and below 1."""
+
+    def convert(given: Any) -> float:
+        if not 0 < fraction(name, given) < 1:
+            raise OptionError(f"{name} is {given!r}: give a number above 0 and below 1.")
+        return float(given)
+
+    return convert

@@ -13,10 +13,11 @@ import attrs
 import numpy as np
 
 from smcframe import Pipeline
+from smcframe.engine.run import Run
 from smcframe.errors import OptionError, UnknownNameError, UnsupportedError
 from smcframe.executors import Multiprocessing, Threads
 from smcframe.parts import Communicator, Progress
-from smcframe.pipeline.run import Run
+from smcframe.pipeline.run import result_of, start_run
 from smcframe.testing import reference_problems
 from smcframe.testing.answers import Answers, answers
 from smcframe.testing.outcomes import require
@@ -26,7 +27,7 @@ from smcframe.testing.subject import DATA, Subject, records, require_same, requi
 
 def started(pipeline: Pipeline, problem: Problem) -> contextlib.closing[Run]:
     """A serial run that has prepared its parts, and can be looked into between its steps."""
-    return contextlib.closing(Run(Communicator(), pipeline.plan, problem.series))
+    return contextlib.closing(start_run(Communicator(), pipeline.plan, problem.series))
 
 
 def on_each_problem(check: Callable[[Any, Problem], None]) -> Callable[[RunSubject], None]:
@@ -133,7 +134,7 @@ class RunSubject(Subject):
             run.watcher = lambda *_: held.extend(_held(run))
             run.watched_singly = True
             run.advance()
-            run.result()
+            result_of(run)
         for what, value, before in held:
             require_unchanged(before, value, what, advice)
 

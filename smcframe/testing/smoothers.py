@@ -53,7 +53,8 @@ class SmootherSubject(RunSubject):
         """The steps that it smooths, each with its target. An estimate can know only the data so far."""
         known: dict[int | None, int] = {}
         with started(self.small(problem), problem) as run:
-            run.watcher = lambda _, t: known.update({run.estimated: t})
+            run.watcher = lambda _, t: known.update({run.records.estimated: t})
+            run.watched_singly = True
             run.advance()
             run.watcher = None
             run.conclude()

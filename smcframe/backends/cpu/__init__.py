@@ -29,7 +29,7 @@ def compile_model(dynamics: Dynamics, series: Series) -> tuple[CpuBackend | None
     except TraceError as error:
         return None, str(error)
     passed = validation_cache.current()
-    check = ("kernel", type(dynamics.model), compiled.program.identity)
+    check = ("kernel", type(dynamics.model), compiled.code.identity)
     if passed is None or check not in passed:
         if reason := check_kernel(dynamics, moment, *stages) or compiled.mismatch(series):
             return None, reason

@@ -1,62 +1,174 @@
-"""The engine's use of a compiled model: one call to fetch, move and weigh a run of blocks."""
+"""The engine's use of a compiled model on the CPU."""
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import attrs
 import numpy as np
 
-from smcframe.backends.cpu import loop, propagate
-from smcframe.backends.cpu.dynamics import CompiledDynamics
+from smcframe.backends.cpu import backward, loop_codegen, many_filters, propagate
+from smcframe.backends.cpu.dynamics import CompiledDynamics, row_addresses
+from smcframe.backends.cpu.loop import CompiledParts, Loop, Steps, named, rows_of
+from smcframe.backends.cpu.routine_code import RoutineCode
+from smcframe.backends.cpu.summaries import SummaryKernel
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays, Cloud, Parents
-from smcframe.engine.interfaces import Context, Proposal, StepBatch
+from smcframe.engine.history import Entry, History
+from smcframe.engine.interfaces import Context, Paths, Proposal, StageFunction, Stages
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.weights import Weights, weigh
+from smcframe.graph.recorder import Routine
 from smcframe.kernels import weights
-from smcframe.model.rng import Batch
+from smcframe.model.base import Model
+from smcframe.model.dynamics import Dynamics
+from smcframe.model.rng import Batch, Randomness, Stream, hashed_keys
+
+_WORTH_THREADS = 100_000
+"""The particles times steps of one call for which it pays to wake other threads."""
+_LEAST_FOR_A_THREAD = 1024
 
 
 class CpuBackend:
-    """Gives the bits that `dynamics` gives block by block."""
+    """Gives the results that its `dynamics` and its `functions` give block by block."""
+
+    name = "cpu"
 
     def __init__(self, dynamics: CompiledDynamics) -> None:
         self.dynamics = dynamics
+        self.proposal: Proposal | None = None
+        self.functions: dict[str, StageFunction] | None = None
+        self.why_no_loop: str | None = None
+        self._idle: list[many_filters.ManyFilters | None] = []
+        """Several threads may run filters at once, and each takes one of these for as long as it needs."""
+        self._parts: CompiledParts | None = None
+        self._loops: dict[tuple[Any, ...], Loop | None] = {}
+
+    def at(self, model: Model, theta: list[float]) -> CpuBackend:
+        other = CpuBackend(self.dynamics.at(model, theta))
+        other.proposal, other.functions, other._parts = self.proposal, self.functions, self._parts
+        other.why_no_loop = self.why_no_loop
+        return other
 
     def mismatch(self, series: Series, last_row_only: bool) -> str | None:
+        self.dynamics.extend(series)
         return self.dynamics.mismatch(series, last_row_only)
 
-    def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights]:
-        dynamics, share, program = self.dynamics, context.share, self.dynamics.program
-        inputs = program.inputs(moment, dynamics.substeps(moment))
+    def compile(self, routine: Routine, context: Context) -> _Compiled | str:
+        # The routine must not keep the run's own context alive, and with it the clouds.
+        bare = attrs.evolve(context, backend=None, history=History())
+        code = self.dynamics.compile(attrs.evolve(routine, function=functools.partial(_called, routine.function, bare)))
+        return code if isinstance(code, str) else _Compiled(code)
+
+    def compile_parts(self, stages: Stages | None, context: Context) -> None:
+        proposal, self._loops, self._parts, self.functions = context.proposal, {}, None, None
+        self.proposal, name = proposal, type(proposal).__name__
+        if stages is None:
+            self.why_no_loop = f"the proposal {name} offers no stages"
+            return
+        routines: dict[int, RoutineCode] = {}
+        functions: dict[str, StageFunction] = {}
+        for place, (field, routine) in _routines(stages, context).items():
+            compiled = self.compile(routine, context)
+            if isinstance(compiled, str):
+                self.why_no_loop = compiled.rstrip(".")
+                return
+            routines[place], functions[field] = compiled.code, compiled
+        self.functions, self._parts = functions, CompiledParts(stages, routines)
+        if context.resampler.scheme is None:
+            self.why_no_loop = f"the resampler {type(context.resampler).__name__} has no kernel"
+        elif self.dynamics.moments:
+            self.why_no_loop = "the model reads step.moments"
+
+    def summarises(self, options: Summaries) -> bool:
+        return SummaryKernel.serves(self.dynamics, options)
+
+    def run_steps(
+        self, cloud: Cloud, stop: int, options: Summaries | None, keeps: bool, context: Context
+    ) -> Steps | None:
+        share, threads = context.share, 1
+        if share.communicator.threads > 1 and (len(share.runs) > 1 or (stop - cloud.t) * share.size >= _WORTH_THREADS):
+            threads = max(
+                min(share.communicator.threads, share.blocks, share.size // _LEAST_FOR_A_THREAD), len(share.runs)
+            )
+        if (key := (options is None, keeps, threads)) not in self._loops:
+            self._loops[key] = self._new_loop(context, options, keeps, threads)
+        loop = self._loops[key]
+        return loop.run(cloud, stop, context) if loop else None
+
+    def log_likelihoods(
+        self, thetas: Sequence[list[float]], seed: int, streams: Sequence[Stream], context: Context
+    ) -> np.ndarray | None:
+        try:
+            filters = self._idle.pop()
+        except IndexError:
+            filters = self._many_filters(context)
+        try:
+            purposes = list(self.dynamics.code.layout.purposes)
+            keys = np.array([hashed_keys(seed, stream, purposes) for stream in streams], np.int64)
+            return filters(np.array(thetas, np.float64), keys) if filters else None
+        finally:
+            self._idle.append(filters)
+
+    def nanoseconds(self, context: Context) -> float:
+        substeps = np.sum(self.dynamics.substeps_over(np.diff(context.series.times, prepend=context.series.t0)))
+        return self.dynamics.code.whole.fields.nanoseconds * context.share.total * max(substeps, len(context.series))
+
+    def paths(
+        self,
+        density: StageFunction,
+        x: Arrays,
+        parents: np.ndarray,
+        t: int,
+        entries: Sequence[Entry],
+        streams: Sequence[Randomness],
+        context: Context,
+    ) -> Paths | None:
+        if not isinstance(density, _Compiled):
+            return None
+        found = backward.sample(self.dynamics, density.code, x, parents, t, entries, streams, context)
+        if found is None:
+            return None
+        arrays = named(found[0].transpose(1, 0, 2), rows_of(self.dynamics.signature.carried))
+        return Paths({name: array.swapaxes(0, -2) for name, array in arrays.items()}, *found[1:])
+
+    def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights] | None:
+        dynamics, share, code = self.dynamics, context.share, self.dynamics.code
+        inputs = code.inputs(moment, dynamics.substeps(moment))
         olds = [dynamics.readable(each.arrays, next(iter(each.arrays.values())).shape[-1]) for each in parents.sources]
         readable = [(source, old) for source, old in zip(parents.sources, olds, strict=True) if old is not None]
         if inputs is None or len(readable) < len(olds):
-            return Proposal.propagate(context.proposal, parents, moment, context)
-        new = dynamics.empty(share.size)
-        log = np.empty(share.size)
-        keys = dynamics.keys(context.randomness)
-        targets = dynamics.addresses(new)
-        carried = None if parents.log_weights is None else np.ascontiguousarray(parents.log_weights)
+            return None
+        new, log = dynamics.empty(share.size), np.empty(share.size)
+        told = {
+            "keys": code.keys(context.randomness),
+            "theta": dynamics.theta,
+            "targets": row_addresses(new),
+            "carried": None if parents.log_weights is None else np.ascontiguousarray(parents.log_weights),
+            "shift": float(parents.shift),
+            "scores": log,
+            "start": share.start,
+        }
 
         def advance(low: int, high: int) -> float:
             top = -math.inf
             for source, old in readable:
                 start, stop = source.within(low, high)
                 if start < stop and not math.isnan(top):
-                    own = propagate.advance(
-                        program.whole, program.sizes, inputs, keys, dynamics.addresses(old) - 8 * source.first,
-                        targets, source.picks, carried, parents.shift, log, share.start, start, stop,
-                    )  # fmt: skip
+                    sources = row_addresses(old) - 8 * source.first
+                    own = propagate.run(code.whole, inputs, start, stop, sources=sources, picks=source.picks, **told)
                     top = top if own <= top else own
             return top
 
         def run(low: int, high: int) -> float:
             if not math.isnan(top := advance(low, high)):
                 return top
-            for first in range(low, high, share.block):
-                stop = min(first + share.block, high)
+            for first in range(low, high, share.batch):
+                stop = min(first + share.batch, high)
                 if math.isnan(advance(first, stop)):
                     self._replay(parents, slice(first, stop), moment, context, new, log)
             return weights.maximum(log, low, high)
@@ -65,17 +177,33 @@ class CpuBackend:
 
     def derived(self, arrays: Arrays, moment: Moment, context: Context) -> Arrays | None:
         dynamics, share = self.dynamics, context.share
-        tables, inputs = dynamics.deriving, dynamics.program.inputs(moment, 1)
-        if tables is None or inputs is None or (old := dynamics.readable(arrays, share.size)) is None:
+        program, inputs = dynamics.deriving, dynamics.code.inputs(moment, 1)
+        if program is None or inputs is None or (old := dynamics.readable(arrays, share.size)) is None:
             return None
-        new, key = dynamics.empty(share.size, dynamics.signature.derived), context.randomness.key
-        rows = (dynamics.addresses(old), dynamics.addresses(new))
-        keys = (key("transition"), key("derived"))
-        tops = share.sweep(propagate.advance, *tables, inputs, keys, *rows, None, None, 0.0, None, share.start)
+        new = dynamics.empty(share.size, dynamics.signature.derived)
+        rows: dict[str, Any] = {"sources": row_addresses(old), "targets": row_addresses(new)}
+        told: dict[str, Any] = {
+            "keys": dynamics.code.keys(context.randomness),
+            "theta": dynamics.theta,
+            "start": share.start,
+        }
+        tops = share.sweep(functools.partial(propagate.run, program, inputs, **rows, **told))
         return None if any(map(math.isnan, tops)) else new
 
-    def run_steps(self, cloud: Cloud, stop: int, options: Summaries | None, context: Context) -> StepBatch | None:
-        return loop.run_steps(self.dynamics, cloud, stop, options, context)
+    def _many_filters(self, context: Context) -> many_filters.ManyFilters | None:
+        """None unless x0 is compiled too, and one call can take the whole series."""
+        starting, series = self.dynamics.starting, context.series
+        loop = self._new_loop(context, None, False, 1)
+        if loop is None or starting is None or type(context.proposal).initial is not Proposal.initial:
+            return None
+        inputs = loop.inputs(0, len(series), context)
+        return many_filters.ManyFilters(loop, inputs, starting, context) if len(inputs) == len(series) > 0 else None
+
+    def _new_loop(self, context: Context, options: Summaries | None, keeps: bool, threads: int) -> Loop | None:
+        features = self._parts.features(context) if self._parts else None
+        if self._parts is None or features is None:
+            return None
+        return Loop(self.dynamics, self._parts, features, context, options, keeps, threads)
 
     def _replay(
         self, parents: Parents, part: slice, moment: Moment, context: Context, new: Arrays, log: np.ndarray
@@ -86,3 +214,43 @@ class CpuBackend:
         log[part] = parents.weighted(self.dynamics.log_likelihood(moved, moment, batch), part)
         for name, array in moved.items():
             new[name][..., part] = array
+
+
+@attrs.frozen(eq=False)
+class _Compiled:
+    """A routine's code, as a `StageFunction`."""
+
+    code: RoutineCode
+
+    def __call__(self, x: Arrays, moment: Moment, batch: Batch, context: Context) -> Arrays:
+        dynamics = context.dynamics
+        if isinstance(dynamics, CompiledDynamics):
+            return dynamics.perform(self.code, x, moment, batch)
+        return self.code.routine.function(x, moment, batch, dynamics)
+
+
+def _called(
+    function: Callable[..., Arrays], context: Context, x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics
+) -> Arrays:
+    return function(x, moment, batch, attrs.evolve(context, dynamics=dynamics))
+
+
+def _routines(stages: Stages, context: Context) -> dict[int, tuple[str, Routine]]:
+    """By their place among a step's programs: the name of each of a proposal's stages, and its routine."""
+    proposal, carried = context.proposal, context.dynamics.signature.carried
+    kind = type(proposal)
+    owner = (
+        (kind, [getattr(proposal, each.name) for each in attrs.fields(kind) if each.init])
+        if attrs.has(kind)
+        else proposal
+    )
+    forms: dict[str, tuple[int, dict[str, Any]]] = {
+        "move": (loop_codegen.MOVE, {"gives": carried, "weighs": stages.interaction is None}),
+        "look_ahead": (loop_codegen.LOOK_AHEAD, {"gives": {}, "weighs": True}),
+        "ancestor": (loop_codegen.ANCESTOR, {"gives": {}, "weighs": True}),
+        "finish": (loop_codegen.FINISH, {"gives": carried, "weighs": True, "reads_new": True}),
+    }
+    return {
+        forms[name][0]: (name, Routine(f"{kind.__name__}'s {name}", function, owner=owner, **forms[name][1]))
+        for name, function in stages.functions.items()
+    }

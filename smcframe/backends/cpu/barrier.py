@@ -29,14 +29,17 @@ def _yielder() -> int | None:
 
 
 def is_possible(share: Share) -> bool:
-    """Whether there is one thread, or threads that can meet: those of one process, on a system that can yield."""
-    threads = len(share.runs)
-    return threads == 1 or (share.alone and threads <= share.communicator.threads and _yielder() is not None)
+    """Whether threads can wait for one another: those of one process can, on a system that can yield."""
+    return share.alone and _yielder() is not None
 
 
 def allocate(threads: int) -> np.ndarray:
     """The words that so many threads share."""
     return np.array([0, threads, _yielder() or 0], np.int64)
+
+
+def reset(words: np.ndarray) -> None:
+    words[_ARRIVALS] = 0
 
 
 def abort(words: np.ndarray) -> None:

@@ -1,8 +1,8 @@
 """A scheduled graph as two LLVM functions, each of which returns the flags of the checks that failed.
 
-`prepare(environment, inputs, shared)` works out what is the same for all particles.
+`prepare(environment, inputs, theta, shared)` works out what is the same for all particles.
 `run(environment, shared, source, target, spare, count, address)` takes a chunk from one buffer of rows to another.
-`address` holds the noise's key, the step, the first draw number and the first particle.
+`address` holds where the noise's keys are, the step, the first draw number and the first particle.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ def parts(schedule: Schedule) -> Iterator[Callable[[llvm.Module], None]]:
 
     def write(number: int, module: llvm.Module) -> None:
         if number < len(shared):
-            with _piece(module, "prepare", 3, number, len(shared)) as (arguments, flags):
+            with _piece(module, "prepare", 4, number, len(shared)) as (arguments, flags):
                 _prepare(schedule, [node for (node,) in shared[number]], flags, *map(Memory, arguments))
         if number < len(passes):
             with _piece(module, "run", 7, number, len(passes)) as (arguments, flags):
@@ -124,7 +124,8 @@ class _Caller:
         for at, pointer in enumerate(pointers):
             self._pointers.store(at, pointer)
         if source == "draw" and address:
-            for at in range(4):
+            self._address.store(0, Memory(address.load(0)).load(number[1]))
+            for at in range(1, 4):
                 self._address.store(at, address.load(at) + (number[0] if at == 2 else 0))
             data = self._address.address
         else:
@@ -134,7 +135,13 @@ class _Caller:
 
 
 def _prepare(
-    schedule: Schedule, numbers: list[int], flags: Variable, environment: Memory, inputs: Memory, shared: Memory
+    schedule: Schedule,
+    numbers: list[int],
+    flags: Variable,
+    environment: Memory,
+    inputs: Memory,
+    theta: Memory,
+    shared: Memory,
 ) -> None:
     nodes, words = schedule.lowered.nodes, schedule.words
     call = _Caller(schedule, environment, shared.address.constant(1))
@@ -147,9 +154,10 @@ def _prepare(
             for arg, value in zip(node.args, args, strict=True):
                 shared.store(words[arg], value)
             call(node, [shared.address + 8 * words[each] for each in (*node.args, number)])
+        elif node.op in ("input", "theta"):
+            shared.store(words[number], (inputs if node.op == "input" else theta).load(node.data, node.kind))
         else:
-            value = inputs.load(node.data, node.kind) if node.op == "input" else _computed(node, args, environment)
-            shared.store(words[number], value)
+            shared.store(words[number], _computed(node, args, environment))
 
 
 class _Run:
@@ -192,7 +200,7 @@ class _Run:
                 elif node.op == "store":
                     self.target.store(at + ROW * node.data, args[0])
                 else:
-                    values[number] = _computed(node, args, self.environment)
+                    values[number] = self._value(node, args, at, lanes)
                     if number in self.schedule.rows:
                         self.spare.store(at + ROW * self.schedule.rows[number], values[number])
             if holds:
@@ -200,6 +208,11 @@ class _Run:
                     real = ir.count_from(at, lanes) < self.count  # the padding draws noise of its own
                     for flag, held in holds.items():
                         _raise_flag(self.flags, flag, (~held & real).any())
+
+    def _value(self, node: Node, args: list[Value], at: Value, lanes: int) -> Value:
+        if node.op == "particle":
+            return ir.count_from(self.address.load(3) + at, lanes)
+        return _computed(node, args, self.environment)
 
     def _place(self, number: int) -> tuple[Memory, int]:
         node = self.nodes[number]

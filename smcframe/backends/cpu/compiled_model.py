@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -16,19 +16,21 @@ from smcframe.backends.abstract_graph import AbstractGraph, Layout, lift_constan
 from smcframe.backends.cpu import codegen, jit, propagate, routines
 from smcframe.backends.cpu.jit import address_of
 from smcframe.backends.cpu.schedule import Schedule
+from smcframe.backends.cpu.structs import Packed
 from smcframe.backends.lowering import Lowered, lower
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.graph.nodes import Untraceable
-from smcframe.graph.recorder import Trace, shared_values, with_moments
+from smcframe.graph.recorder import Routine, Stage, Trace, shared_values, with_moments
 from smcframe.graph.trace import TraceError, place_of, trace
 from smcframe.model.dynamics import Dynamics
+from smcframe.model.rng import Randomness
 
 _FIRST_LEVEL_CACHE = 32 * 1024
 MOST_OPERATIONS = 6000
 """For one particle, in all the stages of a step. Each takes about half a millisecond to compile."""
-Tables = tuple[np.ndarray, np.ndarray]
-"""The stages and the sizes that `propagate` is given."""
+_Entry = tuple[Stage, int, int]
+"""A stage, when it runs, and its role."""
 
 
 class Code(NamedTuple):
@@ -72,7 +74,10 @@ class _Stage:
 
 
 class CompiledModel:
-    """Raises `TraceError` for a model that does not compile."""
+    """The model's own programs. Raises `TraceError` for a model that does not compile.
+
+    `whole` takes a particle through a step and scores it. `moving` and `scoring` are its two halves.
+    """
 
     def __init__(self, dynamics: Dynamics, moment: Moment) -> None:
         self._dynamics, self._moment = dynamics, moment
@@ -81,25 +86,38 @@ class CompiledModel:
         self._forms = _forms(shared)
         self._format = "=qddqqq" + "d" * dynamics.signature.width
         self._format += "".join("qd"[kind == "f"] * int(np.prod(shape)) for _, shape, kind in self._forms)
-        self._stages: dict[str, _Stage | None] = {}
+        self._stages: dict[Stage, _Stage | None] = {}
         self._allowance = MOST_OPERATIONS
         self.calls = 0
         """How many operations on whole arrays the traces took."""
         self.single_precision = False
-        self._traces = {name: self._trace(name) for name in ("transition", "score")}  # either may be refused
-        self.whole, self.sizes = self._tables(self._sequence(), len(self.layout.rows))
-        self.moving, self.scoring = self.whole[:-2], self.whole[-2:]
+        self._traces: dict[Stage, Trace] = {name: self._trace(name) for name in ("transition", "score")}
+        sequence, rows = self._sequence(), len(self.layout.rows)
+        self.whole = self._program(sequence, rows, rows)
+        self.moving = self._program(sequence[:-2], rows, rows)
+        self.scoring = self._program(sequence[-2:], rows, 0)
 
-    def deriving(self) -> Tables:
+    def deriving(self) -> Packed:
         """Raises `TraceError` if the derived values do not compile."""
         self._allowance = MOST_OPERATIONS
-        rows = sum(form.width for form in self._dynamics.signature.derived.values())
-        return self._tables([("derived", propagate.ALWAYS, propagate.MOVE)], rows)
+        targets = sum(form.width for form in self._dynamics.signature.derived.values())
+        return self._program([("derived", propagate.ALWAYS, propagate.MOVE)], len(self.layout.rows), targets)
+
+    def of_routine(self, routine: Routine, rows: int, limit: int = MOST_OPERATIONS) -> Packed:
+        """The program for a routine that reads so many rows, at one pattern of step. It may raise `TraceError`."""
+        self._allowance = limit
+        self._stages.pop(routine, None)
+        targets = sum(form.width for form in routine.gives.values())
+        return self._program([(routine, propagate.ALWAYS, propagate.MOVE)], rows, targets, routine.weighs)
 
     @property
     def identity(self) -> tuple[int, ...]:
         """The same for all models that share their machine code."""
-        return tuple(self.whole[:, propagate.RUN].tolist())
+        return tuple(self.whole.held["stages"][:, propagate.RUN].tolist())
+
+    def keys(self, randomness: Randomness) -> np.ndarray:
+        """The key of each kind of noise that the programs so far draw."""
+        return np.array(randomness.keys(self.layout.purposes), np.int64)
 
     def inputs(self, moment: Moment, substeps: int) -> np.ndarray | None:
         """What the stages are told of a step, or None if its covariates are not of the form that they read."""
@@ -119,24 +137,30 @@ class CompiledModel:
         forms = _forms(shared_values(series.moment(0)))
         return forms == self._forms and series.values.shape[1] == self._dynamics.signature.width
 
-    def all_inputs(self, series: Series, first: int, stop: int, substeps: np.ndarray) -> np.ndarray:
+    def all_inputs(self, series: Series, first: int, stop: int) -> np.ndarray:
         """`inputs` for the rows of a series from `first` up to `stop`."""
         rows = slice(first, stop)
         table = np.empty((stop - first, self.layout.width), np.int64)
         floats, column = table.view(np.float64), Layout.Y
         table[:, Layout.T] = np.arange(first, stop) + (series.offset + 1)
-        floats[:, Layout.TIME], floats[:, Layout.DT] = series.times[rows], gaps(series, first, stop)
-        table[:, Layout.SUBSTEPS], table[:, Layout.PRESENT] = substeps, series.present[rows]
+        floats[:, Layout.TIME] = series.times[rows]
+        floats[:, Layout.DT] = gaps = np.diff(
+            series.times[rows], prepend=series.times[first - 1] if first else series.t0
+        )
+        table[:, Layout.SUBSTEPS] = self._dynamics.substeps_over(gaps)
+        table[:, Layout.PRESENT] = series.present[rows]
         table[:, Layout.RESTARTS] = 1
         if self._dynamics.accumulate_over_missing:
             table[not first :, Layout.RESTARTS] = series.present[max(first - 1, 0) : stop - 1] > 0
+            if not first:
+                table[0, Layout.RESTARTS] = not series.after_missing
         for array in (series.values, *series.covariates.values()):
             part = array[rows].reshape(stop - first, -1)
             (floats if part.dtype.kind == "f" else table)[:, column : column + part.shape[1]] = part
             column += part.shape[1]
         return table
 
-    def _sequence(self) -> list[tuple[str, int, int]]:
+    def _sequence(self) -> list[_Entry]:
         dynamics, uses = self._dynamics, self._dynamics.signature.uses
         vectors = any(output.rows for output in dynamics.signature.outputs.values())
         possible = [
@@ -150,7 +174,7 @@ class CompiledModel:
         ]
         return [(name, when, role) for needed, name, when, role in possible if needed]
 
-    def _stage(self, name: str) -> _Stage | None:
+    def _stage(self, name: Stage) -> _Stage | None:
         if name not in self._stages:
             try:
                 self._stages[name] = self._compiled(name)
@@ -160,14 +184,14 @@ class CompiledModel:
                 self._stages[name] = None  # NumPy scores the rows that are partly missing
         return self._stages[name]
 
-    def _trace(self, name: str) -> Trace:
+    def _trace(self, name: Stage) -> Trace:
         traced = trace(self._dynamics, name, self._moment, limit=self._allowance)
         self._allowance -= traced.graph.operations
         self.calls += traced.graph.calls
         self.single_precision |= traced.graph.single_precision
         return traced
 
-    def _compiled(self, name: str) -> _Stage:
+    def _compiled(self, name: Stage) -> _Stage:
         traced = self._traces.pop(name, None) or self._trace(name)
         abstract_graph, parameters, tables = lift_constants(traced, self.layout, name)
         try:
@@ -179,28 +203,36 @@ class CompiledModel:
         environment = np.concatenate([np.array(parameters, np.float64).view(np.int64), np.array(words, np.int64)])
         return _Stage(code, environment, tables, traced.draws)
 
-    def _tables(self, sequence: list[tuple[str, int, int]], targets: int) -> Tables:
-        table, codes, words = [], [], 0
+    def _program(self, sequence: Sequence[_Entry], rows: int, targets: int, weighs: bool = False) -> Packed:
+        table, stages, words = [], [], 0
         for name, when, role in sequence:
             if stage := self._stage(name):
                 code = stage.code
                 table.append((code.prepare, code.run, address_of(stage.environment), words, stage.draws, when, role))
-                codes.append(code)
+                stages.append(stage)
                 words += code.shared_words
             else:
                 table.append((0, 0, 0, 0, 0, when, role))
-        sources, inputs = len(self.layout.rows), self.layout.width
-        rows, chunk = 2 * max(sources, targets) + max(code.spare_rows for code in codes), jit.CHUNK
-        while chunk > 64 and 8 * chunk * rows > _FIRST_LEVEL_CACHE and not any(code.samples for code in codes):
+        codes = {stage.code.run: stage.code for stage in stages}.values()
+        held, chunk = 2 * max(rows, targets + weighs) + max(code.spare_rows for code in codes), jit.CHUNK
+        while chunk > 64 and 8 * chunk * held > _FIRST_LEVEL_CACHE and not any(code.samples for code in codes):
             chunk //= 2
-        workspace = 16 + inputs + words + jit.ROW * rows
-        nanoseconds = 2 * sources + sum(code.nanoseconds for code in {code.run: code for code in codes}.values())
-        sizes = chunk, sources, targets, words, self._dynamics.signature.width, inputs, workspace, nanoseconds
-        return np.array(table, np.int64), np.array(sizes, np.int64)
-
-
-def gaps(series: Series, first: int, stop: int) -> np.ndarray:
-    return np.diff(series.times[first:stop], prepend=series.times[first - 1] if first else series.t0)
+        program = propagate.Program.pack(
+            stages=np.array(table, np.int64),
+            count=len(table),
+            chunk=chunk,
+            rows=rows,
+            picked=min(rows, len(self.layout.rows)),
+            targets=targets,
+            weighs=weighs,
+            shared_words=words,
+            width=self._dynamics.signature.width,
+            inputs=self.layout.width,
+            workspace=16 + self.layout.width + words + jit.ROW * held,
+            nanoseconds=2 * rows + sum(code.nanoseconds for code in codes),
+        )
+        program.held["environments"] = stages
+        return program
 
 
 def _forms(shared: Mapping[Any, Any]) -> list[tuple[Any, tuple[int, ...], str]]:

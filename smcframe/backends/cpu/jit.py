@@ -17,7 +17,7 @@ from llvmlite import binding, ir
 from numba.core import codegen, config
 
 from smcframe.kernels import cache
-from smcframe.kernels.ir import BOOLEAN, FLOAT, INTEGER, Memory, Value
+from smcframe.kernels.ir import BOOLEAN, FLOAT, INTEGER, Value
 
 CHUNK = 256
 """The most particles that are worked on at once. Their rows stay in the first-level cache."""
@@ -98,26 +98,31 @@ def call(address: Value, *arguments: Value, result: Any = None) -> Value:
 
 
 class Native:
-    """A function of integers, written by `write` at its first use. It runs without the GIL."""
+    """A function of integers, written by `write` at its first use. It runs without the GIL.
 
-    def __init__(self, write: Callable[..., Value], result: Any) -> None:
-        self._write, self._result, self._arguments = write, result, write.__code__.co_argcount
+    Any `options` are passed to `write` by name, and each set of them is a function of its own.
+    """
+
+    def __init__(self, write: Callable[..., Value], result: Any, **options: Any) -> None:
+        self._write, self._result, self._options = write, result, options
+        self._arguments = write.__code__.co_argcount
 
     @functools.cached_property
     def address(self) -> int:
         def write(module: ir.Module) -> None:
             with function(module, "native", self._arguments, self._result) as arguments:
-                arguments[0].builder.ret(self._write(*arguments).raw)
+                arguments[0].builder.ret(self._write(*arguments, **self._options).raw)
 
-        return addresses(f"{self._write.__module__}.{self._write.__name__}", [write], ["native"])[0]
+        named = {name: getattr(each, "__qualname__", each) for name, each in self._options.items()}
+        return addresses(f"{self._write.__module__}.{self._write.__name__}{named}", [write], ["native"])[0]
 
     @functools.cached_property
-    def _function(self) -> Any:
+    def call(self) -> Callable[..., Any]:
         result = ctypes.c_double if self._result == FLOAT else ctypes.c_int64
         return ctypes.CFUNCTYPE(result, *[ctypes.c_int64] * self._arguments)(self.address)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._function(*[each if type(each) is int else word_of(each) for each in arguments])
+
+native = functools.cache(Native)
 
 
 def address_of(array: np.ndarray) -> int:
@@ -125,17 +130,5 @@ def address_of(array: np.ndarray) -> int:
     return _word_at(id(array) + _HEADER).value
 
 
-def word_of(value: np.ndarray | float | None) -> int:
-    """What machine code is given: an integer as it is, a float's bits, an array's address, and 0 for None."""
-    if isinstance(value, np.ndarray):
-        return address_of(value)
-    return struct.unpack("q", struct.pack("d", value))[0] if isinstance(value, float) else value or 0
-
-
-def words_of(record: Sequence[Any]) -> np.ndarray:
-    """A named tuple as `read` finds it. The caller keeps its arrays alive."""
-    return np.array([word_of(each) for each in record], np.int64)
-
-
-def read(kind: Any, address: Value, floats: Sequence[str]) -> Any:
-    return kind(*(Memory(address).load(at, "f" if name in floats else "i") for at, name in enumerate(kind._fields)))
+def bits_of(value: float) -> int:
+    return struct.unpack("q", struct.pack("d", value))[0]

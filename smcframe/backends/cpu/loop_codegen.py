@@ -1,178 +1,419 @@
-"""The machine code of a batch of steps: the engine's step once more, made of the same kernels.
+"""The filter's loop as machine code: look ahead, resample, move and weigh, as `engine.step` does, for many steps.
 
-Its tests hold it to the engine's bits. Threads or processes all run it, each on its own blocks: threads wait for one
-another in `barrier`, and processes talk through `callbacks`.
+Both are made of the same kernels, and tests hold them to identical results. Threads or processes all run this, each
+on its own blocks: threads wait for one another in `barrier`, and processes talk through `callbacks`.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-from smcframe.backends.abstract_graph import Layout
-from smcframe.backends.cpu import barrier, callbacks, jit, propagate
+from smcframe.backends.abstract_graph import RESAMPLING_KEY, Layout
+from smcframe.backends.cpu import barrier, callbacks, exchange, jit, propagate, summaries
 from smcframe.backends.cpu.exchange import INTEGERS, SQUARES, SUMS, TOTAL
-from smcframe.engine.interfaces import RANDOM_OFFSET
-from smcframe.kernels import ir
+from smcframe.backends.cpu.structs import Float, Int, Struct
+from smcframe.kernels import ir, whole_cloud
 from smcframe.kernels.ir import Memory, Value, Variable, where
 from smcframe.kernels.philox import emit_pick, emit_uniforms
 from smcframe.kernels.resampling import UniformGrid, emit_ancestors
-from smcframe.kernels.weights import emit_exponentiate, emit_tree_sum
+from smcframe.kernels.schemes import RANDOM_OFFSET
+from smcframe.kernels.weights import emit_defensive, emit_exponentiate, emit_maximum, emit_tree_sum
 
+# The programs of a step.
+MOVE, LOOK_AHEAD, ANCESTOR, FINISH, PROGRAMS = range(5)
+# What is recorded of each step. Any summaries follow.
+LOG_MEAN, ESS, WEIGHT, RESAMPLED, DISTINCT, INCREMENT, RECORD = range(7)
 # The parts of a worker's places, by where their parents were. Only a process has others than its own.
 _EARLIER, _OWN, _LATER, _PARTS = range(4)
-# What is recorded of each step.
-LOG_MEAN, ESS, _TOTAL, RESAMPLED, DISTINCT, INCREMENT, RECORD = range(7)
 
 
-class Job(NamedTuple):
-    """What the machine code is told."""
+class Job(Struct):
+    """What all the threads are told. `size` is this process's particles, and `rows` those of the carried arrays."""
 
-    advance: Any
-    stages: Any
-    stage_count: Any
-    sizes: Any
-    moving_key: Any
-    scoring_key: Any
-    resampling_key: Any
-    inputs: Any
-    steps: Any
-    rows: Any
-    """The addresses of the rows of two buffers that take turns, and then of the first cloud."""
-    shifted: Any
-    """The same, as they would be if the rows began at particle 0 of the whole cloud, as ancestors are numbered."""
-    log: Any
-    first_log: Any
-    even_values: Any
-    odd_values: Any
-    first_values: Any
-    sums: Any
+    propagate: Int
+    programs: Memory
+    """`(steps, PROGRAMS)` addresses, or one such row for all steps if `program_pitch` is 0."""
+    program_pitch: Int
+    keys: Memory
+    theta: Memory
+    inputs: Memory
+    input_width: Int
+    steps: Int
+    rows: Int
+
+    # The cloud that the steps start from.
+    first_rows: Memory
+    first_log: Memory
+    first_values: Memory
+    log_mean: Float
+    ess: Float
+    total: Float
+
+    # The clouds that they make. With `keeps`, step k has slot k. Without, the steps take turns, and the last has slot 0.
+    keeps: Int
+    states: Memory
+    """`(rows, size)` for each slot, `state_pitch` bytes apart."""
+    state_pitch: Int
+    values: Memory
+    value_pitch: Int
+    logs: Memory
+    """This and the next two have one slot, unless the job `keeps`."""
+    ancestors: Memory
+    integers: Memory
+    records: Memory
+    record_width: Int
+
+    # How the cloud is cut, and how it is resampled.
+    start: Int
+    size: Int
+    particles: Int
+    block: Int
+    scale: Float
+    threshold: Float
+    offset: Float
+    copies: Int
+    sort_row: Int
+    sorts_integers: Int
+    log_rest: Float
+    log_floor: Float
+    """The logs of the look-ahead's two shares: that of its guess, and that of its floor."""
+    table: Memory
+    """What the interaction is told."""
+
+    # What the workers share.
+    sums: Memory
     """Those of every block of the whole cloud."""
-    ancestors: Any
-    start: Any
-    size: Any
-    particles: Any
-    block: Any
-    scale: Any
-    offset: Any
-    threshold: Any
-    log_mean: Any
-    ess: Any
-    total: Any
-    barrier: Any
-    tops: Any
-    """The highest log-weight of each thread, or of each process."""
-    workers: Any
-    rank: Any
-    describe: Any = None
-    summary_kernel: Any = None
-    cross: Any = None
-    """This and the rest are for a filter that is split over processes."""
-    exchanges: Any = None
-    callbacks: Any = None
+    scratch: Memory
+    barrier: Memory
+    tops: Memory
+    """The highest log-weight of each thread or process, and after those how many parents each has used."""
+    workers: Int
+    rank: Int
+    summarise: Int
+    summaries: Memory
+    exchange: Int
+    exchanges: Memory
+    callbacks: Memory
 
 
-def _write(address: Value, thread: Value, low: Value, high: Value, work: Value, sums: Value, records: Value) -> Value:
-    """One thread's particles, with its own workspace, copy of the sums and records. Gives the steps that it took."""
-    job = jit.read(Job, address, floats=("scale", "offset", "threshold", "log_mean", "ess", "total"))
-    zero = address.constant(0)
-    sizes = Memory(job.sizes)
-    others = barrier.Barrier(job.barrier)
-    buffers = [(Memory(job.rows) + buffer * sizes.load(propagate.ROWS)).address for buffer in range(3)]
-    carried = [Variable(v) for v in (buffers[2], job.first_log, job.first_values, job.log_mean, job.ess, job.total)]
-    source, log, values, log_mean, ess, last_total = carried
-    edges, tops = (Memory.on_stack(zero.builder, words) for words in (_PARTS + 1, _PARTS))
-    with ir.loop(zero, job.steps) as step:
-        inputs = Memory(job.inputs) + step * sizes.load(propagate.INPUTS)
-        record = Memory(records) + step * RECORD
-        t, even = inputs.load(Layout.T), step & 1 == 0
-        target = where(even, buffers[0], buffers[1])
-        resamples = ((job.threshold >= 1.0) & (t > 1)) | (ess.get() < job.threshold * job.particles.to_float())
-        for at, edge in enumerate((low, low, high, high)):
-            edges.store(at, edge)
-        with ir.when(resamples):
-            uniform = emit_pick(emit_uniforms, job.resampling_key, t, zero + 1, zero)
-            offset = where(job.offset == RANDOM_OFFSET, uniform, job.offset)
-            with ir.when(job.cross != 0):
-                grid = job.scale.bits(), offset.bits(), job.resampling_key, t
-                arrays = values.get(), source.get(), target, job.ancestors, (edges + _OWN).address
-                ir.return_if(jit.call(job.cross, job.exchanges, *grid, *arrays, result=ir.INTEGER) != 0, step)
-            record.store(RESAMPLED, (zero + 1).to_float())
-            record.store(DISTINCT, _resample(job, Memory(values.get()), offset, t, low, high).to_float())
-        ir.return_if(others.wait(), step)
-        # Parents from other processes, before and after this one's own, are in their offspring's places already.
-        with ir.loop(zero, zero + _PARTS) as part:
-            picked = resamples & (part == _OWN)
-            parents = where(picked, source.get() - job.rows + job.shifted, where(part == _OWN, source.get(), target))
-            top = jit.call(
-                job.advance, job.stages, job.stage_count, job.sizes, work, job.moving_key, job.scoring_key,
-                inputs.address, parents, target, where(picked, job.ancestors, 0), where(resamples, 0, log.get()),
-                (-log_mean.get()).bits(), job.log, job.start, edges.load(part), edges.load(part + 1), result=ir.FLOAT,
-            )  # fmt: skip
-            tops.store(part, top)
-        Memory(job.tops).store(job.rank + thread, _highest(tops, zero + _PARTS))  # one of the two is always 0
-        ir.return_if(others.wait() | callbacks.emit_callback(job.callbacks, callbacks.TOPS), step)
-        top = _highest(Memory(job.tops), job.workers)
-        ir.return_if(~(top > -math.inf), step)
-        # If nothing will read these log-weights again, the weights take their place, which is less to move in memory.
-        spent = (job.threshold >= 1.0) & (job.describe == 0) & (step + 1 < job.steps)
-        new_values = where(spent, job.log, where(even, job.even_values, job.odd_values))
-        _weigh(job, top, Memory(new_values), low, high)
-        ir.return_if(others.wait() | callbacks.emit_callback(job.callbacks, callbacks.TOTALS), step)
-        total, squares = _totals(job, Memory(sums))
-        with ir.when(job.describe != 0):
-            worker = job.summary_kernel, job.barrier, job.callbacks, thread, low, high, step, inputs.address, target
-            both = where(resamples, 0, values.get()), last_total.get().bits(), new_values, total.bits()
-            ir.return_if(jit.call(job.describe, *worker, *both, result=ir.INTEGER) != 0, step)
-        mean, new_ess = top + ir.call("log", total / job.particles.to_float()), total * total / squares
-        increment = where((inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
-        for variable, value in zip(carried, (target, job.log, new_values, mean, new_ess, total), strict=True):
+class Features(NamedTuple):
+    """What a loop does besides the bootstrap filter's work. Each set of them is compiled when it is first needed."""
+
+    scheme: tuple[int, bool] | None = None
+    """A resampling scheme that needs the whole cloud, and whether it sorts."""
+    looks_ahead: bool = False
+    pins: bool = False
+    interaction: Callable[..., None] | None = None
+    apart: bool = False
+    """Whether the cloud is split over processes."""
+
+    def native(self) -> jit.Native:
+        return jit.native(_write, ir.INTEGER, **self._asdict())
+
+
+def own_words(rows: int, blocks: int) -> int:
+    """The words that a thread needs before its workspace: tables of rows, and a copy of the sums."""
+    return 4 * rows + 2 * blocks
+
+
+class _Weights(NamedTuple):
+    log: Memory
+    values: Memory
+    log_mean: Value
+    ess: Value
+    total: Value
+
+
+def _write(address: Value, thread: Value, low: Value, high: Value, own: Value, **features: object) -> Value:
+    """Runs one thread's particles, from `low` up to `high`. Gives how many steps went well."""
+    job = Job.at(Memory(address))
+    loop = _Loop(job, Features(**features), thread, low, high, Memory(own))  # type: ignore[arg-type]
+    source = Variable(job.first_rows.address)
+    carried = [
+        Variable(each) for each in (job.first_log.address, job.first_values.address, job.log_mean, job.ess, job.total)
+    ]
+    with ir.loop(low.constant(0), job.steps) as step:
+        log, values, *sums = (each.get() for each in carried)
+        rows, weights = loop.take(step, Memory(source.get()), _Weights(Memory(log), Memory(values), *sums))
+        source.set(rows.address)
+        for variable, value in zip(carried, (weights.log.address, weights.values.address, *weights[2:]), strict=True):
             variable.set(value)
-        for column, value in ((LOG_MEAN, mean), (ESS, new_ess), (_TOTAL, total), (INCREMENT, increment)):
-            record.store(column, value)
     return job.steps
 
 
-def _blocks(job: Job) -> Value:
-    return (job.particles + job.block - 1) // job.block
+class _Loop:
+    def __init__(self, job: Job, features: Features, thread: Value, low: Value, high: Value, own: Memory) -> None:
+        self.job, self.features, self.thread, self.low, self.high = job, features, thread, low, high
+        self.zero = low.constant(0)
+        self.blocks = (job.particles + job.block - 1) // job.block
+        self.tables = own
+        self.own_sums = own + 4 * job.rows
+        self.work = self.own_sums + 2 * self.blocks
+        self.fertile = Variable(self.zero)
+        self.others = barrier.Barrier(job.barrier.address)
+
+    def take(self, step: Value, source: Memory, before: _Weights) -> tuple[Memory, _Weights]:
+        """One step from the cloud with the rows `source`. Gives the rows and the weights of the next."""
+        job, zero = self.job, self.zero
+        self.step, self.source = step, source
+        self.inputs = job.inputs + step * job.input_width
+        self.programs = job.programs + step * job.program_pitch
+        self.t = self.inputs.load(Layout.T)
+        kept = where(job.keeps != 0, step, 0)
+        slot = where(job.keeps != 0, step, (job.steps - 1 - step) & 1)
+        self.target = self.tables + (step & 1) * job.rows
+        with ir.loop(zero, job.rows) as row:
+            self.target.store(row, job.states.address + slot * job.state_pitch + 8 * row * job.size)
+        self.ancestors = job.ancestors + kept * job.size
+
+        selecting, looked = self._look_ahead(before)
+        every_step = (job.threshold >= 1.0) & ((self.t > 1) | looked)
+        resamples = every_step | (selecting.ess < job.threshold * job.particles.to_float())
+        edges = self._resample(selecting, resamples)
+        if self.features.pins:
+            with ir.when(resamples):
+                self._pin(before)
+        log = job.logs + kept * job.size
+        top = self._move(before, selecting, resamples, looked, edges, log)
+        distinct = self._distinct()
+
+        # If nothing will read these log-weights again, the weights take their place, which is less to move in memory.
+        spent = (job.threshold >= 1.0) & (job.summarise == 0) & (job.keeps == 0) & (step + 1 < job.steps)
+        values = job.values.address + slot * job.value_pitch
+        if not (self.features.looks_ahead or self.features.pins):
+            values = where(spent, log.address, values)
+        after = self._weigh(log, top, Memory(values))
+        self._record(after, resamples, distinct, kept)
+        with ir.when(job.summarise != 0):
+            self._summarise(before, after, resamples)
+        return self.target, after
+
+    def _wait(self, callback: int | None = None) -> None:
+        """Waits for the other threads, or has the processes pool what the callback names."""
+        failed = self.others.wait()
+        if callback is not None and self.features.apart:
+            failed = failed | callbacks.emit_callback(self.job.callbacks.address, callback)
+        ir.return_if(failed, self.step)
+
+    def _run(self, program: Value, **fields: Value | Memory) -> Value:
+        job = self.job
+        usual = {"sources": self.source, "low": self.low, "high": self.high}
+        shared = {"work": self.work, "keys": job.keys, "theta": job.theta, "inputs": self.inputs, "start": job.start}
+        return propagate.emit_run(job.propagate, program=program, **shared, **usual | fields)
+
+    def _own(self, row: Memory) -> ir.Column:
+        return (row + self.low).column(self.high - self.low)
+
+    def _scratch(self, row: int) -> Memory:
+        return self.job.scratch + row * self.job.size
+
+    def _look_ahead(self, before: _Weights) -> tuple[_Weights, Value]:
+        """The weights by which to resample, and whether they are tilted. Row 0 of the scratch then holds the tilt."""
+        if not self.features.looks_ahead:
+            return before, self.zero != 0
+        job, looks = self.job, self.inputs.load(Layout.PRESENT) > 0
+        guess, log, values = (self._scratch(row) for row in range(3))
+        sums = [Variable(each) for each in before[2:]]
+        with ir.when(looks):
+            top = self._run(self.programs.load(LOOK_AHEAD), scores=guess)
+            first = self._weigh(log, self._highest(where(top != top, top, self._added(before.log, guess, log))), values)
+            emit_defensive(self._own(guess), job.log_rest - (first.log_mean - before.log_mean), job.log_floor)
+            second = self._weigh(log, self._highest(self._added(before.log, guess, log)), values)
+            for variable, value in zip(sums, second[2:], strict=True):
+                variable.set(value)
+        chosen = Memory(where(looks, values.address, before.values.address))
+        return _Weights(log, chosen, *(each.get() for each in sums)), looks
+
+    def _added(self, first: Memory, second: Memory, out: Memory) -> Value:
+        """Gives the highest of this thread's sums."""
+        for at in self._own(out).sweep():
+            terms = (self._own(each).load(at, ir.REGISTER) for each in (first, second))
+            self._own(out).store(at, next(terms) + next(terms))
+        return emit_maximum(self._own(out))
+
+    def _resample(self, weights: _Weights, resamples: Value) -> Memory:
+        """Fills in the ancestors. Gives the edges of the `_PARTS` of this thread's places."""
+        job, zero = self.job, self.zero
+        edges = Memory.on_stack(zero.builder, _PARTS + 1)
+        for at, edge in enumerate((self.low, self.low, self.high, self.high)):
+            edges.store(at, edge)
+        self.fertile.set(zero)
+        with ir.when(resamples):
+            key = job.keys.load(RESAMPLING_KEY)
+            uniform = emit_pick(emit_uniforms, key, self.t, zero + 1, zero)
+            offset = where(job.offset == RANDOM_OFFSET, uniform, job.offset)
+            grid = UniformGrid._make((job.scale, zero, job.particles // job.copies, job.copies, offset, key, self.t))
+            if self.features.apart:
+                told = exchange.Step.write(
+                    zero,
+                    scale=job.scale,
+                    offset=offset,
+                    key=key,
+                    t=self.t,
+                    values=weights.values,
+                    source=self.source,
+                    target=self.target,
+                    ancestors=self.ancestors,
+                    own=edges + _OWN,
+                )
+                ir.return_if(jit.call(job.exchange, job.exchanges.address, told, result=ir.INTEGER) != 0, self.step)
+            if self.features.scheme is None:
+                self.fertile.set(self._resample_own(grid, weights.values))
+            else:
+                with ir.when(self.thread == 0):
+                    self.fertile.set(self._resample_whole(grid, weights.values, *self.features.scheme))
+        self._wait()
+        return edges
+
+    def _resample_own(self, grid: UniformGrid, values: Memory) -> Value:
+        """The offspring of this thread's particles, from the running sum of the blocks before them."""
+        job, first = self.job, self.job.start + self.low
+        total, before = Variable(self.zero), Variable(self.zero)
+        with ir.loop(self.zero, self.blocks) as block:
+            total.add(job.sums.load(SUMS * block + INTEGERS))
+            before.set(where(block * job.block < first, total.get(), before.get()))
+        grid, out = grid._replace(total=total.get()), self.ancestors.column(job.size, ir.INTEGER)  # type: ignore[arg-type]
+        return emit_ancestors(grid, self._own(values), before.get(), first, job.start, out)
+
+    def _resample_whole(self, grid: UniformGrid, values: Memory, scheme: int, sorts: bool) -> Value:
+        job = self.job
+        keys = (Memory(self.source.load(job.sort_row)), job.sorts_integers) if sorts else None
+        return whole_cloud.emit_resample(scheme, grid, values.column(job.size), keys, self.ancestors, self._scratch(3))
+
+    def _pin(self, before: _Weights) -> None:
+        job, log, values = self.job, self._scratch(1), self._scratch(2)
+        top = self._run(self.programs.load(ANCESTOR), carried=before.log, scores=log)
+        self._weigh(log, self._highest(top), values)
+        with ir.when(self.thread == 0):
+            whole_cloud.emit_pin(values.column(job.size), job.keys.load(RESAMPLING_KEY), self.t, self.ancestors)
+        self._wait()
+
+    def _move(
+        self, before: _Weights, selecting: _Weights, resamples: Value, looked: Value, edges: Memory, log: Memory
+    ) -> Value:
+        """Moves and scores this thread's particles. Gives the highest log-weight of the whole cloud."""
+        job, zero = self.job, self.zero
+        carried = where(resamples, 0, before.log.address)
+        shift = where(resamples, selecting.log_mean - before.log_mean, -before.log_mean)
+        if self.features.looks_ahead:
+            with ir.when(resamples & looked), ir.loop(self.low, self.high) as at:
+                self._scratch(1).store(at, -self._scratch(0).load(self.ancestors.load(at), "f"))
+            carried = where(resamples & looked, self._scratch(1).address, carried)
+        scored: dict[str, Value | Memory] = {"targets": self.target, "carried": carried, "shift": shift, "scores": log}
+        picks = where(resamples, self.ancestors.address, 0)
+        if self.features.apart:
+            return self._highest(self._move_parts(resamples, edges, scored))
+        if self.features.interaction is None:
+            return self._highest(self._run(self.programs.load(MOVE), picks=picks, **scored))
+        self._highest(where(self._run(self.programs.load(MOVE), picks=picks, targets=self.target) < 0.0, 0.0, math.nan))
+        with ir.when(self.thread == 0):
+            self.features.interaction(
+                job.table, self.target, job.size, job.keys.load(RESAMPLING_KEY), self.t, self._scratch(3)
+            )
+        self._wait()
+        both = self.tables + 2 * job.rows
+        with ir.loop(zero, job.rows) as row:
+            both.store(row, self.source.load(row))
+            both.store(job.rows + row, self.target.load(row))
+        return self._highest(self._run(self.programs.load(FINISH), sources=both, picks=picks, **scored))
+
+    def _move_parts(self, resamples: Value, edges: Memory, scored: dict[str, Value | Memory]) -> Value:
+        """Parents from other processes, before and after this one's own, are in their offspring's places already."""
+        job, zero = self.job, self.zero
+        shifted, tops = self.tables + 2 * job.rows, Memory.on_stack(zero.builder, _PARTS)
+        with ir.loop(zero, job.rows) as row:  # ancestors are numbered in the whole cloud
+            shifted.store(row, self.source.load(row) - 8 * job.start)
+        with ir.loop(zero, zero + _PARTS) as part:
+            picked = resamples & (part == _OWN)
+            sources = where(picked, shifted.address, where(part == _OWN, self.source.address, self.target.address))
+            picks, low, high = where(picked, self.ancestors.address, 0), edges.load(part), edges.load(part + 1)
+            tops.store(
+                part, self._run(self.programs.load(MOVE), sources=sources, picks=picks, low=low, high=high, **scored)
+            )
+        return _greatest(tops, zero + _PARTS)
+
+    def _highest(self, top: Value) -> Value:
+        """The highest of every worker's `top`. The step is given up if one is NaN, or if all are -inf."""
+        job = self.job
+        job.tops.store(job.rank + self.thread, top)  # one of the two is always 0
+        job.tops.store(job.workers + self.thread, self.fertile.get())
+        self._wait(callbacks.TOPS)
+        top = _greatest(job.tops, job.workers)
+        ir.return_if(~(top > -math.inf), self.step)
+        return top
+
+    def _distinct(self) -> Value:
+        """How many of this process's particles have offspring."""
+        count = Variable(self.zero)
+        with ir.loop(self.zero, self.zero + 1 if self.features.apart else self.job.workers) as thread:
+            count.add(self.job.tops.load(self.job.workers + thread))
+        return count.get()
+
+    def _weigh(self, log: Memory, top: Value, out: Memory) -> _Weights:
+        """As `engine.weights.weigh`."""
+        job = self.job
+        with ir.loop(self.low, self.high, job.block) as first:
+            logs, values = (each.column(job.size).part(first, first + job.block) for each in (log, out))
+            sums = job.sums + SUMS * ((job.start + first) // job.block)
+            for at, value in zip(
+                (TOTAL, SQUARES, INTEGERS), emit_exponentiate(logs, top, job.scale, values), strict=True
+            ):
+                sums.store(at, value)
+        self._wait(callbacks.TOTALS)
+        # The tree sums in place, so each thread has a copy.
+        with ir.loop(self.zero, self.blocks) as block:
+            self.own_sums.store(block, job.sums.load(SUMS * block + TOTAL))
+            self.own_sums.store(self.blocks + block, job.sums.load(SUMS * block + SQUARES))
+        total = emit_tree_sum(self.own_sums, self.blocks)
+        squares = emit_tree_sum(self.own_sums + self.blocks, self.blocks)
+        log_mean = top + ir.call("log", total / job.particles.to_float())
+        return _Weights(log, out, log_mean, total * total / squares, total)
+
+    def _record(self, weights: _Weights, resamples: Value, distinct: Value, kept: Value) -> None:
+        job, mean = self.job, weights.log_mean
+        own_blocks = (job.size + job.block - 1) // job.block
+        with ir.when(self.thread == 0):
+            record = job.records + self.step * job.record_width
+            increment = where((self.inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
+            values = mean, weights.ess, weights.total, resamples.to_float(), distinct.to_float(), increment
+            for column, value in enumerate(values):
+                record.store(column, value)
+            with ir.loop(self.zero, own_blocks) as block:
+                integer = job.sums.load(SUMS * (job.start // job.block + block) + INTEGERS)
+                job.integers.store(kept * own_blocks + block, integer)
+
+    def _summarise(self, before: _Weights, after: _Weights, resamples: Value) -> None:
+        job = self.job
+        told = summaries.Step.write(
+            self.zero,
+            barrier=job.barrier,
+            callbacks=job.callbacks,
+            thread=self.thread,
+            low=self.low,
+            high=self.high,
+            work=self.work,
+            keys=job.keys,
+            theta=job.theta,
+            inputs=self.inputs,
+            before=self.source,
+            rows=self.target,
+            slot=where(job.keeps != 0, self.step, 0),
+            resampled=where(resamples, self.zero + 1, 0),
+            prior=before.values,
+            prior_total=before.total,
+            weights=after.values,
+            total=after.total,
+            out=job.records + (self.step * job.record_width + RECORD),
+        )
+        ir.return_if(jit.call(job.summarise, job.summaries.address, told, result=ir.INTEGER) != 0, self.step)
 
 
-def _highest(tops: Memory, count: Value) -> Value:
+def _greatest(tops: Memory, count: Value) -> Value:
     """NaN if any is."""
     top = Variable(tops.load(0, "f"))
     with ir.loop(count.constant(1), count) as thread:
         own = tops.load(thread, "f")
         top.set(where((own > top.get()) | ~(own >= -math.inf), own, top.get()))
     return top.get()
-
-
-def _resample(job: Job, values: Memory, offset: Value, t: Value, low: Value, high: Value) -> Value:
-    zero, first = t.constant(0), job.start + low
-    total, before = Variable(zero), Variable(zero)
-    with ir.loop(zero, _blocks(job)) as block:
-        total.add(Memory(job.sums).load(SUMS * block + INTEGERS))
-        before.set(where(block * job.block < first, total.get(), before.get()))
-    grid = UniformGrid._make((job.scale, total.get(), job.particles, zero + 1, offset, job.resampling_key, t))
-    ancestors = Memory(job.ancestors).column(job.size, ir.INTEGER)
-    return emit_ancestors(grid, values.column(job.size).part(low, high), before.get(), first, job.start, ancestors)
-
-
-def _weigh(job: Job, top: Value, out: Memory, low: Value, high: Value) -> None:
-    """Each block's weights and sums."""
-    with ir.loop(low, high, job.block) as first:
-        logs, values = (each.column(job.size).part(first, first + job.block) for each in (Memory(job.log), out))
-        sums = Memory(job.sums) + SUMS * ((job.start + first) // job.block)
-        for at, total in zip((TOTAL, SQUARES, INTEGERS), emit_exponentiate(logs, top, job.scale, values), strict=True):
-            sums.store(at, total)
-
-
-def _totals(job: Job, own: Memory) -> tuple[Value, Value]:
-    """The sums of the weights and of their squares. The tree sums in place, so each thread has a copy."""
-    blocks = _blocks(job)
-    with ir.loop(blocks.constant(0), blocks) as block:
-        own.store(block, Memory(job.sums).load(SUMS * block + TOTAL))
-        own.store(blocks + block, Memory(job.sums).load(SUMS * block + SQUARES))
-    return emit_tree_sum(own, blocks), emit_tree_sum(own + blocks, blocks)
-
-
-native = jit.Native(_write, ir.INTEGER)

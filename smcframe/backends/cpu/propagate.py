@@ -7,12 +7,14 @@ written out. All rows are handled as int64, whatever their bits mean.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from smcframe.backends.abstract_graph import Layout
 from smcframe.backends.cpu import jit
 from smcframe.backends.cpu.jit import PAD, ROW
+from smcframe.backends.cpu.structs import Float, Int, Packed, Struct
 from smcframe.backends.lowering import FAILED, GUARDED, OVERFLOWED
 from smcframe.kernels import ir
 from smcframe.kernels.ir import Column, Memory, Value, Variable, where
@@ -23,84 +25,114 @@ from smcframe.support.interrupts import interruptibly
 PREPARE, RUN, ENVIRONMENT, SHARED, DRAWS, WHEN, ROLE, _STAGE = range(8)
 # When it runs: some of the observation is missing in a GAP, and some is there but not all in a PARTIAL.
 ALWAYS, RESTARTING, COMPLETE, GAP, PARTIAL = range(5)
-# What it is: a move of the state by the observation's noise if any, one sub-step, or the log density.
+# What it is: a move of the state that is made once, one sub-step, or the log density.
 MOVE, SUBSTEP, SCORE = range(3)
-# A model's sizes.
-CHUNK, ROWS, TARGETS, SHARED_WORDS, WIDTH, INPUTS, WORKSPACE, NANOSECONDS = range(8)
 # The first words of a workspace: the noise's address, and one that another thread sets to end the call.
 _STOP, _HEADER = 4, 5
-_NAN = jit.word_of(math.nan)
-_LONG_CALL = 2e8
+_NAN = jit.bits_of(math.nan)
+LONG_CALL = 2e8
 """The nanoseconds beyond which a call must be open to Ctrl-C."""
 
 
-def advance(
-    stages: np.ndarray,
-    sizes: np.ndarray,
-    inputs: np.ndarray,
-    keys: tuple[int, int],
-    sources: np.ndarray,
-    targets: np.ndarray | None,
-    picks: np.ndarray | None,
-    carried: np.ndarray | None,
-    shift: float,
-    scores: np.ndarray | None,
-    start: int,
-    low: int,
-    high: int,
-) -> float:
-    """Runs the stages on the places from `low` to `high`. Gives the highest score, or NaN if a check failed.
+class Program(Struct):
+    """Stages that run one after another, with the sizes of their buffers."""
 
-    `sources` and `targets` hold the address of each row. The particle at place 0 has the number `start`. `keys`
-    are the transition's and the observation's.
-    """
-    work = workspace(sizes)
-    model = stages, len(stages), sizes, work, *keys
-    arguments = *model, inputs, sources, targets, picks, carried, float(shift), scores, start, low, high
-    if sizes.item(NANOSECONDS) * inputs.item(Layout.SUBSTEPS) * (high - low + PAD) < _LONG_CALL:
-        return native(*arguments)
-    _ = native.address  # compiled here, where Ctrl-C is heard
-    return interruptibly(lambda: native(*arguments), lambda: work.put(_STOP, 1))
+    stages: Memory
+    count: Int
+    chunk: Int
+    rows: Int
+    """How many rows it reads."""
+    picked: Int
+    """How many of those belong to a particle's parent. Any others are its own."""
+    targets: Int
+    """How many rows it gives."""
+    weighs: Int
+    """Whether its one stage gives a log-weight after those rows. If not, the score is a `SCORE` stage's."""
+    shared_words: Int
+    width: Int
+    """That of a row of the data."""
+    inputs: Int
+    """That of a row of inputs."""
+    workspace: Int
+    """The words that a thread needs for it."""
+    nanoseconds: Int
+    """A generous guess at its time for one particle and sub-step."""
 
 
-def workspace(sizes: np.ndarray) -> np.ndarray:
-    work = np.empty(sizes[WORKSPACE], np.int64)
+class Pass(Struct):
+    """One run of a program over the places from `low` up to `high`."""
+
+    program: Memory
+    work: Memory
+    keys: Memory
+    theta: Memory
+    inputs: Memory
+    sources: Memory
+    """The address of each row that is read."""
+    targets: Memory
+    """The address of each row that is written, if any are wanted."""
+    picks: Memory
+    """The parent of each place, if it is not the particle at that place."""
+    carried: Memory
+    """Log-weights which, with `shift`, are added to the scores."""
+    shift: Float
+    scores: Memory
+    start: Int
+    """The number of the particle at place 0."""
+    low: Int
+    high: Int
+
+
+def run(program: Packed, inputs: np.ndarray, low: int, high: int, **fields: Any) -> float:
+    """Gives the highest score, or NaN if a check failed. `fields` are the others of `Pass`."""
+    work = workspace(program.fields.workspace)
+    job = Pass.pack(program=program, work=work, inputs=inputs, low=low, high=high, **fields)
+    call = native.call  # compiled here, where Ctrl-C is heard
+    if program.fields.nanoseconds * inputs.item(Layout.SUBSTEPS) * (high - low + PAD) < LONG_CALL:
+        return call(job.address)
+    return interruptibly(lambda: call(job.address), lambda: work.put(_STOP, 1))
+
+
+def emit_run(native: Value, **fields: Any) -> Value:
+    """The same, from machine code that has been given the address of `native`."""
+    return jit.call(native, Pass.write(native, **fields), result=ir.FLOAT)
+
+
+def workspace(words: int) -> np.ndarray:
+    work = np.empty(words, np.int64)
     work[_STOP] = 0
     return work
 
 
 def overflowed(top: float) -> bool:
-    """Whether the NaN that `advance` gave, whose low bits are the checks' flags, tells of an integer past int64."""
-    return jit.word_of(top) & (OVERFLOWED | GUARDED) == OVERFLOWED
+    """Whether the NaN that `run` gave, whose low bits are the checks' flags, tells of an integer past int64."""
+    return jit.bits_of(top) & (OVERFLOWED | GUARDED) == OVERFLOWED
 
 
-def _write(
-    stages: Value, count: Value, sizes: Value, work: Value, moving_key: Value, scoring_key: Value, inputs: Value,
-    sources: Value, targets: Value, picks: Value, carried: Value, shift: Value, scores: Value, start: Value,
-    low: Value, high: Value,
-) -> Value:  # fmt: skip
-    step = _Step(Memory(sizes), Memory(inputs), Memory(work), (moving_key, scoring_key))
-    zero = low.constant(0)
-    chunk, rows = step.sizes.load(CHUNK), step.sizes.load(ROWS)
+def _write(address: Value) -> Value:
+    job, zero = Pass.at(Memory(address)), address.constant(0)
+    program = Program.at(job.program)
+    step = _Step(program, job)
+    picked = where(job.picks.address != 0, program.picked, 0)
     top = Variable(zero.constant(-math.inf, ir.FLOAT))
-    with ir.loop(low, high, chunk) as first:
-        size = ir.least(chunk, high - first)
-        step.begin(start + first, size)
-        with ir.when(picks != 0):
-            _gather(Memory(sources), rows, Memory(picks) + first, high - first, step)
-        with ir.loop(zero, rows) as row:
-            with ir.when(picks == 0):
-                _copy(Memory(Memory(sources).load(row)) + first, step.row(row), size)
+    with ir.loop(job.low, job.high, program.chunk) as first:
+        size = ir.least(program.chunk, job.high - first)
+        step.begin(job.start + first, size)
+        with ir.when(picked > 0):
+            _gather(job.sources, picked, job.picks + first, job.high - first, step)
+        with ir.loop(zero, program.rows) as row:
+            with ir.when(row >= picked):
+                _copy(Memory(job.sources.load(row)) + first, step.row(row), size)
             _pad(step.row(row), size)
-        with ir.loop(zero, count) as stage:
-            step.take(Memory(stages) + _STAGE * stage, first == low)
-        with ir.when(targets != 0), ir.loop(zero, step.sizes.load(TARGETS)) as row:
-            _copy(step.row(row), Memory(Memory(targets).load(row)) + first, size)
-        with ir.when(scores != 0):
+        with ir.loop(zero, program.count) as stage:
+            step.take(program.stages + _STAGE * stage, first == job.low)
+        with ir.when(job.targets.address != 0), ir.loop(zero, program.targets) as row:
+            _copy(step.row(row), Memory(job.targets.load(row)) + first, size)
+        with ir.when(job.scores.address != 0):
             own = step.scores()
-            with ir.when(carried != 0):
-                _weigh(own, (Memory(carried) + first).column(size), shift.from_bits())
-            _copy(own, Memory(scores) + first, size)
+            with ir.when(job.carried.address != 0):
+                _weigh(own, (job.carried + first).column(size), job.shift)
+            _copy(own, job.scores + first, size)
             top.set(ir.greatest(emit_maximum(own.column(size)), top.get()))
     return top.get()
 
@@ -108,22 +140,21 @@ def _write(
 class _Step:
     """The workspace of one step: the noise's address, the sub-step's inputs, shared values, and the buffers."""
 
-    def __init__(self, sizes: Memory, inputs: Memory, work: Memory, keys: tuple[Value, Value]) -> None:
-        self.sizes = sizes
-        self.inputs = inputs
-        self.keys = keys
-        self.zero = work.address.constant(0)
-        self.address, self.part = work, work + _HEADER
-        self.shared = self.part + sizes.load(INPUTS)
-        self.first_buffer = ((self.shared + sizes.load(SHARED_WORDS)).address + 63) & -64
-        self.buffer = 8 * ROW * ir.greatest(sizes.load(ROWS), sizes.load(TARGETS))
+    def __init__(self, program: Program, job: Pass) -> None:
+        self.program, self.inputs, self.theta = program, job.inputs, job.theta
+        self.zero = job.low.constant(0)
+        self.address, self.part = job.work, job.work + _HEADER
+        self.shared = self.part + program.inputs
+        self.first_buffer = ((self.shared + program.shared_words).address + 63) & -64
+        self.buffer = 8 * ROW * ir.greatest(program.rows, program.targets + program.weighs)
         self.here, self.there = Variable(self.zero), Variable(self.zero)
-        self.present, self.substeps = inputs.load(Layout.PRESENT), inputs.load(Layout.SUBSTEPS)
-        self.dt = inputs.load(Layout.DT, "f") / self.substeps.to_float()
-        with ir.loop(self.zero, sizes.load(INPUTS)) as column:
-            self.part.store(column, inputs.load(column))
+        self.present, self.substeps = job.inputs.load(Layout.PRESENT), job.inputs.load(Layout.SUBSTEPS)
+        self.dt = job.inputs.load(Layout.DT, "f") / self.substeps.to_float()
+        with ir.loop(self.zero, program.inputs) as column:
+            self.part.store(column, job.inputs.load(column))
         self.part.store(Layout.DT, self.dt)
-        self.address.store(1, inputs.load(Layout.T))
+        self.address.store(0, job.keys.address)
+        self.address.store(1, job.inputs.load(Layout.T))
 
     def begin(self, particle: Value, size: Value) -> None:
         self.size = size
@@ -141,12 +172,13 @@ class _Step:
             own = (self.shared + stage.load(SHARED)).address
             repeats = where(role == SUBSTEP, self.substeps, 1)
             told = where(role == SUBSTEP, self.part.address, self.inputs.address)
-            self.address.store(0, where(role == SUBSTEP, *self.keys))
             with ir.loop(self.zero, repeats) as done:
                 with ir.when(is_first_chunk | (repeats > 1)):
                     ahead = (repeats - 1 - done).to_float() * self.dt
                     self.part.store(Layout.TIME, self.inputs.load(Layout.TIME, "f") - ahead)
-                    _give_up(jit.call(stage.load(PREPARE), environment, told, own, result=ir.INTEGER))
+                    _give_up(
+                        jit.call(stage.load(PREPARE), environment, told, self.theta.address, own, result=ir.INTEGER)
+                    )
                 self.address.store(2, done * stage.load(DRAWS))
                 here = self.here.get()
                 there = self.there.get()
@@ -157,15 +189,16 @@ class _Step:
                 self.there.set(where(role == SCORE, there, here))
 
     def scores(self) -> Memory:
-        own = Memory(self.there.get())
-        with ir.when(self.present == 0), ir.loop(self.zero, self.size, PAD) as at:
+        weighs = self.program.weighs != 0
+        own = Memory(where(weighs, self.row(self.program.targets).address, self.there.get()))
+        with ir.when(~weighs & (self.present == 0)), ir.loop(self.zero, self.size, PAD) as at:
             own.store(at, self.zero.spread(PAD))
         return own
 
     def _due(self) -> Value:
         """A bit for each kind of stage that runs at this step."""
         gap = where(self.present > 0, self.zero + (1 << GAP | 1 << PARTIAL), 1 << GAP)
-        observed = where(self.present < self.sizes.load(WIDTH), gap, 1 << COMPLETE)
+        observed = where(self.present < self.program.width, gap, 1 << COMPLETE)
         return observed | (self.inputs.load(Layout.RESTARTS) << RESTARTING) | (1 << ALWAYS)
 
 

@@ -67,6 +67,11 @@ class Summaries:
     filtered: bool = attrs.field(default=True, validator=_is_flag)
     residuals: bool = attrs.field(default=False, validator=_is_flag)
 
+    @property
+    def are_marginal(self) -> bool:
+        """Whether they are means, deviations and quantiles alone."""
+        return not (self.covariance or self.density or self.residuals)
+
     def chosen(self, available: Iterable[str]) -> tuple[str, ...]:
         """The names to summarise."""
         names = list(available)

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from smcframe.engine.checkpoint import Checkpoint
-from smcframe.engine.filter import Filter
+from smcframe.engine.interfaces import Context
+from smcframe.engine.plan import Plan
+from smcframe.engine.run import Run
 from smcframe.engine.signals import Listener, Sentry, Stopped, stopped
 from smcframe.engine.state import Backward, Checkpointer, FilterState, Records
 from smcframe.engine.table import Key
@@ -36,7 +38,7 @@ _SMOOTH = " To apply another smoother to its history, call smcframe.storage.smoo
 class DirectoryCheckpointer(Checkpointer):
     """Each worker writes its own shards. The first holds the lock, and commits once all have succeeded."""
 
-    def __init__(self, checkpoint: Checkpoint, worker: Filter) -> None:
+    def __init__(self, checkpoint: Checkpoint, worker: Run) -> None:
         self._checkpoint, self._worker, self._workers = checkpoint, worker, worker.communicator
         self._folder = checkpoint.folder / ("" if worker.plan.summaries else commits.LIKELIHOOD)
         self._lock = io.IOBase()
@@ -59,12 +61,12 @@ class DirectoryCheckpointer(Checkpointer):
             raise
         self._listener.on()
 
-    def history(self) -> DiskHistory | None:
-        checkpoint, plan, context = self._checkpoint, self._worker.plan, self._worker.context
+    def history(self, context: Context) -> DiskHistory | None:
+        checkpoint, plan = self._checkpoint, self._worker.plan
         smoother = plan.smoother and context.proposal.adapt(plan.smoother, context)
         needed = bool(smoother and smoother.needs_history)
         if plan.summaries and (checkpoint.history or needed):
-            _check_selection(checkpoint, self._worker, needed)
+            _check_selection(checkpoint, plan, context, needed)
             share = context.share
             segments = Segments(self._folder, checkpoint.thin, share.start, share.start + share.size)
             self._history = DiskHistory(segments, Selection(checkpoint.thin, checkpoint.components), context)
@@ -83,6 +85,10 @@ class DirectoryCheckpointer(Checkpointer):
     def next_save_step(self, t: int, stop: int) -> int:
         every = self._checkpoint.every
         return min(stop, t + self._batch_steps, t - t % every + every if isinstance(every, int) else stop)
+
+    def steps_back(self, t: int, most: int) -> int:
+        every = self._checkpoint.every
+        return min(most, self._batch_steps, (t - 1) % every + 1 if isinstance(every, int) else most)
 
     def on_step(self) -> None:
         history, now = self._history, time.monotonic()
@@ -259,19 +265,19 @@ class DirectoryCheckpointer(Checkpointer):
         self._needed = commit.stems
 
 
-def _where(worker: Filter) -> str:
+def _where(worker: Run) -> str:
     if worker.backward is None:
         return f"after step {worker.t}"
     return f"in the backward pass, at step {t + 1}" if (t := worker.backward.t) >= 0 else "after the backward pass"
 
 
-def _check_selection(checkpoint: Checkpoint, worker: Filter, needed: bool) -> None:
+def _check_selection(checkpoint: Checkpoint, plan: Plan, context: Context, needed: bool) -> None:
     if needed and (checkpoint.thin > 1 or checkpoint.components):
         raise OptionError(
-            f"{type(worker.plan.smoother).__name__} needs the whole history: leave out thin= and components=, "
+            f"{type(plan.smoother).__name__} needs the whole history: leave out thin= and components=, "
             "or use the fixed-lag smoother."
         )
-    signature = worker.context.dynamics.signature
+    signature = context.dynamics.signature
     known = [*signature.components, *signature.derived]
     for name in checkpoint.components or ():
         if name not in known:

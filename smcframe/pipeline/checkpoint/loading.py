@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from smcframe.engine.filter import overlaid
+from smcframe.engine.run import overlaid
 from smcframe.engine.table import Key
 from smcframe.errors import StorageError, warn
 from smcframe.pipeline.checkpoint import commits

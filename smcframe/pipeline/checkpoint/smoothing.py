@@ -11,10 +11,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.engine.filter import Filter
 from smcframe.engine.history import Entry, History
-from smcframe.engine.interfaces import Smoother
+from smcframe.engine.interfaces import Context, Smoother
 from smcframe.engine.registry import resolve
+from smcframe.engine.run import Run
 from smcframe.engine.settings import environment
 from smcframe.engine.state import Checkpointer, FilterState, Records
 from smcframe.engine.table import Table
@@ -28,7 +28,7 @@ from smcframe.pipeline.checkpoint.loading import from_newest
 from smcframe.pipeline.checkpoint.models import checked_model, is_pipeline, stored_plan
 from smcframe.pipeline.checkpoint.segments import Segments
 from smcframe.pipeline.checkpoint.stored_history import segments_of
-from smcframe.pipeline.run import Run
+from smcframe.pipeline.run import result_of, start_run
 from smcframe.result import Result
 from smcframe.result.io.datasets import below
 from smcframe.result.io.samples import Clouds
@@ -54,41 +54,32 @@ def smooth(folder: str | os.PathLike[str], model: Any, smoother: Smoother | str,
     plan = stored_plan(facts["settings"], model, pipeline.plan if pipeline else None)
     plan = plan.but(smoother=resolve("smoother", smoother, options))
     with contextlib.closing((pipeline.workers if pipeline else Serial()).team(plan.blocks)) as team:
-        team.start(_Replay, plan, unpack_series(facts["data"], commit.arrays), functools.partial(_Reader, commit))
-        return team.call("replayed")
+        team.start(start_run, plan, unpack_series(facts["data"], commit.arrays), functools.partial(_Reader, commit))
+        return team.call("apply", _replayed)
 
 
-class _Replay(Run):
-    def replayed(self) -> Result:
-        goes_forward = getattr(type(self.smoother), "update", None) is not Smoother.update
-        with np.errstate(all="ignore"):
-            for t in range(self.t + 1):
-                if t == 0 or goes_forward or self._keeps(t):
-                    self._show(t)
-        return self.result()
-
-    def _show(self, t: int) -> None:
-        """Shows the smoother a stored cloud, as the filter would have."""
-        context, smoother, state = self.context, self.smoother, self.state
-        assert smoother
-        cloud = context.history.cloud(t, context.share)
-        sample = context.proposal.filtered(cloud, context.series.moment(t), context)
-        if t == 0 or self._keeps(t):
-            self.records.kept["filtered", t] = sample
-        if t == 0:
-            state.memory = smoother.start(cloud, sample, context)
-            return
-        state.memory, estimate = smoother.update(state.memory, cloud, sample, context)
-        if estimate:
-            self._record(estimate, self.records, estimate.t == t)
+def _replayed(run: Run) -> Result:
+    """Shows the smoother the stored clouds, as the filter would have."""
+    context, smoother, recorder = run.context, run.smoother, run.filter.recorder
+    assert smoother
+    goes_forward, memory = type(smoother).update is not Smoother.update, run.state.memory
+    with np.errstate(all="ignore"):
+        for t in (t for t in range(run.t + 1) if goes_forward or recorder.keeps(t)):
+            cloud = context.history.cloud(t, context.share)
+            sample = context.proposal.filtered(cloud, context.series.moment(t), context)
+            memory = recorder.show(memory, cloud, sample, run.records, smooths=t > 0)
+            if t == 0:
+                memory = smoother.start(cloud, sample, context)
+    run.state = attrs.evolve(run.state, memory=memory)
+    return result_of(run)
 
 
 class _Reader(Checkpointer):
-    def __init__(self, commit: Commit, worker: Filter) -> None:
+    def __init__(self, commit: Commit, worker: Run) -> None:
         self._commit, self._worker = commit, worker
 
-    def history(self) -> History:
-        share = self._worker.context.share
+    def history(self, context: Context) -> History:
+        share = context.share
         return _Stored(attrs.evolve(Segments.of(self._commit), start=share.start, stop=share.start + share.size))
 
     def restore(self) -> tuple[FilterState, Records, None]:

@@ -21,12 +21,12 @@ from smcframe.result.io.datasets import below, under
 from smcframe.result.io.samples import by_place, flattened, unflattened
 
 if TYPE_CHECKING:
-    from smcframe.engine.filter import Filter
+    from smcframe.engine.run import Run
 
 Arrays = dict[Key, np.ndarray]
 
 
-def take(worker: Filter) -> tuple[Arrays, Arrays]:
+def take(worker: Run) -> tuple[Arrays, Arrays]:
     """The common arrays, and this worker's own."""
     state, cloud = worker.state, worker.state.cloud
     common: Arrays = {("log_likelihood",): np.array(state.log_likelihood, np.float64)}
@@ -81,7 +81,7 @@ def restore(commit: Commit, share: Share) -> tuple[FilterState, Records, Backwar
     return FilterState(cloud, arrays["log_likelihood",].item(), memory), records, backward
 
 
-def memory_order(worker: Filter) -> dict[str, list[Key]]:
+def memory_order(worker: Run) -> dict[str, list[Key]]:
     """The keys of the smoother's memory in their order, on which a sum over them would depend."""
     return {
         "forward": list(worker.state.memory),
@@ -103,7 +103,7 @@ def _flat(sample: Sample) -> Arrays:
     return flattened(sample.values, sample.weights.log, sample.gaussian)
 
 
-def _check_memory(worker: Filter, key: Any, array: Any) -> None:
+def _check_memory(worker: Run, key: Any, array: Any) -> None:
     named = isinstance(key, tuple) and key and all(isinstance(part, str) for part in key)
     if not named or (key[0] != "shared" and not (isinstance(array, np.ndarray) and array.ndim)):
         raise PluginError(

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -79,6 +80,17 @@ class Job(contextlib.ExitStack):
         note: str | None = None,
     ) -> list[Record]:
         """One round: the record of each item, which the checkpoint knows by its key. A task gives numbers by name."""
+        return self.run_batches(functools.partial(_one_by_one, task), items, 1, units, note)
+
+    def run_batches(
+        self,
+        task: Task,
+        items: Mapping[str, Any],
+        most: int,
+        units: Callable[[Record], int] | None = None,
+        note: str | None = None,
+    ) -> list[Record]:
+        """The same for a task that takes a list of up to `most` items, and gives a list."""
         keys, task_log = list(items), self._task_log
         records = self.executor.agreed(task_log.take(keys) if task_log else {}) if self.checkpoint else {}
         left = [key for key in keys if key not in records]
@@ -86,13 +98,20 @@ class Job(contextlib.ExitStack):
         self.ran = len(left)
         self.advance(sum(map(units, records.values())) if units else len(records), total, note)
 
-        def finished(position: int, value: Mapping[str, Any]) -> None:
-            record = records[left[position]] = {name: np.asarray(each, np.float64) for name, each in value.items()}
-            if task_log:
-                task_log.add(left[position], record)
-            self.advance(units(record) if units else 1, total, note)
+        if self.checkpoint and isinstance(self.checkpoint.every, int):
+            most = min(most, self.checkpoint.every)
+        if not isinstance(self.executor, Serial):  # several tasks for each worker even out their loads
+            most = min(most, math.ceil(len(left) / (4 * (getattr(self.executor, "workers", None) or 16))) or 1)
+        batches = [left[first : first + most] for first in range(0, len(left), most)]
 
-        self.each(task, [items[key] for key in left], finished)
+        def finished(position: int, values: Sequence[Mapping[str, Any]]) -> None:
+            for key, value in zip(batches[position], values, strict=True):
+                record = records[key] = {name: np.asarray(each, np.float64) for name, each in value.items()}
+                if task_log:
+                    task_log.add(key, record)
+                self.advance(units(record) if units else 1, total, note)
+
+        self.each(task, [[items[key] for key in batch] for batch in batches], finished)
         return [records[key] for key in keys]
 
     def each(self, task: Task, items: Sequence[Any], finished: Callable[[int, Any], None]) -> None:
@@ -162,6 +181,10 @@ class _Agreement:
 
     def close(self) -> None:
         pass
+
+
+def _one_by_one(task: Task, items: Sequence[Any], executor: Executor) -> list[Any]:
+    return [task(item, executor) for item in items]
 
 
 def _perform(task: Task, executor: Executor, is_saved: bool, item: Any) -> Any:

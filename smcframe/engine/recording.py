@@ -1,0 +1,179 @@
+"""What is made of each cloud besides the next one: summaries, the smoother's estimates, kept samples and the history."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from smcframe.data.moment import Moment
+from smcframe.engine.cloud import Cloud, Sample
+from smcframe.engine.interfaces import Context, Estimate, Estimates, Memory, Proposal, Smoother, StepBatch
+from smcframe.engine.plan import Plan
+from smcframe.engine.state import FilterState, Records
+from smcframe.engine.summaries.options import Summaries, statistics, summarise
+from smcframe.engine.summaries.residuals import residuals
+from smcframe.engine.table import Key
+from smcframe.kernels.lazy import quantiles
+
+
+@attrs.frozen(eq=False)
+class StepRecorder:
+    """Writes to a run's records. A step's rows are simply written again if it fails and is taken again."""
+
+    plan: Plan
+    context: Context
+    smoother: Smoother | None
+    keeps_history: bool
+
+    def needs(self) -> tuple[Summaries | None, bool]:
+        """The summaries that a back end is to make itself, and whether it must keep the cloud of every step."""
+        options, backend, kind = self.plan.summaries, self.context.backend, type(self.context.proposal)
+        if options is None:
+            return None, self.keeps_history
+        is_usual = all(getattr(kind, name) is getattr(Proposal, name) for name in ("filtered", "predicted", "prior"))
+        if not (is_usual and backend and backend.summarises(options)):
+            return None, True
+        return options, self.keeps_history or bool(self.smoother) or self.plan.keep is None or self._has_notes
+
+    def keeps(self, t: int) -> bool:
+        return t == 0 or self.plan.keep is None or t in self.plan.keep
+
+    def first(self, cloud: Cloud, records: Records) -> Memory:
+        """Takes in x0, and gives the smoother's memory."""
+        context = self.context
+        if self.keeps_history:
+            context.history.add(cloud)
+        if not self.plan.summaries:
+            return {}
+        records.kept["filtered", 0] = sample = context.proposal.filtered(cloud, context.series.moment(0), context)
+        return self.smoother.start(cloud, sample, context) if self.smoother else {}
+
+    def step(self, state: FilterState, cloud: Cloud, increment: float, records: Records, moment: Moment) -> Memory:
+        """Takes in a step that the engine took. `moment` is its own, with any `step.moments`."""
+        context, memory = self.context, state.memory
+        if self.plan.summaries:
+            lineage = cloud.lineage
+            record, sample = self._summaries(state.cloud, cloud, moment)
+            record |= self._notes(cloud) | {
+                ("increment",): increment,
+                ("ess",): cloud.weights.ess,
+                ("resampled",): lineage is not None,
+                ("distinct",): context.share.communicator.sum(lineage.fertile) if lineage else context.share.total,
+            }
+            memory = self.show(memory, cloud, sample, records)
+            records.table.put(cloud.t - 1 - context.series.offset, record)
+        if self.keeps_history:
+            context.history.add(cloud)
+        return memory
+
+    def steps(self, state: FilterState, batch: StepBatch, records: Records, summarised: bool, kept: bool) -> Memory:
+        """Takes in steps that a back end took, which it may have `summarised`, and whose clouds it may have `kept`."""
+        context, memory, options = self.context, state.memory, self.plan.summaries
+        if options:
+            records.table.put_packed(batch.t - context.series.offset, batch.records, batch.layout)
+        if not kept:
+            if options and batch.last.t in (self.plan.keep or ()):
+                records.kept["filtered", batch.last.t] = self._filtered(batch.last)
+            return memory
+        smoothed = None
+        if self.smoother and summarised and context.share.alone and len(batch) > 1:
+            smoothed = self.smoother.update_many(memory, batch, context)
+        goes_forward = smoothed is None and self.smoother and type(self.smoother).update is not Smoother.update
+        sees_each = options and (goes_forward or not summarised or self._has_notes)
+        before, clouds = state.cloud, []
+        for at in range(len(batch)):
+            wants_sample = sees_each or (options and self.keeps(batch.t + at + 1))
+            if wants_sample or self.keeps_history:
+                clouds.append(batch.cloud(at))
+            if wants_sample:
+                memory = self._take_in(before, clouds[-1], memory, records, summarised, bool(goes_forward))
+                before = clouds[-1]
+        if smoothed:
+            memory = smoothed[0]
+            self.estimates(smoothed[1], records)
+            records.estimated = smoothed[1].times[-1] if smoothed[1].times else None
+        for cloud in clouds if self.keeps_history else ():
+            context.history.add(cloud)
+        return memory
+
+    def show(self, memory: Memory, cloud: Cloud, sample: Sample, records: Records, smooths: bool = True) -> Memory:
+        """Shows the smoother a step's filtered sample, and keeps it if the plan asks."""
+        if self.smoother and smooths:
+            memory, estimate = self.smoother.update(memory, cloud, sample, self.context)
+            if estimate:
+                self.estimate(estimate, records, estimate.t == cloud.t)
+            records.estimated = estimate.t if estimate else None
+        if self.keeps(cloud.t):
+            records.kept["filtered", cloud.t] = sample
+        return memory
+
+    def estimate(self, estimate: Estimate, records: Records, is_latest: bool) -> None:
+        assert self.plan.summaries
+        record = summarise({"smoothed": estimate.sample}, self.context.summarised, self.plan.summaries)
+        record |= {("diagnostics", name): value for name, value in estimate.notes.items()}
+        if estimate.t:
+            records.table.put(estimate.t - 1, record | {("is_smoothed",): True})
+        else:
+            records.initial.put(0, record)
+        if is_latest and not self.keeps(estimate.t - 1):
+            records.kept.pop(("smoothed", estimate.t - 1), None)
+        if is_latest or self.keeps(estimate.t):
+            records.kept["smoothed", estimate.t] = estimate.sample
+
+    def estimates(self, many: Estimates, records: Records) -> None:
+        """The same for several steps, none of which is the latest, if the summaries are marginal ones."""
+        assert self.plan.summaries
+        share, times = self.context.share, many.times
+        told = many.weights, many.totals, share.scale, share.block, np.array(self.plan.summaries.quantiles, float)
+        columns: dict[Key, np.ndarray] = {("is_smoothed",): np.ones(len(times), bool)}
+        columns |= {("diagnostics", name): values for name, values in many.notes.items()}
+        for name in self.context.summarised if times else ():
+            values = many.values[name]
+            table = quantiles.describe_many(
+                np.ascontiguousarray(values.reshape(len(times), -1, share.size), float), *told
+            )
+            columns |= statistics("smoothed", name, table.reshape(*values.shape[:-1], -1))
+        rows = np.array([at for at in np.argsort(times).tolist() if times[at]], np.int64)
+        if len(rows):
+            records.table.put_many(times[rows[0]] - 1, {key: column[rows] for key, column in columns.items()})
+        for at, t in enumerate(times):
+            if self.keeps(t):
+                self.estimate(Estimate(t, many.sample(at), {k: v[at] for k, v in many.notes.items()}), records, False)
+
+    @property
+    def _has_notes(self) -> bool:
+        return type(self.context.proposal).notes is not Proposal.notes
+
+    def _take_in(
+        self, before: Cloud, cloud: Cloud, memory: Memory, records: Records, summarised: bool, smooths: bool
+    ) -> Memory:
+        moment = self.context.series.moment(cloud.t)
+        record, sample = ({}, self._filtered(cloud)) if summarised else self._summaries(before, cloud, moment)
+        if record := record | self._notes(cloud):
+            records.table.put(cloud.t - 1 - self.context.series.offset, record)
+        return self.show(memory, cloud, sample, records, smooths)
+
+    def _filtered(self, cloud: Cloud) -> Sample:
+        return self.context.proposal.filtered(cloud, self.context.series.moment(cloud.t), self.context)
+
+    def _notes(self, cloud: Cloud) -> dict[Key, Any]:
+        return {
+            ("diagnostics", name): value for name, value in self.context.proposal.notes(cloud, self.context).items()
+        }
+
+    def _summaries(self, before: Cloud, cloud: Cloud, moment: Moment) -> tuple[dict[Key, Any], Sample]:
+        context, options = self.context, self.plan.summaries
+        assert options
+        samples = {}
+        with context.deriving_once():
+            sample = context.proposal.filtered(cloud, moment, context)
+            if options.predicted:
+                samples["predicted"] = context.proposal.predicted(before, cloud, moment, context)
+        if options.filtered:
+            samples["filtered"] = sample
+        record = summarise(samples, context.summarised, options)
+        if options.residuals:
+            record |= residuals(before, cloud, moment, context)
+        return record, sample

@@ -1,0 +1,5 @@
+"""The resampling schemes that have kernels, by number. They stand apart because the kernels are slow to import."""
+
+GRID, MULTINOMIAL, RESIDUAL = range(3)
+RANDOM_OFFSET, OWN_OFFSETS = 2.0, -1.0
+"""In place of a grid's fixed offset: one uniform draw for all its points, and one for each."""
