@@ -29,6 +29,16 @@ class History:
         arrays = {name: self._packed(array) for name, array in cloud.arrays.items()}
         self._entries[cloud.t] = (arrays, self._packed(cloud.weights.log), ancestors)
 
+    def add_many(
+        self, first: int, arrays: Arrays, log_weights: np.ndarray, ancestors: np.ndarray, resampled: np.ndarray
+    ) -> None:
+        """The clouds from step `first` on, with the steps on the first axis of each array."""
+        arrays, log_weights = {name: array.copy() for name, array in arrays.items()}, log_weights.copy()
+        chosen = iter(ancestors[resampled])
+        for at, has_ancestors in enumerate(resampled.tolist()):
+            own = {name: array[at] for name, array in arrays.items()}
+            self._entries[first + at] = own, log_weights[at], next(chosen) if has_ancestors else None
+
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_room": self._room[:0]}
 

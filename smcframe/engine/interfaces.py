@@ -516,12 +516,20 @@ class StepBatch(Protocol):
     last: Cloud
     records: np.ndarray
     layout: RecordLayout
-    values: np.ndarray
-    """`(steps, particles)`, as `Weights.values`."""
-    ancestors: np.ndarray
-    """`(steps, particles)`. A row means nothing unless its step `resampled`."""
 
     def __len__(self) -> int: ...
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        """`(steps, particles)`, as are the next two."""
+
+    @property
+    def values(self) -> np.ndarray:
+        """As `Weights.values`."""
+
+    @property
+    def ancestors(self) -> np.ndarray:
+        """A row means nothing unless its step `resampled`."""
 
     @property
     def totals(self) -> np.ndarray: ...
@@ -532,7 +540,7 @@ class StepBatch(Protocol):
     def cloud(self, step: int) -> Cloud:
         """That of one of the steps, counted from 0. Every worker must ask."""
 
-    def stacked(self) -> Arrays:
+    def stacked(self, derived: bool = True) -> Arrays:
         """The carried arrays, and the derived values if it summarised them, with the steps first."""
 
     def log_likelihood(self, before: float) -> float:

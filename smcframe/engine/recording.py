@@ -83,9 +83,10 @@ class StepRecorder:
         goes_forward = smoothed is None and self.smoother and type(self.smoother).update is not Smoother.update
         sees_each = options and (goes_forward or not summarised or self._has_notes)
         before, clouds = state.cloud, []
+        stores_each = self.keeps_history and not context.history.in_memory
         for at in range(len(batch)):
             wants_sample = sees_each or (options and self.keeps(batch.t + at + 1))
-            if wants_sample or self.keeps_history:
+            if wants_sample or stores_each:
                 clouds.append(batch.cloud(at))
             if wants_sample:
                 memory = self._take_in(before, clouds[-1], memory, records, summarised, bool(goes_forward))
@@ -94,8 +95,12 @@ class StepRecorder:
             memory = smoothed[0]
             self.estimates(smoothed[1], records)
             records.estimated = smoothed[1].times[-1] if smoothed[1].times else None
-        for cloud in clouds if self.keeps_history else ():
+        for cloud in clouds if stores_each else ():
             context.history.add(cloud)
+        if self.keeps_history and not stores_each:
+            context.history.add_many(
+                batch.t + 1, batch.stacked(derived=False), batch.log_weights, batch.ancestors, batch.resampled
+            )
         return memory
 
     def show(self, memory: Memory, cloud: Cloud, sample: Sample, records: Records, smooths: bool = True) -> Memory:

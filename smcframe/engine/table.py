@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 Key = tuple[str, ...]
@@ -15,15 +16,35 @@ Key = tuple[str, ...]
 _MOST_WAITING = 1024
 
 
-class RecordLayout(NamedTuple):
+@attrs.frozen(eq=False)
+class RecordLayout:
     """How to read records that are packed as a row of floats for each step."""
 
     places: Mapping[Key, int | np.ndarray]
     others: Callable[[np.ndarray], dict[Key, np.ndarray]]
     """Works out the columns that are not floats."""
+    stages: dict[str, dict[Key, int | np.ndarray]] = attrs.field(init=False)
+    """The same places, by the first part of their keys and then by the rest."""
 
-    def floats(self, records: np.ndarray) -> dict[Key, np.ndarray]:
-        return {key: records[:, place] for key, place in self.places.items()}
+    @stages.default
+    def _by_stage(self) -> dict[str, dict[Key, int | np.ndarray]]:
+        firsts = dict.fromkeys(key[0] for key in self.places)
+        return {first: {key[1:]: at for key, at in self.places.items() if key[0] == first} for first in firsts}
+
+    def columns(self, records: np.ndarray) -> dict[Key, np.ndarray]:
+        return {key: records[:, place] for key, place in self.places.items()} | self.others(records)
+
+
+class PackedRow(NamedTuple):
+    """One step's packed record."""
+
+    numbers: np.ndarray
+    layout: RecordLayout
+
+    def under(self, first: str) -> dict[Key, Any]:
+        """The values whose keys begin with `first`, by the rest of their keys."""
+        numbers = self.numbers
+        return {key: numbers[place] for key, place in self.layout.stages.get(first, {}).items()}
 
 
 class Table:
@@ -40,7 +61,7 @@ class Table:
         for _, group in itertools.groupby(waiting, lambda each: id(each[2])):
             firsts, parts, layouts = zip(*group, strict=True)
             records = np.concatenate(parts)
-            self.put_many(firsts[0], layouts[0].floats(records) | layouts[0].others(records))
+            self.put_many(firsts[0], layouts[0].columns(records))
         return self._columns
 
     def put_packed(self, first: int, records: np.ndarray, layout: RecordLayout) -> None:
@@ -50,10 +71,12 @@ class Table:
             _ = self.columns
         self._waiting.append((first, records, layout))
 
-    def last_packed(self, row: int) -> dict[Key, np.ndarray] | None:
-        """The floats of this row, with a time axis, if nothing else has been written since it alone was."""
-        if self._waiting and self._waiting[-1][0] == row and len(self._waiting[-1][1]) == 1:
-            return self._waiting[-1][2].floats(self._waiting[-1][1])
+    def last_packed(self, row: int) -> PackedRow | None:
+        """The record of this row, if nothing else has been written since it alone was."""
+        if self._waiting:
+            first, records, layout = self._waiting[-1]
+            if first == row and len(records) == 1:
+                return PackedRow(records[0], layout)
         return None
 
     def put(self, row: int, record: Mapping[Key, Any]) -> None:

@@ -217,7 +217,7 @@ def describe_many(
     room = np.empty(BINS + 1 + 9 * rows.shape[2] // 4)
     for step in range(len(rows)):
         own = min(step, len(weights) - 1)
-        _describe(rows[step], weights[own], totals[own], scale, block, probabilities, room, out[step])
+        _describe_rows(rows[step], weights[own], totals[own], scale, block, probabilities, room, out[step])
     return out
 
 

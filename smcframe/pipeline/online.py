@@ -21,7 +21,7 @@ from smcframe.engine.parallel import Communicator, Executor, Team
 from smcframe.engine.plan import Plan
 from smcframe.engine.run import Run
 from smcframe.engine.state import Checkpointer, FilterState, Records
-from smcframe.engine.table import Key, Table
+from smcframe.engine.table import Key, PackedRow, Table
 from smcframe.errors import ImpossibleObservationError, NotKeptError, StorageError, UnsupportedError, warn
 from smcframe.pipeline.observers import Observers
 from smcframe.pipeline.run import result_of, start_run, warn_of_collapse
@@ -39,7 +39,7 @@ class Update:
     time: float
     log_likelihood: float
     """That of all the observations so far."""
-    _row: dict[Key, np.ndarray]
+    _row: dict[Key, np.ndarray] | PackedRow
     _probabilities: tuple[float, ...]
     smoothed_t: int | None
     """The step that `smoothed` describes, or None if the smoother gave nothing final at this one."""
@@ -47,11 +47,11 @@ class Update:
     @property
     def increment(self) -> float:
         """This observation's log-likelihood, given those before."""
-        return self._row["increment",].item()
+        return self._under("increment")[()].item()
 
     @property
     def ess(self) -> float:
-        return self._row["ess",].item()
+        return self._under("ess")[()].item()
 
     @property
     def predicted(self) -> Summary:
@@ -66,8 +66,13 @@ class Update:
         """Step `smoothed_t`: under a fixed lag, the one that many steps back."""
         return None if self.smoothed_t is None else self._summary("smoothed")
 
+    def _under(self, first: str) -> dict[Key, Any]:
+        if isinstance(self._row, PackedRow):
+            return self._row.under(first)
+        return {key[1:]: column[0] for key, column in self._row.items() if key[0] == first}
+
     def _summary(self, stage: str) -> Summary:
-        summary = Summary.of(stage, self._row, self._probabilities, 0)
+        summary = Summary(stage, self._under(stage), self._probabilities, True)
         if not summary.columns:
             raise NotKeptError(f"This filter makes no {stage} summaries: start it with .summaries({stage}=True).")
         return summary
@@ -152,9 +157,10 @@ class _Online:
             for key, column in table.columns.items()
             if key[0] not in ("diagnostics", "is_smoothed") and (done or key[0] != "smoothed")
         }
-        if run.state.cloud.weights.ess < COLLAPSED:
-            warn_of_collapse(rows["ess",], t, series, run.context.share.total)
-        return Update(t, series.times.item(t - 1), run.state.log_likelihood, rows, run.plan.summaries.quantiles, done)
+        update = Update(t, series.times.item(t - 1), run.state.log_likelihood, rows, run.plan.summaries.quantiles, done)
+        if (ess := update.ess) < COLLAPSED:
+            warn_of_collapse(np.array([ess]), t, series, run.context.share.total)
+        return update
 
     def close(self) -> None:
         self.run.close()

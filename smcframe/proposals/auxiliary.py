@@ -58,6 +58,6 @@ class Auxiliary(Proposal):
             return own_look_ahead(dynamics, x, moment, batch)
         if self._guide.weighs_exactly:
             return self._guide.move(x, moment, batch, dynamics)[1]
-        weights = np.stack([self._guide.move(x, moment, batch.child(n), dynamics)[1] for n in range(self.trials)])
+        weights = np.stack(self._guide.trials(x, moment, [batch.child(n) for n in range(self.trials)], dynamics))
         top = np.maximum(weights.max(axis=0), -1e300)
         return top + np.log(np.exp(weights - top).sum(axis=0))

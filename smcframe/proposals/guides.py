@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -35,6 +35,10 @@ class Guide(abc.ABC):
     @abc.abstractmethod
     def move(self, x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics) -> tuple[Arrays, np.ndarray]:
         """As `Proposal.move`, at a step where something is observed. It may be traced."""
+
+    def trials(self, x: Arrays, moment: Moment, batches: Sequence[Batch], dynamics: Dynamics) -> list[np.ndarray]:
+        """The log-weights of a move for each batch."""
+        return [self.move(x, moment, batch, dynamics)[1] for batch in batches]
 
 
 @attrs.frozen(eq=False)

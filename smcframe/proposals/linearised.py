@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -42,7 +43,7 @@ def derived_guide(context: Context) -> Guide:
         raise UnsupportedError(f"{name}.observation has no distribution with a mean and a variance.")
     if coupling.exact and seeing is form:
         return Optimal(form, coupling.informative, not coupling.sampled)
-    return Linearised(form, seeing, coupling.informative)
+    return Linearised(form, seeing, coupling.informative, coupling.sampled)
 
 
 @attrs.frozen(eq=False)
@@ -72,9 +73,23 @@ class Linearised(Guide):
     _form: GaussianForm
     _seeing: GaussianForm
     informed: bool
+    _samples: bool
+    """Whether some other noise is drawn first, on which the update then depends."""
 
     def move(self, x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics) -> tuple[Arrays, np.ndarray]:
-        centre, root = self._noises(self._form.transition(x, moment, batch), moment, batch)
+        return self._drawn(
+            *self._noises(self._form.transition(x, moment, batch), moment, batch), x, moment, batch, dynamics
+        )
+
+    def trials(self, x: Arrays, moment: Moment, batches: Sequence[Batch], dynamics: Dynamics) -> list[np.ndarray]:
+        if self._samples:
+            return Guide.trials(self, x, moment, batches, dynamics)
+        update = self._noises(self._form.transition(x, moment, batches[0]), moment, batches[0])
+        return [self._drawn(*update, x, moment, batch, dynamics)[1] for batch in batches]
+
+    def _drawn(
+        self, centre: np.ndarray, root: np.ndarray, x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics
+    ) -> tuple[Arrays, np.ndarray]:
         noise = batch.noise("guide", moment.t)
         blind = noise.uniform() < _UNGUIDED
         normals = noise.normal((len(centre),))

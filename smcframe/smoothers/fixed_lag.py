@@ -87,7 +87,7 @@ class FixedLag(Smoother):
             return Sample({name: own[at].copy() for name, own in smoothed.items()}, steps.cloud(skipped + at).weights)
 
         times = range(first + skipped, last - lag + 1)
-        return memory, Estimates(times, smoothed, steps.values[skipped:], steps.totals[skipped:], sample)
+        return memory, Estimates(times, smoothed, steps.values[skipped:].copy(), steps.totals[skipped:], sample)
 
     def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
         if not self.lag:

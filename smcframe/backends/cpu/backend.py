@@ -12,8 +12,9 @@ import numpy as np
 
 from smcframe.backends.cpu import backward, loop_codegen, many_filters, propagate
 from smcframe.backends.cpu.dynamics import CompiledDynamics, row_addresses
-from smcframe.backends.cpu.loop import CompiledParts, Loop, Steps, named, rows_of
+from smcframe.backends.cpu.loop import CompiledParts, Loop
 from smcframe.backends.cpu.routine_code import RoutineCode
+from smcframe.backends.cpu.steps import Steps, by_step, rows_of
 from smcframe.backends.cpu.summaries import SummaryKernel
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
@@ -133,8 +134,7 @@ class CpuBackend:
         found = backward.sample(self.dynamics, density.code, x, parents, t, entries, streams, context)
         if found is None:
             return None
-        arrays = named(found[0].transpose(1, 0, 2), rows_of(self.dynamics.signature.carried))
-        return Paths({name: array.swapaxes(0, -2) for name, array in arrays.items()}, *found[1:])
+        return Paths(by_step(found[0], rows_of(self.dynamics.signature.carried)), *found[1:])
 
     def propagate(self, parents: Parents, moment: Moment, context: Context) -> tuple[Arrays, Weights] | None:
         dynamics, share, code = self.dynamics, context.share, self.dynamics.code

@@ -84,6 +84,7 @@ class CompiledModel:
         shared = shared_values(with_moments(dynamics, moment))
         self.layout = Layout(dynamics.signature, shared)
         self._forms = _forms(shared)
+        self._width = dynamics.signature.width
         self._format = "=qddqqq" + "d" * dynamics.signature.width
         self._format += "".join("qd"[kind == "f"] * int(np.prod(shape)) for _, shape, kind in self._forms)
         self._stages: dict[Stage, _Stage | None] = {}
@@ -121,7 +122,7 @@ class CompiledModel:
 
     def inputs(self, moment: Moment, substeps: int) -> np.ndarray | None:
         """What the stages are told of a step, or None if its covariates are not of the form that they read."""
-        dynamics, width = self._dynamics, self._dynamics.signature.width
+        dynamics, width = self._dynamics, self._width
         restarts = not (dynamics.accumulate_over_missing and moment.after_missing)
         values = [moment.t, moment.time, moment.dt, substeps, restarts, moment.present]
         values += moment.y.tolist() if moment.present else [np.nan] * width
@@ -131,6 +132,24 @@ class CompiledModel:
                 return None
             values += [number for value in shared.values() for number in np.ravel(value).tolist()]
         return np.frombuffer(bytearray(struct.pack(self._format, *values)), np.int64)
+
+    def write_inputs(self, series: Series, row: int, out: np.ndarray) -> bool:
+        """Writes the `inputs` of one row of a series, if they are of the form that the stages read."""
+        dynamics = self._dynamics
+        if (
+            self._forms
+            or dynamics.max_substep is not None
+            or dynamics.accumulate_over_missing
+            or not series.values.size
+        ):
+            moment = series.moment(series.offset + row + 1)
+            inputs = self.inputs(moment, dynamics.substeps(moment))
+            out[0] = 0 if inputs is None else inputs
+            return inputs is not None
+        time = series.times.item(row)  # making a moment would take a tenth of a small online step
+        head = series.offset + row + 1, time, time - (series.times.item(row - 1) if row else series.t0), 1, 1
+        struct.pack_into(self._format, out.data, 0, *head, series.present.item(row), *series.values[row].tolist())
+        return True
 
     def reads(self, series: Series) -> bool:
         """Whether `all_inputs` can serve this series."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from smcframe.backends.abstract_graph import RESAMPLING_KEY, Layout
 from smcframe.backends.cpu import barrier, callbacks, exchange, jit, propagate, summaries
@@ -43,25 +43,21 @@ class Job(Struct):
     steps: Int
     rows: Int
 
-    # The cloud that the steps start from.
+    # The cloud that the steps start from. Once they are all taken, these describe the last cloud instead.
     first_rows: Memory
+    """The address of each row; or 0 if they lie one after another, at `first_states`."""
+    first_states: Memory
     first_log: Memory
     first_values: Memory
     log_mean: Float
     ess: Float
     total: Float
 
-    # The clouds that they make. With `keeps`, step k has slot k. Without, the steps take turns, and the last has slot 0.
+    out: Memory
+    """The clouds that they make, each laid out as `cloud_words` says."""
     keeps: Int
-    states: Memory
-    """`(rows, size)` for each slot, `state_pitch` bytes apart."""
-    state_pitch: Int
-    values: Memory
-    value_pitch: Int
-    logs: Memory
-    """This and the next two have one slot, unless the job `keeps`."""
-    ancestors: Memory
-    integers: Memory
+    """Whether each step has a cloud there. If not, the steps take turns with `spare`, and the last is at `out`."""
+    spare: Memory
     records: Memory
     record_width: Int
 
@@ -113,6 +109,11 @@ class Features(NamedTuple):
         return jit.native(_write, ir.INTEGER, **self._asdict())
 
 
+def cloud_words(rows: Any, size: Any, blocks: Any) -> Any:
+    """A cloud is its rows, its log-weights, its weights and its ancestors, and then each block's integer weight."""
+    return (rows + 3) * size + blocks
+
+
 def own_words(rows: int, blocks: int) -> int:
     """The words that a thread needs before its workspace: tables of rows, and a copy of the sums."""
     return 4 * rows + 2 * blocks
@@ -130,7 +131,8 @@ def _write(address: Value, thread: Value, low: Value, high: Value, own: Value, *
     """Runs one thread's particles, from `low` up to `high`. Gives how many steps went well."""
     job = Job.at(Memory(address))
     loop = _Loop(job, Features(**features), thread, low, high, Memory(own))  # type: ignore[arg-type]
-    source = Variable(job.first_rows.address)
+    first_rows = loop.table(job.first_states, loop.tables + job.rows)
+    source = Variable(where(job.first_rows.address != 0, job.first_rows.address, first_rows.address))
     carried = [
         Variable(each) for each in (job.first_log.address, job.first_values.address, job.log_mean, job.ess, job.total)
     ]
@@ -140,6 +142,10 @@ def _write(address: Value, thread: Value, low: Value, high: Value, own: Value, *
         source.set(rows.address)
         for variable, value in zip(carried, (weights.log.address, weights.values.address, *weights[2:]), strict=True):
             variable.set(value)
+    with ir.when(thread == 0):
+        log, values, log_mean, ess, total = (each.get() for each in carried)
+        last = {"first_rows": low.constant(0), "first_states": Memory(source.get()).load(0)}
+        Job.update(Memory(address), first_log=log, first_values=values, log_mean=log_mean, ess=ess, total=total, **last)
     return job.steps
 
 
@@ -147,6 +153,7 @@ class _Loop:
     def __init__(self, job: Job, features: Features, thread: Value, low: Value, high: Value, own: Memory) -> None:
         self.job, self.features, self.thread, self.low, self.high = job, features, thread, low, high
         self.zero = low.constant(0)
+        self.own_blocks = (job.size + job.block - 1) // job.block
         self.blocks = (job.particles + job.block - 1) // job.block
         self.tables = own
         self.own_sums = own + 4 * job.rows
@@ -154,19 +161,24 @@ class _Loop:
         self.fertile = Variable(self.zero)
         self.others = barrier.Barrier(job.barrier.address)
 
+    def table(self, states: Memory, out: Memory) -> Memory:
+        """Writes the addresses of rows that lie one after another."""
+        with ir.loop(self.zero, self.job.rows) as row:
+            out.store(row, (states + row * self.job.size).address)
+        return out
+
     def take(self, step: Value, source: Memory, before: _Weights) -> tuple[Memory, _Weights]:
         """One step from the cloud with the rows `source`. Gives the rows and the weights of the next."""
-        job, zero = self.job, self.zero
+        job = self.job
         self.step, self.source = step, source
         self.inputs = job.inputs + step * job.input_width
         self.programs = job.programs + step * job.program_pitch
         self.t = self.inputs.load(Layout.T)
-        kept = where(job.keeps != 0, step, 0)
-        slot = where(job.keeps != 0, step, (job.steps - 1 - step) & 1)
-        self.target = self.tables + (step & 1) * job.rows
-        with ir.loop(zero, job.rows) as row:
-            self.target.store(row, job.states.address + slot * job.state_pitch + 8 * row * job.size)
-        self.ancestors = job.ancestors + kept * job.size
+        cloud = job.out + where(job.keeps != 0, step, 0) * cloud_words(job.rows, job.size, self.own_blocks)
+        turn = Memory(where((job.keeps == 0) & ((job.steps - step) & 1 == 0), job.spare.address, cloud.address))
+        self.target = self.table(turn, self.tables + (step & 1) * job.rows)
+        log = cloud + job.rows * job.size
+        self.ancestors = log + 2 * job.size
 
         selecting, looked = self._look_ahead(before)
         every_step = (job.threshold >= 1.0) & ((self.t > 1) | looked)
@@ -175,17 +187,17 @@ class _Loop:
         if self.features.pins:
             with ir.when(resamples):
                 self._pin(before)
-        log = job.logs + kept * job.size
         top = self._move(before, selecting, resamples, looked, edges, log)
         distinct = self._distinct()
 
         # If nothing will read these log-weights again, the weights take their place, which is less to move in memory.
         spent = (job.threshold >= 1.0) & (job.summarise == 0) & (job.keeps == 0) & (step + 1 < job.steps)
-        values = job.values.address + slot * job.value_pitch
+        # The predicted summaries need the weights of the step before.
+        values = (Memory(where(job.summarise != 0, turn.address, cloud.address)) + (job.rows + 1) * job.size).address
         if not (self.features.looks_ahead or self.features.pins):
             values = where(spent, log.address, values)
         after = self._weigh(log, top, Memory(values))
-        self._record(after, resamples, distinct, kept)
+        self._record(after, resamples, distinct, cloud + (job.rows + 3) * job.size)
         with ir.when(job.summarise != 0):
             self._summarise(before, after, resamples)
         return self.target, after
@@ -371,18 +383,17 @@ class _Loop:
         log_mean = top + ir.call("log", total / job.particles.to_float())
         return _Weights(log, out, log_mean, total * total / squares, total)
 
-    def _record(self, weights: _Weights, resamples: Value, distinct: Value, kept: Value) -> None:
+    def _record(self, weights: _Weights, resamples: Value, distinct: Value, integers: Memory) -> None:
         job, mean = self.job, weights.log_mean
-        own_blocks = (job.size + job.block - 1) // job.block
         with ir.when(self.thread == 0):
             record = job.records + self.step * job.record_width
             increment = where((self.inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
             values = mean, weights.ess, weights.total, resamples.to_float(), distinct.to_float(), increment
             for column, value in enumerate(values):
                 record.store(column, value)
-            with ir.loop(self.zero, own_blocks) as block:
+            with ir.loop(self.zero, self.own_blocks) as block:
                 integer = job.sums.load(SUMS * (job.start // job.block + block) + INTEGERS)
-                job.integers.store(kept * own_blocks + block, integer)
+                integers.store(block, integer)
 
     def _summarise(self, before: _Weights, after: _Weights, resamples: Value) -> None:
         job = self.job

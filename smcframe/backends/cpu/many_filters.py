@@ -9,7 +9,8 @@ import numpy as np
 from smcframe.backends.abstract_graph import Layout
 from smcframe.backends.cpu import jit, loop_codegen, propagate
 from smcframe.backends.cpu.exchange import INTEGERS, SUMS
-from smcframe.backends.cpu.loop import Loop, Steps
+from smcframe.backends.cpu.loop import Loop
+from smcframe.backends.cpu.steps import Steps
 from smcframe.backends.cpu.structs import Int, Packed, Struct
 from smcframe.engine.interfaces import Context
 from smcframe.engine.signals import abandon_if_late
@@ -44,11 +45,13 @@ class ManyFilters:
 
     def __init__(self, loop: Loop, inputs: np.ndarray, starting: Packed, context: Context) -> None:
         equal, first = context.equal, np.empty((loop.rows, loop.share.size))
-        self._held = first, Steps(loop, 0, len(inputs)), loop
-        loop.write_to(self._held[1])
+        self._held = first, loop
+        taken = Steps(loop.format, 0, len(inputs), keeps=False)
         loop.job.set(
             inputs=inputs,
             steps=len(inputs),
+            out=taken.words,
+            records=taken.records,
             first_rows=jit.address_of(first) + first.strides[0] * np.arange(loop.rows),
             first_log=equal.log,
             first_values=equal.values,

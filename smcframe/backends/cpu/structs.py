@@ -42,6 +42,12 @@ class Struct:
         return loaded
 
     @classmethod
+    def update(cls, memory: Memory, **fields: Value | Memory) -> None:
+        """Changes some fields of the one at `memory`."""
+        for name, value in fields.items():
+            memory.store(list(cls.kinds).index(name), value.address if isinstance(value, Memory) else value)
+
+    @classmethod
     def write(cls, beside: Value, like: Self | None = None, **fields: Value | Memory) -> Value:
         """The address of one on the stack. A field that is left out is that of `like`, if there is one."""
         assert fields.keys() <= cls.kinds.keys()
