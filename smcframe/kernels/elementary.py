@@ -1,7 +1,8 @@
 """Elementary functions with no call, so that a loop over them vectorises.
 
 `exp`, `log`, `log1p` and `sincos_turns` are for kernels. Each `emit_` function writes the same code for an
-`ir.Value` of any width. All but `emit_gammaln` are within 4 ulp.
+`ir.Value` of any width, and a lane's result never depends on the other lanes. `powers`, `trigonometry`, `remainders`
+and `special` hold more of them, and docs/compiler.md has the errors of all.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import math
 import struct
 
-from smcframe.kernels.ir import Value, Variable, fma, inline, polynomial, when, where
+from smcframe.kernels.ir import Value, Variable, copysign, fma, inline, least, patched_by_lane, polynomial, when, where
 
 # Chebyshev interpolants, the highest power first, of: (exp(r) - 1 - r) / r^2 for |r| <= log(2) / 2;
 # (2 atanh(s) / s - 2) / s^2 in s^2 <= 0.029438;
@@ -53,13 +54,12 @@ _COSINE = (
     0.2536695079010478,
     -1.2337005501361697,
 )
-_STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
-_LOG2 = math.log(2)
-_LOG2_REST = 2.3190468138462996e-17
+LOG2 = math.log(2)
+LOG2_REST = 2.3190468138462996e-17
 # Adding this rounds a float to a whole number, and leaves that number in the low bits.
-_ROUNDER = 1.5 * 2.0**52
-_ROUNDER_BITS, _ROOT_HALF_BITS = struct.unpack("2q", struct.pack("2d", _ROUNDER, math.sqrt(0.5)))
+ROUNDER = 1.5 * 2.0**52
+_ROUNDER_BITS, _ROOT_HALF_BITS = struct.unpack("2q", struct.pack("2d", ROUNDER, math.sqrt(0.5)))
 
 
 def emit_exp(x: Value) -> Value:
@@ -73,24 +73,35 @@ def emit_exp(x: Value) -> Value:
 
 def emit_exp_of_moderate(x: Value) -> Value:
     """The exponential of a number that is known to lie within 700 of zero."""
-    series, power = _exp_series(x)
+    series, power = exp_series(x)
     return (series.bits() + (power << 52)).from_bits()
 
 
 def _exp_of_any(x: Value) -> Value:
-    x = where(x > 710.0, 710.0, x)
-    series, power = _exp_series(where(x < -746.0, -746.0, x))
-    # 2^power in two factors, each a normal number even where the result is subnormal or infinite.
+    return times_power_of_two(*exp_series(clipped(x, -746.0, 710.0)))
+
+
+def clipped(x: Value, low: float, high: float) -> Value:
+    """A NaN stays as it is."""
+    x = where(x > high, high, x)
+    return where(x < low, low, x)
+
+
+def times_power_of_two(x: Value, power: Value) -> Value:
+    """x 2^power, in two factors, each a normal number even where the result is subnormal or infinite.
+
+    `power` is the bits of a whole number plus `ROUNDER`.
+    """
     biased = power + (2 * 1023 - _ROUNDER_BITS)
     half = biased >> 1
-    return series * (half << 52).from_bits() * ((biased - half) << 52).from_bits()
+    return x * (half << 52).from_bits() * ((biased - half) << 52).from_bits()
 
 
-def _exp_series(x: Value) -> tuple[Value, Value]:
+def exp_series(x: Value) -> tuple[Value, Value]:
     """exp(x) as a number near 1, and a power of two that is held in the low bits."""
-    rounded = fma(x, 1 / _LOG2, _ROUNDER)
-    power = rounded - _ROUNDER
-    rest = fma(power, -_LOG2_REST, fma(power, -_LOG2, x))
+    rounded = fma(x, 1 / LOG2, ROUNDER)
+    power = rounded - ROUNDER
+    rest = fma(power, -LOG2_REST, fma(power, -LOG2, x))
     return polynomial(rest, (*_EXP, 1.0, 1.0)), rounded.bits()
 
 
@@ -111,60 +122,65 @@ def emit_log_of_any(x: Value) -> Value:
     return where(x <= 0.0, where(x == 0.0, -math.inf, math.nan), result)
 
 
+def split_binary(x: Value, bias: Value | float = 1023.0) -> tuple[Value, Value]:
+    """A positive normal number as 2^power (1 + excess), where 1 + excess lies between sqrt(1 / 2) and sqrt(2)."""
+    shifted = x.bits() + ((1023 << 52) - _ROOT_HALF_BITS)
+    power = ((shifted >> 52) | _ROUNDER_BITS).from_bits() - (ROUNDER + bias)
+    return power, ((shifted & (2**52 - 1)) + _ROOT_HALF_BITS).from_bits() - 1.0
+
+
 def emit_log_of_normal(x: Value, bias: Value | float = 1023.0) -> Value:
     """The logarithm of a number that is known to be positive, finite and not subnormal."""
-    shifted = x.bits() + ((1023 << 52) - _ROOT_HALF_BITS)
-    power = ((shifted >> 52) | _ROUNDER_BITS).from_bits() - (_ROUNDER + bias)
-    excess = ((shifted & (2**52 - 1)) + _ROOT_HALF_BITS).from_bits() - 1.0
+    power, excess = split_binary(x, bias)
     ratio = excess / (excess + 2.0)
     square = ratio * ratio
     log_mantissa = fma(ratio, fma(square, polynomial(square, _LOG), -excess), excess)
-    return fma(power, _LOG2, fma(power, _LOG2_REST, log_mantissa))
+    return fma(power, LOG2, fma(power, LOG2_REST, log_mantissa))
 
 
 def emit_log1p(x: Value) -> Value:
     total = x + 1.0
     lost = (x - (total - 1.0)) / total
-    return emit_log(total) + where(abs(lost) < 1.0, lost, 0.0)
+    return copysign(emit_log(total) + where(abs(lost) < 1.0, lost, 0.0), x)
 
 
 def emit_expm1(x: Value) -> Value:
     """exp(x) - 1, with no loss near 0."""
-    held = where(x > 40.0, 40.0, where(x < -40.0, -40.0, x))
-    rounded = fma(held, 1 / _LOG2, _ROUNDER)
-    power = rounded - _ROUNDER
-    rest = fma(power, -_LOG2_REST, fma(power, -_LOG2, held))
-    factor = ((rounded.bits() + (1023 - _ROUNDER_BITS)) << 52).from_bits()
-    result = Variable(fma(factor, fma(rest * rest, polynomial(rest, _EXP), rest), factor - 1.0))
-    with when((x > 40.0).any()):
-        result.set(where(x > 40.0, emit_exp(x), result.get()))
-    return result.get()
+    usual = copysign(_expm1_of_moderate(where(x < -40.0, -40.0, x)), x)
+    return patched_by_lane(usual, x > 700.0, emit_exp, x)
 
 
-def emit_gammaln(x: Value) -> Value:
-    """log(Gamma(x)) for x >= 0, to 1e-14 of the larger of 1 and the result. A negative x gives NaN."""
-    # Stirling's series from 10 on. Below, Gamma(x) = Gamma(x + 10) / (x (x + 1) ... (x + 9)).
-    small = x < 10.0
-    shifted, pair = where(small, x + 10.0, x), x * (x + 9.0)
-    product = pair * (pair + 8.0) * ((pair + 14.0) * (pair + 18.0)) * (pair + 20.0)
-    inverse = 1.0 / shifted
-    series = fma(inverse, polynomial(inverse * inverse, _STIRLING), 0.5 * math.log(2 * math.pi) - 0.5)
-    result = fma(shifted - 0.5, emit_log(shifted) - 1.0, series - emit_log(where(small, product, 1.0)))
-    return where(x < 0.0, math.nan, result)
+def _expm1_of_moderate(x: Value) -> Value:
+    rounded = fma(x, 1 / LOG2, ROUNDER)
+    power = rounded - ROUNDER
+    rest = fma(power, -LOG2_REST, fma(power, -LOG2, x))
+    factor = ((rounded.bits() + 1023) << 52).from_bits()
+    return fma(factor, fma(rest * rest, polynomial(rest, _EXP), rest), factor - 1.0)
+
+
+def emit_tanh(x: Value) -> Value:
+    rise = _expm1_of_moderate(least(abs(x), 20.0) * 2.0)
+    return where(x == x, copysign(rise / (rise + 2.0), x), x)
+
+
+def emit_logaddexp(a: Value, b: Value) -> Value:
+    """log(exp(a) + exp(b)), by NumPy's formula."""
+    gap = where(a == b, 0.0, -abs(a - b))
+    return where(a > b, a, b) + emit_log1p(emit_exp(gap))
 
 
 def emit_sincos_turns(turns: Value) -> tuple[Value, Value]:
     """The sine and cosine of 2 pi `turns`, for |turns| below 2^49."""
-    rounded = fma(turns, 4.0, _ROUNDER)
-    rest = fma(turns, 4.0, _ROUNDER - rounded)
+    rounded = fma(turns, 4.0, ROUNDER)
+    rest = fma(turns, 4.0, ROUNDER - rounded)
     square = rest * rest
     sine, cosine = rest * polynomial(square, _SINE), polynomial(square, (*_COSINE, 1.0))
     quarter = rounded.bits()
-    odd = (quarter & 1) != 0
-    return _negate(where(odd, cosine, sine), quarter), _negate(where(odd, sine, cosine), quarter + 1)
+    odd = (quarter << 63) < 0
+    return half_turned(where(odd, cosine, sine), quarter), half_turned(where(odd, sine, cosine), quarter + 1)
 
 
-def _negate(x: Value, quarter: Value) -> Value:
+def half_turned(x: Value, quarter: Value) -> Value:
     """-x in the second half of a turn."""
     return (x.bits() ^ ((quarter << 62) & -(2**63))).from_bits()
 

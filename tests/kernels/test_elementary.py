@@ -1,7 +1,6 @@
 import mpmath
 import numpy as np
 import pytest
-from scipy import special
 
 from smcframe.kernels import elementary, ir
 from smcframe.kernels.elementary import exp, log, log1p, sincos_turns
@@ -22,19 +21,19 @@ def by_element(x):
 
 def emit_vectors(x, *outs):
     emitters = (elementary.emit_exp, elementary.emit_log, elementary.emit_log1p)
-    emitters += (elementary.emit_expm1, elementary.emit_gammaln)
+    emitters += (elementary.emit_expm1,)
     with ir.loop(x.size.constant(0), x.size, 8) as offset:
         for out, emit in zip(outs, emitters, strict=True):
             out.store(offset, emit(x.load(offset, 8)))
 
 
-vectors = ir.inline(emit_vectors, "cccccc->")
+vectors = ir.inline(emit_vectors, "ccccc->")
 
 
 @kernel
 def by_vector(x):
-    out = np.empty((5, x.size))
-    vectors(x, out[0], out[1], out[2], out[3], out[4])
+    out = np.empty((4, x.size))
+    vectors(x, out[0], out[1], out[2], out[3])
     return out
 
 
@@ -88,8 +87,3 @@ def test_expm1():
     assert worst_ulps(x, by_vector(x)[3], mpmath.expm1) <= 4
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(by_vector(np.array(EDGES))[3], np.expm1(EDGES), rtol=5e-16)
-
-
-def test_gammaln():
-    x = np.concatenate([np.linspace(0, 30, 3001), np.geomspace(1e-300, 1e300, 500), [np.inf, np.nan]])
-    np.testing.assert_allclose(by_vector(x)[4], special.gammaln(x), rtol=1e-14, atol=1e-14)

@@ -9,7 +9,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from smcframe.kernels.ir.values import BOOLEAN, Value, shuffle
+from smcframe.kernels.ir.values import BOOLEAN, Value, shuffle, where
 
 
 class Variable:
@@ -33,6 +33,32 @@ class Variable:
 def when(condition: Value) -> Any:
     """A `with` block whose code runs only if a scalar condition holds."""
     return condition.builder.if_then(condition.raw)
+
+
+def rarely(condition: Value) -> Any:
+    """A `with` block whose code runs only if a condition holds in some lane, as it seldom does."""
+    return condition.builder.if_then(condition.any().raw, likely=False)
+
+
+def patched(usual: Value, rare: Value, special: Callable[[], Value]) -> Value:
+    """`where(rare, special(), usual)`, which runs `special` only if some lane needs it."""
+    result = Variable(usual)
+    with rarely(rare):
+        result.set(where(rare, special(), usual))
+    return result.get()
+
+
+def patched_by_lane(usual: Value, rare: Value, special: Callable[..., Value], *arguments: Value) -> Value:
+    """`patched`, with `special(*arguments)` worked out on scalars. That is slower, and far quicker to compile."""
+    result = Variable(usual)
+    with rarely(rare):
+        if usual.lanes:
+            for lane in true_lanes(rare.spread(usual.lanes)):
+                value = special(*(each.lane(lane) for each in arguments))
+                result.set(result.get().with_lane(lane, value))
+        else:
+            result.set(special(*arguments))
+    return result.get()
 
 
 def return_if(condition: Value, result: Value) -> None:

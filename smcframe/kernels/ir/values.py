@@ -89,8 +89,15 @@ class Value:
         single = Value(self.builder, self.builder.insert_element(empty, self.raw, LANE(0)))
         return shuffle(single, single, [0] * lanes)
 
-    def lane(self, index: int) -> Value:
-        return Value(self.builder, self.builder.extract_element(self.raw, LANE(index)))
+    def lane(self, index: Value | int) -> Value:
+        """One element of a vector. A scalar stands for all lanes."""
+        if not self.lanes:
+            return self
+        place = index.raw if isinstance(index, Value) else LANE(index)
+        return Value(self.builder, self.builder.extract_element(self.raw, place))
+
+    def with_lane(self, index: Value, scalar: Value) -> Value:
+        return Value(self.builder, self.builder.insert_element(self.raw, scalar.raw, index.raw))
 
     def bits(self) -> Value:
         """The integer with this float's bits."""
@@ -168,6 +175,10 @@ def floor(x: Value) -> Value:
     return call("floor", x)
 
 
+def copysign(size: Value | float, sign: Value) -> Value:
+    return call("copysign", size, sign)
+
+
 def where(condition: Value, a: Any, b: Any) -> Value:
     """`a` where the condition holds and `b` elsewhere. Two Python numbers give floats."""
     if not isinstance(a, Value) and not isinstance(b, Value):
@@ -190,6 +201,20 @@ def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     for coefficient in coefficients[1:]:
         total = fma(total, x, coefficient)
     return total
+
+
+def long_polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """`polynomial`, with the even and the odd powers apart, which halves the time that one step waits for another."""
+    *higher, linear, constant = coefficients
+    square = x * x
+    odd = polynomial(square, higher[-2::-2][::-1])
+    even = polynomial(square, higher[::-2][::-1])
+    return fma(fma(fma(odd, x, even), x, linear), x, constant)
+
+
+def word_at(words: Sequence[int], index: Value) -> Value:
+    """An element of a short table of integers, at a scalar index."""
+    return Value(index.builder, ir.Constant(ir.VectorType(INTEGER, len(words)), list(words))).lane(index)
 
 
 def shuffle(a: Value, b: Value, picks: Sequence[int]) -> Value:
