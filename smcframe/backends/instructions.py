@@ -110,6 +110,7 @@ _BY_KINDS: dict[str, dict[str, Callable[..., Any]]] = {
         "divide": operator.truediv,
         "reciprocal": lambda a: 1.0 / a,
         "log_unless": _log_unless,
+        "optional": lambda present, a: where(present, a, 0.0),
         "sqrt": ir.sqrt,
         "absolute": abs,
         "fabs": abs,

@@ -1,4 +1,4 @@
-"""An abstract graph in terms of instructions, calls of routines, and checks."""
+"""An abstract graph in terms of instructions, symbolic calls, and checks. It knows no target."""
 
 from __future__ import annotations
 
@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smcframe.backends.abstract_graph import AbstractGraph
-from smcframe.backends.cpu import routines
 from smcframe.backends.instructions import INSTRUCTIONS
-from smcframe.graph.nodes import Node, Untraceable
+from smcframe.graph.nodes import Node
 from smcframe.graph.tracer import SHIFT, TraceGraph, Tracer
 
 _INT64 = 2.0**63
@@ -25,23 +24,25 @@ FAILED, OVERFLOWED, GUARDED = 1, 2, 4
 class Lowered(NamedTuple):
     """Nodes that are instructions, constants, `parameter`, `theta`, `state`, `particle`, `input`, `lookup`, or:
 
-    - `call`: of the routine whose address is at word `data[0]` of the environment. The routine's own data are
-      the next word, or the `table` at a word, or the address of a `draw` by its number and key, as `data[1:]` say.
+    - `call`: of the ufunc `data`, which the target supplies.
+    - `noise`: a draw. `data` is its primitive, its number and which key it has. The arguments are its parameters.
+    - `search`: how many elements of a sorted table come before its argument. `data` is the side, and the table's word.
+    - `optional`: its second argument where the first, which all particles share, is true, and otherwise 0. The work
+      that only the second needs may then be skipped.
     - `store`: writes its argument to the row `data` of the result.
     - `check`: flags the particles for which its argument is false. NumPy then takes over. `data` is the flag:
       `OVERFLOWED` for a whole number past int64; `GUARDED` where Python's numbers or small integers follow other
       rules than the kernel's, so that an overflow means nothing; or else `FAILED`.
 
-    The environment holds the parameters, each table's address and length, and then two words for each of `loops`.
+    The environment holds the parameters, and then each table's address and length.
     """
 
     nodes: tuple[Node, ...]
     varying: tuple[bool, ...]
     """Whether each node differs between particles."""
     roots: tuple[int, ...]
-    loops: tuple[Any, ...]
-    first_loop: int
-    """The word of the environment at which they begin."""
+    words: int
+    """The length of the environment. A target may add words of its own."""
 
 
 def lower(abstract_graph: AbstractGraph) -> Lowered:
@@ -60,7 +61,6 @@ class _Lowering:
     def __init__(self, abstract_graph: AbstractGraph) -> None:
         self.abstract_graph, self.graph = abstract_graph, _Unfolded(2)
         self.roots: dict[int, None] = {}
-        self.loops: dict[Any, int] = {}
         self._varying: list[bool] = []
         self._fillers: dict[int, Tracer] = {}
         self._bounds: dict[int, float] = {}
@@ -83,11 +83,10 @@ class _Lowering:
             if self.abstract_graph.weighs and row == len(outputs) - 1:
                 self.check(value < math.inf)
             elif value.kind == "f" and not self.abstract_graph.presence and self.op(value) != "state":
-                self.check(abs(value) < math.inf)
+                self.check(np.isfinite(value))
             self.roots[self.number(self.node("store", value.kind, row, value))] = None
         varying = tuple(self.varies(number) for number in range(len(self.graph.nodes)))
-        first_loop = self.table(self.abstract_graph.tables)
-        return Lowered(tuple(self.graph.nodes), varying, tuple(self.roots), tuple(self.loops), first_loop)
+        return Lowered(tuple(self.graph.nodes), varying, tuple(self.roots), self.table(self.abstract_graph.tables))
 
     def number(self, value: Tracer) -> int:
         return value.codes.item() >> SHIFT
@@ -100,7 +99,7 @@ class _Lowering:
 
     def varies(self, number: int) -> bool:
         for node in self.graph.nodes[len(self._varying) : number + 1]:
-            own = node.op in ("state", "particle", "store") or (node.op == "call" and node.data[1] == "draw")
+            own = node.op in ("state", "particle", "store", "noise")
             self._varying.append(own or any(self._varying[arg] for arg in node.args))
         return self._varying[number]
 
@@ -122,20 +121,11 @@ class _Lowering:
             return (args[0] ^ value) & (args[0] ^ args[1]) >= 0
         floats = [self.node("cast", "f", None, arg) for arg in args]
         if node.op == "left_shift":
-            return abs(floats[0] * self.numpy(np.exp2, "f", floats[1])) < _INT64
-        return abs(self.numpy(np.power, "f", *floats) if node.op == "power" else floats[0] * floats[-1]) < _INT64
+            return abs(floats[0] * self.call(np.exp2, "f", floats[1])) < _INT64
+        return abs(self.call(np.power, "f", *floats) if node.op == "power" else floats[0] * floats[-1]) < _INT64
 
-    def call(self, loop: Any, kind: str, *args: Tracer, data: tuple[Any, ...] = ("next",)) -> Tracer:
-        return self.node("call", kind, (self.word(loop), *data), *args)
-
-    def word(self, loop: Any) -> int:
-        return self.table(self.abstract_graph.tables) + 2 * self.loops.setdefault(loop, len(self.loops))
-
-    def numpy(self, ufunc: np.ufunc, kind: str, *args: Tracer) -> Tracer:
-        kinds = "".join(arg.kind for arg in args) + kind
-        if routines.numpy_loop(ufunc, kinds) is None:
-            raise Untraceable(f"it calls {ufunc.__name__} on types for which it has no compiled form")
-        return self.call((ufunc, kinds), kind, *args)
+    def call(self, ufunc: np.ufunc, kind: str, *args: Tracer) -> Tracer:
+        return self.node("call", kind, ufunc, *args)
 
     def table(self, number: int) -> int:
         return self.abstract_graph.parameters + 2 * number
@@ -144,17 +134,15 @@ class _Lowering:
         """An output's log density. A lone output is not scored at all when it is missing."""
         if len(self.abstract_graph.presence) > 1:
             values = [self.node("input", "f", column) for column in range(*span)]
-            term = np.where(functools.reduce(operator.or_, [value == value for value in values]), term, 0.0)
+            present = functools.reduce(operator.or_, [value == value for value in values])
+            term = self.node("optional", "f", None, present, term)
         self.check(term < math.inf)
         return term
 
     def _general(self, node: Node, *args: Tracer) -> Tracer:
         if not args or (node.op, args[-1].kind) in INSTRUCTIONS:
             return self.node(node.op, node.kind, node.data, *args)
-        ours = node.op in routines.ELEMENTARY and node.kind == "f"
-        if ours and any(self.varies(self.number(arg)) for arg in args):
-            return self.call(node.op, "f", *args)
-        return self.numpy(node.data, node.kind, *args)
+        return self.call(node.data, node.kind, *args)
 
     def _log(self, node: Node, value: Tracer) -> Tracer:
         """The log of c exp(a), as in a density with a log link, is a + log(c) wherever nothing overflows."""
@@ -164,7 +152,7 @@ class _Lowering:
         product, power, factor = found
         sound = (value == product) & (abs(power) < _MODERATE)
         if factor is not None:
-            shift = self.numpy(np.log, "f", factor)
+            shift = self.call(np.log, "f", factor)
             sound, power = sound & (abs(shift) < _MODERATE), power + shift
         return self.node("log_unless", "f", None, sound, power, value)
 
@@ -174,7 +162,7 @@ class _Lowering:
         if op == "where" and depth < _DEEPEST_CHOICE:
             return self._exponential(args[2], depth + 1) or self._exponential(args[1], depth + 1)
         value = functools.partial(self.graph.shared, kind="f")
-        if op == "call" and "exp" in self.loops and data[0] == self.word("exp"):
+        if op == "call" and data is np.exp and self.varies(number):
             return value(number), value(args[0]), None
         for own, other in (args, args[::-1]) if op == "multiply" else ():
             found = not self.varies(other) and self.graph.nodes[own].op == "call" and self._exponential(own)
@@ -199,13 +187,13 @@ class _Lowering:
 
     def _noise(self, node: Node, *parameters: Tracer) -> Tracer:
         primitive, key, number = node.data
-        value = self.call(primitive, "f", *parameters, data=("draw", number, key))
-        return 2.0 * self.numpy(np.arctan, "f", value) if primitive == "von_mises" else value
+        value = self.node("noise", "f", (primitive, number, key), *parameters)
+        return 2.0 * self.call(np.arctan, "f", value) if primitive == "von_mises" else value
 
     def _draw(self, node: Node, value: Tracer) -> Tracer:
         if node.kind == "i":
             return self._cast(node, value)
-        self.check(abs(value) < math.inf)
+        self.check(np.isfinite(value))
         return value
 
     def _cast(self, node: Node, value: Tracer) -> Any:
@@ -236,13 +224,13 @@ class _Lowering:
         return self.node("lookup", node.kind, self.table(node.data), offset)
 
     def _search(self, node: Node, value: Tracer) -> Tracer:
-        return self.call(node.data[1], "i", value, data=("table", self.table(node.data[0])))
+        return self.node("search", "i", (node.data[1], self.table(node.data[0])), value)
 
     def _power(self, node: Node, base: Tracer, exponent: Any) -> Tracer:
         if node.kind == "i":  # NumPy's loop would raise
             self.check(exponent >= 0)
             exponent = np.maximum(exponent, 0)
-        return self.numpy(np.power, node.kind, base, exponent)
+        return self.call(np.power, node.kind, base, exponent)
 
 
 def _unless_nan(value: Any, other: Any) -> Tracer:

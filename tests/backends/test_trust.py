@@ -275,6 +275,7 @@ AT_THE_EDGES = {
     "choices": lambda a, b: [np.where(a, 1.0, b), np.where(a > b, a, b), np.where(~(a <= b), a, b), np.sign(a)],
     "tests": lambda a, b: [a == b, a != b, np.isnan(a), np.isinf(a), np.isfinite(a), np.logical_and(a, b), a >= b],
     "elementary": lambda a, b: [f(a) for f in (np.exp, np.log, np.log1p, np.expm1, np.sqrt, np.floor, np.rint)],
+    "angles": lambda a, b: [np.sin(a), np.cos(a), np.arctan(a), np.arctan2(a, b), np.hypot(a, b), np.tanh(a)],
     "log links": lambda a, b: [np.log(c * np.exp(a)) for c in (2.0, 0.0, -1.0, 1e-320, 1e308)] + [np.log(np.exp(a))],
     "arithmetic": lambda a, b: [a / b, a // b, a % b, a**b, a**2, a**0.5, a**-1, np.logaddexp(a, b)],
     "orders": lambda a, b: (

@@ -175,7 +175,8 @@ class _Run:
         for work in passes:
             node = self.nodes[work[0]]
             if node.op != "call":
-                self._loop(work)
+                with self._if_needed(work[0]):
+                    self._loop(work)
                 continue
             for arg in self.schedule.spread(work):
                 if arg not in repeated:
@@ -183,7 +184,12 @@ class _Run:
                     with ir.loop(self.count.constant(0), self.padded, PAD) as at:
                         self.spare.store(at + ROW * self.schedule.rows[arg], self._read(arg, at, PAD))
             places = map(self._place, (*node.args, work[0]))
-            call(node, [buffer.address + 8 * offset for buffer, offset in places], self.address)
+            with self._if_needed(work[0]):
+                call(node, [buffer.address + 8 * offset for buffer, offset in places], self.address)
+
+    def _if_needed(self, number: int) -> contextlib.AbstractContextManager[object]:
+        holds = [self._read(condition, self.count, 0) for condition in self.schedule.conditions[number]]
+        return ir.when(functools.reduce(operator.or_, holds)) if holds else contextlib.nullcontext()
 
     def _loop(self, work: list[int]) -> None:
         lanes = ir.REGISTER * (2 if len(work) < _SHORT_LOOP else 1)

@@ -17,7 +17,7 @@ from smcframe.backends.cpu import codegen, jit, propagate, routines
 from smcframe.backends.cpu.jit import address_of
 from smcframe.backends.cpu.schedule import Schedule
 from smcframe.backends.cpu.structs import Packed
-from smcframe.backends.lowering import Lowered, lower
+from smcframe.backends.lowering import lower
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.graph.nodes import Untraceable
@@ -47,7 +47,7 @@ class Code(NamedTuple):
 
 @functools.lru_cache(maxsize=512)
 def _code(abstract_graph: AbstractGraph) -> Code:
-    lowered = lower(abstract_graph)
+    lowered = routines.resolve(lower(abstract_graph))
     schedule = Schedule(lowered)
     description = repr((lowered.nodes, lowered.roots))
     prepare, run = jit.addresses(description, codegen.parts(schedule), ["prepare", "run"])
@@ -58,7 +58,7 @@ def _code(abstract_graph: AbstractGraph) -> Code:
     return Code(prepare, run, loops, len(schedule.shared), schedule.row_count, samples, _nanoseconds(lowered))
 
 
-def _nanoseconds(lowered: Lowered) -> int:
+def _nanoseconds(lowered: routines.Resolved) -> int:
     calls = {lowered.first_loop + 2 * at: routines.nanoseconds(loop) for at, loop in enumerate(lowered.loops)}
     nodes = itertools.compress(lowered.nodes, lowered.varying)
     return math.ceil(sum(calls[node.data[0]] if node.op == "call" else 0.2 for node in nodes))

@@ -5,21 +5,25 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 
-from smcframe.backends.lowering import Lowered
+from smcframe.backends.cpu.routines import Resolved
 
 # LLVM's time grows faster than the length of a loop, and a long one runs no faster.
 _LONGEST_LOOP = 96
+# Work that more outputs than this share is always done, lest a loop be cut into a piece for each set of them.
+_MOST_CONDITIONS = 4
 
 
 class Schedule:
     """`passes` are lists of nodes: one call, or else one loop. `shared` are worked out once, before them."""
 
-    def __init__(self, lowered: Lowered) -> None:
+    def __init__(self, lowered: Resolved) -> None:
         self.lowered = lowered
         order = _depth_first(lowered)
         self.shared = [number for number in order if not lowered.varying[number]]
         self.words = {number: word for word, number in enumerate(self.shared)}
         self.most_arguments = max((len(node.args) for node in lowered.nodes), default=0)
+        self.conditions = _conditions(lowered, order)
+        """For each node, the shared booleans of which one must hold for it to be needed. Most have none."""
         self.passes = self._passes([number for number in order if lowered.varying[number]])
         self.rows: dict[int, int] = {}
         """The spare row of each value that a later pass reads."""
@@ -31,17 +35,22 @@ class Schedule:
         return [arg for arg in dict.fromkeys(node.args) if node.op == "call" and not self.lowered.varying[arg]]
 
     def _passes(self, order: list[int]) -> list[list[int]]:
-        """Calls have even levels and loops odd ones, each as early as its arguments allow."""
+        """Calls have even levels and loops odd ones, each as early as its arguments allow.
+
+        The nodes of a pass have the same conditions. Within a level, those that are needed more often come first.
+        """
         nodes = self.lowered.nodes
         levels = dict[int, int]()
-        by_level = defaultdict(list)
+        groups = defaultdict(list)
         for number in order:
-            if nodes[number].op != "state":
-                level = max((levels.get(arg, 0) for arg in nodes[number].args), default=0)
-                levels[number] = level + level % 2 if nodes[number].op == "call" else level | 1
-                by_level[levels[number]].append(number)
+            op, args = nodes[number][:2]
+            if op != "state":
+                level = max((levels.get(arg, 0) for arg in args), default=0) + (op == "optional")
+                levels[number] = level + level % 2 if op == "call" else level | 1
+                conditions = self.conditions[number]
+                groups[levels[number], bool(conditions), -len(conditions), conditions].append(number)
         passes = []
-        for level, numbers in sorted(by_level.items()):
+        for (level, *_), numbers in sorted(groups.items()):
             length = _LONGEST_LOOP if level % 2 else 1
             passes += [numbers[first : first + length] for first in range(0, len(numbers), length)]
         return passes
@@ -62,7 +71,20 @@ class Schedule:
         return next(fresh)
 
 
-def _depth_first(lowered: Lowered) -> list[int]:
+def _conditions(lowered: Resolved, order: list[int]) -> dict[int, tuple[int, ...]]:
+    """Work is skipped only if every use of it leads to an `optional`. Checks are roots, so all of them are made."""
+    found: dict[int, tuple[int, ...]] = dict.fromkeys(lowered.roots, ())
+    for number in reversed(order):
+        node = lowered.nodes[number]
+        for place, arg in enumerate(node.args):
+            wanted = node.args[:1] if node.op == "optional" and place else found[number]
+            known = found.get(arg, wanted)
+            either = tuple(sorted({*known, *wanted}))
+            found[arg] = either if known and wanted and len(either) <= _MOST_CONDITIONS else ()
+    return found
+
+
+def _depth_first(lowered: Resolved) -> list[int]:
     """Each value comes just before its first use. In the order of the trace, whole vectors would be live."""
     order: dict[int, None] = {}
     waiting = [(root, False) for root in reversed(lowered.roots)]
