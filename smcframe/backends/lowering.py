@@ -201,8 +201,12 @@ class _Lowering:
             return value != 0
         if value.kind == "b":
             return np.where(value, *((1.0, 0.0) if node.kind == "f" else (1, 0)))
+        op, args, *_ = self.graph.nodes[self.number(value)]
+        if node.kind == "f" and op == "cast":
+            # A float that was made a whole number, as a count's draw is. Adding 0 turns -0 into 0.
+            return self.node("trunc", "f", np.trunc, self.graph.shared(args[0], "f")) + 0.0
         if node.kind == "i":
-            self.check(abs(value) < math.inf)
+            self.check(np.isfinite(value))
             self.check(~(abs(value) >= _INT64) | (abs(value) == math.inf), OVERFLOWED)
         return self.node("cast", node.kind, None, value)
 

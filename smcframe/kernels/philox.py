@@ -7,9 +7,9 @@ The key is the generator's key. The four words of the counter are:
 2. the step, modulo 2^32;
 3. the draw number, modulo 2^32.
 
-One call gives two uniforms. At attempt 0 the index is that of a pair of particles: the even one takes the
-first uniform, or the cosine of the Box-Muller pair, and the odd one the second, or the sine. Later attempts
-belong to the rejection samplers, where the index is the particle's own and it takes both.
+One call gives two uniforms. For a plain draw the attempt is 0, and the index is that of a pair of particles: the even
+one takes the first uniform, or the cosine of the Box-Muller pair, and the odd one the second, or the sine. Later
+attempts belong to the rejection samplers.
 """
 
 from __future__ import annotations
@@ -50,11 +50,20 @@ def emit_philox(key: Value, counter: Sequence[Value]) -> Pair:
     return (a << 32) | (b & _WORD), (c << 32) | (d & _WORD)
 
 
+def emit_words(key: Value, step: Value, draw: Value, index: Value, attempt: Value | int = 0) -> Pair:
+    """The two words of 64 random bits at an address."""
+    return emit_philox(key, (index, (index >> 32) | (attempt << 16), step, draw))
+
+
+def uniform_of(word: Value) -> Value:
+    """From a word's upper 52 bits, an odd multiple of 2^-53, so never 0, 1/2 or 1."""
+    return ((word >> 12) | (1023 << 52)).from_bits() - (1 - 2.0**-53)
+
+
 def emit_uniforms(key: Value, step: Value, draw: Value, index: Value, attempt: Value | int = 0) -> Pair:
-    """The two uniforms at an address: odd multiples of 2^-53, so never 0, 1/2 or 1."""
-    halves = emit_philox(key, (index, (index >> 32) | (attempt << 16), step, draw))
-    first, second = (((half >> 12) | (1023 << 52)).from_bits() - (1 - 2.0**-53) for half in halves)
-    return first, second
+    """The two uniforms at an address."""
+    first, second = emit_words(key, step, draw, index, attempt)
+    return uniform_of(first), uniform_of(second)
 
 
 def emit_normals(key: Value, step: Value, draw: Value, index: Value, attempt: Value | int = 0) -> Pair:
@@ -69,13 +78,13 @@ def _box_muller(log_uniform: Value, turns: Value) -> Pair:
     return radius * cosine, radius * sine
 
 
-def _interleaved(even: Value, odd: Value) -> Value:
+def interleaved(even: Value, odd: Value) -> Value:
     return shuffle(even, odd, [lane // 2 + even.lanes * (lane % 2) for lane in range(2 * even.lanes)])
 
 
 def emit_run(pairs: Callable[..., Pair], key: Value, step: Value, draw: Value, first: Value, lanes: int) -> Value:
     """`emit_uniforms` or `emit_normals`, for `lanes` particles from the even particle `first` on."""
-    return _interleaved(*pairs(key, step, draw, count_from(first >> 1, lanes // 2)))
+    return interleaved(*pairs(key, step, draw, count_from(first >> 1, lanes // 2)))
 
 
 @contextmanager
@@ -104,7 +113,7 @@ def normal_runs(key: Value, step: Value, draw: Value, start: Value, out: Column)
             radii.store(at, emit_log_of_normal(radii.load(at, "f", _PAIRS)))
         with loop(zero, pairs, _PAIRS // 2) as at:
             normals = _box_muller(radii.load(at, "f", _PAIRS // 2), turns.load(at, "f", _PAIRS // 2))
-            yield base + 2 * at, _interleaved(*normals)
+            yield base + 2 * at, interleaved(*normals)
 
 
 def emit_fill_uniform(key: Value, step: Value, draw: Value, start: Value, out: Column) -> None:
@@ -117,9 +126,11 @@ def emit_fill_normal(key: Value, step: Value, draw: Value, start: Value, out: Co
         out.store(offset, normals)
 
 
-def emit_pick(pairs: Callable[..., Pair], key: Value, step: Value, draw: Value, particle: Value) -> Value:
+def emit_pick(
+    pairs: Callable[..., Pair], key: Value, step: Value, draw: Value, particle: Value, attempt: Value | int = 0
+) -> Value:
     """`emit_uniforms` or `emit_normals`, for any particles."""
-    even, odd = pairs(key, step, draw, particle >> 1)
+    even, odd = pairs(key, step, draw, particle >> 1, attempt)
     return where((particle & 1) == 0, even, odd)
 
 

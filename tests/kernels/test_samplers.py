@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 from smcframe.distributions import Noise
-from smcframe.kernels import normal, philox, samplers
+from smcframe.kernels import ir, normal, philox, samplers
+from smcframe.kernels.jit import kernel
 from support.laws import LEVEL, fit, fit_to
 
 SIZE = 1_000_000
@@ -29,14 +30,26 @@ def varied(size):
     }
 
 
-@pytest.mark.parametrize("rate", [1e-3, 0.7, 9.0, 39.99, 40.0, 47.3, 1000.5, 1e7])
+@pytest.mark.parametrize("rate", [1e-3, 0.24, 0.7, 9.0, 19.99, 20.0, 47.3, 1000.5, 1e7])
 def test_poisson_law(rate):
     assert fit_to(noise().poisson(rate), stats.poisson(rate)) > LEVEL
 
 
 @pytest.mark.parametrize(
     ("n", "p"),
-    [(1, 0.3), (7, 0.9), (79, 0.5), (80, 0.5), (81, 0.5), (400, 0.1), (763, 0.93), (1e9, 1e-8), (1e9, 0.4)],
+    [
+        (1, 0.3),
+        (2, 0.88),
+        (900, 2e-4),
+        (7, 0.9),
+        (39, 0.5),
+        (40, 0.5),
+        (41, 0.5),
+        (200, 0.1),
+        (763, 0.93),
+        (1e9, 1e-8),
+        (1e9, 0.4),
+    ],
 )
 def test_binomial_law(n, p):
     assert fit_to(noise().binomial(n, p), stats.binom(int(n), p)) > LEVEL
@@ -70,6 +83,89 @@ def test_huge_parameters_give_the_normal_limit(name, parameters, mean, variance)
 def test_a_slightly_wrong_law_is_noticed():
     assert fit_to(noise().poisson(50.0), stats.poisson(50.1)) < LEVEL
     assert fit_to(noise().binomial(1000, 0.05), stats.poisson(50)) < LEVEL
+
+
+def chances(propose, u, *parameters):
+    """For one candidate: its count, the slope of the map from u, and the exact and the rough chance of acceptance."""
+    k, possible, slope, scale, factors = propose(u, *parameters)
+    factors = [(ir.greatest(j, 0.0), mean, excess) for j, mean, excess in factors]
+    heights = samplers.exact_height(factors), samplers.rough_height(factors)
+    return k, slope, *(ir.where(possible, height * slope / scale, 0.0) for height in heights)
+
+
+poisson_chances = ir.inline(lambda u, rate, _: chances(samplers.propose_poisson, u, rate), "fff->ffff")
+binomial_chances = ir.inline(lambda u, n, p: chances(samplers.propose_binomial, u, n, p), "fff->ffff")
+
+
+@kernel
+def candidates(u, first, second):
+    out = np.empty((4, u.size))
+    for i in range(u.size):
+        found = binomial_chances(u[i], first, second) if second else poisson_chances(u[i], first, second)
+        out[0, i], out[1, i], out[2, i], out[3, i] = found
+    return out
+
+
+MEANS = samplers.SEARCH_BELOW + np.concatenate([np.arange(0, 3, 0.13), np.geomspace(3, 1e6, 25)])
+UNIFORMS = np.linspace(-0.5, 0.5, 20_001)[1:-1]
+
+
+@pytest.mark.parametrize("p", [0.0, 1e-6, 0.03, 0.2, 0.41, 0.5])
+def test_transformed_rejection_is_exact(p):
+    """The hat is never below the law, the rough test within its margin, and the chance follows SciPy's mass."""
+    for mean in MEANS:
+        first = np.ceil(mean / p) if p else mean
+        k, slope, exact, rough = candidates(UNIFORMS, first, p)
+        assert 0.9 < exact.max() < 1
+        assert abs(rough - exact).max() < 0.8 * samplers.ROUGH_ERROR
+        mass = stats.binom.pmf(k, first, p) if p else stats.poisson.pmf(k, mean)
+        ratios = (exact / slope)[mass > 1e-100] / mass[mass > 1e-100]
+        assert np.ptp(ratios) < 1e-13 * max(mean, 100) * ratios.mean()
+        middle = abs(UNIFORMS) < 0.4
+        assert np.ptp(k[middle] - np.cumsum(slope[middle]) * (UNIFORMS[1] - UNIFORMS[0])) < 1 + 1e-3 * np.sqrt(mean)
+
+
+def test_a_close_call_is_settled_by_the_exact_test():
+    """Where the first 12 bits of the uniform leave it open, a candidate is accepted in the right share of cases."""
+    rate, size, address = 20.0, 2_000_000, (20, 3, 0, 0)
+    draws, uniforms, digits = np.empty((3, size))
+    samplers.fill_poisson(*address, np.full(size, rate), draws)
+    philox.fill_uniform(*address, uniforms)
+    spare_bits(*address[:3], digits)
+    k, _, exact, _ = candidates(uniforms - 0.5, rate, 0.0)
+    share = np.clip(exact * 4096 - digits, 0, 1)
+    assert (draws == k)[share == 1].all()
+    # A rejected candidate's count may come up again in a later round.
+    expected = share + (1 - share) * stats.poisson.pmf(k, rate)
+    place = exact * 4096 - digits
+    for low, high in [(-3, 0), (0, 0.5), (0.5, 1)]:
+        close = (low < place) & (place < high)
+        deviation = np.sqrt((expected * (1 - expected))[close].sum())
+        assert abs(((draws == k) - expected)[close].sum()) < 4 * deviation
+
+
+word_at = ir.inline(lambda *address: philox.emit_pick(philox.emit_words, *address), "iiii->i")
+
+
+@kernel
+def spare_bits(key, step, draw, out):
+    for particle in range(out.size):
+        out[particle] = word_at(key, step, draw, particle) & 4095
+
+
+def test_neighbours_are_independent():
+    """Two particles share a call of the generator, and their parameters lie side by side when they are gathered."""
+    source = noise()
+    for draws in (source.poisson(25.0), source.binomial(500, 0.3), source.gamma(0.4), source.von_mises(2.0)):
+        assert abs(np.corrcoef(draws[::2], draws[1::2])[0, 1]) < 4 / np.sqrt(SIZE / 2)
+
+
+def test_each_particle_follows_its_own_parameters():
+    rng = np.random.default_rng(3)
+    n, p = np.rint(10 ** rng.uniform(0, 4, SIZE // 5)), rng.random(SIZE // 5)
+    draws = noise(1, n.size).binomial(n, p)
+    uniforms = stats.binom.cdf(draws, n, p) - rng.random(n.size) * stats.binom.pmf(draws, n, p)
+    assert fit_to(uniforms, stats.uniform()) > LEVEL
 
 
 def test_degenerate_parameters_give_the_one_possible_value():

@@ -17,10 +17,10 @@ import numpy as np
 from llvmlite import ir as llvm
 
 from smcframe.backends.cpu import jit
-from smcframe.backends.cpu.jit import CHUNK, PAD
+from smcframe.backends.cpu.jit import PAD
 from smcframe.backends.lowering import Lowered
 from smcframe.graph.nodes import Node, Untraceable
-from smcframe.kernels import ir, philox, samplers
+from smcframe.kernels import ir, philox, rejection, samplers
 from smcframe.kernels.functions import FUNCTIONS
 from smcframe.kernels.ir import Memory, Value, Variable, where
 
@@ -30,12 +30,6 @@ Loop = str | tuple[np.ufunc, str]
 # Four registers' worth hides the latency of a polynomial. More is no faster, and takes longer to compile.
 _LANES = min(4 * ir.REGISTER, PAD)
 _PLAIN_NOISE: dict[str, Callable[..., None]] = {"uniform": philox.emit_fill_uniform, "normal": philox.emit_fill_normal}
-_SAMPLERS = {
-    "gamma": (samplers.emit_gamma, 1),
-    "poisson": (samplers.emit_poisson, 1),
-    "binomial": (samplers.emit_binomial, 2),
-    "von_mises": (samplers.emit_von_mises_tangent, 1),
-}
 
 
 class Resolved(NamedTuple):
@@ -107,13 +101,13 @@ def _elementary(name: str, arguments: Memory, size: Value, data: Memory) -> None
 
 def _noise(name: str, arguments: Memory, size: Value, data: Memory) -> None:
     """`data` holds the key, the step, the draw number and the first particle."""
-    address = [data.load(at) for at in range(4)]
+    key, step, draw, start = (data.load(at) for at in range(4))
     if name in _PLAIN_NOISE:
-        _PLAIN_NOISE[name](*address, Memory(arguments.load(0)).column(size))
+        _PLAIN_NOISE[name](key, step, draw, start, Memory(arguments.load(0)).column(size))
         return
-    emit, parameters = _SAMPLERS[name]
-    pending = Memory.on_stack(size.builder, CHUNK + 64).column(size + 64, ir.INTEGER)
-    emit(*address, *(Memory(arguments.load(at)).column(size) for at in range(parameters + 1)), pending)
+    method = samplers.METHODS[name]
+    *sources, out = (Memory(arguments.load(at)).column(size) for at in range(method.parameters + 1))
+    rejection.emit_sample(method, key, step, draw, start, sources, out)
 
 
 def _search(side: str, arguments: Memory, size: Value, data: Memory) -> None:

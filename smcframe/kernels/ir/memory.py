@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -127,6 +127,16 @@ class Memory:
             room = builder.alloca(INTEGER, words)
             room.align = 64
             return cls(Value(builder, builder.ptrtoint(room, INTEGER)))
+
+    @classmethod
+    def of_floats(cls, builder: ir.IRBuilder, numbers: Sequence[float]) -> Memory:
+        """A table of constants, which is part of the code."""
+        kind = ir.ArrayType(FLOAT, len(numbers))
+        table = ir.GlobalVariable(builder.module, kind, builder.module.get_unique_name("table"))
+        table.initializer = ir.Constant(kind, list(numbers))
+        table.global_constant = True
+        table.linkage = "private"
+        return cls(Value(builder, builder.ptrtoint(table, INTEGER)))
 
     def __add__(self, words: Value | int) -> Memory:
         return Memory(self.address + 8 * words)
