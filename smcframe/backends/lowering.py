@@ -83,7 +83,7 @@ class _Lowering:
             if self.abstract_graph.weighs and row == len(outputs) - 1:
                 self.check(value < math.inf)
             elif value.kind == "f" and not self.abstract_graph.presence and self.op(value) != "state":
-                self.check(np.isfinite(value))
+                self.check_finite(value)
             self.roots[self.number(self.node("store", value.kind, row, value))] = None
         varying = tuple(self.varies(number) for number in range(len(self.graph.nodes)))
         return Lowered(tuple(self.graph.nodes), varying, tuple(self.roots), self.table(self.abstract_graph.tables))
@@ -105,6 +105,10 @@ class _Lowering:
 
     def check(self, holds: Tracer, flag: int = FAILED) -> None:
         self.roots[self.number(self.node("check", "b", flag, holds))] = None
+
+    def check_finite(self, value: Tracer) -> None:
+        """Unlike a comparison with a new constant, this is one node however often it is asked for."""
+        self.check(self.node("isfinite", "b", np.isfinite, value))
 
     def bound(self, node: Node, value: Tracer, args: list[Tracer]) -> None:
         """Notes how large an integer can be, and checks arithmetic that might wrap round."""
@@ -193,7 +197,7 @@ class _Lowering:
     def _draw(self, node: Node, value: Tracer) -> Tracer:
         if node.kind == "i":
             return self._cast(node, value)
-        self.check(np.isfinite(value))
+        self.check_finite(value)
         return value
 
     def _cast(self, node: Node, value: Tracer) -> Any:
@@ -206,7 +210,7 @@ class _Lowering:
             # A float that was made a whole number, as a count's draw is. Adding 0 turns -0 into 0.
             return self.node("trunc", "f", np.trunc, self.graph.shared(args[0], "f")) + 0.0
         if node.kind == "i":
-            self.check(np.isfinite(value))
+            self.check_finite(value)
             self.check(~(abs(value) >= _INT64) | (abs(value) == math.inf), OVERFLOWED)
         return self.node("cast", node.kind, None, value)
 
@@ -214,10 +218,24 @@ class _Lowering:
         return np.where(holds, value, math.nan)
 
     def _index(self, node: Node, index: Any) -> Any:
+        low, high = self._range(self.number(index))
+        if low >= 0 and high < node.data:
+            return index
         index = np.where(index < 0, index + node.data, index)
         inside = (index >= 0) & (index < node.data)
         self.check(inside)
         return np.where(inside, index, 0)
+
+    def _range(self, number: int, depth: int = 0) -> tuple[float, float]:
+        """The least and the greatest value of an integer, where it has been clipped between constants."""
+        op, args, _, data = self.graph.nodes[number]
+        if op == "constant":
+            return data, data
+        if op not in ("maximum", "minimum") or depth == _DEEPEST_CHOICE:
+            return -math.inf, math.inf
+        lows, highs = zip(*(self._range(arg, depth + 1) for arg in args), strict=True)
+        extreme = max if op == "maximum" else min
+        return extreme(lows), extreme(highs)
 
     def _choose(self, node: Node, index: Tracer, chosen: Any, *others: Tracer) -> Any:
         for place, option in enumerate(others, 1):

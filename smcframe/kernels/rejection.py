@@ -18,7 +18,7 @@ from smcframe.kernels.philox import Pair, emit_pick, emit_uniforms, emit_words, 
 
 PENDING, SEARCHED = -math.inf, -1.0
 """What stands for a variate that rejection, or a search, has yet to find."""
-SEARCH_STEPS = 96
+SEARCH_STEPS = 112
 """A search ends here, so that rounding cannot keep it going."""
 
 # Every method accepts more often than not, so rejection in all these rounds has a chance below 2^-200.
@@ -28,7 +28,8 @@ _LATE = 1024
 # Below this mean, two bounds settle most searches.
 _RARE = 0.25
 _BLOCK, _SCAN = 256, 32
-_LANES = 4 * ir.REGISTER
+# Four registers' worth hides latency. Two are faster where more values would be live than the registers hold.
+_LANES, _FEWER_LANES = 4 * ir.REGISTER, 2 * ir.REGISTER
 
 
 class Search(NamedTuple):
@@ -74,8 +75,8 @@ def emit_sample(
             for at in _offsets(block.size):
                 row.store(at, source.load(base + at, _LANES))
         block.run()
-        for at in _offsets(block.size, ir.REGISTER * 2):
-            out.store(base + at, block.values.load(at, "f", ir.REGISTER * 2))
+        for at in _offsets(block.size, _FEWER_LANES):
+            out.store(base + at, block.values.load(at, "f", _FEWER_LANES))
 
 
 def _offsets(size: Value, lanes: int = _LANES) -> Iterator[Value]:
@@ -127,26 +128,26 @@ class _Block:
             for at in _offsets(calls):
                 row.store(2 * at, interleaved(*pairs(*self.address, self.indices.load(at, "i", _LANES), attempt)))
 
-    def _parameters_at(self, at: Value) -> list[Value]:
-        return [row.load(at, "f", _LANES) for row in self.parameters]
+    def _parameters_at(self, at: Value, lanes: int = _LANES) -> list[Value]:
+        return [row.load(at, "f", lanes) for row in self.parameters]
 
     def _begin(self) -> None:
         search = self.method.search
-        for at in _offsets(self.size, _LANES // 2):
-            parameters = [row.load(at, "f", _LANES // 2) for row in self.parameters]
+        for at in _offsets(self.size, _FEWER_LANES):
+            parameters = self._parameters_at(at, _FEWER_LANES)
             values = self.method.begin(*parameters)
             self.values.store(at, values)
             if search:
                 mean = search.mean(*parameters)
                 with ir.when((mean < _RARE).any()):
-                    k, known = _at_most_one(self._uniform(at, _LANES // 2), mean)
+                    k, known = _at_most_one(self._uniform(at), mean)
                     known = known & (mean < _RARE) & (values == SEARCHED)
-                    self.values.store(at, where(known, search.finish(k, *parameters), values))
+                    self._settle(at, known, search.finish(k, *parameters))
         if search:
             self._search(search)
 
-    def _uniform(self, at: Value, lanes: int) -> Value:
-        return uniform_of(self.noise[0].load(at + (self.first & 1), "i", lanes))
+    def _uniform(self, at: Value) -> Value:
+        return uniform_of(self.noise[0].load(at + (self.first & 1), "i", _FEWER_LANES))
 
     def _search(self, search: Search) -> None:
         """Short passes overlap their turns. The loop over k cannot, as it ends at a branch that is not foreseen."""
@@ -164,10 +165,15 @@ class _Block:
         for at in map(offsets.load, _offsets(count.get(), 1)):
             rows[0].store(at, emit_exp_of_moderate(rows[0].load(at, "f", _LANES)))
         reciprocals = Memory.of_floats(builder, [1 / k for k in range(1, SEARCH_STEPS + 1)])
-        for at in map(offsets.load, _offsets(count.get(), 1)):
-            k = _invert(self._uniform(at, _LANES), reciprocals, *(row.load(at, "f", _LANES) for row in rows))
-            values = self.values.load(at, "f", _LANES)
-            self.values.store(at, where(values == SEARCHED, search.finish(k, *self._parameters_at(at)), values))
+        for first in map(offsets.load, _offsets(count.get(), 1)):
+            with ir.loop(first, first + _LANES, _FEWER_LANES) as at:
+                k = _invert(self._uniform(at), reciprocals, *(row.load(at, "f", _FEWER_LANES) for row in rows))
+                wanted = self.values.load(at, "f", _FEWER_LANES) == SEARCHED
+                self._settle(at, wanted, search.finish(k, *self._parameters_at(at, _FEWER_LANES)))
+
+    def _settle(self, at: Value, wanted: Value, found: Value) -> None:
+        """Adding 0 keeps LLVM from making this a masked store, which is slow on AMD's processors."""
+        self.values.store(at, where(wanted, found, self.values.load(at, "f", found.lanes)) + 0.0)
 
     def _attempt(self, candidates: Value, number: Value) -> None:
         place = where(number == 0, self.zero, _BLOCK)
@@ -179,13 +185,12 @@ class _Block:
             )
 
         for at in _offsets(candidates):
-            values = self.values.load(place + at, "f", _LANES)
-            wanted = values == PENDING
+            wanted = self.values.load(place + at, "f", _LANES) == PENDING
             with ir.when(wanted.any()):
                 noise = [row.load(at + parity, kind, _LANES) for row, kind in zip(self.noise, self.kinds, strict=True)]
                 candidate = Candidate(noise, wanted, ir.count_from(at + parity, _LANES), late_uniform)
                 tried = self.method.attempt(candidate, *self._parameters_at(place + at))
-                self.values.store(place + at, where(wanted, tried, values))
+                self._settle(place + at, wanted, tried)
 
     def _find_pending(self, count: Variable) -> None:
         self.values.store(self.size, self.zero.constant(0.0, ir.FLOAT).spread(_SCAN))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcframe.kernels import ir
+from smcframe.kernels import coefficients, ir
 from smcframe.kernels.elementary import (
     LOG2,
     ROUNDER,
@@ -28,7 +28,7 @@ from smcframe.kernels.jit import kernel
 from smcframe.kernels.philox import emit_normals, emit_uniforms, emit_words, uniform_of
 from smcframe.kernels.rejection import PENDING, SEARCHED, Candidate, Method, Search, emit_sample
 
-SEARCH_BELOW = 20.0
+SEARCH_BELOW = 28.0
 """Below this mean, a search is faster than rejection, and passes all but 1e-30 of the distribution before it ends."""
 ROUGH_ERROR = 2.0**-11
 """No less than the error of `rough_height`, as a share of the hat."""
@@ -65,7 +65,7 @@ def _transformed(u: Value, a: Value, b: Value, mean: Value, shift: float) -> tup
 
 
 def propose_poisson(u: Value, rate: Value) -> Proposal:
-    """Hormann's PTRS. The scale needs no division, and is a little above the paper's, which is too low near 20."""
+    """Hormann's PTRS. The scale is a bound that needs no division, and that a test checks."""
     deviation = sqrt(rate)
     b = fma(deviation, 2.53, 0.931)
     k, slope = _transformed(u, fma(b, 0.02483, -0.059), b, rate, 0.43)
@@ -73,7 +73,7 @@ def propose_poisson(u: Value, rate: Value) -> Proposal:
 
 
 def propose_binomial(u: Value, n: Value, p: Value) -> Proposal:
-    """Hormann's BTRS, for p <= 1 / 2. The paper's scale needs P(mode); this one is a bound that a test checks."""
+    """Hormann's BTRS, for p <= 1 / 2. The paper's scale needs P(mode); this one is a bound, as for PTRS."""
     mean = n * p
     deviation = sqrt(fma(-mean, p, mean))
     b = fma(deviation, 2.53, 1.15)
@@ -155,8 +155,12 @@ def _binomial_series(n: Value, p: Value) -> tuple[Value, Value, Value]:
     chance = _rarer(p)
     rest = 1.0 - chance
     odds = chance / rest
-    # log1p(-chance), with the division that the odds have already paid for.
-    log_rest = fma((1.0 - rest) - chance, 1.0 + odds, emit_log_of_normal(rest))
+    # log1p(-chance): a polynomial, or else a logarithm with the division that the odds have already paid for.
+    log_rest = ir.patched(
+        fma(chance * chance, ir.long_polynomial(chance, coefficients.LOG_OF_REST), -chance),
+        chance > 0.125,
+        lambda: fma((1.0 - rest) - chance, 1.0 + odds, emit_log_of_normal(rest)),
+    )
     return n * log_rest, fma(n, odds, odds), odds
 
 

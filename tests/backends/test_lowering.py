@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import special
 
+import smcframe as smc
 from smcframe import distributions as d
 from smcframe.backends.cpu import compile_model, compiled_model, routines
 from smcframe.data.convert import as_series
@@ -90,3 +91,20 @@ def test_many_outputs_that_share_their_work():
 
     rng = np.random.default_rng(0)
     assert_same_steps(toy(None, observation), {f"y{k}": rng.choice([0.5, np.nan, np.nan], 30) for k in range(8)})
+
+
+@pytest.mark.parametrize(("low", "high", "inside"), [(0, 2, True), (-2, 2, True), (0, 3, False), (-4, 2, False)])
+def test_a_clipped_index_is_checked_unless_it_must_be_inside(low, high, inside):
+    def transition(x, step):
+        wild = (x["v"][0] * np.where(step.t > 2, 3.0, 0.0)).astype(int)
+        return {"a": np.array([0.5, 2.0, 3.0])[np.clip(wild, low, high)]}
+
+    if inside:
+        assert_same_steps(toy(transition))
+    else:
+        with pytest.raises(Exception, match="out of bounds"):
+            smc.Pipeline(toy(transition)).particles(300).seed(1).run([0.3, 1.0, 2.0])
+
+
+def test_a_float_that_is_made_whole_and_float_again():
+    assert_same_steps(toy(lambda x, step: {"a": np.copysign(1.0, x["a"].astype(int) * 1.0) + x["v"][0].astype(int)}))

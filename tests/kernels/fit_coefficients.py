@@ -34,6 +34,13 @@ FITS = [
         (0, 0.029438),
         8,
     ),
+    (
+        "LOG_OF_REST",
+        "(log(1 - p) + p) / p^2 for 0 <= p <= 1 / 8",
+        lambda p: (log(1 - p) + p) / p**2,
+        (1e-20, 0.125),
+        10,
+    ),
     ("SINE", "(sin(r) - r) / r^3 in r^2 <= 0.6171", of_root(lambda r: (sin(r) - r) / r**3), (1e-20, 0.6171), 6),
     (
         "COSINE",

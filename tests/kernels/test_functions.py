@@ -9,6 +9,7 @@ from pathlib import Path
 import mpmath
 import numpy as np
 import pytest
+from llvmlite import binding
 from llvmlite import ir as llvm
 from scipy import special
 
@@ -181,11 +182,18 @@ def test_a_result_depends_on_neither_the_width_nor_the_other_lanes(name):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_no_function_calls_a_library(name):
+def test_each_function_lowers_to_a_gpu_with_no_call(name):
     module = llvm.Module()
+    module.triple = "nvptx64-nvidia-cuda"
     write(name, 0, module)
-    called = {each.name.split(".")[1] for each in module.functions if each.is_declaration}
-    assert called <= {"fma", "fabs", "sqrt", "floor", "rint", "copysign"}
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    try:
+        target = binding.Target.from_triple(module.triple)
+    except RuntimeError:
+        pytest.skip("this llvmlite has no NVPTX target")
+    ptx = target.create_target_machine(cpu="sm_70").emit_assembly(binding.parse_assembly(str(module)))
+    assert not re.search(r"\bcall\b|\.extern|\.approx", ptx)
 
 
 def test_a_result_that_is_a_float_is_exact():

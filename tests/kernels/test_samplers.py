@@ -30,7 +30,7 @@ def varied(size):
     }
 
 
-@pytest.mark.parametrize("rate", [1e-3, 0.24, 0.7, 9.0, 19.99, 20.0, 47.3, 1000.5, 1e7])
+@pytest.mark.parametrize("rate", [1e-3, 0.24, 0.7, 9.0, 27.99, 28.0, 47.3, 1000.5, 1e7])
 def test_poisson_law(rate):
     assert fit_to(noise().poisson(rate), stats.poisson(rate)) > LEVEL
 
@@ -42,10 +42,10 @@ def test_poisson_law(rate):
         (2, 0.88),
         (900, 2e-4),
         (7, 0.9),
-        (39, 0.5),
-        (40, 0.5),
-        (41, 0.5),
-        (200, 0.1),
+        (55, 0.5),
+        (56, 0.5),
+        (57, 0.5),
+        (280, 0.1),
         (763, 0.93),
         (1e9, 1e-8),
         (1e9, 0.4),
@@ -127,7 +127,7 @@ def test_transformed_rejection_is_exact(p):
 
 def test_a_close_call_is_settled_by_the_exact_test():
     """Where the first 12 bits of the uniform leave it open, a candidate is accepted in the right share of cases."""
-    rate, size, address = 20.0, 2_000_000, (20, 3, 0, 0)
+    rate, size, address = samplers.SEARCH_BELOW, 2_000_000, (20, 3, 0, 0)
     draws, uniforms, digits = np.empty((3, size))
     samplers.fill_poisson(*address, np.full(size, rate), draws)
     philox.fill_uniform(*address, uniforms)
@@ -216,11 +216,12 @@ draws = [noise.uniform(), noise.normal(), noise.gamma(x / 99), noise.poisson(x),
 draws += [noise.von_mises(x), Normal(x, 2.0).sample(noise), Normal(0.0, x).log_prob(1.0)]
 print(hashlib.sha256(np.array(draws).tobytes()).hexdigest())
 """
-OTHER_WIDTH = "import smcframe.kernels.ir as ir; ir.WIDE = not ir.WIDE"
+OTHER_WIDTH = "import smcframe.kernels.ir as ir; ir.WIDE = not ir.WIDE; ir.REGISTER = 12 - ir.REGISTER"
 
 
 @pytest.mark.parametrize(("environment", "prelude"), [({"NUMBA_BOUNDSCHECK": "1"}, ""), ({}, OTHER_WIDTH)])
-def test_the_same_bits_with_bounds_checked_and_at_another_vector_width(environment, prelude, capsys):
+def test_the_same_bits_with_bounds_checked_and_at_another_vector_width(environment, prelude, capsys, tmp_path):
+    environment = environment | {"SMCFRAME_CACHE": str(tmp_path)}  # or the first width's code would be loaded
     exec(DIGEST, {})
     command = [sys.executable, "-c", prelude + DIGEST]
     other = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)

@@ -25,6 +25,8 @@ from smcframe.kernels.ir.values import call_declared
 
 # A loop shorter than this takes two registers' worth at a turn, to hide the latency of its instructions.
 _SHORT_LOOP = 40
+# So does any loop of a graph with fewer varying nodes than this, where the longer compilation is not felt.
+_SMALL_GRAPH = 200
 # LLVM's time grows faster than the length of a function, and Ctrl-C waits for the module at hand.
 _LONGEST_PIECE = 300
 
@@ -192,7 +194,8 @@ class _Run:
         return ir.when(functools.reduce(operator.or_, holds)) if holds else contextlib.nullcontext()
 
     def _loop(self, work: list[int]) -> None:
-        lanes = ir.REGISTER * (2 if len(work) < _SHORT_LOOP else 1)
+        wide = len(work) < _SHORT_LOOP or sum(self.schedule.lowered.varying) < _SMALL_GRAPH
+        lanes = ir.REGISTER * (2 if wide else 1)
         with ir.loop(self.count.constant(0), self.padded, lanes) as at:
             values: dict[int, Value] = {}
             holds: dict[int, Value] = {}
