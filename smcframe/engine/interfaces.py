@@ -217,7 +217,7 @@ class Proposal(abc.ABC):
         return context.dynamics.initial(moment, batch)
 
     def stages(self, context: Context) -> Stages | None:
-        """Its step as functions that can be traced, so that whole runs stay in machine code. Called once it is prepared."""
+        """Once it is prepared: its step as functions that can be traced, so that whole runs stay in machine code."""
         return None
 
     def look_ahead(self, cloud: Cloud, moment: Moment, context: Context) -> np.ndarray | None:
@@ -509,7 +509,7 @@ class Paths(NamedTuple):
 class StepBatch(Protocol):
     """Consecutive steps that a back end took in one call, after step `t`.
 
-    The clouds before the last, and the arrays that have a row for each step, are there only if it was asked to keep them.
+    The clouds before the last, and the arrays with a row for each step, are there only if it was asked to keep them.
     """
 
     t: int

@@ -1,4 +1,4 @@
-"""What is made of each cloud besides the next one: summaries, the smoother's estimates, kept samples and the history."""
+"""What is made of each cloud besides the next: summaries, smoothed estimates, kept samples and the history."""
 
 from __future__ import annotations
 

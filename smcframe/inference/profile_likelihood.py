@@ -103,8 +103,8 @@ def profiled(problem: Problem, parameter: str, values: Any, level: float, replic
             if len(values) < FEWEST_POINTS:
                 has_maximum(ridge.objective, ridge.state.point, ridge.state.converged)
                 raise OptionError(
-                    f"The likelihood is highest with {parameter} at its bound, near {values[0]:.3g}, or has no maximum, so "
-                    "there is no top to spread values about: give the values to try."
+                    f"The likelihood is highest with {parameter} at its bound, near {values[0]:.3g}, or has no "
+                    "maximum, so there is no top to spread values about: give the values to try."
                 )
             points, heights, errors = ridge.at(values, "profile")
         ridge.objective.warn_of_failures()

@@ -155,7 +155,7 @@ def emit_deviation(variance: Value) -> Value:
 
 
 def _emit_describe(values: Column, weights: Column, total: Value, scale: Value, block: Value, *rest: Any) -> None:
-    """Writes one row's mean, deviation and quantiles to the `Memory` that comes last. See `engine.summaries.marginals`."""
+    """Writes one row's mean, deviation and quantiles to the `Memory` that comes last, as `marginals` has them."""
     (probabilities, room, out), size, zero = rest, weights.size, block.constant(0)
     sums, bins = room.column(size.constant(BINS), ir.INTEGER), (room + BINS).column(size, ir.SHORT)
     room, blocks = room + (BINS + 1 + (size >> 2)), (size + block - 1) // block

@@ -236,18 +236,21 @@ class CompiledModel:
         held, chunk = 2 * max(rows, targets + weighs) + max(code.spare_rows for code in codes), jit.CHUNK
         while chunk > 64 and 8 * chunk * held > _FIRST_LEVEL_CACHE and not any(code.samples for code in codes):
             chunk //= 2
+        has_substeps = self._dynamics.max_substep is not None and any(name == "transition" for name, _, _ in sequence)
+        substep_words = self._stages["transition"].code.shared_words if has_substeps else 0  # type: ignore[union-attr]
         program = propagate.Program.pack(
             stages=np.array(table, np.int64),
             count=len(table),
-            chunk=chunk,
+            chunk=jit.CHUNK if has_substeps else chunk,
             rows=rows,
             picked=min(rows, len(self.layout.rows)),
             targets=targets,
             weighs=weighs,
             shared_words=words,
+            substep_words=substep_words,
             width=self._dynamics.signature.width,
             inputs=self.layout.width,
-            workspace=16 + self.layout.width + words + jit.ROW * held,
+            workspace=16 + self.layout.width + words + propagate.KEPT_SUBSTEPS * substep_words + jit.ROW * held,
             nanoseconds=2 * rows + sum(code.nanoseconds for code in codes),
         )
         program.held["environments"] = stages

@@ -29,6 +29,7 @@ ALWAYS, RESTARTING, COMPLETE, GAP, PARTIAL = range(5)
 MOVE, SUBSTEP, SCORE = range(3)
 # The first words of a workspace: the noise's address, and one that another thread sets to end the call.
 _STOP, _HEADER = 4, 5
+KEPT_SUBSTEPS = 64
 _NAN = jit.bits_of(math.nan)
 LONG_CALL = 2e8
 """The nanoseconds beyond which a call must be open to Ctrl-C."""
@@ -49,6 +50,8 @@ class Program(Struct):
     weighs: Int
     """Whether its one stage gives a log-weight after those rows. If not, the score is a `SCORE` stage's."""
     shared_words: Int
+    substep_words: Int
+    """The shared words of one sub-step. Those of the first `KEPT_SUBSTEPS` are worked out for the first chunk alone."""
     width: Int
     """That of a row of the data."""
     inputs: Int
@@ -145,7 +148,8 @@ class _Step:
         self.zero = job.low.constant(0)
         self.address, self.part = job.work, job.work + _HEADER
         self.shared = self.part + program.inputs
-        self.first_buffer = ((self.shared + program.shared_words).address + 63) & -64
+        self.kept = self.shared + program.shared_words
+        self.first_buffer = ((self.kept + KEPT_SUBSTEPS * program.substep_words).address + 63) & -64
         self.buffer = 8 * ROW * ir.greatest(program.rows, program.targets + program.weighs)
         self.here, self.there = Variable(self.zero), Variable(self.zero)
         self.present, self.substeps = job.inputs.load(Layout.PRESENT), job.inputs.load(Layout.SUBSTEPS)
@@ -169,11 +173,16 @@ class _Step:
         with ir.when((self._due() >> stage.load(WHEN)) & 1 != 0):
             _give_up(where(stage.load(RUN) == 0, self.zero + FAILED, 0))
             role, environment = stage.load(ROLE), stage.load(ENVIRONMENT)
-            own = (self.shared + stage.load(SHARED)).address
             repeats = where(role == SUBSTEP, self.substeps, 1)
             told = where(role == SUBSTEP, self.part.address, self.inputs.address)
             with ir.loop(self.zero, repeats) as done:
-                with ir.when(is_first_chunk | (repeats > 1)):
+                is_kept = (repeats > 1) & (done < KEPT_SUBSTEPS)
+                own = where(
+                    is_kept,
+                    (self.kept + done * self.program.substep_words).address,
+                    (self.shared + stage.load(SHARED)).address,
+                )
+                with ir.when(is_first_chunk | (done >= KEPT_SUBSTEPS)):
                     ahead = (repeats - 1 - done).to_float() * self.dt
                     self.part.store(Layout.TIME, self.inputs.load(Layout.TIME, "f") - ahead)
                     _give_up(

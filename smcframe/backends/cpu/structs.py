@@ -1,4 +1,4 @@
-"""Arguments for machine code. One class gives both the layout that Python fills in and the loads that the code makes."""
+"""Arguments for machine code. One class gives the layout that Python fills in, and the loads that the code makes."""
 
 from __future__ import annotations
 
