@@ -1,6 +1,9 @@
 """Resamplers: which particles have offspring, and how many.
 
-`multinomial` has the simplest, and `systematic` the default. The engine calls them from `engine.step`.
+`systematic` has the default, and `multinomial` those that draw the offspring independently. `engine.step` calls a
+resampler's `select`, which by default calls its `ancestors`, so a new resampler needs only that method. The built-in
+ones are not the examples to copy: a run uses the kernel that their `scheme` names, and never their `ancestors`.
+docs/plugins.md has a plain one. A class is registered, by its name in lower case, at the end of this file.
 """
 
 from __future__ import annotations
