@@ -7,6 +7,7 @@ not matter whether a model was made by `bind` or by a function of the user's.
 from __future__ import annotations
 
 import functools
+import types
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -99,12 +100,16 @@ def _members(value: Any) -> Mapping[Any, Any] | None:
 
 @functools.lru_cache(maxsize=256)
 def _layout(kind: type) -> tuple[list[str], set[str], bool] | None:
-    """For a class that can be looked into: its fields, its cached properties, and whether it has other attributes."""
+    """For a class that can be looked into: its fields and slots, its cached properties, and whether it has a dict."""
     if not (attrs.has(kind) or issubclass(kind, Model)):
         return None
     members = {name: each for base in kind.__mro__ for name, each in vars(base).items()}
     cached = {name for name, each in members.items() if isinstance(each, functools.cached_property)}
-    return [field.name for field in attrs.fields(kind)] if attrs.has(kind) else [], cached, "__dict__" in members
+    fields = [field.name for field in attrs.fields(kind)] if attrs.has(kind) else []
+    for base in kind.__mro__:
+        if "__attrs_attrs__" not in vars(base):  # the other slots of an attrs class hold its caches
+            fields += [name for name, each in vars(base).items() if isinstance(each, types.MemberDescriptorType)]
+    return fields, cached, "__dict__" in members
 
 
 def _replaced(value: Any, numbers: Mapping[Place, Any], lift: Callable[[np.ndarray], Any]) -> Any:
