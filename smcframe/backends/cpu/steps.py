@@ -61,9 +61,14 @@ class _PackedCloud(Cloud):
     """A cloud whose arrays are made only when one is read. An online filter's next step reads none."""
 
     __slots__ = ("_source",)
+    _source: tuple[Any, ...]
 
-    def __init__(self, t: int, *source: Any) -> None:
-        self.t, self._source = t, source
+    @classmethod
+    def of(cls, t: int, *source: Any) -> _PackedCloud:
+        """Its constructor stays that of `Cloud`, which `attrs.evolve` calls."""
+        cloud = object.__new__(cls)
+        cloud.t, cloud._source = t, source
+        return cloud
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("arrays", "weights", "lineage"):
@@ -95,7 +100,7 @@ class Steps:
         """Called once the loop has taken all the steps."""
         share, count = self._form.share, len(self.records)
         if share.alone and len(self.words) == 1:
-            self.last: Cloud = _PackedCloud(self.t + count, self._form, self.words, self.records)
+            self.last: Cloud = _PackedCloud.of(self.t + count, self._form, self.words, self.records)
             return
         if not share.alone:
             self._own_records = self.records[:, :RECORD].copy()
