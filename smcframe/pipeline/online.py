@@ -23,6 +23,7 @@ from smcframe.engine.run import Run
 from smcframe.engine.state import Checkpointer, FilterState, Records
 from smcframe.engine.table import Key, PackedRow, Table
 from smcframe.errors import ImpossibleObservationError, NotKeptError, StorageError, UnsupportedError, warn
+from smcframe.model.rng import checked_seed
 from smcframe.pipeline.observers import Observers
 from smcframe.pipeline.run import result_of, start_run, warn_of_collapse
 from smcframe.result import Particles, Result, Summary
@@ -276,7 +277,9 @@ class OnlineFilter:
         """A copy goes on as this filter would. It has no checkpoint and no observers, which stay with this one."""
         if self._closed:
             raise UnsupportedError("The online filter is closed, so it cannot be copied: keep its result instead.")
-        plan = self._plan.but(checkpoint=None, seed=self._call("seed"))
+        if self._team is None and self._plan.seed is None:
+            self._plan = self._plan.but(seed=self._executor.agreed(checked_seed(None)))
+        plan = self._plan.but(checkpoint=None, seed=self._call("seed") if self._team else self._plan.seed)
         return _restored, (self._executor, plan, self._t0, self._team and self._call("copied"))
 
     def __copy__(self) -> OnlineFilter:
