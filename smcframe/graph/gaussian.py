@@ -16,6 +16,7 @@ from smcframe.graph.interpreted import draw, sources_of
 from smcframe.graph.linearize import Stage, Terms, smooth_normals
 from smcframe.graph.recorder import Trace
 from smcframe.graph.trace import place_of
+from smcframe.graph.tracer import blank
 from smcframe.kernels.lazy import checks
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch
@@ -130,7 +131,8 @@ class GaussianForm:
 
     def _widened(self, slopes: np.ndarray, names: Sequence[str], others: np.ndarray) -> np.ndarray:
         """The derivatives of the whole vector, for a stage that replaces a part of it."""
-        whole = np.repeat(others[..., None], slopes.shape[2], axis=2)
+        whole = blank((*others.shape, slopes.shape[2]), np.float64, [slopes])
+        whole[...] = others[..., None]
         whole[[row for name in names for row in range(self.size)[self.rows[name]]]] = slopes
         return whole
 

@@ -176,7 +176,8 @@ def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Tracer:
         factors.append(operand.like(codes)[tuple(slice(None) if each in own else None for each in letters)])
     *others, last = factors if len(factors) > 1 else (*factors, graph.lift(1))
     pair = _broadcast_arrays(functools.reduce(operator.mul, others), last)
-    return _sum_of_products(*(each.reshape(*each.shape[: len(output)], -1) for each in pair))
+    kept, summed = pair[0].shape[: len(output)], pair[0].shape[len(output) :]
+    return _sum_of_products(*(each.reshape(*kept, int(np.prod(summed))) for each in pair))
 
 
 def _broadcast_arrays(*arrays: Any) -> tuple[Any, ...]:
