@@ -201,6 +201,8 @@ class Adapter:
     def _callable(self, value: Any) -> Any:
         if type(value) is types.FunctionType and is_the_users(value.__globals__.get("__name__")):
             return self._function(value)
+        if type(value) is types.MethodType and is_the_users(getattr(value.__func__, "__module__", None)):
+            return types.MethodType(self.adapted(value.__func__), self.adapted(value.__self__))
         if type(value) is types.BuiltinFunctionType and value in _EQUIVALENTS:
             return _EQUIVALENTS[value]
         numpys = getattr(np, str(getattr(value, "__name__", "")), None) is value

@@ -179,6 +179,8 @@ class Recorder(Dynamics):
         self.moment = moment
         self.pinned = pinned
         self.sites: list[Site] = []
+        self.adapted: Callable[[Any], Any] | None = None
+        """In a second attempt, what gave the model its hooks for tracers. A routine's own code may need them too."""
         self.state = self._carried("")
         self.batch = _Batch(Randomness(0), 0, size, graph=self.graph)
         if dynamics._free:

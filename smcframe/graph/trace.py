@@ -72,6 +72,7 @@ def _once(
     recorder = Recorder(dynamics, moment, size, pinned, limit)
     if adapter:
         adapter.graph, recorder.model = recorder.graph, adapter.adapted(recorder.model)
+        recorder.adapted = adapter.adapted
     with hearing_refusals():
         return recorder.record(stage)
 

@@ -23,7 +23,7 @@ from smcframe.engine.history import Entry, History
 from smcframe.engine.interfaces import Context, Paths, Proposal, StageFunction, Stages
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.weights import Weights, weigh
-from smcframe.graph.recorder import Routine
+from smcframe.graph.recorder import Recorder, Routine
 from smcframe.kernels import weights
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
@@ -84,6 +84,8 @@ class CpuBackend:
             self.why_no_loop = f"the resampler {type(context.resampler).__name__} has no kernel"
         elif self.dynamics.moments:
             self.why_no_loop = "the model reads step.moments"
+        elif idle := [code.why_not for code in routines.values() if code.why_not and not code.takes_observations]:
+            self.why_no_loop = idle[0].rstrip(".")
 
     def summarises(self, options: Summaries) -> bool:
         return SummaryKernel.serves(self.dynamics, options)
@@ -235,6 +237,17 @@ def _called(
     return function(x, moment, batch, attrs.evolve(context, dynamics=dynamics))
 
 
+def _stage_function(stages: Stages, name: str) -> StageFunction:
+    """One of `stages.functions`, which may index its own tables by a tracer, as a model's methods may."""
+    usual = stages.functions[name]
+
+    def function(x: Arrays, moment: Moment, batch: Batch, context: Context) -> Arrays:
+        adapted = context.dynamics.adapted if isinstance(context.dynamics, Recorder) else None
+        return (adapted(stages).functions[name] if adapted else usual)(x, moment, batch, context)
+
+    return function
+
+
 def _routines(stages: Stages, context: Context) -> dict[int, tuple[str, Routine]]:
     """By their place among a step's programs: the name of each of a proposal's stages, and its routine."""
     proposal, carried = context.proposal, context.dynamics.signature.carried
@@ -251,6 +264,7 @@ def _routines(stages: Stages, context: Context) -> dict[int, tuple[str, Routine]
         "finish": (loop_codegen.FINISH, {"gives": carried, "weighs": True, "reads_new": True}),
     }
     return {
-        forms[name][0]: (name, Routine(f"{kind.__name__}'s {name}", function, owner=owner, **forms[name][1]))
-        for name, function in stages.functions.items()
+        place: (name, Routine(f"{kind.__name__}'s {name}", _stage_function(stages, name), owner=owner, **form))
+        for name, (place, form) in forms.items()
+        if name in stages.functions
     }

@@ -39,6 +39,11 @@ class RoutineCode:
                     self.programs[pattern] = self._compiled(pattern)
             self._rows_seen = len(series)
 
+    @property
+    def takes_observations(self) -> bool:
+        """Whether it has code for some step at which a value is present."""
+        return any(program and np.frombuffer(pattern, np.int64)[2:].any() for pattern, program in self.programs.items())
+
     def program(self, inputs: np.ndarray) -> Packed | None:
         """That of a step with this row of inputs."""
         return self.programs.get(self._patterns(inputs[None])[0])
