@@ -188,15 +188,17 @@ class Pipeline:
 
         A row that the model refuses gives -inf, and one warning tells of all such rows.
         """
-        rows = as_rows(values, streams)
-        for name in rows[0][0] if rows else ():
-            self.get(name)
+        rows = as_rows(values, streams, self.get)
         data = as_data(self.model, y, times, t0, covariates)
         settings = {"values": digest_of(rows) if self.plan.checkpoint else None}
         with self._job("log_likelihoods", data, settings, len(rows)) as job:
             plan_at = self._with(plan=self.plan.but(checkpoint=None), workers=Serial(), _observers=())._plan_at
             likelihoods = Likelihoods(plan_at, data, job.seed).sharing([point for point, _ in rows])
             found, failed = likelihoods.run(job, {str(at): row for at, row in enumerate(rows)}, REFUSALS)
+            # A row that failed may have been an extreme, and then its comparison with the model showed nothing.
+            if failed.any() and not likelihoods.holds_at([rows[at][0] for at in np.flatnonzero(~failed)]):
+                again = {f"again {at}": row for at, row in enumerate(rows)}
+                found, failed = Likelihoods(plan_at, data, job.seed).run(job, again, REFUSALS)
         if failed.any():
             job.warn(
                 f"The model refused its parameters, or gave NaN, in {failed.sum()} of the {len(rows)} rows, whose "

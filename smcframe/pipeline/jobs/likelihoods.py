@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import functools
 import math
 import secrets
 import threading
@@ -35,7 +36,9 @@ REFUSALS: Errors = (ModelError, OptionError)
 
 _TASK = 2e8
 """The nanoseconds, by a generous guess, that one task of many filters is to take."""
-_MOST_COMPARED, _MOST_SERIES_COMPARED = 9, 3
+_MOST_SERIES_COMPARED = 3
+_MOST_TEMPLATES = 8
+"""How many points are tried, in search of one that the model does not refuse."""
 _SHARED = ("proposal", "resampler", "particles", "block", "threshold", "stream", "compile")
 
 
@@ -49,6 +52,8 @@ class Family:
     plan: Plan
     free: FreeParameters
     name: str = attrs.Factory(lambda: secrets.token_hex(8))
+    refused: set[Stream] = attrs.field(factory=set, init=False)
+    """The series for which the plan's own model gave an error."""
     _filters: dict[Stream, Filter | None] = attrs.field(factory=dict, init=False)
     _lock: threading.Lock = attrs.field(factory=threading.Lock, init=False)
 
@@ -63,16 +68,18 @@ class Family:
         """That of one series of the data, unless the model can only be compiled with its parameters as constants."""
         with self._lock:
             if stream not in self._filters:
-                self._filters[stream] = self._prepared(series)
+                try:
+                    self._filters[stream] = self._prepared(series)
+                except Exception:  # it comes again when the filter is run in the ordinary way, where it is expected
+                    self._filters[stream] = None
+                    self.refused.add(stream)
             return self._filters[stream]
 
     def _prepared(self, series: Series) -> Filter | None:
-        # An error comes again when the filter is run in the ordinary way, where its caller expects it.
-        with contextlib.suppress(Exception), run.remembering_checks(self.plan, series, list(self.free.values)):
+        with run.remembering_checks(self.plan, series, list(self.free.values)):
             prepared = prepare(self.plan, series, compile_model, self.free)
             prepared.init()
             return prepared if prepared.takes_theta or (not self.free.values and prepared.context.backend) else None
-        return None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _received, (self.plan, self.free, self.name)
@@ -106,20 +113,25 @@ class Likelihoods:
     def sharing(self, points: Sequence[Values]) -> Likelihoods:
         """The same, with the parameters that these points name as inputs of one compiled filter, if they can be."""
         floats = [sum(isinstance(value, float) for value in point.values()) for point in points]
-        for point, plan in self._plans(points[at] for at in np.argsort(np.negative(floats), kind="stable")[:8]):
+        order = np.argsort(np.negative(floats), kind="stable")[:: max(len(points) // _MOST_TEMPLATES, 1)]
+        stream, series = streams(self.data)[0]
+        for point, plan in self._plans(points[at] for at in order):
             if self.instead or not plan.compile or plan.blocks > 1:  # a filter of several blocks may need a team
                 break
             free = FreeParameters.among(plan.model, (other.model for _, other in self._plans(_nudged(point))))
             family = Family(plan.but(seed=self.seed, summaries=None, smoother=None, checkpoint=None), free)
             shared = attrs.evolve(self, family=family)
-            return shared if family.filter(*streams(self.data)[0]) and shared.holds_at(points) else self
+            if family.filter(stream, series):
+                return shared if shared.holds_at(points) else self
+            if not family.refused:  # so the model does not compile, and other values would not help
+                break
         return self
 
     def holds_at(self, points: Sequence[Values]) -> bool:
         """Whether the shared filter agrees with the Python model at the last of these points, and at their extremes."""
-        if self.family is None or not self.family.free.values:
+        if self.family is None or not self.family.free.values or not points:
             return True
-        plans = [plan for _, plan in self._plans(_extremes(points)) if self.family.vector(plan) is not None]
+        plans = self._extremes(self.family, points)
         for stream, series in streams(self.data)[:_MOST_SERIES_COMPARED]:
             shared = self.family.filter(stream, series)
             if shared and any(shared.at(plan.model).compare(shared.context.series) for plan in plans):
@@ -197,6 +209,19 @@ class Likelihoods:
         with validation_cache.use_cache(self._passed.setdefault((shape, own), set())):
             return self.instead(plan.model, series) if self.instead else run.log_likelihood(executor, plan, series)
 
+    def _extremes(self, family: Family, points: Sequence[Values]) -> list[Plan]:
+        """Among the points that the family serves: the last, and those at which a number is least or greatest."""
+
+        @functools.cache
+        def served(at: int) -> Plan | None:
+            return next((plan for _, plan in self._plans([points[at]]) if family.vector(plan) is not None), None)
+
+        orders = [np.arange(len(points))[::-1]]
+        for column in _columns(points):
+            orders += [np.argsort(sign * column, kind="stable") for sign in (-1, 1)]
+        chosen = dict.fromkeys(next(filter(served, map(int, order)), None) for order in orders)
+        return [plan for at in chosen if at is not None and (plan := served(at))]
+
     def _plans(self, points: Iterable[Values]) -> Iterator[tuple[Values, Plan]]:
         """Those of the points that are allowed. The job itself deals with the others, if it comes to them."""
         for point in points:
@@ -219,17 +244,40 @@ class _Task:
 
 
 def _nudged(point: Values) -> Iterator[Values]:
-    """The point with each float in turn a little higher, and a little lower."""
+    """The point with each value in turn a little higher, and a little lower."""
     for name, value in point.items():
-        if isinstance(value, float):
-            step = type(value)(1e-3 * abs(value) or 1e-6)
-            yield from ({**point, name: value + each} for each in (step, -step))
+        for sign in (1, -1):
+            if (other := _moved(value, sign)) is not value:
+                yield {**point, name: other}
 
 
-def _extremes(points: Sequence[Values]) -> list[Values]:
-    """The last point, and a few at which some parameter is at its least or its greatest."""
-    chosen = {len(points) - 1: None}
-    names = [name for name in points[-1] if all(isinstance(point.get(name), float | int) for point in points)]
-    for pick in (np.argmax, np.argmin):
-        chosen |= dict.fromkeys(int(pick([point[name] for point in points])) for name in names)
-    return [points[at] for at in list(chosen)[:_MOST_COMPARED]]
+def _moved(value: Any, sign: int) -> Any:
+    """A whole number moves too, since a converter may make a float of it."""
+    if isinstance(value, float) or type(value) is int:
+        return value + sign * (1e-3 * abs(value) or 1e-6)
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value + sign * np.where(value == 0, 1e-6, 1e-3 * np.abs(value))
+    if type(value) in (tuple, list):
+        return type(value)(each if type(each) is int else _moved(each, sign) for each in value)
+    return value
+
+
+def _columns(points: Sequence[Values]) -> Iterator[np.ndarray]:
+    """Each number's value at every point, or NaN where a point has something else there."""
+    for name in points[-1]:
+        values = [point.get(name) for point in points]
+        try:
+            table = np.array(values, np.float64).reshape(len(points), -1)
+        except (TypeError, ValueError):
+            rows = [_numbers(each) for each in values]
+            table = np.full((len(points), max(map(len, rows))), np.nan)
+            for own, row in zip(table, rows, strict=True):
+                own[: len(row)] = row
+        yield from (column for column in table.T if (column != column[0]).any())
+
+
+def _numbers(value: Any) -> np.ndarray:
+    try:
+        return np.array(value, np.float64).ravel()
+    except (TypeError, ValueError):
+        return np.empty(0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,16 @@ from smcframe.pipeline.jobs.likelihoods import Row
 from smcframe.support.validation import whole
 
 
-def as_rows(values: Any, streams: Any) -> list[Row]:
+def as_rows(values: Any, streams: Any, current: Callable[[str], Any]) -> list[Row]:
+    """`current` gives the value that a path has now, or raises an error if there is no such path."""
     pairs = values.items() if isinstance(values, Mapping) else columns_of(values)
     if pairs is None:
         raise OptionError(f"values is a {type(values).__name__}: give values by path, such as {{'phi': [0.9, 0.95]}}.")
-    columns, paths = {name: _listed(each) for name, each in pairs}, _listed(streams)
+    columns, paths = {}, _listed(streams)
+    for name, each in pairs:
+        if not isinstance(name, str):
+            raise OptionError(f"{name!r} is not a path: name a parameter in text, such as 'tau2'.")
+        columns[name] = _listed(each, isinstance(current(name), np.ndarray))
     lengths = {name: len(each) for name, each in (columns | {"streams": paths}).items() if isinstance(each, list)}
     if len(set(lengths.values())) != 1:
         given = f"have the lengths {lengths}" if lengths else "hold no list"
@@ -40,13 +45,15 @@ def digest_of(rows: Sequence[Row]) -> str:
     return hashlib.sha256(json.dumps(plain(rows)).encode()).hexdigest()
 
 
-def _listed(given: Any) -> Any:
-    """A list with a value for each row, or else the one value for all."""
+def _listed(given: Any, as_arrays: bool = False) -> Any:
+    """A list with a value for each row, or else the one value for all. A table's rows are tuples or arrays."""
     if isinstance(given, list | tuple | range):
         return [each.item() if isinstance(each, np.generic) else each for each in given]
     if hasattr(given, "__array__"):
         array = np.asarray(given)
-        return array.tolist() if array.ndim < 2 else [tuple(row) for row in array.tolist()]
+        if array.ndim < 2:
+            return array.tolist()
+        return list(array.copy()) if as_arrays else [tuple(row) for row in array.tolist()]
     return given
 
 
