@@ -60,7 +60,7 @@ def pmmh(
         shared = target.likelihoods([*prior.aside(), prior.start])
         sampler = Sampler(shared, prior, Randomness(job.seed, first.plan.stream), warmup)
         rows = _sample(job, sampler, chains, warmup + draws)
-        if not shared.holds_at(_extreme_draws(prior, rows)):
+        if not (shared.holds_at(_extreme_draws(prior, rows)) and shared.holds_at(_beyond(prior, rows[:, warmup:]))):
             rows = _sample(
                 job, attrs.evolve(sampler, likelihoods=target.likelihoods()), chains, warmup + draws, "again "
             )
@@ -106,6 +106,14 @@ def _extreme_draws(priors: Priors, rows: np.ndarray) -> list[dict[str, float]]:
     """The draws at which each parameter is least and greatest, and then the last."""
     points = rows[..., 2:].reshape(-1, rows.shape[-1] - 2)
     return [priors.transforms.constrain(points[at]) for at in (*points.argmin(axis=0), *points.argmax(axis=0), -1)]
+
+
+def _beyond(priors: Priors, rows: np.ndarray) -> list[dict[str, float]]:
+    """Points outside the draws on every side. Wrong code there would have turned the chains back, and left no draw."""
+    points = rows[..., 2:].reshape(-1, rows.shape[-1] - 2)
+    reaches = np.diag(np.ptp(points, axis=0))
+    outside = [*(points[points.argmin(axis=0)] - reaches), *(points[points.argmax(axis=0)] + reaches)]
+    return [priors.transforms.constrain(point) for point in outside if priors.log_density(point) > -np.inf]
 
 
 def _first_point(sampler: Sampler, chain: int) -> np.ndarray:

@@ -88,15 +88,16 @@ class Objective:
         self._note: str | None = None
         aside = self.transforms.constrain(self.transforms.aside(problem.starts[0]))
         self._likelihoods = self.target.likelihoods([aside, *problem.starts] if shares_code else [])
-        self._latest: list[Values] = []
+        self._tried: list[Values] = []
+        """Wrong code at any of these points could have turned the search away from it."""
         self.label = "" if shares_code else "again "
         """What keeps the tasks of a second attempt apart from those of the first, in a checkpoint."""
 
     @classmethod
     def attempts(cls, problem: Problem, job: Job) -> Iterator[Objective]:
-        """One; and a second, for all the work to be done again, if the first's code is wrong at its last points."""
+        """One; and a second, for all the work to be done again, if the first's code is wrong where it looked."""
         yield (first := cls(problem, job))
-        if first._latest and not first._likelihoods.holds_at(first._latest):
+        if not first._likelihoods.holds_at(first._tried):
             yield cls(problem, job, shares_code=False)
 
     def starts(self) -> list[np.ndarray]:
@@ -114,7 +115,7 @@ class Objective:
         """A point where the model fails has no likelihood, and `warn_of_failures` tells of it."""
         values, failed = self._run(self._likelihoods, points, REFUSALS, self.label)
         self._failed += [points[at][0] for at in np.flatnonzero(failed).tolist()]
-        self._latest = [point for (point, _), value in zip(points, values, strict=True) if value > -math.inf]
+        self._tried += [points[at][0] for at in np.flatnonzero(~failed).tolist()]
         return values
 
     def probed(self, target: Target, points: Sequence[tuple[Values, Stream]]) -> np.ndarray:
