@@ -4,6 +4,12 @@ To read the code, start at `kalman_filter` or `grid_filter`. Each begins with a 
 """
 
 from smcframe.exact.grid_filter import grid
-from smcframe.exact.kalman_filter import extended_kalman, is_linear_gaussian, kalman, kalman_log_likelihood
+from smcframe.exact.kalman_filter import (
+    extended_kalman,
+    is_linear_gaussian,
+    kalman,
+    kalman_log_likelihood,
+    unscented_kalman,
+)
 
-__all__ = ["extended_kalman", "grid", "is_linear_gaussian", "kalman", "kalman_log_likelihood"]
+__all__ = ["extended_kalman", "grid", "is_linear_gaussian", "kalman", "kalman_log_likelihood", "unscented_kalman"]

@@ -14,7 +14,8 @@ from smcframe.engine.table import Table
 from smcframe.exact import marginals
 from smcframe.exact.problem import RANDOMNESS, Problem, Records, batch_of
 from smcframe.exact.system import Normals, every_moment
-from smcframe.graph import GaussianForm, autodiff
+from smcframe.graph import autodiff
+from smcframe.graph.gaussian import VectorForm
 from smcframe.graph.linearize import Stage, Terms, vector_nodes
 
 _POINTS = 4096
@@ -23,7 +24,7 @@ Named = Mapping[str, tuple[Normals, tuple[int, ...]]]
 """Normal values by name, each with the shape of its rows."""
 
 
-def summarise_states(stage: str, states: Normals, problem: Problem, form: GaussianForm, options: Summaries) -> Records:
+def summarise_states(stage: str, states: Normals, problem: Problem, form: VectorForm, options: Summaries) -> Records:
     """`states` has a row for each step, and may begin with one for x0."""
     names = problem.summarised(options)
     normal = {
@@ -80,7 +81,7 @@ def _covariance(normal: Named) -> np.ndarray:
     return roots @ roots.swapaxes(1, 2)
 
 
-def _linear_derived(names: list[str], states: Normals, problem: Problem, form: GaussianForm) -> Named:
+def _linear_derived(names: list[str], states: Normals, problem: Problem, form: VectorForm) -> Named:
     """Those of the derived values that are linear in the state, and so are normal too."""
     traced = problem.trace("derived") if names else None
     if traced is None or traced.sites:
@@ -106,7 +107,7 @@ def _linear_derived(names: list[str], states: Normals, problem: Problem, form: G
 
 
 def _by_points(
-    stage: str, states: Normals, problem: Problem, form: GaussianForm, normal: Named, options: Summaries
+    stage: str, states: Normals, problem: Problem, form: VectorForm, normal: Named, options: Summaries
 ) -> Records:
     """The summaries of the other derived values, by quadrature."""
     names = problem.summarised(options)

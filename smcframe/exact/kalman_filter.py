@@ -1,8 +1,9 @@
-"""The Kalman filter and smoother, and their extended forms."""
+"""The Kalman filter and smoother, and their extended and unscented forms."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -23,7 +24,9 @@ from smcframe.exact.problem import (
     without_x0,
 )
 from smcframe.exact.system import FilterPass, Normals, System, first_state, linear_system, linearised_system
+from smcframe.exact.unscented import SigmaPoints, unscented_system, vector_form
 from smcframe.graph import GaussianForm, structure_of
+from smcframe.graph.gaussian import VectorForm
 from smcframe.graph.surrogates import on_log_scale
 from smcframe.model import validation_cache
 from smcframe.model.base import Model
@@ -38,7 +41,10 @@ _INSTEAD = {
     "components, exact.extended_kalman for an approximation if the noise is normal, or a Pipeline.",
     "extended-kalman": "The extended Kalman filter needs normal noise and derivatives: use exact.grid for "
     "a few components, or a Pipeline.",
+    "unscented-kalman": "The unscented Kalman filter needs a continuous state, and noise that has a mean and a "
+    "variance: use exact.grid for a few components, or a Pipeline.",
 }
+_KALMAN = {"method": "kalman"}
 
 
 def kalman(
@@ -56,7 +62,7 @@ def kalman(
     An observation may also be log-normal, if the mean of its log is linear.
     `summaries` are the options of `Pipeline.summaries`, such as `quantiles=` and `covariance=True`.
     """
-    return _run("kalman", Problem.of(model, y, times, t0, covariates), smooth, summary_options(summaries))
+    return _run(_KALMAN, Problem.of(model, y, times, t0, covariates), smooth, summary_options(summaries))
 
 
 def extended_kalman(
@@ -70,7 +76,31 @@ def extended_kalman(
     **summaries: Any,
 ) -> Result:
     """`kalman` for a nonlinear model with normal noise, linearised at the latest mean: an approximation."""
-    return _run("extended-kalman", Problem.of(model, y, times, t0, covariates), smooth, summary_options(summaries))
+    problem = Problem.of(model, y, times, t0, covariates)
+    return _run({"method": "extended-kalman"}, problem, smooth, summary_options(summaries))
+
+
+def unscented_kalman(
+    model: Model,
+    y: Any,
+    *,
+    times: Any = None,
+    t0: Any = None,
+    covariates: Any = None,
+    smooth: bool = True,
+    alpha: float = 1.0,
+    beta: float = 2.0,
+    kappa: float = 0.0,
+    **summaries: Any,
+) -> Result:
+    """`kalman` for a nonlinear model, which is run at a few points about the latest mean: an approximation.
+
+    It needs no derivatives, so the model may call any code. Noise that is not normal counts by its mean and variance.
+    For a state of d numbers the points lie `alpha * sqrt(d + kappa)` standard deviations from the mean, and
+    `1 - alpha**2 + beta` is added to the central point's weight in a covariance.
+    """
+    settings = {"method": "unscented-kalman", "points": attrs.asdict(SigmaPoints(alpha, beta, kappa))}
+    return _run(settings, Problem.of(model, y, times, t0, covariates), smooth, summary_options(summaries))
 
 
 def kalman_log_likelihood(model: Model, y: Any, *, times: Any = None, t0: Any = None, covariates: Any = None) -> float:
@@ -79,7 +109,7 @@ def kalman_log_likelihood(model: Model, y: Any, *, times: Any = None, t0: Any = 
     if validation_cache.current() is None:  # a search runs its model thousands of times
         warn_of_unused(problem.dynamics.model)
     with np.errstate(all="ignore"):
-        _, system = _system("kalman", problem)
+        _, system = _system(_KALMAN, problem)
         done = system.filter(problem.series.values, states=False)
     _refuse_overflow(problem, done)
     return float(np.cumsum(done.increments)[-1]) if done.steps == len(problem.series) else -math.inf
@@ -89,7 +119,7 @@ def is_linear_gaussian(model: Model, y: Any, *, times: Any = None, t0: Any = Non
     """Whether `kalman` takes this model, with data of this form."""
     try:
         with np.errstate(all="ignore"):
-            _system("kalman", Problem.of(model, y, times, t0, covariates))
+            _system(_KALMAN, Problem.of(model, y, times, t0, covariates))
     except UnsupportedError:
         return False
     return True
@@ -98,7 +128,7 @@ def is_linear_gaussian(model: Model, y: Any, *, times: Any = None, t0: Any = Non
 class KalmanForecaster(Forecaster):
     def records(self, problem: Problem, result: ResultData, options: Summaries) -> Records:
         start = Normals(result.extras["state", "mean"], result.extras["state", "root"])
-        form, system = _system(result.settings["method"], problem, start)
+        form, system = _system(result.settings, problem, start)
         done = system.filter(problem.series.values)
         _refuse_overflow(problem, done)
         states = done.filtered.at(slice(1, None))
@@ -122,7 +152,7 @@ class KalmanForecaster(Forecaster):
         signature = problem.dynamics.signature
         width = sum(each.width for each in (signature.carried | signature.derived).values())
         require_memory(3 * n * width * len(result), f"{n:,} trajectories need {{}}: ask for fewer.")
-        form, system = _system(result.settings["method"], problem)
+        form, system = _system(result.settings, problem)
         paths = system.filter(problem.series.values, smoothing=True).paths(n, RANDOMNESS.generator("paths", 0))
         rows = [
             visible(x) | problem.dynamics.derived(x, problem.series.moment(t), batch_of(n))
@@ -131,9 +161,13 @@ class KalmanForecaster(Forecaster):
         return {name: np.moveaxis(np.stack([row[name] for row in rows]), -1, 0) for name in rows[0]}
 
 
-def _system(method: str, problem: Problem, start: Normals | None = None) -> tuple[GaussianForm, System]:
+def _system(settings: Mapping[str, Any], problem: Problem, start: Normals | None = None) -> tuple[VectorForm, System]:
+    method = settings["method"]
     linear = method == "kalman"
     try:
+        if method == "unscented-kalman":
+            vector = vector_form(problem)
+            return vector, unscented_system(problem, vector, SigmaPoints(**settings["points"]), start)
         problem, form, logged = _linear_form(problem) if linear else (problem, problem.structure.linearised(), [])
         build = linear_system if linear else linearised_system
         return form, attrs.evolve(build(problem, form, start or first_state(problem, form)), logged=logged)
@@ -157,12 +191,12 @@ def _linear_form(problem: Problem) -> tuple[Problem, GaussianForm, list[int]]:
     return problem, problem.structure.linear_gaussian(), logged
 
 
-def _run(method: str, problem: Problem, smooth: bool, options: Summaries) -> Result:
+def _run(settings: Mapping[str, Any], problem: Problem, smooth: bool, options: Summaries) -> Result:
     smooth = flag("smooth", smooth)
-    settings = {"method": method, "smooth": smooth}
+    settings = {**settings, "smooth": smooth}
     problem.summarised(options)
     with np.errstate(all="ignore"):
-        form, system = _system(method, problem)
+        form, system = _system(settings, problem)
         done = system.filter(problem.series.values, smoothing=smooth)
         _refuse_overflow(problem, done)
         reached = problem.head(done.steps)
@@ -176,7 +210,7 @@ def _run(method: str, problem: Problem, smooth: bool, options: Summaries) -> Res
 
 
 def _records(
-    problem: Problem, form: GaussianForm, system: System, done: FilterPass, options: Summaries
+    problem: Problem, form: VectorForm, system: System, done: FilterPass, options: Summaries
 ) -> tuple[Records, Records]:
     steps = done.steps
     last = done.filtered.at(slice(steps, steps + 1))

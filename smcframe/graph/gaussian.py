@@ -42,7 +42,32 @@ class Linearisation:
         return np.einsum("ikm,jkm->ijm", self.root, self.root)
 
 
-class GaussianForm:
+class VectorForm:
+    """Some of a model's carried arrays as the rows of one vector."""
+
+    def __init__(self, dynamics: Dynamics, names: Sequence[str]) -> None:
+        self._dynamics, self._forms = dynamics, dynamics.signature.carried
+        ends = np.cumsum([0, *(self._forms[name].width for name in names)]).tolist()
+        self.rows = {name: slice(*ends[at : at + 2]) for at, name in enumerate(names)}
+        self.size: int = ends[-1]
+
+    def pack(self, x: Arrays) -> np.ndarray:
+        """The Gaussian arrays as one `(d, m)` vector."""
+        return _stacked([x[name] for name in self.rows], 0)
+
+    def unpack(self, vector: np.ndarray) -> Arrays:
+        """Views of a `(d, m)` vector, by name."""
+        return {name: vector[at if self._forms[name].rows else at.start] for name, at in self.rows.items()}
+
+    def _sources(self, x: Arrays, moment: Moment) -> dict[str, Any]:
+        if self._dynamics.moments and moment.moments is None and moment.t:
+            raise UnsupportedError(
+                f"{type(self._dynamics.model).__name__} reads step.moments, which only a particle filter has."
+            )
+        return sources_of(self._dynamics, x, moment)
+
+
+class GaussianForm(VectorForm):
     """Made by `Structure`. `traces` gives a stage's trace, and whether it holds at the given moment alone."""
 
     def __init__(
@@ -53,11 +78,8 @@ class GaussianForm:
         terms: Terms,
         moment: Moment,
     ) -> None:
-        self._dynamics, self._traces, self._terms = dynamics, traces, terms
-        self._forms, self._stages = dynamics.signature.carried, dict[str, Stage]()
-        ends = np.cumsum([0, *(self._forms[name].width for name in names)]).tolist()
-        self.rows = {name: slice(*ends[at : at + 2]) for at, name in enumerate(names)}
-        self.size: int = ends[-1]
+        super().__init__(dynamics, names)
+        self._traces, self._terms, self._stages = traces, terms, dict[str, Stage]()
         later = attrs.evolve(moment, t=max(moment.t, 1))
         self._outputs = self._gaussian_outputs(later)
         outputs = dynamics.signature.outputs
@@ -71,14 +93,6 @@ class GaussianForm:
                 ("initial", attrs.evolve(moment, t=0)),
             ):
                 self._stage(stage, at)
-
-    def pack(self, x: Arrays) -> np.ndarray:
-        """The Gaussian arrays as one `(d, m)` vector."""
-        return _stacked([x[name] for name in self.rows], 0)
-
-    def unpack(self, vector: np.ndarray) -> Arrays:
-        """Views of a `(d, m)` vector, by name."""
-        return {name: vector[at if self._forms[name].rows else at.start] for name, at in self.rows.items()}
 
     def initial(self, moment: Moment, batch: Batch) -> Linearisation:
         """x0. Its jacobian is zero."""
@@ -209,13 +223,6 @@ class GaussianForm:
                     f"In {place}, the noise of {name!r} is neither normal nor a mixture of normals whose scale "
                     "is free of the linear components."
                 )
-
-    def _sources(self, x: Arrays, moment: Moment) -> dict[str, Any]:
-        if self._dynamics.moments and moment.moments is None and moment.t:
-            raise UnsupportedError(
-                f"{type(self._dynamics.model).__name__} reads step.moments, which only a particle filter has."
-            )
-        return sources_of(self._dynamics, x, moment)
 
 
 def _holds_floats(array: Any) -> bool:

@@ -150,7 +150,7 @@ def _weight_findings(result: ResultData) -> Iterator[Finding]:
 
 
 def _lost_spans(result: ResultData) -> list[slice]:
-    if ("residuals",) not in result.columns or result.settings.get("method") not in ("particles", "extended-kalman"):
+    if ("residuals",) not in result.columns or result.settings.get("method") in ("kalman", "grid", None):
         return []
     return residual_tests.lost_spans(result.columns["residuals",])
 

@@ -19,7 +19,12 @@ from smcframe.result.tables import main_stage, percent
 from smcframe.support.validation import is_number
 
 _MOST_ROWS, _MOST_LISTED = 24, 8
-_METHODS = {"kalman": "Kalman filter", "extended-kalman": "extended Kalman filter", "grid": "numerical integration"}
+_METHODS = {
+    "kalman": "Kalman filter",
+    "extended-kalman": "extended Kalman filter",
+    "unscented-kalman": "unscented Kalman filter",
+    "grid": "numerical integration",
+}
 _WRAPPERS = {"SelfOrganizing": "self-organizing", "Switching": "switching", "Initialized": "initialized"}
 _SUMS = ("Additive", "SignalInNoise")
 

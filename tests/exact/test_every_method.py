@@ -1,4 +1,4 @@
-"""What the three methods have in common, against one joint normal and the reference values."""
+"""What the methods have in common, against one joint normal and the reference values."""
 
 import functools
 import json
@@ -19,6 +19,7 @@ NAN = np.nan
 METHODS = {
     "kalman": exact.kalman,
     "extended-kalman": exact.extended_kalman,
+    "unscented-kalman": exact.unscented_kalman,
     "grid": functools.partial(exact.grid, bounds={"x": (-18, 22)}, nodes=800),
 }
 close = functools.partial(np.testing.assert_allclose, rtol=0, atol=1e-8)
