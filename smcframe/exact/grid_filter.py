@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from smcframe.data.series import Series
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.table import Key, Table
 from smcframe.errors import OptionError, UnsupportedError, listening
@@ -18,6 +19,8 @@ from smcframe.exact.layout import lattice_for
 from smcframe.exact.problem import Forecaster, Problem, Records, summary_options, without_x0
 from smcframe.exact.recursion import Recursion, normalised
 from smcframe.model.base import Model
+from smcframe.model.dynamics import Arrays
+from smcframe.model.rng import Batch
 from smcframe.result import Result
 from smcframe.result.data import ResultData
 from smcframe.result.diagnostics import with_warnings
@@ -81,6 +84,13 @@ class GridForecaster(Forecaster):
             table.put(row, summariser.states("states", masses, moment) | summariser.observations(masses, moment))
         diagnostics.warn_of_forecast()
         return table.head(len(problem.series))
+
+    def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> Arrays:
+        past = Problem.of(result.model, result.series)
+        lattice = lattice_for(past, result.settings["bounds"], result.settings["nodes"])
+        running = np.cumsum(np.broadcast_to(result.extras["state", "masses"], lattice.shape))
+        picks = np.searchsorted(running, batch.noise("ancestors", len(result)).uniform() * running[-1])
+        return lattice.state(dict(enumerate(np.unravel_index(picks, lattice.shape))), batch.size)
 
     def trajectories(self, result: ResultData, n: int) -> dict[str, np.ndarray]:
         raise UnsupportedError('A grid gives no trajectories: use a Pipeline with .smoother("backward-simulation").')

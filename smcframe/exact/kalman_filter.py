@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 import scipy
 
+from smcframe.data.series import Series
 from smcframe.engine.summaries.options import Summaries
 from smcframe.errors import ModelError, UnsupportedError
 from smcframe.exact.gaussian_summaries import deviations, summarise_log_normals, summarise_normals, summarise_states
@@ -30,6 +31,8 @@ from smcframe.graph.gaussian import VectorForm
 from smcframe.graph.surrogates import on_log_scale
 from smcframe.model import validation_cache
 from smcframe.model.base import Model
+from smcframe.model.dynamics import Arrays
+from smcframe.model.rng import Batch
 from smcframe.model.signature import visible
 from smcframe.result import Result
 from smcframe.result.data import ResultData
@@ -145,6 +148,12 @@ class KalmanForecaster(Forecaster):
             summarise = summarise_log_normals if name in logged else summarise_normals
             records |= summarise("observations", {name: normal}, attrs.evolve(options, covariance=False))
         return records
+
+    def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> Arrays:
+        start = Normals(result.extras["state", "mean"], result.extras["state", "root"])
+        form, _ = _system(result.settings["method"], Problem.after(result, ahead), start)
+        normals = batch.noise("ancestors", len(result)).normal(start.roots.shape[-1:])
+        return form.unpack(start.means.T + start.roots[0] @ normals)
 
     @np.errstate(all="ignore")
     def trajectories(self, result: ResultData, n: int) -> dict[str, np.ndarray]:

@@ -20,7 +20,7 @@ from smcframe.errors import ImpossibleObservationError, TooLargeError, Unsupport
 from smcframe.graph import Structure, autodiff, structure_of
 from smcframe.graph.recorder import Trace
 from smcframe.model.base import Model
-from smcframe.model.dynamics import Dynamics
+from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.overflow import Overflowing, warn_of_overflow
 from smcframe.model.rng import Batch, Randomness
 from smcframe.model.validate import validate_model
@@ -173,6 +173,10 @@ class Forecaster(abc.ABC):
     @abc.abstractmethod
     def records(self, problem: Problem, result: ResultData, options: Summaries) -> Records:
         """The summaries of the steps ahead, which are the series of `problem`."""
+
+    @abc.abstractmethod
+    def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> Arrays:
+        """Independent draws from the last filtered distribution, one for each particle of the batch."""
 
     @abc.abstractmethod
     def trajectories(self, result: ResultData, n: int) -> dict[str, np.ndarray]:

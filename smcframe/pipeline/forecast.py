@@ -10,7 +10,7 @@ import numpy as np
 
 from smcframe.backends import compile_model
 from smcframe.data.series import Series
-from smcframe.engine.cloud import Cloud, Sample
+from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.filter import Filter
 from smcframe.engine.plan import Plan
 from smcframe.engine.state import FilterState
@@ -21,6 +21,7 @@ from smcframe.engine.table import Key, Table
 from smcframe.engine.weights import weigh
 from smcframe.errors import ModelError
 from smcframe.model.overflow import Overflowing, warn_of_overflow
+from smcframe.model.rng import Batch
 from smcframe.model.validate import validate_model
 from smcframe.proposals import RaoBlackwell, SystemNoise
 from smcframe.result.data import ResultData
@@ -39,6 +40,20 @@ class Forecaster:
         with contextlib.suppress(ModelError):  # a true fault of the model is met again below
             return _forecast(plan, result, ahead, may_overflow=False)
         return _forecast(plan.but(compile=False, block=plan.cloud_size), result, ahead, may_overflow=True)
+
+    def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> Arrays:
+        """Independent draws from the last filtered distribution, one for each particle of the batch."""
+        last, past = result.clouds["state", len(result)], result.series
+        running = np.cumsum(last.weights)
+        picks = np.searchsorted(running, batch.noise("ancestors", last.t).uniform() * running[-1])
+        x = {name: array.take(picks, -1) for name, array in last.arrays.items()}
+        dynamics, series = validate_model(self.plan.model, past if len(past) else ahead)
+        if isinstance(self.plan.proposal, RaoBlackwell):
+            plan = self.plan.but(compile=False, smoother=None)
+            prepared = Filter(plan, dynamics, series, compile_model).context.proposal
+            assert isinstance(prepared, RaoBlackwell)
+            x = prepared._part.drawn(x, ahead.moment(last.t + 1), batch)
+        return {name: x[name] for name in dynamics.signature.carried}
 
 
 @np.errstate(all="ignore")

@@ -1,4 +1,6 @@
-"""Trajectories from the plain arrays that a smoother leaves in a result's extras, in one of two forms.
+"""Sample paths: the trajectories of a run, and the paths of a forecast.
+
+Trajectories come from the plain arrays that a smoother leaves in a result's extras, in one of two forms.
 
 - Equally weighted paths: `("paths", name)`, of shape `(steps, paths)` or `(steps, d, paths)`. They may be
   cut along time into several arrays, `("paths", name, first step)`.
@@ -10,11 +12,15 @@ from __future__ import annotations
 
 import math
 
+import attrs
 import numpy as np
 
 from smcframe.errors import NotKeptError, TooLargeError, UnsupportedError, warn
-from smcframe.model.rng import Randomness
-from smcframe.result.data import ResultData
+from smcframe.model.overflow import Overflowing
+from smcframe.model.rng import Batch, Randomness, checked_seed
+from smcframe.model.simulation import checked_paths, sample_paths
+from smcframe.model.validate import validate_model
+from smcframe.result.data import ForecastData, ResultData
 from smcframe.support.memory import available_memory, size_in_words
 from smcframe.support.validation import whole
 
@@ -34,6 +40,29 @@ def trajectories(result: ResultData, n: int | None) -> Paths:
     randomness = Randomness(result.seed or 0, tuple(result.settings.get("stream", ())))
     draw = _from_tree if _PARENTS in result.extras else _from_paths
     return draw(result, _stored(result), n, randomness.generator("trajectories", 0))
+
+
+def forecast_paths(forecast: ForecastData, n: int, seed: int | None) -> Paths:
+    """See `Forecast.paths`. Each path starts from a draw of the last filtered state, and follows the model."""
+    result = forecast.result
+    if result is None or result.model is None or result.forecaster is None:
+        raise UnsupportedError("Paths need the model: load the result with smc.load(path, model=...).")
+    past, ahead = result.series, forecast.series
+    plain, _ = validate_model(result.model, past if len(past) else ahead)
+    dynamics = Overflowing(plain.model, plain.signature)
+    stream = (*result.settings.get("stream", ()), "forecast paths")
+    randomness = Randomness((result.seed or 0) if seed is None else checked_seed(seed), stream)
+    batch = Batch(randomness, 0, checked_paths(n, dynamics, len(ahead)))
+    with np.errstate(all="ignore"):
+        x = result.forecaster.last_states(result, ahead, batch)  # type: ignore[attr-defined]
+    missing = np.full((len(ahead), past.values.shape[1]), np.nan)
+    unobserved = attrs.evolve(ahead, values=missing, names=past.names, after_missing=past.ends_missing)
+    states, observed = sample_paths(dynamics, x, unobserved, batch)
+    for name, moment in list(dynamics.overflows.items())[:1]:
+        warn(f"Some paths of {name!r} overflow from {moment} on, and are infinite or NaN there: forecast fewer steps.")
+    columns = (each for array in observed.values() for each in np.moveaxis(np.atleast_3d(array), -1, 0))
+    observed |= dict(zip(past.columns, columns, strict=False))
+    return states | {f"observed {name}" if name in states else name: array for name, array in observed.items()}
 
 
 def _stored(result: ResultData) -> dict[str, list[np.ndarray]]:

@@ -131,6 +131,14 @@ class Forecast(ForecastData, _Exportable):
     """`states` and `observations` each have a row for every step ahead. A lone observation is called `y`,
     unless the data named it."""
 
+    def paths(self, n: int = 1000, *, seed: int | None = None) -> dict[str, np.ndarray]:
+        """`n` joint sample paths by component, derived value and observed column: `(n, steps)`, or `(n, steps, d)`.
+
+        They are independent and equally weighted, and the run's seed fixes them unless another is given. A column
+        that has the name of a component is called `observed <name>`.
+        """
+        return paths.forecast_paths(self, n, seed)
+
     def summary(self) -> Report:
         """A table for each observed column. `print(forecast)` shows it."""
         return forecast_report(self)

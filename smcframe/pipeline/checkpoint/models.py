@@ -16,6 +16,7 @@ from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.table import Key
 from smcframe.errors import NotKeptError, OptionError, SmcError, UnsupportedError
 from smcframe.model.base import Model
+from smcframe.model.rng import Batch
 from smcframe.model.wrappers.initialized import Initialized
 from smcframe.pipeline.checkpoint.compatibility import listed, part_differences
 from smcframe.pipeline.forecast import Forecaster
@@ -57,9 +58,15 @@ class _Forecaster:
     plan: Plan | None
 
     def __call__(self, result: ResultData, ahead: Series) -> dict[Key, np.ndarray]:
+        return self._built(result)(result, ahead)
+
+    def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> dict[str, np.ndarray]:
+        return self._built(result).last_states(result, ahead, batch)
+
+    def _built(self, result: ResultData) -> Forecaster:
         if ("state", len(result)) not in result.clouds:
             raise NotKeptError("A forecast starts from the last particles: save the result with particles=True.")
-        return Forecaster(stored_plan(result.settings, self.model, self.plan))(result, ahead)
+        return Forecaster(stored_plan(result.settings, self.model, self.plan))
 
 
 def stored_plan(settings: Mapping[str, Any], model: Model, given: Plan | None) -> Plan:
