@@ -28,7 +28,7 @@ def python(code, variables):
 
 
 def main(variables):
-    print("| Likelihood run | `resample_below` | Bytes a particle (< 100) |\n|---|--:|--:|")
+    print("| Likelihood run | `resample_below` | Bytes a particle |\n|---|--:|--:|")
     for compiled in (True, False):
         for threshold in (0.5, 1):
             small, large = python(RUN.format(compiled=compiled, threshold=threshold), variables)
@@ -36,7 +36,7 @@ def main(variables):
     timed = "import time, {}; print(time.process_time())"
     pairs = [[python(timed.format(name), variables)[0] for name in ("smcframe", "numpy")] for _ in range(5)]
     ours, numpy = map(min, zip(*pairs, strict=True))
-    print(f"\nStarting Python and importing smcframe takes {ours:.2f} s (< 1), and NumPy alone {numpy:.2f} s.")
+    print(f"\nStarting Python and importing smcframe takes {ours:.2f} s, and NumPy alone {numpy:.2f} s.")
 
 
 if __name__ == "__main__":

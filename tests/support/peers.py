@@ -47,10 +47,14 @@ def python(name):
 
 
 class Peer:
-    """A process that calls the functions of `script`. With `core`, it keeps to that processor."""
+    """A process that calls the functions of `script`. With `core`, it keeps to that processor.
 
-    def __init__(self, name, script, core=None):
+    `settings` are environment variables, which override the defaults.
+    """
+
+    def __init__(self, name, script, core=None, settings=None):
         variables = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"} | _ONE_THREAD
+        variables |= settings or {}
         command = [python(name), "-P", __file__, script, *([] if core is None else [str(core)])]
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=variables

@@ -24,6 +24,18 @@ class Volatility(smc.Model):
 
 
 @attrs.frozen
+class Autoregression(smc.Model):
+    def initial(self, step):
+        return {"x": Normal(0, 1)}
+
+    def transition(self, x, step):
+        return {"x": Normal(0.9 * x["x"], 0.4)}
+
+    def observation(self, x, step):
+        return Normal(x["x"], 1.0)
+
+
+@attrs.frozen
 class Growth(smc.Model):
     def initial(self, step):
         return {"x": Normal(0, np.sqrt(5))}

@@ -1,7 +1,7 @@
 """The benchmark's models in JAX: for `pypomp`, for `cuthbert`, and as a hand-written scan.
 
 A state is a mapping of columns, or of scalars for one particle. All three use pypomp's approximate binomial
-sampler, which is several times faster than JAX's exact one.
+sampler, which is several times faster than JAX's exact one. The process's setting chooses float64 or float32.
 """
 
 import functools
@@ -21,18 +21,23 @@ from jax.scipy import stats
 from pypomp.core.algorithms import helpers
 from pypomp.random import fast_binomial
 
+FLOAT = jnp.zeros(()).dtype
 SEASON = [f"season{lag}" for lag in range(11)]
 
 
 class Volatility:
+    def __init__(self, phi=0.97, sigma=0.17, beta=0.63):
+        self.phi, self.sigma, self.beta = phi, sigma, beta
+        self.constant = jnp.log(beta * math.sqrt(2 * math.pi))
+
     def start(self, key, shape):
-        return {"h": random.normal(key, shape) * (0.17 / math.sqrt(1 - 0.97**2))}
+        return {"h": random.normal(key, shape) * (self.sigma / jnp.sqrt(1 - self.phi**2))}
 
     def move(self, key, x, time, dt):
-        return {"h": 0.97 * x["h"] + 0.17 * random.normal(key, x["h"].shape)}
+        return {"h": self.phi * x["h"] + self.sigma * random.normal(key, x["h"].shape)}
 
     def score(self, x, y):
-        return -0.5 * (x["h"] + (y / 0.63) ** 2 * jnp.exp(-x["h"])) - math.log(0.63 * math.sqrt(2 * math.pi))
+        return -0.5 * (x["h"] + (y / self.beta) ** 2 * jnp.exp(-x["h"])) - self.constant
 
 
 class Growth:
@@ -68,8 +73,8 @@ class SIR:
 
     def move(self, key, x, time, dt):
         first, second = random.split(key)
-        infected = fast_binomial(first, x["S"], -jnp.expm1(-0.5 / 5000 * dt * x["I"]), dtype=jnp.float64)
-        recovered = fast_binomial(second, x["I"], -jnp.expm1(-0.25 * dt), dtype=jnp.float64)
+        infected = fast_binomial(first, x["S"], -jnp.expm1(-0.5 / 5000 * dt * x["I"]), dtype=FLOAT)
+        recovered = fast_binomial(second, x["I"], -jnp.expm1(-0.25 * dt), dtype=FLOAT)
         return {"S": x["S"] - infected, "I": x["I"] + infected - recovered, "cases": x["cases"] + infected}
 
     def score(self, x, y):
@@ -175,4 +180,53 @@ def run(library, model, size, y, times, seed):
     log_likelihood, key = built(library, model, size, tuple(y), tuple(times)), random.key(seed)
     start = time.process_time()
     value = float(log_likelihood(key))
+    return time.process_time() - start, value
+
+
+@functools.cache
+def vmapped(size, y):
+    def one(key, point):
+        return with_scan(Volatility(**point), size, np.array(y), np.arange(1.0, len(y) + 1))(key)
+
+    return jax.jit(lambda key, points: jax.vmap(one)(random.split(key, len(points["phi"])), points))
+
+
+def run_many(size, y, points, seed):
+    log_likelihoods, key = vmapped(size, tuple(y)), random.key(seed)
+    points = {name: jnp.array(values) for name, values in points.items()}
+    start = time.process_time()
+    values = np.asarray(log_likelihoods(key, points))
+    return time.process_time() - start, values
+
+
+@functools.cache
+def published(name):
+    """pypomp's own model, data and estimates. Its cleaned measles data have suspect weeks as missing."""
+    if name == "Dacca":
+        return pypomp.models.dacca()
+    measles = pypomp.models.UKMeasles
+    estimates = pypomp.PompParameters(measles.AK_mles()["London"].to_dict())
+    return measles.pomp("London", estimates, model="001", clean=True)
+
+
+def published_data(name):
+    pomp = published(name)
+    times = pomp.ys.index.to_numpy()
+    counts, _ = steps_of_each_gap(np.append(pomp.t0, times), 1 / 240 if name == "Dacca" else 1 / 365.25, None)
+    covariates = {"time": pomp.covars.index.to_numpy()} | pomp.covars.to_dict("list")
+    return {
+        "y": pomp.ys.to_numpy()[:, 0],
+        "times": times,
+        "t0": pomp.t0,
+        "covariates": covariates,
+        "substeps": counts.sum(),
+    }
+
+
+def run_published(name, changes, size, seed):
+    pomp, key = published(name), random.key(seed)
+    theta = pypomp.PompParameters(pomp.theta[0] | changes)
+    start = time.process_time()
+    pomp.pfilter(size, key=key, theta=theta)
+    value = np.asarray(pomp.results_history[-1].logLiks).item()
     return time.process_time() - start, value

@@ -33,6 +33,10 @@ class Volatility(Model):
     def logG(self, t, xp, x):
         return -0.5 * (x + (self.y[t] / 0.63) ** 2 * np.exp(-x)) - (math.log(0.63) + HALF_LOG_TWO_PI)
 
+    def logpt(self, t, xp, x):
+        """Without its constant, which backward simulation does not need."""
+        return (x - 0.97 * xp) ** 2 * (-0.5 / 0.17**2)
+
 
 class Growth(Model):
     def start(self, size):
@@ -105,13 +109,26 @@ PLAIN = {"volatility": PlainVolatility, "growth": PlainGrowth}
 TUNED = {"volatility": Volatility, "growth": Growth, "seasonal": Seasonal, "SIR": SIR}
 
 
-def run(library, model, size, y, times, seed):
+def feynman_kac(library, model, size, y, times, seed):
     np.random.seed(seed)  # noqa: NPY002 - it draws from the global generator
     if library == "particles":
-        form = state_space_models.Bootstrap(PLAIN[model](size=size), np.array(y))
-    else:
-        form = TUNED[model](y, times)
+        return state_space_models.Bootstrap(PLAIN[model](size=size), np.array(y))
+    return TUNED[model](y, times)
+
+
+def run(library, model, size, y, times, seed):
+    form = feynman_kac(library, model, size, y, times, seed)
     algorithm = particles.SMC(form, size, resampling="systematic", ESSrmin=1.1, collect="off")
     start = time.process_time()
     algorithm.run()
     return time.process_time() - start, algorithm.logLt
+
+
+def smooth(library, size, y, seed):
+    """Backward simulation by one Metropolis step, which is the fastest of its methods."""
+    form = feynman_kac(library, "volatility", size, y, np.arange(1, len(y) + 1), seed)
+    algorithm = particles.SMC(form, size, resampling="systematic", store_history=True, collect="off")
+    start = time.process_time()
+    algorithm.run()
+    means = np.mean(algorithm.hist.backward_sampling_mcmc(size, nsteps=1), axis=1)
+    return time.process_time() - start, (algorithm.logLt, np.mean(means**2))
