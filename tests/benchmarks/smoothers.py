@@ -93,7 +93,7 @@ def peer():
         times = alternated([lambda method=method: theirs(method, 1000, y[:20])[1] for method in methods], 1)
         fastest = methods[np.argmin(times)]
         print("  their fastest method:", fastest)
-        for m, steps in ((1000, 200), (10_000, 200), (100_000, 50)):
+        for m, steps in ((10_000, 200), (100_000, 50)):
             y = returns(steps)
             pipeline = volatility(m).summaries(quantiles=()).smoother("backward-simulation", trajectories=m)
             slow, fast = alternated(

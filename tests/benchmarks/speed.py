@@ -170,7 +170,7 @@ if __name__ == "__main__":
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument("--sizes", nargs="+", type=int, default=[10**3, 10**4, 10**5, 10**6])
     parser.add_argument("--epidemic-size", type=int, default=5000, help="the particles for Dacca and measles")
-    parser.add_argument("--repeats", type=int, default=6)
+    parser.add_argument("--repeats", type=int, default=6, help="below 3, the test of agreement is unreliable")
     options = parser.parse_args()
     warnings.simplefilter("ignore", smc.SmcWarning)
     print(f"{processor()}, Python {platform.python_version()}, NumPy {np.__version__}.")

@@ -201,11 +201,11 @@ def run_many(size, y, points, seed):
 
 @functools.cache
 def published(name):
-    """pypomp's own model, data and estimates. Its cleaned measles data have suspect weeks as missing."""
+    """pypomp's own model, data and estimates. Its cleaned measles data have one suspect week as missing."""
     if name == "Dacca":
         return pypomp.models.dacca()
     measles = pypomp.models.UKMeasles
-    estimates = pypomp.PompParameters(measles.AK_mles()["London"].to_dict())
+    estimates = pypomp.PompParameters(measles.AK_mles()["London"].to_dict() | {"mu": 0.02, "alpha": 0.976})
     return measles.pomp("London", estimates, model="001", clean=True)
 
 
