@@ -75,7 +75,8 @@ class Cholera(smc.Model):
     log_reservoir: tuple = tuple(map(math.log, (0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124)))
     shares: tuple = (0.621, 0.378, 0.0, 0.000843, 0.000972, 1.16e-7)
 
-    max_substep = 1 / 240
+    # The data's times are rounded. This is pypomp's allowance for that, and gives every month 20 sub-steps.
+    max_substep = (1 + 1.5e-8) / 240
     accumulators = ("deaths",)
 
     @classmethod
