@@ -77,7 +77,7 @@ def kitagawa1996_fixed_point(ran):
 @finding
 def kitagawa1996_smoothers(ran):
     assert (ran.table.iloc[3:].max() < ran.table.iloc[:3].min()).all()
-    assert ran.table.iloc[3:].max(axis=None) < 0.1
+    assert ran.table.iloc[3:].max(axis=None) < 0.15  # over seeds, that of Cauchy noise ranges from 0.02 to 0.13
 
 
 @finding

@@ -23,8 +23,10 @@ from smcframe.cli.default_model import are_small_counts, guessed
 from smcframe.cli.job import Job
 from smcframe.cli.values import encoded
 from smcframe.data.convert import as_series
+from smcframe.engine.partition import block_count, summed_block
 from smcframe.errors import SmcError, suggest, warn
 from smcframe.exact import is_linear_gaussian
+from smcframe.executors.threads import Threads
 from smcframe.model.signature import Signature
 from smcframe.model.validate import validate_model
 from smcframe.result.io.text import delivered
@@ -136,12 +138,16 @@ def _warn_of_idle_flags(job: Job, data: Data) -> None:
 def warn_of_idle_workers(job: Job, pipeline: Pipeline) -> None:
     """For a job of one filter at a time, whose workers each take whole blocks of particles."""
     workers = job.get("executor.workers", 1) if "executor.workers" in job.flags else 1
+    plan = pipeline.plan
+    blocks = plan.blocks
+    if isinstance(pipeline.workers, Threads) and plan.compile:
+        blocks = block_count(plan.cloud_size, summed_block(plan.cloud_size, plan.block_size))
     if workers > 1 and type(pipeline.workers).team is Executor.team:
         warn(f"--workers has no effect, since the executor {job.get('executor.name')} does not split a single filter.")
-    elif workers > (blocks := pipeline.plan.blocks):
+    elif workers > blocks:
         effect = "no effect" if blocks == 1 else f"no effect beyond {blocks}"
         warn(
-            f"--workers has {effect}, since each worker takes whole blocks, and {pipeline.plan.particles:,} particles "
+            f"--workers has {effect}, since each worker takes whole blocks, and {plan.particles:,} particles "
             f"make {blocks}. If a particle is costly, give a smaller --block N."
         )
 

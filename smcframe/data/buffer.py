@@ -78,7 +78,8 @@ class _LiveSeries(Series):
     def head(self, steps: int) -> Series:
         head = super().head(steps)
         fields: dict[str, Any] = {field.name: getattr(head, field.name) for field in attrs.fields(Series)}
-        return Series(**fields | {"labels": None if self.labels is None else as_dates(head.labels)})
+        fields["labels"] = None if self.labels is None else as_dates(head.labels)
+        return Series(**fields)
 
 
 class GrowingSeries:
@@ -90,7 +91,8 @@ class GrowingSeries:
         self._buffers = {key: array.copy() for key, array in _arrays(series).items()}
         self._dates = None if series.clock is None else list(series.labels)
         fields: dict[str, Any] = {field.name: getattr(series, field.name) for field in attrs.fields(Series)}
-        self.series: Series = _LiveSeries(**fields | {"labels": self._dates, "given_labels": None})
+        fields.update(labels=self._dates, given_labels=None)
+        self.series: Series = _LiveSeries(**fields)
         is_plain = series.clock is None and all(array.ndim == 1 for array in series.covariates.values())
         self._columns = series.columns if is_plain else None
         """Their names, if a row can be taken in without being converted."""

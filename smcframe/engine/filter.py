@@ -116,7 +116,7 @@ class Filter:
         context = self.context
         if self._loop and context.backend:
             options, keeps = self._loop
-            if self.plan.keep and not keeps:
+            if self.plan.summaries and self.plan.keep and not keeps:
                 stop = min([stop, *(t for t in self.plan.keep if t > state.cloud.t)])
             if batch := context.backend.run_steps(state.cloud, stop, options, keeps, context):
                 memory = self.recorder.steps(state, batch, records, options is not None, keeps)

@@ -30,6 +30,14 @@ def block_count(particles: int, block: int) -> int:
     return -(-particles // block)
 
 
+def summed_block(particles: int, batch: int) -> int:
+    """A batch, or the equal part of one that lets a small cloud spread over threads."""
+    block = batch
+    while block % 2 == 0 and block >= 2 * _SMALLEST_BLOCK and block_count(particles, block) < _ENOUGH_BLOCKS:
+        block //= 2
+    return block
+
+
 class Share:
     """This worker's part of the cloud: `size` particles from number `start`, of `total` in all.
 
@@ -41,10 +49,7 @@ class Share:
 
     def __init__(self, total: int, batch: int, communicator: Communicator) -> None:
         self.total, self.batch, self.communicator = total, batch, communicator
-        block = batch
-        while block % 2 == 0 and block >= 2 * _SMALLEST_BLOCK and block_count(total, block) < _ENOUGH_BLOCKS:
-            block //= 2
-        self.block = block
+        self.block = block = summed_block(total, batch)
         self.edges = _edges(total, batch, communicator.size)
         """Where each worker's particles begin, and at last where they end."""
         self.start = self.edges[communicator.rank]

@@ -23,6 +23,7 @@ from smcframe.distributions import Distribution
 from smcframe.graph import indexing
 from smcframe.graph.origin import global_names, is_the_users
 from smcframe.graph.tracer import FUNCTIONS, TraceGraph, Tracer
+from smcframe.model.arrays import matrix, matvec, stack
 from smcframe.model.base import Model
 
 _SAME_NAME = "exp expm1 exp2 log log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh fabs hypot fmod copysign"
@@ -50,7 +51,8 @@ class Table(np.ndarray):
 
 def _entry(self: Any, key: Any) -> Any:
     if isinstance(key, Tracer):
-        return _one_of(self, indexing.getitem(np.array(self), key))
+        entries = np.stack(np.broadcast_arrays(*map(key.graph.lift, self))) if _holds_tracer(self) else np.array(self)
+        return _one_of(self, indexing.getitem(entries, key))
     return super(type(self), self).__getitem__(key)
 
 
@@ -188,7 +190,7 @@ class Adapter:
         if kind is dict:
             return {key: self.adapted(each) for key, each in value.items()}
         if kind is types.ModuleType:
-            wanted = value in (np, math) or is_the_users(value.__name__)
+            wanted = value in (np, math) or value.__name__ == "smcframe" or is_the_users(value.__name__)
             return _Module(value, self) if wanted else value
         if kind is property:
             return property(self.adapted(value.fget), value.fset)
@@ -205,6 +207,8 @@ class Adapter:
             return types.MethodType(self.adapted(value.__func__), self.adapted(value.__self__))
         if type(value) is types.BuiltinFunctionType and value in _EQUIVALENTS:
             return _EQUIVALENTS[value]
+        if any(value is each for each in (stack, matrix, matvec)):
+            return lambda *args, **options: _hooked(value(*args, **options))
         numpys = getattr(np, str(getattr(value, "__name__", "")), None) is value
         return functools.partial(self._numpy, value) if numpys and not isinstance(value, type | np.ufunc) else value
 

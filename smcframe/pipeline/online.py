@@ -238,7 +238,7 @@ class OnlineFilter:
     def _begin(self, series: Series) -> None:
         team = self._start(self._plan, series)
         try:
-            self._observers.watch(team.member.run)
+            self._observers.watch(team.member and team.member.run)
             team.call("catch_up")
         except (StorageError, SystemExit):
             self._adopt(team)

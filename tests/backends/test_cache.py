@@ -32,6 +32,7 @@ def compiled(monkeypatch):
     return sources
 
 
+STAGES = len(["initial", "transition", "observation"])
 UNCACHED, LOADED = compiled_model._code.__wrapped__, []
 
 
@@ -87,9 +88,9 @@ def test_a_table_of_new_contents_needs_no_compilation():
 
 def test_a_new_process_reads_the_cache(new_process, compiled):
     new_process()
-    assert len(compiled) == 2
+    assert len(compiled) == STAGES
     new_process()
-    assert len(compiled) == 2
+    assert len(compiled) == STAGES
 
 
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:99] + b"?!" + b[101:]])
@@ -99,14 +100,14 @@ def test_a_damaged_kernel_is_compiled_again(new_process, compiled, damage):
         entry.write_bytes(damage(entry.read_bytes()))
     for _ in range(2):
         new_process()
-        assert len(compiled) == 4
+        assert len(compiled) == 2 * STAGES
 
 
 def test_a_model_compiles_where_nothing_is_writable(new_process, compiled, monkeypatch, tmp_path):
     (tmp_path / "file").touch()  # unlike a permission, this stops root too
     monkeypatch.setenv("SMCFRAME_CACHE", str(tmp_path / "file" / "cache"))
     new_process()
-    assert len(compiled) == 2 and [path.name for path in tmp_path.iterdir()] == ["file"]
+    assert len(compiled) == STAGES and [path.name for path in tmp_path.iterdir()] == ["file"]
 
 
 def test_no_text_or_float_of_the_users_reaches_the_source(new_process, compiled, monkeypatch):

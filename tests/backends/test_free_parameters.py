@@ -195,3 +195,30 @@ def test_online_a_fault_that_time_alone_brings_is_told_at_the_next_power_of_two(
     for each in (copy.copy(online), online):
         assert each.update(1.0).filtered.mean("shift") == pytest.approx(1)
         assert each.result().backend == "numpy"
+
+
+@pytest.mark.parametrize("pick", [lambda mu, unit: mu[unit], lambda mu, unit: smc.stack(list(mu))[unit]])
+def test_a_tuple_indexed_by_a_covariate_compiles_as_constants_as_inputs_and_per_particle(pick):
+    @attrs.frozen
+    class Units(smc.Model):
+        mu: tuple = (0.0, 0.4, -1.0)
+
+        def initial(self, step):
+            return {"x": Normal(0, 1)}
+
+        def transition(self, x, step):
+            return {"x": Normal(0.7 * x["x"], 0.3)}
+
+        def observation(self, x, step):
+            return Normal(x["x"] + pick(self.mu, step.covariates["unit"]), 0.3)
+
+    y, data = np.linspace(-1, 1, 5), {"covariates": {"unit": np.array([1, 0, 2, 2, 1])}}
+    unknowns = {f"mu[{at}]": smc.Unknown(Normal(0, 1), walk=0.1) for at in (0, 2)}
+    for model in (smc.SelfOrganizing(Units(), unknowns), Units()):
+        pipeline = smc.Pipeline(model).particles(100).seed(1)
+        result = pipeline.run(y, **data)
+        assert result.backend == "cpu"
+        assert result.log_likelihood == pytest.approx(pipeline.compile(False).log_likelihood(y, **data))
+    rows = {"mu[1]": [0.2, 0.9]}
+    expected = pipeline.compile(False).log_likelihoods(y, rows, **data)
+    assert pipeline.log_likelihoods(y, rows, **data) == pytest.approx(expected)

@@ -9,7 +9,7 @@ import pytest
 
 import smcframe as smc
 from smcframe import distributions as d
-from smcframe.backends.cpu import propagate
+from smcframe.backends.cpu import loop, propagate
 from support.compiling import toy
 
 SCRIPT = """
@@ -69,5 +69,6 @@ def test_ctrl_c_ends_a_long_step_and_the_pipeline_still_works(executor, compiled
 def test_a_call_that_can_be_interrupted_gives_the_same_bits(monkeypatch):
     pipeline = smc.Pipeline(toy(lambda x, s: {"a": d.Normal(x["a"], 0.1)}, max_substep=0.1)).particles(500).seed(1)
     expected = pipeline.keep("all").run(np.zeros(4)).log_likelihood
-    monkeypatch.setattr(propagate, "_LONG_CALL", 0)
+    monkeypatch.setattr(loop, "LONGEST_CALL", 0)
+    monkeypatch.setattr(propagate, "LONG_CALL", 0)
     assert pipeline.keep("all").run(np.zeros(4)).log_likelihood == expected

@@ -1,5 +1,6 @@
 """Whole runs: the same bits by every route, the same errors as NumPy, and an honest reason when it is NumPy."""
 
+import collections
 import itertools
 import math
 import os
@@ -14,6 +15,7 @@ import smcframe as smc
 import smcframe_models
 from smcframe import distributions as d
 from smcframe.backends.cpu import loop
+from smcframe.backends.cpu.backend import CpuBackend
 from smcframe.kernels import ir
 from support.compiling import toy
 from support.walk import Walk
@@ -22,20 +24,21 @@ VOLATILITY = smcframe_models.StochasticVolatility()
 Y = smc.simulate(VOLATILITY, 40, seed=1).observations.copy()
 Y[[0, 17, 18]] = np.nan
 TABLE, TICKS = np.arange(5.0), itertools.count()
+At = collections.namedtuple("At", "t")
 pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed")
 
 
 @pytest.fixture
 def strides(monkeypatch):
-    """The number of steps that each call of many steps took."""
-    taken, original = [], loop.stride
+    """The number of steps that each call of the compiled loop took. Single steps are left to Python."""
+    taken, original = [], CpuBackend.run_steps
 
-    def counted(*arguments):
-        stride = original(*arguments)
-        taken.extend([len(stride.columns["increment",])] if stride else [])
-        return stride
+    def counted(backend, cloud, stop, *arguments):
+        steps = original(backend, cloud, stop, *arguments) if stop > cloud.t + 1 else None
+        taken.extend([len(steps)] if steps else [])
+        return steps
 
-    monkeypatch.setattr(loop, "stride", counted)
+    monkeypatch.setattr(CpuBackend, "run_steps", counted)
     return taken
 
 
@@ -89,7 +92,7 @@ def test_a_stride_summarises_vectors_integers_and_derived_values(strides, option
 
 def test_a_stride_stops_for_the_clouds_that_are_kept(strides):
     many, single = assert_same_by_single_steps(smc.Pipeline(VOLATILITY).particles(200).seed(1).keep([7, 8, 30]), Y)
-    assert strides == [6, 21, 10, 40]
+    assert strides == [7, 22, 10, 40]
     for t in (7, 8, 30, 40):
         np.testing.assert_array_equal(many.particles(t)["h"], single.particles(t)["h"])
 
@@ -98,7 +101,10 @@ def test_a_stride_stops_for_the_clouds_that_are_kept(strides):
 def test_derived_values_that_cannot_compile_leave_the_rest_compiled(strides, hidden):
     model = toy(derived=lambda self, x, step: {"shifted": x["a"] + hidden(step)})
     result = smc.Pipeline(model).particles(100).seed(1).run(Y[:6])
-    assert result.compiled and not strides
+    assert result.compiled and strides == [6]
+    assert result.filtered.mean("shifted") - result.filtered.mean("a") == pytest.approx(
+        [hidden(At(t)) for t in range(1, 7)]
+    )
 
 
 def test_a_stride_follows_times_covariates_and_gaps(strides, monkeypatch):

@@ -60,7 +60,7 @@ def test_rows_that_are_partly_missing_are_left_to_numpy_if_they_would_pass_the_l
     monkeypatch.setattr(compiled_model, "MOST_OPERATIONS", 150)
     pipeline, y = smc.Pipeline(wide(9)).particles(50).seed(1), np.where(np.eye(9), np.nan, 0.5)
     backend, _ = compile_model(*validate_model(pipeline.model, as_series(y)))
-    assert not backend.dynamics.program.whole[-1].any(where=np.arange(7) < 2)
+    assert not backend.dynamics.code.whole.held["stages"][-1, :2].any()
     assert pipeline.log_likelihood(y) == pytest.approx(pipeline.compile(False).log_likelihood(y), rel=1e-12)
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import smcframe as smc
 from smcframe import distributions as d
-from smcframe.backends.cpu import loop
+from smcframe.backends.cpu.backend import CpuBackend
 from smcframe.engine.summaries import quantiles
 from smcframe.errors import ImpossibleObservationError, ModelError
 from support.compiling import toy
@@ -37,17 +37,18 @@ class Watching:
 
 @pytest.fixture(scope="module")
 def fused_calls():
-    """For each thread, how many calls of the compiled loop have taken steps."""
+    """For each thread, how many calls of the compiled loop have taken steps. Single steps are left to Python."""
     taken = collections.Counter()
-    original = loop.run_steps
+    original = CpuBackend.run_steps
 
-    def counted(*arguments):
-        batch = original(*arguments)
+    def counted(backend, cloud, stop, *arguments):
+        is_single = stop == cloud.t + 1 and arguments[-1].share.alone
+        batch = None if is_single else original(backend, cloud, stop, *arguments)
         taken[threading.get_ident()] += batch is not None
         return batch
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop, "run_steps", counted)
+        patch.setattr(CpuBackend, "run_steps", counted)
         yield taken
 
 

@@ -179,7 +179,7 @@ def test_observers_and_the_bar_follow_the_tasks(capsys, monkeypatch):
             self.calls += ((call, done, total),)
 
     monkeypatch.setenv("SMCFRAME_PROGRESS", "1")
-    monkeypatch.setattr("smcframe.progress.DELAY", 0.0)
+    monkeypatch.setattr("smcframe.pipeline.progress.DELAY", 0.0)
     inference.replicate(WALK.observe(counter := Counter()), Y, 3)
     assert counter.calls == tuple(("replicate", done, 3) for done in range(4))
     assert "replicate" in capsys.readouterr().err

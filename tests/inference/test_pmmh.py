@@ -176,7 +176,7 @@ class Triangle(Distribution):
 )
 def test_a_prior_has_unit_mass_on_the_free_scale(prior, bounds):
     priors = Priors.of({"u": prior}, bounds, None, None)
-    reach = 20 / min(priors.transforms.scales["u"].unit, 1) if not isinstance(prior, Normal) else 20
+    reach = 20 / min(priors.transforms.by_name["u"].unit, 1) if not isinstance(prior, Normal) else 20
     points = priors.transforms.unconstrain(priors.start) + np.linspace(-reach, reach, 801)
     density = np.exp([priors.log_density(np.array([z])) for z in points])
     assert np.trapezoid(density, points) == pytest.approx(1, abs=1e-5)

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import smcframe as smc
-from smcframe import progress
+from smcframe.pipeline import progress
 from support.walk import Walk, Y, same_bits
 
 pty, fcntl, termios = map(pytest.importorskip, ("pty", "fcntl", "termios"))
@@ -28,10 +28,11 @@ class Slow:
         time.sleep(0.02)
 
 pipeline = smc.Pipeline(Walk()).particles(100).seed(1).compile(False)
-smc.progress.DELAY = 1e6
+from smcframe.pipeline import progress
+progress.DELAY = 1e6
 pipeline.run([0.0] * 20)
 print("short run over", "tqdm" in sys.modules, file=sys.stderr)
-smc.progress.DELAY = 0.0
+progress.DELAY = 0.0
 print(repr(pipeline.smoother("fixed-lag", lag=20).observe(Slow()).run([0.0] * 20).log_likelihood))
 """
 

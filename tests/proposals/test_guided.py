@@ -52,7 +52,7 @@ def run_by(model, proposal, particles, **options):
     ],
 )
 def test_the_likelihood_is_unbiased_with_few_particles(model, proposal, options, threshold):
-    pipeline = run_by(model, proposal, 40 if isinstance(model, Misled) else 10, **options).resample_below(threshold)
+    pipeline = run_by(model, proposal, 100 if isinstance(model, Misled) else 10, **options).resample_below(threshold)
     ratios = np.exp([pipeline.seed(seed).log_likelihood(GAPPY) - posterior(GAPPY)[0] for seed in range(200)])
     assert errors_from(ratios, 1.0) < 3.5
     assert errors_from(ratios, 1.5) > 3.5

@@ -49,7 +49,7 @@ def assert_like_unbroken_runs(result, pipeline):
     def estimates(each):
         return np.nan_to_num([each.log_likelihood, *each.filtered.mean("level"), *each.smoothed.mean("level")])
 
-    others = np.array([estimates(pipeline.seed(seed).run(**rows(len(result)))) for seed in range(100, 130)])
+    others = np.array([estimates(pipeline.seed(seed).run(**rows(len(result)))) for seed in range(100, 200)])
     np.testing.assert_array_less(np.abs(estimates(result) - others.mean(0)), 6 * others.std(0, ddof=1) + 1e-9)
 
 

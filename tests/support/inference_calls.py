@@ -19,7 +19,7 @@ BLOCK, BLOCKS = 48, 3  # a size that no check of the model uses
 class Fuse:
     """Counts the filters that this process starts, and may send it a signal in the midst of one."""
 
-    blocks, after, signal = 0, None, None
+    calls, blocks, after, signal = 0, 0, None, None
 
     @classmethod
     def light(cls, after=None, signal=None):
@@ -33,6 +33,7 @@ class Fuse:
 @attrs.frozen
 class Counted(Walk):
     def initial(self, step):
+        Fuse.calls += 1  # which keeps this method from being compiled
         Fuse.blocks += step.size == BLOCK
         if Fuse.after is not None and Fuse.blocks > Fuse.after * BLOCKS:
             Fuse.after = None

@@ -84,6 +84,8 @@ class CpuBackend:
             self.why_no_loop = f"the resampler {type(context.resampler).__name__} has no kernel"
         elif self.dynamics.moments:
             self.why_no_loop = "the model reads step.moments"
+        elif self._parts.features(context) is None:
+            self.why_no_loop = "these workers cannot share the compiled loop of this filter"
         elif idle := [code.why_not for code in routines.values() if code.why_not and not code.takes_observations]:
             self.why_no_loop = idle[0].rstrip(".")
 
