@@ -6,9 +6,14 @@ The files here know no target: `abstract_graph` lifts a trace's constants out, `
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from smcframe.data.series import Series
 from smcframe.engine.interfaces import Backend
 from smcframe.model.dynamics import Dynamics
+
+if TYPE_CHECKING:
+    from smcframe.backends.cpu.gradient import CompiledGradient
 
 
 def compile_model(dynamics: Dynamics, series: Series) -> tuple[Backend | None, str | None]:
@@ -16,3 +21,12 @@ def compile_model(dynamics: Dynamics, series: Series) -> tuple[Backend | None, s
     from smcframe.backends import cpu
 
     return cpu.compile_model(dynamics, series)
+
+
+def compile_gradient(dynamics: Dynamics, series: Series) -> CompiledGradient:
+    """The derivatives of a model that has been compiled for the CPU, by its free parameters."""
+    from smcframe.backends.cpu.dynamics import CompiledDynamics
+    from smcframe.backends.cpu.gradient import CompiledGradient
+
+    assert isinstance(dynamics, CompiledDynamics)
+    return CompiledGradient(dynamics, series)

@@ -36,6 +36,8 @@ class AbstractGraph(NamedTuple):
     guards: tuple[int, ...]
     parameters: int
     tables: int
+    checked: bool = True
+    """False for a derivative, which repeats work that has been checked, and which may itself be infinite."""
 
 
 class Layout:

@@ -104,7 +104,8 @@ class _Lowering:
         return self._varying[number]
 
     def check(self, holds: Tracer, flag: int = FAILED) -> None:
-        self.roots[self.number(self.node("check", "b", flag, holds))] = None
+        if self.abstract_graph.checked:
+            self.roots[self.number(self.node("check", "b", flag, holds))] = None
 
     def check_finite(self, value: Tracer) -> None:
         """Unlike a comparison with a new constant, this is one node however often it is asked for."""

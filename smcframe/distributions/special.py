@@ -112,7 +112,8 @@ def bisect(reached: Callable[[Values], Values], low: Numbers, high: Numbers) -> 
         middle = choose((high - low > np.abs(wide)) & (high - low > 1), wide, 0.5 * (low + high))
         above = reached(middle)
         low, high = choose(above, low, middle), choose(above, middle, high)
-    return high
+    # This is `high`, in a form that has no derivative: a gradient must refuse a search, not follow its halvings.
+    return np.nextafter(high, high)
 
 
 def least_count(reached: Callable[[Values], Values], guess: Numbers) -> Values:

@@ -12,7 +12,7 @@ from smcframe.graph.nodes import Graph, Node, Untraceable
 from smcframe.graph.tracer import SHIFT, TraceGraph
 
 _SUMS = {"add", "subtract", "negative", "positive", "draw", "valid"}
-_PIECEWISE_CONSTANT = {"floor", "ceil", "rint", "trunc", "sign", "floor_divide", "heaviside", "noise", "cast"}
+STEPWISE = {"floor", "ceil", "rint", "trunc", "sign", "floor_divide", "heaviside", "noise", "cast"}
 
 
 def arguments(node: Node) -> tuple[int, ...]:
@@ -71,7 +71,7 @@ def always_noisy(graph: Graph, order: Sequence[int], normals: Collection[int]) -
         if node.op in ("where", "choose"):
             found[number] = all(own[1:])
         else:
-            smooth = node.kind == "f" and node.op not in _PIECEWISE_CONSTANT
+            smooth = node.kind == "f" and node.op not in STEPWISE
             found[number] = number in normals or (smooth and any(own))
     return found
 
@@ -91,7 +91,7 @@ def _first_wins(a: Any, b: Any, y: Any) -> tuple[Any, Any]:
 
 
 # The partial derivatives, from the arguments and the result.
-_RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Any]] = {
     "add": lambda a, b, y: (1.0, 1.0),
     "subtract": lambda a, b, y: (1.0, -1.0),
     "multiply": lambda a, b, y: (b, a),
@@ -144,6 +144,11 @@ _RULES: dict[str, Callable[..., Any]] = {
     "ndtri_exp": lambda x, y: np.exp(x + 0.5 * y * y) * math.sqrt(2 * math.pi),
     "gammaln": lambda x, y: _special("psi", x),
     "gamma": lambda x, y: y * _special("psi", x),
+    "betaln": lambda a, b, y: tuple(_special("psi", each) - _special("psi", a + b) for each in (a, b)),
+    "xlog1py": lambda a, b, y: (np.log1p(b), a / (1.0 + b)),
+    "i0e": lambda x, y: _special("i1e", x) - np.sign(x) * y,
+    "erfcx": lambda x, y: 2.0 * x * y - 2 / math.sqrt(math.pi),
+    "erfinv": lambda x, y: np.exp(y * y) * (math.sqrt(math.pi) / 2),
 }
 
 
@@ -158,7 +163,7 @@ def derivatives(
         if number in found:
             continue
         own = [found[arg] for arg in arguments(node)]
-        if node.kind != "f" or node.op in _PIECEWISE_CONSTANT or not any(own):
+        if node.kind != "f" or node.op in STEPWISE or not any(own):
             found[number] = {}
         elif node.op in ("where", "choose"):
             found[number] = _selected(graph, node, own[1:])
@@ -169,9 +174,9 @@ def derivatives(
 
 def _partials(graph: TraceGraph, number: int) -> list[int]:
     node = graph.nodes[number]
-    if node.op not in _RULES:
+    if node.op not in RULES:
         raise Untraceable(f"the derivative of {node.op} is not known")
-    partials = _RULES[node.op](*(graph.shared(each, "f") for each in (*arguments(node), number)))
+    partials = RULES[node.op](*(graph.shared(each, "f") for each in (*arguments(node), number)))
     partials = partials if isinstance(partials, tuple) else (partials,)
     return [graph.lift(each, "f").codes.item() >> SHIFT for each in partials]
 

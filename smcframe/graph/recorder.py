@@ -35,6 +35,8 @@ class Site:
     rows: tuple[int, ...]
     returned: bool
     """Whether the method returned it, and did not pass it to `step.draw`."""
+    log_mass: int | None = None
+    """The node of a discrete draw's log probability, if a gradient has asked for it."""
 
 
 @attrs.frozen(eq=False)

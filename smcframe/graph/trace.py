@@ -28,16 +28,23 @@ class NondeterministicTrace(TraceError):
     """Two traces differ, which no one line shows."""
 
 
-def trace(dynamics: Dynamics, stage: Stage, moment: Moment, pinned: bool = False, limit: float = math.inf) -> Trace:
+def trace(
+    dynamics: Dynamics,
+    stage: Stage,
+    moment: Moment,
+    pinned: bool = False,
+    limit: float = math.inf,
+    recorder: type[Recorder] = Recorder,
+) -> Trace:
     """One stage of `Recorder`. It holds at every moment that has these covariates, unless it is `pinned`."""
     passed = validation_cache.current()
     try:
-        first, second = _twice(dynamics, stage, moment, pinned, limit, None)
+        first, second = _twice(dynamics, stage, moment, pinned, limit, None, recorder)
     except TooLarge as error:
         raise TraceError(_explained(place_of(dynamics, stage), error)) from None
     except (Untraceable, Exception):
         try:
-            first, second = _twice(dynamics, stage, moment, pinned, limit, Adapter())
+            first, second = _twice(dynamics, stage, moment, pinned, limit, Adapter(), recorder)
         except (Untraceable, Exception) as error:
             raise TraceError(_explained(place_of(dynamics, stage), error)) from None
     if second is first:
@@ -67,9 +74,16 @@ def tells_tracers_apart(dynamics: Dynamics, stage: Stage, moment: Moment) -> boo
 
 @np.errstate(all="ignore")
 def _once(
-    dynamics: Dynamics, stage: Stage, moment: Moment, size: int, pinned: bool, limit: float, adapter: Adapter | None
+    dynamics: Dynamics,
+    stage: Stage,
+    moment: Moment,
+    size: int,
+    pinned: bool,
+    limit: float,
+    adapter: Adapter | None,
+    kind: type[Recorder] = Recorder,
 ) -> Trace:
-    recorder = Recorder(dynamics, moment, size, pinned, limit)
+    recorder = kind(dynamics, moment, size, pinned, limit)
     if adapter:
         adapter.graph, recorder.model = recorder.graph, adapter.adapted(recorder.model)
         recorder.adapted = adapter.adapted
@@ -78,12 +92,18 @@ def _once(
 
 
 def _twice(
-    dynamics: Dynamics, stage: Stage, moment: Moment, pinned: bool, limit: float, adapter: Adapter | None
+    dynamics: Dynamics,
+    stage: Stage,
+    moment: Moment,
+    pinned: bool,
+    limit: float,
+    adapter: Adapter | None,
+    kind: type[Recorder],
 ) -> list[Trace]:
     """The same trace for both, if one with its outline has already been confirmed."""
     traces, passed = [], validation_cache.current()
     for size in _sizes(dynamics):
-        traces.append(_once(dynamics, stage, moment, size, pinned, limit, adapter))
+        traces.append(_once(dynamics, stage, moment, size, pinned, limit, adapter, kind))
         if stage in _OUR_OWN or (passed and len(traces) == 1 and _outline(dynamics, stage, traces[0]) in passed):
             return traces * 2
     return traces

@@ -17,6 +17,7 @@ from smcframe.inference.posterior import Posterior
 from smcframe.inference.precision import LikelihoodVariance, ParticleChoice, choose_particles, likelihood_variance
 from smcframe.inference.profile_likelihood import Profile, profile
 from smcframe.inference.replicates import Replicates, replicate
+from smcframe.inference.scores import Score, score
 from smcframe.pipeline.jobs.collection import Collection
 from smcframe.pipeline.jobs.run_many import Results
 
@@ -33,6 +34,7 @@ __all__ = [
     "Profile",
     "Replicates",
     "Results",
+    "Score",
     "choose_particles",
     "compare",
     "grid_search",
@@ -42,4 +44,5 @@ __all__ = [
     "profile",
     "replicate",
     "run_many",
+    "score",
 ]

@@ -65,12 +65,20 @@ def _nanoseconds(lowered: routines.Resolved) -> int:
 
 
 @attrs.frozen(eq=False)
-class _Stage:
+class CompiledStage:
     code: Code
     environment: np.ndarray
     tables: list[np.ndarray]
     """Kept alive, since the environment has only their addresses."""
     draws: int
+
+
+def compile_stage(graph: AbstractGraph, parameters: list[float], tables: list[np.ndarray], draws: int) -> CompiledStage:
+    code = _code(graph)
+    tables = [table.astype(np.int64) if table.dtype == bool else table for table in tables]
+    words = [word for table in tables for word in (address_of(table), len(table))] + code.loops
+    environment = np.concatenate([np.array(parameters, np.float64).view(np.int64), np.array(words, np.int64)])
+    return CompiledStage(code, environment, tables, draws)
 
 
 class CompiledModel:
@@ -87,7 +95,7 @@ class CompiledModel:
         self._width = dynamics.signature.width
         self._format = "=qddqqq" + "d" * dynamics.signature.width
         self._format += "".join("qd"[kind == "f"] * int(np.prod(shape)) for _, shape, kind in self._forms)
-        self._stages: dict[Stage, _Stage | None] = {}
+        self._stages: dict[Stage, CompiledStage | None] = {}
         self._allowance = MOST_OPERATIONS
         self.calls = 0
         """How many operations on whole arrays the traces took."""
@@ -193,7 +201,7 @@ class CompiledModel:
         ]
         return [(name, when, role) for needed, name, when, role in possible if needed]
 
-    def _stage(self, name: Stage) -> _Stage | None:
+    def _stage(self, name: Stage) -> CompiledStage | None:
         if name not in self._stages:
             try:
                 self._stages[name] = self._compiled(name)
@@ -210,17 +218,12 @@ class CompiledModel:
         self.single_precision |= traced.graph.single_precision
         return traced
 
-    def _compiled(self, name: Stage) -> _Stage:
+    def _compiled(self, name: Stage) -> CompiledStage:
         traced = self._traces.pop(name, None) or self._trace(name)
-        abstract_graph, parameters, tables = lift_constants(traced, self.layout, name)
         try:
-            code = _code(abstract_graph)
+            return compile_stage(*lift_constants(traced, self.layout, name), traced.draws)
         except Untraceable as error:
             raise TraceError(f"{place_of(self._dynamics, name)} cannot be compiled: {error}.") from None
-        tables = [table.astype(np.int64) if table.dtype == bool else table for table in tables]
-        words = [word for table in tables for word in (address_of(table), len(table))] + code.loops
-        environment = np.concatenate([np.array(parameters, np.float64).view(np.int64), np.array(words, np.int64)])
-        return _Stage(code, environment, tables, traced.draws)
 
     def _program(self, sequence: Sequence[_Entry], rows: int, targets: int, weighs: bool = False) -> Packed:
         table, stages, words = [], [], 0
