@@ -27,6 +27,7 @@ class Lowered(NamedTuple):
     - `call`: of the ufunc `data`, which the target supplies.
     - `noise`: a draw. `data` is its primitive, its number and which key it has. The arguments are its parameters.
     - `search`: how many elements of a sorted table come before its argument. `data` is the side, and the table's word.
+    - `theta_address`, `load`: where the free parameters are, and the float at an index from there.
     - `optional`: its second argument where the first, which all particles share, is true, and otherwise 0. The work
       that only the second needs may then be skipped.
     - `store`: writes its argument to the row `data` of the result.
@@ -245,6 +246,11 @@ class _Lowering:
 
     def _lookup(self, node: Node, offset: Tracer) -> Tracer:
         return self.node("lookup", node.kind, self.table(node.data), offset)
+
+    def _tabled(self, node: Node, t: Tracer, column: Any) -> Tracer:
+        rows, width = (self.node("cast", "i", None, self.node("theta", "f", node.data + at)) for at in range(2))
+        index = np.minimum(t, rows - 1) * width + (node.data + 2) + column
+        return self.node("load", "f", None, self.node("theta_address", "i", None), index)
 
     def _search(self, node: Node, value: Tracer) -> Tracer:
         return self.node("search", "i", (node.data[1], self.table(node.data[0])), value)

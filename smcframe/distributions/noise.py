@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from smcframe.errors import ModelError
-from smcframe.kernels.lazy import philox, samplers
+from smcframe.kernels.lazy import philox, samplers, sobol
 
 Numbers: TypeAlias = float | np.ndarray
 """A parameter or an argument: one number for all particles, or an array with the particle axis last.
@@ -61,6 +61,13 @@ class Noise:
     def von_mises(self, concentration: Numbers) -> np.ndarray:
         """Angles in [-pi, pi] about 0."""
         return self._sample(samplers.fill_von_mises, concentration)
+
+    def _sobol_uniform(self, rows: tuple[int, ...] = ()) -> np.ndarray:
+        """As `uniform`, but spread evenly over the particles: each draw is a coordinate of their Sobol points."""
+        return self._fill(sobol.fill_uniform, rows)
+
+    def _sobol_normal(self, rows: tuple[int, ...] = ()) -> np.ndarray:
+        return self._fill(sobol.fill_normal, rows)
 
     def _fill(self, fill: Callable[..., None], rows: tuple[int, ...], *parameters: Numbers) -> np.ndarray:
         if not rows:

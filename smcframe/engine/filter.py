@@ -6,14 +6,14 @@ A filter holds no state of its own. Runs, forecasts, online use and fits are all
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import attrs
 import numpy as np
 
 from smcframe.data.series import Series
 from smcframe.engine.history import History
-from smcframe.engine.interfaces import Backend, Context, Proposal
+from smcframe.engine.interfaces import Backend, Context, Many, Proposal
 from smcframe.engine.memory_check import check_fits, reuse_freed_memory
 from smcframe.engine.parallel import Communicator
 from smcframe.engine.partition import Share
@@ -74,7 +74,9 @@ class Filter:
             self._use(*compiler(dynamics, series) if plan.compile else (None, "compile is off"))
             context.proposal = plan.proposal.prepare(context)
             context.resampler = plan.resampler.prepare(context)
+            self._use_table(context.proposal._table)
             self._compile_parts()
+            self._use_table(context.proposal._tabulate(self._theta, context))
             stored = history(context)
             context.history = stored or context.history
             self.smoother = plan.smoother and context.proposal.adapt(plan.smoother, context).prepare(context)
@@ -126,14 +128,24 @@ class Filter:
         memory = self.recorder.step(state, cloud, increment, records, moment)
         return FilterState(cloud, state.log_likelihood + increment, memory)
 
-    def log_likelihoods(self, thetas: Sequence[list[float]], seed: int, streams: Sequence[Stream]) -> np.ndarray:
+    def log_likelihoods(
+        self, thetas: Sequence[list[float]], seed: int, streams: Sequence[Stream], table: np.ndarray | None = None
+    ) -> np.ndarray:
         """That of a whole filter for each vector of the free parameters and its stream, all in machine code.
 
         NaN marks a filter that could not be run so, or that went wrong. `init` and `advance` then tell which.
         """
-        backend = self.context.backend
-        found = backend.log_likelihoods(thetas, seed, streams, self.context) if backend else None
-        return np.full(len(thetas), np.nan) if found is None else found
+        context = self.context
+        calls: Iterable[Many] = [Many(thetas, seed, streams)]
+        if context.backend is None:
+            return np.full(len(thetas), np.nan)
+        if context.proposal._table is not None:  # each filter then has a table of its own
+            calls = (
+                Many([theta], seed, [stream], context.proposal._tabulate(theta, context) if table is None else table)
+                for theta, stream in zip(thetas, streams, strict=True)
+            )
+        found = [context.backend.run_many(many, context) for many in calls]
+        return np.full(len(thetas), np.nan) if None in found else np.concatenate([each[0] for each in found if each])
 
     @property
     def end(self) -> int:
@@ -143,29 +155,36 @@ class Filter:
     @property
     def takes_theta(self) -> bool:
         """Whether it can serve other models than the plan's. What a part derives from a model holds for that alone."""
-        parts = (self.context.proposal, self.plan.proposal), (self.context.resampler, self.plan.resampler)
-        stages = self.context.proposal._usable_stages(self.context)
-        backend = self.context.backend
+        proposal, backend = self.context.proposal, self.context.backend
+        stages = proposal._usable_stages(self.context)
         is_compiled = backend is not None and (stages is None or backend.functions is not None)
-        derives = type(self.plan.proposal).prepare is not Proposal.prepare or any(
-            own is not given for own, given in parts
-        )
-        return is_compiled and not derives and self.smoother is None
+        derives = type(self.plan.proposal).prepare is not Proposal.prepare or proposal is not self.plan.proposal
+        is_general = (proposal._takes_theta or not derives) and self.context.resampler is self.plan.resampler
+        return is_compiled and is_general and self.smoother is None
 
-    def at(self, theta: Model | None, key: Randomness | None = None) -> Filter:
-        """The same filter, with the same machine code, for another model or with other random numbers."""
-        if theta is None and key is None:
+    def at(self, theta: Model | None, key: Randomness | None = None, table: np.ndarray | None = None) -> Filter:
+        """The same filter and machine code, for another model, other random numbers or another proposal's table."""
+        if theta is None and key is None and table is None:
             return self
-        context, free = attrs.evolve(self.context, history=History()), self._plain._free
-        context.randomness = key or context.randomness
+        context, free = self.context, self._plain._free
         model = self.context.dynamics.model if theta is None else theta
         vector = free.vector(model) if free else [] if model is self.plan.model else None
         if vector is None or (vector and not self.takes_theta):
             raise UnsupportedError("This filter was not prepared for that model: prepare another.")
-        if context.backend:
-            context.backend = context.backend.at(model, vector)
-            context.dynamics = context.backend.dynamics
+        if table is None and context.proposal._table is not None:
+            table = context.dynamics._table
+            if theta is not None:
+                table = context.proposal._tabulate(vector, context.at(model, vector, table))
+        context = context.at(model, vector, table)
+        context.randomness = key or context.randomness
         return self._in(context)
+
+    def keeping(self, history: History) -> Filter:
+        """The same filter, which adds every cloud to `history`."""
+        other = self._in(attrs.evolve(self.context, history=history))
+        other.recorder = attrs.evolve(other.recorder, keeps_history=True)
+        other._choose_loop()
+        return other
 
     def over(self, series: Series, threshold: float) -> Filter:
         """The same filter for the rows that follow its own, as a forecast has them. It makes no summaries."""
@@ -199,8 +218,20 @@ class Filter:
         return other
 
     def _use(self, backend: Backend | None, reason: str | None) -> None:
+        table = self.context.dynamics._table
         self.context.dynamics = backend.dynamics if backend else self._plain
         self.context.backend, self.not_compiled = backend, reason
+        self._use_table(table)
+
+    def _use_table(self, table: np.ndarray | None) -> None:
+        if table is not None:
+            tabled = self.context.at(self.context.dynamics.model, self._theta, table)
+            self.context.backend, self.context.dynamics = tabled.backend, tabled.dynamics
+
+    @property
+    def _theta(self) -> list[float]:
+        """The free parameters of the plan's own model."""
+        return list(self._plain._free.values.values()) if self._plain._free else []
 
     def _compile_parts(self) -> None:
         if backend := self.context.backend:

@@ -72,6 +72,17 @@ class Context:
             self._equal = equal_weights(self.share)
         return self._equal
 
+    def at(self, model: Model, theta: list[float], table: np.ndarray | None) -> Context:
+        """The same with no history, for a model whose free parameters are `theta`, and for the proposal's table."""
+        other = attrs.evolve(self, history=History())
+        if self.backend:
+            other.backend = self.backend.at(model, theta, table)
+            other.dynamics = other.backend.dynamics
+        elif table is not None:
+            other.dynamics = copy.copy(self.dynamics)
+            other.dynamics._table = table
+        return other
+
     def map(
         self, function: Callable[[Arrays, Moment, Batch], Mapping[Any, np.ndarray]], x: Arrays, moment: Moment,
         *stream: int | str,
@@ -144,6 +155,7 @@ class Stages:
         floor: The share of that tilt which is constant, so that no particle is ever ruled out.
         ancestor: Pins particle 0's ancestor. At each resampling it is drawn with a chance proportional to each
             particle's weight, times the exponential of what this gives.
+        initial: Draws x0 in the model's place, from the arguments `(moment, batch, context)`. The weights stay equal.
     """
 
     move: Callable[..., Any] | None = None
@@ -151,6 +163,7 @@ class Stages:
     floor: float = attrs.field(default=0.05, converter=share_between("floor"))  # type: ignore[misc]
     ancestor: Callable[..., np.ndarray] | None = None
     interaction: Interaction | None = None
+    initial: Callable[..., Arrays] | None = None
 
     @property
     def functions(self) -> dict[str, StageFunction]:
@@ -168,6 +181,10 @@ class Stages:
             }
         if self.interaction:
             functions["finish"] = self.interaction.finish
+        if initial := self.initial:
+            functions["initial"] = lambda x, at, batch, context: initial(
+                attrs.evolve(at, t=0, present=0), batch, context
+            )
         return functions
 
 
@@ -200,6 +217,15 @@ class Proposal(abc.ABC):
     _is_blind: bool = False
     """Whether it ignores the observation, so that the particles that it has moved are a sample of the prediction."""
 
+    _takes_theta: bool = False
+    """Whether, once it is prepared, it still serves any values of the model's free parameters."""
+
+    _table: np.ndarray | None = None
+    """Once it is prepared: a table of the shape that its stages read through `Dynamics._tabled`, if they do."""
+
+    _sees_ahead: str | None = None
+    """If its clouds are weighed by later data too: why there are then no filtered summaries."""
+
     def prepare(self, context: Context) -> Proposal:
         """The proposal ready for one run. Raise `UnsupportedError` here if the model lacks something."""
         return self
@@ -214,7 +240,8 @@ class Proposal(abc.ABC):
 
     def initial(self, moment: Moment, batch: Batch, context: Context) -> Arrays:
         """Draws x0 for one block."""
-        return context.dynamics.initial(moment, batch)
+        own = context.function_of(self, "initial")
+        return own({}, moment, batch, context) if own else context.dynamics.initial(moment, batch)
 
     def stages(self, context: Context) -> Stages | None:
         """Once it is prepared: its step as functions that can be traced, so that whole runs stay in machine code."""
@@ -284,6 +311,10 @@ class Proposal(abc.ABC):
     def review(self, result: Any) -> Mapping[str, Any] | None:
         """Warns of anything in the finished result that may mislead, and gives named diagnostics."""
         return None
+
+    def _tabulate(self, theta: list[float], context: Context) -> np.ndarray | None:
+        """Its table at these values of the free parameters."""
+        return self._table
 
     def _usable_stages(self, context: Context) -> Stages | None:
         """None if a subclass has since changed a step that the stages stand for."""
@@ -476,6 +507,14 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
         """Arrays for `result.extras`, the same on every worker, from the memory that the backward pass left."""
         return {}
 
+    def estimands(self, paths: Arrays, context: Context) -> Mapping[Key, np.ndarray]:
+        """For some of the keys of `conclude`: the function of a path whose mean, given all the data, it estimates.
+
+        Each component's paths have the steps first, from x0 on, and the paths last, as the values must have too. The
+        conformance kit holds the smoother to this.
+        """
+        return {}
+
     def review(self, result: Any) -> Mapping[str, Any] | None:
         """Warns of anything in the finished result that may mislead, and gives named diagnostics."""
         return None
@@ -504,6 +543,21 @@ class Paths(NamedTuple):
     parents: np.ndarray
     """Those of the earliest states."""
     distinct: np.ndarray
+
+
+class Many(NamedTuple):
+    """Filters that a back end is to take from step `t` to the end of the series, or to `stop`."""
+
+    thetas: Sequence[list[float]]
+    seed: int
+    streams: Sequence[Stream]
+    table: np.ndarray | None = None
+    """The proposal's, for them all."""
+    t: int = 0
+    stop: int | None = None
+    """If it is given, their last clouds are wanted."""
+    clouds: np.ndarray | None = None
+    """Unless they start at x0: for each, the bits of its carried rows and then its log-weights, as float64."""
 
 
 class StepBatch(Protocol):
@@ -564,8 +618,8 @@ class Backend(Protocol):
     def dynamics(self) -> Dynamics:
         """Takes the place of the plain NumPy one."""
 
-    def at(self, model: Model, theta: list[float]) -> Backend:
-        """The same code for another model, whose free parameters have the values `theta`."""
+    def at(self, model: Model, theta: list[float], table: np.ndarray | None = None) -> Backend:
+        """The same code for another model, whose free parameters have the values `theta`, and its proposal's table."""
 
     def compile_parts(self, stages: Stages | None, context: Context) -> None:
         """Makes ready for the context's proposal, whose stages these are, and for its resampler."""
@@ -584,10 +638,11 @@ class Backend(Protocol):
     ) -> StepBatch | None:
         """Any number of steps up to `stop`, with these summaries, and with every cloud if it `keeps` them."""
 
-    def log_likelihoods(
-        self, thetas: Sequence[list[float]], seed: int, streams: Sequence[Stream], context: Context
-    ) -> np.ndarray | None:
-        """That of a whole filter for each theta and stream. NaN leaves that one to the engine."""
+    def run_many(self, many: Many, context: Context) -> tuple[np.ndarray, np.ndarray | None] | None:
+        """Each filter's log-likelihood; or if `many.stop` is given, that of each of its steps, and its last cloud.
+
+        NaN leaves a filter to the engine.
+        """
 
     def nanoseconds(self, context: Context) -> float:
         """A generous guess at the time of one whole filter."""

@@ -64,6 +64,8 @@ class Node(NamedTuple):
     - `choose`: the argument, after the first, that the first one numbers.
     - `lookup`: an element of table number `data`.
     - `search`: how many elements of the sorted table `data[0]` come before its argument, from side `data[1]`.
+    - `tabled`: of the proposal's table, the entry for the step and the column that are its arguments. The table
+      follows the `data` free parameters in `theta`, after its numbers of rows and of columns.
     """
 
     op: str

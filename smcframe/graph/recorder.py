@@ -126,6 +126,12 @@ class _Noise:
     def normal(self, rows: tuple[int, ...] = ()) -> Tracer:
         return self._draw("normal", rows=rows)
 
+    def _sobol_uniform(self, rows: tuple[int, ...] = ()) -> Tracer:
+        return self._draw("_sobol_uniform", rows=rows)
+
+    def _sobol_normal(self, rows: tuple[int, ...] = ()) -> Tracer:
+        return self._draw("_sobol_normal", rows=rows)
+
     gamma, poisson, binomial, von_mises = (
         functools.partialmethod(lambda self, *given: self._draw(*given), primitive)
         for primitive in ("gamma", "poisson", "binomial", "von_mises")
@@ -185,6 +191,7 @@ class Recorder(Dynamics):
         """In a second attempt, what gave the model its hooks for tracers. A routine's own code may need them too."""
         self.state = self._carried("")
         self.batch = _Batch(Randomness(0), 0, size, graph=self.graph)
+        self._table_start = len(dynamics._free.values) if dynamics._free else 0
         if dynamics._free:
             self.model = dynamics._free.holding(self._parameter, self.graph.lift)
 
@@ -199,6 +206,10 @@ class Recorder(Dynamics):
 
     def record_use(self, feature: str) -> None:
         raise Untraceable("it draws from step.rng (step.draw compiles)")
+
+    def _tabled(self, moment: Moment, columns: Any) -> Any:
+        t = self._shared("step", "t", (), "i")
+        return self.graph.operate("tabled", "f", self._table_start, t, self.graph.lift(columns, "i"))
 
     def _carried(self, prefix: str) -> dict[str, Any]:
         arrays = {

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from smcframe.kernels import ir
+from smcframe.kernels import hilbert, ir
 from smcframe.kernels.elementary import emit_log_of_normal
 from smcframe.kernels.ir import Column, Memory, Value, Variable, where
 from smcframe.kernels.jit import kernel
 from smcframe.kernels.philox import emit_fill_uniform, emit_uniforms
 from smcframe.kernels.resampling import UniformGrid, emit_ancestors
-from smcframe.kernels.schemes import GRID, MULTINOMIAL, RESIDUAL
+from smcframe.kernels.schemes import GRID, HILBERT, MULTINOMIAL, RESIDUAL
 from smcframe.kernels.weights import emit_integer
 
 _SPACINGS, _PIN = 2, 3
@@ -27,21 +27,25 @@ def scratch_words(particles: int) -> int:
 
 
 def emit_resample(
-    scheme: int, grid: Any, weights: Column, keys: tuple[Memory, Value] | None, out: Memory, scratch: Memory
+    scheme: int, grid: Any, weights: Column, keys: tuple[Any, ...] | None, out: Memory, scratch: Memory
 ) -> Value:
     """Writes an ancestor for each particle, and gives how many are distinct. `grid` is a `UniformGrid` of `Value`s.
 
-    `keys` is a row by which the particles are sorted first, and whether it holds integers.
+    `keys` is a row by which the particles are sorted first, and whether it holds integers. For `HILBERT` it is
+    the first three arguments of `hilbert.emit_order`.
     """
     count, zero = weights.size, weights.size.constant(0)
     order, sorted_weights, *rows = (scratch + row * (count + _PAD) for row in range(6))
     if keys:
-        _sort(*keys, count, order, sorted_weights, *rows[:2], rows[3])
+        if scheme == HILBERT:
+            hilbert.emit_order(keys[0], keys[1], keys[2], count, order, sorted_weights)
+        else:
+            _sort(keys[0], keys[1], count, order, sorted_weights, *rows[:2], rows[3])
         with ir.loop(zero, count) as at:
             sorted_weights.store(at, weights.get(order.load(at)))
         weights = sorted_weights.column(count)
-    emitters: dict[int, Callable[..., None]] = {GRID: _on_grid, MULTINOMIAL: _multinomial, RESIDUAL: _residual}
-    emitters[scheme](grid, weights, out, *rows[:3])
+    emitters: dict[int, Callable[..., None]] = {MULTINOMIAL: _multinomial, RESIDUAL: _residual}
+    emitters.get(scheme, _on_grid)(grid, weights, out, *rows[:3])
     distinct = Variable(zero + 1)
     with ir.loop(zero + 1, grid.size) as at:
         distinct.add(where(out.load(at) != out.load(at - 1), zero + 1, 0))

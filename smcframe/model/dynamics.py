@@ -41,6 +41,8 @@ class Dynamics:
         self._tried_on = tried_on
         self._free: FreeParameters | None = None
         """The floats that a trace takes as inputs, and not as constants."""
+        self._table: np.ndarray | None = None
+        """What the proposal has worked out for these parameters: a row for each step, from 0 on."""
         self.max_substep: float | None = getattr(model, "max_substep", None)
         self.accumulators: tuple[str, ...] = getattr(model, "accumulators", ())
         self.accumulate_over_missing: bool = getattr(model, "accumulate_over_missing", False)
@@ -219,6 +221,11 @@ class Dynamics:
         prefix = LAST_Y if step._method == "transition" else PREVIOUS_Y
         values = {name: step._state[prefix + name].copy() for name in self.signature.outputs}
         return values if self.signature.named_outputs else values.popitem()[1]
+
+    def _tabled(self, moment: Moment, columns: Any) -> Any:
+        """Some entries of the step's row of `_table`. The last row serves all later steps."""
+        assert self._table is not None
+        return self._table[min(moment.t, len(self._table) - 1)][columns]
 
     def _sample(self, distribution: Distribution, step: Step) -> Any:
         return self._guarded(distribution.sample, step, step._own_noise())

@@ -30,9 +30,9 @@ def watch_route(monkeypatch: pytest.MonkeyPatch) -> Route:
         route.traces += 1
         trace(*given)
 
-    def called(*given: Any) -> np.ndarray:
+    def called(*given: Any) -> Any:
         found = call(*given)
-        route.shared += int(np.isfinite(found).sum())
+        route.shared += int(np.isfinite(found[0]).sum())
         return found
 
     monkeypatch.setattr(CompiledModel, "__init__", traced)

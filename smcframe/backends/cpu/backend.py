@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from smcframe.backends.cpu import backward, loop_codegen, many_filters, propagate
-from smcframe.backends.cpu.dynamics import CompiledDynamics, row_addresses
+from smcframe.backends.cpu.dynamics import CompiledDynamics, row_addresses, with_table
 from smcframe.backends.cpu.loop import CompiledParts, Loop
 from smcframe.backends.cpu.routine_code import RoutineCode
 from smcframe.backends.cpu.steps import Steps, by_step, rows_of
@@ -20,14 +20,14 @@ from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays, Cloud, Parents
 from smcframe.engine.history import Entry, History
-from smcframe.engine.interfaces import Context, Paths, Proposal, StageFunction, Stages
+from smcframe.engine.interfaces import Context, Many, Paths, Proposal, StageFunction, Stages
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.weights import Weights, weigh
 from smcframe.graph.recorder import Recorder, Routine
 from smcframe.kernels import weights
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
-from smcframe.model.rng import Batch, Randomness, Stream, hashed_keys
+from smcframe.model.rng import Batch, Randomness, hashed_keys
 
 _WORTH_THREADS = 100_000
 """The particles times steps of one call for which it pays to wake other threads."""
@@ -49,8 +49,8 @@ class CpuBackend:
         self._parts: CompiledParts | None = None
         self._loops: dict[tuple[Any, ...], Loop | None] = {}
 
-    def at(self, model: Model, theta: list[float]) -> CpuBackend:
-        other = CpuBackend(self.dynamics.at(model, theta))
+    def at(self, model: Model, theta: list[float], table: np.ndarray | None = None) -> CpuBackend:
+        other = CpuBackend(self.dynamics.at(model, theta, table))
         other.proposal, other.functions, other._parts = self.proposal, self.functions, self._parts
         other.why_no_loop = self.why_no_loop
         return other
@@ -60,9 +60,7 @@ class CpuBackend:
         return self.dynamics.mismatch(series, last_row_only)
 
     def compile(self, routine: Routine, context: Context) -> _Compiled | str:
-        # The routine must not keep the run's own context alive, and with it the clouds.
-        bare = attrs.evolve(context, backend=None, history=History())
-        code = self.dynamics.compile(attrs.evolve(routine, function=functools.partial(_called, routine.function, bare)))
+        code = self.dynamics.compile(_of_dynamics(routine, context))
         return code if isinstance(code, str) else _Compiled(code)
 
     def compile_parts(self, stages: Stages | None, context: Context) -> None:
@@ -79,7 +77,12 @@ class CpuBackend:
                 self.why_no_loop = compiled.rstrip(".")
                 return
             routines[place], functions[field] = compiled.code, compiled
-        self.functions, self._parts = functions, CompiledParts(stages, routines)
+        start = None
+        if stages.initial:
+            start = Routine(f"{name}'s initial", stages.functions["initial"], self.dynamics.signature.carried, owner=())
+            start = _of_dynamics(start, context)
+            functions["initial"] = functools.partial(_started, start)
+        self.functions, self._parts = functions, CompiledParts(stages, routines, start)
         if context.resampler.scheme is None:
             self.why_no_loop = f"the resampler {type(context.resampler).__name__} has no kernel"
         elif self.dynamics.moments:
@@ -105,17 +108,15 @@ class CpuBackend:
         loop = self._loops[key]
         return loop.run(cloud, stop, context) if loop else None
 
-    def log_likelihoods(
-        self, thetas: Sequence[list[float]], seed: int, streams: Sequence[Stream], context: Context
-    ) -> np.ndarray | None:
+    def run_many(self, many: Many, context: Context) -> tuple[np.ndarray, np.ndarray | None] | None:
         try:
             filters = self._idle.pop()
         except IndexError:
             filters = self._many_filters(context)
         try:
             purposes = list(self.dynamics.code.layout.purposes)
-            keys = np.array([hashed_keys(seed, stream, purposes) for stream in streams], np.int64)
-            return filters(np.array(thetas, np.float64), keys) if filters else None
+            keys = np.array([hashed_keys(many.seed, stream, purposes) for stream in many.streams], np.int64)
+            return filters(with_table(many.thetas, many.table), keys, many) if filters else None
         finally:
             self._idle.append(filters)
 
@@ -196,7 +197,8 @@ class CpuBackend:
 
     def _many_filters(self, context: Context) -> many_filters.ManyFilters | None:
         """None unless x0 is compiled too, and one call can take the whole series."""
-        starting, series = self.dynamics.starting, context.series
+        start, series = self._parts.start if self._parts else None, context.series
+        starting = self.dynamics.starting(start)
         loop = self._new_loop(context, None, False, 1)
         if loop is None or starting is None or type(context.proposal).initial is not Proposal.initial:
             return None
@@ -231,6 +233,19 @@ class _Compiled:
         if isinstance(dynamics, CompiledDynamics):
             return dynamics.perform(self.code, x, moment, batch)
         return self.code.routine.function(x, moment, batch, dynamics)
+
+
+def _of_dynamics(routine: Routine, context: Context) -> Routine:
+    """The routine of a `StageFunction`. It must not keep the run's own context alive, and with it the clouds."""
+    bare = attrs.evolve(context, backend=None, history=History())
+    return attrs.evolve(routine, function=functools.partial(_called, routine.function, bare))
+
+
+def _started(routine: Routine, x: Arrays, moment: Moment, batch: Batch, context: Context) -> Arrays:
+    dynamics = context.dynamics
+    if isinstance(dynamics, CompiledDynamics):
+        return dynamics.start(routine, moment, batch)
+    return routine.function(x, moment, batch, dynamics)
 
 
 def _called(

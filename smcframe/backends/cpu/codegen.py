@@ -75,9 +75,9 @@ def _piece(
 
 
 def _computed(node: Node, args: list[Value], environment: Memory) -> Value:
-    if node.op != "lookup":
+    if node.op not in ("lookup", "load"):
         return INSTRUCTIONS[node.op, _kind(args[-1])](*args)
-    table, (offsets,) = Memory(environment.load(node.data)), args
+    table, offsets = Memory(args[0].lane(0) if node.op == "load" else environment.load(node.data)), args[-1]
     entries = [table.load(each, "f" if node.kind == "f" else "i") for each in _lanes(offsets)]
     found = ir.vector_of(entries) if offsets.lanes else entries[0]
     return found != 0 if node.kind == "b" else found
@@ -156,6 +156,8 @@ def _prepare(
             for arg, value in zip(node.args, args, strict=True):
                 shared.store(words[arg], value)
             call(node, [shared.address + 8 * words[each] for each in (*node.args, number)])
+        elif node.op == "theta_address":
+            shared.store(words[number], theta.address)
         elif node.op in ("input", "theta"):
             shared.store(words[number], (inputs if node.op == "input" else theta).load(node.data, node.kind))
         else:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -57,17 +57,22 @@ class CompiledDynamics(Dynamics):
         self._comparisons: dict[Stage, Comparison] = {}
         self._initial = Routine("initial", _draw_initial, self.signature.carried)
 
-    def at(self, model: Model, theta: list[float]) -> CompiledDynamics:
-        """The same code for another model of the same free parameters."""
+    def at(self, model: Model, theta: list[float], table: np.ndarray | None = None) -> CompiledDynamics:
+        """The same code for another model of the same free parameters, and for another table of the proposal's."""
         other, plain = copy.copy(self), copy.copy(self.plain)
         other.model = plain.model = model
-        other.plain, other.theta, other._comparisons = plain, np.array(theta, np.float64), {}
+        other._table = plain._table = table
+        other.plain, other.theta, other._comparisons = plain, with_table([theta], table)[0], {}
         return other
 
     def initial(self, moment: Moment, batch: Batch) -> Arrays:
+        return self.start(self._initial, moment, batch)
+
+    def start(self, routine: Routine, moment: Moment, batch: Batch) -> Arrays:
+        """x0, by a routine that reads no particles."""
         new = self.empty(batch.size)
-        top = self._run(self.starting, {}, moment, batch, targets=new)
-        return super().initial(moment, batch) if math.isnan(top) else new
+        top = self._run(self.starting(routine), {}, moment, batch, targets=new)
+        return routine.function({}, moment, batch, self.plain) if math.isnan(top) else new
 
     def transition(self, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
         new = self.empty(batch.size)
@@ -91,15 +96,15 @@ class CompiledDynamics(Dynamics):
         """The derived values' code, made only if they are asked for. If they cannot compile, the rest still does."""
         return self._program_of("derived", self.code.deriving)
 
-    @property
-    def starting(self) -> Packed | None:
-        """The same for x0."""
+    def starting(self, routine: Routine | None = None) -> Packed | None:
+        """The same for x0, as the model draws it or as a routine does."""
+        routine = routine or self._initial
 
         def compile_initial() -> Packed:
             pattern = Pattern((False,) * self.signature.width, 1, False)
-            return self.code.of_routine(attrs.evolve(self._initial, pattern=pattern), 0, _LARGEST_INITIAL)
+            return self.code.of_routine(attrs.evolve(routine, pattern=pattern), 0, _LARGEST_INITIAL)
 
-        return self._program_of(self._initial, compile_initial)
+        return self._program_of(routine, compile_initial)
 
     def compile(self, routine: Routine) -> RoutineCode | str:
         """A routine's code for the steps of the series, or the reason why it has none."""
@@ -140,7 +145,7 @@ class CompiledDynamics(Dynamics):
             for code in self._optional.routines:
                 self._comparison(code.routine, functools.partial(self.perform, code))
         for stage, comparison in self._comparisons.items():
-            if stage is self._initial:
+            if self._starts(stage):
                 found = None if last_row_only or series.offset else self._compared(stage, comparison, series)
             else:
                 found = comparison.at([series.moment(len(series))]) if last_row_only else comparison.over(series)
@@ -175,9 +180,12 @@ class CompiledDynamics(Dynamics):
         return programs[stage]
 
     def _method(self, stage: Stage) -> Method:
-        if stage == "derived":
+        if isinstance(stage, str):
             return self.derived
-        return lambda _, moment, batch: self.initial(self._start, batch)
+        return lambda _, moment, batch: self.start(stage, self._start, batch)
+
+    def _starts(self, stage: Stage) -> bool:
+        return isinstance(stage, Routine) and stage in self._optional.programs
 
     def _fault(self, stage: Stage, method: Method) -> str | None:
         """Why new code cannot be trusted, if it cannot. If it can, it is compared on later rows too."""
@@ -193,7 +201,7 @@ class CompiledDynamics(Dynamics):
         return reason
 
     def _compared(self, stage: Stage, comparison: Comparison, series: Series) -> str | None:
-        return comparison.at_start(stage) if stage is self._initial else comparison.over(series)
+        return comparison.at_start(stage) if self._starts(stage) else comparison.over(series)
 
     def _comparison(self, stage: Stage, method: Method, **others: Method) -> Comparison:
         code = self.code
@@ -260,6 +268,12 @@ class CompiledDynamics(Dynamics):
 
 def _draw_initial(x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics) -> Arrays:
     return dynamics.initial(attrs.evolve(moment, t=0, present=0), batch)
+
+
+def with_table(thetas: Sequence[list[float]], table: np.ndarray | None) -> np.ndarray:
+    """A row for each vector of free parameters, as the machine code reads it: see `tabled` among the graph's nodes."""
+    rows = np.array(thetas, np.float64)
+    return rows if table is None else np.stack([np.concatenate([row, table.shape, table.ravel()]) for row in rows])
 
 
 def row_addresses(*clouds: Arrays) -> np.ndarray:

@@ -16,11 +16,12 @@ from smcframe.backends.cpu.loop_codegen import PROGRAMS, RECORD
 from smcframe.backends.cpu.routine_code import RoutineCode
 from smcframe.backends.cpu.steps import Format, Steps
 from smcframe.engine.cloud import Arrays, Cloud
-from smcframe.engine.interfaces import Context, Stages
+from smcframe.engine.interfaces import Context, Resampler, Stages
 from smcframe.engine.partition import block_count
 from smcframe.engine.summaries.options import Summaries
+from smcframe.graph.recorder import Routine
 from smcframe.kernels import whole_cloud
-from smcframe.kernels.schemes import GRID
+from smcframe.kernels.schemes import GRID, HILBERT, HILBERT_ROWS
 
 # Python sees a signal, a checkpoint's clock or a budget only between calls, so one call moves about this many
 # numbers: a tenth of a second. It takes a few steps even so, to repay setting up its arrays.
@@ -40,6 +41,8 @@ class CompiledParts:
     stages: Stages
     routines: Mapping[int, RoutineCode]
     """By their place among a step's programs. Without one for the move, that is the model's own."""
+    start: Routine | None = None
+    """What draws x0, if not the model."""
 
     def features(self, context: Context) -> loop_codegen.Features | None:
         """Those of the loop that serves this filter on these workers, if any does."""
@@ -124,7 +127,7 @@ class Loop:
             tops=self._tops,
             workers=threads * share.communicator.size,
             rank=share.communicator.rank,
-            **_sorting(dynamics, context.resampler.sort_by),
+            **_sorting(dynamics, context.resampler),
         )
         if self._summaries:
             self.job.set(summarise=summaries.native.address, summaries=self._summaries.job)
@@ -273,8 +276,12 @@ def _numbered(runs: list[tuple[int, int]]) -> list[tuple[int, int, int]]:
     return [(thread, *run) for thread, run in enumerate(runs)]
 
 
-def _sorting(dynamics: CompiledDynamics, sort_by: str | None) -> dict[str, int]:
+def _sorting(dynamics: CompiledDynamics, resampler: Resampler) -> dict[str, int]:
+    if resampler.scheme and resampler.scheme[0] == HILBERT:
+        kinds = [form.integer for form in dynamics.signature.components.values() for _ in range(form.width)]
+        kinds = kinds[:HILBERT_ROWS]
+        return {"sort_row": len(kinds), "sorts_integers": sum(kind << at for at, kind in enumerate(kinds))}
     for (name, row), at in dynamics.code.layout.rows.items():
-        if sort_by == (name if row is None else f"{name}[{row}]"):
+        if resampler.sort_by == (name if row is None else f"{name}[{row}]"):
             return {"sort_row": at, "sorts_integers": dynamics.signature.carried[name].integer}
     return {}

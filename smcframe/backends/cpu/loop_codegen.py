@@ -18,7 +18,7 @@ from smcframe.kernels import ir, whole_cloud
 from smcframe.kernels.ir import Memory, Value, Variable, where
 from smcframe.kernels.philox import emit_pick, emit_uniforms
 from smcframe.kernels.resampling import UniformGrid, emit_ancestors
-from smcframe.kernels.schemes import RANDOM_OFFSET
+from smcframe.kernels.schemes import HILBERT, RANDOM_OFFSET
 from smcframe.kernels.weights import emit_defensive, emit_exponentiate, emit_maximum, emit_tree_sum
 
 # The programs of a step.
@@ -72,6 +72,7 @@ class Job(Struct):
     copies: Int
     sort_row: Int
     sorts_integers: Int
+    """For the Hilbert order, these two are how many rows it reads, and a bit for each that holds integers."""
     log_rest: Float
     log_floor: Float
     """The logs of the look-ahead's two shares: that of its guess, and that of its floor."""
@@ -291,7 +292,9 @@ class _Loop:
 
     def _resample_whole(self, grid: UniformGrid, values: Memory, scheme: int, sorts: bool) -> Value:
         job = self.job
-        keys = (Memory(self.source.load(job.sort_row)), job.sorts_integers) if sorts else None
+        keys: Any = (Memory(self.source.load(job.sort_row)), job.sorts_integers) if sorts else None
+        if scheme == HILBERT:
+            keys = self.source, job.sort_row, job.sorts_integers
         return whole_cloud.emit_resample(scheme, grid, values.column(job.size), keys, self.ancestors, self._scratch(3))
 
     def _pin(self, before: _Weights) -> None:

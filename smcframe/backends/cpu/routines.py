@@ -20,7 +20,7 @@ from smcframe.backends.cpu import jit
 from smcframe.backends.cpu.jit import PAD
 from smcframe.backends.lowering import Lowered
 from smcframe.graph.nodes import Node, Untraceable
-from smcframe.kernels import ir, philox, rejection, samplers
+from smcframe.kernels import ir, philox, rejection, samplers, sobol
 from smcframe.kernels.functions import FUNCTIONS
 from smcframe.kernels.ir import Memory, Value, Variable, where
 
@@ -29,7 +29,12 @@ Loop = str | tuple[np.ufunc, str]
 
 # Four registers' worth hides the latency of a polynomial. More is no faster, and takes longer to compile.
 _LANES = min(4 * ir.REGISTER, PAD)
-_PLAIN_NOISE: dict[str, Callable[..., None]] = {"uniform": philox.emit_fill_uniform, "normal": philox.emit_fill_normal}
+_PLAIN_NOISE: dict[str, Callable[..., None]] = {
+    "uniform": philox.emit_fill_uniform,
+    "normal": philox.emit_fill_normal,
+    "_sobol_uniform": sobol.emit_fill_uniform,
+    "_sobol_normal": sobol.emit_fill_normal,
+}
 
 
 class Resolved(NamedTuple):
