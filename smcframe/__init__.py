@@ -11,6 +11,7 @@ from smcframe.model.arrays import matrix, matvec, stack
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup, parameters
 from smcframe.model.simulation import simulate
+from smcframe.model.splines import periodic_spline
 from smcframe.model.step import Step
 from smcframe.model.wrappers import SelfOrganizing, Switch, Switching, Unknown
 from smcframe.pipeline.pipeline import Pipeline
@@ -51,6 +52,7 @@ __all__ = [
     "matrix",
     "matvec",
     "parameters",
+    "periodic_spline",
     "read",
     "simulate",
     "stack",

@@ -8,34 +8,42 @@ from smcframe.distributions.bounded import Censored, Truncated
 from smcframe.distributions.categorical import Categorical, EulerMultinomial
 from smcframe.distributions.circular import VonMises
 from smcframe.distributions.continuous import Beta, Gamma, LogNormal, Uniform
-from smcframe.distributions.counts import Binomial, NegativeBinomial, Poisson
+from smcframe.distributions.counts import BetaBinomial, Binomial, NegativeBinomial, Poisson
 from smcframe.distributions.mixture import Mixture
 from smcframe.distributions.multivariate import MultivariateNormal
 from smcframe.distributions.noise import Noise
+from smcframe.distributions.reporting import Floored, Rounded, ZeroInflated
+from smcframe.distributions.shares import Dirichlet, Multinomial
 from smcframe.distributions.symmetric import Cauchy, Laplace, Normal, PearsonVII, StudentT
 from smcframe.distributions.transformed import Transformed
 
 __all__ = [
     "Beta",
+    "BetaBinomial",
     "Binomial",
     "Categorical",
     "Cauchy",
     "Censored",
+    "Dirichlet",
     "Distribution",
     "EulerMultinomial",
+    "Floored",
     "Gamma",
     "Laplace",
     "LogNormal",
     "Mixture",
+    "Multinomial",
     "MultivariateNormal",
     "NegativeBinomial",
     "Noise",
     "Normal",
     "PearsonVII",
     "Poisson",
+    "Rounded",
     "StudentT",
     "Transformed",
     "Truncated",
     "Uniform",
     "VonMises",
+    "ZeroInflated",
 ]

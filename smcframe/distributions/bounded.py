@@ -114,7 +114,7 @@ class _Bounded(Checked):
         return peak + base.scale * shift, base.variance * (second / mass - shift * shift)
 
 
-def _log_between(start: tuple[Numbers, Numbers], end: tuple[Numbers, Numbers]) -> Values:
+def log_between(start: tuple[Numbers, Numbers], end: tuple[Numbers, Numbers]) -> Values:
     """The log probability between two points, from the logs of their tails on whichever side is smaller."""
     from_below = end[0] < start[1]
     whole, part = choose(from_below, end[0], start[1]), choose(from_below, start[0], end[1])
@@ -183,7 +183,7 @@ class Censored(_Bounded):
         low, high = self._limits()
         start, end = self._tails(low), self._tails(high)
         return [
-            (np.exp(_log_between(start, end)), *self._normal_moments()),
+            (np.exp(log_between(start, end)), *self._normal_moments()),
             (np.exp(start[0]), _clip(low, -1e150, 1e150), 0.0),
             (np.exp(end[1]), _clip(high, -1e150, 1e150), 0.0),
         ]
@@ -244,7 +244,7 @@ class Truncated(_Bounded):
         low, high = self._limits()
         start, end, log_mass = self._window()
         middle = self._tails(_clip(value, self._before(low), high))
-        lower, upper = _log_between(start, middle) - log_mass, _log_between(middle, end) - log_mass
+        lower, upper = log_between(start, middle) - log_mass, log_between(middle, end) - log_mass
         # The larger is taken from the smaller, which is the more exact.
         rest = log_one_minus_exp(np.minimum(lower, upper))
         return choose(lower < upper, lower, rest), choose(lower < upper, rest, upper)
@@ -254,5 +254,5 @@ class Truncated(_Bounded):
         """The tails of `base` at each limit, and the log probability between them."""
         low, high = self._limits()
         start, end = self._tails(self._before(low)), self._tails(high)
-        log_mass = _log_between(start, end)
+        log_mass = log_between(start, end)
         return start, end, nan_unless(log_mass > -np.inf, log_mass)

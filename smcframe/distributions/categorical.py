@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from smcframe.distributions.base import Shape, of_particle, shape_of
+from smcframe.distributions.base import Shape, of_particle, shape_of, sum_rows
 from smcframe.distributions.checked import (
     COUNT,
     NOT_NEGATIVE,
@@ -63,6 +63,32 @@ def index_at(probabilities: Sequence[Numbers], level: Numbers) -> Values:
         index = choose(((before < level) | (before == 0)) & (p > 0), float(position), index)
         before = before + p
     return index
+
+
+def divided(n: Numbers, weights: Sequence[Numbers], noise: Noise) -> list[Values]:
+    """`n` individuals, each given to a category with a chance in proportion to its weight."""
+    remaining = list(itertools.accumulate(reversed(weights)))[::-1]
+    counts = []
+    for weight, total in zip(weights[:-1], remaining, strict=False):
+        counts.append(noise.binomial(n, choose(total > 0, weight / total, 0.0)))
+        n = n - counts[-1]
+    return [*counts, n]
+
+
+def log_multinomial(
+    n: Numbers, counts: Sequence[Numbers], chances: Sequence[Numbers], rest: Numbers, observed: np.ndarray | None
+) -> Values:
+    """The log probability of these counts, when the others of `n` fall in a category whose chance is `rest`.
+
+    It is that of independent Poisson counts, given their sum. A category that was not seen joins the rest.
+    """
+    if observed is not None:
+        seen = [choose(row, 1.0, 0.0) for row in rows_of(observed)]
+        rest = rest + sum(chance * (1.0 - row) for chance, row in zip(chances, seen, strict=True))
+        chances, counts = ([a * b for a, b in zip(each, seen, strict=True)] for each in (chances, counts))
+    n = nan_unless(COUNT.holds(n), 1.0 * n)
+    pairs = zip([*counts, n - sum(counts)], [*chances, rest], strict=True)
+    return sum(Poisson(n * chance).log_prob(count) for count, chance in pairs) - log_poisson(n, n)
 
 
 def pick(index: Numbers, options: Sequence[Numbers]) -> Values:
@@ -134,8 +160,12 @@ class Categorical(Checked):
         return nan_unless(value == value, total)
 
 
-def _as_rates(rates: Any) -> Any:
-    return as_column(rates) if isinstance(rates, list | tuple) or hasattr(rates, "columns") else rates
+def _as_rates(rates: Any, distribution: Any) -> Any:
+    """A list's exits go on an axis of their own, before that of any compartments."""
+    if not (isinstance(rates, list | tuple) or hasattr(rates, "columns")):
+        return rates
+    column = as_column(rates)
+    return column[:, None] if len(shape_of(distribution.n)) == 2 == len(shape_of(column)) else column
 
 
 @attrs.frozen(eq=False)
@@ -145,12 +175,15 @@ class EulerMultinomial(Checked):
     Each leaves with probability 1 - exp(-sum(rates) dt), and takes an exit in proportion to its rate. `rates`
     is a list, or has shape `(k, 1)` or `(k, m)`; a value has a row for each exit, and none for those who
     stay. A single rate, not in a list, gives a single count.
+
+    For d compartments, such as ages or towns, `n` has the shape `(d, m)` or `(d, 1)`. Each rate is then one for all of
+    them, or a vector with one for each, and a value has the shape `(k, d, m)`, or `(d, m)` for a single rate.
     """
 
     _rules: ClassVar[Mapping[str, Rule]] = {"n": COUNT, "rates": NOT_NEGATIVE, "dt": NOT_NEGATIVE}
     discrete = True
     n: Numbers
-    rates: Values = attrs.field(converter=_as_rates)
+    rates: Values = attrs.field(converter=attrs.Converter(_as_rates, takes_self=True))  # type: ignore[misc]
     dt: Numbers
 
     @property
@@ -174,42 +207,41 @@ class EulerMultinomial(Checked):
     @quiet
     def sample(self, noise: Noise) -> Values:
         rates = self._rates()
-        remaining = list(itertools.accumulate(reversed(rates)))[::-1]
         leaving = noise.binomial(self.n, -np.expm1(-self._hazard(rates)))
-        counts = []
-        for rate, total in zip(rates[:-1], remaining, strict=False):
-            counts.append(noise.binomial(leaving, choose(total > 0, rate / total, 0.0)))
-            leaving = leaving - counts[-1]
-        return self._value([*counts, leaving])
+        return self._value(divided(leaving, rates, noise))
 
     def log_prob(self, value: Numbers) -> Values:
         return self.total_log_prob(value)
 
     @quiet
     def total_log_prob(self, value: Numbers, observed: np.ndarray | None = None) -> Values:
-        # Independent Poisson counts, given their sum. An exit that was not seen joins those who stay.
         chances, stay = self._chances()
         counts = self._counts(value, len(chances))
-        if observed is not None:
-            seen = [choose(row, 1.0, 0.0) for row in rows_of(observed)]
-            stay = stay + sum(chance * (1.0 - row) for chance, row in zip(chances, seen, strict=True))
-            chances, counts = ([a * b for a, b in zip(each, seen, strict=True)] for each in (chances, counts))
-        n = nan_unless(COUNT.holds(self.n), 1.0 * self.n)
-        pairs = zip([*counts, n - sum(counts)], [*chances, stay], strict=True)
-        return sum(Poisson(n * chance).log_prob(count) for count, chance in pairs) - log_poisson(n, n)
+        if not self._has_compartments:
+            return log_multinomial(self.n, counts, chances, stay, observed)
+        terms = log_multinomial(self.n, counts, chances, stay, None)
+        return sum_rows(terms if observed is None else np.where(observed, terms, 0.0))
+
+    @property
+    def _has_compartments(self) -> bool:
+        return len(shape_of(self.n)) == 2 or len(shape_of(self.rates)) == 3
 
     @property
     def _is_vector(self) -> bool:
-        return len(shape_of(self.rates)) > 1
+        """Whether the rates have an axis of exits."""
+        return len(shape_of(self.rates)) > 1 + self._has_compartments
 
     def _rates(self) -> list[Values]:
-        shapes = [shape_of(each) for each in (self.n, self.rates, self.dt)]
-        if len(shapes[0]) > 1 or len(shapes[1]) > 2 or len(shapes[2]) > 1 or shapes[1][:1] == (0,):
+        n, rates, dt = shapes = [shape_of(each) for each in (self.n, self.rates, self.dt)]
+        lengths = {shape[-2] for shape in (n, rates) if len(shape) > 1} - {1} if self._has_compartments else ()
+        if len(n) > 2 or len(rates) > 3 or len(dt) > 1 or rates[:1] == (0,) or len(lengths) > 1:
             raise ModelError(
-                f"EulerMultinomial was given n, rates and dt of shapes {shapes}: it describes one "
-                "compartment, so give one n and one dt for each particle, and a rate for each exit."
+                f"EulerMultinomial was given n, rates and dt of shapes {shapes}: give one dt, and a list with a rate "
+                "for each exit. If n is a vector of compartments, a rate may be a vector of the same length."
             )
-        return rows_of(self.rates) if self._is_vector else [self.rates]
+        if not self._is_vector:
+            return [self.rates]
+        return [self.rates[at] for at in range(rates[0])] if self._has_compartments else rows_of(self.rates)
 
     def _hazard(self, rates: list[Numbers]) -> Values:
         hazard = functools.reduce(np.add, rates) * self.dt
@@ -226,12 +258,12 @@ class EulerMultinomial(Checked):
         if not self._is_vector:
             return [value]
         value = as_column(value)
-        if shape_of(value)[:-1] != (exits,):
+        if shape_of(value)[:1] != (exits,) or len(shape_of(value)) != 2 + self._has_compartments:
             raise ModelError(
                 f"EulerMultinomial has {exits} exit(s), and the value has shape {shape_of(value)}: "
                 "give a row for each exit."
             )
-        return rows_of(value)
+        return [value[at] for at in range(exits)] if self._has_compartments else rows_of(value)
 
     def _value(self, rows: list[Numbers]) -> Values:
         return stack_rows(rows) if self._is_vector else rows[0]

@@ -15,6 +15,7 @@ from smcframe.distributions.checked import (
     COUNT,
     MAGNITUDE,
     NOT_NEGATIVE,
+    POSITIVE,
     PROBABILITY,
     Rule,
     Tailed,
@@ -26,6 +27,7 @@ from smcframe.distributions.checked import (
     violation,
     with_rows,
 )
+from smcframe.distributions.continuous import Beta
 from smcframe.distributions.noise import Noise, Numbers, Values
 from smcframe.distributions.special import (
     beta_tails,
@@ -36,10 +38,12 @@ from smcframe.distributions.special import (
     log_gamma_tails,
     log_poisson,
 )
+from smcframe.errors import UnsupportedError
 from smcframe.kernels.lazy import special
 
 # Rounding must not push the quantile of cdf(k) on to k + 1.
 _SLACK = 1 + 1e-12
+_MOST_TERMS = 10_000
 
 
 class _Count(Tailed):
@@ -204,3 +208,62 @@ class NegativeBinomial(_Count):
 
     def _tails_at(self, k: Numbers) -> tuple[Values, Values]:
         return beta_tails(self._size, k + 1.0, *self._chances())
+
+
+@attrs.frozen(eq=False)
+class BetaBinomial(_Count):
+    """The number of successes in `n` trials, which share one probability that is drawn from `Beta(a, b)`."""
+
+    _rules: ClassVar[Mapping[str, Rule]] = {"n": COUNT, "a": POSITIVE, "b": POSITIVE}
+    n: Numbers
+    a: Numbers
+    b: Numbers
+
+    @property
+    @quiet
+    def mean(self) -> Values:
+        return self._checked(self.n * np.divide(self.a, self.a + self.b))
+
+    @property
+    @quiet
+    def variance(self) -> Values:
+        total = 1.0 * self.a + self.b
+        return self.mean * np.divide(self.b, total) * (total + self.n) / (total + 1.0)
+
+    @quiet
+    def sample(self, noise: Noise) -> Values:
+        return noise.binomial(self.n, Beta(with_rows(self.a, self.value_shape), self.b).sample(noise))
+
+    @property
+    def _most(self) -> Values:
+        return 1.0 * self.n
+
+    def _log_mass(self, k: Numbers) -> Values:
+        # By Bayes' rule it is likelihood times prior over posterior, at any probability p. At the posterior mean each
+        # of the three is accurate for huge arguments, where a difference of log-gamma functions is not.
+        n, a, b = 1.0 * self.n, 1.0 * self.a, 1.0 * self.b
+        after, against = a + k, b + (n - k)
+        p, q = np.divide(after, a + b + n), np.divide(against, a + b + n)
+        prior = log_binomial(a, b, p, q) + np.log(np.divide(a, a + b) * b)
+        posterior = log_binomial(after, against, p, q) + np.log(p * against)
+        return log_binomial(k, n - k, p, q) + prior - posterior
+
+    def _log_tails_at(self, k: Numbers) -> tuple[Values, Values]:
+        """They have no closed form, so the masses are added up, each found from the one before."""
+        n, most = 1.0 * self.n, int(np.max(choose(COUNT.holds(self.n), 1.0 * self.n, 0.0)))
+        if most > _MOST_TERMS:
+            raise UnsupportedError(f"BetaBinomial has no distribution function for more than {_MOST_TERMS:,} trials.")
+        term = self._log_mass(0.0)
+        lower: Numbers = -np.inf
+        upper: Numbers = -np.inf
+        for j in range(most + 1):
+            lower = np.logaddexp(lower, choose(j <= k, term, -np.inf))
+            upper = np.logaddexp(upper, choose(j <= k, -np.inf, term))
+            ratio = np.divide((n - j) * (self.a + j), (j + 1) * (self.b + (n - j - 1)))
+            term = choose(j < n, term + np.log(ratio), -np.inf)
+        total = nan_unless(k == k, np.logaddexp(lower, upper))
+        return lower - total, upper - total
+
+    def _tails_at(self, k: Numbers) -> tuple[Values, Values]:
+        lower, upper = self._log_tails_at(k)
+        return np.exp(lower), np.exp(upper)

@@ -30,6 +30,11 @@ BY_ROW = {
     "Binomial n": lambda x: d.Binomial(np.rint(4000 * x), 0.01),
     "NegativeBinomial": lambda x: d.NegativeBinomial(30 * x, 2),
     "NegativeBinomial size": lambda x: d.NegativeBinomial(30, x),
+    "BetaBinomial": lambda x: d.BetaBinomial(40, 3 * x, 2),
+    "ZeroInflated": lambda x: d.ZeroInflated(d.Poisson(5), x),
+    "ZeroInflated base": lambda x: d.ZeroInflated(d.Normal(0, x), 0.3),
+    "Rounded": lambda x: d.Rounded(d.Normal(3, 9 * x)),
+    "Floored": lambda x: d.Floored(d.Normal(0, x)),
     "Censored": lambda x: d.Censored(d.Normal(0, x), -1, 1),
     "Censored high": lambda x: d.Censored(d.Normal(0, 0.1), -0.2, 0.3 * x),
     "Truncated": lambda x: d.Truncated(d.Poisson(90 * x), 1),
@@ -41,6 +46,8 @@ JOINT = {
     "Mixture": lambda x: d.Mixture([x, 1 - x], [d.Normal(), d.Cauchy()]),
     "Mixture scale": lambda x: d.Mixture([0.5, 0.5], [d.Normal(0, x), d.Laplace(0, x)]),
     "EulerMultinomial": lambda x: d.EulerMultinomial(300, [x, 2.0], 0.5),
+    "Multinomial": lambda x: d.Multinomial(50, [x / 2, 0.5, (1 - x) / 2]),
+    "Dirichlet": lambda x: d.Dirichlet([x, 2.0, 0.5]),
     "MultivariateNormal": lambda x: d.MultivariateNormal([x, 0], [[x, 0.1 * x], [0.1 * x, 1]]),
 }
 ALL = BY_ROW | JOINT

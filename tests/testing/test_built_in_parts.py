@@ -27,6 +27,12 @@ DISTRIBUTIONS = [
     d.Cauchy(1, 2),
     d.Censored(d.Normal(0, 1), -1, 0.5),
     d.EulerMultinomial(30, [0.5, 2.0], 0.5),
+    d.Multinomial(12, [0.2, 0.5, 0.3]),
+    d.Dirichlet([2.0, 3.0, 1.5]),
+    d.BetaBinomial(20, 2.0, 3.0),
+    d.ZeroInflated(d.Poisson(4.0), 0.3),
+    d.Rounded(d.Normal(2.0, 3.0)),
+    d.Floored(d.Normal(2.0, 3.0)),
     d.Gamma(2.5, 3),
     d.Laplace(-1, 0.1),
     d.LogNormal(0, 2),
@@ -95,7 +101,8 @@ def test_no_distribution_is_left_out():
 
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS, ids=lambda each: type(each).__name__)
 def test_the_distributions(distribution):
-    assert "density" in testing.check(distribution).passed
+    # Shares that add up to 1 do not fill their space, so the kit cannot integrate their density.
+    assert ("moments" if isinstance(distribution, d.Dirichlet) else "density") in testing.check(distribution).passed
 
 
 @pytest.mark.parametrize("distribution", AWKWARD, ids=lambda each: type(each).__name__)
