@@ -170,12 +170,13 @@ def _maximized(job: Job, source: Pipeline | Callable[..., Pipeline], data: Data,
         "Maximum": f"{_with_error(fit.log_likelihood, fit.standard_error)}, AIC {fit.aic:.2f}",
     }
     rows = [["", "estimate", "bounds", *["95% interval"] * bool(profiles)]]
-    for name, value in fit.parameters.items():
+    estimates = getattr(fit.parameters, "flat", fit.parameters)
+    for name, value in estimates.items():
         interval = [_span(intervals[name]) if name in intervals else ""] * bool(profiles)
-        rows.append([name, f"{value:.5g}", _span(free[name]), *interval])
+        rows.append([name, f"{value:.5g}", _span(free.get(name) or free[name.rpartition("[")[0]]), *interval])
     facts = {key: getattr(fit, key) for key in keys} | {"intervals": intervals}
     plots = {"fit.png": functools.partial(_profiles_plot, profiles)} if profiles else {}
-    return Fitted(job, fit.parameters, facts, Report(said, [Table("Estimates:", rows)]), fit.to_frame(), plots)
+    return Fitted(job, estimates, facts, Report(said, [Table("Estimates:", rows)]), fit.to_frame(), plots)
 
 
 def _profiles_plot(profiles: Mapping[str, inference.Profile]) -> Any:

@@ -32,3 +32,17 @@ def sample_variance(log_likelihoods: np.ndarray) -> float:
 
 def with_error(value: float, error: float) -> str:
     return f"{value:.3f}" + (f" ± {error:.3f}" if 0 < error < math.inf else "")
+
+
+def summed_log_mean(runs: np.ndarray) -> tuple[Any, Any]:
+    """`log_mean` for `(..., series, replicates)`. The mean is taken within each series, and then the logs are added.
+
+    The series are independent, so this too estimates the likelihood without bias, and with far less variance.
+    """
+    values, errors = log_mean(runs)
+    return totals(values[..., None])[..., 0][()], np.sqrt(np.square(errors).sum(-1))[()]
+
+
+def totals(runs: np.ndarray) -> np.ndarray:
+    """Each replicate's log-likelihood from `(..., series, replicates)`, added in the order of the series."""
+    return np.cumsum(runs, -2)[..., -1, :]

@@ -11,7 +11,7 @@ import numpy as np
 
 from smcframe.errors import DataError, OptionError
 from smcframe.inference.fit import Fit
-from smcframe.pipeline.jobs.collection import streams
+from smcframe.pipeline.jobs.collection import members
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -46,7 +46,7 @@ class Comparison:
 
         fits, close = self.fits.values(), self.within_noise
         columns = {
-            "parameters": [len(fit.parameters) for fit in fits],
+            "parameters": [len(fit._problem.transforms) for fit in fits],
             "log_likelihood": [fit.log_likelihood for fit in fits],
             "aic": [fit.aic for fit in fits],
             "difference": list(self.differences.values()),
@@ -80,5 +80,5 @@ def compare(fits: Mapping[Any, Fit]) -> Comparison:
 
 def _observed(fit: Fit) -> np.ndarray:
     """Sorted, since one model may take as columns what another takes as a collection."""
-    values = np.concatenate([series.values.ravel() for _, series in streams(fit._problem.target.data)])
+    values = np.concatenate([series.values.ravel() for _, _, series in members(fit._problem.target.data)])
     return np.sort(values[~np.isnan(values)])

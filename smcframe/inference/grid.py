@@ -11,14 +11,16 @@ import attrs
 import numpy as np
 
 from smcframe.errors import ImpossibleObservationError, OptionError, UnknownNameError, suggest
-from smcframe.inference.averages import log_mean, with_error
+from smcframe.inference.averages import summed_log_mean, totals, with_error
 from smcframe.inference.likelihood import Source, Target, first_made, made, probes, shown
 from smcframe.inference.replicates import Replicates
 from smcframe.pipeline.jobs.runner import Afterwards, Job
 from smcframe.pipeline.pipeline import Pipeline
+from smcframe.support.moved import loads_old_pickles
 from smcframe.support.validation import among, how_many
 
 
+@loads_old_pickles()
 @attrs.frozen(eq=False, repr=False)
 class GridSearch:
     """The whole table of a search, and its best point."""
@@ -35,6 +37,8 @@ class GridSearch:
     """Every run's: an axis for each name, and a last one for the replicates."""
     surface: np.ndarray
     """What the points were ranked by, with an axis for each name."""
+    _by_series: np.ndarray | None = None
+    """`(points, series, replicates)`."""
 
     @property
     def log_likelihood(self) -> float:
@@ -56,7 +60,7 @@ class GridSearch:
         import pandas as pd
 
         runs = self.log_likelihoods.reshape(self.surface.size, -1)
-        mean, error = log_mean(runs)
+        mean, error = summed_log_mean(runs[:, None] if self._by_series is None else self._by_series)
         spread = {"standard_error": error, "best": runs.max(1), "worst": runs.min(1)} if runs.shape[1] > 1 else {}
         return pd.DataFrame(_points(self.axes)).assign(log_likelihood=mean, **spread)
 
@@ -71,7 +75,7 @@ class GridSearch:
         return f"GridSearch({self.surface.size} points, best at {shown(self.parameters)}, log_likelihood={value})"
 
 
-_RANKS = {"mean": lambda runs: log_mean(runs)[0], "best": lambda runs: runs.max(-1)}
+_RANKS = {"mean": lambda runs: summed_log_mean(runs)[0], "best": lambda runs: totals(runs).max(-1)}
 
 
 def grid_search(
@@ -104,9 +108,10 @@ def grid_search(
     others = probes(pipeline, _diagonal(axes))
     with first._job("grid_search", target.data, settings, len(items), probes=others) as job:
         target = attrs.evolve(target, seed=job.seed)
-        runs, _ = target.likelihoods(points).run(job, items)
-    runs = runs.reshape((*map(len, axes.values()), count))
-    surface = _RANKS[rank_by](runs)
+        table, _ = target.likelihoods(points).run_by_series(job, items)
+    by_series = table.reshape(len(points), count, -1).swapaxes(1, 2)
+    runs = totals(by_series).reshape((*map(len, axes.values()), count))
+    surface = _RANKS[rank_by](by_series).reshape(runs.shape[:-1])
     if surface.max() == -math.inf:
         raise ImpossibleObservationError(
             "The likelihood is zero at every point of the grid: run the pipeline to see which observation is "
@@ -118,8 +123,8 @@ def grid_search(
         job.warn(f"rank_by={rank_by!r} has no effect with one replicate: give replicates= too.")
     best = made(pipeline, points[at])
     assert best
-    own = Replicates(runs.reshape(-1, count)[at], {}, target, points[at], Afterwards.of(job))
-    return GridSearch(points[at], best.seed(job.seed).checkpoint(None), own, axes, runs, surface)
+    own = Replicates(runs.reshape(-1, count)[at], {}, target, points[at], Afterwards.of(job), by_series[at])
+    return GridSearch(points[at], best.seed(job.seed).checkpoint(None), own, axes, runs, surface, by_series)
 
 
 def _review(job: Job, axes: Mapping[str, list[Any]], surface: np.ndarray) -> None:

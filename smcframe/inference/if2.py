@@ -1,38 +1,52 @@
-"""Iterated filtering: IF2 of Ionides, Nguyen, Atchadé, Stoev and King (2015).
+"""Iterated filtering: IF2 of Ionides, Nguyen, Atchadé, Stoev and King (2015), for one series or for a panel.
 
 Each particle carries its own parameters, which take a random walk. The swarm that one pass of the filter leaves
 begins the next, with a shorter walk, and it closes in on the maximum of the likelihood.
+
+A pass over a panel filters each series in turn (Bretó, Ionides and King, 2020). This is the marginal form: a series'
+own parameters are in the cloud only while it is filtered, so the other series neither move them nor resample them.
 """
 
 from __future__ import annotations
 
+import collections
 import contextlib
-import functools
 import math
+import secrets
+import threading
 from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
+from smcframe.backends import compile_model
 from smcframe.data.series import Series
-from smcframe.distributions import Normal, Uniform
-from smcframe.engine.run import Run
-from smcframe.errors import ImpossibleObservationError, OptionError, UnknownNameError, UnsupportedError, suggest
-from smcframe.executors import Executor
-from smcframe.inference.likelihood import Source, Target, made
+from smcframe.engine.filter import Filter
+from smcframe.engine.parallel import Communicator
+from smcframe.engine.plan import Plan
+from smcframe.errors import (
+    ImpossibleObservationError,
+    ModelError,
+    OptionError,
+    UnknownNameError,
+    UnsupportedError,
+    suggest,
+)
+from smcframe.executors import Executor, Serial
+from smcframe.inference.coordinates import Coordinates, Reparametrised
+from smcframe.inference.forgiving import Forgiving
+from smcframe.inference.likelihood import Source
 from smcframe.inference.problem import Objective
 from smcframe.inference.transforms import Transforms
+from smcframe.inference.walking import Walking, is_reusable, of_x0_alone, run_pass
 from smcframe.model import validation_cache
-from smcframe.model.base import Model, State
-from smcframe.model.parameters import bind, lookup
-from smcframe.model.step import Step
-from smcframe.model.validation_cache import PassedChecks
-from smcframe.model.wrappers.base import Wrapper, call
-from smcframe.model.wrappers.unknown import Unknown
-from smcframe.pipeline.jobs.collection import streams
+from smcframe.model.parameters import lookup
+from smcframe.model.rng import Randomness, Stream
+from smcframe.model.validate import validate_model
+from smcframe.pipeline.jobs.collection import known_of, members
 from smcframe.pipeline.pipeline import Pipeline
-from smcframe.pipeline.run import start_run
+from smcframe.proposals import SystemNoise
 from smcframe.support.validation import how_many, is_number
 
 _SWARM = 2000
@@ -62,7 +76,8 @@ class IteratedFiltering:
     Attributes:
         iterations: The passes through the data.
         walk: The standard deviation of a parameter's walk over the whole first pass, in its log or logit if it is
-            bounded. A number, or numbers by parameter, with 1 for those left out.
+            bounded. A number, or numbers by parameter, with 1 for those left out. A parameter with no bounds, unless
+            it is named, walks less than that if the likelihood is extremely sensitive to it.
         cooling: The last pass's walk, as a share of the first's.
     """
 
@@ -71,122 +86,192 @@ class IteratedFiltering:
     cooling: float = attrs.field(default=0.02, converter=_cooling)
 
 
-def iterate(method: IteratedFiltering, objective: Objective, starts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def first_walk(method: IteratedFiltering, objective: Objective) -> np.ndarray:
+    """The deviation of each coordinate's walk over the first pass."""
+    coordinates, scales = objective.problem.coordinates, list(objective.transforms.by_name.values())
+    by_name: Mapping[Any, float] = method.walk if isinstance(method.walk, Mapping) else {}
+    names = {name: (name, group.key) for group in coordinates.groups for name in group.coordinates}
+    known = dict.fromkeys(each for pair in names.values() for each in pair)
+    for name in by_name.keys() - known.keys():
+        raise UnknownNameError(f"walk names {name!r}, which is not fitted. {suggest(name, known)}")
+    walk = np.full(len(scales), 1.0 if isinstance(method.walk, Mapping) else method.walk)
+    for pair, places in zip(names.values(), coordinates.places().T, strict=True):
+        if given := [by_name[name] for name in pair if name in by_name]:
+            walk[places] = given[0]
+        elif not scales[places[0]].bounded:
+            walk[places] *= _bearable(objective, places)
+    return walk
+
+
+def _bearable(objective: Objective, places: np.ndarray) -> float:
+    """The longest step, up to 1, at which a coordinate's curvature does not swamp the whole log-likelihood.
+
+    A coefficient of time, or of any large covariate, may be a thousand times too small for a step of 1.
+    """
+    start, step = objective.transforms.unconstrain(objective.problem.starts[0]), 1.0
+    way = np.isin(np.arange(len(start)), places)
+    rows = sum(len(series) for _, _, series in members(objective.target.data))
+    for _ in range(12):
+        points = [(objective.transforms.constrain(start + sign * step * way), ("walk",)) for sign in (0, 1, -1)]
+        here, *sides = objective.probed(objective.target, points)
+        if here == -math.inf or here - np.mean(sides) < 2 * rows + abs(here) / 2:
+            break
+        step /= 3
+    return step
+
+
+def iterate(
+    method: IteratedFiltering, objective: Objective, starts: list[np.ndarray], walk: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """By start and pass: the swarm's mean, and the log-likelihood of the model whose parameters walk."""
-    transforms, task = (
-        objective.transforms,
-        functools.partial(_pass, objective.target, objective.transforms, PassedChecks()),
-    )
-    walk = method.walk if isinstance(method.walk, Mapping) else dict.fromkeys(transforms.by_name, method.walk)
-    for name in walk.keys() - transforms.by_name.keys():
-        raise UnknownNameError(f"walk names {name!r}, which is not fitted. {suggest(name, transforms.by_name)}")
-    first = np.array([walk.get(name, 1.0) for name in transforms.by_name])
+    task = _Passes.of(objective, first_walk(method, objective) if walk is None else walk)
     swarms = [np.column_stack([z, z]) for z in starts]
     means = []
     values = list[list[float]]()
-    for done, share in enumerate(np.geomspace(1, method.cooling, method.iterations)):
-        items = {
-            f"{objective.label}pass {n} {done}": (("if2", n, done), swarm, share * first)
-            for n, swarm in enumerate(swarms)
-        }
+    failures = []
+    for done, share in enumerate(np.geomspace(1, method.cooling, method.iterations).tolist()):
+        items = {f"{objective.label}pass {n} {done}": (("if2", n, done), each, share) for n, each in enumerate(swarms)}
         note = f"pass {done + 1} of {method.iterations}" + (f", log-likelihood {max(values[-1]):.1f}" if values else "")
         records = objective.job.run(task, items, note=note)
         swarms = [record["swarm"] for record in records]
         means.append([swarm.mean(axis=1) for swarm in swarms])
         values.append([float(record["value"]) for record in records])
+        failures += [done + 1] * any(record.get("failed", 0) for record in records)
     objective.evaluations += method.iterations * len(starts)
+    if failures:
+        objective.job.warn(
+            f"The model gave NaN or overflowed for some particles, which got no weight, in {len(failures)} of the "
+            f"{method.iterations} passes of iterated filtering, the last time in pass {failures[-1]}. If that was late "
+            "in the fit, narrow the bounds or shorten the walk."
+        )
     return np.swapaxes(means, 0, 1), np.transpose(values)
 
 
 @attrs.frozen(eq=False)
-class _Walking(Wrapper):
-    """A model with its parameters in the state, on the free scale. They begin as draws from a swarm."""
+class _Member:
+    """One series of a pass."""
 
-    model: Model
-    source: Source | None
-    """What makes the model from its parameters, if they are not paths in it."""
-    transforms: Transforms
-    swarm: np.ndarray
-    jolts: tuple[float, ...]
-    """The first step is a long one, since it alone informs a parameter that only x0 depends on."""
-    walks: dict[str, Unknown]
-
-    @property
-    def _unknowns(self) -> Mapping[str, Unknown]:
-        return self.walks
-
-    def _own_initial(self, step: Step) -> dict[str, Any]:
-        places = np.arange(float(self.swarm.shape[1]))
-        picks = np.floor(step.draw(Uniform(0.0, len(places))))
-        rows = zip(self.walks, self.swarm, self.jolts, strict=True)
-        # Unlike indexing a plain array, interp can be traced, which some proposals need.
-        return {name: step.draw(Normal(np.interp(picks, places, row), jolt)) for name, row, jolt in rows}
-
-    def _inner(self, method: str, own: State, x: State | None, step: Step) -> Any:
-        values = {name: scale.constrain(own[_component(name)]) for name, scale in self.transforms.by_name.items()}
-        return call(bind(self.model, values) if self.source is None else self._made(values), method, x, step)
-
-    def _made(self, values: Mapping[str, Any]) -> Model:
-        try:
-            return made(self.source, values).model  # type: ignore[arg-type, union-attr]
-        except (ValueError, TypeError) as error:
-            raise UnsupportedError(
-                f"Iterated filtering gives each particle its own parameters, and the function that makes the model "
-                f'cannot take them as arrays ({error}): let it call pipeline.set, or use method="search".'
-            ) from error
+    stream: Stream
+    series: Series
+    plan: Plan
+    """Its model is a `Walking`, at the first start."""
+    places: np.ndarray
+    """The rows of the swarm that it reads and replaces."""
 
 
-def _component(name: str) -> str:
-    return f"free {name}"
+@attrs.frozen(eq=False)
+class _Passes:
+    """A task: one pass over all the series. Each process prepares its filters once, and keeps them."""
+
+    members: list[_Member]
+    is_own: np.ndarray
+    """For each local coordinate, whether it is specific."""
+    name: str = attrs.Factory(lambda: secrets.token_hex(8))
+    _kept: dict[tuple[Stream, bool], Filter] = attrs.field(factory=dict, init=False)
+    _passed: validation_cache.PassedChecks = attrs.field(factory=validation_cache.PassedChecks, init=False)
+    _lock: threading.Lock = attrs.field(factory=threading.Lock, init=False)
+
+    @classmethod
+    def of(cls, objective: Objective, walk: np.ndarray) -> _Passes:
+        target, coordinates, start = objective.target, objective.problem.coordinates, objective.problem.starts[0]
+        source = None if _has_paths(target.source, coordinates) else target.source
+        scales, point = list(objective.transforms.by_name.values()), objective.transforms.unconstrain(start)
+        is_own, parts = np.isin(coordinates.local, coordinates.own), members(target.data)
+        rows = sum(len(series) for _, _, series in parts)
+        found: list[_Member] = []
+        every = np.broadcast_to(coordinates.places(), (len(parts), len(is_own)))
+        for (name, stream, series), places in zip(parts, every, strict=True):
+            pipeline = target.pipeline(start, Serial(), name)
+            assert pipeline
+            transforms = Transforms({local: scales[at] for local, at in zip(coordinates.local, places, strict=True)})
+            swarm, still = np.column_stack([point[places]] * 2), (0.0,) * len(places)
+            known, local = known_of(target.data, name), Coordinates(coordinates.groups)
+            model = Walking(pipeline.model, local, source, known, transforms, swarm, still, still)
+            if not found:
+                at_x0 = of_x0_alone(model, series)
+            # A parameter of x0 alone takes its whole walk there, since later steps would only blur what was learnt.
+            jolts = walk[places] * np.where(at_x0, 1.0, 0.5) / np.sqrt(np.where(is_own, 1, len(parts)))
+            walks = walk[places] * ~at_x0 / np.sqrt(np.where(is_own, len(series), rows))
+            model = attrs.evolve(model, jolts=tuple(jolts.tolist()), walks=tuple(walks.tolist()))
+            found.append(_Member(stream, series, pipeline.plan.but(model=model, summaries=None, smoother=None), places))
+        return cls(found, is_own)
+
+    def __call__(self, item: tuple[Stream, np.ndarray, float], executor: Executor) -> dict[str, Any]:
+        with contextlib.closing(executor.team(min(each.plan.blocks for each in self.members))) as team:
+            team.start(_Worker, self)
+            return team.call("run", *item)
+
+    def filter(self, member: _Member, model: Walking, forgives: bool, communicator: Communicator) -> Filter:
+        key, is_alone = (member.stream, forgives), type(communicator) is Communicator
+        with self._lock if is_alone else contextlib.nullcontext():
+            if is_alone and key in self._kept:
+                return self._kept[key]
+            plan = member.plan.but(model=model)
+            if forgives:  # a proposal that reads the model's structure would find none
+                plan = plan.but(model=Forgiving(model), proposal=SystemNoise())
+            with validation_cache.use_cache(self._passed.setdefault(key, set())):
+                prepared = Filter(plan, *validate_model(plan.model, member.series), compile_model, communicator)
+            if is_alone and is_reusable(prepared):
+                self._kept[key] = prepared
+            return prepared
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _received, (self.members, self.is_own, self.name)
 
 
-def _swarm(run: Run) -> tuple[float, np.ndarray]:
-    """The log-likelihood, and equally weighted parameters from the last cloud."""
-    value = run.advance()
-    share = run.context.share
-    cloud = run.state.cloud
-    running = np.cumsum(share.whole(cloud.weights.values))
-    count = min(max(share.total, 2), _SWARM)
-    points = (np.arange(count) + run.context.randomness.generator("swarm", 0).random()) / count
-    picks = np.searchsorted(running, (1 - points) * running[-1])
-    return value, np.stack([share.whole(cloud.arrays[name])[picks] for name in run.plan.model.walks])  # type: ignore[attr-defined]
+_latest: collections.deque[_Passes] = collections.deque(maxlen=1)
+"""The task that this process was last sent."""
 
 
-def _pass(
-    target: Target, transforms: Transforms, passed: PassedChecks, item: Any, executor: Executor
-) -> dict[str, Any]:
-    stream, swarm, walk = item
-    pipeline, total = target.pipeline(transforms.constrain(swarm.mean(axis=1)), executor), 0.0
-    if pipeline is None:
-        return {"value": -math.inf, "swarm": swarm}
-    parts = streams(target.data)
-    source = None if _has_paths(target.source, transforms) else target.source
-    length = sum(_length(pipeline.model, series) for _, series in parts)
-    walks = {
-        _component(name): Unknown(0.0, walk=w / math.sqrt(length))
-        for name, w in zip(transforms.by_name, walk, strict=True)
-    }
-    for own, series in parts:
-        model = _Walking(pipeline.model, source, transforms, swarm, tuple(walk / math.sqrt(4 * len(parts))), walks)
-        plan = pipeline.stream(*stream, *own).plan.but(model=model, summaries=None, smoother=None)
-        with (
-            validation_cache.use_cache(passed.setdefault(own, set())),
-            contextlib.closing(executor.team(plan.blocks)) as team,
-        ):
-            team.start(start_run, plan, series)
-            try:
-                value, swarm = team.call("apply", _swarm)
-            except ImpossibleObservationError:
-                value = -math.inf
-        total += value
-    return {"value": total, "swarm": swarm}
+def _received(parts: list[_Member], is_own: np.ndarray, name: str) -> _Passes:
+    for task in list(_latest):
+        if task.name == name:
+            return task
+    _latest.append(task := _Passes(parts, is_own, name))
+    return task
 
 
-def _has_paths(source: Source, transforms: Transforms) -> bool:
+class _Worker:
+    """One of the workers that share a pass. Most often it is the only one."""
+
+    def __init__(self, communicator: Communicator, task: _Passes) -> None:
+        self._communicator, self._task = communicator, task
+
+    def run(self, stream: Stream, swarm: np.ndarray, share: float) -> dict[str, Any]:
+        task, total, failed = self._task, 0.0, False
+        size = min(max(task.members[0].plan.cloud_size, 2), _SWARM)
+        swarm = swarm[:, np.arange(size) % swarm.shape[1]]
+        for member in task.members:
+            key = Randomness(member.plan.seed or 0, (*member.plan.stream, *stream, *member.stream))
+            local = swarm[member.places]
+            if task.is_own.any() and len(task.members) > 1:
+                # Both parts come sorted by ancestor, and would otherwise be paired in a few large clumps.
+                local[task.is_own] = local[task.is_own][:, key.generator("pairing", 0).permutation(size)]
+            model: Any = attrs.evolve(member.plan.model, swarm=local, share=share)  # type: ignore[misc]
+            value = -math.inf
+            for forgives in (False, True):
+                try:
+                    prepared = task.filter(member, model, forgives, self._communicator)
+                    value, swarm[member.places] = run_pass(prepared, model, key)
+                except ModelError:
+                    failed = True
+                    continue
+                except ImpossibleObservationError:
+                    pass
+                break
+            total += value
+        return {"value": total, "swarm": swarm, "failed": failed}
+
+    def close(self) -> None:
+        pass
+
+
+def _has_paths(source: Source, coordinates: Coordinates) -> bool:
     """Whether the parameters can be bound in the model, which keeps per-particle values from its validators."""
+    source = source.source if isinstance(source, Reparametrised) else source
     if not isinstance(source, Pipeline):
         return False
-    for name in transforms.by_name:
+    for name in (path for group in coordinates.groups for path in group.paths):
         kind = name.partition(".")[0]
         if kind in ("proposal", "resampler", "smoother") and not hasattr(source.model, kind):
             raise UnsupportedError(f'Iterated filtering cannot fit {name!r}, a part\'s option: use method="search".')
@@ -195,9 +280,3 @@ def _has_paths(source: Source, transforms: Transforms) -> bool:
         except UnknownNameError:
             return False
     return True
-
-
-def _length(model: Model, series: Series) -> float:
-    """In the units that a walk's variance grows with."""
-    continuous = getattr(model, "max_substep", None) is not None
-    return (series.times.item(-1) - series.t0 or 1.0) if continuous else len(series)

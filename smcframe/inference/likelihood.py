@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import attrs
@@ -16,8 +16,9 @@ from smcframe.engine.settings import plain
 from smcframe.errors import OptionError
 from smcframe.executors import Executor, Serial
 from smcframe.model.base import Model
-from smcframe.pipeline.jobs.collection import Data, as_data
+from smcframe.pipeline.jobs.collection import Data, as_data, known_of, local_values
 from smcframe.pipeline.jobs.likelihoods import Likelihoods, Values
+from smcframe.pipeline.jobs.panel import likelihoods_of
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.support.moved import loads_old_pickles
 
@@ -25,16 +26,16 @@ Source: TypeAlias = Pipeline | Callable[..., Pipeline | None]
 """A pipeline, or a function from parameters to one. It may return None for parameters that it rules out."""
 
 
-def made(source: Source, values: Values) -> Pipeline | None:
-    """The pipeline at these parameters."""
+def made(source: Source, values: Values, known: Values | None = None) -> Pipeline | None:
+    """The pipeline at these parameters, and then at the `known` ones of a series."""
     if isinstance(source, Pipeline):
-        return source.set(values) if values else source
+        return source.set({**values, **(known or {})}) if values or known else source
     if isinstance(source, type) or not callable(source):
         raise OptionError(f"{source!r} is not a pipeline: give smc.Pipeline(model), or a function that returns one.")
     pipeline = source(**values) if _takes_keywords(source, values) else source(dict(values))
     if not (pipeline is None or isinstance(pipeline, Pipeline)):
         raise OptionError(f"The function returned {pipeline!r}: return smc.Pipeline(model), or None to rule it out.")
-    return pipeline
+    return pipeline.set(known) if pipeline and known else pipeline
 
 
 def _takes_keywords(function: Callable[..., Any], values: Values) -> bool:
@@ -98,8 +99,9 @@ class Target:
     def of(cls, source: Source, first: Pipeline, y: Any, times: Any, t0: Any, covariates: Any) -> Target:
         return cls(bare(source) if source is first else source, as_data(first.model, y, times, t0, covariates))
 
-    def pipeline(self, values: Values, executor: Executor) -> Pipeline | None:
-        pipeline = made(self.source, values)
+    def pipeline(self, values: Values, executor: Executor, series: Hashable = None) -> Pipeline | None:
+        """In a panel, it is that of the named `series`."""
+        pipeline = made(self.source, local_values(self.data, series, values), known_of(self.data, series))
         return pipeline and pipeline._with(
             plan=pipeline.plan.but(seed=self.seed, checkpoint=None), workers=executor, _observers=()
         )
@@ -107,14 +109,14 @@ class Target:
     def likelihoods(self, points: Sequence[Values] = ()) -> Likelihoods:
         """With one compiled filter for the parameters that these points name, if that can serve them."""
         assert self.seed is not None
-        plain = Likelihoods(
+        plain = likelihoods_of(
             functools.partial(_plan_at, self.source), self.data, self.seed, _kalman if self.exact else None
         )
         return plain.sharing(points) if points else plain
 
 
-def _plan_at(source: Source, values: Values) -> Plan | None:
-    pipeline = made(source, values)
+def _plan_at(source: Source, values: Values, known: Values | None = None) -> Plan | None:
+    pipeline = made(source, values, known)
     return pipeline.plan if pipeline else None
 
 
@@ -125,4 +127,5 @@ def _kalman(model: Model, series: Series) -> float:
 
 
 def shown(values: Values) -> str:
-    return ", ".join(f"{k}={v:.5g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in values.items())
+    pairs = [f"{k}={v:.5g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in values.items()]
+    return ", ".join(pairs if len(pairs) <= 30 else [*pairs[:10], "...", *pairs[-10:]])

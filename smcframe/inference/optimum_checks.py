@@ -9,14 +9,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import attrs
 import numpy as np
 
 from smcframe.inference.likelihood import shown
 from smcframe.inference.problem import Objective
-from smcframe.pipeline.jobs.collection import streams
+from smcframe.pipeline.jobs.collection import Panel, members
 from smcframe.pipeline.jobs.likelihoods import Values
 
 _STRIDE = 2.0
@@ -30,7 +29,8 @@ _REMEDY = "Look for data that the model predicts exactly, such as a constant ser
 def has_maximum(objective: Objective, point: np.ndarray, converged: bool) -> bool:
     """Warns if there is none, and of each parameter that has no effect."""
     probe = _Probe(objective, point)
-    idle = [name for name in objective.transforms.by_name if probe.is_idle(name)]
+    coordinates = objective.problem.coordinates
+    idle = [name for name in coordinates.local if probe.is_idle(coordinates.copies(name))]
     for name in idle:
         objective.job.warn(f"{name} has no effect on the likelihood, so its estimate means nothing: leave it out.")
     doubt = probe.unbounded(converged) or probe.endless(idle)
@@ -50,20 +50,22 @@ class _Probe:
         bounded, units = np.array([(each.bounded, each.unit) for each in self._scales.values()]).T
         self._units = np.where(bounded, 1 / units, np.maximum(abs(self._point), 1))
         self._travel = (self._point - objective.transforms.unconstrain(self._start)) * np.where(bounded, units, 1)
+        # Probing each series' own coordinates one by one would cost the square of the number of series.
+        self._is_shared = np.isin(list(self._scales), objective.problem.coordinates.local)
         (runs,) = self._runs([self._best])
         self._first, self._top = runs[0], float(np.median(runs))
         self._noise = float(np.ptp(runs)) if np.isfinite(runs).all() else math.inf
 
-    def is_idle(self, name: str) -> bool:
-        scale = self._scales[name]
-        others = map(scale.constrain, (scale.unconstrain(self._start[name]) + 1, -1.3, 60.0))
-        runs = (self._runs([self._best | {name: float(each)}], 1).item() for each in others)
+    def is_idle(self, names: list[str]) -> bool:
+        scale = self._scales[names[0]]
+        others = map(scale.constrain, (scale.unconstrain(self._start[names[0]]) + 1, -1.3, 60.0))
+        runs = (self._runs([self._best | dict.fromkeys(names, float(each))], 1).item() for each in others)
         return math.isfinite(self._first) and all(each == self._first for each in runs)
 
     def unbounded(self, converged: bool) -> str | None:
         """The likelihood grows without limit, or did until rounding or the particles' spacing stopped it."""
         moved = np.where(abs(self._travel) > 2, np.sign(self._travel), 0.0)
-        axes = np.eye(len(moved))
+        axes = np.eye(len(moved))[self._is_shared]
         ways = [*axes, *-axes, *([moved] if np.count_nonzero(moved) > 1 else [])]
         for way in self._followed(ways, (1, 3, 6), 1 + 2 * self._noise):
             return f"The likelihood has no maximum: it is still rising {self._along(way)}. {_REMEDY}"
@@ -82,7 +84,7 @@ class _Probe:
     def endless(self, idle: list[str]) -> str | None:
         """The likelihood never falls on the way to infinity."""
         limits = np.array([[each.low, each.high] for each in self._scales.values()])
-        free = np.isinf(limits) & np.array([[name not in idle] for name in self._scales])
+        free = np.isinf(limits) & np.array([[name not in idle] for name in self._scales]) & self._is_shared[:, None]
         axes = np.eye(len(limits))
         # Coefficients that separate the data run off together, in proportion.
         together = np.where(free.all(axis=1), self._point / self._units, 0.0)
@@ -115,20 +117,21 @@ class _Probe:
     def _runs(self, points: Sequence[Values], count: int = _RUNS, nudge: float = 0.0) -> np.ndarray:
         count, target = 1 if self._objective.target.exact else count, self._objective.target
         if nudge:
-            nudged: dict[Any, Any] = {
-                own[-1:]: attrs.evolve(s, values=_nudged(s.values, nudge)) for own, s in streams(target.data)
-            }
-            target = attrs.evolve(target, data=nudged.get((), nudged))
+            data = target.data
+            nudged = {name: attrs.evolve(s, values=_nudged(s.values, nudge)) for name, _, s in members(data)}
+            if isinstance(data, Panel):
+                nudged = Panel(nudged, data.known, data.shared, data.specific)
+            target = attrs.evolve(target, data=nudged if isinstance(data, dict) else nudged[None])
         items = [(each, ("probe", n)) for each in points for n in range(count)]
         return self._objective.probed(target, items).reshape(-1, count)
 
     def _rests_on_rounding(self) -> bool:
         near, far = (self._runs([self._best], 1, nudge).item() for nudge in _NUDGES)
-        steps = sum(len(series) for _, series in streams(self._objective.target.data))
+        steps = sum(len(series) for _, _, series in members(self._objective.target.data))
         return far > -math.inf and near - far > steps + 10 * self._noise
 
     def _has_constant_column(self) -> bool:
-        columns = (column for _, series in streams(self._objective.target.data) for column in series.values.T)
+        columns = (column for _, _, series in members(self._objective.target.data) for column in series.values.T)
         return any(len(present := each[each == each]) > 1 and not np.ptp(present) for each in columns)
 
     def _along(self, way: np.ndarray) -> str:

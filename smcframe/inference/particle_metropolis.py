@@ -17,6 +17,7 @@ from smcframe.inference.posterior import Posterior
 from smcframe.inference.priors import Priors
 from smcframe.model.rng import Randomness
 from smcframe.pipeline.jobs.runner import Job
+from smcframe.pipeline.pipeline import Pipeline
 from smcframe.support.validation import how_many
 
 _ROUND = 2.0
@@ -28,7 +29,7 @@ _SCATTER = 0.5
 def pmmh(
     pipeline: Source,
     y: Any,
-    priors: Mapping[str, Any],
+    priors: Mapping[Any, Any],
     draws: int = 1000,
     chains: int = 4,
     *,
@@ -42,8 +43,9 @@ def pmmh(
     """Draws from the exact posterior, whatever the number of particles: fewer only make the chains mix more slowly.
 
     Args:
-        priors: Independent priors by name, from `smcframe.distributions` or `scipy.stats`. The model is never
-            called outside their support.
+        priors: Priors by name, from `smcframe.distributions` or `scipy.stats`, or functions that give a log density.
+            A joint prior has the name of a vector, or a tuple of names. The model is never called outside their
+            support.
         draws: How many each chain keeps. A checkpointed job can be run again for more draws, or more chains.
         warmup: The iterations before those, during which each chain adapts its proposal.
         start: Values by name. Those left out are the pipeline's own, or else the prior's median.
@@ -51,10 +53,11 @@ def pmmh(
     """
     draws, chains, warmup = how_many("draws", draws), how_many("chains", chains), how_many("warmup", warmup, 0)
     prior = Priors.of(priors, bounds, pipeline, start)
-    first = first_made(pipeline, [prior.start])
-    target = Target.of(pipeline, first, y, times, t0, covariates)
+    source = prior.coordinates.source(pipeline)
+    first = pipeline if isinstance(pipeline, Pipeline) else first_made(source, [prior.start])
+    target = Target.of(source, first, y, times, t0, covariates)
     settings = {**prior.settings(), "start": prior.start, "warmup": warmup}
-    others = probes(pipeline, prior.aside())
+    others = probes(source, prior.aside())
     with first._job("pmmh", target.data, settings, chains * (warmup + draws), "iterations", others) as job:
         target = attrs.evolve(target, seed=job.seed)
         shared = target.likelihoods([*prior.aside(), prior.start])
@@ -64,9 +67,8 @@ def pmmh(
             rows = _sample(
                 job, attrs.evolve(sampler, likelihoods=target.likelihoods()), chains, warmup + draws, "again "
             )
-    values = {
-        name: scale.constrain(rows[..., 2 + n]) for n, (name, scale) in enumerate(prior.transforms.by_name.items())
-    }
+    scales = enumerate(prior.transforms.by_name.items())
+    values = prior.coordinates.flat({name: scale.constrain(rows[..., 2 + n]) for n, (name, scale) in scales})
     posterior = Posterior(
         draws={name: each[:, warmup:] for name, each in values.items()},
         warmup={name: each[:, :warmup] for name, each in values.items()},

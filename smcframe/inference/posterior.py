@@ -21,7 +21,7 @@ from smcframe.executors import Executor
 from smcframe.inference import mcmc_diagnostics
 from smcframe.inference.chain import iteration_stream
 from smcframe.inference.likelihood import Target, unsummarised
-from smcframe.pipeline.jobs.collection import streams
+from smcframe.pipeline.jobs.collection import members
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.pipeline.run import result_of, start_run
 from smcframe.smoothers import BackwardSimulation
@@ -106,7 +106,7 @@ class Posterior:
         first = first.seed(self.seed)._planned(checkpoint=checkpoint and checkpoint.within("trajectories"))
         with first._job("trajectories", data, {}, count) as job:
             records = job.run(functools.partial(_trajectory, self._target), items)
-        found: list[dict[str, np.ndarray]] = [{} for _ in streams(data)]
+        found: list[dict[str, np.ndarray]] = [{} for _ in members(data)]
         for key in records[0]:
             number, kind, name = key.split(" ", 2)
             found[int(number)][name] = np.stack([record[key] for record in records]).astype(kind)
@@ -238,13 +238,13 @@ def _path(run: Run, count: int) -> dict[str, np.ndarray]:
 
 def _trajectory(target: Target, item: Any, executor: Executor) -> dict[str, np.ndarray]:
     values, stream, count = item
-    pipeline = target.pipeline(values, executor)
-    assert pipeline
-    pipeline = unsummarised(pipeline)
     paths = dict[str, np.ndarray]()
-    if not isinstance(pipeline.plan.smoother, BackwardSimulation):
-        pipeline = pipeline.smoother("stored-path", marginals=False)
-    for number, (own, series) in enumerate(streams(target.data)):
+    for number, (member, own, series) in enumerate(members(target.data)):
+        pipeline = target.pipeline(values, executor, member)
+        assert pipeline
+        pipeline = unsummarised(pipeline)
+        if not isinstance(pipeline.plan.smoother, BackwardSimulation):
+            pipeline = pipeline.smoother("stored-path", marginals=False)
         plan = pipeline.stream(*stream, *own).plan
         with contextlib.closing(executor.team(plan.blocks)) as team:
             team.start(start_run, plan, series)

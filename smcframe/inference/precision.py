@@ -17,7 +17,7 @@ from smcframe.errors import OptionError, UnsupportedError
 from smcframe.executors import Executor
 from smcframe.inference.averages import sample_variance
 from smcframe.inference.likelihood import Source, Target, bare, first_made, unsummarised
-from smcframe.pipeline.jobs.collection import streams
+from smcframe.pipeline.jobs.collection import known_of, members
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.proposals import Genetic
 from smcframe.support.validation import how_many, is_number, whole
@@ -120,7 +120,7 @@ def likelihood_variance(
     if isinstance(first.plan.proposal, Genetic):
         raise UnsupportedError("The genetic filter's crossover leaves no ancestral lines: use inference.replicate.")
     target = Target.of(first, first, y, times, t0, covariates)
-    parts = streams(target.data)
+    parts = [(stream, series, known_of(target.data, name)) for name, stream, series in members(target.data)]
     with first._job("likelihood_variance", target.data, {}, len(parts)) as job:
         task = functools.partial(_follow_lines, bare(first).seed(job.seed), job.checkpoint, job.deadline)
         records = job.run(task, {str(n): part for n, part in enumerate(parts)})
@@ -140,8 +140,8 @@ def likelihood_variance(
 
 
 def _follow_lines(pipeline: Pipeline, checkpoint: Any, deadline: Any, item: Any, executor: Executor) -> dict[str, Any]:
-    stream, series = item
-    own = unsummarised(pipeline).smoother(_Lines()).stream(*stream).executor(executor)
+    stream, series, known = item
+    own = unsummarised(pipeline.set(known)).smoother(_Lines()).stream(*stream).executor(executor)
     result = own._planned(checkpoint=checkpoint and checkpoint.within(("lines", *stream), deadline)).run(series)
     crowding = result.extras["lines", "crowding"].item()
     chance = result.extras["lines", "chance"].item()

@@ -1,7 +1,8 @@
-"""Independent priors, as a density on the free scale."""
+"""Priors, on single parameters or on groups of them, as a density on the free scale."""
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import math
 from collections.abc import Mapping
@@ -10,8 +11,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.distributions import Distribution
+from smcframe.distributions import Dirichlet, Distribution
 from smcframe.errors import ModelError, OptionError, UnknownNameError, UnsupportedError, suggest
+from smcframe.inference.coordinates import SIMPLEX, Coordinates, Group, Key
+from smcframe.inference.likelihood import shown
 from smcframe.inference.transforms import Transform, Transforms
 
 _PROBABILITIES = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -19,31 +22,45 @@ _PROBABILITIES = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 @attrs.frozen(eq=False)
 class Priors:
-    laws: dict[str, Any]
+    """The names of `transforms` and of `start` are those of the `coordinates`."""
+
+    laws: dict[Key, Any]
     transforms: Transforms
     start: dict[str, float]
+    coordinates: Coordinates
 
     @classmethod
     def of(cls, laws: Any, bounds: Any, source: Any, start: Any) -> Priors:
         """A parameter's transform follows from its prior's support, within any `bounds`."""
         if not (isinstance(laws, Mapping) and laws):
             raise OptionError(f"priors is {laws!r}: give distributions by name, such as {{'phi': Uniform(0, 1)}}.")
-        given = {} if bounds is None else Transforms.within(bounds).by_name
-        for name in given.keys() - laws.keys():
+        if not (bounds is None or isinstance(bounds, Mapping)):
+            raise OptionError(f"The bounds are {bounds!r}: give them by name, such as {{'sigma': (0, None)}}.")
+        bounds, start = dict(bounds or {}), {} if start is None else start
+        sizes = {key: _size(key, law) for key, law in laws.items()}
+        ranges = {key: SIMPLEX if _is_on_simplex(law) else bounds.get(key) for key, law in laws.items()}
+        lengths = {key: [0.0] * size for key, size in sizes.items() if size and size > 1}
+        coordinates = Coordinates.of(source, ranges, lengths | dict(start) if isinstance(start, Mapping) else start)
+        ranges = coordinates.bounds(ranges)
+        for name in bounds.keys() - laws.keys() - ranges.keys():
             raise UnknownNameError(f"bounds names {name!r}, which has no prior. {suggest(name, laws)}")
-        Transforms.within(dict.fromkeys(laws))  # refuses a prior on a group of names
-        quantiles = {name: _quantiles(name, law) for name, law in laws.items()}
-        transforms = Transforms({name: _support(name, each, given.get(name)) for name, each in quantiles.items()})
-        first = transforms.start(source, {} if start is None else start, {name: q[2] for name, q in quantiles.items()})
+        given = Transforms.within(ranges | {name: bounds[name] for name in bounds.keys() - laws.keys()}).by_name
+        quantiles: dict[str, list[float]] = {}
+        for group in coordinates.groups:
+            quantiles |= _quantiles(group, laws[group.key], sizes[group.key])
+        transforms = Transforms({name: _support(name, each, given[name]) for name, each in quantiles.items()})
+        medians = {name: q[2] for name, q in quantiles.items()}
+        first = transforms.start(coordinates.given(start), coordinates.current(source), medians)
         widths = {name: q[3] - q[1] if q[3] > q[1] else math.inf for name, q in quantiles.items()}
         transforms = Transforms(
             {name: scale.near(first[name], widths[name]) for name, scale in transforms.by_name.items()}
         )
-        priors = cls(dict(laws), transforms, first)
-        for name, value in first.items():
-            if priors._log_prob(name, value) == -math.inf:
+        priors = cls(dict(laws), transforms, first, coordinates)
+        for group in coordinates.groups:
+            if priors._log_prob(group, first) == -math.inf:
                 raise OptionError(
-                    f"The prior of {name!r} rules out {value:g}: give a start= that it allows, or bounds=."
+                    f"The prior of {group.key!r} rules out {_at(group, first)}: give a start= that it allows, or "
+                    "bounds=."
                 )
         return priors
 
@@ -51,7 +68,10 @@ class Priors:
         slopes = sum(
             scale.log_slope(z) for scale, z in zip(self.transforms.by_name.values(), point.tolist(), strict=True)
         )
-        return slopes + sum(self._log_prob(name, value) for name, value in self.transforms.constrain(point).items())
+        values = self.transforms.constrain(point)
+        return slopes + sum(
+            self._log_prob(group, values) + group.log_slope(values) for group in self.coordinates.groups
+        )
 
     def aside(self) -> list[dict[str, float]]:
         """A point near the start, if the priors allow it."""
@@ -61,16 +81,34 @@ class Priors:
     def settings(self) -> dict[str, Any]:
         """What tells these priors from others, whatever kind of object they are."""
         points = [self.transforms.constrain(self.transforms.unconstrain(self.start) + shift) for shift in (-1, 0, 1)]
-        described = {name: _described([self._log_prob(name, each[name]) for each in points]) for name in self.laws}
+        described = {
+            str(group.key): _described([self._log_prob(group, each) for each in points])
+            for group in self.coordinates.groups
+        }
         return {**self.transforms.settings(), "priors": described}
 
-    def _log_prob(self, name: str, value: float) -> float:
-        law = self.laws[name]
+    def _log_prob(self, group: Group, coordinates: Mapping[str, float]) -> float:
+        """A law of one number serves each element of a group independently."""
+        law, values = self.laws[group.key], group.values(coordinates)
         with np.errstate(all="ignore"):
-            found = np.asarray(law.log_prob(value) if isinstance(law, Distribution) else law.logpdf(value)).item()
+            if isinstance(law, Distribution):
+                terms = law.log_prob(np.array(values)[:, None]) if law.value_shape else list(map(law.log_prob, values))
+            elif hasattr(law, "logpdf"):
+                terms = law.logpdf(values[0] if len(values) == 1 else np.array(values))
+            else:
+                terms = law(*group.named(values).values())
+        found = float(np.sum(terms))
         if not found < math.inf:
-            raise ModelError(f"The prior of {name!r} has the log density {found} at {value:g}: check its parameters.")
+            raise ModelError(
+                f"The prior of {group.key!r} has the log density {found} at {_at(group, coordinates)}: check its "
+                "parameters."
+            )
         return found
+
+
+def _at(group: Group, coordinates: Mapping[str, float]) -> str:
+    values = group.values(coordinates)
+    return f"{values[0]:g}" if len(values) == 1 else shown(dict(zip(group.paths, values, strict=True)))
 
 
 def _described(log_densities: list[float]) -> dict[str, Any]:
@@ -81,36 +119,48 @@ def _described(log_densities: list[float]) -> dict[str, Any]:
     return {"sha256": hashlib.sha256(text.encode()).hexdigest(), **sums}
 
 
-def _quantiles(name: str, law: Any) -> list[float]:
-    """NaN where the prior does not know them."""
-    ours = isinstance(law, Distribution)
-    if (law.discrete or law.value_shape) if ours else not _scores_one_number(law):
+def _is_on_simplex(law: Any) -> bool:
+    return isinstance(law, Dirichlet) or type(law).__name__ == "dirichlet_frozen"
+
+
+def _size(key: Key, law: Any) -> int | None:
+    """How many numbers a law is of, or None if it does not say."""
+    if isinstance(law, Distribution):
+        if not (law.discrete or law.value_shape[1:] not in ((), (1,)) or len(law.value_shape) == 1):
+            return math.prod(law.value_shape)
+    elif type(law).__module__.startswith("scipy") and hasattr(law, "rvs"):
+        # This fails for scipy's distributions of counts, and for one that still lacks its parameters.
+        with contextlib.suppress(AttributeError, TypeError, ValueError), np.errstate(all="ignore"):
+            law.logpdf(drawn := np.squeeze(law.rvs(random_state=0)))
+            return np.size(drawn)
+    elif hasattr(law, "logpdf") or (callable(law) and not isinstance(law, type)):
+        return None
+    raise OptionError(
+        f"The prior of {key!r} is {law!r}: give a continuous distribution from smcframe.distributions or "
+        "scipy.stats, or a function that returns the log density."
+    )
+
+
+def _quantiles(group: Group, law: Any, size: int | None) -> dict[str, list[float]]:
+    """For each coordinate, with NaN where the prior does not know them."""
+    if size not in (None, 1, len(group.paths)):
         raise OptionError(
-            f"The prior of {name!r} is {law!r}: give a continuous distribution of one number, from "
-            "smcframe.distributions or scipy.stats."
+            f"The prior of {group.key!r} is a distribution of {size} numbers, and that names {len(group.paths)}: give "
+            "a joint prior the name of a vector, or a tuple of as many names."
         )
-    try:
-        with np.errstate(all="ignore"):
-            quantile = law.quantile if ours else getattr(law, "ppf", None) or law.icdf
-            return [np.asarray(quantile(each)).item() for each in _PROBABILITIES]
-    except (UnsupportedError, AttributeError):
-        return [math.nan] * len(_PROBABILITIES)
+    table = np.full((len(group.coordinates), len(_PROBABILITIES)), math.nan)
+    if not group.simplex:
+        with contextlib.suppress(UnsupportedError, AttributeError), np.errstate(all="ignore"):
+            quantile = law.quantile if isinstance(law, Distribution) else getattr(law, "ppf", None) or law.icdf
+            table[:] = np.transpose([np.ravel(quantile(each)) for each in _PROBABILITIES])
+        if np.isnan(table).all() and size == len(table) > 1:
+            with contextlib.suppress(UnsupportedError, AttributeError, TypeError, ValueError):
+                table[:, 2] = np.ravel(law.mean)
+    return dict(zip(group.coordinates, table.tolist(), strict=True))
 
 
-def _scores_one_number(law: Any) -> bool:
-    """Not so for scipy's distributions of vectors or of counts, or for one that still lacks its parameters."""
-    if not (type(law).__module__.startswith("scipy") and hasattr(law, "rvs")):
-        return hasattr(law, "logpdf")
-    try:
-        with np.errstate(all="ignore"):
-            return np.size(law.rvs(random_state=0)) == 1 and np.size(law.logpdf(0.5)) == 1
-    except (AttributeError, TypeError, ValueError):
-        return False
-
-
-def _support(name: str, quantiles: list[float], given: Transform | None) -> Transform:
-    low = float(np.fmax(quantiles[0], given.low if given else -math.inf))
-    high = float(np.fmin(quantiles[-1], given.high if given else math.inf))
+def _support(name: str, quantiles: list[float], given: Transform) -> Transform:
+    low, high = float(np.fmax(quantiles[0], given.low)), float(np.fmin(quantiles[-1], given.high))
     if not low < high:
         raise OptionError(f"The prior of {name!r} has no support within its bounds: check both.")
     return Transform(low, high)

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from smcframe.errors import ImpossibleObservationError, UnsupportedError
-from smcframe.inference.averages import log_mean
+from smcframe.data.series import Series
+from smcframe.errors import ImpossibleObservationError, OptionError, UnsupportedError
+from smcframe.executors import Serial
+from smcframe.inference.averages import summed_log_mean, totals
+from smcframe.inference.coordinates import Coordinates, Group, Reparametrised
 from smcframe.inference.likelihood import Source, Target, first_made, made, probes, shown
 from smcframe.inference.optimizer import OptimizerState, search
 from smcframe.inference.transforms import Transforms
 from smcframe.model.rng import Randomness, Stream
-from smcframe.pipeline.jobs.collection import streams
+from smcframe.pipeline.jobs.collection import Data, Panel, known_of, local_values, members
 from smcframe.pipeline.jobs.likelihoods import REFUSALS, Errors, Likelihoods, Row, Values
 from smcframe.pipeline.jobs.runner import Job
 from smcframe.pipeline.pipeline import Pipeline
@@ -36,33 +39,74 @@ class Problem:
     """Those that are settled. Any others are drawn about the first."""
     count: int
     """How many starts there are."""
+    coordinates: Coordinates = attrs.field()
+    """How the names of `transforms` follow from the user's."""
+
+    @coordinates.default
+    def _single_numbers(self) -> Coordinates:
+        return Coordinates(tuple(Group(name, (name,)) for name in self.transforms.by_name))
 
     @classmethod
-    def of(cls, source: Source, bounds: Any, start: Any, starts: Any, exact: bool | None, *data: Any) -> Problem:
-        transforms = Transforms.within(bounds)
+    def of(
+        cls, source: Source, bounds: Any, start: Any, starts: Any, exact: bool | None, *data: Any, specific: Any = ()
+    ) -> Problem:
         given = list(start) if isinstance(start, list | tuple) and start else [{} if start is None else start]
-        settled = [transforms.start(source, each) for each in given]
+        coordinates = Coordinates.of(source, bounds, given[0], specific)
+        local, current = Transforms.within(coordinates.bounds(bounds)), coordinates.current(source)
+        settled = [local.start(coordinates.given(each), current) for each in given]
         count = len(given) if isinstance(start, list | tuple) else 3
         count = count if starts is None else how_many("starts", starts, len(given))
-        first = first_made(source, settled)
+        first = source if isinstance(source, Pipeline) else first_made(coordinates.source(source), settled)
+        target = Target.of(coordinates.source(source), first, *data)
+        target = attrs.evolve(target, data=_panel(target.data, coordinates))
+        if coordinates.specific:
+            coordinates = attrs.evolve(coordinates, series=tuple(name for name, _, _ in members(target.data)))
+            settled = [_spread(coordinates, local, each, current) for each in given]
+        transforms = Transforms({copy: scale for k, scale in local.by_name.items() for copy in coordinates.copies(k)})
         transforms = transforms.near(settled[0])
-        target = Target.of(source, first, *data)
         if exact is None or flag("exact", exact):
+            name = members(target.data)[0][0]
             # A coefficient that starts at zero could hide a term that is not linear.
-            nearby = made(source, transforms.constrain(transforms.unconstrain(settled[0]) + 1e-6)) or first
-            target = attrs.evolve(target, exact=_is_exact(nearby, target, transforms, required=bool(exact)))
-        return cls(first, target, transforms, settled, count)
+            nearby = target.pipeline(transforms.constrain(transforms.unconstrain(settled[0]) + 1e-6), Serial(), name)
+            target = attrs.evolve(target, exact=_is_exact(nearby or first, target, transforms, required=bool(exact)))
+        return cls(first, target, transforms, settled, count, coordinates)
 
     def job(self, call: str, **settings: Any) -> Job:
         settings |= {**self.transforms.settings(), "start": self.starts, "exact": self.target.exact}
-        aside = self.transforms.constrain(self.transforms.aside(self.starts[0]))
-        return self.first._job(call, self.target.data, settings, probes=probes(self.target.source, [aside]))
+        data, aside = self.target.data, self.transforms.constrain(self.transforms.aside(self.starts[0]))
+        others = probes(self.target.source, [local_values(data, members(data)[0][0], aside)])
+        return self.first._job(call, data, settings, probes=others)
+
+
+def _panel(data: Data, coordinates: Coordinates) -> Data:
+    known = data.known if isinstance(data, Panel) else {}
+    fitted = {name for group in coordinates.groups for name in (*group.names, *group.paths)}
+    for series, values in known.items():
+        for name in (each for each in values if each in fitted or str(each).partition("[")[0] in fitted):
+            raise OptionError(
+                f"{name!r} is known for the series {series!r}, and is also to be fitted: leave it out of one. To "
+                "start each series from a value of its own, give start= a mapping by series."
+            )
+    if not coordinates.specific:
+        return data
+    if isinstance(data, Series):
+        raise OptionError(
+            "specific= needs several series, and the data are one: give a mapping from names to series, and wrap it "
+            "in inference.Collection if the model could take them as its columns."
+        )
+    return Panel(data, known, tuple(name for name in coordinates.local if name not in coordinates.own), coordinates.own)
+
+
+def _spread(coordinates: Coordinates, local: Transforms, start: Any, current: Values) -> dict[str, float]:
+    """A start, with each specific coordinate once for each series."""
+    each = [local.start(coordinates.given(start, series), current) for series in coordinates.series]
+    return {copy: own[k] for k in local.by_name for copy, own in zip(coordinates.copies(k), each, strict=False)}
 
 
 def _is_exact(pipeline: Pipeline, target: Target, transforms: Transforms, required: bool) -> bool:
     from smcframe.exact import is_linear_gaussian, kalman_log_likelihood
 
-    (_, series), *_ = streams(target.data)
+    _, _, series = members(target.data)[0]
     if required:
         kalman_log_likelihood(pipeline.model, series)  # its error says what is not linear
     options = any(name.startswith(("proposal.", "resampler.")) for name in transforms.by_name)
@@ -113,26 +157,39 @@ class Objective:
 
     def values(self, points: Sequence[tuple[Values, Stream]]) -> np.ndarray:
         """A point where the model fails has no likelihood, and `warn_of_failures` tells of it."""
-        values, failed = self._run(self._likelihoods, points, REFUSALS, self.label)
-        self._failed += [points[at][0] for at in np.flatnonzero(failed).tolist()]
+        return totals(self.by_series(points).T)
+
+    def by_series(self, points: Sequence[tuple[Values, Stream]], expects_failures: bool = False) -> np.ndarray:
+        """The same with a column for each series."""
+        table, failed = self._run(self._likelihoods, points, REFUSALS, self.label)
+        self._failed += [] if expects_failures else [points[at][0] for at in np.flatnonzero(failed).tolist()]
         self._tried += [points[at][0] for at in np.flatnonzero(~failed).tolist()]
-        return values
+        return table
 
     def probed(self, target: Target, points: Sequence[tuple[Values, Stream]]) -> np.ndarray:
         """As `values`, for points so far out that any failure is to be expected, and perhaps for other data."""
         likelihoods = self._likelihoods if target is self.target else target.likelihoods()
         # One point may be probed several times, with different data.
-        return self._run(likelihoods, points, (Exception,), f"{self.label}probe {self.evaluations} ")[0]
+        return totals(self._run(likelihoods, points, (Exception,), f"{self.label}probe {self.evaluations} ")[0].T)
 
-    def replicated(self, points: Sequence[Values], count: int, *stream: int | str) -> np.ndarray:
-        """A row of replicates for each point. The exact likelihood needs one."""
+    def estimated(
+        self,
+        points: Sequence[Values],
+        count: int,
+        *stream: int | str,
+        apart: bool = False,
+        expects_failures: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each point's log-likelihood, its standard error, and the runs that gave them, as `(series, count)`.
+
+        The points share their random numbers, unless they are to be `apart`. The exact likelihood needs one run.
+        """
         count = 1 if self.target.exact else count
-        return self.values([(each, (*stream, n)) for each in points for n in range(count)]).reshape(-1, count)
-
-    def estimates(self, runs: np.ndarray) -> tuple[Any, Any]:
-        """Log-likelihoods and their standard errors."""
-        value, error = log_mean(runs)
-        return value, np.zeros_like(error)[()] if self.target.exact else error
+        streams = [(*stream, at, "run") if apart else stream for at in range(len(points))]
+        rows = [(point, (*own, n)) for point, own in zip(points, streams, strict=True) for n in range(count)]
+        runs = self.by_series(rows, expects_failures).reshape(len(points), count, -1).swapaxes(1, 2)
+        values, errors = summed_log_mean(runs)
+        return values, np.zeros_like(errors) if self.target.exact else errors, runs
 
     def searched(self, climbs: Mapping[Stream, SearchSpec]) -> list[OptimizerState]:
         """Runs searches side by side, so that their points share the workers."""
@@ -159,7 +216,7 @@ class Objective:
 
     def judged(self, ends: Sequence[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood at the end of each search, and its standard error."""
-        values, errors = self.estimates(self.replicated([self.transforms.constrain(z) for z in ends], count, "choice"))
+        values, errors, _ = self.estimated([self.transforms.constrain(z) for z in ends], count, "choice")
         if values.max() == -math.inf:
             raise ImpossibleObservationError(
                 f"The likelihood is zero wherever the search looked, from {shown(self.problem.starts[0])}: run the "
@@ -175,8 +232,17 @@ class Objective:
                 "the pipeline there to see why, and narrow the bounds."
             )
 
-    def fitted(self, values: Values) -> Pipeline:
-        pipeline = made(self.problem.first if isinstance(self.target.source, Pipeline) else self.target.source, values)
+    def fitted(self, values: Values, series: Hashable = None) -> Pipeline:
+        """For a panel it is that of the named series, or else has the median of the series' own values."""
+        source, first, data = self.target.source, self.problem.first, self.target.data
+        if isinstance(source, Reparametrised) and isinstance(source.source, Pipeline):
+            source = attrs.evolve(source, source=first)
+        coordinates = self.problem.coordinates
+        if series is None and coordinates.specific:
+            values = {k: float(np.median([values[each] for each in coordinates.copies(k)])) for k in coordinates.local}
+        else:
+            values = local_values(data, series, values)
+        pipeline = made(first if isinstance(source, Pipeline) else source, values, known_of(data, series))
         assert pipeline
         return pipeline.seed(self.job.seed).checkpoint(None)
 
@@ -188,4 +254,4 @@ class Objective:
             f"{label}{n} {hashlib.blake2b(repr(row).encode(), digest_size=8).hexdigest()}" for n, row in enumerate(rows)
         ]
         self.evaluations += len(rows)
-        return likelihoods.run(self.job, dict(zip(keys, rows, strict=True)), forgiven, self._note)
+        return likelihoods.run_by_series(self.job, dict(zip(keys, rows, strict=True)), forgiven, self._note)

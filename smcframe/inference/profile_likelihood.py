@@ -172,9 +172,7 @@ class _Ridge:
         )
         points = [climb[0](end) for climb, end in zip(climbs.values(), ends, strict=True)]
         # The interval's formula needs errors that are independent from one value to the next.
-        count = 1 if objective.target.exact else self._replicates
-        runs = objective.values([(each, (*stream, n, "run", r)) for n, each in enumerate(points) for r in range(count)])
-        return points, *objective.estimates(runs.reshape(-1, count))
+        return points, *objective.estimated(points, self._replicates, *stream, apart=True)[:2]
 
     def ends(self, depth: float) -> np.ndarray:
         """On the free scale, about where the profile has fallen by `depth` on each side."""

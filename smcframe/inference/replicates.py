@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import attrs
@@ -13,7 +13,7 @@ import numpy as np
 from smcframe.data.series import Series
 from smcframe.errors import ImpossibleObservationError, NotKeptError, OptionError, UnknownNameError, suggest
 from smcframe.executors import Executor
-from smcframe.inference.averages import log_mean, sample_variance, with_error
+from smcframe.inference.averages import sample_variance, summed_log_mean, totals, with_error
 from smcframe.inference.likelihood import Source, Target, first_made, unsummarised
 from smcframe.model.rng import Stream
 from smcframe.pipeline.jobs.collection import stream_of
@@ -36,6 +36,8 @@ class Replicates:
     _target: Target
     _values: Values
     _afterwards: Afterwards
+    _runs: np.ndarray | None = None
+    """`(series, replicates)`, if the series' own log-likelihoods are known."""
 
     @property
     def seed(self) -> int | None:
@@ -43,13 +45,13 @@ class Replicates:
 
     @property
     def log_likelihood(self) -> float:
-        """The log of the mean likelihood."""
-        return float(log_mean(self.log_likelihoods)[0])
+        """The log of the mean likelihood. With several series, the mean is taken within each one."""
+        return float(self._estimate()[0])
 
     @property
     def standard_error(self) -> float:
         """That of `log_likelihood`."""
-        return float(log_mean(self.log_likelihoods)[1])
+        return float(self._estimate()[1])
 
     @property
     def variance(self) -> float:
@@ -70,16 +72,17 @@ class Replicates:
         """The result of one run, counted from 0. For a collection of series, it is a mapping of them."""
         if whole("The replicate's number", number, 0) >= len(self):
             raise OptionError(f"There is no replicate {number}: they are numbered from 0 to {len(self) - 1}.")
-        pipeline, data = self._target.pipeline(self._values, self._afterwards.executor), self._target.data
-        assert pipeline
+        data = self._target.data
 
-        def run(series: Series, *stream: str) -> Result:
+        def run(name: Hashable, series: Series, *stream: str) -> Result:
+            pipeline = self._target.pipeline(self._values, self._afterwards.executor, name)
+            assert pipeline
             result = pipeline.stream("replicate", number, *stream).run(series)
             return attrs.evolve(result, writer=result.writer or self._afterwards.writer)
 
         if isinstance(data, Series):
-            return run(data)
-        return Results({name: run(series, *stream_of(name)) for name, series in data.items()})
+            return run(None, data)
+        return Results({name: run(name, series, *stream_of(name)) for name, series in data.items()})
 
     def mean(self, name: str | None = None) -> np.ndarray:
         """The average over the runs of a component's smoothed mean, or its filtered one if there is no smoother."""
@@ -93,6 +96,12 @@ class Replicates:
         import pandas as pd
 
         return pd.DataFrame({"log_likelihood": self.log_likelihoods}).rename_axis("replicate")
+
+    def _estimate(self) -> tuple[float, float]:
+        return summed_log_mean(self.log_likelihoods[None] if self._runs is None else self._runs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_runs": None} | state)  # an old pickle has none
 
     def __len__(self) -> int:
         return len(self.log_likelihoods)
@@ -125,7 +134,8 @@ def replicate(
         target = attrs.evolve(target, seed=job.seed)
         rows: dict[str, Row] = {str(number): (_NO_VALUES, ("replicate", number)) for number in range(count)}
         if not names:
-            return Replicates(target.likelihoods([{}]).run(job, rows)[0], {}, target, {}, Afterwards.of(job))
+            runs = target.likelihoods([{}]).run_by_series(job, rows)[0].T
+            return Replicates(totals(runs), {}, target, {}, Afterwards.of(job), runs)
         records = job.run(functools.partial(_with_means, target, names), rows)
     found = max(records, key=len)
     kept = {

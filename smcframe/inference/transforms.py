@@ -9,8 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.errors import OptionError, UnknownNameError, suggest
-from smcframe.pipeline.pipeline import Pipeline
+from smcframe.errors import OptionError
 from smcframe.support.moved import loads_old_pickles
 from smcframe.support.validation import is_number
 
@@ -96,26 +95,14 @@ class Transforms:
             raise OptionError(f"The bounds are {bounds!r}: give them by name, such as {{'sigma': (0, None)}}.")
         return cls({name: Transform.between(name, each) for name, each in bounds.items()})
 
-    def __attrs_post_init__(self) -> None:
-        for name in (each for each in self.by_name if not isinstance(each, str)):
-            raise OptionError(
-                f"{name!r} is not a parameter's name: give each parameter its own bounds or prior, under its name in "
-                "text. To tie several together, pass a function that makes the pipeline from independent ones."
-            )
-
-    def start(self, source: Any, given: Any, otherwise: Mapping[str, float] | None = None) -> dict[str, float]:
-        """The values that are given; else the pipeline's own if they are inside the bounds; else some that are."""
-        if not isinstance(given, Mapping):
-            raise OptionError(f"A start is {given!r}: give values by name.")
+    def start(self, given: Mapping[str, Any], *otherwise: Mapping[str, Any]) -> dict[str, float]:
+        """The values that are given; else the first of the others that are inside the bounds; else some that are."""
         for name, value in given.items():
-            if name not in self.by_name:
-                raise UnknownNameError(f"The start names {name!r}, which is not fitted. {suggest(name, self.by_name)}")
             if not (scale := self.by_name[name]).holds(value):
                 raise OptionError(
                     f"The start has {name}={value!r}: give a number strictly between {scale.low} and {scale.high}."
                 )
-        own = {name: _current(source, name) for name in self.by_name} if isinstance(source, Pipeline) else {}
-        choices = (given, own, otherwise or {})
+        choices = (given, *otherwise)
         return {
             name: next((float(each[name]) for each in choices if scale.holds(each.get(name))), scale.middle)
             for name, scale in self.by_name.items()
@@ -139,13 +126,3 @@ class Transforms:
 
     def __len__(self) -> int:
         return len(self.by_name)
-
-
-def _current(pipeline: Pipeline, name: str) -> Any:
-    value = pipeline.get(name)
-    if not (value is None or is_number(value)):
-        raise OptionError(
-            f"{name!r} is a {type(value).__name__}, and only a number can be fitted: name a number inside it, "
-            f"as in '{name}[0]' or '{name}.name'."
-        )
-    return value

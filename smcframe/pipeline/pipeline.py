@@ -22,7 +22,8 @@ from smcframe.model.parameters import bind, lookup
 from smcframe.model.rng import checked_seed
 from smcframe.pipeline import progress, run
 from smcframe.pipeline.jobs.collection import Data, as_data
-from smcframe.pipeline.jobs.likelihoods import REFUSALS, Likelihoods
+from smcframe.pipeline.jobs.likelihoods import REFUSALS
+from smcframe.pipeline.jobs.panel import likelihoods_of
 from smcframe.pipeline.jobs.rows import as_rows, digest_of
 from smcframe.pipeline.jobs.run_many import Results, run_each
 from smcframe.pipeline.jobs.runner import Job
@@ -193,12 +194,12 @@ class Pipeline:
         settings = {"values": digest_of(rows) if self.plan.checkpoint else None}
         with self._job("log_likelihoods", data, settings, len(rows)) as job:
             plan_at = self._with(plan=self.plan.but(checkpoint=None), workers=Serial(), _observers=())._plan_at
-            likelihoods = Likelihoods(plan_at, data, job.seed).sharing([point for point, _ in rows])
+            likelihoods = likelihoods_of(plan_at, data, job.seed).sharing([point for point, _ in rows])
             found, failed = likelihoods.run(job, {str(at): row for at, row in enumerate(rows)}, REFUSALS)
             # A row that failed may have been an extreme, and then its comparison with the model showed nothing.
             if failed.any() and not likelihoods.holds_at([rows[at][0] for at in np.flatnonzero(~failed)]):
                 again = {f"again {at}": row for at, row in enumerate(rows)}
-                found, failed = Likelihoods(plan_at, data, job.seed).run(job, again, REFUSALS)
+                found, failed = likelihoods_of(plan_at, data, job.seed).run(job, again, REFUSALS)
         if failed.any():
             job.warn(
                 f"The model refused its parameters, or gave NaN, in {failed.sum()} of the {len(rows)} rows, whose "
@@ -215,10 +216,10 @@ class Pipeline:
     ) -> Results:
         """A result for each named series, each with its own stream and checkpoint."""
         run_one = self._with(workers=Serial(), _observers=())._run_as
-        return run_each(run_one, self.workers, self.plan, self._observed(), series, times, t0, covariates)
+        return run_each(run_one, self.workers, self._plan_at, self._observed(), series, times, t0, covariates)
 
-    def _plan_at(self, values: Mapping[str, Any]) -> Plan:
-        return self.set(values).plan
+    def _plan_at(self, values: Mapping[str, Any], known: Mapping[str, Any] | None = None) -> Plan:
+        return self.set({**values, **known} if known else values).plan
 
     def _run_as(self, plan: Plan, executor: Executor, series: Series) -> Result:
         return self._with(plan=plan, workers=executor).run(series)

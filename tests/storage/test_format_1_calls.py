@@ -13,6 +13,7 @@ from smcframe import inference
 from smcframe.distributions import Uniform
 from smcframe.engine.filter import Filter
 from smcframe.errors import StorageError
+from smcframe.inference.walking import Walking, run_pass
 from support.format_1 import CALLS, LEAN, SERIES_NAME, River, lean, posterior_of, rows, run_readings
 
 FILES = Path(__file__).with_name("format_1")
@@ -30,9 +31,14 @@ def runs(monkeypatch):
     models, start = [], Filter.__init__
 
     def counted(self, communicator, plan, *arguments, **options):
-        models.append(plan.model)
+        models.extend([] if isinstance(plan.model, Walking) else [plan.model])  # one such filter serves every pass
         start(self, communicator, plan, *arguments, **options)
 
+    def counted_pass(prepared, model, key):
+        models.append(model)
+        return run_pass(prepared, model, key)
+
+    monkeypatch.setattr("smcframe.inference.if2.run_pass", counted_pass)
     monkeypatch.setattr(Filter, "__init__", counted)
     return models
 

@@ -11,9 +11,10 @@ import numpy as np
 from smcframe.data.convert import as_series
 from smcframe.data.frames import columns_of, is_frame
 from smcframe.data.series import Series
-from smcframe.errors import DataError
+from smcframe.errors import DataError, OptionError, UnknownNameError, UnsupportedError, suggest
 from smcframe.model.base import Model
 from smcframe.model.validate import validate_model
+from smcframe.support.moved import loads_old_pickles
 
 Data = Series | dict[Hashable, Series]
 
@@ -32,11 +33,64 @@ def by_name(series: Any) -> dict[Hashable, Any]:
     return named
 
 
+def _by_series(given: Any) -> dict[Hashable, dict[str, Any]]:
+    if hasattr(given, "iterrows"):
+        given = given.to_dict("index")
+    if not (given is None or (isinstance(given, Mapping) and all(isinstance(v, Mapping) for v in given.values()))):
+        raise OptionError(
+            f"parameters is {given!r}: give each series' values by path, as in {{'London': {{'population': 3.4e6}}}}, "
+            "or a pandas frame with a row for each series."
+        )
+    return {name: dict(values) for name, values in (given or {}).items()}
+
+
+@loads_old_pickles()
 @attrs.frozen(eq=False)
 class Collection:
-    """Says that these are independent series, for a model that could also take them as the columns of one."""
+    """Independent series, whose likelihoods add. It also tells them from the columns of one series.
+
+    Attributes:
+        series: The series by name.
+        parameters: Known values that differ by series: for each series' name, values by path. Where a series has
+            none, the pipeline's own are used.
+    """
 
     series: dict[Hashable, Any] = attrs.field(converter=by_name)
+    parameters: dict[Hashable, dict[str, Any]] = attrs.field(default=None, converter=_by_series)
+
+    def __attrs_post_init__(self) -> None:
+        for name in (each for each in self.parameters if each not in self.series):
+            raise UnknownNameError(f"parameters names {name!r}, which is not a series. {suggest(name, self.series)}")
+
+
+class Panel(dict[Hashable, Series]):
+    """Series that have parameters of their own. Some may be `known`, and a fit may have `specific` ones."""
+
+    def __init__(
+        self,
+        series: Mapping[Hashable, Series],
+        known: Mapping[Hashable, dict[str, Any]],
+        shared: tuple[str, ...] = (),
+        specific: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__(series)
+        self.known, self.shared, self.specific = known, shared, specific
+
+
+def own_name(parameter: str, series: Hashable) -> str:
+    """What one series' copy of a specific parameter is called among the values of a whole panel."""
+    return f"{parameter}[{series}]"
+
+
+def known_of(data: Data, name: Hashable) -> dict[str, Any]:
+    return data.known.get(name, {}) if isinstance(data, Panel) else {}
+
+
+def local_values(data: Data, name: Hashable, values: Mapping[str, Any]) -> Mapping[str, Any]:
+    """From the fitted values of a whole panel, those of one series."""
+    if not (isinstance(data, Panel) and data.specific):
+        return values
+    return {each: values[each] for each in data.shared} | {each: values[own_name(each, name)] for each in data.specific}
 
 
 def member(name: Hashable, y: Any, times: Any, t0: Any, covariates: Any) -> Series:
@@ -66,11 +120,13 @@ def _is_for_each(given: Any, is_whole: Any) -> bool:
 def as_data(model: Model, y: Any, times: Any, t0: Any, covariates: Any) -> Data:
     """A list or a mapping of sequences is one series if the model observes just those columns, as in `run`."""
 
-    def members(named: Mapping[Hashable, Any]) -> dict[Hashable, Series]:
+    def converted(named: Mapping[Hashable, Any]) -> dict[Hashable, Series]:
         return {name: member(name, each, times, t0, covariates) for name, each in named.items()}
 
+    if isinstance(y, Panel):
+        return y
     if isinstance(y, Collection):
-        return members(y.series)
+        return Panel(converted(y.series), y.parameters) if any(y.parameters.values()) else converted(y.series)
     if not _is_for_each(y, lambda each: hasattr(each, "__len__") or is_frame(each)):
         return as_series(y, times, t0, covariates)
     try:
@@ -78,7 +134,7 @@ def as_data(model: Model, y: Any, times: Any, t0: Any, covariates: Any) -> Data:
         validate_model(model, single)
     except DataError as error:
         try:
-            several = members(by_name(y))
+            several = converted(by_name(y))
             validate_model(model, next(iter(several.values())))
         except DataError as other:
             raise DataError(f"{error} Nor are the data a collection of series. {other}") from None
@@ -87,13 +143,23 @@ def as_data(model: Model, y: Any, times: Any, t0: Any, covariates: Any) -> Data:
 
 
 def streams(data: Data) -> list[tuple[tuple[str, ...], Series]]:
-    """Each series, after the stream that keeps its random numbers apart from the others'.
+    """`members` without their names, for work in which one model serves them all."""
+    if isinstance(data, Panel):
+        raise UnsupportedError(
+            "This call cannot take parameters that differ by series: give it one series at a time, each with its own "
+            "pipeline, or pass the values that differ as covariates."
+        )
+    return [(stream, series) for _, stream, series in members(data)]
+
+
+def members(data: Data) -> list[tuple[Hashable, tuple[str, ...], Series]]:
+    """Each series, after its name and the stream that keeps its random numbers apart from the others'.
 
     They come by name, so that no number depends on the order in which a script happened to list its files.
     """
     if isinstance(data, Series):
-        return [((), data)]
-    return [(stream_of(name), data[name]) for name in sorted(data, key=str)]
+        return [(None, (), data)]
+    return [(name, stream_of(name), data[name]) for name in sorted(data, key=str)]
 
 
 def stream_of(name: Hashable) -> tuple[str, ...]:

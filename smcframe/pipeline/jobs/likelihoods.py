@@ -24,7 +24,7 @@ from smcframe.model import validation_cache
 from smcframe.model.free_parameters import FreeParameters
 from smcframe.model.rng import Randomness, Stream
 from smcframe.pipeline import run
-from smcframe.pipeline.jobs.collection import Data, streams
+from smcframe.pipeline.jobs.collection import Data, members, streams
 from smcframe.pipeline.jobs.runner import Job
 
 Values: TypeAlias = Mapping[str, Any]
@@ -36,7 +36,7 @@ REFUSALS: Errors = (ModelError, OptionError)
 
 _TASK = 2e8
 """The nanoseconds, by a generous guess, that one task of many filters is to take."""
-_MOST_SERIES_COMPARED = 3
+MOST_SERIES_COMPARED = 3
 _MOST_TEMPLATES = 8
 """How many points are tried, in search of one that the model does not refuse."""
 _SHARED = ("proposal", "resampler", "particles", "block", "threshold", "stream", "compile")
@@ -101,7 +101,7 @@ def _received(plan: Plan, free: FreeParameters, name: str) -> Family:
 class Likelihoods:
     """A row's log-likelihood depends on its values and its stream, and not on the rows that it is run with."""
 
-    plan_at: Callable[[Values], Plan | None]
+    plan_at: Callable[..., Plan | None]
     """It gives None for values that are ruled out."""
     data: Data
     seed: int
@@ -110,7 +110,7 @@ class Likelihoods:
     family: Family | None = None
     _passed: validation_cache.PassedChecks = attrs.field(factory=validation_cache.PassedChecks, init=False)
 
-    def sharing(self, points: Sequence[Values]) -> Likelihoods:
+    def sharing(self, points: Sequence[Values], compares: bool = True) -> Likelihoods:
         """The same, with the parameters that these points name as inputs of one compiled filter, if they can be."""
         floats = [sum(isinstance(value, float) for value in point.values()) for point in points]
         order = np.argsort(np.negative(floats), kind="stable")[:: max(len(points) // _MOST_TEMPLATES, 1)]
@@ -122,7 +122,7 @@ class Likelihoods:
             family = Family(plan.but(seed=self.seed, summaries=None, smoother=None, checkpoint=None), free)
             shared = attrs.evolve(self, family=family)
             if family.filter(stream, series):
-                return shared if shared.holds_at(points) else self
+                return shared if not compares or shared.holds_at(points) else self
             if not family.refused:  # so the model does not compile, and other values would not help
                 break
         return self
@@ -132,7 +132,7 @@ class Likelihoods:
         if self.family is None or not self.family.free.values or not points:
             return True
         plans = self._extremes(self.family, points)
-        for stream, series in streams(self.data)[:_MOST_SERIES_COMPARED]:
+        for stream, series in streams(self.data)[:MOST_SERIES_COMPARED]:
             shared = self.family.filter(stream, series)
             if shared and any(shared.at(plan.model).compare(shared.context.series) for plan in plans):
                 return False
@@ -142,19 +142,31 @@ class Likelihoods:
         self, job: Job, rows: Mapping[str, Row], forgiven: Errors = (), note: str | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log-likelihood, and whether it is -inf because of an error of a kind that is `forgiven`."""
-        at_once = 1
-        if self.family and (shared := self.family.filter(*streams(self.data)[0])) and shared.context.backend:
-            at_once = max(
-                int(_TASK / (shared.context.backend.nanoseconds(shared.context) * len(streams(self.data)))), 1
-            )
-        records = job.run_batches(_Task(self, forgiven), rows, at_once, note=note)
-        return np.array([each["value"] for each in records], float), np.array(
-            ["failed" in each for each in records], bool
-        )
+        records = self._records(job, rows, forgiven, note)
+        return np.array([each["value"] for each in records], float), _failed(records)
+
+    def run_by_series(
+        self, job: Job, rows: Mapping[str, Row], forgiven: Errors = (), note: str | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same with a column for each series. A checkpoint that holds only totals gives them as one column."""
+        records = self._records(job, rows, forgiven, note)
+        name = "series" if all("series" in each for each in records) else "value"
+        return np.array([np.atleast_1d(each[name]) for each in records], float), _failed(records)
 
     def __call__(self, rows: Sequence[Row], executor: Executor, forgiven: Errors = ()) -> list[float | None]:
         """The log-likelihoods here and now, with None for an error that is `forgiven`."""
-        totals: list[float | None] = [0.0] * len(rows)
+        return _totals(self.table(rows, executor, forgiven))
+
+    def nanoseconds(self) -> float:
+        """A generous guess at the time of one row, or infinity if there is no compiled filter to ask."""
+        if self.family and (shared := self.family.filter(*streams(self.data)[0])) and shared.context.backend:
+            return shared.context.backend.nanoseconds(shared.context) * len(members(self.data))
+        return math.inf
+
+    def table(self, rows: Sequence[Row], executor: Executor, forgiven: Errors = ()) -> np.ndarray:
+        """`(rows, series)` log-likelihoods here and now, with NaN for an error that is `forgiven`."""
+        parts = streams(self.data)
+        table = np.full((len(rows), len(parts)), math.nan)
         plans: dict[int, Plan] = {}
         vectors: dict[int, list[float]] = {}
         made: tuple[Values | None, Plan | None, list[float] | None] = None, None, None
@@ -164,15 +176,14 @@ class Likelihoods:
                     plan = self.plan_at(values)
                     made = values, plan, self.family.vector(plan) if plan and self.family else None
             except forgiven:
-                totals[at] = None
                 continue
             if made[1] is None:
-                totals[at] = -math.inf
+                table[at] = -math.inf
                 continue
             plans[at] = made[1]
             if made[2] is not None:
                 vectors[at] = made[2]
-        for own, series in streams(self.data):
+        for column, (own, series) in enumerate(parts):
             shared = self.family.filter(own, series) if self.family and vectors else None
             found = {}
             if shared:
@@ -181,18 +192,20 @@ class Likelihoods:
                     zip(vectors, shared.log_likelihoods(list(vectors.values()), self.seed, paths).tolist(), strict=True)
                 )
             for at, plan in plans.items():
-                if (total := totals[at]) is not None:
-                    value = found.get(at, math.nan)
-                    try:
-                        if value != value:
-                            plan = plan.but(seed=self.seed, stream=(*plan.stream, *rows[at][1], *own), checkpoint=None)
-                            value = self._one(plan, rows[at][0], own, series, shared if at in found else None, executor)
-                        totals[at] = total + value
-                    except WorkerError:
-                        raise
-                    except forgiven:
-                        totals[at] = None
-        return totals
+                value = found.get(at, math.nan)
+                try:
+                    if value != value:
+                        plan = plan.but(seed=self.seed, stream=(*plan.stream, *rows[at][1], *own), checkpoint=None)
+                        value = self._one(plan, rows[at][0], own, series, shared if at in found else None, executor)
+                except WorkerError:
+                    raise
+                except forgiven:
+                    continue
+                table[at, column] = value
+        return table
+
+    def _records(self, job: Job, rows: Mapping[str, Row], forgiven: Errors, note: str | None) -> list[dict[str, Any]]:
+        return job.run_batches(_Task(self, forgiven), rows, max(int(_TASK / self.nanoseconds()), 1), note=note)
 
     def _one(
         self, plan: Plan, values: Values, own: Stream, series: Series, shared: Filter | None, executor: Executor
@@ -237,10 +250,25 @@ class _Task:
     likelihoods: Likelihoods
     forgiven: Errors
 
-    def __call__(self, rows: Sequence[Row], executor: Executor) -> list[dict[str, float]]:
+    def __call__(self, rows: Sequence[Row], executor: Executor) -> list[dict[str, Any]]:
         with np.errstate(all="ignore") if Exception in self.forgiven else contextlib.nullcontext():
-            values = self.likelihoods(rows, executor, self.forgiven)
-        return [{"value": -math.inf, "failed": 1} if value is None else {"value": value} for value in values]
+            table = self.likelihoods.table(rows, executor, self.forgiven)
+        records: list[dict[str, Any]] = [
+            {"value": -math.inf, "failed": 1} if value is None else {"value": value} for value in _totals(table)
+        ]
+        if table.shape[1] > 1:
+            for record, row in zip(records, np.where(np.isnan(table), -math.inf, table), strict=True):
+                record["series"] = row
+        return records
+
+
+def _failed(records: Sequence[Mapping[str, Any]]) -> np.ndarray:
+    return np.array(["failed" in each for each in records], bool)
+
+
+def _totals(table: np.ndarray) -> list[float | None]:
+    """They are added in the order of the series, so that the sum is the same however it is asked for."""
+    return [None if total != total else total for total in np.cumsum(table, axis=1)[:, -1].tolist()]
 
 
 def _nudged(point: Values) -> Iterator[Values]:

@@ -68,7 +68,7 @@ RunOne = Callable[[Plan, Executor, Series], Result]
 def run_each(
     run_one: RunOne,
     executor: Executor,
-    plan: Plan,
+    plan_at: Callable[[Mapping[str, Any]], Plan],
     observers: Observers,
     series: Any,
     times: Any,
@@ -77,11 +77,13 @@ def run_each(
 ) -> Results:
     """See `smcframe.inference.run_many`. `run_one` is sent to the workers."""
     named = series.series if isinstance(series, Collection) else by_name(series)
+    plan, known = plan_at({}), series.parameters if isinstance(series, Collection) else {}
     outcomes: dict[Hashable, Any] = {}
     items = []
     for name, y in named.items():
         try:
-            items.append((name, member(name, y, times, t0, covariates)))
+            own = plan_at(known[name]) if name in known else None
+            items.append((name, member(name, y, times, t0, covariates), own))
         except SmcError as error:
             outcomes[name] = _Failed(error)
     # The data are left to each series' own checkpoint, so that series and rows can be added.
@@ -106,9 +108,10 @@ def run_each(
 
 
 def _run(
-    run_one: RunOne, plan: Plan, deadline: float | None, item: tuple[Hashable, Series], executor: Executor
+    run_one: RunOne, plan: Plan, deadline: float | None, item: tuple[Hashable, Series, Plan | None], executor: Executor
 ) -> Result | _Failed:
-    name, series = item
+    name, series, own = item
+    plan = own.but(seed=plan.seed) if own else plan
     checkpoint = plan.checkpoint and plan.checkpoint.within(str(name), deadline)
     try:
         return run_one(plan.but(stream=(*plan.stream, *stream_of(name)), checkpoint=checkpoint), executor, series)

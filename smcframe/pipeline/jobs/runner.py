@@ -24,7 +24,7 @@ from smcframe.executors import Executor, Serial
 from smcframe.model.rng import checked_seed
 from smcframe.pipeline import progress
 from smcframe.pipeline.consistency import check_agreed
-from smcframe.pipeline.jobs.collection import Data, streams
+from smcframe.pipeline.jobs.collection import Data, Panel, members
 from smcframe.pipeline.jobs.task_log import Record, TaskLog
 from smcframe.pipeline.observers import Observers
 
@@ -60,6 +60,8 @@ class Job(contextlib.ExitStack):
         self._task_log: TaskLog | None = None
         self._open_pool = functools.cache(lambda: self.enter_context(executor.opened()))
         self._observers = observers
+        if isinstance(data, Panel) and data.known:
+            settings = {**settings, "parameters": {str(name): values for name, values in data.known.items()}}
         try:
             if self.checkpoint:
                 self.enter_context(stoppable(self.checkpoint.folder, self.executor.leads))
@@ -170,7 +172,7 @@ class Job(contextlib.ExitStack):
 
     def _check_agreed(self, plan: Plan, data: Data | None, settings: Mapping[str, Any]) -> None:
         if self.writer is not None:  # several processes run the script
-            series = [] if data is None else [each for _, each in streams(data)]
+            series = [] if data is None else [each for _, _, each in members(data)]
             with contextlib.closing(self.executor.team(2**31)) as team:
                 team.start(_Agreement, plan, series, dict(settings))
 
