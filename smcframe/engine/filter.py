@@ -150,7 +150,7 @@ class Filter:
     @property
     def end(self) -> int:
         """The last step of the series."""
-        return self.context.series.offset + len(self.context.series)
+        return self.context.series.offset + len(self.context.series.times)
 
     @property
     def takes_theta(self) -> bool:

@@ -41,6 +41,9 @@ class PackedRow(NamedTuple):
     numbers: np.ndarray
     layout: RecordLayout
 
+    def number(self, key: Key) -> float:
+        return self.numbers.item(self.layout.places[key])
+
     def under(self, first: str) -> dict[Key, Any]:
         """The values whose keys begin with `first`, by the rest of their keys."""
         numbers = self.numbers

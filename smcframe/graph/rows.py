@@ -9,7 +9,8 @@ import numpy as np
 from smcframe.data.series import Series
 
 _FEWEST_FOR_A_COLUMN = 4
-_FIRST_VALUES = 32
+_FIRST_VALUES, _FIRST_FRACTIONS = 32, 4
+"""How many new values of a column are compared online. Whole numbers may be codes, each with its own effect."""
 
 
 def telling_rows(series: Series, most: int) -> list[int]:
@@ -66,7 +67,7 @@ class ArrivingRows:
 
     def is_telling(self, series: Series) -> bool:
         """Whether the last row is number 1, 2, 4 and so on, or has a new value or extreme in some column."""
-        count = len(series)
+        count = len(series.times)
         telling = not count & (count - 1)
         row = [series.times.item(-1) - (series.times.item(-2) if count > 1 else series.t0), series.present.item(-1)]
         for array in series.covariates.values():
@@ -77,14 +78,13 @@ class ArrivingRows:
             self._chosen = [0] * len(row)
         for at, value in enumerate(row):
             seen, (low, high) = self._seen[at], self._ranges[at]
-            if len(seen) < _FIRST_VALUES and value not in seen:
+            if value not in seen and len(seen) < (_FIRST_FRACTIONS if value % 1 else _FIRST_VALUES):
                 seen.add(value)
                 telling = True
             if not low <= value <= high:
                 self._ranges[at] = min(low, value), max(high, value)
-                if (
-                    self._chosen[at] < _FIRST_VALUES + 4 * count.bit_length()
-                ):  # a rising column has its turn now and then
+                # A rising column has its turn now and then.
+                if self._chosen[at] < _FIRST_VALUES + 4 * count.bit_length():
                     self._chosen[at] += 1
                     telling = True
         return telling

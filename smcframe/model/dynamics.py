@@ -24,6 +24,8 @@ from smcframe.model.step import Components, Step
 from smcframe.support.interrupts import check_cancelled
 
 Arrays = dict[str, np.ndarray]
+_ROUNDING = 1 + 2.0**-26
+"""A step may be longer than a whole number of sub-steps by this factor, as in pomp."""
 _MOST_SUBSTEPS = 10_000_000
 
 
@@ -125,7 +127,7 @@ class Dynamics:
 
     def substeps_over(self, gaps: Any) -> Any:
         """The same for a length of time, or an array of them. Rounding in a length must not add a sub-step."""
-        return 1 if self.max_substep is None else np.fmin(np.fmax(np.ceil(gaps / self.max_substep - 1e-9), 1), 2.0**62)
+        return 1 if self.max_substep is None else np.fmin(np.fmax(np.ceil(gaps / self.max_substep / _ROUNDING), 1), 2.0**62)
 
     def shortened(self, moment: Moment, substeps: int) -> Moment:
         """`moment` with no more than its last few sub-steps, for a check that must stay quick."""

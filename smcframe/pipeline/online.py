@@ -48,11 +48,11 @@ class Update:
     @property
     def increment(self) -> float:
         """This observation's log-likelihood, given those before."""
-        return self._under("increment")[()].item()
+        return self._number(("increment",))
 
     @property
     def ess(self) -> float:
-        return self._under("ess")[()].item()
+        return self._number(("ess",))
 
     @property
     def predicted(self) -> Summary:
@@ -66,6 +66,9 @@ class Update:
     def smoothed(self) -> Summary | None:
         """Step `smoothed_t`: under a fixed lag, the one that many steps back."""
         return None if self.smoothed_t is None else self._summary("smoothed")
+
+    def _number(self, key: Key) -> float:
+        return self._row.number(key) if isinstance(self._row, PackedRow) else self._row[key].item()
 
     def _under(self, first: str) -> dict[Key, Any]:
         if isinstance(self._row, PackedRow):
@@ -120,7 +123,7 @@ class _Online:
                 warn(f"{reason} The filter goes on as NumPy. Only some earlier steps were compared in this way.")
             self.listening(Run.advance)
         finally:
-            if run.t < len(series):
+            if run.state.cloud.t < len(series.times):
                 self._rows.pop()
         return self.latest()
 
@@ -152,7 +155,7 @@ class _Online:
     def latest(self) -> Update:
         run, series = self.run, self._rows.series
         assert run.plan.summaries
-        t, table, done = run.t, run.records.table, run.records.estimated or None
+        t, table, done = run.state.cloud.t, run.records.table, run.records.estimated or None
         rows = table.last_packed(t - 1) or {
             key: column[(done if done and key[0] == "smoothed" else t) - 1][None].copy()
             for key, column in table.columns.items()
