@@ -127,7 +127,11 @@ class Dynamics:
 
     def substeps_over(self, gaps: Any) -> Any:
         """The same for a length of time, or an array of them. Rounding in a length must not add a sub-step."""
-        return 1 if self.max_substep is None else np.fmin(np.fmax(np.ceil(gaps / self.max_substep / _ROUNDING), 1), 2.0**62)
+        return (
+            1
+            if self.max_substep is None
+            else np.fmin(np.fmax(np.ceil(gaps / self.max_substep / _ROUNDING), 1), 2.0**62)
+        )
 
     def shortened(self, moment: Moment, substeps: int) -> Moment:
         """`moment` with no more than its last few sub-steps, for a check that must stay quick."""
