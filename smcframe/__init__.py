@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from smcframe import distributions, errors
+from smcframe.data.covariate import Covariate
 from smcframe.engine.hookspecs import hookimpl
 from smcframe.errors import SmcError, SmcWarning
 from smcframe.executors import Executor
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from smcframe.pipeline.checkpoint.loading import load
 
 __all__ = [
+    "Covariate",
     "Executor",
     "Model",
     "Pipeline",

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from smcframe.data.calendars import following
-from smcframe.data.convert import as_series, checked_covariates, numbers_in, warn_of_ties
+from smcframe.data.convert import as_series, checked_covariates, grid_rows, numbers_in, warn_of_ties, without_grids
 from smcframe.data.dates import are_dates, as_dates, conformed, date_of
 from smcframe.data.frames import cell_of, column_of, row_of
 from smcframe.data.lazy import pd
@@ -59,8 +59,12 @@ def first_row(value: Any, time: Any, t0: Any, covariates: Any) -> Series:
     if time is None and t0 is not None and not are_dates([t0]):
         time = numbers_in([t0], "t0").item() + 1
     row = as_series(given.values, None if time is None else [time], t0)
-    rows = _covariates(covariates, row.labels, row.clock)
-    row = attrs.evolve(row, names=given.names, has_order=given.has_order, covariates=rows)
+    covariates, grids = without_grids(covariates, (dated := _with_period(row, t0)).clock, row.labels)
+    rows = _covariates(covariates, row.labels, row.clock) | grid_rows(grids, dated.t0, dated.times)
+    return attrs.evolve(dated, names=given.names, has_order=given.has_order, covariates=rows, grids=grids)
+
+
+def _with_period(row: Series, t0: Any) -> Series:
     if row.clock is None or t0 is None or not are_dates([t0]):
         return row
     both = conformed(as_dates([t0]), row.labels, "t0").append(row.labels)
@@ -93,7 +97,9 @@ class GrowingSeries:
         fields: dict[str, Any] = {field.name: getattr(series, field.name) for field in attrs.fields(Series)}
         fields.update(labels=self._dates, given_labels=None)
         self.series: Series = _LiveSeries(**fields)
-        is_plain = series.clock is None and all(array.ndim == 1 for array in series.covariates.values())
+        is_plain = (
+            series.clock is None and not series.grids and all(array.ndim == 1 for array in series.covariates.values())
+        )
         self._columns = series.columns if is_plain else None
         """Their names, if a row can be taken in without being converted."""
 
@@ -148,7 +154,17 @@ class GrowingSeries:
             value = np.full(first.values.shape[1], np.nan)
         row = _one_row(value)
         now, date = self._time(_time_of(row, time, date_of(value) if first.clock else None))
-        row = attrs.evolve(row, covariates=_covariates(covariates, date, first.clock))
+        covariates, grids = without_grids(covariates, first.clock, first.labels)
+        for name, grid in grids.items():
+            if name not in first.grids or not grid.agrees_with(first.grids[name], -math.inf, math.inf):
+                raise DataError(
+                    f"Step {length + 1} has another Covariate for {name!r} than the first step had: give the whole "
+                    "of it at the first step, and leave it out after that."
+                )
+        rows = _covariates(covariates, date, first.clock)
+        for name in rows.keys() & first.grids.keys():
+            raise DataError(f"The covariate {name!r} has had a grid since the first step: leave it out after that.")
+        row = attrs.evolve(row, covariates=rows | grid_rows(first.grids, now, np.array([now])))
         arrays = _arrays(row) | {"values": self._arranged(row), "times": np.array([now])}
         if sorted(_shapes(row)) != sorted(_shapes(first)):
             raise DataError(

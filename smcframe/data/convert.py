@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from smcframe.data.calendars import following
+from smcframe.data.covariate import Covariate, Grid
 from smcframe.data.dates import are_dates, as_dates, conformed, dates_in, holds_dates, time_of_day
 from smcframe.data.frames import cell_of, column_of, columns_of, is_pandas, labels_of
 from smcframe.data.lazy import pd
@@ -62,16 +63,21 @@ def following_series(past: Series, steps: int, times: Any = None, covariates: An
     if len(given := np.asarray(times).ravel()) and given.dtype.kind in "iuf" and given[0] < last:
         first = given[0] if labels is None else labels[0]
         raise DataError(f"The forecast's first time, {first}, is before the end of the data: give later times.")
+    covariates, grids = without_grids(covariates, past.clock, past.labels)
     rows = checked_covariates(covariates, steps, labels, past.clock)
-    if missing := [name for name in past.covariates if name not in rows]:
+    grids = {name: grid for name, grid in past.grids.items() if name not in rows} | grids
+    if missing := [name for name in past.covariates if name not in rows and name not in grids]:
         raise DataError(
             f"The run had the covariate {missing[0]!r}, so the forecast needs it too: "
             f"pass covariates={{{missing[0]!r}: ...}} with {steps} row(s)."
         )
     series = _timed(np.empty((steps, 0)), None, None, times, last, None)
+    rows |= grid_rows(grids, last, series.times)
     # Whole numbers stay floats if the run's were, so that the same kernel reads them.
     rows = {n: a.astype(np.result_type(a, past.covariates.get(n, a))) for n, a in rows.items()}
-    return attrs.evolve(series, covariates=rows, labels=labels, clock=past.clock, offset=past.offset + len(past))
+    return attrs.evolve(
+        series, covariates=rows, grids=grids, labels=labels, clock=past.clock, offset=past.offset + len(past)
+    )
 
 
 def _counted(given: Any, clock: Clock, like: pd.Index, what: str) -> tuple[pd.Index, np.ndarray]:
@@ -222,8 +228,10 @@ def _timed(
     start = _start(t0, times, clock, labels)
     # A covariate goes with the index of the data, whatever times= they are then given.
     has_dates = covariates is not None and own is not None and (own is labels or holds_dates(own))
+    covariates, grids = without_grids(covariates, clock, labels)
     rows = checked_covariates(covariates, len(values), own if has_dates else labels, clock)
-    return Series(values, names, times, start, rows, labels, clock, given_labels=given)
+    rows |= grid_rows(grids, start, times)
+    return Series(values, names, times, start, rows, labels, clock, given_labels=given, grids=grids)
 
 
 def _check_order(times: np.ndarray, shown: pd.Index | np.ndarray) -> None:
@@ -254,6 +262,47 @@ def start_time(t0: Any, clock: Clock | None, labels: pd.Index | None) -> float:
     if clock is None:
         raise DataError(f"t0 is the date {t0}, and the times are numbers: give a number.")
     return _counted([t0], clock, labels, "t0")[1].item()
+
+
+def without_grids(given: Any, clock: Clock | None, labels: pd.Index | None) -> tuple[Any, dict[str, Grid]]:
+    """The covariates that have a row for each step, and those that have times of their own."""
+    own = (
+        {name: each for name, each in given.items() if isinstance(each, Covariate)}
+        if isinstance(given, Mapping)
+        else {}
+    )
+    if not own:
+        return given, {}
+    grids = {str(name): _grid(each, f"covariate {name!r}", clock, labels) for name, each in own.items()}
+    return {name: each for name, each in given.items() if name not in own} or None, grids
+
+
+def _grid(given: Covariate, what: str, clock: Clock | None, labels: pd.Index | None) -> Grid:
+    values = numbers_in(column := column_of(given.values), what)
+    times = labels_of(column) if given.times is None else column_of(given.times)
+    if times is None or np.ndim(times) != 1 or len(times) != len(values) or not len(values):
+        raise DataError(
+            f"The {what} has {len(values)} row(s): give smc.Covariate(values, times), with a time for each."
+        )
+    if not are_dates(times):
+        times = numbers_in(times, f"the times of {what}").astype(np.float64)
+    elif clock is None:
+        raise DataError(f"The times of {what} are dates, and those of the data are numbers: give numbers.")
+    else:
+        times = clock.count(conformed(as_dates(times), labels, f"The {what}"))
+    if np.isnan(values).any() or np.isnan(times).any():
+        raise DataError(f"The {what} has a missing value or time: leave that row out, and it will be filled in.")
+    if len(late := np.flatnonzero(np.diff(times) <= 0)):
+        finer = f" The series counts in {clock.unit}: for a finer grid, give all times as numbers." if clock else ""
+        raise DataError(f"The times of {what} do not increase at row {late[0] + 2}: sort them, with no repeats.{finer}")
+    return Grid(values if given.kind == "previous" else values.astype(np.float64), times, given.kind)
+
+
+def grid_rows(grids: Mapping[str, Grid], start: float, times: np.ndarray) -> dict[str, np.ndarray]:
+    """Each grid's values at the times of some steps, which begin at `start`."""
+    for name, grid in grids.items():
+        grid.check_covers(name, start, times.item(-1))
+    return {name: np.ascontiguousarray(grid.at(times).T) for name, grid in grids.items()}
 
 
 def checked_covariates(given: Any, steps: int, labels: pd.Index | None, clock: Clock | None) -> dict[str, np.ndarray]:

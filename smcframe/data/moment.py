@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
+from smcframe.data.covariate import Grid
 from smcframe.errors import UnknownNameError, suggest
 
 
@@ -50,6 +51,8 @@ class Moment:
     label: Any = None
     moments: Mapping[str, Any] | None = None
     """The mean and variance, in the cloud before, of the components that the model names in `moments`."""
+    grids: Mapping[str, Grid] | None = attrs.field(default=None, kw_only=True)
+    """The covariates that are read at a time within the step, and not from the row."""
 
     @property
     def observed(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.covariate import Grid
 from smcframe.data.lazy import pd
 from smcframe.data.moment import Covariates, Moment
 from smcframe.data.time_axis import Clock
@@ -38,6 +39,8 @@ class Series:
     """The user's own index, where its dates had another form than `labels`."""
     has_order: bool = attrs.field(default=False, kw_only=True)
     """Whether the columns go by their order if the model knows none of their names."""
+    grids: dict[str, Grid] = attrs.field(factory=dict, kw_only=True)
+    """The covariates that have times of their own. Their rows in `covariates` are their values at `times`."""
     present: np.ndarray = attrs.field(kw_only=True)
     """How many values of each row are not missing."""
 
@@ -53,7 +56,9 @@ class Series:
         row = t - 1 - self.offset
         if row < 0:
             dt = self.times.item(0) - self.t0 if len(self.times) else 1.0
-            return Moment(t, self.t0, dt, np.full(self.values.shape[1], np.nan), 0, self._covariates(0))
+            return Moment(
+                t, self.t0, dt, np.full(self.values.shape[1], np.nan), 0, self._covariates(0), grids=self.grids
+            )
         time = self.times.item(row)
         return Moment(
             t,
@@ -66,6 +71,7 @@ class Series:
             if row
             else self.after_missing,
             None if self.labels is None else _Label(self.labels, row),
+            grids=self.grids,
         )
 
     @property
@@ -84,6 +90,10 @@ class Series:
             return self.labels if self.given_labels is None else self.given_labels
         whole = np.array_equal(self.times, np.rint(self.times))
         return pd.Index(self.times.astype(np.int64) if whole else self.times, name="time")
+
+    def leading_to(self, ahead: Series) -> Series:
+        """The series to prepare a model on, for the steps `ahead`. The data name its observations, if there are any."""
+        return attrs.evolve(self, grids=ahead.grids) if len(self) else ahead
 
     def head(self, steps: int) -> Series:
         """The first rows."""

@@ -75,7 +75,7 @@ class Problem:
     def after(cls, result: ResultData, ahead: Series) -> Problem:
         """The steps of a forecast, with nothing observed."""
         past = result.series
-        problem = cls.of(result.model, past if len(past) else ahead)
+        problem = cls.of(result.model, past.leading_to(ahead))
         missing = np.full((len(ahead), past.values.shape[1]), np.nan)
         series = attrs.evolve(ahead, values=missing, names=past.names, after_missing=past.ends_missing)
         dynamics = Overflowing(problem.dynamics.model, problem.dynamics.signature)

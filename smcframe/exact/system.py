@@ -190,7 +190,7 @@ def every_moment(series: Series, from_x0: bool = False) -> Moment:
         gaps.item(0) if (gaps == gaps[0]).all() else gaps,
     )
     covariates = Covariates({name: column[own].T for name, column in series.covariates.items()})
-    return Moment(*values, np.full(series.values.shape[1], np.nan), 0, covariates)  # type: ignore[call-arg,arg-type]
+    return Moment(*values, np.full(series.values.shape[1], np.nan), 0, covariates, grids=series.grids)  # type: ignore[call-arg,arg-type]
 
 
 def _all_at_once(problem: Problem) -> bool:

@@ -24,6 +24,7 @@ def fingerprint(model: Model, series: Series, parts: Sequence[Any] = ()) -> tupl
     """A digest of the series and of all the model but the sizes of its floats, and a digest of those."""
     pickler = _Pickler()
     pickler.dump((series.values, series.times, series.t0, series.covariates, series.offset))
+    pickler.dump([(name, grid.times, grid.values, grid.kind) for name, grid in series.grids.items()])
     pickler.dump(type(model).__qualname__)
     try:
         pickler.dump((model, parts))

@@ -7,11 +7,14 @@ from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
+from smcframe.data.covariate import CovariatesAt
 from smcframe.data.moment import Moment, ReadOnlyDict
 from smcframe.distributions import Distribution
 from smcframe.distributions.noise import Noise
 from smcframe.errors import ModelError, UnknownNameError, suggest
 from smcframe.model.rng import Batch, generator
+
+_MOVES = ("transition", "backward", "guide")
 
 
 class Components(ReadOnlyDict):
@@ -46,12 +49,11 @@ class Step:
         time: the time at the end of this step or sub-step.
         dt: the time that it covers.
         size: the number of particles in this batch.
-        covariates: the row of observation `t`, by name. `initial` gets the first row.
     """
 
     __slots__ = (
         "_batch", "_dynamics", "_method", "_moment", "_noise", "_rng", "_state",
-        "covariates", "dt", "size", "t", "time",
+        "dt", "size", "t", "time",
     )  # fmt: skip
 
     def __init__(self, dynamics: Caller, method: str, state: Mapping[str, Any], moment: Moment, batch: Batch) -> None:
@@ -59,7 +61,6 @@ class Step:
         self.time = moment.time
         self.dt = moment.dt
         self.size = batch.size
-        self.covariates = moment.covariates
         self._dynamics = dynamics
         self._method = method
         self._state = state
@@ -67,6 +68,20 @@ class Step:
         self._batch = batch
         self._noise: Noise | None = None
         self._rng: np.random.Generator | None = None
+
+    @property
+    def start(self) -> float:
+        """The time at which this step or sub-step begins. In `initial` it is t0, as `time` is."""
+        return self.time if self._method == "initial" else self.time - self.dt
+
+    @property
+    def covariates(self) -> Mapping[str, Any]:
+        """By name, the row of observation `t`, or in `initial` the first row.
+
+        A `Covariate` is instead read at `start` in a transition, and elsewhere at `time`.
+        """
+        row, grids = self._moment.covariates, self._moment.grids
+        return CovariatesAt(row, grids, self.start if self._method in _MOVES else self.time) if grids else row
 
     def draw(self, distribution: Distribution) -> Any:
         """One draw a particle, for a value that this step goes on to use."""

@@ -59,4 +59,6 @@ def _digest_of(data: Iterable[Series]) -> str:
         covariates: Mapping[str, np.ndarray] = series.covariates
         for array in (series.values, series.times, series.t0, *map(covariates.get, sorted(covariates))):
             digest.update(np.asarray(array).tobytes())
+        for _, grid in sorted(series.grids.items()):
+            digest.update(grid.kind.encode() + grid.times.tobytes() + grid.values.tobytes())
     return digest.hexdigest()

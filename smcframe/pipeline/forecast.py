@@ -47,7 +47,7 @@ class Forecaster:
         running = np.cumsum(last.weights)
         picks = np.searchsorted(running, batch.noise("ancestors", last.t).uniform() * running[-1])
         x = {name: array.take(picks, -1) for name, array in last.arrays.items()}
-        dynamics, series = validate_model(self.plan.model, past if len(past) else ahead)
+        dynamics, series = validate_model(self.plan.model, past.leading_to(ahead))
         if isinstance(self.plan.proposal, RaoBlackwell):
             plan = self.plan.but(compile=False, smoother=None)
             prepared = Filter(plan, dynamics, series, compile_model).context.proposal
@@ -61,7 +61,7 @@ def _forecast(plan: Plan, result: ResultData, ahead: Series, may_overflow: bool)
     assert plan.summaries
     past, last = result.series, result.clouds["state", len(result)]
     # The model meets the data that it was run on, since they name its observations.
-    dynamics, series = validate_model(plan.model, past if len(past) else ahead)
+    dynamics, series = validate_model(plan.model, past.leading_to(ahead))
     if may_overflow:
         dynamics = Overflowing(dynamics.model, dynamics.signature)
     missing = np.full((len(ahead), past.values.shape[1]), np.nan)

@@ -48,7 +48,7 @@ def forecast_paths(forecast: ForecastData, n: int, seed: int | None) -> Paths:
     if result is None or result.model is None or result.forecaster is None:
         raise UnsupportedError("Paths need the model: load the result with smc.load(path, model=...).")
     past, ahead = result.series, forecast.series
-    plain, _ = validate_model(result.model, past if len(past) else ahead)
+    plain, _ = validate_model(result.model, past.leading_to(ahead))
     dynamics = Overflowing(plain.model, plain.signature)
     stream = (*result.settings.get("stream", ()), "forecast paths")
     randomness = Randomness((result.seed or 0) if seed is None else checked_seed(seed), stream)

@@ -13,6 +13,7 @@ import numpy as np
 
 from smcframe import Model, Pipeline, State, Step, simulate, stack
 from smcframe.data.convert import as_series, blank_series
+from smcframe.data.covariate import Covariate
 from smcframe.data.series import Series
 from smcframe.distributions import Categorical, Normal, Poisson
 from smcframe.errors import SmcError, UnknownNameError, UnsupportedError
@@ -120,7 +121,8 @@ def users(model: Model, given: Options) -> Problem:
 
 
 def _length(given: Options) -> int:
-    columns = [given.times, *(column for _, column in ({} if given.covariates is None else given.covariates).items())]
+    covariates = {} if given.covariates is None else given.covariates
+    columns = [given.times, *(each for _, each in covariates.items() if not isinstance(each, Covariate))]
     return next((len(column) for column in columns if np.ndim(column)), _STEPS)
 
 

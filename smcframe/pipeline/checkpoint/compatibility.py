@@ -147,7 +147,8 @@ def data_differences(stored: Series, now: Series, tolerance: float) -> list[str]
     if len(now) < len(stored):
         return [f"it has filtered {len(stored)} observations, and the data now have only {len(now)}"]
     was, are = (
-        {"the data's columns": each.columns, "the covariates": sorted(each.covariates)} for each in (stored, now)
+        {"the data's columns": each.columns, "the covariates": sorted(each.covariates), "the grids": sorted(each.grids)}
+        for each in (stored, now)
     )
     if found := [f"{what} were {was[what]} and are now {are[what]}" for what in was if was[what] != are[what]]:
         return found
@@ -165,6 +166,9 @@ def data_differences(stored: Series, now: Series, tolerance: float) -> list[str]
         found += _row_differences(
             what, old, new[: len(old)], now, 0.0 if what.endswith(("time", "date")) else tolerance
         )
+    for name, grid in stored.grids.items() if len(stored) and not found else ():
+        if not grid.agrees_with(now.grids[name], stored.t0, stored.times.item(-1), tolerance):
+            found.append(f"the covariate {name!r} had other values between the observations")
     return found + list(differences(stored.t0, now.t0, "t0"))
 
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from smcframe.data.covariate import Grid
 from smcframe.data.dates import dates_in
 from smcframe.data.series import Series
 from smcframe.data.time_axis import Clock
@@ -32,7 +33,7 @@ Packed = tuple[dict[str, Any], dict[Key, np.ndarray]]
 
 def pack_series(series: Series) -> Packed:
     labels, label_arrays = (None, {}) if series.labels is None else _pack_index(_stored_index(series))
-    description = {
+    description: dict[str, Any] = {
         "names": series.names,
         "t0": series.t0,
         "clock": attrs.asdict(series.clock) if series.clock else None,
@@ -41,6 +42,9 @@ def pack_series(series: Series) -> Packed:
     }
     arrays = {("values",): series.values, ("times",): series.times, **under(("labels",), label_arrays)}
     arrays |= {("covariates", name): array for name, array in series.covariates.items()}
+    for name, grid in series.grids.items():
+        description.setdefault("grids", {})[name] = grid.kind
+        arrays |= {("grids", name, "values"): grid.values, ("grids", name, "times"): grid.times}
     return description, under(("data",), arrays)
 
 
@@ -59,6 +63,10 @@ def unpack_series(description: Mapping[str, Any], arrays: Mapping[Key, np.ndarra
         index if dates is None else dates,
         Clock(clock["unit"], clock["length"], clock["origin"]) if clock else None,
         given_labels=None if dates is None or dates.dtype == index.dtype else index,
+        grids={
+            name: Grid(own["grids", name, "values"], own["grids", name, "times"], kind)
+            for name, kind in description.get("grids", {}).items()
+        },
     )
 
 
@@ -68,6 +76,8 @@ def digest(series: Series) -> str:
     checksum = hashlib.sha256(json.dumps([series.columns, series.values.shape, names]).encode())
     for array in (series.values, series.times, np.array(series.t0), *(series.covariates[name] for name in names)):
         checksum.update(np.where(np.isnan(array), np.nan, array).astype("<f8").tobytes())
+    for _, grid in sorted(series.grids.items()):
+        checksum.update(grid.kind.encode() + grid.times.astype("<f8").tobytes() + grid.values.astype("<f8").tobytes())
     return checksum.hexdigest()
 
 
