@@ -75,8 +75,7 @@ class Cholera(smc.Model):
     log_reservoir: tuple = tuple(map(math.log, (0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124)))
     shares: tuple = (0.621, 0.378, 0.0, 0.000843, 0.000972, 1.16e-7)
 
-    # The data's times are rounded. This is pypomp's allowance for that, and gives every month 20 sub-steps.
-    max_substep = (1 + 1.5e-8) / 240
+    max_substep = 1 / 240
     accumulators = ("deaths",)
 
     @classmethod
@@ -92,7 +91,7 @@ class Cholera(smc.Model):
     def transition(self, x, step):
         dt = step.dt
         tables = self.population, self.growth, self.trend, *self.splines
-        population, growth, trend, *splines = (np.interp(step.time - dt, self.years, each) for each in tables)
+        population, growth, trend, *splines = (np.interp(step.start, self.years, each) for each in tables)
         contact = np.exp(self.slope * trend + sum(a * b for a, b in zip(self.log_contact, splines, strict=True)))
         reservoir = np.exp(sum(a * b for a, b in zip(self.log_reservoir, splines, strict=True)))
         noisy_contact = step.draw(Normal(contact, self.noise / np.sqrt(dt)))
@@ -150,7 +149,7 @@ class Measles(smc.Model):
 
     def transition(self, x, step):
         dt = step.dt
-        start = step.time - dt
+        start = step.start
         population, births = (np.interp(start, self.years, each) for each in (self.population, self.births))
         season = start - np.floor(start)
         entrants = np.where(np.abs(season - SCHOOL_ENTRY) < dt / 2, self.cohort, 0.0) + (1 - self.cohort) * dt
