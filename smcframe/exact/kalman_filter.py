@@ -151,7 +151,7 @@ class KalmanForecaster(Forecaster):
 
     def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> Arrays:
         start = Normals(result.extras["state", "mean"], result.extras["state", "root"])
-        form, _ = _system(result.settings["method"], Problem.after(result, ahead), start)
+        form, _ = _system(result.settings, Problem.after(result, ahead), start)
         normals = batch.noise("ancestors", len(result)).normal(start.roots.shape[-1:])
         return form.unpack(start.means.T + start.roots[0] @ normals)
 
