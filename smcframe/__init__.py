@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 from smcframe import distributions, errors
 from smcframe.data.covariate import Covariate
 from smcframe.engine.hookspecs import hookimpl
+from smcframe.engine.method import Method
 from smcframe.errors import SmcError, SmcWarning
 from smcframe.executors import Executor
 from smcframe.model.arrays import matrix, matvec, stack
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import bind, lookup, parameters
 from smcframe.model.simulation import simulate
+from smcframe.model.sites import Sites
 from smcframe.model.splines import periodic_spline
 from smcframe.model.step import Step
 from smcframe.model.wrappers import SelfOrganizing, Switch, Switching, Unknown
@@ -30,12 +32,14 @@ if TYPE_CHECKING:
 __all__ = [
     "Covariate",
     "Executor",
+    "Method",
     "Model",
     "Pipeline",
     "Proposal",
     "Resampler",
     "Result",
     "SelfOrganizing",
+    "Sites",
     "SmcError",
     "SmcWarning",
     "Smoother",
@@ -61,7 +65,7 @@ __all__ = [
 ]
 
 _LATER = {"load": "pipeline.checkpoint.loading", "read": "data.readers"}
-_PACKAGES = ("exact", "hooks", "inference", "online", "parts", "plotting", "progress", "storage", "testing")
+_PACKAGES = ("exact", "hooks", "inference", "methods", "online", "parts", "plotting", "progress", "storage", "testing")
 
 _serve_old_modules()
 

@@ -1,4 +1,4 @@
-"""All that the author of a proposal, resampler, smoother, executor or observer needs, besides `smcframe` itself.
+"""All that the author of a proposal, method, resampler, smoother, executor or observer needs, besides `smcframe` itself.
 
 The modules that these names come from are private, and may change.
 """
@@ -16,6 +16,7 @@ from smcframe.engine.cloud import Arrays, Cloud, Gaussian, Parents, Sample
 from smcframe.engine.history import History
 from smcframe.engine.hookspecs import Progress
 from smcframe.engine.interfaces import Context, Estimate, Memory, Stages, derived_field, holding
+from smcframe.engine.method import Analysis
 from smcframe.engine.parallel import Communicator, Team
 from smcframe.engine.partition import Share
 from smcframe.engine.registry import Registry, registry
@@ -28,6 +29,7 @@ from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness
 
 __all__ = [
+    "Analysis",
     "Arrays",
     "Batch",
     "Cloud",

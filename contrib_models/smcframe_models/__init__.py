@@ -12,11 +12,14 @@ from smcframe_models.autoregressive import ar_outliers, seismic
 from smcframe_models.data_defaults import suited
 from smcframe_models.evolutionary import switching_seasonal, switching_trend, switching_variances
 from smcframe_models.growth import NonlinearGrowth
+from smcframe_models.lorenz import Lorenz63, Lorenz96
 from smcframe_models.self_organizing import self_organizing_growth, self_organizing_trend
 from smcframe_models.volatility import MovingVariance, StochasticVolatility
 
 __all__ = [
     "Additive",
+    "Lorenz63",
+    "Lorenz96",
     "MovingVariance",
     "NonlinearGrowth",
     "StochasticVolatility",
@@ -49,6 +52,8 @@ _MODELS = {
     "stochastic-volatility": StochasticVolatility,
     "moving-variance": MovingVariance,
     "nonlinear-growth": NonlinearGrowth,
+    "lorenz-63": Lorenz63,
+    "lorenz-96": Lorenz96,
     "self-organizing-trend": self_organizing_trend,
     "self-organizing-growth": self_organizing_growth,
     "switching-variances": switching_variances,

@@ -170,6 +170,8 @@ def numbers_in(given: Any, what: str) -> np.ndarray:
         array = np.array(given)
     except ValueError:
         raise DataError(f"The rows of {what} differ in length: pad the short ones with NaN.") from None
+    if array.ndim > 2 and array.size and not what.startswith("the covariate"):
+        array = array.reshape(len(array), -1)  # a field at each step, as `Flattened` has it
     if array.ndim not in (1, 2):
         found = type(given).__name__ if array.ndim == 0 else f"an array of shape {array.shape}"
         raise DataError(f"Expected a sequence, or a table with time first, for {what}, but got {found}.")

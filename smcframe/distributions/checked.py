@@ -189,9 +189,9 @@ def with_rows(parameter: Numbers, shape: Shape) -> Values:
 
 def draw_rows(distribution: Distribution, noise: Noise, shape: Shape) -> Values:
     """A draw with the rows of `shape`. A scalar distribution is drawn afresh for each."""
-    if len(shape) < 2 or len(distribution.value_shape) == 2:
+    if len(shape) < 2 or len(distribution.value_shape) >= len(shape):
         return distribution.sample(noise)
-    return np.stack([distribution.sample(noise) for _ in range(shape[0])])
+    return np.stack([draw_rows(distribution, noise, shape[1:]) for _ in range(shape[0])])
 
 
 def stack_rows(rows: Sequence[Numbers]) -> Values:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -16,6 +17,7 @@ Numbers: TypeAlias = float | np.ndarray
 While a model is being compiled, a tracer that acts like an array takes its place."""
 Values: TypeAlias = np.ndarray | Any
 """A result: an array, or a scalar if nothing in it varies by particle. `Any` lets callers treat it as an array."""
+_MANY_ROWS, _FEW_PARTICLES = 32, 256
 
 
 class Noise:
@@ -46,7 +48,13 @@ class Noise:
 
     def normal(self, rows: tuple[int, ...] = ()) -> np.ndarray:
         """Standard normals, of shape `(*rows, size)`."""
-        return self._fill(philox.fill_normal, rows)
+        if not rows or (count := math.prod(rows)) < _MANY_ROWS or self.size > _FEW_PARTICLES:
+            return self._fill(philox.fill_normal, rows)
+        odd = self.start & 1
+        pairs = np.empty((self.size + odd + 1 & -2, count))
+        philox.fill_normal_draws(self.key, self.step, self.draws, self.start >> 1, pairs)
+        self.draws += count
+        return np.ascontiguousarray(pairs[odd : odd + self.size].T).reshape(*rows, self.size)
 
     def gamma(self, shape: Numbers) -> np.ndarray:
         """Gamma variates of scale 1. A shape of 0 gives 0."""
@@ -76,8 +84,8 @@ class Noise:
             self.draws += 1
             return out
         out = np.empty((*rows, self.size))
-        for row in np.ndindex(*rows):
-            fill(self.key, self.step, self.draws, self.start, *parameters, out[row])
+        for row in out.reshape(math.prod(rows), self.size):
+            fill(self.key, self.step, self.draws, self.start, *parameters, row)
             self.draws += 1
         return out
 
@@ -86,19 +94,25 @@ class Noise:
         if all(each.ndim < 2 for each in arrays):
             return self._fill(fill, (), *map(self._column, arrays))
         rows = np.broadcast_shapes(*(each.shape[:-1] for each in arrays))
-        arrays = [np.broadcast_to(each, rows + (each.shape[-1:] or (1,))) for each in arrays]
-        out = np.empty((*rows, self.size))
-        for row in np.ndindex(*rows):
-            out[row] = self._fill(fill, (), *(self._column(each[row]) for each in arrays))
-        return out
+        tables = np.empty((len(arrays) + 1, *rows, self.size))
+        for table, parameter in zip(tables, arrays, strict=False):
+            self._check((parameter.shape or (1,))[-1])
+            table[...] = parameter
+        for own in zip(*tables.reshape(len(tables), math.prod(rows), self.size), strict=True):
+            fill(self.key, self.step, self.draws, self.start, *own)
+            self.draws += 1
+        return tables[-1].copy()
 
     def _column(self, parameter: np.ndarray) -> np.ndarray:
         """A parameter as one value for each particle. Numbers other form would cost a compilation of the kernel."""
         if parameter.size == 1:
             return np.full(self.size, parameter.item())
-        if parameter.size != self.size:  # the kernels do not check
+        self._check(parameter.size)
+        return parameter if parameter.flags.carray else parameter.copy()
+
+    def _check(self, count: int) -> None:
+        if count not in (1, self.size):  # the kernels do not check
             raise ModelError(
-                f"A distribution's parameter has {parameter.size} values along its last axis, for "
+                f"A distribution's parameter has {count} values along its last axis, for "
                 f"{self.size} particles: give one for each particle, or shape a constant vector as (d, 1)."
             )
-        return parameter if parameter.flags.carray else parameter.copy()

@@ -12,6 +12,7 @@ import attrs
 import numpy as np
 
 from smcframe.data.series import Series
+from smcframe.engine.cloud import Cloud
 from smcframe.engine.history import History
 from smcframe.engine.interfaces import Backend, Context, Many, Proposal
 from smcframe.engine.memory_check import check_fits, reuse_freed_memory
@@ -28,7 +29,6 @@ from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.free_parameters import FreeParameters
 from smcframe.model.rng import Randomness, Stream, checked_seed
-from smcframe.model.validate import validate_model
 from smcframe.support.interrupts import check_cancelled
 
 Compiler = Callable[[Dynamics, Series], tuple[Backend | None, str | None]]
@@ -37,7 +37,7 @@ Compiler = Callable[[Dynamics, Series], tuple[Backend | None, str | None]]
 
 def prepare(plan: Plan, series: Series, compiler: Compiler, free: FreeParameters | None = None) -> Filter:
     """The filter of one worker, which can also serve any model that differs in its `free` parameters alone."""
-    dynamics, series = validate_model(plan.model, series)
+    dynamics, series = plan.validated(series)
     dynamics._free = free
     return Filter(plan, dynamics, series, compiler)
 
@@ -63,7 +63,7 @@ class Filter:
         self.context = context = Context(
             dynamics,
             series,
-            Share(plan.cloud_size, plan.block_size, communicator),
+            Share(plan.cloud_size, plan.block_size, communicator, bool(plan.method and not plan.method.has_weights)),
             Randomness(seed, plan.stream),
             plan.proposal,
             plan.resampler,
@@ -71,7 +71,8 @@ class Filter:
             plan.summaries.chosen(signature.components | signature.derived) if plan.summaries else (),
         )
         with np.errstate(all="ignore"):
-            self._use(*compiler(dynamics, series) if plan.compile else (None, "compile is off"))
+            why_numpy = (plan.method and plan.method.why_numpy(dynamics)) if plan.compile else "compile is off"
+            self._use(*(None, why_numpy) if why_numpy else compiler(dynamics, series))
             context.proposal = plan.proposal.prepare(context)
             context.resampler = plan.resampler.prepare(context)
             self._use_table(context.proposal._table)
@@ -126,7 +127,8 @@ class Filter:
         moment = context.series.moment(state.cloud.t + 1)
         cloud, increment = next_cloud(state.cloud, moment, context)
         memory = self.recorder.step(state, cloud, increment, records, moment)
-        return FilterState(cloud, state.log_likelihood + increment, memory)
+        kept = Cloud(cloud.t, cloud.arrays, cloud.weights, cloud.lineage)  # without what a method left for the records
+        return FilterState(kept, state.log_likelihood + increment, memory)
 
     def log_likelihoods(
         self, thetas: Sequence[list[float]], seed: int, streams: Sequence[Stream], table: np.ndarray | None = None

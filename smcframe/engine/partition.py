@@ -47,8 +47,10 @@ class Share:
     No share is empty. Methods that involve the other workers must be called by all of them.
     """
 
-    def __init__(self, total: int, batch: int, communicator: Communicator) -> None:
+    def __init__(self, total: int, batch: int, communicator: Communicator, is_ensemble: bool = False) -> None:
         self.total, self.batch, self.communicator = total, batch, communicator
+        self.is_ensemble = is_ensemble
+        """Whether the particles always have equal weights. They are then summarised row by row."""
         self.block = block = summed_block(total, batch)
         self.edges = _edges(total, batch, communicator.size)
         """Where each worker's particles begin, and at last where they end."""
@@ -76,7 +78,7 @@ class Share:
         """A copy has no threads, which change no result."""
         if not self.alone:
             raise UnsupportedError("Particles that are spread over several processes cannot be copied or pickled.")
-        return Share, (self.total, self.batch, Communicator())
+        return Share, (self.total, self.batch, Communicator(), self.is_ensemble)
 
     def each(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         """Calls `function(*arguments, low, high)` on runs of whole blocks that cover the share."""

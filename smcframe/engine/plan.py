@@ -6,11 +6,15 @@ from typing import Any
 
 import attrs
 
+from smcframe.data.series import Series
 from smcframe.engine.checkpoint import Checkpoint
 from smcframe.engine.interfaces import Proposal, Resampler, Smoother
+from smcframe.engine.method import Method
 from smcframe.engine.partition import block_count, default_block
 from smcframe.engine.summaries.options import Summaries
 from smcframe.model.base import Model
+from smcframe.model.dynamics import Dynamics
+from smcframe.model.validate import validate_model
 from smcframe.support.moved import loads_old_pickles
 
 
@@ -36,16 +40,27 @@ class Plan:
     checkpoint: Checkpoint | None = None
 
     @property
+    def method(self) -> Method | None:
+        """The filter that runs in place of the particle filter, if one does. It is held in the proposal's place."""
+        return self.proposal if isinstance(self.proposal, Method) else None
+
+    @property
     def cloud_size(self) -> int:
         return self.particles * self.proposal.offspring
 
     @property
     def block_size(self) -> int:
+        if self.block is None and (method := self.method):
+            return method.block_for(self.model, self.cloud_size)
         return self.block or default_block(self.cloud_size)
 
     @property
     def blocks(self) -> int:
         return block_count(self.cloud_size, self.block_size)
+
+    def validated(self, series: Series) -> tuple[Dynamics, Series]:
+        """As `validate_model`. A method's model may be a costly simulator, which must not be called in vain."""
+        return validate_model(self.model, series, sparing=self.method is not None)
 
     def but(self, **changes: Any) -> Plan:
         return attrs.evolve(self, **changes)

@@ -17,6 +17,7 @@ import pluggy
 from smcframe.distributions import Distribution
 from smcframe.engine import hookspecs
 from smcframe.engine.interfaces import Proposal, Resampler, Smoother
+from smcframe.engine.method import Method
 from smcframe.engine.parallel import Executor
 from smcframe.errors import OptionError, PluginError, SmcError, UnknownNameError, suggest, warn
 from smcframe.model.base import Model
@@ -25,11 +26,13 @@ from smcframe.model.parameters import bind, lookup, parameters
 KINDS: dict[str, type] = {
     "model": Model,
     "proposal": Proposal,
+    "method": Method,
     "resampler": Resampler,
     "smoother": Smoother,
     "executor": Executor,
     "distribution": Distribution,
 }
+RESERVED_METHODS = ("auto", "particles", "kalman", "extended-kalman", "grid")
 
 
 @attrs.frozen
@@ -71,7 +74,9 @@ class Registry:
                 f"{part!r}, added as {name!r}, is not a part: add a subclass of one of "
                 f"{', '.join(base.__name__ for base in KINDS.values())} (the class, not an instance)."
             )
-        entry = Entry(kinds[0], name, part, *self._origin)
+        entry = Entry("method" if "method" in kinds else kinds[0], name, part, *self._origin)
+        if entry.kind == "method" and name in RESERVED_METHODS:
+            raise PluginError(f"{name!r} cannot name a method, since the command's --method has that value already.")
         # Adding a name again from the same source, as a notebook's cell does, replaces it.
         self.entries = [each for each in self.entries if attrs.evolve(each, factory=part) != entry] + [entry]
 

@@ -16,7 +16,6 @@ from smcframe.engine.plan import Plan
 from smcframe.engine.settings import environment, plan_settings
 from smcframe.engine.state import Backward, Checkpointer, FilterState, Records
 from smcframe.engine.table import Key, Table
-from smcframe.model.validate import validate_model
 from smcframe.support.interrupts import check_cancelled
 
 T = TypeVar("T")
@@ -52,7 +51,7 @@ class Run:
         """Told the stage, `filter` or `smoother`, and the step, after each one."""
         self.watched_singly = False
         """Whether someone must see every step. If not, the watcher may hear only of the last of many."""
-        dynamics, series = validate_model(plan.model, series)
+        dynamics, series = plan.validated(series)
         self.checkpointer = checkpointer(self)
         try:
             seeded = plan if plan.seed is not None else plan.but(seed=self.checkpointer.seed)
@@ -117,6 +116,7 @@ class Run:
             "not_compiled": self.filter.not_compiled,
             "backend": backend.name if backend and not why_not else "numpy",
             "why_numpy": why_not,
+            **({"approximation": self.plan.method.approximation} if self.plan.method else {}),
             **self._notes,
             "environment": environment(),
         }

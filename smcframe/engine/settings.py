@@ -68,7 +68,7 @@ def part_settings(part: Any) -> dict[str, Any] | None:
 def plan_settings(plan: Plan, seed: int) -> dict[str, Any]:
     """All that decides the numbers of a run by particles, but for the data."""
     return {
-        "method": "particles",
+        "method": (registry().name_of(plan.method) or type(plan.method).__name__) if plan.method else "particles",
         **{kind: part_settings(getattr(plan, kind)) for kind in ("model", "proposal", "resampler", "smoother")},
         "particles": plan.particles,
         "block": plan.block_size,

@@ -11,6 +11,7 @@ from smcframe.data.moment import Moment
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Parents, Source
 from smcframe.engine.interfaces import Context
+from smcframe.engine.method import Method
 from smcframe.engine.summaries.moments import mean_and_variance
 from smcframe.engine.weights import Weights, equal_weights, weigh
 from smcframe.errors import ImpossibleObservationError
@@ -35,16 +36,21 @@ def next_cloud(cloud: Cloud, moment: Moment, context: Context) -> tuple[Cloud, f
 
     where f and g are the model's transition and observation densities. If the step does not resample, a is i, and the
     last factor is m W[i]. Either way the mean of w estimates p(y | the earlier data) without bias.
+
+    A `Method` takes a step of its own instead.
     """
     show_moments(cloud, moment, context)
-    parents = _choose(cloud, moment, context)
-    arrays, weights = context.proposal.propagate(parents, moment, context)
-    increment = weights.log_mean
+    if isinstance(context.proposal, Method):
+        new: Cloud = context.proposal.step(cloud, moment, context)
+    else:
+        parents = _choose(cloud, moment, context)
+        new = Cloud(moment.t, *context.proposal.propagate(parents, moment, context), parents.lineage)
+    increment = new.weights.log_mean
     if increment == -math.inf:
         raise _impossible(moment, context)
     if not moment.present and abs(increment) < 1e-12:
         increment = 0.0  # rounding alone
-    return Cloud(moment.t, arrays, weights, parents.lineage), increment
+    return new, increment
 
 
 def _choose(cloud: Cloud, moment: Moment, context: Context) -> Parents:
@@ -94,7 +100,7 @@ def show_moments(cloud: Cloud, moment: Moment, context: Context) -> None:
 def _moments(cloud: Cloud, name: str) -> tuple[float | np.ndarray, ...]:
     values = cloud.arrays[name]
     found = mean_and_variance(values, cloud.weights)
-    return tuple(each.item() if values.ndim == 1 else each[:, None] for each in found)
+    return tuple(each.item() if values.ndim == 1 else each.reshape(*values.shape[:-1], 1) for each in found)
 
 
 def _impossible(moment: Moment, context: Context) -> ImpossibleObservationError:

@@ -57,7 +57,8 @@ class VectorForm:
 
     def unpack(self, vector: np.ndarray) -> Arrays:
         """Views of a `(d, m)` vector, by name."""
-        return {name: vector[at if self._forms[name].rows else at.start] for name, at in self.rows.items()}
+        x = {name: vector[at if self._forms[name].rows else at.start] for name, at in self.rows.items()}
+        return x | {name: x[name].reshape(*rows, -1) for name in x if len(rows := self._forms[name].rows) > 1}
 
     def _sources(self, x: Arrays, moment: Moment) -> dict[str, Any]:
         if self._dynamics.moments and moment.moments is None and moment.t:

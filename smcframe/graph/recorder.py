@@ -22,7 +22,7 @@ from smcframe.graph.nodes import Untraceable
 from smcframe.graph.tracer import TraceGraph, Tracer
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch, Purpose, Randomness
-from smcframe.model.signature import LAST_Y, NEW, PREVIOUS, PREVIOUS_Y, Component
+from smcframe.model.signature import LAST_Y, NEW, PREVIOUS, PREVIOUS_Y, Component, Signature
 from smcframe.model.step import Components, Step
 
 
@@ -183,6 +183,7 @@ class Recorder(Dynamics):
 
     def __init__(self, dynamics: Dynamics, moment: Moment, size: int, pinned: bool, limit: float) -> None:
         super().__init__(dynamics.model, dynamics.signature)
+        _refuse_fields(dynamics.signature, limit)
         self.graph = TraceGraph(size, limit)
         self.moment = moment
         self.pinned = pinned
@@ -386,6 +387,16 @@ class Recorder(Dynamics):
         if not rows:
             return self.graph.add("input", (), kind, (source, name, None))
         return [self.graph.add("input", (), kind, (source, name, row)) for row in range(rows[0])]
+
+
+def _refuse_fields(signature: Signature, limit: float) -> None:
+    """A node is one number, so a field is left to NumPy, which takes it whole."""
+    shapes = {name: each.rows for name, each in (signature.components | signature.derived).items()}
+    for name, shape in (shapes | {name: each.axes for name, each in signature.outputs.items() if each.axes}).items():
+        if len(shape) > 1:
+            raise Untraceable(f"{name!r} has several axes")
+    if (width := sum(each.width for each in signature.components.values())) > limit:
+        raise Untraceable(f"its state has {width:,} numbers")
 
 
 def _kind(component: Component) -> str:

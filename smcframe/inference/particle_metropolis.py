@@ -59,6 +59,11 @@ def pmmh(
     settings = {**prior.settings(), "start": prior.start, "warmup": warmup}
     others = probes(source, prior.aside())
     with first._job("pmmh", target.data, settings, chains * (warmup + draws), "iterations", others) as job:
+        if (method := first.plan.method) and method.approximation:
+            job.warn(
+                f"The likelihood of {type(method).__name__} is an approximation, since {method.approximation}. So "
+                "these draws are not from the exact posterior, however many there are."
+            )
         target = attrs.evolve(target, seed=job.seed)
         shared = target.likelihoods([*prior.aside(), prior.start])
         sampler = Sampler(shared, prior, Randomness(job.seed, first.plan.stream), warmup)

@@ -119,6 +119,8 @@ def likelihood_variance(
     first = first_made(pipeline, [{}])
     if isinstance(first.plan.proposal, Genetic):
         raise UnsupportedError("The genetic filter's crossover leaves no ancestral lines: use inference.replicate.")
+    if first.plan.method:
+        raise UnsupportedError("A method leaves no ancestral lines to tell the variance: use inference.replicate.")
     target = Target.of(first, first, y, times, t0, covariates)
     parts = [(stream, series, known_of(target.data, name)) for name, stream, series in members(target.data)]
     with first._job("likelihood_variance", target.data, {}, len(parts)) as job:

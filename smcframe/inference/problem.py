@@ -109,11 +109,11 @@ def _is_exact(pipeline: Pipeline, target: Target, transforms: Transforms, requir
     _, _, series = members(target.data)[0]
     if required:
         kalman_log_likelihood(pipeline.model, series)  # its error says what is not linear
-    options = any(name.startswith(("proposal.", "resampler.")) for name in transforms.by_name)
+    options = any(name.startswith(("proposal.", "method.", "resampler.")) for name in transforms.by_name)
     if options and required:
         raise UnsupportedError("The exact likelihood does not depend on a part's options: give exact=False.")
-    # The genetic filter's likelihood belongs to another model than the stated one.
-    own = not (options or isinstance(pipeline.plan.proposal, Genetic))
+    # The genetic filter's likelihood belongs to another model than the stated one, and a method was asked for.
+    own = not (options or pipeline.plan.method or isinstance(pipeline.plan.proposal, Genetic))
     return required or (own and is_linear_gaussian(pipeline.model, series))
 
 

@@ -126,6 +126,14 @@ def emit_fill_normal(key: Value, step: Value, draw: Value, start: Value, out: Co
         out.store(offset, normals)
 
 
+def emit_fill_normal_draws(key: Value, step: Value, draw: Value, pair: Value, even: Column, odd: Column) -> None:
+    with loop(draw.constant(0), even.size, LANES // 2) as at:
+        for column, normals in zip(
+            (even, odd), emit_normals(key, step, count_from(draw + at, LANES // 2), pair), strict=True
+        ):
+            column.store(at, normals)
+
+
 def emit_pick(
     pairs: Callable[..., Pair], key: Value, step: Value, draw: Value, particle: Value, attempt: Value | int = 0
 ) -> Value:
@@ -139,6 +147,7 @@ def _picker(pairs: Callable[..., Pair]) -> Any:
 
 
 _fill_uniform, _fill_normal = inline(emit_fill_uniform, "iiiic->"), inline(emit_fill_normal, "iiiic->")
+_fill_normal_draws = inline(emit_fill_normal_draws, "iiiicc->")
 # For kernels: (key, step, draw, particle) gives what the array kernels give that particle.
 uniform_at, normal_at = _picker(emit_uniforms), _picker(emit_normals)
 # For kernels: (key, step, draw, index, attempt) gives both uniforms of one call.
@@ -155,3 +164,13 @@ def fill_uniform(key: int, step: int, draw: int, start: int, out: np.ndarray) ->
 def fill_normal(key: int, step: int, draw: int, start: int, out: np.ndarray) -> None:
     """Fill the contiguous float64 array `out` with standard normals, for the particles from `start` on."""
     _fill_normal(key, step, draw, start, out)
+
+
+@kernel
+def fill_normal_draws(key: int, step: int, draw: int, pair: int, out: np.ndarray) -> None:
+    """The same normals, with a row for each particle from number 2 `pair` on, and a column for each draw from `draw` on.
+
+    With a few particles of many rows, only the draws can fill a vector.
+    """
+    for at in range(len(out) // 2):
+        _fill_normal_draws(key, step, draw, pair + at, out[2 * at], out[2 * at + 1])

@@ -11,7 +11,7 @@ from smcframe.model.equality import model_hash, same_model
 from smcframe.model.step import Step
 
 State: TypeAlias = Mapping[str, Any]
-"""Components by name, particle axis last: `(m,)` for a scalar and `(d, m)` for a vector."""
+"""Components by name, particle axis last: `(m,)` for a scalar, `(d, m)` for a vector, `(ny, nx, m)` for a field."""
 
 
 class Model(abc.ABC):
@@ -27,6 +27,8 @@ class Model(abc.ABC):
 
     Any model may define `moments`, the components whose mean and variance it reads from `step.moments`, and
     `constants`, the components that never move, whose distinct values are counted at the end of a run.
+
+    A model of a field may define a method `sites()`, which returns `Sites`, for the methods that localise.
     """
 
     __slots__ = ()

@@ -12,6 +12,7 @@ from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.distributions import Distribution
 from smcframe.distributions.base import joint_log_prob
+from smcframe.distributions.flattened import Flattened
 from smcframe.errors import ModelError, UnsupportedError
 from smcframe.kernels.lazy import checks
 from smcframe.model import error_messages
@@ -178,10 +179,10 @@ class Dynamics:
         given = self.call(self.model.observation, step)
         outputs = self.signature.outputs
         if not self.signature.named_outputs:
-            return dict.fromkeys(outputs, given)
-        if not isinstance(given, Mapping) or given.keys() != outputs.keys():
+            given = dict.fromkeys(outputs, given)
+        elif not isinstance(given, Mapping) or given.keys() != outputs.keys():
             raise error_messages.wrong_names(given, outputs, step)
-        return {name: given[name] for name in outputs}
+        return {name: Flattened(given[name], each.axes) if each.axes else given[name] for name, each in outputs.items()}
 
     def draw(self, distribution: Distribution, step: Step) -> np.ndarray:
         """What `step.draw` gives."""

@@ -65,7 +65,7 @@ def wrong_shape(name: str, shape: tuple[int, ...], component: Component | None, 
     if component is None:
         expected = f"a number, ({m},), (d, 1) or (d, {m})"
     elif component.rows:
-        expected = f"({component.rows[0]}, {m}) or ({component.rows[0]}, 1)"
+        expected = f"{(*component.rows, m)} or {(*component.rows, 1)}"
     else:
         expected = f"({m},) or a number"
     return ModelError(
@@ -107,4 +107,4 @@ def bad_value(what: str, values: np.ndarray, bad: np.ndarray, source: Any, step:
 def _brief(value: np.ndarray) -> str:
     if value.ndim == 0:
         return f"{value:.6g}"
-    return "[" + ", ".join(f"{each:.6g}" for each in value[:8]) + (", ...]" if len(value) > 8 else "]")
+    return "[" + ", ".join(f"{each:.6g}" for each in value.flat[:8]) + (", ...]" if value.size > 8 else "]")

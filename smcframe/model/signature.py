@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,7 +23,7 @@ NEW = "~new."
 
 @attrs.frozen
 class Component:
-    """An array with one value, or one vector, for each particle."""
+    """An array with one value, a vector or a field of any shape for each particle."""
 
     rows: tuple[int, ...] = ()
     integer: bool = False
@@ -34,7 +35,7 @@ class Component:
     @property
     def width(self) -> int:
         """The numbers that one particle holds."""
-        return int(np.prod(self.rows))
+        return math.prod(self.rows)
 
     @classmethod
     def of(cls, array: np.ndarray) -> Component:
@@ -48,6 +49,8 @@ class Output:
     first: int
     rows: tuple[int, ...] = ()
     discrete: bool = False
+    axes: tuple[int, ...] = ()
+    """The shape of its value, if that has several axes. Its columns are then the flattened value."""
 
     @property
     def width(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from smcframe.data.series import Series
 from smcframe.distributions import Distribution
 from smcframe.errors import DataError, ModelError, UnsupportedError, suggest, warn
 from smcframe.model import error_messages, validation_cache
+from smcframe.model.arithmetic import is_arithmetic, mentions
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Arrays, Dynamics, not_a_distribution
 from smcframe.model.integers import as_float_if_huge
@@ -23,18 +25,25 @@ from smcframe.model.step import Step
 
 _RANDOMNESS = Randomness(0, ("trial",))
 _STEPS, _SUBSTEPS = 3, 1000
+_WIDE = 5000
+"""A state of more numbers is tried for one step, on three particles."""
 
 
 class _Revised(BaseException):
     """The signature has changed, so the trial starts again. The model's own handlers do not catch this."""
 
 
-def validate_model(model: Model, series: Series) -> tuple[Dynamics, Series]:
-    """The model ready to run, and the series with its columns in the order of the model's outputs."""
+def validate_model(model: Model, series: Series, sparing: bool = False) -> tuple[Dynamics, Series]:
+    """The model ready to run, and the series with its columns in the order of the model's outputs.
+
+    With `sparing`, a transition that may call an outside simulator is not tried, if the signature is clear without it.
+    """
     _check_declarations(model)
     passed = validation_cache.current()
     check = ("trial", type(model))
     trial = _Trial(model, series, compares=passed is None or check not in passed)
+    if sparing and not is_arithmetic(model):
+        trial.spare()
     with np.errstate(all="ignore"):
         while True:
             try:
@@ -81,22 +90,28 @@ class _Trial(Dynamics):
         self.series, self._compares = series, compares
         self.unseeded: dict[str, None] = {}
         self.sizes = (5, 7)
-        self._drew_from_rng = False
+        self._drew_from_rng, self._steps, self._spares = False, _STEPS, False
+
+    def spare(self) -> None:
+        self._compares, self._spares, self.sizes = False, True, (2, 3)
 
     def run(self) -> None:
         """Tries every method at each of the first steps."""
         if not self.signature.components:
             self._learn_components()
         x = self._compare("initial", lambda _, moment, batch: self.initial(moment, batch), {}, 0)
-        for t in [min(t, len(self.series)) for t in range(1, _STEPS + 1)]:
-            x = self._compare("transition", self.transition, x, t)
+        for t in [min(t, len(self.series)) for t in range(1, self._steps + 1)]:
+            # Only the transition can tell whether whole numbers stay so.
+            is_clear = not any(each.integer for each in self.signature.components.values())
+            if not (self._spares and is_clear and not mentions(self.model, "previous_y")):
+                x = self._compare("transition", self.transition, x, t)
             if not self.signature.outputs:
                 self._learn_outputs(x, self.series.moment(t))
             self._compare("observation", self._score, x, t)
             self._learn_derived(x, self.series.moment(t))
             self._compare("derived", self.derived, x, t)
         step = Step(self, "backward", x, self.series.moment(t), self._whole())
-        if self.call(self.model.backward, step) is not None:
+        if not self._spares and self.call(self.model.backward, step) is not None:
             self.signature.uses.add("backward")
 
     def _whole(self) -> Batch:
@@ -151,7 +166,9 @@ class _Trial(Dynamics):
                     f"{suggest(name, found[0])}"
                 )
         self.signature.components = found[0]
-        lengths = {component.width for component in found[0].values()}
+        lengths = {length for component in found[0].values() for length in component.rows}
+        if self._spares or sum(component.width for component in found[0].values()) > _WIDE:
+            self.sizes, self._steps = (1, 2), 1
         while lengths & {*self.sizes, sum(self.sizes)}:
             self.sizes = (self.sizes[0] + 1, self.sizes[1] + 1)
 
@@ -175,7 +192,7 @@ class _Trial(Dynamics):
             if isinstance(value, list | tuple) or np.asarray(value).dtype.kind not in "biuf":
                 raise error_messages.not_numbers(repr(name), value, step)
             shape = np.shape(value)
-            if shape not in ((), (step.size,)) and not (len(shape) == 2 and shape[1] in (1, step.size)):
+            if shape not in ((), (step.size,)) and not (len(shape) >= 2 and shape[-1] in (1, step.size)):
                 raise error_messages.wrong_shape(repr(name), shape, None, step)
             forms[name] = Component(shape[:-1], np.asarray(value).dtype.kind != "f")
         return forms
@@ -191,7 +208,8 @@ class _Trial(Dynamics):
             if not isinstance(distribution, Distribution):
                 raise not_a_distribution(distribution, step)
             rows = self._output_rows(name, distribution, self.series.width_of(name if named else None), step)
-            outputs[name] = Output(first, rows, distribution.discrete)
+            axes = rows if len(rows) > 1 else ()
+            outputs[name] = Output(first, (math.prod(axes),) if axes else rows, distribution.discrete, axes)
             first = outputs[name].columns.stop
         if not outputs:
             raise not_a_distribution(given, step)
@@ -211,7 +229,7 @@ class _Trial(Dynamics):
             value = present[0] if len(present) else 1.0
             terms = self._guarded(distribution.log_prob, step, np.full((width, 1), value) if width > 1 else value)
             shape = np.shape(terms) if np.ndim(terms) > 1 else (width, 1) if width > 1 else ()
-        if len(shape) > 2 or (len(shape) == 2 and shape[0] == step.size != width):
+        if (len(shape) > 2 and shape[-1] not in (1, step.size)) or (len(shape) == 2 and shape[0] == step.size != width):
             raise error_messages.wrong_shape(repr(name), (shape[0], 1) if len(shape) == 2 else shape, None, step)
         return shape[:-1]
 

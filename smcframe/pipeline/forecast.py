@@ -22,7 +22,6 @@ from smcframe.engine.weights import weigh
 from smcframe.errors import ModelError
 from smcframe.model.overflow import Overflowing, warn_of_overflow
 from smcframe.model.rng import Batch
-from smcframe.model.validate import validate_model
 from smcframe.proposals import RaoBlackwell, SystemNoise
 from smcframe.result.data import ResultData
 
@@ -47,7 +46,7 @@ class Forecaster:
         running = np.cumsum(last.weights)
         picks = np.searchsorted(running, batch.noise("ancestors", last.t).uniform() * running[-1])
         x = {name: array.take(picks, -1) for name, array in last.arrays.items()}
-        dynamics, series = validate_model(self.plan.model, past.leading_to(ahead))
+        dynamics, series = self.plan.validated(past.leading_to(ahead))
         if isinstance(self.plan.proposal, RaoBlackwell):
             plan = self.plan.but(compile=False, smoother=None)
             prepared = Filter(plan, dynamics, series, compile_model).context.proposal
@@ -61,7 +60,7 @@ def _forecast(plan: Plan, result: ResultData, ahead: Series, may_overflow: bool)
     assert plan.summaries
     past, last = result.series, result.clouds["state", len(result)]
     # The model meets the data that it was run on, since they name its observations.
-    dynamics, series = validate_model(plan.model, past.leading_to(ahead))
+    dynamics, series = plan.validated(past.leading_to(ahead))
     if may_overflow:
         dynamics = Overflowing(dynamics.model, dynamics.signature)
     missing = np.full((len(ahead), past.values.shape[1]), np.nan)

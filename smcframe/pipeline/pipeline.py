@@ -12,8 +12,9 @@ import numpy as np
 from smcframe.data.convert import as_series
 from smcframe.data.series import Series
 from smcframe.engine.checkpoint import Checkpoint
+from smcframe.engine.method import Method
 from smcframe.engine.plan import Plan
-from smcframe.engine.registry import build, options_of, registry, resolve
+from smcframe.engine.registry import RESERVED_METHODS, build, options_of, registry, resolve
 from smcframe.engine.summaries.options import Summaries
 from smcframe.errors import OptionError
 from smcframe.executors import Executor, Serial
@@ -34,6 +35,15 @@ from smcframe.resamplers import Resampler, Systematic
 from smcframe.result import Result
 from smcframe.smoothers import Smoother
 from smcframe.support.validation import flag, fraction, whole
+
+_PARTS = ("proposal", "method", "resampler", "smoother")
+
+
+def _clash(method: Method, proposal: Proposal) -> OptionError:
+    return OptionError(
+        f"The method {type(method).__name__} moves its members by the model's own transition, so it cannot have the "
+        f"proposal {proposal!r}: leave out one of them."
+    )
 
 
 @attrs.frozen(init=False, repr=False)
@@ -79,7 +89,23 @@ class Pipeline:
 
     def proposal(self, proposal: Proposal | str, /, **options: Any) -> Pipeline:
         """How the particles move: `system-noise` by default."""
-        return self._planned(proposal=resolve("proposal", proposal, options))
+        chosen = resolve("proposal", proposal, options)
+        if self.plan.method and chosen != SystemNoise():
+            raise _clash(self.plan.method, chosen)
+        return self if self.plan.method else self._planned(proposal=chosen)
+
+    def method(self, method: Method | str | None, /, **options: Any) -> Pipeline:
+        """Another filter, such as `etkf`, whose members are the particles. None is the particle filter again."""
+        if method is None or (isinstance(method, str) and method == "particles"):
+            if options:
+                raise OptionError(f"The particle filter has no option {next(iter(options))!r}: name a method.")
+            return self._planned(proposal=SystemNoise()) if self.plan.method else self
+        if isinstance(method, str) and method in RESERVED_METHODS:
+            raise OptionError(f"{method!r} is not a method of a pipeline: the exact filters are in smcframe.exact.")
+        chosen = resolve("method", method, options)
+        if not self.plan.method and self.plan.proposal != SystemNoise():
+            raise _clash(chosen, self.plan.proposal)
+        return self._planned(proposal=chosen)
 
     def resampler(self, resampler: Resampler | str, /, **options: Any) -> Pipeline:
         """How ancestors are chosen: `systematic` by default."""
@@ -139,12 +165,13 @@ class Pipeline:
         values, changes = {**(values or {}), **more}, {}
         for path in (each for each in values if not isinstance(each, str)):
             raise OptionError(f"{path!r} is not a path: name a parameter in text, such as 'tau2'.")
-        for kind in ("proposal", "resampler", "smoother"):
+        for kind in _PARTS:
             paths = [path for path in values if path.startswith(kind + ".")]
             if paths and not hasattr(self.model, kind):
                 if (part := getattr(self.plan, kind)) is None:
                     raise OptionError(f"{paths[0]} cannot be set: the pipeline has no {kind}.")
-                changes[kind] = bind(part, {path.removeprefix(kind + "."): values.pop(path) for path in paths})
+                own = {path.removeprefix(kind + "."): values.pop(path) for path in paths}
+                changes["proposal" if kind == "method" else kind] = bind(part, own)
         if self._recipe is None:
             return self._planned(model=bind(self.model, values), **changes)
         factory, options = self._recipe[0], self._recipe[1] | values
@@ -154,7 +181,7 @@ class Pipeline:
     def get(self, path: str, /) -> Any:
         """The value that `set` would replace."""
         kind, _, rest = path.partition(".")
-        if kind in ("proposal", "resampler", "smoother") and rest and not hasattr(self.model, kind):
+        if kind in _PARTS and rest and not hasattr(self.model, kind):
             return lookup(getattr(self.plan, kind), rest)
         options = options_of(self._recipe[0]) | self._recipe[1] if self._recipe else {}
         return options[path] if path in options else lookup(self.model, path)
@@ -253,7 +280,7 @@ class Pipeline:
         calls = {
             "particles": plan.particles,
             "seed": plan.seed,
-            "proposal": plan.proposal,
+            "method" if plan.method else "proposal": plan.proposal,
             "resampler": plan.resampler,
             "resample_below": plan.threshold,
             "smoother": plan.smoother,

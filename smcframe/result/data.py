@@ -110,6 +110,13 @@ class ResultData:
         return {key[1]: value[()] for key, value in records.items() if key[0] == "diagnostics"}
 
     @property
+    def approximation(self) -> str | None:
+        """Why the log-likelihood is only an approximation. It is None if that is exact, or an unbiased estimate's log."""
+        if self.settings.get("method") in ("extended-kalman", "unscented-kalman"):
+            return "it takes each state to be normal"
+        return self.settings.get("approximation")
+
+    @property
     def seed(self) -> int | None:
         return self.settings.get("seed")
 
@@ -239,7 +246,7 @@ class ForecastData:
 
     def _locate(self, name: str) -> tuple[Summary, str]:
         for summary in (self.states, self.observations):
-            if among(name, summary.names) or str(name).rpartition("[")[0] in summary.names:
+            if among(name, summary.names) or any(str(name).startswith(f"{each}[") for each in summary.names):
                 return summary, name
         if among(name, self._observed):
             return self.observations, self._observed[name]

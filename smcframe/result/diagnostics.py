@@ -12,7 +12,7 @@ import numpy as np
 
 from smcframe.data.series import Series
 from smcframe.kernels.lazy import special
-from smcframe.result import residual_tests
+from smcframe.result import ensemble_checks, residual_tests
 from smcframe.result.data import ResultData
 from smcframe.result.residual_tests import LEAST, Departure
 from smcframe.result.roles import Roles
@@ -96,6 +96,7 @@ def without_formulas(markup: str) -> str:
 def verdict(result: ResultData) -> Verdict:
     """See `Result.verdict`."""
     findings = [*_weight_findings(result), *filter(None, [loss(result)]), *_residual_findings(result)]
+    findings += [Finding(*each) for each in ensemble_checks.findings(result)]
     findings += [Finding("reported", str(each)) for each in result.extras.get(WARNINGS, ())]
     return Verdict(tuple(findings), tuple(_unchecked(result)))
 
@@ -112,7 +113,8 @@ def is_degenerate(result: ResultData) -> bool:
 
 
 def _or_proposals(names: Sequence[str]) -> str:
-    return "".join(f', or .proposal("{name}")' for name in names)
+    """A proposal is given by its name. Anything else is in words that are shown as they are."""
+    return "".join(f", or {name}" if "(" in name else f', or .proposal("{name}")' for name in names)
 
 
 def collapse(ess: np.ndarray, first: int, series: Series, particles: int, others: Sequence[str] = ()) -> Finding | None:
@@ -164,7 +166,9 @@ def loss(result: ResultData) -> Finding | None:
     share = np.mean(np.abs(during[during == during] - 0.5) > 0.997 / 2)
     remedy = "The linearisation may have failed: use a particle filter."
     looks = ""
-    if result.settings["method"] == "particles":
+    if ensemble_checks.is_checked(result):
+        remedy = "Use more members, or more inflation."
+    elif "particles" in result.settings:
         remedy = (
             f"Use many more particles, or more system noise{_or_proposals(result.settings.get(OTHER_PROPOSALS, ()))}."
         )
@@ -272,7 +276,8 @@ def _correlation_remedy(found: Departure) -> str:
 def _unchecked(result: ResultData) -> Iterator[str]:
     if ("residuals",) not in result.columns:
         how = ".summaries(residuals=True)" if result.settings.get("particles") else "residuals=True"
-        yield f"Not checked: whether the model fits, and whether the filter kept to the data. Run with {how}."
+        kept = "" if ensemble_checks.is_checked(result) else ", and whether the filter kept to the data"
+        yield f"Not checked: whether the model fits{kept}. Run with {how}."
         return
     names = np.array(result.series.columns)
     counts, present = (np.sum(each == each, axis=0) for each in (result.columns["residuals",], result.series.values))

@@ -33,7 +33,7 @@ _ALWAYS_FITS = 2**27
 def trajectories(result: ResultData, n: int | None) -> Paths:
     """See `Result.trajectories`. The seed fixes them, and a larger `n` begins with the same ones."""
     n = None if n is None else whole("The number of trajectories", n)
-    if result.settings.get("method", "particles") != "particles":
+    if "method" in result.settings and "particles" not in result.settings:
         if result.forecaster is None:
             raise UnsupportedError("Exact trajectories need the model: load the result with smc.load(path, model=...).")
         return result.forecaster.trajectories(result, n or _MOST_BY_DEFAULT)  # type: ignore[attr-defined]
@@ -48,7 +48,7 @@ def forecast_paths(forecast: ForecastData, n: int, seed: int | None) -> Paths:
     if result is None or result.model is None or result.forecaster is None:
         raise UnsupportedError("Paths need the model: load the result with smc.load(path, model=...).")
     past, ahead = result.series, forecast.series
-    plain, _ = validate_model(result.model, past.leading_to(ahead))
+    plain, _ = validate_model(result.model, past.leading_to(ahead), "approximation" in result.settings)
     dynamics = Overflowing(plain.model, plain.signature)
     stream = (*result.settings.get("stream", ()), "forecast paths")
     randomness = Randomness((result.seed or 0) if seed is None else checked_seed(seed), stream)
@@ -67,6 +67,8 @@ def forecast_paths(forecast: ForecastData, n: int, seed: int | None) -> Paths:
 
 def _stored(result: ResultData) -> dict[str, list[np.ndarray]]:
     keys = [key for key in result.extras if key[0] == "paths"]
+    if not keys and "approximation" in result.settings:
+        raise NotKeptError(f"The method {result.settings['method']} keeps no trajectories: use a particle filter.")
     if not keys:
         raise NotKeptError(
             'This result has no trajectories: run with .smoother("backward-simulation"), or with '
@@ -106,7 +108,7 @@ def _from_tree(
     for row in reversed(range(len(result))):
         nodes[:, row] = latest
         latest = parents[latest]
-    return {name: values.T[nodes] for name, (values,) in stored.items()}
+    return {name: np.moveaxis(values, -1, 0)[nodes] for name, (values,) in stored.items()}
 
 
 def _count(n: int | None, held: int, numbers: int) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 
 from smcframe.engine.registry import registry
 from smcframe.errors import NotKeptError
+from smcframe.result import ensemble_checks
 from smcframe.result.data import ForecastData, ResultData
 from smcframe.result.diagnostics import Verdict, as_html, printable, verdict, without_formulas
 from smcframe.result.roles import Roles
@@ -102,7 +103,9 @@ def report(result: ResultData) -> Report:
     natural = {held: name for held, name in natural.items() if name in roles.minor and name in summary.names}
     left_out = {*roles.minor, *roles.regimes, *natural} - {*natural.values()}
     names = [name for name in summary.names if name not in left_out]
-    rows = [[row, *_estimates(summary, row, -1)] for name in names for row, _ in scalars(name, summary.mean(name))]
+    labels = [row for name in names for row, _ in scalars(name, summary.mean(name))]
+    labels = labels[:_MOST_ROWS] + labels[_MOST_ROWS:][-3:]  # the table shows only its ends
+    rows = [[row, *_estimates(summary, row, -1)] for row in labels]
     for row in rows:
         if any(row[0] == f"{switch}.{label}" for switch, labels in roles.regimes.items() for label in labels):
             row[:] = [f"P({row[0]})", f"{summary.mean(row[0])[-1]:.3f}", *[""] * (len(row) - 2)]
@@ -113,11 +116,12 @@ def report(result: ResultData) -> Report:
 def forecast_report(forecast: ForecastData) -> Report:
     summary = forecast.observations
     tables = []
-    for name, row in forecast._observed.items():
+    observed = forecast._observed
+    for name, row in list(observed.items())[:4]:
         rows = [[_label(label), *_estimates(summary, row, step)] for step, label in enumerate(forecast.index)]
         tables.append(Table(f"Forecast of {name}:", [["", *_headings(summary)], *rows]))
-    more = {"Shown": f"the first 4 of {len(tables)} columns"} if len(tables) > 4 else {}
-    return Report(more, tables[:4])
+    more = {"Shown": f"the first 4 of {len(observed)} columns"} if len(observed) > 4 else {}
+    return Report(more, tables)
 
 
 def _points(summary: Summary) -> list[float]:
@@ -168,11 +172,12 @@ def _facts(result: ResultData) -> Iterator[tuple[str, str]]:
     progress = result.settings.get("progress")
     if progress and not progress["finished"]:
         yield "Unfinished", f"saved at step {progress['step']:,} of {progress['steps']:,}"
-    yield (
-        "Log-likelihood",
-        f"{result.log_likelihood:.3f}" if abs(result.log_likelihood) < 1e12 else f"{result.log_likelihood:.6g}",
-    )
-    if len(result) and ("ess",) in result.columns:
+    value = f"{result.log_likelihood:.3f}" if abs(result.log_likelihood) < 1e12 else f"{result.log_likelihood:.6g}"
+    yield "Log-likelihood", f"{value}, an approximation: {result.approximation}" if result.approximation else value
+    if ensemble_checks.is_checked(result):
+        error, spread = (np.sqrt(np.nanmean(result.diagnostics[name] ** 2)) for name in ("error", "spread"))
+        yield "Predictions", f"error {error:.3g} and spread {spread:.3g}, in deviations of the observations' noise"
+    elif len(result) and ("ess",) in result.columns:
         least = f"{result.ess.min():,.0f} at {series.moment(int(np.argmin(result.ess)) + 1)}"
         yield "ESS", f"median {np.median(result.ess):,.0f}, least {least}; {result.resampled.sum():,} resampling(s)"
 
@@ -216,12 +221,19 @@ def _numbers(options: Mapping[str, Any], unused: tuple[str, ...], prefix: str = 
 
 def _method(result: ResultData) -> str:
     settings = result.settings
-    if settings.get("method", "particles") != "particles":
+    if "method" in settings and "particles" not in settings:
         return _METHODS.get(settings["method"], settings["method"]) + (
             ", smoothed" if "smoothed" in result.stages else ""
         )
     parts = [(kind, settings.get(kind)) for kind in ("proposal", "resampler", "smoother")]
     words = [f"{part.get('name') or part.get('class')} {kind}" for kind, part in parts if part]
+    count = f"{settings.get('particles', 0):,} particles"
+    if settings.get("method", "particles") != "particles":
+        options = [
+            f"{k}={v}" for k, v in settings["proposal"]["options"].items() if v and not isinstance(v, list | dict)
+        ]
+        count = f"{settings['method']}{' (' + ', '.join(options) + ')' if options else ''}, {settings['particles']:,} members"
+        words = words[2:]
     if lag := (settings.get("smoother") or {}).get("options", {}).get("lag"):
         words[-1] += f" (lag {lag})"
-    return ", ".join([f"{settings.get('particles', 0):,} particles", *words, f"seed {result.seed}"])
+    return ", ".join([count, *words, f"seed {result.seed}"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -20,7 +21,7 @@ _REMEDIES = {"quantile": "quantiles=[...]", "density": "density=True", "mode": "
 class Summary:
     """Arrays with time first, one row an observation. A vector's rows come next. A single step's have no time.
 
-    A name may be left out if there is only one, and `"x[0]"` names a row of a vector.
+    A name may be left out if there is only one, `"x[0]"` names a row of a vector, and `"x[2][5]"` a point of a field.
     """
 
     stage: str
@@ -90,15 +91,19 @@ class Summary:
             return matrix
         return matrix[..., self._rows(name), self._rows(name if other is None else other)][()]
 
-    def _locate(self, name: str | None) -> tuple[str, int | None]:
+    def _locate(self, name: str | None) -> tuple[str, tuple[int, ...]]:
+        """A component, and the place in it that the name picks."""
         names = self.names
         if name is None and len(names) != 1:
             raise OptionError(f"Name the component. {suggest('', names)}")
         if name is None or among(name, names):
-            return name or names[0], None
-        vector, _, row = str(name).removesuffix("]").rpartition("[")
-        if vector in names and row.isdecimal() and int(row) < (self._shape(vector) or (0,))[0]:
-            return vector, int(row)
+            return name or names[0], ()
+        whole, place = str(name), tuple[int, ...]()
+        while whole not in names and (found := re.fullmatch(r"(.*)\[(\d+)\]", whole, re.DOTALL)):
+            whole, place = found[1], (int(found[2]), *place)
+        shape = self._shape(whole) if whole in names else ()
+        if 0 < len(place) <= len(shape) and all(at < size for at, size in zip(place, shape, strict=False)):
+            return whole, place
         raise UnknownNameError(f"There is no {self.stage} summary of {name!r}. {suggest(name, names)}")
 
     def _shape(self, name: str) -> tuple[int, ...]:
@@ -107,20 +112,17 @@ class Summary:
     def _get(self, statistic: str, name: str | None) -> np.ndarray:
         if type(name) is str and (statistic, name) in self.columns:
             return self.columns[statistic, name]
-        name, row = self._locate(name)
+        name, place = self._locate(name)
         if (statistic, name) not in self.columns:
             raise NotKeptError(f"No {statistic} of {name!r} was kept: run with .summaries({_REMEDIES[statistic]}).")
         values = self.columns[statistic, name]
-        if row is None:
-            return values
-        return values[row] if self.single else values[:, row]
+        return values[place] if self.single else values[:, *place]
 
     def _rows(self, name: str) -> int | slice:
-        name, row = self._locate(name)
+        name, place = self._locate(name)
         first = sum(math.prod(self._shape(each)) for each in self.names[: self.names.index(name)])
-        if row is not None or not self._shape(name):
-            return first + (row or 0)
-        return slice(first, first + self._shape(name)[0])
+        rows = first + np.arange(math.prod(self._shape(name))).reshape(self._shape(name))[place]
+        return slice(rows.min(), rows.max() + 1) if rows.ndim else int(rows)
 
     def _position(self, probability: float) -> int:
         wanted = fraction("The probability", probability)

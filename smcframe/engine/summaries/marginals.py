@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from smcframe.engine.summaries import members
 from smcframe.engine.summaries.moments import as_rows
 from smcframe.engine.summaries.quantiles import Row, Survey
 from smcframe.engine.weights import Weights
@@ -20,7 +21,9 @@ def described(parts: Sequence[tuple[np.ndarray, Weights]], probabilities: np.nda
     """For each array of values and its weights, a table: for each row, its mean, its deviation and its quantiles."""
     tables = []
     for share, group in itertools.groupby(parts, lambda part: part[1].share):
-        if share.undivided:  # the same bits, in one call
+        if share.is_ensemble:
+            tables += [members.described(values, share, probabilities) for values, _ in group]
+        elif share.undivided:  # the same bits, in one call
             for values, weights in group:
                 told = weights.values, weights.total, share.scale, share.block, probabilities
                 tables.append(kernels.describe(as_rows(values), *told))

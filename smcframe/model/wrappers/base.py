@@ -12,6 +12,7 @@ from smcframe.distributions import Distribution
 from smcframe.errors import ModelError, OptionError, UnknownNameError, warn
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import lookup
+from smcframe.model.sites import Sites, sites_of
 from smcframe.model.step import Components, Step
 from smcframe.model.wrappers.unknown import Unknown, first_value, next_value, walked
 from smcframe.support.validation import is_number
@@ -108,6 +109,10 @@ class Wrapper(Model):
 
     def look_ahead(self, x: State, step: Step) -> Any:
         return self._inner("look_ahead", x, self._without_own(x), step)
+
+    def sites(self) -> Sites | None:
+        """Those of the model inside. The wrapper's own components belong to all of them."""
+        return sites_of(self.model)
 
     def roles(self) -> Mapping[str, Any]:
         inner = self.model.roles() if callable(self.model.roles) else {}

@@ -17,12 +17,14 @@ from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.interfaces import Context
+from smcframe.engine.method import Method
 from smcframe.engine.parallel import Communicator
 from smcframe.engine.partition import Share
 from smcframe.engine.plan import Plan
 from smcframe.engine.step import first_cloud, next_cloud
 from smcframe.engine.table import Key
 from smcframe.errors import SmcError, warn
+from smcframe.model.arithmetic import is_arithmetic
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch, Randomness
 from smcframe.result.io.datasets import below, under
@@ -116,6 +118,8 @@ class ModelFingerprint:
             "observation": lambda: {"": dynamics.log_likelihood(x, moment, batch)},
             "derived": lambda: dynamics.derived(x, moment, batch),
         }
+        if self._context and isinstance(self._context.proposal, Method) and not is_arithmetic(dynamics.model):
+            del calls["transition"]  # it may be a costly simulator
         if "backward" in dynamics.signature.uses:
             calls["backward"] = lambda: dynamics.backward(x, moment, batch)
         if self._context and not self._context.proposal.is_transition and t <= _PROPOSAL_STEPS:
@@ -185,7 +189,7 @@ def _earlier_steps(last: int) -> Iterator[int]:
 
 
 def _moments(values: np.ndarray) -> tuple[float | np.ndarray, ...]:
-    return tuple(each.item() if values.ndim == 1 else each[:, None] for each in (values.mean(-1), values.var(-1)))
+    return tuple(each.item() if values.ndim == 1 else each[..., None] for each in (values.mean(-1), values.var(-1)))
 
 
 def _summed(arrays: Mapping[str, np.ndarray]) -> tuple[float, float]:

@@ -35,7 +35,7 @@ def with_model(result: Result, given: Any, source: Path) -> Result:
     if is_initialized and not isinstance(given.model if is_pipeline(given) else given, Initialized):
         settings = {"model": stored["options"]["model"]}  # it differs in x0 alone, which a forecast never draws
     model = checked_model(settings, given, source)
-    if result.settings["method"] != "particles":
+    if "particles" not in result.settings:
         from smcframe.exact.stored import ExactForecaster
 
         return attrs.evolve(result, model=model, forecaster=ExactForecaster())
@@ -94,8 +94,9 @@ def _given_options(stored: Mapping[str, Any]) -> dict[str, Any]:
 def _part(kind: str, stored: Mapping[str, Any], given: Plan | None) -> Any:
     if given is not None and not part_differences(stored, getattr(given, kind)):
         return getattr(given, kind)
+    kinds = (kind, "method") if kind == "proposal" else (kind,)
     # A plugin may have taken the same name since, so the class must match too.
-    named = [each.factory for each in registry().entries if (each.kind, each.name) == (kind, stored["name"])]
+    named = [each.factory for each in registry().entries if each.kind in kinds and each.name == stored["name"]]
     named = named if len(named) == 1 else [each for each in named if each.__name__ == stored["class"]]
     try:
         part = build(named[0], stored["name"], _given_options(stored)) if len(named) == 1 else None

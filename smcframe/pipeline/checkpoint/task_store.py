@@ -22,7 +22,6 @@ from smcframe.engine.signals import Listener, stopped
 from smcframe.engine.table import Key
 from smcframe.errors import SmcError, StorageError, UnsupportedError, warn
 from smcframe.model.rng import checked_seed
-from smcframe.model.validate import validate_model
 from smcframe.pipeline.checkpoint import commits, compatibility
 from smcframe.pipeline.checkpoint.collective_io import run_on_root
 from smcframe.pipeline.checkpoint.fingerprint import ModelFingerprint, proposing, same_noise
@@ -160,7 +159,7 @@ class Tasks:
         if plan is None or series is None or (stored and not below(("behaviour",), arrays)):
             return {}
         try:
-            dynamics, series = validate_model(plan.model, series)
+            dynamics, series = plan.validated(series)
         except SmcError:
             if stored:
                 raise
