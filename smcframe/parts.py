@@ -1,4 +1,4 @@
-"""All that the author of a proposal, method, resampler, smoother, executor or observer needs, besides `smcframe` itself.
+"""All that the author of a part, such as a proposal or a method, or of an observer needs, besides `smcframe` itself.
 
 The modules that these names come from are private, and may change.
 """

@@ -9,13 +9,17 @@ from smcframe.result.plotting import (
     density,
     diagnostics,
     ess,
+    field,
+    field_map,
     forecast,
     grid,
     overview,
     parameters,
     profile,
+    ranks,
     regimes,
     residuals,
+    spread,
 )
 
 __all__ = [
@@ -27,11 +31,15 @@ __all__ = [
     "density",
     "diagnostics",
     "ess",
+    "field",
+    "field_map",
     "forecast",
     "grid",
     "overview",
     "parameters",
     "profile",
+    "ranks",
     "regimes",
     "residuals",
+    "spread",
 ]

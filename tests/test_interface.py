@@ -28,8 +28,8 @@ CLASSES = {
 }
 """Those with a list of their own, since a module's list would hide the same names in its other classes."""
 CONSTRUCTED = re.compile(
-    r"smcframe_models|smcframe\.(distributions\.(?!Noise)|proposals|resamplers|smoothers|executors)"
-    r"|.*\.(Pipeline|SelfOrganizing|Switch|Switching|Unknown|Checkpoint|Collection|IteratedFiltering"
+    r"smcframe_models|smcframe\.(distributions\.(?!Noise)|proposals|methods|resamplers|smoothers|executors)"
+    r"|.*\.(Pipeline|Sites|Analysis|SelfOrganizing|Switch|Switching|Unknown|Checkpoint|Collection|IteratedFiltering"
     r"|Cloud|Estimate|Gaussian|Sample|Team)$"
 )
 """The classes that users call. The others are made for them."""

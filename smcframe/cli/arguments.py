@@ -12,12 +12,16 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from smcframe.cli import help_texts, toml
-from smcframe.cli.job import METHODS, PARTS, Job
+from smcframe.cli.job import PARTS, Job
 from smcframe.errors import OptionError, StorageError, suggest, warn
 from smcframe.version import __version__
 
 _TABLES = (*PARTS, "checkpoint", "summaries", "grid", "fit", "model")
 """`--set smoother.lag=10` goes to one of these, and any other path to the model."""
+_METHOD = (
+    "auto, which is exact where it can be unless a flag asks for particles; particles, kalman, extended-kalman or "
+    "grid; or enkf, etkf, letkf, block, merging or regularised, with options such as --set method.radius=4"
+)
 _AFTER_A_MODEL = dict.fromkeys(("suit", "method", "summaries.components", "data.centres", "set"))
 """What was settled for one model, and does not hold for another."""
 
@@ -158,8 +162,8 @@ def _add_method(parser: _Parser) -> None:
         _add_keyed,
         parser.add_argument_group("the method (what is chosen for you is said, and written in the job file)"),
     )
-    add("--method", "method", None, "auto is exact where it can be, unless a flag asks for particles", choices=METHODS)
-    add("--particles", "particles", "N", "default: 10000, or 1000 under rao-blackwell", type=_number)
+    add("--method", "method", "NAME", _METHOD)
+    add("--particles", "particles", "N", "default: 10000; 1000 under rao-blackwell; 40 for an ensemble", type=_number)
     add("--block", "block", "N", "particles in a block of work: small, if each is costly", type=_number)
     add("--seed", "seed", "N", "default: a fresh one", type=_number)
     add("--proposal", "proposal.name", "NAME", "default: bootstrap, or rao-blackwell for a large linear state")
@@ -300,6 +304,8 @@ def job_of(options: argparse.Namespace) -> Job:
         if inner == "name" and job.canonical().get(key) not in (None, job.but({key: value}).canonical().get(key)):
             # The file's options were for another part.
             job = job.but({table: None} | (_AFTER_A_MODEL if table == "model" else {}))
+        if key == "method" and value != job.get(key):
+            job = _without_method(job, value)
         if key in ("data.columns", "data.covariates") and job.get("data.sha256") and job.get(key) != value:
             warn(
                 f"The model and its values in {path} were settled for other data than {flag} names, and are kept. "
@@ -315,6 +321,13 @@ def job_of(options: argparse.Namespace) -> Job:
     return job
 
 
+def _without_method(job: Job, new: str) -> Job:
+    """Without what the file holds for another method than the new one."""
+    if job.names_a_method:
+        job = job.but({f"set.{path}": None for path in job.get("set", {}) if path.partition(".")[0] == "method"})
+    return job.but({"proposal": None}) if job.but({"method": new}).names_a_method else job
+
+
 def _job_file(path: Path, command: str) -> Path:
     """An earlier run's folder, or its result, stands for its job. A forecast has no need to fit again."""
     folder = path.parent if path.name == "result.h5" else path
@@ -328,6 +341,7 @@ def _is_late(job: Job, path: str) -> bool:
     names = [
         name for each in tables for key in ("unknowns", "switches") if type(each.get(key)) is dict for name in each[key]
     ]
+    names += ["method"] * job.names_a_method
     return path in job.get("set", {}) or any(f"{path}.".startswith(f"{name}.") for name in names)
 
 

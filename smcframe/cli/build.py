@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from smcframe import Model, Pipeline, SelfOrganizing, Switch, Switching, Unknown, bind, lookup
+from smcframe import Method, Model, Pipeline, SelfOrganizing, Switch, Switching, Unknown, bind, lookup
 from smcframe.cli.job import PARTS, Job
 from smcframe.cli.toml import CODE
 from smcframe.cli.values import MARKS, decoded, named
@@ -130,7 +130,15 @@ def model_of(job: Job) -> Model:
 def _later(job: Job, of_parts: bool) -> dict[str, Any]:
     """The values of `[set]`, which apply once the model is wrapped and the parts are made."""
     given = flat(job.get("set", {}))
+    given = {path: each for path, each in given.items() if not (job.names_a_method and path.startswith("method."))}
     return {path: decoded(each) for path, each in given.items() if (path.partition(".")[0] in PARTS) == of_parts}
+
+
+def method_of(job: Job) -> Method:
+    given = flat(job.get("set", {}))
+    options = {path.removeprefix("method."): each for path, each in given.items() if path.startswith("method.")}
+    with job.at("method"):
+        return part_of("method", {"name": job.get("method"), **options})
 
 
 def _wrapped(model: Model, table: Any, job: Job, key: str) -> Model:
@@ -194,6 +202,9 @@ def pipeline_of(job: Job, model: Model) -> Pipeline:
         if kind in job.table and not (kind == "smoother" and job.get("smoother.name") == "none"):
             with job.at(kind):
                 pipeline = getattr(pipeline, kind)(part_of(kind, job.table[kind]))
+    if job.names_a_method:
+        with job.at("method"):
+            pipeline = pipeline.method(method_of(job))
     with job.at("set"):
         return pipeline.set(_later(job, of_parts=True))
 

@@ -17,16 +17,20 @@ import pandas as pd
 
 from smcframe import Executor, Model, Pipeline
 from smcframe.cli import toml
-from smcframe.cli.build import factory_of, folded, model_of, options_in, pipeline_of, typed
+from smcframe.cli.build import factory_of, folded, method_of, model_of, options_in, pipeline_of, typed
 from smcframe.cli.data import Data, counts_rows
 from smcframe.cli.default_model import are_small_counts, guessed
 from smcframe.cli.job import Job
 from smcframe.cli.values import encoded
 from smcframe.data.convert import as_series
 from smcframe.engine.partition import block_count, summed_block
+from smcframe.engine.plan import Plan
 from smcframe.errors import SmcError, suggest, warn
 from smcframe.exact import is_linear_gaussian
 from smcframe.executors.threads import Threads
+from smcframe.methods.base import Mixing
+from smcframe.methods.ensemble_kalman import EnsembleKalman
+from smcframe.model.arithmetic import is_arithmetic
 from smcframe.model.signature import Signature
 from smcframe.model.validate import validate_model
 from smcframe.result.io.text import delivered
@@ -41,6 +45,8 @@ _LARGE_STATE = 4
 """From this many linear numbers on, the plain filter's particles are too sparse."""
 _KALMAN_FILTERS = 1000
 _LAG = 20
+_MEMBERS, _ENSEMBLE_LAG = 40, 5
+"""Few members cannot tell the correlations over a long lag from noise."""
 _ASKED = ("method", "suit", "model", "wrappers", "proposal")
 _REMEMBERED = ("method", "suit", "model", "proposal", "smoother", "particles", "summaries", "seed")
 
@@ -124,7 +130,7 @@ def _warn_of_unused(job: Job, model: Model) -> None:
 def _warn_of_idle_flags(job: Job, data: Data) -> None:
     method = job.get("method")
     reasons = {
-        "seed": method != "particles" and "fit" not in job.table and f"the method {method} draws no random numbers",
+        "seed": not job.has_particles and "fit" not in job.table and f"the method {method} draws no random numbers",
         "grid": method != "grid" and f"the method is {method}",
         **dict.fromkeys(("out.folder", "out.overwrite"), job.get("out.write") is False and "no files are written"),
         "data.fill_covariates": data.covariates is None and "there are no covariates",
@@ -213,11 +219,13 @@ def _middle(values: pd.Series) -> float:
 
 
 def _with_method(job: Job, model: Model, data: Data, notes: list[str]) -> Job:
-    signature = _tried(model, data)
+    signature = _tried(model, data, job.names_a_method)
     minor = declared_roles(model).get("minor", ())
     names = signature.components | signature.derived
     major = {"components": [name for name in names if name not in minor]} if names.keys() & minor else {}
     job = job.but({"summaries": {"residuals": True, **major, **job.get("summaries", {})}})
+    if job.names_a_method:
+        return _with_members(job)
     method = job.get("method", "auto")
     asked = [key for key in (*BY_PARTICLES, "smoother", "executor", "checkpoint") if _asks(job, key)]
     flags = [flag for key, flag in job.flags.items() if key.partition(".")[0] in asked]
@@ -240,6 +248,13 @@ def _with_method(job: Job, model: Model, data: Data, notes: list[str]) -> Job:
     return job.but({"method": method, **dict.fromkeys(asked)})
 
 
+def _with_members(job: Job) -> Job:
+    method = method_of(job)
+    usual = _MEMBERS if isinstance(method, EnsembleKalman) else attrs.fields(Plan).particles.default
+    smoother = {"name": "fixed-lag", "lag": _ENSEMBLE_LAG} if isinstance(method, Mixing) else {"name": "none"}
+    return job.but({"particles": job.get("particles", usual), "smoother": job.get("smoother", smoother)})
+
+
 def _asks(job: Job, key: str) -> bool:
     """Whether a key asks for particles. An exact fit has a use for workers and for a checkpoint."""
     if key in ("executor", "checkpoint") and "fit" in job.table:
@@ -247,9 +262,9 @@ def _asks(job: Job, key: str) -> bool:
     return key in job.table and job.get("smoother.name" if key == "smoother" else key) != "none"
 
 
-def _tried(model: Model, data: Data) -> Signature:
-    signature = validate_model(model, as_series(data.y, **data.keywords))[0].signature
-    if data.covariates is None:
+def _tried(model: Model, data: Data, sparing: bool) -> Signature:
+    signature = validate_model(model, as_series(data.y, **data.keywords), sparing)[0].signature
+    if data.covariates is None or (sparing and not is_arithmetic(model)):
         return signature
     unread = list(data.covariates)
     for name in data.covariates:

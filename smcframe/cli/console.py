@@ -26,7 +26,9 @@ from smcframe.result.io.text import json_text
 FAILED, MISUSED, FAULT, INTERRUPTED, BROKEN_PIPE = 1, 2, 70, 130, 141
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_CALL = re.compile(r"""(?:pipeline)?\.(proposal|resampler|smoother|executor)\(["']([\w-]+)["']((?:, \w+=[\w.]+)*)\)""")
+_CALL = re.compile(
+    r"""(?:pipeline)?\.(proposal|method|resampler|smoother|executor)\(["']([\w-]+)["']((?:, \w+=[\w.]+)*)\)"""
+)
 PHRASES = {
     ".compile(False)": "--no-compile",
     ".checkpoint(folder, history=True)": "--checkpoint FOLDER --set checkpoint.history=true",
@@ -40,6 +42,8 @@ PHRASES = {
     "Change linear=": "Change --set proposal.linear",
     "more nodes=, or narrower bounds=": "a larger --set grid.nodes=N, or narrower --set grid.bounds.NAME=[LOW,HIGH]",
     "fewer nodes=": "a smaller --set grid.nodes=N",
+    'inflation="adaptive"': "--set method.inflation=adaptive",
+    "needs the option radius=": "needs --set method.radius=DISTANCE",
     "exact.extended_kalman": "--method extended-kalman",
     "use exact.kalman": "use --method kalman",
     "use exact.grid": "use --method grid",

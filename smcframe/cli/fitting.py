@@ -42,8 +42,8 @@ def settled(job: Job, particles: int | None) -> Job:
         raise job.error("fit.by", f"There is no such way to fit. {suggest(by, _KEYS)}")
     for key in sorted(table.keys() - {"by", "particles", *_KEYS[by]}):
         raise job.error(f"fit.{key}", f"A fit by {by} does not take {key}. {suggest(key, _KEYS[by])}")
-    if job.get("method") not in ("kalman", "particles"):
-        raise job.error("method", "A fit uses the Kalman filter or particles.")
+    if job.get("method") in ("extended-kalman", "grid"):
+        raise job.error("method", "A fit uses the Kalman filter or particles, or a method such as etkf.")
     key = _KEYS[by][0]
     if key in _EXAMPLES and not (isinstance(table.get(key), Mapping) and table[key]):
         raise job.error(f"fit.{key}", f"A fit by {by} needs {key}, by name, as in {_EXAMPLES[key]}.")
@@ -52,8 +52,9 @@ def settled(job: Job, particles: int | None) -> Job:
         changes["fit.free"] = _bounds(job, model_of(job))
     if job.get("method") == "kalman" and by == "search" and "free" not in table:
         changes["fit.starts"] = table.get("starts", 1)  # a library model that was suited starts near its maximum
-    if job.get("method") == "particles" or by != "search":
+    if job.has_particles or by != "search":
         usual = _KALMAN_FILTERS if job.get("proposal.name") == "rao-blackwell" else _PARTICLES
+        usual = min(usual, job.get("particles")) if job.names_a_method else usual
         changes["fit.particles"] = table.get("particles", particles or usual)
     return job.but(changes)
 
@@ -99,6 +100,7 @@ def with_values(job: Job, values: Mapping[str, Any]) -> Job:
     job = job.but({"fit": None, "checkpoint": None})
     for path, value in values.items():
         later = path.partition(".")[0] in PARTS or ("wrappers" in job.table and path not in options)
+        later = later or (job.names_a_method and path.startswith("method."))
         key = f"{'set' if later or path in job.get('set', {}) else 'model'}.{path}"
         job = job.but({key: None}).but({key: value})
     return job

@@ -13,10 +13,11 @@ from typing import Any
 import attrs
 
 from smcframe.cli import toml
+from smcframe.engine.registry import RESERVED_METHODS, registry
 from smcframe.errors import DataError, OptionError, SmcError, suggest
 
 FORMAT = 1
-METHODS = ("auto", "particles", "kalman", "extended-kalman", "grid")
+EXACT = ("kalman", "extended-kalman", "grid")
 PARTS = ("proposal", "resampler", "smoother", "executor")
 READING = (
     *("time", "missing", "separator", "decimal", "encoding", "sheet", "header", "last_row", "day_first"),
@@ -85,6 +86,9 @@ class Job:
             raise JobError(f"{path} has format {table['format']}, and this smcframe reads {FORMAT}: upgrade it.")
         for key in _MAIN_KEY.keys() & table.keys():
             table[key] = table[key] if isinstance(table[key], dict | list) else {_MAIN_KEY[key]: table[key]}
+        if isinstance(method := table.get("method"), dict) and isinstance(table.setdefault("set", {}), dict):
+            table["method"] = method.pop("name", method)
+            table["set"] |= {f"method.{key}": value for key, value in method.items()}
         for singular, plural in _SINGULARS.items():
             if isinstance(data := table.get("data"), dict) and singular in data and plural not in data:
                 data[plural] = data.pop(singular)
@@ -109,6 +113,16 @@ class Job:
         flagged = {key: flag for key, value in changes.items() if flag and value is not None}
         return Job(table, self.source, self.flags | flagged)
 
+    @property
+    def names_a_method(self) -> bool:
+        """Whether its `method` is a part, such as etkf. That one's options are in `[set]`, as `method.radius`."""
+        return self.get("method", "auto") not in RESERVED_METHODS
+
+    @property
+    def has_particles(self) -> bool:
+        """Once the method is settled: whether a pipeline runs it."""
+        return self.get("method") not in EXACT
+
     def canonical(self) -> Job:
         """With the proposal under the name that stored files hold, so that two jobs can be compared."""
         return self.but({"proposal.name": "system-noise"}) if self.get("proposal.name") == "bootstrap" else self
@@ -119,10 +133,10 @@ class Job:
     def check(self) -> None:
         """Refuses an unknown key, and a value of the wrong kind. A part checks its own options as it is made."""
         self._check(self.table, _KEYS, "")
-        if self.get("method", "auto") not in METHODS:
-            raise self.error(
-                "method", f"There is no method {self.get('method')!r}. {suggest(self.get('method'), METHODS)}"
-            )
+        if self.names_a_method and ":" not in (name := self.get("method")):
+            known = [*RESERVED_METHODS, *(each.name for each in registry().entries if each.kind == "method")]
+            if name not in known:
+                raise self.error("method", f"There is no method {name!r}. {suggest(name, known)}")
 
     def _check(self, table: Mapping[str, Any], keys: Mapping[str, Any], prefix: str) -> None:
         for key, value in table.items():

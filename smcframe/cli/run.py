@@ -36,14 +36,14 @@ def command(options: argparse.Namespace, console: Console) -> None:
     if prepared is None:
         return
     job, data, notes = prepared
-    is_shared = job.get("method") == "particles" or "fit" in job.table
+    is_shared = job.has_particles or "fit" in job.table
     if (ranks := mpi_job.launched()) > 1:
         notes.append(f"The job ran on {ranks} ranks, under mpi." if is_shared else f"Of {ranks} ranks, one was enough.")
     fit = None
     if "fit" in job.table:
         fit = fitting.fitted(job, data, executor)
         job = fitting.with_values(job, fit.parameters)
-    if job.get("method") != "particles" and not executor.leads:
+    if not job.has_particles and not executor.leads:
         return
     pipeline = pipeline_of(job, model_of(job)).executor(executor)
     if fit is None:
@@ -117,12 +117,12 @@ def _earlier(options: argparse.Namespace, job: Job, data: Data, pipeline: Pipeli
         found = load(saved, pipeline) if is_current and ".py:" not in str(job.table) else None
     except (SmcError, OSError):
         return None
-    return found if found and (found.clouds or job.get("method") != "particles") else None
+    return found if found and (found.clouds or not job.has_particles) else None
 
 
 def _result(job: Job, data: Data, pipeline: Pipeline) -> Result:
     method = job.get("method")
-    if method == "particles":
+    if job.has_particles:
         return pipeline.run(data.y, **data.keywords)
 
     options = {"smooth": job.get("smoother.name") != "none", **decoded(job.get("summaries")), **data.keywords}

@@ -142,8 +142,8 @@ def _observations(y: Any) -> tuple[np.ndarray, dict[str, int] | None, pd.Index |
         y = column_of(y)
         given = [(y.name, y)] if is_pandas(y, "Series") and isinstance(y.name, str) else None
     if given is None:
-        return _matrix([numbers_in(y, "the data")]), None, labels_of(y)
-    columns = {str(name): numbers_in(column, f"column {name!r}") for name, column in given}
+        return _matrix([numbers_in(y, "the data", True)]), None, labels_of(y)
+    columns = {str(name): numbers_in(column, f"column {name!r}", True) for name, column in given}
     if len(columns) < len(given):
         raise DataError(f"The data's columns {[str(name) for name, _ in given]} repeat a name: rename one.")
     lengths = {name: len(array) for name, array in columns.items()}
@@ -162,7 +162,7 @@ def _matrix(columns: list[np.ndarray]) -> np.ndarray:
     return np.ascontiguousarray(np.column_stack(columns), np.float64)
 
 
-def numbers_in(given: Any, what: str) -> np.ndarray:
+def numbers_in(given: Any, what: str, fields: bool = False) -> np.ndarray:
     """A copy as float64, or int64 if it holds integers that fit, with time first. Missing values become NaN."""
     if isinstance(given, np.ma.MaskedArray):
         given = np.ma.filled(given.astype(np.float64), np.nan)
@@ -170,7 +170,7 @@ def numbers_in(given: Any, what: str) -> np.ndarray:
         array = np.array(given)
     except ValueError:
         raise DataError(f"The rows of {what} differ in length: pad the short ones with NaN.") from None
-    if array.ndim > 2 and array.size and not what.startswith("the covariate"):
+    if fields and array.ndim > 2 and array.size:
         array = array.reshape(len(array), -1)  # a field at each step, as `Flattened` has it
     if array.ndim not in (1, 2):
         found = type(given).__name__ if array.ndim == 0 else f"an array of shape {array.shape}"

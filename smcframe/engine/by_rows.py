@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import attrs
@@ -83,24 +83,29 @@ class Transpose:
         """This worker's rows, for all the particles."""
         if self.share.alone:
             return array[self.wanted[0]]
-        parts = self._exchanged([array[rows] for rows in self.wanted])
-        return np.concatenate(parts, axis=-1)
+        own, edges = self.wanted[self.share.communicator.rank], self.share.edges
+        count = own.stop - own.start if isinstance(own, slice) else len(own)
+        rows = np.empty((count, *array.shape[1:-1], self.share.total), array.dtype)
+        for rank, part in self._exchanged(lambda rank: array[self.wanted[rank]]):
+            rows[..., edges[rank] : edges[rank + 1]] = part
+        return rows
 
     def to_particles(self, own: np.ndarray, count: int) -> np.ndarray:
         """All `count` rows, for this worker's particles. Any row that no worker took is left to be filled."""
         if self.share.alone and isinstance(self.wanted[0], slice) and len(own) == count:
             return own
-        parts = self._exchanged([own[..., low:high] for low, high in itertools.pairwise(self.share.edges)])
-        array = np.empty((count, *own.shape[1:-1], self.share.size), own.dtype)
-        for rows, part in zip(self.wanted, parts, strict=True):
-            array[rows] = part
+        array, edges = np.empty((count, *own.shape[1:-1], self.share.size), own.dtype), self.share.edges
+        for rank, part in self._exchanged(lambda rank: own[..., edges[rank] : edges[rank + 1]]):
+            array[self.wanted[rank]] = part
         return array
 
-    def _exchanged(self, parts: list[np.ndarray]) -> list[np.ndarray]:
+    def _exchanged(self, part_for: Callable[[int], np.ndarray]) -> Iterator[tuple[int, np.ndarray]]:
+        """Each worker's part for this one. They come in rounds, so that only one is in transit at a time."""
         workers = self.share.communicator
-        others = [rank for rank in range(workers.size) if rank != workers.rank]
-        arrived = workers.exchange({rank: [parts[rank]] for rank in others}, others)
-        return [parts[rank] if rank == workers.rank else arrived[rank][0] for rank in range(workers.size)]
+        yield workers.rank, part_for(workers.rank)
+        for shift in range(1, workers.size):
+            receiver, sender = (workers.rank + shift) % workers.size, (workers.rank - shift) % workers.size
+            yield sender, workers.exchange({receiver: [part_for(receiver)]}, [sender])[sender][0]
 
 
 def joined(own: np.ndarray, workers: Communicator) -> np.ndarray:

@@ -109,16 +109,19 @@ def of_rows(rows: list[Statistics], shape: tuple[int, ...]) -> Statistics:
     """The statistics of a value of the given shape, from those of each of its rows."""
     if not shape:
         return rows[0]
-    return {statistic: np.stack([row[statistic] for row in rows]) for statistic in rows[0]}
+    return {
+        statistic: np.reshape([row[statistic] for row in rows], (*shape, *np.shape(first)))
+        for statistic, first in rows[0].items()
+    }
 
 
 def of_points(points: np.ndarray, weights: np.ndarray, name: str, options: Summaries) -> Statistics:
-    """The statistics of weighted points, of shape `(m,)` or `(d, m)`."""
-    rows = [Atoms(row, len(row) / 8).summary(weights, name, options) for row in np.atleast_2d(points)]
+    """The statistics of weighted points, which are on the last axis."""
+    rows = [Atoms(row, len(row) / 8).summary(weights, name, options) for row in points.reshape(-1, len(weights))]
     return of_rows(rows, points.shape[:-1])
 
 
 def covariance_of(points: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    rows = np.vstack(points, dtype=np.float64)
+    rows = np.vstack([each.reshape(-1, len(weights)) for each in points], dtype=np.float64)
     rows -= (rows @ weights)[:, None]
     return (rows * weights) @ rows.T

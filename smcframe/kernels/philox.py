@@ -168,7 +168,7 @@ def fill_normal(key: int, step: int, draw: int, start: int, out: np.ndarray) -> 
 
 @kernel
 def fill_normal_draws(key: int, step: int, draw: int, pair: int, out: np.ndarray) -> None:
-    """The same normals, with a row for each particle from number 2 `pair` on, and a column for each draw from `draw` on.
+    """The same normals, with a row for each particle from 2 `pair` on, and a column for each draw from `draw` on.
 
     With a few particles of many rows, only the draws can fill a vector.
     """

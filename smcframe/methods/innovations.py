@@ -78,22 +78,8 @@ class Innovations:
 
 
 def innovations(x: Arrays, moment: Moment, columns: Columns, context: Context, local: bool) -> Innovations:
-    members, workers = context.share.total, context.share.communicator
-    own = columns.transpose.to_rows(context.map(lambda *given: _errors(*given, context, local), x, moment)[""])
-    scaled, noise = np.zeros((len(own), (members // kernels.LANES + 1) * kernels.LANES)), np.empty(len(own))
-    impossible = np.empty(len(own), bool)
-
-    def whiten(part: slice) -> None:
-        errors, variances = own[part, 0], own[part, 1]
-        innovation = errors[:, 0] + (errors - errors[:, :1]).mean(axis=1)
-        deviations = innovation[:, None] - errors
-        noise[part] = np.maximum(variances.mean(axis=1), _LEAST_NOISE * np.square(deviations).mean(axis=1))
-        impossible[part] = (noise[part] == 0) & (innovation != 0)
-        scales = np.where(noise[part] > 0, 1 / np.sqrt(noise[part] * (members - 1)), 0.0)
-        scaled[part, :members] = deviations * scales[:, None]
-        scaled[part, members] = innovation * scales
-
-    over_chunks(whiten, len(own), columns.chunks.size, workers)
+    members = context.share.total
+    scaled, noise, impossible = _whitened(x, moment, columns, context, local)
 
     def totals(part: slice) -> np.ndarray:
         at = columns.placed(part)
@@ -119,6 +105,28 @@ def innovations(x: Arrays, moment: Moment, columns: Columns, context: Context, l
     )
 
 
+def _whitened(x: Arrays, moment: Moment, columns: Columns, context: Context, local: bool) -> tuple[np.ndarray, ...]:
+    """`Innovations.scaled` and `noise`, and whether each column has no noise and yet differs from every member's."""
+    members, size, workers = context.share.total, columns.chunks.size, context.share.communicator
+    made = context.map(lambda *given: _errors(*given, context, local), x, moment)
+    noise = columns.transpose.to_rows(made.pop("variances")).mean(axis=1)
+    errors = columns.transpose.to_rows(made.pop("errors"))
+    scaled = np.zeros((len(noise), (members // kernels.LANES + 1) * kernels.LANES))
+    impossible = np.empty(len(noise), bool)
+
+    def whiten(part: slice) -> None:
+        innovation = errors[part, 0] + (errors[part] - errors[part, :1]).mean(axis=1)
+        deviations = innovation[:, None] - errors[part]
+        noise[part] = np.maximum(noise[part], _LEAST_NOISE * np.square(deviations).mean(axis=1))
+        impossible[part] = (noise[part] == 0) & (innovation != 0)
+        scales = np.where(noise[part] > 0, 1 / np.sqrt(noise[part] * (members - 1)), 0.0)
+        scaled[part, :members] = deviations * scales[:, None]
+        scaled[part, members] = innovation * scales
+
+    over_chunks(whiten, len(noise), size, workers)
+    return scaled, noise, impossible
+
+
 def perturbations(part: slice, columns: Columns, moment: Moment, context: Context) -> np.ndarray:
     """A draw of the noise for each member and each column of a chunk, on the scale of `Innovations.scaled`."""
     members = context.share.total
@@ -136,21 +144,23 @@ def _histogram(ranks: np.ndarray, members: int) -> np.ndarray:
 
 
 def _errors(x: Arrays, moment: Moment, batch: Batch, context: Context, local: bool) -> Arrays:
-    """`(columns, 2, members)`: the observation less its mean, and its variance. Both are zero where it is missing."""
+    """For each column and member, the observation less its mean, and its variance. Both are 0 where it is missing."""
     dynamics = context.dynamics
     step = Step(dynamics, "observation", x, moment, batch)
-    found = np.empty((len(moment.y), 2, batch.size))
+    errors, variances = np.empty((len(moment.y), batch.size)), np.empty((len(moment.y), batch.size))
     for name, distribution in dynamics.distributions(step).items():
         columns = dynamics.signature.outputs[name].columns
-        own, present = found[columns], moment.observed[columns]
-        mean, variance = _moments(distribution, step)
-        own[:, 0], own[:, 1] = moment.y[columns, None] - mean, variance
-        own[~present] = 0.0
-        if not (np.isfinite(own).all() and own[:, 1].min() >= 0):
-            _refuse(name, distribution, own, step, context)
+        error, variance, y = errors[columns], variances[columns], moment.y[columns]
+        mean, variance[:] = _moments(distribution, step)
+        np.subtract(y[:, None], mean, out=error)
+        present = y == y
+        if moment.present < len(moment.y):
+            error[~present] = variance[~present] = 0.0
+        if not (np.isfinite(error).all() and 0 <= variance.min() <= variance.max() < np.inf):
+            _refuse(name, distribution, np.where(variance >= 0, error + variance, np.nan), step, context)
         if is_correlated(distribution) and present.any():
-            own[present] = _decorrelated(own[present], distribution, present, step, local)
-    return {"": found}
+            error[present], variance[present] = _decorrelated(error[present], distribution, present, step, local)
+    return {"errors": errors, "variances": variances}
 
 
 def _moments(distribution: Distribution, step: Step) -> tuple[np.ndarray, np.ndarray]:
@@ -163,8 +173,7 @@ def _moments(distribution: Distribution, step: Step) -> tuple[np.ndarray, np.nda
         ) from None
 
 
-def _refuse(name: str, distribution: Distribution, own: np.ndarray, step: Step, context: Context) -> None:
-    values = np.where(own[:, 1] >= 0, own[:, 0] + own[:, 1], np.nan)
+def _refuse(name: str, distribution: Distribution, values: np.ndarray, step: Step, context: Context) -> None:
     if not np.isfinite(values).any(axis=1).all() and not any(map(distribution.problem, range(step.size))):
         raise UnsupportedError(
             f"{step._place()} gives {type(distribution).__name__} with no finite mean and variance at {step._moment}, "
@@ -180,7 +189,9 @@ def is_correlated(distribution: Distribution) -> bool:
     return np.count_nonzero(distribution.cov) > np.count_nonzero(distribution.variance)
 
 
-def _decorrelated(own: np.ndarray, joint: Distribution, present: np.ndarray, step: Step, local: bool) -> np.ndarray:
+def _decorrelated(
+    errors: np.ndarray, joint: Distribution, present: np.ndarray, step: Step, local: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Each column's error given those before it, and its variance."""
     assert isinstance(joint, MultivariateNormal)
     if local or joint.cov.ndim > 2:
@@ -193,5 +204,4 @@ def _decorrelated(own: np.ndarray, joint: Distribution, present: np.ndarray, ste
     except np.linalg.LinAlgError:
         raise ModelError(f"In {step._place()} at {step._moment}, {joint.problem(0)}.") from None
     deviations = np.diag(root)[:, None]
-    own[:, 0], own[:, 1] = deviations * scipy.linalg.solve_triangular(root, own[:, 0], lower=True), deviations**2
-    return own
+    return deviations * scipy.linalg.solve_triangular(root, errors, lower=True), deviations**2

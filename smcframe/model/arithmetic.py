@@ -23,7 +23,6 @@ _LIBRARIES = {
     "cmath",
     "operator",
     "itertools",
-    "abc",
     "typing",
     "smcframe",
     "smcframe_models",
@@ -88,7 +87,10 @@ def _reached(value: object) -> Iterable[object] | None:
 
 def _of_code(value: object) -> Iterable[object] | None:
     if isinstance(value, type):
-        if value.__module__.partition(".")[0] in sys.stdlib_module_names - {"__main__"}:
+        if value.__module__.partition(".")[0] in sys.stdlib_module_names - {
+            "__main__",
+            "abc",
+        }:  # `type(...)` gives the last
             return None
         own = (each for name, each in vars(value).items() if name == "__call__" or not name.startswith(("__", "_abc")))
         return *value.__bases__, *own

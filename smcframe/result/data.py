@@ -111,7 +111,7 @@ class ResultData:
 
     @property
     def approximation(self) -> str | None:
-        """Why the log-likelihood is only an approximation. It is None if that is exact, or an unbiased estimate's log."""
+        """Why the log-likelihood is only an approximation. None if it is exact, or an unbiased estimate's log."""
         if self.settings.get("method") in ("extended-kalman", "unscented-kalman"):
             return "it takes each state to be normal"
         return self.settings.get("approximation")

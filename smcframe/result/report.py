@@ -232,7 +232,8 @@ def _method(result: ResultData) -> str:
         options = [
             f"{k}={v}" for k, v in settings["proposal"]["options"].items() if v and not isinstance(v, list | dict)
         ]
-        count = f"{settings['method']}{' (' + ', '.join(options) + ')' if options else ''}, {settings['particles']:,} members"
+        method = f"{settings['method']} ({', '.join(options)})" if options else settings["method"]
+        count = f"{method}, {settings['particles']:,} members"
         words = words[2:]
     if lag := (settings.get("smoother") or {}).get("options", {}).get("lag"):
         words[-1] += f" (lag {lag})"

@@ -1,4 +1,4 @@
-"""The conformance kit: what a model, proposal, resampler, smoother, executor, distribution or observer must pass.
+"""The conformance kit: what a model, a distribution, an observer, or a part of any other kind must pass.
 
 A part that is inexact by design says so in `expected_failures`, a mapping from the names of checks to reasons.
 """

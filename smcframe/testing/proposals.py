@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -21,7 +22,17 @@ _STEPS = 6
 
 
 class ProposalSubject(RunSubject):
-    names = ("shapes", "seeding", "purity", "pickling", "options", "workers", "resuming", "unbiased", "converges")
+    names: ClassVar[tuple[str, ...]] = (
+        "shapes",
+        "seeding",
+        "purity",
+        "pickling",
+        "options",
+        "workers",
+        "resuming",
+        "unbiased",
+        "converges",
+    )
 
     def using(self, part: Proposal, pipeline: Pipeline) -> Pipeline:
         return pipeline.proposal(part)

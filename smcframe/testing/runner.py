@@ -11,12 +11,13 @@ import numpy as np
 
 from smcframe.engine.registry import KINDS, build
 from smcframe.errors import OptionError, SmcWarning, suggest
-from smcframe.testing import distributions, executors, models, observers, proposals, resamplers, smoothers
+from smcframe.testing import distributions, executors, methods, models, observers, proposals, resamplers, smoothers
 from smcframe.testing.outcomes import ConformanceError, NotApplicable
 from smcframe.testing.subject import Options, Subject
 
 _SUBJECTS: dict[type, type[Subject]] = {
     KINDS["model"]: models.ModelSubject,
+    KINDS["method"]: methods.MethodSubject,
     KINDS["proposal"]: proposals.ProposalSubject,
     KINDS["resampler"]: resamplers.ResamplerSubject,
     KINDS["smoother"]: smoothers.SmootherSubject,
@@ -74,7 +75,7 @@ def check(part: Any, /, **options: Any) -> Report:
     """Runs every check of a part's kind. If any fails, it raises a `ConformanceError` that lists them all.
 
     Keyword Args:
-        model: For a proposal, resampler or smoother that is made for some models only: one of them.
+        model: For a proposal, method, resampler or smoother that is made for some models only: one of them.
         y: Data for `model`, or for the part if it is a model, with any `times`, `t0` and `covariates`. By default
             they are simulated.
         particles: How many a proposal or smoother should need to come near the answer: 1,000 by default.

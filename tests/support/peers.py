@@ -19,6 +19,7 @@ import sys
 from pathlib import Path
 
 REQUIREMENTS = {
+    "dapper": ["dapper==1.7.1"],
     "particles": ["particles==0.4"],
     "jax": ["pypomp==1.1.0", "cuthbert==0.1.1"],
 }

@@ -11,7 +11,7 @@ from smcframe.parts import registry
 from smcframe.proposals import SystemNoise
 from smcframe.resamplers import Systematic
 
-NEEDED = {"genetic": {"bounds": (-8, 8)}}
+NEEDED = {"genetic": {"bounds": (-8, 8)}, "letkf": {"radius": 1}}
 OWN = [each for each in registry().entries if each.source == "smcframe"]
 # MPI is started by mpiexec alone, in test_other_peoples_parts.py. system-noise is bootstrap.
 LEFT_OUT = ("mpi", "system-noise")

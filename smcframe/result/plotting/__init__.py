@@ -5,7 +5,16 @@ to draw by default.
 """
 
 from smcframe.result.plotting.densities import density
-from smcframe.result.plotting.diagnostic_plots import autocorrelation, calibration, diagnostics, ess, residuals
+from smcframe.result.plotting.diagnostic_plots import (
+    autocorrelation,
+    calibration,
+    diagnostics,
+    ess,
+    ranks,
+    residuals,
+    spread,
+)
+from smcframe.result.plotting.fields import field, field_map
 from smcframe.result.plotting.fits import chains, grid, profile
 from smcframe.result.plotting.panels import decomposition, overview, parameters, regimes
 from smcframe.result.plotting.states import bands, forecast
@@ -19,11 +28,15 @@ __all__ = [
     "density",
     "diagnostics",
     "ess",
+    "field",
+    "field_map",
     "forecast",
     "grid",
     "overview",
     "parameters",
     "profile",
+    "ranks",
     "regimes",
     "residuals",
+    "spread",
 ]

@@ -10,7 +10,7 @@ import numpy as np
 
 from smcframe.errors import NotKeptError
 from smcframe.kernels.lazy import special
-from smcframe.result import residual_tests
+from smcframe.result import ensemble_checks, residual_tests
 from smcframe.result.data import ResultData
 from smcframe.result.diagnostics import residual_scores
 from smcframe.result.plotting import canvas
@@ -43,6 +43,34 @@ def ess(result: ResultData, *, ax: Axes | None = None) -> Axes:
     ax.minorticks_off()
     timeline.label(ax)
     return canvas.finish(ax, "Particles that count", "particles")
+
+
+def spread(result: ResultData, *, ax: Axes | None = None) -> Axes:
+    """An ensemble's spread and the error of its predictions, which should be alike."""
+    timeline = Timeline.of(_ensemble(result).series)
+    ax = canvas.axes_or_new(ax)
+    dots(ax, timeline.places, result.diagnostics["error"], "error")
+    line(ax, timeline.places, result.diagnostics["spread"], "spread", color="C0")
+    ax.set_ylim(bottom=0)
+    timeline.label(ax)
+    return canvas.finish(ax, "Predictions of the observations", "deviations of the noise")
+
+
+def ranks(result: ResultData, *, ax: Axes | None = None) -> Axes:
+    """How often an observation had each rank among an ensemble's draws of it. The bars should be level."""
+    counts = np.nansum(_ensemble(result).diagnostics["ranks"], axis=0)
+    ax = canvas.axes_or_new(ax, 5.0)
+    edges = np.linspace(-0.5, result.settings["particles"] + 0.5, len(counts) + 1)
+    ax.stairs(counts / counts.mean(), edges, fill=True, alpha=0.6)
+    ax.axhline(1, color=canvas.INK, linewidth=0.8)
+    ax.set_xlabel("members below the observation")
+    return canvas.finish(ax, "Rank histogram", "times the expected count")
+
+
+def _ensemble(result: ResultData) -> ResultData:
+    if not ensemble_checks.is_checked(checked(result)):
+        raise NotKeptError("This result has no record of an ensemble's spread and ranks: use enkf, etkf or letkf.")
+    return result
 
 
 def residuals(result: ResultData, column: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -99,8 +127,12 @@ def autocorrelation(result: ResultData, column: str | None = None, *, ax: Axes |
 
 
 def diagnostics(result: ResultData, column: str | None = None, *, axes: canvas.AxesList = None) -> np.ndarray:
-    """`ess`, `residuals`, `calibration` and `autocorrelation`: those that the result has records for."""
+    """`ess`, `residuals`, `calibration` and `autocorrelation`: those that the result has records for.
+
+    For an ensemble Kalman filter, `spread` and `ranks` take the place of `ess`.
+    """
     panels: list[Callable[..., Axes]] = [ess] if ("ess",) in checked(result).columns else []
+    panels = [spread, ranks] if ensemble_checks.is_checked(result) else panels
     if has_residuals(result) or column is not None or not panels:
         _scores(result, column)
         panels += [functools.partial(each, column=column) for each in (residuals, calibration, autocorrelation)]

@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from smcframe.errors import NotKeptError, OptionError, UnsupportedError
+from smcframe.result import ensemble_checks
 from smcframe.result.data import ForecastData, ResultData
 from smcframe.result.plotting import canvas, diagnostic_plots, states
 from smcframe.result.plotting.choosing import checked, match, ordinary, rows_of, summary_of
+from smcframe.result.plotting.fields import field
 from smcframe.result.plotting.ribbons import Ribbon
 from smcframe.result.plotting.time import Timeline, line
 from smcframe.result.report import report
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 Panel = Callable[..., object]
 """A function that draws on the axes that it is given as `ax`."""
 _MOST_COMPONENTS, _MOST_PARAMETERS, _MOST_IN_ONE_COLUMN = 4, 6, 6
+_FIELD = 32
+"""A component of so many rows is drawn as one picture."""
 
 
 def decomposition(
@@ -204,7 +208,9 @@ def overview(result: ResultData, forecast: ForecastData | None = None, *, figure
     panels, left_out = _of_states(checked(result))
     if diagnostic_plots.has_residuals(result):
         panels.append(functools.partial(diagnostic_plots.residuals, result))
-    if ("ess",) in result.columns:
+    if ensemble_checks.is_checked(result):
+        panels.append(functools.partial(diagnostic_plots.spread, result))
+    elif ("ess",) in result.columns:
         panels.append(functools.partial(diagnostic_plots.ess, result))
     count = len(panels) + (forecast is not None)
     columns = 1 if count <= _MOST_IN_ONE_COLUMN else 2
@@ -236,6 +242,11 @@ def _of_states(result: ResultData) -> tuple[list[Panel], int]:
         return [functools.partial(_observed, result)], 0
     summary = summary_of(result, None)
     roles = Roles.of(result)
+    if fields := [name for name in ordinary(result, summary) if summary.mean(name)[0].size >= _FIELD]:
+        numbers = [name for name in summary.names if summary.mean(name).ndim == 1 and name not in roles.minor]
+        drawn = [functools.partial(field, result, name) for name in fields]
+        drawn += [functools.partial(states.bands, result, name, data=False) for name in numbers]
+        return list(drawn[:_MOST_IN_ONE_COLUMN]), max(len(drawn) - _MOST_IN_ONE_COLUMN, 0)
     terms = [name for name in roles.terms if name in summary.names]
     others = rows_of(summary, [name for name in ordinary(result, summary) if name not in (roles.fitted, *terms)])
     held = rows_of(summary, [name for name in roles.parameters if name in summary.names])
