@@ -81,9 +81,10 @@ def data_of(job: Job, notes: list[str]) -> Data:
 
 
 def counts_rows(job: Job) -> bool:
-    """Whether the model is one of the library's, which take one step a row whatever the times."""
+    """Whether the model is one of the library's, which take one step a row whatever the times, if not in sub-steps."""
     name = job.get("model.name")
-    return name is None or any(each.name == name and each.source == "smcframe" for each in registry().entries)
+    own = (each.factory for each in registry().entries if each.name == name and each.source == "smcframe")
+    return name is None or any(not hasattr(each, "max_substep") for each in own)
 
 
 def _complete(ahead: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

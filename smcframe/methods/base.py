@@ -18,11 +18,15 @@ from smcframe.smoothers.fixed_lag import FixedLag
 from smcframe.support.validation import flag
 
 
+def _replace_failed(given: bool) -> bool:
+    return flag("replace_failed", given)
+
+
 @attrs.frozen(kw_only=True)
 class Mixing(Method):
     """A method whose every `Analysis` that changes the members has a `mix`. `fixed-lag` is then its smoother."""
 
-    replace_failed: bool = attrs.field(default=False, converter=lambda given: flag("replace_failed", given))
+    replace_failed: bool = attrs.field(default=False, converter=_replace_failed)
 
     def adapt(self, smoother: Smoother, context: Context) -> Smoother:
         if not isinstance(smoother, FixedLag):

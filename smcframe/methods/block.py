@@ -31,6 +31,10 @@ from smcframe.model.step import Step
 from smcframe.support.validation import whole
 
 
+def _size(given: int | None) -> int | None:
+    return None if given is None else whole("size", given)
+
+
 def _blocks(given: Iterable[Iterable[int]] | None) -> tuple[tuple[int, ...], ...] | None:
     try:
         return None if given is None else tuple(tuple(whole("A site in blocks", s, 0) for s in each) for each in given)
@@ -65,9 +69,7 @@ class Block(Mixing):
     For a component that belongs to all the sites, the blocks each choose an equal share of the new particles.
     """
 
-    size: int | None = attrs.field(
-        default=None, converter=lambda given: None if given is None else whole("size", given)
-    )
+    size: int | None = attrs.field(default=None, converter=_size)
     blocks: tuple[tuple[int, ...], ...] | None = attrs.field(default=None, converter=_blocks)
     _partition: _Partition = derived_field()
     approximation = "it takes the blocks to be independent at each step"
@@ -114,7 +116,7 @@ class Block(Mixing):
 
     def analyse(self, x: Arrays, moment: Moment, context: Context) -> Analysis:
         partition, share, forms = self._partition, context.share, context.dynamics.signature.carried
-        scores = context.map(lambda *given: self._scores(*given, context), x, moment)[""]
+        scores = context.map(lambda own, at, batch: self._scores(own, at, batch, context), x, moment)[""]
         ancestors, facts = self._resampled(
             Transpose.of_chunks(partition.blocks, share).to_rows(scores), moment, context
         )

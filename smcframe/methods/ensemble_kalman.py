@@ -47,12 +47,16 @@ def _inflation(given: float | str) -> float | str:
     return float(given)
 
 
+def _rotate(given: bool) -> bool:
+    return flag("rotate", given)
+
+
 @attrs.frozen(kw_only=True)
 class EnsembleKalman(Mixing):
     """A subclass says how the members are transformed. The rest of the analysis is here."""
 
     inflation: float | str = attrs.field(default=1.0, converter=_inflation)
-    rotate: bool = attrs.field(default=False, converter=lambda given: flag("rotate", given))
+    rotate: bool = attrs.field(default=False, converter=_rotate)
     approximation = "it takes the members' predictions of each observation to be normal"
 
     @abc.abstractmethod

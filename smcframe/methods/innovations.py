@@ -108,7 +108,7 @@ def innovations(x: Arrays, moment: Moment, columns: Columns, context: Context, l
 def _whitened(x: Arrays, moment: Moment, columns: Columns, context: Context, local: bool) -> tuple[np.ndarray, ...]:
     """`Innovations.scaled` and `noise`, and whether each column has no noise and yet differs from every member's."""
     members, size, workers = context.share.total, columns.chunks.size, context.share.communicator
-    made = context.map(lambda *given: _errors(*given, context, local), x, moment)
+    made = context.map(lambda own, at, batch: _errors(own, at, batch, context, local), x, moment)
     noise = columns.transpose.to_rows(made.pop("variances")).mean(axis=1)
     errors = columns.transpose.to_rows(made.pop("errors"))
     scaled = np.zeros((len(noise), (members // kernels.LANES + 1) * kernels.LANES))
@@ -186,7 +186,7 @@ def is_correlated(distribution: Distribution) -> bool:
     """Whether it is a joint normal with anything off its diagonal."""
     if not isinstance(distribution, MultivariateNormal):
         return False
-    return np.count_nonzero(distribution.cov) > np.count_nonzero(distribution.variance)
+    return bool(np.count_nonzero(distribution.cov) > np.count_nonzero(distribution.variance))
 
 
 def _decorrelated(

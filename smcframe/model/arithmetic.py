@@ -27,6 +27,8 @@ _LIBRARIES = {
     "smcframe",
     "smcframe_models",
 }
+_STANDARD = sys.stdlib_module_names - {"__main__", "abc"}
+"""A model's class that is made by `type(...)` claims to be from `abc`."""
 _CHANGES = {"STORE_GLOBAL", "STORE_ATTR", "IMPORT_NAME"}
 _OUTWARD = {"open", "print", "input", "exec", "eval", "setattr", "next", "__import__"}
 
@@ -73,7 +75,8 @@ def _reached(value: object) -> Iterable[object] | None:
         return () if _is_library(getattr(value, "__module__", None) or "") else _of_code(value)
     if inspect.ismemberdescriptor(value):
         return ()
-    names = [field.name for field in attrs.fields(type(value))] if attrs.has(type(value)) else []
+    kind: type = type(value)
+    names = [field.name for field in attrs.fields(kind)] if attrs.has(kind) else []
     fields = [*(getattr(value, name, None) for name in names), *getattr(value, "__dict__", {}).values()]
     if not _is_library(type(value).__module__):
         return type(value), *fields  # a list or a mapping ends here, since it may be a record of the calls
@@ -87,10 +90,7 @@ def _reached(value: object) -> Iterable[object] | None:
 
 def _of_code(value: object) -> Iterable[object] | None:
     if isinstance(value, type):
-        if value.__module__.partition(".")[0] in sys.stdlib_module_names - {
-            "__main__",
-            "abc",
-        }:  # `type(...)` gives the last
+        if value.__module__.partition(".")[0] in _STANDARD:
             return None
         own = (each for name, each in vars(value).items() if name == "__call__" or not name.startswith(("__", "_abc")))
         return *value.__bases__, *own

@@ -30,6 +30,14 @@ def _positions(given: Any, what: str) -> Any:
     return array
 
 
+def _states(given: Any) -> Any:
+    return _positions(given, "states")
+
+
+def _observed(given: Any) -> Any:
+    return _positions(given, "observed")
+
+
 def _period(given: Any) -> np.ndarray | None:
     if given is None:
         return None
@@ -62,8 +70,8 @@ class Sites:
             a matrix of the distances between sites. The positions are then its row numbers, by default in order.
     """
 
-    states: Mapping[str, Any] | None = attrs.field(default=None, converter=lambda given: _positions(given, "states"))
-    observed: Any = attrs.field(default=None, converter=lambda given: _positions(given, "observed"))
+    states: Mapping[str, Any] | None = attrs.field(default=None, converter=_states)
+    observed: Any = attrs.field(default=None, converter=_observed)
     period: Any = attrs.field(default=None, converter=_period, kw_only=True)
     distance: Any = attrs.field(default=None, converter=_distance, kw_only=True)
 

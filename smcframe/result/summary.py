@@ -116,7 +116,7 @@ class Summary:
         if (statistic, name) not in self.columns:
             raise NotKeptError(f"No {statistic} of {name!r} was kept: run with .summaries({_REMEDIES[statistic]}).")
         values = self.columns[statistic, name]
-        return values[place] if self.single else values[:, *place]
+        return values[place] if self.single else np.moveaxis(values, 0, len(place))[place]
 
     def _rows(self, name: str) -> int | slice:
         name, place = self._locate(name)

@@ -129,9 +129,8 @@ def test_a_member_that_fails_is_replaced_only_if_that_is_asked_for(name, tmp_pat
 def test_a_fit_uses_the_methods_likelihood_and_pmmh_warns_of_it():
     y = smc.simulate(Ring(level=1.0), 3, seed=1).observations
     own = smc.Pipeline(Ring()).method("etkf").particles(2000, block=2000).seed(1).compile(False)
-    fit, truth = (
-        inference.maximize(each, y, {"level": (-3, 3)}, starts=1, replicates=2) for each in (own, own.method(None))
-    )
+    fit = inference.maximize(own, y, {"level": (-3, 3)}, starts=1, replicates=2)
+    truth = inference.maximize(own.method(None), y, {"level": (-3, 3)}, starts=1)
     assert truth.exact and not fit.exact
     assert fit.parameters["level"] == pytest.approx(truth.parameters["level"], abs=0.05)
     with pytest.warns(smc.SmcWarning) as heard:

@@ -77,7 +77,7 @@ def field_map(
     if now.ndim == 2:
         _key(ax, ax.imshow(now, origin="lower", aspect="auto" if max(now.shape) > 4 * min(now.shape) else "equal"))
     elif where is not None and where.shape == (len(now), 2):
-        _key(ax, ax.scatter(*where.T, c=now, s=np.clip(8000 / len(now), 1, 80), linewidths=0))
+        _key(ax, ax.scatter(where[:, 0], where[:, 1], c=now, s=np.clip(8000 / len(now), 1, 80), linewidths=0))
     else:
         places = where if where is not None and where.shape == now.shape else np.arange(len(now))
         ax.plot(np.sort(places), now[np.argsort(places)])
