@@ -18,8 +18,9 @@ MATRIX = np.array([[0.0, 1.0, 0.5], [1.0, 0.0, 0.0], [-0.3, 0.2, 2.0]])
 
 @pytest.mark.parametrize("name", smcframe_models._MODELS)
 def test_library_models(name):
-    options = {"trend": {}} if name == "additive" else {}
-    assert_same_steps(smcframe_models._MODELS[name](**options), [1.3, np.nan, 0.8, 2.1])
+    options = {"additive": {"trend": {}}, "lorenz-96": {"size": 5, "spacing": 2}}.get(name, {})
+    y = np.array([1.3, np.nan, 0.8, 2.1])
+    assert_same_steps(smcframe_models._MODELS[name](**options), np.outer(y, [1, 2, 3]) if "lorenz" in name else y)
 
 
 def in_place(a, v, k, s):

@@ -86,8 +86,8 @@ def test_particles_on_a_monthly_model_are_rao_blackwellised_and_say_so(facts):
     assert plain["settings"]["proposal"]["name"] == "system-noise"
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_every_registered_model_runs_and_its_job_file_repeats_it(facts, name):
+@pytest.mark.parametrize("name", [name for name in MODELS if not name.startswith("lorenz")])
+def test_every_registered_model_of_one_column_runs_and_its_job_file_repeats_it(facts, name):
     t = np.arange(124 if name == "seismic" else 32)
     values = 10 + 0.05 * t + np.resize([1, -0.5, -1, 0.5], len(t)) + np.random.default_rng(0).normal(0, 0.3, len(t))
     pd.Series(values, pd.period_range("1990Q1", periods=len(t), freq="Q"), name="y").to_csv("quarters.csv")

@@ -33,7 +33,7 @@ def test_every_model_runs_by_name_and_backward_where_it_has_an_inverse(name):
     pipeline = smc.Pipeline(name).particles(2000).seed(1).compile(False)
     y = smc.simulate(pipeline.model, 4, seed=1).observations
     assert np.isfinite(pipeline.log_likelihood(y))
-    if name.startswith("nonlinear") or name in ("self-organizing-growth", "switching-trend", "switching-seasonal"):
+    if name.startswith(("nonlinear", "lorenz", "self-organizing-growth", "switching-trend", "switching-seasonal")):
         with pytest.raises(UnsupportedError, match="backward"):
             pipeline.smoother("backward-equation").run(y)
     else:

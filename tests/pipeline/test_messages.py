@@ -99,7 +99,8 @@ def test_an_option_with_no_effect_is_named(call, name):
 def test_no_default_is_taken_for_an_option_with_no_effect(model):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        small(model).log_likelihood(Y)
+        own = small(model)
+        own.log_likelihood(smc.simulate(own.model, 2, seed=1).observations if model.startswith("lorenz") else Y)
     assert [str(each.message) for each in caught if "no effect" in str(each.message)] == []
 
 
