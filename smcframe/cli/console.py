@@ -43,7 +43,6 @@ PHRASES = {
     "more nodes=, or narrower bounds=": "a larger --set grid.nodes=N, or narrower --set grid.bounds.NAME=[LOW,HIGH]",
     "fewer nodes=": "a smaller --set grid.nodes=N",
     'inflation="adaptive"': "--set method.inflation=adaptive",
-    "needs the option radius=": "needs --set method.radius=DISTANCE",
     "exact.extended_kalman": "--method extended-kalman",
     "use exact.kalman": "use --method kalman",
     "use exact.grid": "use --method grid",
@@ -72,6 +71,7 @@ def in_flags(message: str) -> str:
         options = "".join(f" --set {call[1]}.{each}" for each in call[3].split(", ")[1:])
         return f"--{call[1]} {call[2]}{options}"
 
+    message = message.replace("letkf needs the option radius=", "letkf needs --set method.radius=DISTANCE")
     message = re.sub(r"\.summaries\((\w+)=True\)", r"--set summaries.\1=true", _CALL.sub(flags, message))
     message = re.sub(r" Th(e|is) error's \.result holds the steps before( it)?\.", "", message)
     message = re.sub(
