@@ -1,4 +1,4 @@
-"""A distribution of angles."""
+"""A distribution of angles, and the normal one that stands in for it."""
 
 from __future__ import annotations
 
@@ -8,10 +8,14 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
+from smcframe.distributions.base import Distribution
 from smcframe.distributions.checked import FINITE, NOT_NEGATIVE, Rule, Tailed, choose, quiet, with_rows
+from smcframe.distributions.mixture import Mixture
 from smcframe.distributions.noise import Noise, Numbers, Values
 from smcframe.distributions.special import FALL, bisect, quadrature
+from smcframe.distributions.symmetric import Normal
 from smcframe.kernels.lazy import special
+from smcframe.support.circle import near
 
 
 @attrs.frozen(eq=False)
@@ -77,3 +81,23 @@ class VonMises(Tailed):
         log_tail = np.log(np.minimum(lower, upper))
         angle = bisect(lambda angle: self._log_beyond(angle) <= log_tail, 0.0, np.pi)
         return self.loc + choose(lower < 0.5, -angle, angle)
+
+
+def is_circular(distribution: Distribution) -> bool:
+    """Whether it is a `VonMises`, or a mixture that holds one, as that of a bearing with outliers does."""
+    if isinstance(distribution, Mixture):
+        return any(map(is_circular, distribution.components))
+    return isinstance(distribution, VonMises)
+
+
+def unrolled(distribution: Distribution) -> Distribution:
+    """For a circular distribution, the normal one with its mean and variance on one turn. Any other stays as it is."""
+    if not is_circular(distribution):
+        return distribution
+    if isinstance(distribution, Mixture):
+        centre = unrolled(next(filter(is_circular, distribution.components))).mean
+        # A uniform component has no direction of its own.
+        means = [near(unrolled(each).mean, centre) if is_circular(each) else centre for each in distribution.components]
+        scales = [np.sqrt(unrolled(each).variance) for each in distribution.components]
+        distribution = Mixture(distribution.weights, list(map(Normal, means, scales)))
+    return Normal(distribution.mean, np.sqrt(distribution.variance))

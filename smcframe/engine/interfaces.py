@@ -65,6 +65,11 @@ class Context:
     _derived: dict[tuple[int, int], tuple[Arrays, Arrays]] | None = attrs.field(default=None, init=False)
 
     @property
+    def angles(self) -> tuple[str, ...]:
+        """Those of the `summarised` names that are angles."""
+        return tuple(name for name in self.dynamics.signature.angles if name in self.summarised)
+
+    @property
     def equal(self) -> Weights:
         """Equal weights for the whole cloud."""
         # Under Python 3.11 a cached property has one lock for all threads, which must not be held while workers talk.

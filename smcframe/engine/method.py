@@ -16,6 +16,7 @@ from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.failures import surviving
 from smcframe.engine.interfaces import Context, Proposal, Smoother
 from smcframe.engine.partition import default_block
+from smcframe.engine.summaries.circular import on_one_turn
 from smcframe.engine.weights import Weights, weigh
 from smcframe.errors import ModelError, PluginError, UnsupportedError
 from smcframe.model.arithmetic import is_arithmetic
@@ -117,6 +118,7 @@ class Method(Proposal):
         forecast, before, replaced = self._forecast(
             renewed.arrays if renewed else cloud.arrays, before, moment, context
         )
+        forecast = on_one_turn(forecast, context.dynamics.signature.angles, before)
         analysis = self.analyse(forecast, moment, context) if moment.present else Analysis(forecast)
         self._check(analysis, forecast, moment)
         weights = weigh(before.log - before.log_mean + analysis.log_likelihood, share)

@@ -15,7 +15,7 @@ from smcframe.engine.state import FilterState, Records
 from smcframe.engine.summaries.options import Summaries, statistics, summarise
 from smcframe.engine.summaries.residuals import residuals
 from smcframe.engine.table import Key
-from smcframe.kernels.lazy import quantiles
+from smcframe.kernels.lazy import circular, quantiles
 
 
 @attrs.frozen(eq=False)
@@ -35,6 +35,9 @@ class StepRecorder:
         is_usual = all(getattr(kind, name) is getattr(Proposal, name) for name in ("filtered", "predicted", "prior"))
         if not (is_usual and backend and backend.summarises(options)):
             return None, True
+        if self.context.angles:  # their summaries are made here, from the clouds
+            has_priors = self.context.proposal._is_blind or not options.predicted
+            return options if has_priors and self.context.share.alone else None, True
         return options, self.keeps_history or bool(self.smoother) or self.plan.keep is None or self._has_notes
 
     def keeps(self, t: int) -> bool:
@@ -72,6 +75,8 @@ class StepRecorder:
         """Takes in steps that a back end took, which it may have `summarised`, and whose clouds it may have `kept`."""
         context, memory, options = self.context, state.memory, self.plan.summaries
         if options:
+            if summarised and context.dynamics.signature.angles:
+                self._mend_angles(state.cloud, batch)
             records.table.put_packed(batch.t - context.series.offset, batch.records, batch.layout)
         if not kept:
             if options and batch.last.t in (self.plan.keep or ()):
@@ -116,7 +121,9 @@ class StepRecorder:
 
     def estimate(self, estimate: Estimate, records: Records, is_latest: bool) -> None:
         assert self.plan.summaries
-        record = summarise({"smoothed": estimate.sample}, self.context.summarised, self.plan.summaries)
+        record = summarise(
+            {"smoothed": estimate.sample}, self.context.summarised, self.plan.summaries, self.context.angles
+        )
         record |= {("diagnostics", name): value for name, value in estimate.notes.items()}
         if estimate.t:
             records.table.put(estimate.t - 1, record | {("is_smoothed",): True})
@@ -130,22 +137,48 @@ class StepRecorder:
     def estimates(self, many: Estimates, records: Records) -> None:
         """The same for several steps, none of which is the latest, if the summaries are marginal ones."""
         assert self.plan.summaries
-        share, times = self.context.share, many.times
-        told = many.weights, many.totals, share.scale, share.block, np.array(self.plan.summaries.quantiles, float)
+        times = many.times
         columns: dict[Key, np.ndarray] = {("is_smoothed",): np.ones(len(times), bool)}
         columns |= {("diagnostics", name): values for name, values in many.notes.items()}
         for name in self.context.summarised if times else ():
-            values = many.values[name]
-            table = quantiles.describe_many(
-                np.ascontiguousarray(values.reshape(len(times), -1, share.size), float), *told
-            )
-            columns |= statistics("smoothed", name, table.reshape(*values.shape[:-1], -1))
+            columns |= self._of_steps("smoothed", name, many.values[name], many.weights, many.totals)
         rows = np.array([at for at in np.argsort(times).tolist() if times[at]], np.int64)
         if len(rows):
             records.table.put_many(times[rows[0]] - 1, {key: column[rows] for key, column in columns.items()})
         for at, t in enumerate(times):
             if self.keeps(t):
                 self.estimate(Estimate(t, many.sample(at), {k: v[at] for k, v in many.notes.items()}), records, False)
+
+    def _of_steps(
+        self, stage: str, name: str, values: np.ndarray, weights: np.ndarray, totals: np.ndarray
+    ) -> dict[Key, np.ndarray]:
+        """The marginal summaries of whole clouds, with the steps first."""
+        assert self.plan.summaries
+        share, probabilities = self.context.share, np.array(self.plan.summaries.quantiles, float)
+        describe = (
+            circular.describe_angles if name in self.context.dynamics.signature.angles else quantiles.describe_many
+        )
+        rows = np.ascontiguousarray(values.reshape(len(values), -1, share.size), float)
+        table = describe(rows, weights, totals, share.scale, share.block, probabilities)
+        return statistics(stage, name, table.reshape(*values.shape[:-1], -1))
+
+    def _mend_angles(self, before: Cloud, batch: StepBatch) -> None:
+        """A back end summarises angles as plain numbers. This writes their circular summaries over those."""
+        assert self.plan.summaries
+        if not (angles := self.context.angles):
+            return
+        values, weights, totals = batch.stacked(), np.ascontiguousarray(batch.values), batch.totals
+        stages = {"filtered": (weights, totals)} if self.plan.summaries.filtered else {}
+        if self.plan.summaries.predicted:
+            priors, sums, resampled = np.empty_like(weights), np.empty_like(totals), batch.resampled
+            priors[0], sums[0] = before.weights.values, before.weights.total
+            priors[1:], sums[1:] = weights[:-1], totals[:-1]
+            priors[resampled], sums[resampled] = 1.0, self.context.share.total
+            stages["predicted"] = priors, sums
+        for name in angles:
+            for stage, weighed in stages.items():
+                for key, column in self._of_steps(stage, name, values[name], *weighed).items():
+                    batch.records[:, batch.layout.places[key]] = column
 
     @property
     def _has_notes(self) -> bool:
@@ -178,7 +211,7 @@ class StepRecorder:
                 samples["predicted"] = context.proposal.predicted(before, cloud, moment, context)
         if options.filtered:
             samples["filtered"] = sample
-        record = summarise(samples, context.summarised, options)
+        record = summarise(samples, context.summarised, options, context.angles)
         if options.residuals:
             record |= residuals(before, cloud, moment, context)
         return record, sample

@@ -13,7 +13,7 @@ from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.filter import Compiler, Filter
 from smcframe.engine.parallel import Communicator
 from smcframe.engine.plan import Plan
-from smcframe.engine.settings import environment, plan_settings
+from smcframe.engine.settings import angle_settings, environment, plan_settings
 from smcframe.engine.state import Backward, Checkpointer, FilterState, Records
 from smcframe.engine.table import Key, Table
 from smcframe.support.interrupts import check_cancelled
@@ -118,6 +118,7 @@ class Run:
             "why_numpy": why_not,
             **({"approximation": self.plan.method.approximation} if self.plan.method else {}),
             **self._notes,
+            **angle_settings(self.context.dynamics.signature),
             "environment": environment(),
         }
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from smcframe.engine.plan import Plan
 from smcframe.engine.registry import registry
+from smcframe.model.signature import Signature
 from smcframe.version import __version__
 
 
@@ -79,6 +80,12 @@ def plan_settings(plan: Plan, seed: int) -> dict[str, Any]:
         "summaries": plan.summaries and plain(plan.summaries)["options"],
         "keep": plain(plan.keep),
     }
+
+
+def angle_settings(signature: Signature) -> dict[str, Any]:
+    """What the plots need to know of any angles: their names, and the numbers of the observed columns."""
+    columns = np.flatnonzero(signature.circular_columns).tolist()
+    return {"angles": {"names": list(signature.angles), "columns": columns}} if signature.angles or columns else {}
 
 
 @functools.cache

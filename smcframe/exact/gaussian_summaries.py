@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import attrs
 import numpy as np
@@ -33,7 +33,9 @@ def summarise_states(stage: str, states: Normals, problem: Problem, form: Vector
         if name in names
     }
     normal |= _linear_derived([name for name in names if name not in normal], states, problem, form)
-    records = summarise_normals(stage, normal, attrs.evolve(options, covariance=False))
+    records = summarise_normals(
+        stage, normal, attrs.evolve(options, covariance=False), problem.dynamics.signature.angles
+    )
     if len(normal) < len(names):
         records |= _by_points(stage, states, problem, form, normal, options)
     elif options.covariance and names:
@@ -42,11 +44,12 @@ def summarise_states(stage: str, states: Normals, problem: Problem, form: Vector
     return dict(sorted(records.items(), key=lambda item: order.get(item[0][-1], 0)))
 
 
-def summarise_normals(stage: str, normal: Named, options: Summaries) -> Records:
+def summarise_normals(stage: str, normal: Named, options: Summaries, angles: Collection[str] = ()) -> Records:
     records: Records = {}
     for name, ((means, roots), rows) in normal.items():
         shape = (len(means), *rows)
-        found = marginals.of_normals(means.reshape(shape), deviations(roots).reshape(shape), name, options)
+        summarise = marginals.of_wrapped_normals if name in angles else marginals.of_normals
+        found = summarise(means.reshape(shape), deviations(roots).reshape(shape), name, options)
         records |= marginals.as_records(stage, name, found)
     if options.covariance and normal:
         records[stage, "covariance"] = _covariance(normal)
@@ -111,16 +114,18 @@ def _by_points(
 ) -> Records:
     """The summaries of the other derived values, by quadrature."""
     names = problem.summarised(options)
-    table = Table(len(states.means))
+    table, angles = Table(len(states.means)), problem.dynamics.signature.angles
     standard = _standard_points(states.roots.shape[2])
     first = problem.steps.stop - len(states.means)
     for row, (mean, root) in enumerate(zip(*states, strict=True)):
         x = form.unpack(mean[:, None] + root @ standard)
         values = x | problem.dynamics.derived(x, problem.series.moment(first + row), batch_of(_POINTS))
         for name in (name for name in names if name not in normal):
-            found = marginals.of_points(values[name], _WEIGHTS, name, options)
+            summarise = marginals.of_angles if name in angles else marginals.of_points
+            found = summarise(values[name], _WEIGHTS, name, options)
             table.put(row, marginals.as_records(stage, name, found))
         if options.covariance:
+            values |= {name: marginals.about_mean(values[name], _WEIGHTS) for name in angles if name not in normal}
             matrix = marginals.covariance_of([values[name] for name in names], _WEIGHTS)
             table.put(row, {(stage, "covariance"): matrix})
     return table.head(len(states.means))

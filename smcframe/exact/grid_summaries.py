@@ -36,6 +36,7 @@ class Summariser:
         self._derived = [name for name in self._names if name in problem.dynamics.signature.derived]
         self._key = problem.moment_key("derived")
         self._last = object()
+        self._angles = problem.dynamics.signature.angles
         self._values: dict[str, list[tuple[tuple[int, ...], np.ndarray, Atoms]]] = {
             name: [self._own(at) for at in self._lattice.of([name])] for name in self._names
         }
@@ -47,12 +48,14 @@ class Summariser:
         margins: dict[tuple[int, ...], np.ndarray] = {}
         for name, rows in self._values.items():
             margins |= {axes: marginal(masses, axes) for axes, _, _ in rows if axes not in margins}
-            found = [atoms.summary(margins[axes], name, self._options) for axes, _, atoms in rows]
+            found = [self._row(name, nodes, atoms, margins[axes]) for axes, nodes, atoms in rows]
             statistics = marginals.of_rows(found, self._forms[name].rows)
             record |= marginals.as_records(stage, name, statistics)
         if self._options.covariance and self._names:
-            values = [each for rows in self._values.values() for _, each, _ in rows]
-            points = [np.broadcast_to(each, masses.shape).ravel() for each in values]
+            points = []
+            for name, rows in self._values.items():
+                own = np.array([np.broadcast_to(nodes, masses.shape).ravel() for _, nodes, _ in rows])
+                points.append(marginals.about_mean(own, masses.ravel()) if name in self._angles else own)
             record[stage, "covariance"] = marginals.covariance_of(points, masses.ravel())
         return record
 
@@ -83,6 +86,12 @@ class Summariser:
         even = np.full(_DRAWS, 1 / _DRAWS)
         record: Records = {}
         for name, distribution in self._distributions(moment).items():
+            if name in self._problem.dynamics.signature.circular_outputs:
+                record |= marginals.as_records(
+                    "observations", name, marginals.of_angles(drawn[name], even, name, options)
+                )
+                drawn[name] = marginals.about_mean(drawn[name], even)
+                continue
             found = marginals.of_points(drawn[name], even, name, options)
             with contextlib.suppress(UnsupportedError):
                 found |= _moments(distribution, weights, drawn[name].shape[:-1])
@@ -93,6 +102,11 @@ class Summariser:
         if options.covariance:
             record["observations", "covariance"] = marginals.covariance_of(list(drawn.values()), even)
         return record
+
+    def _row(self, name: str, nodes: np.ndarray, atoms: Atoms, masses: np.ndarray) -> Statistics:
+        if name in self._angles:
+            return marginals.of_angles(nodes.ravel(), masses.ravel(), name, self._options)
+        return atoms.summary(masses, name, self._options)
 
     def _distributions(self, moment: Moment) -> Mapping[str, Distribution]:
         step = Step(

@@ -28,7 +28,7 @@ from smcframe.exact.system import FilterPass, Normals, System, first_state, line
 from smcframe.exact.unscented import SigmaPoints, unscented_system, vector_form
 from smcframe.graph import GaussianForm, structure_of
 from smcframe.graph.gaussian import VectorForm
-from smcframe.graph.surrogates import on_log_scale
+from smcframe.graph.surrogates import on_log_scale, without_circles
 from smcframe.model import validation_cache
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Arrays
@@ -78,7 +78,10 @@ def extended_kalman(
     smooth: bool = True,
     **summaries: Any,
 ) -> Result:
-    """`kalman` for a nonlinear model with normal noise, linearised at the latest mean: an approximation."""
+    """`kalman` for a nonlinear model with normal noise, linearised at the latest mean: an approximation.
+
+    `VonMises` noise counts as normal noise with the same variance.
+    """
     problem = Problem.of(model, y, times, t0, covariates)
     return _run({"method": "extended-kalman"}, problem, smooth, summary_options(summaries))
 
@@ -143,7 +146,8 @@ class KalmanForecaster(Forecaster):
         records = summarise_states("states", states, problem, form, options)
         logged = [name for name, output in problem.dynamics.signature.outputs.items() if output.first in system.logged]
         if not logged:
-            return records | summarise_normals("observations", observed, options)
+            bearings = problem.dynamics.signature.circular_outputs
+            return records | summarise_normals("observations", observed, options, bearings)
         for name, normal in observed.items():
             summarise = summarise_log_normals if name in logged else summarise_normals
             records |= summarise("observations", {name: normal}, attrs.evolve(options, covariance=False))
@@ -177,11 +181,17 @@ def _system(settings: Mapping[str, Any], problem: Problem, start: Normals | None
         if method == "unscented-kalman":
             vector = vector_form(problem)
             return vector, unscented_system(problem, vector, SigmaPoints(**settings["points"]), start)
-        problem, form, logged = _linear_form(problem) if linear else (problem, problem.structure.linearised(), [])
+        problem, form, logged = _linear_form(problem) if linear else (problem, _linearised_form(problem), [])
         build = linear_system if linear else linearised_system
         return form, attrs.evolve(build(problem, form, start or first_state(problem, form)), logged=logged)
     except UnsupportedError as error:
         raise UnsupportedError(f"{error} {_INSTEAD[method]}") from None
+
+
+def _linearised_form(problem: Problem) -> GaussianForm:
+    """The first-order form, in which von Mises noise counts as the normal noise that has its variance."""
+    dynamics = without_circles(problem.dynamics)
+    return structure_of(dynamics, problem.series.moment(problem.steps.start)).linearised()
 
 
 def _linear_form(problem: Problem) -> tuple[Problem, GaussianForm, list[int]]:

@@ -9,10 +9,15 @@ import numpy as np
 import scipy
 
 from smcframe.engine.summaries import densities
+from smcframe.engine.summaries.circular import circular_moments
 from smcframe.engine.summaries.options import Range, Summaries
 from smcframe.engine.table import Key
+from smcframe.support.circle import TURN, near
 
 Statistics = dict[str, np.ndarray]
+_NARROW, _FLAT = 0.4, 8.0
+"""To a float's precision, a normal angle with the first deviation never wraps, and one with the second is uniform."""
+_TURNS = TURN * np.arange(-10, 11)
 
 
 def as_records(stage: str, name: str, statistics: Statistics) -> dict[Key, np.ndarray]:
@@ -40,6 +45,29 @@ def of_normals(means: np.ndarray, stds: np.ndarray, name: str, options: Summarie
         points = np.linspace(found["range"][..., 0], found["range"][..., 1], densities.POINTS, axis=-1)
         found["density"] = np.exp(-0.5 * ((points - means[..., None]) / widths) ** 2) / (widths * np.sqrt(2 * np.pi))
         found["mode"] = means
+    return found
+
+
+def of_wrapped_normals(means: np.ndarray, stds: np.ndarray, name: str, options: Summaries) -> Statistics:
+    """As `of_normals`, for normal distributions that are wrapped round the circle."""
+    means, wide = near(means, 0.0), stds > _NARROW
+    found = of_normals(means, stds, name, options)
+    scales = np.minimum(stds[wide], _FLAT)[:, None, None]
+    if options.quantiles and wide.any():
+        offsets, cut = np.zeros((len(scales), len(options.quantiles))), scipy.special.ndtr((_TURNS - np.pi) / scales)
+        for halving in range(1, 41):  # bisection, from the middle of the turn
+            below = np.sum(scipy.special.ndtr((offsets[..., None] + _TURNS) / scales) - cut, axis=-1)
+            offsets += np.sign(options.quantiles - below) * np.pi / 2**halving
+        found["quantile"][wide] = means[wide][:, None] + offsets
+    wanted, ends = wants_density(options, name)
+    if wanted:
+        if ends is None:
+            found["range"] = found["range"].clip(means[..., None] - np.pi, means[..., None] + np.pi)
+        points = np.linspace(found["range"][..., 0], found["range"][..., 1], densities.POINTS, axis=-1)
+        errors, widths = near(points - means[..., None], 0.0), stds.clip(1e-9, _FLAT)[..., None]
+        bells = sum(np.exp(-0.5 * np.square((errors + turn) / widths)) for turn in _TURNS)
+        found["density"] = bells / (widths * np.sqrt(2 * np.pi))
+        found["mode"] = near(means, found["range"].mean(axis=-1))
     return found
 
 
@@ -119,6 +147,29 @@ def of_points(points: np.ndarray, weights: np.ndarray, name: str, options: Summa
     """The statistics of weighted points, which are on the last axis."""
     rows = [Atoms(row, len(row) / 8).summary(weights, name, options) for row in points.reshape(-1, len(weights))]
     return of_rows(rows, points.shape[:-1])
+
+
+def of_angles(points: np.ndarray, weights: np.ndarray, name: str, options: Summaries) -> Statistics:
+    """As `of_points`, for angles."""
+    mean, std = np.moveaxis(_circular_moments(points, weights), -1, 0)
+    found = of_points(near(points, mean[..., None]), weights, name, options) | {"mean": mean, "std": std}
+    if ends := wants_density(options, name)[1]:
+        within = of_points(near(points, sum(ends) / 2), weights, name, options)
+        found |= {statistic: within[statistic] for statistic in ("density", "range", "mode")}
+    return found
+
+
+def about_mean(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Angles, each brought within pi of their mean."""
+    return near(points, _circular_moments(points, weights)[..., :1])
+
+
+def _circular_moments(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def describe(rows: np.ndarray) -> np.ndarray:
+        means = rows @ weights
+        return np.column_stack([means, np.sqrt(np.square(rows - means[:, None]) @ weights)])
+
+    return circular_moments(points.reshape(-1, len(weights)), describe).reshape(*points.shape[:-1], 2)
 
 
 def covariance_of(points: list[np.ndarray], weights: np.ndarray) -> np.ndarray:

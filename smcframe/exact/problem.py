@@ -13,7 +13,7 @@ from smcframe.data.convert import as_series
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.registry import build, resolve
-from smcframe.engine.settings import environment, part_settings, plain
+from smcframe.engine.settings import angle_settings, environment, part_settings, plain
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, TooLargeError, UnsupportedError, listening
@@ -141,6 +141,7 @@ class Problem:
                 "model": part_settings(model),
                 "summaries": plain(options)["options"],
                 "roles": declared_roles(model),
+                **angle_settings(self.dynamics.signature),
                 "environment": environment(),
             },
             extras=extras,

@@ -14,6 +14,7 @@ from smcframe.errors import ModelError
 from smcframe.exact.problem import Problem, batch_of
 from smcframe.graph import GaussianForm, Linearisation
 from smcframe.kernels.lazy import LazyModule
+from smcframe.support.circle import turns_to
 
 kernels = LazyModule("smcframe.kernels.sqrt_kalman")
 
@@ -60,6 +61,13 @@ class Affine(NamedTuple):
         means = self.offsets[:steps] + (matrices @ x.means[..., None])[..., 0]
         noises = np.broadcast_to(self.noises[:steps], (steps, *self.noises.shape[1:]))
         return Normals(means, np.concatenate([matrices @ x.roots, noises], axis=2))
+
+    def facing(self, y: np.ndarray, means: np.ndarray, circular: np.ndarray) -> Affine:
+        """One step's observation, with whole turns added so that at `means` each angle is within pi of its `y`."""
+        if not circular.any():
+            return self
+        turns = turns_to(self.offsets + means @ self.matrices[0].T, y)
+        return self._replace(offsets=self.offsets + np.where(circular & (y == y), turns, 0.0))
 
 
 @attrs.frozen(eq=False)
@@ -159,7 +167,7 @@ def linear_system(problem: Problem, form: GaussianForm, start: Normals) -> Syste
 
 def linearised_system(problem: Problem, form: GaussianForm, start: Normals) -> System:
     """The matrices of the extended filter: each equation's derivatives at the latest mean."""
-    state = start
+    state, circular = start, problem.dynamics.signature.circular_columns
     batch = batch_of(1)
     transitions, observations = [], []
     for t in problem.steps:
@@ -168,7 +176,7 @@ def linearised_system(problem: Problem, form: GaussianForm, start: Normals) -> S
         moved = form.transition(form.unpack(point), moment, batch)
         seen = form.observation(form.unpack(moved.mean), moment, batch)
         transitions.append(Affine.about(moved, point))
-        observations.append(Affine.about(seen, moved.mean))
+        observations.append(Affine.about(seen, moved.mean).facing(moment.y, moved.mean.T, circular))
         step = System(state, transitions[-1], observations[-1]).filter(moment.y[None], states=False)
         if not step.steps:
             break

@@ -11,6 +11,9 @@ the usual weighted sums of these points have the mean f(m) + shift, and the cova
 So f acts as a line with the matrix slope L⁻¹, and the other two terms are noise. The Kalman filter and smoother of that
 line are the unscented ones, and in square-root form they cannot lose their definiteness. The model's own noise is
 treated in the same way at m, one draw at a time, which is exact when it is added to the state.
+
+An angle may jump by a whole turn between two of these points. So the equation is also run at points along the way from
+the centre, which show every such jump, and the jumps are taken out.
 """
 
 from __future__ import annotations
@@ -24,18 +27,23 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution, MultivariateNormal, Normal
+from smcframe.distributions.circular import unrolled
 from smcframe.distributions.noise import Noise
 from smcframe.errors import OptionError, UnsupportedError
 from smcframe.exact.problem import Problem, batch_of
 from smcframe.exact.system import Affine, Normals, System
 from smcframe.graph.gaussian import VectorForm
 from smcframe.model.dynamics import Arrays, Dynamics
+from smcframe.model.signature import LAST_Y, PREVIOUS, PREVIOUS_Y, Signature
 from smcframe.model.step import Step
+from smcframe.support.circle import turns_to
 from smcframe.support.validation import is_number
 
 _NOISE_REACH = math.sqrt(3)
 """Points this far out have the fourth moment of a normal distribution."""
 _ROUNDING = 8 * np.finfo(float).eps
+_STRAIGHT, _STEPWISE = np.ones(1), np.arange(1, 9) / 8
+"""The shares of the way from the centre to a point at which an equation is run: without angles, and with them."""
 
 
 @attrs.frozen
@@ -62,20 +70,20 @@ class SigmaPoints:
 
 
 class _GivenNoise(Noise):
-    """Normals that are all zero, except that particles 2k and 2k + 1 `probe` draw number k on either side."""
+    """Normals that are all zero, or else on a `way` out: groups 2k and 2k + 1 probe draw number k on either side."""
 
-    __slots__ = ("probes",)
+    __slots__ = ("way",)
 
-    def __init__(self, size: int, probes: bool) -> None:
+    def __init__(self, size: int, way: np.ndarray | None = None) -> None:
         super().__init__(0, 0, 0, size)
-        self.probes = probes
+        self.way = way
 
     def normal(self, rows: tuple[int, ...] = ()) -> np.ndarray:
         normals = np.zeros((math.prod(rows), self.size))
-        if self.probes:
-            own = np.arange(len(normals))
-            normals[own, 2 * (self.draws + own)] = _NOISE_REACH
-            normals[own, 2 * (self.draws + own) + 1] = -_NOISE_REACH
+        if self.way is not None:
+            own, groups = np.arange(len(normals)), normals.reshape(len(normals), -1, len(self.way))
+            groups[own, 2 * (self.draws + own)] = _NOISE_REACH * self.way
+            groups[own, 2 * (self.draws + own) + 1] = -_NOISE_REACH * self.way
         self.draws += len(normals)
         return normals.reshape(*rows, self.size)
 
@@ -86,6 +94,7 @@ class _AsNormal(Dynamics):
     noise: _GivenNoise
 
     def _sample(self, distribution: Distribution, step: Step) -> Any:
+        distribution = unrolled(distribution)
         if isinstance(distribution, Normal | MultivariateNormal):
             return self._guarded(distribution.sample, step, self.noise)
         kind = type(distribution).__name__
@@ -98,8 +107,32 @@ class _AsNormal(Dynamics):
         return mean + np.sqrt(variance) * self.noise.normal(rows)
 
 
-_Equation = Callable[[np.ndarray], np.ndarray]
-"""Takes `(d, points)` and gives `(outputs, points)`."""
+@attrs.frozen(eq=False)
+class _Equation:
+    run: Callable[[np.ndarray], np.ndarray]
+    """Takes `(d, points)` and gives `(outputs, points)`."""
+    angles: np.ndarray
+    """For each output, whether it is an angle."""
+
+    @property
+    def way(self) -> np.ndarray:
+        return _STEPWISE if self.angles.any() else _STRAIGHT
+
+    def ends(self, values: np.ndarray, centre: np.ndarray | None = None) -> np.ndarray:
+        """From the values along each way, those at its end, with no jumps. The first way may stay at the centre."""
+        if not self.angles.any():
+            return values
+        ways = values.reshape(len(values), -1, len(self.way))
+        starts = np.broadcast_to((values[:, :1] if centre is None else centre)[..., None], (*ways.shape[:2], 1))
+        jumps = turns_to(np.diff(ways, prepend=starts), 0.0).sum(axis=2)
+        return ways[..., -1] + np.where(self.angles[:, None], jumps, 0.0)
+
+
+def _angle_rows(signature: Signature) -> np.ndarray:
+    """For each row of the state, whether it is an angle or the memory of one."""
+    names = {prefix + name for name in signature.angles for prefix in ("", PREVIOUS)}
+    names |= {prefix + name for name in signature.circular_outputs for prefix in (LAST_Y, PREVIOUS_Y)}
+    return np.array([name in names for name, form in signature.carried.items() for _ in range(form.width)], bool)
 
 
 def vector_form(problem: Problem) -> VectorForm:
@@ -114,6 +147,7 @@ def vector_form(problem: Problem) -> VectorForm:
 def unscented_system(problem: Problem, form: VectorForm, points: SigmaPoints, start: Normals | None) -> System:
     """The lines that the unscented filter fits, each to the normal distribution that it has reached."""
     model = _AsNormal(problem.dynamics.model, problem.dynamics.signature)
+    angles, circular = _angle_rows(model.signature), model.signature.circular_columns
 
     def equation(method: Callable[..., Arrays], moment: Moment) -> _Equation:
         def run(vector: np.ndarray) -> np.ndarray:
@@ -123,7 +157,7 @@ def unscented_system(problem: Problem, form: VectorForm, points: SigmaPoints, st
             names = found if method == model.observe else form.rows
             return np.concatenate([found[name].reshape(-1, size) for name in names])
 
-        return run
+        return _Equation(run, circular if method == model.observe else angles)
 
     if start is None:
         initial, nowhere = equation(model.initial, problem.series.moment(0)), np.zeros(0)
@@ -134,7 +168,9 @@ def unscented_system(problem: Problem, form: VectorForm, points: SigmaPoints, st
     for t in problem.steps:
         moment = problem.series.moment(t)
         transitions.append(_line(model, equation(model.transition, moment), state, points))
-        observations.append(_line(model, equation(model.observe, moment), transitions[-1].of(state), points))
+        predicted = transitions[-1].of(state)
+        line = _line(model, equation(model.observe, moment), predicted, points)
+        observations.append(line.facing(moment.y, predicted.means, circular))
         step = System(state, transitions[-1], observations[-1]).filter(moment.y[None], states=False)
         if not step.steps:
             break
@@ -146,7 +182,8 @@ def _line(model: _AsNormal, equation: _Equation, state: Normals, points: SigmaPo
     """The formulas at the top of this file, for one equation."""
     mean, root = state.means[0], _triangular(state.roots[0])
     d, reach = len(mean), points.reach(len(mean))
-    values = _without_noise(model, equation, mean[:, None] + reach * np.hstack([np.zeros((d, 1)), root, -root]))
+    ways = reach * np.hstack([np.zeros((d, 1)), root, -root])[..., None] * equation.way
+    values = equation.ends(_without_noise(model, equation, mean[:, None] + ways.reshape(d, -1)))
     centre = values[:, :1]
     slopes, bends = _differences(values[:, 1 : d + 1], values[:, d + 1 :], centre, reach)
     excess = (math.sqrt(max(1 + d * (points.beta - points.alpha**2) / reach**2, 0)) - 1) / d
@@ -163,16 +200,16 @@ def _line(model: _AsNormal, equation: _Equation, state: Normals, points: SigmaPo
 
 
 def _without_noise(model: _AsNormal, equation: _Equation, vectors: np.ndarray) -> np.ndarray:
-    model.noise = _GivenNoise(vectors.shape[1], probes=False)
-    return equation(vectors)
+    model.noise = _GivenNoise(vectors.shape[1])
+    return equation.run(vectors)
 
 
 def _noise(model: _AsNormal, equation: _Equation, mean: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, ...]:
     """What the noise adds to the mean, and a root of its covariance. The last call has counted its draws."""
     if not (draws := model.noise.draws):
         return np.zeros(len(centre)), centre[:, :0]
-    model.noise = _GivenNoise(2 * draws, probes=True)
-    values = equation(np.repeat(mean[:, None], 2 * draws, axis=1))
+    model.noise = _GivenNoise(2 * draws * len(equation.way), equation.way)
+    values = equation.ends(equation.run(np.repeat(mean[:, None], model.noise.size, axis=1)), centre)
     slopes, bends = _differences(values[:, ::2], values[:, 1::2], centre, _NOISE_REACH)
     return bends.sum(axis=1) / 3, np.hstack([slopes, math.sqrt(2) / 3 * bends])
 

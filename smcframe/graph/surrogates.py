@@ -1,4 +1,4 @@
-"""Models that stand in for the user's, with normal distributions in place of some of the observation's."""
+"""Models that stand in for the user's, with normal distributions in place of some of its own."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution, LogNormal, Normal
+from smcframe.distributions.circular import is_circular, unrolled
 from smcframe.errors import UnsupportedError
 from smcframe.graph import GaussianForm, structure_of
 from smcframe.model.dynamics import Dynamics
@@ -31,6 +32,44 @@ def on_log_scale(dynamics: Dynamics, moment: Moment) -> tuple[Dynamics, list[int
         return dynamics, []
     columns = [column for name in names for column in range(signature.width)[signature.outputs[name].columns]]
     return _replacing(dynamics, names, _logarithm), columns
+
+
+def without_circles(dynamics: Dynamics) -> Dynamics:
+    """The model with a normal distribution in place of each circular one, wherever it draws or returns one."""
+    kind = type(type(dynamics.model).__name__, (_Unrolled,), {})
+    return Dynamics(kind(dynamics.model), dynamics.signature, dynamics._tried_on)
+
+
+@attrs.frozen
+class _UnrolledStep:
+    _step: Step
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._step, name)
+
+    def draw(self, distribution: Distribution) -> Any:
+        return self._step.draw(unrolled(distribution))
+
+
+@attrs.frozen
+class _Unrolled:
+    _model: Any
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+    def initial(self, step: Step) -> Any:
+        return _all_unrolled(self._model.initial(_UnrolledStep(step)))
+
+    def transition(self, x: Mapping[str, Any], step: Step) -> Any:
+        return _all_unrolled(self._model.transition(x, _UnrolledStep(step)))
+
+    def observation(self, x: Mapping[str, Any], step: Step) -> Any:
+        return _all_unrolled(self._model.observation(x, _UnrolledStep(step)))
+
+
+def _all_unrolled(given: Any) -> Any:
+    return {name: unrolled(each) for name, each in given.items()} if isinstance(given, Mapping) else unrolled(given)
 
 
 @attrs.frozen
@@ -57,6 +96,8 @@ def _replacing(dynamics: Dynamics, names: Collection[str], replace: Callable[[Di
 
 def _matched(distribution: Distribution) -> Distribution:
     try:
+        if is_circular(distribution):
+            return unrolled(distribution)
         return Normal(distribution.mean, np.sqrt(distribution.variance))
     except UnsupportedError:
         return distribution

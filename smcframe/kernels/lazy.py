@@ -21,6 +21,7 @@ class LazyModule:
 
 
 checks = LazyModule("smcframe.kernels.checks")
+circular = LazyModule("smcframe.kernels.circular")
 normal_kernels = LazyModule("smcframe.kernels.normal")
 philox = LazyModule("smcframe.kernels.philox")
 quantiles = LazyModule("smcframe.kernels.quantiles")

@@ -10,6 +10,7 @@ import scipy
 
 from smcframe.data.moment import Moment
 from smcframe.distributions import Distribution, MultivariateNormal
+from smcframe.distributions.circular import unrolled
 from smcframe.engine.by_rows import Chunks, Transpose, over_chunks
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.interfaces import Context
@@ -17,6 +18,7 @@ from smcframe.errors import ModelError, UnsupportedError
 from smcframe.kernels.lazy import LazyModule
 from smcframe.model.rng import Batch
 from smcframe.model.step import Step
+from smcframe.support.circle import near
 
 kernels = LazyModule("smcframe.kernels.local_analysis")
 _MOST_BINS = 51
@@ -151,8 +153,10 @@ def _errors(x: Arrays, moment: Moment, batch: Batch, context: Context, local: bo
     for name, distribution in dynamics.distributions(step).items():
         columns = dynamics.signature.outputs[name].columns
         error, variance, y = errors[columns], variances[columns], moment.y[columns]
-        mean, variance[:] = _moments(distribution, step)
+        mean, variance[:] = _moments(unrolled(distribution), step)
         np.subtract(y[:, None], mean, out=error)
+        if dynamics.signature.outputs[name].circular:
+            error[:] = near(error, 0.0)
         present = y == y
         if moment.present < len(moment.y):
             error[~present] = variance[~present] = 0.0

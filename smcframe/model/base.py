@@ -27,6 +27,7 @@ class Model(abc.ABC):
 
     Any model may define `moments`, the components whose mean and variance it reads from `step.moments`, and
     `constants`, the components that never move, whose distinct values are counted at the end of a run.
+    `angles` is a tuple of the components and derived values that are angles in radians. Their summaries are circular.
 
     A model of a field may define a method `sites()`, which returns `Sites`, for the methods that localise.
     """

@@ -51,6 +51,7 @@ class Output:
     discrete: bool = False
     axes: tuple[int, ...] = ()
     """The shape of its value, if that has several axes. Its columns are then the flattened value."""
+    circular: bool = attrs.field(default=False, kw_only=True)
 
     @property
     def width(self) -> int:
@@ -76,6 +77,8 @@ class Signature:
     """Whether `observation` gives a mapping. If not, `outputs` has one entry."""
     uses: set[str] = attrs.Factory(set)
     """Which of `rng`, `previous`, `previous_y` and `backward` the model uses or has."""
+    angles: tuple[str, ...] = ()
+    """The components and derived values that are angles."""
 
     @property
     def carried(self) -> dict[str, Component]:
@@ -87,6 +90,16 @@ class Signature:
             for prefix in (LAST_Y, PREVIOUS_Y):
                 arrays |= {prefix + name: Component(output.rows) for name, output in self.outputs.items()}
         return arrays
+
+    @property
+    def circular_outputs(self) -> tuple[str, ...]:
+        """The outputs that are angles."""
+        return tuple(name for name, output in self.outputs.items() if output.circular)
+
+    @property
+    def circular_columns(self) -> np.ndarray:
+        """For each observed column, whether it is an angle."""
+        return np.array([output.circular for output in self.outputs.values() for _ in range(output.width)], bool)
 
     @property
     def output_widths(self) -> dict[str, int]:

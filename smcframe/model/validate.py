@@ -13,8 +13,10 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.distributions import Distribution
+from smcframe.distributions.circular import is_circular
 from smcframe.errors import DataError, ModelError, UnsupportedError, suggest, warn
 from smcframe.model import error_messages, validation_cache
+from smcframe.model.angles import angles_among
 from smcframe.model.arithmetic import is_arithmetic, mentions
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Arrays, Dynamics, not_a_distribution
@@ -51,6 +53,7 @@ def validate_model(model: Model, series: Series, sparing: bool = False) -> tuple
                 break
             except _Revised:
                 continue
+    trial.signature.angles = angles_among(model, trial.signature.components | trial.signature.derived)
     for method in trial.unseeded:
         warn(
             f"{type(model).__name__}.{method} draws random numbers that the seed does not govern (np.random, "
@@ -209,7 +212,8 @@ class _Trial(Dynamics):
                 raise not_a_distribution(distribution, step)
             rows = self._output_rows(name, distribution, self.series.width_of(name if named else None), step)
             axes = rows if len(rows) > 1 else ()
-            outputs[name] = Output(first, (math.prod(axes),) if axes else rows, distribution.discrete, axes)
+            rows = (math.prod(axes),) if axes else rows
+            outputs[name] = Output(first, rows, distribution.discrete, axes, circular=is_circular(distribution))
             first = outputs[name].columns.stop
         if not outputs:
             raise not_a_distribution(given, step)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import attrs
 import numpy as np
@@ -74,25 +74,27 @@ def _forecast(plan: Plan, result: ResultData, ahead: Series, may_overflow: bool)
     ):  # points can overflow one by one, and covariances cannot
         cloud = context.proposal._points(cloud, unobserved.moment(last.t + 1), context)
         context.proposal = SystemNoise()
-    state = FilterState(cloud, 0.0, {})
+    state, bearings = FilterState(cloud, 0.0, {}), dynamics.signature.circular_outputs
     for row in range(len(ahead)):
         moment = unobserved.moment(state.cloud.t + 1)
         show_moments(state.cloud, moment, context)
         state = onward.advance(state, steps=1)
         states = context.proposal.filtered(state.cloud, moment, context)
         observed = context.proposal.observed(state.cloud, moment, context)
-        table.put(row, _summarised("states", states, context.summarised, plan.summaries))
-        table.put(row, _summarised("observations", observed, observed.values, plan.summaries))
+        table.put(row, _summarised("states", states, context.summarised, plan.summaries, context.angles))
+        table.put(row, _summarised("observations", observed, observed.values, plan.summaries, bearings))
     warn_of_overflow(context.dynamics, table.columns, ahead)
     return table.head(len(ahead))
 
 
-def _summarised(stage: str, sample: Sample, names: Iterable[str], options: Summaries) -> dict[Key, np.ndarray]:
+def _summarised(
+    stage: str, sample: Sample, names: Iterable[str], options: Summaries, angles: Collection[str]
+) -> dict[Key, np.ndarray]:
     """As `summarise`, whose kernels need values with a finite square. Any others are sorted instead."""
     names, normal = [name for name in names if name in sample.values], sample.gaussian.names if sample.gaussian else ()
     huge = [name for name in names if name not in normal and not np.abs(sample.values[name]).max() < _LARGEST]
     clipped = {name: np.nan_to_num(sample.values[name]).clip(-_LARGEST, _LARGEST) for name in huge}
-    record = summarise({stage: attrs.evolve(sample, values={**sample.values, **clipped})}, names, options)
+    record = summarise({stage: attrs.evolve(sample, values={**sample.values, **clipped})}, names, options, angles)
     for name in huge:
         values = sample.values[name]
         table = [_described(row, sample.weights.values, options.quantiles) for row in as_rows(values)]

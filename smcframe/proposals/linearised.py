@@ -18,6 +18,7 @@ from smcframe.proposals import gaussian_algebra as algebra
 from smcframe.proposals import linearity
 from smcframe.proposals.gaussian_algebra import NOTHING, Seen
 from smcframe.proposals.guides import Guide
+from smcframe.support.circle import near
 
 _MOST_PASSES = 8
 _REACH = 1.5
@@ -43,7 +44,7 @@ def derived_guide(context: Context) -> Guide:
         raise UnsupportedError(f"{name}.observation has no distribution with a mean and a variance.")
     if coupling.exact and seeing is form:
         return Optimal(form, coupling.informative, not coupling.sampled)
-    return Linearised(form, seeing, coupling.informative, coupling.sampled)
+    return Linearised(form, seeing, coupling.informative, coupling.sampled, dynamics.signature.circular_columns)
 
 
 @attrs.frozen(eq=False)
@@ -75,6 +76,8 @@ class Linearised(Guide):
     informed: bool
     _samples: bool
     """Whether some other noise is drawn first, on which the update then depends."""
+    _circular: np.ndarray
+    """For each observed column, whether it is an angle."""
 
     def move(self, x: Arrays, moment: Moment, batch: Batch, dynamics: Dynamics) -> tuple[Arrays, np.ndarray]:
         return self._drawn(
@@ -104,12 +107,15 @@ class Linearised(Guide):
         form, count = self._seeing, moved.root.shape[1]
         eye = algebra.identity(count)
         about = np.zeros((count, batch.size))
+        angles = self._circular[form.columns][moment.observed[form.columns]]
         centre, root, going = np.full_like(about, np.inf), eye, np.ones(batch.size, bool)
         for _ in range(_MOST_PASSES if self.informed else 1):
             point = moved.rest | form.unpack(moved.mean + algebra.applied(moved.root, about))
             seen = Seen.of(
                 form.observation(point, moment, batch), moment.y[form.columns], moment.observed[form.columns]
             )
+            if angles.any():  # an error in an angle is the shorter way round
+                seen.mean = np.where(angles[:, None], near(seen.mean, seen.values[:, None]), seen.mean)
             slopes = algebra.product(seen.jacobian, moved.root)
             seen = Seen(seen.values, seen.mean - algebra.applied(slopes, about), slopes, seen.root)
             found = algebra.condition(NOTHING, eye[:, :0], eye, seen)

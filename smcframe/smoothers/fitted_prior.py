@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 
 import attrs
 import numpy as np
 
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.summaries import moments
+from smcframe.engine.summaries.circular import on_one_turn
 from smcframe.engine.summaries.quantiles import quantiles
 from smcframe.engine.weights import Weights
 from smcframe.kernels.lazy import quantiles as kernels
@@ -99,7 +101,8 @@ class _Histogram:
 class FittedPrior:
     """One t distribution for all the real components, and a histogram for each row of the whole ones."""
 
-    def __init__(self, x: Arrays, weights: Weights) -> None:
+    def __init__(self, x: Arrays, weights: Weights, angles: Collection[str] = ()) -> None:
+        x = on_one_turn(x, angles, weights)
         self._shapes = {name: array.shape[:-1] for name, array in x.items()}
         self._reals = [name for name, array in x.items() if array.dtype.kind == "f"]
         self._student = _Student.of(self._packed(x), weights) if self._reals else None

@@ -169,10 +169,10 @@ class TwoFilter(Smoother):
             return UserDensity("prior", self.prior, lenient(context.dynamics, moment), moment)
         before = past_cloud(forward.t - 1, context)[0]
         arrays, weights = context.proposal.prior(before, forward, moment_after(before, context), context)
-        enough = weights.ess >= 10 * sum(each.width for each in context.dynamics.signature.components.values())
-        return FittedPrior(
-            {name: arrays[name] for name in context.dynamics.signature.components}, weights if enough else context.equal
-        )
+        signature = context.dynamics.signature
+        enough = weights.ess >= 10 * sum(each.width for each in signature.components.values())
+        x = {name: arrays[name] for name in signature.components}
+        return FittedPrior(x, weights if enough else context.equal, signature.angles)
 
     def _proposal(self, later: Arrays, after: Moment, context: Context) -> Density | None:
         dynamics = lenient(context.dynamics, after)

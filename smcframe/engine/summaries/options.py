@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -11,11 +11,13 @@ import numpy as np
 
 from smcframe.engine.cloud import Sample
 from smcframe.engine.summaries import densities, mixtures, moments
+from smcframe.engine.summaries.circular import circular_moments, under
 from smcframe.engine.summaries.marginals import described
 from smcframe.engine.summaries.quantiles import quantiles
 from smcframe.engine.table import Key
 from smcframe.engine.weights import Weights
 from smcframe.errors import OptionError, UnknownNameError, suggest
+from smcframe.support.circle import near
 from smcframe.support.validation import flag, fraction
 
 SEVEN_POINTS = tuple(0.5 * math.erfc(-deviations / math.sqrt(2)) for deviations in range(-3, 4))
@@ -82,14 +84,24 @@ class Summaries:
         return tuple(name for name in names if self.components is None or name in (*self.components, *dense))
 
 
-def summarise(samples: Mapping[str, Sample], names: Iterable[str], options: Summaries) -> dict[Key, np.ndarray]:
+def summarise(
+    samples: Mapping[str, Sample], names: Iterable[str], options: Summaries, angles: Collection[str] = ()
+) -> dict[Key, np.ndarray]:
     """For the sample of each stage, one row of each summary of those `names` that it has.
 
     The statistics are `mean`, `std` and `quantile` (probabilities last); if asked for, `density` (points last)
     with its `range` and `mode`; and `(stage, "covariance")`, over the rows of all the names in order.
+    The mean and the deviation of `angles` are circular, and the rest describe their values within pi of that mean.
     """
     record: dict[Key, np.ndarray] = {}
     names = list(names)
+    circular = {
+        (stage, name): _circular_moments(sample, name)
+        for stage, sample in samples.items()
+        for name in names
+        if name in angles and name in sample.values
+    }
+    samples = {stage: _about_means(sample, stage, circular) for stage, sample in samples.items()}
     probabilities = np.array(options.quantiles)
     points = {
         (stage, name): (sample.values[name], sample.weights)
@@ -108,10 +120,12 @@ def summarise(samples: Mapping[str, Sample], names: Iterable[str], options: Summ
                     moments.as_rows(values), within, sample.weights, probabilities
                 )
             table = tables[stage, name]
-            record |= statistics(stage, name, table.reshape(*values.shape[:-1], -1))
+            own = np.hstack([circular[stage, name], table[:, 2:]]) if name in angles else table
+            record |= statistics(stage, name, own.reshape(*values.shape[:-1], -1))
             if options.density is True or name in (options.density or ()):
-                marginals = _marginals(moments.as_rows(values), within, sample.weights, table[:, 0], table[:, 1])
                 ends = options.density[name] if isinstance(options.density, dict) else None
+                rows = moments.as_rows(near(values, sum(ends) / 2) if ends and name in angles else values)
+                marginals = _marginals(rows, within, sample.weights, table[:, 0], table[:, 1])
                 parts = zip(*(marginal.density(ends, values.dtype.kind != "f") for marginal in marginals), strict=True)
                 for statistic, part in zip(("density", "range", "mode"), parts, strict=True):
                     record[stage, statistic, name] = np.reshape(part, values.shape[:-1] + np.shape(part[0]))
@@ -126,6 +140,23 @@ def statistics(stage: str, name: str, table: np.ndarray) -> dict[Key, np.ndarray
     if table.shape[-1] > 2:
         named[stage, "quantile", name] = table[..., 2:]
     return named
+
+
+def _circular_moments(sample: Sample, name: str) -> np.ndarray:
+    own = _gaussian_rows(sample).get(name)
+    variances = np.maximum(sample.gaussian.covariance[own, own], 0.0) if sample.gaussian and own is not None else None
+    return circular_moments(moments.as_rows(sample.values[name]), under(sample.weights), variances)
+
+
+def _about_means(sample: Sample, stage: str, circular: Mapping[tuple[str, str], np.ndarray]) -> Sample:
+    """The sample, with each of its angles brought within pi of its mean."""
+    turned = {
+        key: near(values, table[:, 0].reshape(*values.shape[:-1], 1))
+        for (own, name), table in circular.items()
+        for key in (name, "~drawn." + name)
+        if own == stage and (values := sample.values.get(key)) is not None
+    }
+    return attrs.evolve(sample, values={**sample.values, **turned}) if turned else sample
 
 
 def _mixtures_described(

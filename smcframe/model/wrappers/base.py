@@ -10,6 +10,7 @@ import attrs
 
 from smcframe.distributions import Distribution
 from smcframe.errors import ModelError, OptionError, UnknownNameError, warn
+from smcframe.model.angles import declared_angles
 from smcframe.model.base import Model, State
 from smcframe.model.parameters import lookup
 from smcframe.model.sites import Sites, sites_of
@@ -145,6 +146,11 @@ class Wrapper(Model):
     def accumulate_over_missing(self) -> bool:
         """As the model inside declares."""
         return getattr(self.model, "accumulate_over_missing", False)
+
+    @property
+    def angles(self) -> tuple[str, ...]:
+        """The angles of the models inside."""
+        return tuple(dict.fromkeys(name for model in self._models for name in declared_angles(model)))
 
     @property
     def moments(self) -> tuple[str, ...]:

@@ -17,7 +17,17 @@ from smcframe.engine.plan import Plan
 from smcframe.engine.settings import part_settings, plain, plan_settings
 from smcframe.errors import StorageError, warn
 
-_FACTS = ("compiled", "not_compiled", "backend", "why_numpy", "environment", "progress", "roles", "approximation")
+_FACTS = (
+    "compiled",
+    "not_compiled",
+    "backend",
+    "why_numpy",
+    "environment",
+    "progress",
+    "roles",
+    "approximation",
+    "angles",
+)
 """Settings that say how a run went, and not what was asked for."""
 _ABSENT = object()
 _ROUNDING = 1e-12

@@ -16,9 +16,11 @@ from smcframe.model.rng import Batch, Randomness
 from smcframe.model.step import Step
 from smcframe.model.validate import validate_model
 from smcframe.result.data import ResultData
+from smcframe.result.plotting import angles
 from smcframe.result.roles import Roles
 from smcframe.result.summary import Summary, scalars
 from smcframe.result.tables import chosen, main_stage
+from smcframe.support.circle import near
 from smcframe.support.validation import among
 
 _PROBES = 64
@@ -78,7 +80,11 @@ def match(result: ResultData, summary: Summary, name: str) -> Match | None:
     if name in (*roles.parameters, *roles.regimes):
         return None
     centre = roles.on_data_scale(summary.mean(name), result) if linked else summary.mean(name)
-    scores = np.array([_agreement(centre, column) for column in result.series.values.T])
+    columns = list(result.series.values.T)
+    if angles.is_angle(result, name):
+        centre = near(centre, angles.middle(centre))
+        columns = [near(each, centre) if angles.is_circular(result, at) else each for at, each in enumerate(columns)]
+    scores = np.array([_agreement(centre, column) for column in columns])
     if scores.max() > 0 and name not in (roles.fitted, *roles.terms):
         reached = _reached_columns(result, name)
         scores *= _is_closest(result, summary, scores) if reached is None else reached

@@ -9,9 +9,10 @@ import numpy as np
 
 from smcframe.errors import NotKeptError, OptionError
 from smcframe.result.data import ResultData
-from smcframe.result.plotting import canvas
+from smcframe.result.plotting import angles, canvas
 from smcframe.result.plotting.choosing import leading, match, rows_of, summary_of
 from smcframe.result.plotting.time import Timeline, dots
+from smcframe.support.circle import near, turns_to
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +42,10 @@ def density(
         name = kept[0] if kept and name.partition("[")[0] not in kept else name
     name = rows_of(summary, [name])[0]
     points, heights = summary.density(name)
+    centres = points.mean(axis=1)
+    if angles.is_angle(result, name) and np.nanmax(centres, initial=-np.inf) > np.nanmin(centres, initial=np.inf):
+        turns = turns_to(centres, angles.middle(centres))
+        points, centres = points + turns[:, None], centres + turns
     if surface and ax is None:
         ax = canvas.new_figure(canvas.WIDTH, 5.5).add_subplot(projection="3d")
     ax = canvas.axes_or_new(ax)
@@ -59,6 +64,7 @@ def density(
     paired = match(result, summary, name)
     if paired and not paired.linked:
         values = result.series.values[:, paired.column]
+        values = near(values, np.nan_to_num(centres)) if angles.is_circular(result, paired.column) else values
         dots(ax, timeline.places, values)
         canvas.fit_view(ax, [values], (edges[0], edges[-1]))
     timeline.label(ax)

@@ -9,9 +9,11 @@ import attrs
 import numpy as np
 
 from smcframe.errors import NotKeptError, OptionError
+from smcframe.result.plotting.angles import at_cuts
 from smcframe.result.plotting.time import line
 from smcframe.result.summary import Summary
 from smcframe.result.tables import percent
+from smcframe.support.circle import turns_to
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +30,7 @@ class Ribbon:
     """Each band's label, lower edge and upper edge, from the narrowest band to the widest."""
     lines: list[tuple[str, np.ndarray]] = attrs.Factory(list)
     """Quantiles with no partner."""
+    is_angle: bool = False
 
     @classmethod
     def of(cls, summary: Summary, name: str) -> Ribbon:
@@ -58,12 +61,20 @@ class Ribbon:
             [(label, rising(values)) for label, values in self.lines],
         )
 
+    def about(self, middle: float) -> Ribbon:
+        """For an angle: each step moved by whole turns, so that its centre is within pi of `middle`."""
+        turns = turns_to(self.centre, middle)
+        return attrs.evolve(self.through(lambda values: values + turns), centre_name=self.centre_name, is_angle=True)
+
     def draw(self, ax: Axes, places: np.ndarray, color: ColorType = "C0", label: str | None = None) -> None:
         """With a `label`, the legend has that one entry."""
         from matplotlib.colors import is_color_like, to_rgb
 
         if not is_color_like(color):
             raise OptionError(f"color is {color!r}: give one of matplotlib's colours, such as 'C1' or 'red'.")
+        if self.is_angle:
+            places, broken = at_cuts(places, self.centre)
+            return attrs.evolve(self.through(broken), centre_name=self.centre_name).draw(ax, places, color, label)
         label = None if label is None else str(label)
         width = np.clip(40 / len(places) ** 0.5, 0.7, 1.4)
         line(ax, places, self.centre, label or self.centre_name, color=color, zorder=2.4, linewidth=width)

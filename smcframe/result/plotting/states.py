@@ -9,13 +9,14 @@ import numpy as np
 
 from smcframe.errors import OptionError
 from smcframe.result.data import ForecastData, ResultData
-from smcframe.result.plotting import canvas
+from smcframe.result.plotting import angles, canvas
 from smcframe.result.plotting.choosing import Match, leading, match, rows_of, summary_of
 from smcframe.result.plotting.ribbons import Ribbon
 from smcframe.result.plotting.time import Timeline, dots, line
 from smcframe.result.roles import Roles
 from smcframe.result.summary import Summary
 from smcframe.result.tables import chosen, main_stage
+from smcframe.support.circle import near
 from smcframe.support.validation import whole
 
 if TYPE_CHECKING:
@@ -53,8 +54,12 @@ def bands(
     earlier_limits = ax.get_ylim() if ax.has_data() else None
     shown = []
     ylabel = name
+    if angles.is_angle(result, name):
+        ribbon = ribbon.about(sum(earlier_limits) / 2 if earlier_limits else angles.middle(ribbon.centre))
     if paired:
         shown = [result.series.values[:, paired.column]]
+        if ribbon.is_angle and angles.is_circular(result, paired.column):
+            shown = [near(shown[0], np.nan_to_num(ribbon.centre))]
         ylabel = result.series.columns[paired.column]
         dots(ax, timeline.places, shown[0])
     if paired and paired.linked:
@@ -109,20 +114,28 @@ def forecast(
     ahead = Timeline.of(forecast.series)
     result = forecast.result
     axis = ahead
+    column = rows_of(summary, summary.names).index(name)
+    is_observed = summary.stage == "observations"
+    middle = angles.middle(ribbon.centre)
+    if result is not None and (angles.is_circular(result, column) if is_observed else angles.is_angle(result, name)):
+        ribbon = ribbon.about(middle)
     if result is not None and count and len(result):
         past = Timeline.of(result.series)
         if forecast.series.labels is None or not past.labelled:  # the labels do not carry on, and the times do
             past, ahead = Timeline.of_times(result.series), Timeline.of_times(forecast.series)
         places = past.places[-count:]
         axis = Timeline(np.concatenate([places, ahead.places]), past.name)
-        if summary.stage == "observations":
-            column = rows_of(summary, summary.names).index(name)
+        if is_observed:
             shown = [result.series.values[-count:, column]]
+            if ribbon.is_angle:
+                places, broken = angles.at_cuts(places, near(shown[0], middle))
+                shown = [broken(near(shown[0], middle))]
             name = result.series.columns[column]
             line(ax, places, shown[0], "data", marker="o" if len(places) <= 150 else "", markersize=2, linewidth=0.8)
         elif main_stage(result):
             earlier = summary_of(result, None)
             before = Ribbon.of(earlier, name).through(lambda values: values[-count:])
+            before = before.about(middle) if ribbon.is_angle else before
             before.draw(ax, places, "C0", earlier.stage)
             shown = before.extent()
     ribbon.draw(ax, ahead.places, color)
