@@ -222,15 +222,16 @@ def _add_fit(parser: _Parser) -> None:
         "a fitted parameter to give a profile likelihood and an interval for",
         action="append",
     )
+    _add_keyed(group, "--standard-errors", "fit.standard_errors", None, "give those of the estimates", const=True)
     _add_keyed(
         group,
         "--by",
         "fit.by",
         None,
         "default: pmmh if there are priors, grid if there are values, and otherwise search",
-        choices=("search", "if2", "pmmh", "grid"),
+        choices=("search", "if2", "ifad", "pmmh", "grid"),
     )
-    _add_keyed(group, "--starts", "fit.starts", "N", "starting points of search or if2", type=_number)
+    _add_keyed(group, "--starts", "fit.starts", "N", "starting points of search, if2 or ifad", type=_number)
     _add_keyed(group, "--draws", "fit.draws", "N", "draws in each chain of pmmh", type=_number)
     _add_keyed(group, "--chains", "fit.chains", "N", "chains of pmmh", type=_number)
     _add_keyed(group, "--warmup", "fit.warmup", "N", "iterations of pmmh before the draws", type=_number)

@@ -20,11 +20,14 @@ from smcframe.cli.values import decoded, encoded
 from smcframe.engine.registry import options_of
 from smcframe.errors import suggest
 from smcframe.result.report import Report, Table
+from smcframe.support.validation import flag
 
-_SEARCH = ("free", "start", "starts", "replicates", "profile")
+_SEARCH = ("free", "start", "starts", "replicates", "profile", "standard_errors")
+_METHODS = {"if2": inference.IteratedFiltering, "ifad": inference.IFAD}
+_MAXIMIZERS = ("search", *_METHODS)
 _KEYS = {
     "search": _SEARCH,
-    "if2": (*_SEARCH, *options_of(inference.IteratedFiltering)),
+    **{name: (*_SEARCH, *options_of(method)) for name, method in _METHODS.items()},
     "pmmh": ("priors", "free", "start", "draws", "chains", "warmup"),
     "grid": ("values", "replicates", "rank_by"),
 }
@@ -48,7 +51,7 @@ def settled(job: Job, particles: int | None) -> Job:
     if key in _EXAMPLES and not (isinstance(table.get(key), Mapping) and table[key]):
         raise job.error(f"fit.{key}", f"A fit by {by} needs {key}, by name, as in {_EXAMPLES[key]}.")
     changes: dict[str, Any] = {"fit.by": by}
-    if "free" in table or by in ("search", "if2"):
+    if "free" in table or by in _MAXIMIZERS:
         changes["fit.free"] = _bounds(job, model_of(job))
     if job.get("method") == "kalman" and by == "search" and "free" not in table:
         changes["fit.starts"] = table.get("starts", 1)  # a library model that was suited starts near its maximum
@@ -147,7 +150,7 @@ def fitted(job: Job, data: Data, executor: Executor) -> Fitted:
     names = {name for key in ("free", "priors", "values") for name in options.get(key, ())}
     if made := {name: each for name, each in _function_options(job).items() if name in names}:
         current = made | {name: source.get(name) for name in names - made.keys()}
-        options = {"start": current} | options if by in ("search", "if2") else options
+        options = {"start": current} | options if by in _MAXIMIZERS else options
         source = functools.partial(_remade, own, executor)
     with job.at("fit"):
         method = {"pmmh": _sampled, "grid": _searched_on_grid}.get(by, _maximized)
@@ -159,9 +162,9 @@ def _maximized(job: Job, source: Pipeline | Callable[..., Pipeline], data: Data,
     profiled = listed(options.pop("profile", None))
     for name in (each for each in profiled if not isinstance(each, str) or each not in free):
         raise job.error("fit.profile", f"{name!r} is not one of the fitted parameters. {suggest(name, free)}")
-    if job.get("fit.by") == "if2":
-        own = {key: options.pop(key) for key in options.keys() & options_of(inference.IteratedFiltering)}
-        options["method"] = inference.IteratedFiltering(**own)
+    if method := _METHODS.get(job.get("fit.by")):
+        options["method"] = method(**{key: options.pop(key) for key in options.keys() & options_of(method)})
+    has_errors = flag("standard_errors", options.pop("standard_errors", False))
     fit = inference.maximize(source, data.y, free, exact=job.get("method") == "kalman", **options, **data.keywords)
     profiles = {name: fit.profile(name) for name in profiled}
     intervals = {name: [*each.interval] for name, each in profiles.items()}
@@ -171,12 +174,15 @@ def _maximized(job: Job, source: Pipeline | Callable[..., Pipeline], data: Data,
         "Fit": f"maximum likelihood by {fit.method}, with {how}, from {len(fit.attempts)} start(s)",
         "Maximum": f"{_with_error(fit.log_likelihood, fit.standard_error)}, AIC {fit.aic:.2f}",
     }
-    rows = [["", "estimate", "bounds", *["95% interval"] * bool(profiles)]]
+    rows = [["", "estimate", *["standard error"] * has_errors, "bounds", *["95% interval"] * bool(profiles)]]
     estimates = getattr(fit.parameters, "flat", fit.parameters)
     for name, value in estimates.items():
+        error = [f"{fit.parameter_errors[name]:.3g}"] if has_errors else []
         interval = [_span(intervals[name]) if name in intervals else ""] * bool(profiles)
-        rows.append([name, f"{value:.5g}", _span(free.get(name) or free[name.rpartition("[")[0]]), *interval])
+        rows.append([name, f"{value:.5g}", *error, _span(free.get(name) or free[name.rpartition("[")[0]]), *interval])
     facts = {key: getattr(fit, key) for key in keys} | {"intervals": intervals}
+    if has_errors:
+        facts |= {"parameter_errors": fit.parameter_errors, "covariance": fit.covariance.tolist()}
     plots = {"fit.png": functools.partial(_profiles_plot, profiles)} if profiles else {}
     return Fitted(job, estimates, facts, Report(said, [Table("Estimates:", rows)]), fit.to_frame(), plots)
 

@@ -11,6 +11,7 @@ from smcframe.inference.comparison import Comparison, compare
 from smcframe.inference.fit import Attempt, Fit, maximize
 from smcframe.inference.grid import GridSearch, grid_search
 from smcframe.inference.if2 import IteratedFiltering
+from smcframe.inference.ifad import IFAD
 from smcframe.inference.many_series import run_many
 from smcframe.inference.particle_metropolis import pmmh
 from smcframe.inference.posterior import Posterior
@@ -22,6 +23,7 @@ from smcframe.pipeline.jobs.collection import Collection
 from smcframe.pipeline.jobs.run_many import Results
 
 __all__ = [
+    "IFAD",
     "Attempt",
     "Collection",
     "Comparison",

@@ -171,6 +171,13 @@ class Coordinates:
         """The coordinates that one series depends on."""
         return tuple(name for group in self.groups for name in group.coordinates)
 
+    def plain(self) -> Coordinates:
+        """The same with a coordinate for each share of a simplex, as for values that need not add up to 1."""
+        groups, specific = (
+            tuple(attrs.evolve(g, simplex=False) for g in each) for each in (self.groups, self.specific)
+        )
+        return Coordinates(groups, specific, self.series)
+
     def copies(self, name: str) -> list[str]:
         """A coordinate's name for each series if it is specific, and otherwise its one name."""
         return [own_name(name, each) for each in self.series] if name in self.own else [name]

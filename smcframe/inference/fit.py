@@ -8,23 +8,29 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.errors import UnknownNameError, suggest
 from smcframe.inference.averages import sample_variance, totals, with_error
-from smcframe.inference.if2 import IteratedFiltering, first_walk, iterate
+from smcframe.inference.curvature import covariance_at
 from smcframe.inference.likelihood import Source, shown
+from smcframe.inference.methods import FitMethod, chosen, climbed, fresh_look, name_of
 from smcframe.inference.optimum_checks import has_maximum
 from smcframe.inference.problem import Objective, Problem
 from smcframe.inference.profile_likelihood import Profile, profiled
-from smcframe.inference.surface import gain_left, search_panel
+from smcframe.pipeline.jobs.runner import Afterwards
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.support.moved import loads_old_pickles
-from smcframe.support.validation import among, how_many
+from smcframe.support.validation import how_many
 
 _REPLICATES = 10
 _NOISY = 3.0
 """The variance of the log-likelihood above which its bias, half of that, may move the maximum."""
 _TOO_NOISY = 25.0
 """The variance at which no check could tell whether a fit has converged."""
+
+_REMEDIES = {
+    "search": "more particles",
+    "if2": "more iterations, or a longer walk",
+    "ifad": "more iterations and steps",
+}
 
 
 @attrs.frozen(eq=False)
@@ -36,7 +42,7 @@ class Attempt:
     log_likelihood: float
     standard_error: float
     trace: dict[str, np.ndarray] = attrs.field(repr=False)
-    """Under iterated filtering: each parameter after each pass, and that pass's `log_likelihood`."""
+    """Under iterated filtering: each parameter at each pass and gradient step, and the `log_likelihood` there."""
 
 
 @loads_old_pickles()
@@ -60,17 +66,21 @@ class Fit:
     pipelines: dict[Hashable, Pipeline] = attrs.Factory(dict)
     """With several series: the same for each one, with its specific and its known values."""
     method: str
-    """`search` or `if2`."""
+    """`search`, `if2` or `ifad`."""
     exact: bool
     """Whether `log_likelihood` is the Kalman filter's."""
     converged: bool
-    """Whether the search settled, or iterated filtering had stopped gaining and fresh runs found no better point."""
+    """Whether the search settled, or another method had stopped gaining and fresh runs found no better point."""
     attempts: list[Attempt]
     evaluations: int
     """How many times the data were filtered."""
     _problem: Problem
     _point: dict[str, float] | None = None
     """The coordinates of `parameters`."""
+    _options: FitMethod = "search"
+    _afterwards: Afterwards | None = None
+    _found: dict[str, np.ndarray] = attrs.field(factory=dict, init=False)
+    """What is worked out only when it is asked for."""
 
     @property
     def aic(self) -> float:
@@ -81,16 +91,51 @@ class Fit:
     def seed(self) -> int | None:
         return self.pipeline.plan.seed
 
+    @property
+    def covariance(self) -> np.ndarray:
+        """That of the estimates: the inverse of the log-likelihood's curvature, in the order of `to_frame`'s columns.
+
+        It is worked out when it is first asked for, which takes more runs of the filter.
+        """
+        if "covariance" not in self._found:
+            self._found["covariance"] = self._covariance()
+        return self._found["covariance"]
+
+    def _covariance(self) -> np.ndarray:
+        problem = self._from_here("covariance", repr(self.parameters))
+        if self._afterwards and self._afterwards.writer is not None:  # under MPI, one rank may be asking alone
+            problem = attrs.evolve(problem, first=problem.first.checkpoint(None).executor(self._afterwards.executor))
+        with problem.job("covariance") as job:
+            return covariance_at(Objective(problem, job), problem.transforms.unconstrain(problem.starts[0]))
+
+    @property
+    def parameter_errors(self) -> dict[str, Any]:
+        """The standard error of each estimate, in the form of `parameters`. They come from `covariance`."""
+        errors = np.sqrt(self.covariance.diagonal()).tolist()
+        return self._problem.coordinates.plain().named(dict(zip(_flat(self.parameters), errors, strict=True)))
+
     def profile(
-        self, parameter: str, values: Iterable[float] | int = 15, *, level: float = 0.95, replicates: int = 5
+        self,
+        parameter: str,
+        values: Iterable[float] | int = 15,
+        *,
+        level: float = 0.95,
+        replicates: int = 5,
+        method: FitMethod | None = None,
     ) -> Profile:
-        """`inference.profile`, starting from this fit. It has a folder of its own within the fit's checkpoint."""
-        first, checkpoint = self._problem.first.seed(self.seed), self._problem.first.plan.checkpoint
+        """`inference.profile`, starting from this fit. The usual method is the fit's, or the search if it is exact."""
+        usual = "search" if self.exact else self._options
+        method = usual if method is None else chosen(method)
         values = list(values) if isinstance(values, Iterable) else values
-        name = ("profile", parameter, repr((values, self.parameters)))
+        own = () if method == "search" else (repr(method),)
+        problem = self._from_here("profile", parameter, repr((values, self.parameters)), *own)
+        return profiled(problem, parameter, values, level, replicates, method)
+
+    def _from_here(self, *name: str) -> Problem:
+        """The problem with the estimates as its start, and with a folder of its own within the fit's checkpoint."""
+        first, checkpoint = self._problem.first.seed(self.seed), self._problem.first.plan.checkpoint
         first = first._planned(checkpoint=checkpoint and checkpoint.within(name))
-        problem = attrs.evolve(self._problem, first=first, starts=[self._point or self.parameters], count=1)
-        return profiled(problem, parameter, values, level, replicates)
+        return attrs.evolve(self._problem, first=first, starts=[self._point or self.parameters], count=1)
 
     def to_frame(self) -> Any:
         """A row for each start, with the parameters that it led to. Rows that agree are a sign of a true maximum."""
@@ -117,7 +162,7 @@ def maximize(
     bounds: Mapping[Any, Any],
     *,
     specific: Iterable[str | tuple[str, ...]] | str = (),
-    method: str | IteratedFiltering = "search",
+    method: FitMethod = "search",
     start: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     starts: int | None = None,
     exact: bool | None = None,
@@ -132,31 +177,26 @@ def maximize(
         bounds: `(low, high)` for each parameter to fit, with None where there is no bound. The name of a vector,
             or a tuple of names, bounds them all. `"simplex"` makes them positive shares that add up to 1.
         specific: With several series, the keys of `bounds` for which each series has values of its own.
-        method: `"search"`; or `"if2"` or an `IteratedFiltering`.
+        method: `"search"`; `"if2"` or an `IteratedFiltering`; or `"ifad"` or an `IFAD`.
         start: Values by name, or a list of such. Those left out are the pipeline's own.
         starts: How many starts there are: 3 by default, or as many as are listed. Others are drawn about the first.
         exact: By default, a linear Gaussian model's likelihood is the Kalman filter's. False forces particles.
         replicates: How many runs choose between the starts, and how many more give the likelihood that is reported.
     """
-    if not (among(method, ("search", "if2")) or isinstance(method, IteratedFiltering)):
-        raise UnknownNameError(f"There is no method {method!r}. {suggest(method, ['search', 'if2'])}")
-    method = IteratedFiltering() if method == "if2" else method
+    method = chosen(method)
     count = how_many("replicates", replicates, 2)
     problem = Problem.of(pipeline, bounds, start, starts, exact, y, times, t0, covariates, specific=specific)
     constrain, named = problem.transforms.constrain, problem.coordinates.named
     with problem.job("maximize", method=method) as job:
         for objective in Objective.attempts(problem, job):
             points = objective.starts()
-            ends = _searched(objective, points) if isinstance(method, str) else _iterated(method, objective, points)
+            ends = climbed(method, objective, points)
             values, errors = objective.judged([end.point for end in ends], count)
             best = ends[int(np.argmax(values))]
-            gain = 0.0
-            if best.converged and best.ahead is not None:
-                others = [best.ahead, *((best.point + each.point) / 2 for each in ends if each is not best)]
-                gain = gain_left(objective, best.point, others, count)
+            gain = fresh_look(objective, best, ends, count)
             (value,), (error,), (runs,) = objective.estimated([constrain(best.point)], count, "replicate")
         objective.warn_of_failures()
-        is_maximum = has_maximum(objective, best.point, best.converged and not gain)
+        is_maximum = has_maximum(objective, best.point, best.converged and not gain, is_short=bool(gain))
     if is_maximum:
         _review(objective, runs, best.converged, gain, method)
     if problem.target.exact and count != _REPLICATES:
@@ -170,57 +210,16 @@ def maximize(
         log_likelihoods=totals(runs),
         pipeline=objective.fitted(point),
         pipelines={name: objective.fitted(point, name) for name in data} if isinstance(data, dict) else {},
-        method="search" if method == "search" else "if2",
+        method=name_of(method),
         exact=problem.target.exact,
         converged=bool(best.converged and not gain and is_maximum and _variance(objective, runs) < _TOO_NOISY),
         attempts=[Attempt(named(constrain(e.start)), named(constrain(e.point)), v, s, e.trace) for e, v, s in rows],
         evaluations=objective.evaluations,
         problem=problem,
+        options=method,
+        afterwards=Afterwards.of(job),
         point=point,
     )
-
-
-@attrs.frozen(eq=False)
-class _End:
-    """Where a start led."""
-
-    start: np.ndarray
-    point: np.ndarray
-    converged: bool
-    trace: dict[str, np.ndarray] = attrs.Factory(dict)
-    ahead: np.ndarray | None = None
-    """For a method that cannot itself tell a top from a slow climb: a point further along the way that it came."""
-
-
-def _searched(objective: Objective, starts: list[np.ndarray]) -> list[_End]:
-    if objective.problem.coordinates.specific:
-        return [_End(start, *search_panel(objective, start, n)) for n, start in enumerate(starts)]
-    return [_End(z, each.point, each.converged) for z, each in zip(starts, objective.from_starts(starts), strict=True)]
-
-
-def _iterated(method: IteratedFiltering, objective: Objective, starts: list[np.ndarray]) -> list[_End]:
-    ends, last, given = [], -(-method.iterations // 5), len(objective.problem.starts)
-    walk = first_walk(method, objective)
-    # A start that is drawn lies no further off than the walk can come back from.
-    starts = starts[:given] + [starts[0] + (each - starts[0]) * np.minimum(walk, 1.0) for each in starts[given:]]
-    for start, means, values in zip(starts, *iterate(method, objective, starts, walk), strict=True):
-        scales = zip(objective.transforms.by_name.items(), means.T, strict=True)
-        trace = objective.problem.coordinates.flat({name: scale.constrain(z) for (name, scale), z in scales})
-        # The swarm wanders about the maximum, so the mean of the last passes is nearer than the last alone.
-        point = means[-last:].mean(axis=0)
-        ahead = 2 * point - means[len(means) // 3 :][:last].mean(axis=0)
-        ends.append(
-            _End(start, point, _has_levelled(values, last, len(point)), trace | {"log_likelihood": values}, ahead)
-        )
-    return ends
-
-
-def _has_levelled(values: np.ndarray, last: int, dimensions: int) -> bool:
-    """The walk itself costs likelihood for each coordinate, so the passes gain a little from cooling alone."""
-    if last < 2 or not np.isfinite(recent := values[-2 * last :]).all():
-        return False
-    noise = np.diff(recent).std() / np.sqrt(last)
-    return recent[last:].mean() - recent[:last].mean() < max(1, dimensions / 4) + 3 * noise
 
 
 def _variance(objective: Objective, runs: np.ndarray) -> float:
@@ -228,8 +227,8 @@ def _variance(objective: Objective, runs: np.ndarray) -> float:
     return 0.0 if objective.target.exact else float(np.mean([sample_variance(each) for each in runs]))
 
 
-def _review(objective: Objective, runs: np.ndarray, converged: bool, gain: float, method: Any) -> None:
-    remedy = "more particles" if method == "search" else "more iterations, or a longer walk"
+def _review(objective: Objective, runs: np.ndarray, converged: bool, gain: float, method: FitMethod) -> None:
+    remedy = _REMEDIES[name_of(method)]
     if (variance := _variance(objective, runs)) > _NOISY:
         objective.job.warn(
             f"The log-likelihood has a variance of {variance:.3g} at the fit, so both it and the parameters may be "

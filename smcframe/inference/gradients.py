@@ -22,13 +22,14 @@ from smcframe.data.series import Series
 from smcframe.engine.plan import Plan
 from smcframe.engine.settings import plain
 from smcframe.errors import ImpossibleObservationError, OptionError, TooLargeError, UnsupportedError
-from smcframe.executors import Executor, Serial
-from smcframe.inference.likelihood import Target, shown
+from smcframe.executors import Executor
+from smcframe.inference.likelihood import Target, made, shown
+from smcframe.inference.transforms import Transforms
 from smcframe.model import validation_cache
 from smcframe.model.base import Model
 from smcframe.model.free_parameters import FreeParameters
 from smcframe.model.rng import Randomness, Stream
-from smcframe.pipeline.jobs.collection import streams
+from smcframe.pipeline.jobs.collection import Panel, known_of, local_values, members
 from smcframe.pipeline.jobs.likelihoods import REFUSALS, Errors, Values
 from smcframe.proposals import Genetic
 from smcframe.support.validation import is_number
@@ -56,6 +57,27 @@ class Stencil(NamedTuple):
     """For each coordinate that moves: those two values, and the step, on the scale that the gradient is to have."""
 
 
+@attrs.frozen(eq=False)
+class Chart:
+    """Turns a point on the free scale into values by name. Any that are `held` have no coordinate in the point."""
+
+    transforms: Transforms
+    held: Values = attrs.Factory(dict)
+
+    def __call__(self, point: np.ndarray) -> dict[str, float]:
+        free = iter(point)
+        scales = self.transforms.by_name.items()
+        return {
+            name: self.held[name] if name in self.held else float(each.constrain(next(free))) for name, each in scales
+        }
+
+    def stencil(self, point: np.ndarray) -> Stencil:
+        steps = STEP * np.maximum(abs(point), 1.0)
+        low, high = self(point - steps), self(point + steps)
+        moving = zip((name for name in low if name not in self.held), steps.tolist(), strict=True)
+        return Stencil(self(point), {name: (low[name], high[name], step) for name, step in moving})
+
+
 class SlopeAt(NamedTuple):
     """What a search yields to be sent a `Slope`."""
 
@@ -71,7 +93,7 @@ class Slope(NamedTuple):
     information: np.ndarray | None = None
     """The sum of the outer products of each step's own gradient, if it was asked for."""
     by_series: np.ndarray | None = None
-    """A row for each series, with its own gradient by the coordinates that it depends on."""
+    """With several series, a row for each one's own gradient."""
 
     @property
     def is_finite(self) -> bool:
@@ -129,7 +151,7 @@ class Gradients:
         """Particles also give the information, if `informs`."""
         assert self.target.seed is not None
         size, value, rows = len(stencil.sides), 0.0, []
-        gradient, information = np.zeros(size), np.zeros((size, size)) if informs and not self.target.exact else None
+        information = np.zeros((size, size)) if informs and not self.target.exact else None
         for name, own, series, models in self._members(stencil):
             if self.target.exact:
                 part = self._exact(own, series, models)
@@ -138,11 +160,11 @@ class Gradients:
                 randomness = Randomness(self.target.seed, (*models.plan.stream, *stream, *own))
                 part = _by_particles(code, models.plan.model, randomness, self.discount, directions, informs)
             value += part.value
-            gradient[models.places] += part.gradient
-            rows.append(part.gradient)
+            rows.append(np.zeros(size))
+            rows[-1][models.places] = part.gradient
             if information is not None and part.information is not None:
                 information[np.ix_(models.places, models.places)] += part.information
-        return Slope(value, gradient, information, np.array(rows))
+        return Slope(value, np.sum(rows, axis=0), information, np.array(rows) if len(rows) > 1 else None)
 
     def review(self) -> Iterator[str]:
         """Warnings of the parameters whose gradients say less than they seem to. It raises any refusal."""
@@ -170,9 +192,11 @@ class Gradients:
             )
 
     def _members(self, stencil: Stencil) -> Iterator[tuple[Hashable, Stream, Series, _Models]]:
-        models = _Models.about(self.target, None, stencil)
-        for own, series in streams(self.target.data):
-            yield None, own, series, models
+        models = None
+        for name, own, series in members(self.target.data):
+            if models is None or isinstance(self.target.data, Panel):
+                models = _Models.about(self.target, name, stencil)
+            yield name, own, series, models
 
     def _directions(
         self, name: Hashable, own: Stream, series: Series, models: _Models
@@ -214,8 +238,12 @@ class _Models:
 
     @classmethod
     def about(cls, target: Target, series: Hashable, stencil: Stencil) -> _Models:
+        centre = local_values(target.data, series, stencil.centre)
+        wholes = local_values(target.data, series, {name: name for name in stencil.centre})
+        own_names = {whole: name for name, whole in wholes.items()}
+
         def plan_at(changes: Values) -> Plan | None:
-            pipeline = target.pipeline({**stencil.centre, **changes}, Serial())
+            pipeline = made(target.source, {**centre, **changes}, known_of(target.data, series))
             return pipeline.plan if pipeline else None
 
         def beside(name: str, value: float) -> Model | None:
@@ -231,10 +259,12 @@ class _Models:
         if isinstance(plan.proposal, Genetic) and not target.exact:
             raise UnsupportedError('The genetic filter has no gradient: use another proposal, or method="search".')
         parts = _parts(plan)
-        sides = {
-            name: (beside(name, low), beside(name, high), step) for name, (low, high, step) in stencil.sides.items()
-        }
-        return cls(stencil.centre, plan, sides, list(range(len(sides))))
+        sides, places = {}, []
+        for place, (whole, (low, high, step)) in enumerate(stencil.sides.items()):
+            if (name := own_names.get(whole)) is not None:
+                sides[name] = beside(name, low), beside(name, high), step
+                places.append(place)
+        return cls(centre, plan, sides, places)
 
     def compiled(self, series: Series) -> ParticleGradient:
         from smcframe.inference.particle_gradient import ParticleGradient
@@ -253,7 +283,7 @@ class _Models:
                     'has no gradient: keep it in a float field, or fit with method="search".'
                 )
             rows.append(np.subtract(high, low) / width)
-        return np.array(rows)
+        return np.reshape(rows, (len(rows), len(free.values)))
 
     def ends(self, name: str, centre: T, read: Callable[[Model], T]) -> tuple[T, T, float]:
         """What is read from the models on both sides, and their distance. The centre stands in for one that fails."""

@@ -9,13 +9,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 
+from smcframe.inference.gradients import SlopeAt
+
 T = TypeVar("T")
-Asking = Generator[np.ndarray, np.ndarray, T]
+Asking = Generator[np.ndarray | SlopeAt, Any, T]
+"""It yields rows of points and is sent their values, or yields a `SlopeAt` and is sent a `Slope`."""
 
 _WIDEST = 1.5
 """The longest axis of a design: a log-likelihood is seldom quadratic over more than this in a log or a logit."""
@@ -42,7 +45,7 @@ def search(start: np.ndarray, shape: np.ndarray, exact: bool, rng: np.random.Gen
     for _ in range(4):
         if not (yield from _search(state, exact, rng)):
             return state
-        if not (yield from _scan(state)):
+        if not (yield from scan(state)):
             break
         state.shape = shape
     yield from _refine(state, exact, rng)
@@ -116,7 +119,7 @@ def _noise(repeats: list[np.ndarray]) -> float:
     return math.sqrt(np.mean(variances)) if variances else 0.0
 
 
-def _scan(state: OptimizerState) -> Asking[bool]:
+def scan(state: OptimizerState, least_gain: float = 0.5) -> Asking[bool]:
     """Walks out along each axis for as long as it is flat, and moves to any clearly better point.
 
     The likelihood is flat in the log of a variance that is far too small, which would pass for a maximum.
@@ -124,7 +127,7 @@ def _scan(state: OptimizerState) -> Asking[bool]:
     level = float(np.median((yield np.tile(state.point, (3, 1)))))
     margin, identity = 0.5 + 3 * state.noise, np.eye(len(state.point))
     directions = np.vstack([identity, -identity])
-    best = level + margin
+    best = level + least_gain + 3 * state.noise
     found = None
     for distance in (2, 4, *range(6, 60, 3)):
         points = state.point + distance * directions

@@ -26,14 +26,17 @@ _NUDGES = (1e-14, 1e-13)
 _REMEDY = "Look for data that the model predicts exactly, such as a constant series, and fix or bound the parameter."
 
 
-def has_maximum(objective: Objective, point: np.ndarray, converged: bool) -> bool:
-    """Warns if there is none, and of each parameter that has no effect."""
+def has_maximum(objective: Objective, point: np.ndarray, converged: bool, is_short: bool = False) -> bool:
+    """Warns if there is none, and of each parameter that has no effect.
+
+    From a point that `is_short` of a better one, a likelihood that does not fall is only to be expected.
+    """
     probe = _Probe(objective, point)
     coordinates = objective.problem.coordinates
     idle = [name for name in coordinates.local if probe.is_idle(coordinates.copies(name))]
     for name in idle:
         objective.job.warn(f"{name} has no effect on the likelihood, so its estimate means nothing: leave it out.")
-    doubt = probe.unbounded(converged) or probe.endless(idle)
+    doubt = probe.unbounded(converged) or (None if is_short else probe.endless(idle))
     if doubt:
         objective.job.warn(doubt)
     return doubt is None
@@ -103,6 +106,9 @@ class _Probe:
 
         One that fails is followed no further, since a model may be very slow at absurd values.
         """
+        if not self._objective.target.exact and ways:  # most fall so steeply that a single run shows it
+            is_near = self._heights(ways, 1) >= self._top - 10 - 5 * self._noise
+            ways = list(itertools.compress(ways, is_near))
         levels = np.full(len(ways), self._top)
         for count in strides:
             heights = self._heights([way * count for way in ways])
@@ -110,9 +116,9 @@ class _Probe:
             ways, levels = list(itertools.compress(ways, kept)), heights[kept]
         return ways
 
-    def _heights(self, ways: Sequence[np.ndarray]) -> np.ndarray:
+    def _heights(self, ways: Sequence[np.ndarray], count: int = _RUNS) -> np.ndarray:
         points = [self._objective.transforms.constrain(self._point + _STRIDE * self._units * way) for way in ways]
-        return np.median(self._runs(points), axis=1) if points else np.empty(0)
+        return np.median(self._runs(points, count), axis=1) if points else np.empty(0)
 
     def _runs(self, points: Sequence[Values], count: int = _RUNS, nudge: float = 0.0) -> np.ndarray:
         count, target = 1 if self._objective.target.exact else count, self._objective.target

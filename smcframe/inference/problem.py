@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -15,8 +16,10 @@ from smcframe.errors import ImpossibleObservationError, OptionError, Unsupported
 from smcframe.executors import Serial
 from smcframe.inference.averages import summed_log_mean, totals
 from smcframe.inference.coordinates import Coordinates, Group, Reparametrised
+from smcframe.inference.gradients import Chart, Gradients, Slope, SlopeAt, Stencil
 from smcframe.inference.likelihood import Source, Target, first_made, made, probes, shown
-from smcframe.inference.optimizer import OptimizerState, search
+from smcframe.inference.optimizer import Asking, OptimizerState, search
+from smcframe.inference.quasi_newton import exact_search
 from smcframe.inference.transforms import Transforms
 from smcframe.model.rng import Randomness, Stream
 from smcframe.pipeline.jobs.collection import Data, Panel, known_of, local_values, members
@@ -68,7 +71,7 @@ class Problem:
             name = members(target.data)[0][0]
             # A coefficient that starts at zero could hide a term that is not linear.
             nearby = target.pipeline(transforms.constrain(transforms.unconstrain(settled[0]) + 1e-6), Serial(), name)
-            target = attrs.evolve(target, exact=_is_exact(nearby or first, target, transforms, required=bool(exact)))
+            target = attrs.evolve(target, exact=is_exact(nearby or first, target, transforms, required=bool(exact)))
         return cls(first, target, transforms, settled, count, coordinates)
 
     def job(self, call: str, **settings: Any) -> Job:
@@ -103,7 +106,7 @@ def _spread(coordinates: Coordinates, local: Transforms, start: Any, current: Va
     return {copy: own[k] for k in local.by_name for copy, own in zip(coordinates.copies(k), each, strict=False)}
 
 
-def _is_exact(pipeline: Pipeline, target: Target, transforms: Transforms, required: bool) -> bool:
+def is_exact(pipeline: Pipeline, target: Target, transforms: Transforms, required: bool) -> bool:
     from smcframe.exact import is_linear_gaussian, kalman_log_likelihood
 
     _, _, series = members(target.data)[0]
@@ -117,7 +120,8 @@ def _is_exact(pipeline: Pipeline, target: Target, transforms: Transforms, requir
     return required or (own and is_linear_gaussian(pipeline.model, series))
 
 
-SearchSpec = tuple[Callable[[np.ndarray], Values], np.ndarray, np.ndarray]
+T = TypeVar("T")
+SearchSpec = tuple[Chart, np.ndarray, np.ndarray]
 """What turns a point into parameters; the first point; and the shape of the first steps."""
 
 
@@ -132,6 +136,7 @@ class Objective:
         self._note: str | None = None
         aside = self.transforms.constrain(self.transforms.aside(problem.starts[0]))
         self._likelihoods = self.target.likelihoods([aside, *problem.starts] if shares_code else [])
+        self._gradients = Gradients(self.target, Chart(self.transforms).stencil(self.transforms.unconstrain(aside)))
         self._tried: list[Values] = []
         """Wrong code at any of these points could have turned the search away from it."""
         self.label = "" if shares_code else "again "
@@ -143,6 +148,16 @@ class Objective:
         yield (first := cls(problem, job))
         if not first._likelihoods.holds_at(first._tried):
             yield cls(problem, job, shares_code=False)
+
+    @contextlib.contextmanager
+    def apart(self, starts: Sequence[np.ndarray]) -> Iterator[None]:
+        """Within this, a checkpoint keeps the tasks apart from those of a method's run from other starts."""
+        before = self.label
+        (self.label,) = _keys([np.array(starts).tolist()], before)
+        try:
+            yield
+        finally:
+            self.label = before
 
     def starts(self) -> list[np.ndarray]:
         """A model that cannot run at a start which the user chose raises its error here."""
@@ -191,28 +206,67 @@ class Objective:
         values, errors = summed_log_mean(runs)
         return values, np.zeros_like(errors) if self.target.exact else errors, runs
 
+    def use_gradients(self, discount: float) -> list[str]:
+        """Refuses a model that has none. Gives warnings of any effects that they leave out."""
+        if discount != self._gradients.discount:
+            self._gradients = attrs.evolve(self._gradients, discount=discount)
+        return list(self._gradients.review())
+
+    def has_gradients(self) -> bool:
+        """Whether the model has one that leaves no effect out."""
+        try:
+            return not list(self._gradients.review())
+        except UnsupportedError:
+            return False
+
+    def slopes(self, asked: Sequence[tuple[Stencil, Stream, bool]]) -> list[Slope]:
+        """The gradient at each stencil, with the information if it is asked for."""
+        self.evaluations += len(asked)
+        keys = _keys(asked, f"{self.label}slope {self._gradients.discount} ")
+        records = self.job.run(self._gradients, dict(zip(keys, asked, strict=True)), note=self._note)
+        self._failed += [item[0].centre for item, each in zip(asked, records, strict=True) if "failed" in each]
+        return [Slope(float(r["value"]), r["gradient"], r.get("information"), r.get("by_series")) for r in records]
+
     def searched(self, climbs: Mapping[Stream, SearchSpec]) -> list[OptimizerState]:
+        searches = {}
+        for key, (chart, start, shape) in climbs.items():
+            rng = self.generator(*key)
+            each = exact_search(start, shape, rng) if self.target.exact else search(start, shape, False, rng)
+            searches[key] = chart, each
+        return self.driven(searches)
+
+    def driven(self, searches: Mapping[Stream, tuple[Chart, Asking[T]]]) -> list[T]:
         """Runs searches side by side, so that their points share the workers."""
-        searches = {key: search(*each[1:], self.target.exact, self.generator(*key)) for key, each in climbs.items()}
-        asked = {key: next(each) for key, each in searches.items()}
+        asked = {key: (chart, next(each)) for key, (chart, each) in searches.items()}
         summits = {}
         done = 0
         while asked:
-            points = [(climbs[key][0](z), (*key, done, n)) for key in asked for n, z in enumerate(asked[key])]
-            values = self.values(points)
-            self._note, done = f"log-likelihood about {np.median(values):.1f}", done + 1
-            parts = np.split(values, np.cumsum([len(each) for each in asked.values()])[:-1])
-            for key, part in zip(list(asked), parts, strict=True):
+            for key, answer in self._answers(asked, done).items():
+                chart, each = searches[key]
                 try:
-                    asked[key] = searches[key].send(part)
+                    asked[key] = chart, each.send(answer)
                 except StopIteration as end:
                     summits[key] = end.value
                     del asked[key]
-        return [summits[key] for key in climbs]
+            done += 1
+        return [summits[key] for key in searches]
+
+    def _answers(self, asked: Mapping[Stream, tuple[Chart, np.ndarray | SlopeAt]], done: int) -> dict[Stream, Any]:
+        stencils, rows = {}, {}
+        for key, (chart, each) in asked.items():
+            if isinstance(each, SlopeAt):
+                stencils[key] = chart.stencil(each.point), (*key, done), each.informs
+            else:
+                rows[key] = [(chart(z), (*key, done, n)) for n, z in enumerate(each)]
+        slopes = self.slopes(list(stencils.values())) if stencils else []
+        values = self.values([row for each in rows.values() for row in each]) if rows else np.empty(0)
+        self._note = f"log-likelihood about {np.median([*values, *(each.value for each in slopes)]):.1f}"
+        parts = np.split(values, np.cumsum([len(each) for each in rows.values()], dtype=int))
+        return dict(zip(stencils, slopes, strict=True)) | dict(zip(rows, parts, strict=False))
 
     def from_starts(self, starts: list[np.ndarray]) -> list[OptimizerState]:
         shape = np.eye(len(self.transforms))
-        return self.searched({("search", n): (self.transforms.constrain, z, shape) for n, z in enumerate(starts)})
+        return self.searched({("search", n): (Chart(self.transforms), z, shape) for n, z in enumerate(starts)})
 
     def judged(self, ends: Sequence[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood at the end of each search, and its standard error."""
@@ -249,9 +303,14 @@ class Objective:
     def _run(
         self, likelihoods: Likelihoods, rows: Sequence[Row], forgiven: Errors, label: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        # The key holds the point, so a search that takes another path after a resume never reads a wrong value.
-        keys = [
-            f"{label}{n} {hashlib.blake2b(repr(row).encode(), digest_size=8).hexdigest()}" for n, row in enumerate(rows)
-        ]
         self.evaluations += len(rows)
-        return likelihoods.run_by_series(self.job, dict(zip(keys, rows, strict=True)), forgiven, self._note)
+        return likelihoods.run_by_series(
+            self.job, dict(zip(_keys(rows, label), rows, strict=True)), forgiven, self._note
+        )
+
+
+def _keys(rows: Sequence[object], label: str) -> list[str]:
+    """A key holds its point, so a search that takes another path after a resume never reads a wrong value."""
+    return [
+        f"{label}{n} {hashlib.blake2b(repr(row).encode(), digest_size=8).hexdigest()}" for n, row in enumerate(rows)
+    ]

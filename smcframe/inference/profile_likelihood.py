@@ -10,11 +10,15 @@ import attrs
 import numpy as np
 
 from smcframe.errors import OptionError, UnknownNameError, suggest
+from smcframe.inference.curvature import curvature_at
+from smcframe.inference.gradients import Chart
 from smcframe.inference.intervals import FEWEST_POINTS, Curve, adjusted, cutoff_at, interpolated
 from smcframe.inference.likelihood import Source
-from smcframe.inference.optimizer import OptimizerState, root
+from smcframe.inference.methods import FitMethod, chosen, climbed
+from smcframe.inference.optimizer import root
 from smcframe.inference.optimum_checks import has_maximum
 from smcframe.inference.problem import Objective, Problem, SearchSpec
+from smcframe.model.rng import Stream
 from smcframe.support.validation import among, how_many, is_number
 
 _FARTHEST, _FLAT = 20.0, 5.0
@@ -66,6 +70,7 @@ def profile(
     parameter: str,
     values: Iterable[float] | int = 15,
     *,
+    method: FitMethod = "search",
     level: float = 0.95,
     replicates: int = 5,
     start: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
@@ -78,13 +83,14 @@ def profile(
     """The profile likelihood of one of the parameters in `bounds`, and its confidence interval.
 
     `values` are those to try; or else how many, which are spread a little beyond the interval. At each, the other
-    parameters are searched for, and `replicates` fresh runs give the likelihood. The rest is as in `maximize`.
+    parameters are fitted by `method`, and `replicates` fresh runs give the likelihood. The rest is as in `maximize`.
     """
+    method = chosen(method)
     problem = Problem.of(pipeline, bounds, start, starts, exact, y, times, t0, covariates)
-    return profiled(problem, parameter, values, level, replicates)
+    return profiled(problem, parameter, values, level, replicates, method)
 
 
-def profiled(problem: Problem, parameter: str, values: Any, level: float, replicates: int) -> Profile:
+def profiled(problem: Problem, parameter: str, values: Any, level: float, replicates: int, method: FitMethod) -> Profile:
     by_name = problem.transforms.by_name
     if not among(parameter, by_name):
         raise UnknownNameError(
@@ -94,9 +100,9 @@ def profiled(problem: Problem, parameter: str, values: Any, level: float, replic
         raise OptionError(f"level is {level!r}: give a probability, such as 0.95.")
     scale, asked = by_name[parameter], _checked(values, parameter, problem)
     count = how_many("replicates", replicates, 2)
-    with problem.job("profile", parameter=parameter) as job:
+    with problem.job("profile", parameter=parameter, **{} if method == "search" else {"method": method}) as job:
         for objective in Objective.attempts(problem, job):
-            ridge, values = _Ridge(objective, parameter, count), asked
+            ridge, values = _Ridge(objective, parameter, count, method), asked
             if isinstance(values, int):
                 first, last = ridge.ends(cutoff_at(level) + 1.2)
                 values = np.unique(scale.constrain(np.linspace(first, last, values)))
@@ -148,18 +154,25 @@ def _checked(values: Any, parameter: str, problem: Problem) -> Any:
 class _Ridge:
     """Finds the maximum, and then the best of the other parameters for any value of one."""
 
-    def __init__(self, objective: Objective, parameter: str, replicates: int) -> None:
+    def __init__(self, objective: Objective, parameter: str, replicates: int, method: FitMethod) -> None:
         self.objective, self._parameter, self._replicates = objective, parameter, replicates
-        summits = objective.from_starts(objective.starts())
+        self._method = method
+        summits = climbed(method, objective, objective.starts())
         heights, _ = objective.judged([each.point for each in summits], replicates)
-        state: OptimizerState = summits[int(np.argmax(heights))]
+        state = summits[int(np.argmax(heights))]
         self.state = state
         self._scale, self._axis = (
             objective.transforms.by_name[parameter],
             list(objective.transforms.by_name).index(parameter),
         )
         self._point, self._top = state.point, heights.max()
-        self._covariance = root(state.shape**2 if state.covariance is None else state.covariance, 1.0, most=2.0)
+        covariance = state.covariance
+        if state.information is not None:
+            covariance = np.linalg.inv(state.information + np.eye(len(state.point)) / 2)
+        elif covariance is None:
+            covariance, flat = curvature_at(objective, state.point, rough=True).covariance()
+            covariance = covariance + np.diag(flat.astype(float))
+        self._covariance = root(covariance, 1.0, most=2.0)
 
     def at(self, values: np.ndarray, *stream: int | str) -> tuple[list[Any], np.ndarray, np.ndarray]:
         """The best parameters at each value, their log-likelihood, and its standard error."""
@@ -167,9 +180,7 @@ class _Ridge:
             self.objective,
             {(*stream, n): self._search(value) for n, value in enumerate(values.tolist())},
         )
-        ends = (
-            [each.point for each in objective.searched(climbs)] if len(self._point) > 1 else [np.empty(0)] * len(values)
-        )
+        ends = self._best_others(climbs, values) if len(self._point) > 1 else [np.empty(0)] * len(values)
         points = [climb[0](end) for climb, end in zip(climbs.values(), ends, strict=True)]
         # The interval's formula needs errors that are independent from one value to the next.
         return points, *objective.estimated(points, self._replicates, *stream, apart=True)[:2]
@@ -197,6 +208,15 @@ class _Ridge:
         # Points far out on a side that never falls would leave too few for the side that does.
         return ends if (outer < math.inf).sum() != 1 else np.where(outer < math.inf, ends, ends[::-1] + sides * _FLAT)
 
+    def _best_others(self, climbs: Mapping[Stream, SearchSpec], values: np.ndarray) -> list[np.ndarray]:
+        if self._method == "search":
+            return [each.point for each in self.objective.searched(climbs)]
+        held = self._scale.unconstrain(values)
+        starts = [np.insert(first, self._axis, z) for (_, first, _), z in zip(climbs.values(), held, strict=True)]
+        with self.objective.apart(starts):
+            ends = climbed(self._method, self.objective, starts, self._axis)
+        return [np.delete(each.point, self._axis) for each in ends]
+
     def _search(self, value: float) -> SearchSpec:
         """Starts where the quadratic at the maximum puts the other parameters."""
         axis, covariance, transforms = self._axis, self._covariance, self.objective.transforms
@@ -206,4 +226,4 @@ class _Ridge:
         first = self._point[others] + slopes * np.clip(free - self._point[axis], -reach, reach)
         left = covariance[np.ix_(others, others)] - np.outer(slopes, covariance[axis, others])
         shape = root(left) if len(first) else left
-        return lambda z: transforms.constrain(np.insert(z, axis, free)) | {self._parameter: value}, first, shape
+        return Chart(transforms, {self._parameter: value}), first, shape

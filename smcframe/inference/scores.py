@@ -9,10 +9,12 @@ import attrs
 import numpy as np
 
 from smcframe.errors import ModelError, OptionError
+from smcframe.executors import Serial
 from smcframe.inference.gradients import DISCOUNT, STEP, Gradients, Stencil, checked_discount
 from smcframe.inference.likelihood import Source, Target, first_made, made, shown
-from smcframe.inference.problem import _is_exact
+from smcframe.inference.problem import is_exact
 from smcframe.inference.transforms import Transforms
+from smcframe.pipeline.jobs.collection import members
 from smcframe.pipeline.jobs.likelihoods import Values
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.proposals import SystemNoise
@@ -76,9 +78,11 @@ def score(
     target = Target.of(source, first, y, times, t0, covariates)
     if exact is None or flag("exact", exact):
         # A coefficient of zero could hide a term that is not linear.
-        nearby = made(source, {path: value or steps[path] for path, value in centre.items()}) or first
+        nearby = target.pipeline(
+            {path: value or steps[path] for path, value in centre.items()}, Serial(), members(target.data)[0][0]
+        )
         transforms = Transforms.within(dict.fromkeys(paths))
-        target = attrs.evolve(target, exact=_is_exact(nearby, target, transforms, required=bool(exact)))
+        target = attrs.evolve(target, exact=is_exact(nearby or first, target, transforms, required=bool(exact)))
     with first.checkpoint(None)._job("score", target.data, {"parameters": paths}) as job:
         gradients = Gradients(attrs.evolve(target, seed=job.seed), stencil, discount)
         for message in gradients.review():

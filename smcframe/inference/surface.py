@@ -19,7 +19,7 @@ from smcframe.inference.problem import Objective
 _RUNS = 2
 _WIDEST, _LONGEST_MOVE = 1.5, 2.0
 """On the free scale: the largest difference, and the furthest that one Newton step takes a coordinate."""
-_MOST_CROSSED = 8
+MOST_CROSSED = 8
 """With more local coordinates, the check of a fit leaves out the mixed derivatives, which cost the square of that."""
 _FRACTIONS = (0.0, 0.25, 1.0, 2.0)
 _EXACT_DEPTH, _EXACT_TOLERANCE = 1e-3, 1e-4
@@ -133,11 +133,14 @@ def _best_along(surface: Surface, point: np.ndarray, move: np.ndarray) -> np.nda
     return point + move * np.where(is_own, fractions, shared[best])
 
 
-def gain_left(objective: Objective, point: np.ndarray, others: Sequence[np.ndarray], count: int) -> float:
-    """The gain that fresh runs show beyond doubt, at a Newton step from a point or at other points; or else 0."""
-    surface = Surface(objective, np.full(len(point), 0.1), "look")
-    move, _ = surface.newton(point, crossed=surface.places.shape[1] <= _MOST_CROSSED)
-    candidates = [point + move, point + move / 3, *others]
+def gain_left(
+    objective: Objective, point: np.ndarray, others: Sequence[np.ndarray], count: int, differences: bool
+) -> float:
+    """The gain that fresh runs show beyond doubt at other points, or at a Newton step by `differences`; or else 0."""
+    surface, candidates = Surface(objective, np.full(len(point), 0.1), "look"), list(others)
+    if differences:
+        move, _ = surface.newton(point, crossed=surface.places.shape[1] <= MOST_CROSSED)
+        candidates = [point + move, point + move / 3, *others]
     best = candidates[int(np.argmax(log_mean(surface.runs(candidates, _RUNS))[0].sum(axis=1)))]
     values = [objective.transforms.constrain(each) for each in (point, best)]
     (here, there), errors, _ = objective.estimated(values, count, "look", expects_failures=True)

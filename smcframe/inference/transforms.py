@@ -121,6 +121,11 @@ class Transforms:
         """A point near these values that shares none of them."""
         return self.unconstrain(values) + np.linspace(0.1, 0.2, len(self))
 
+    @property
+    def bounded(self) -> np.ndarray:
+        """For each coordinate, whether it is a log or a logit."""
+        return np.array([scale.bounded for scale in self.by_name.values()])
+
     def settings(self) -> dict[str, Any]:
         return {"names": list(self.by_name), "bounds": {name: [s.low, s.high] for name, s in self.by_name.items()}}
 

@@ -72,6 +72,16 @@ def test_iterated_filtering_nears_the_maximum_and_its_job_file_repeats_it(facts,
     assert (again["parameters"], again["log_likelihood"]) == (found["parameters"], found["log_likelihood"])
 
 
+def test_ifad_takes_its_options_and_standard_errors_are_those_of_the_exact_curvature(command, facts, walk):
+    options = "--set fit.iterations=2 --set fit.steps=20 --starts 1 --standard-errors --no-out"
+    found = facts(f"{WALK} --free step=0: --by ifad {options} --seed 1")
+    step, top = found["parameters"]["step"], best(lambda step: exact(walk, step, 1))[1]
+    low, middle, high = (exact(walk, step + each, 1) for each in (-1e-3, 0, 1e-3))
+    assert middle > top - 0.1
+    assert found["parameter_errors"]["step"] == pytest.approx(1e-3 / np.sqrt(2 * middle - low - high), rel=0.15)
+    assert "standard error" in command(f"{WALK} --free step=0: --method kalman --standard-errors --no-out").out
+
+
 def test_pmmh_gives_the_librarys_draws_and_resumes_with_its_seed(command, facts, walk):
     line = f"{WALK} --prior 'step=Uniform(0,2)' --draws 12 --warmup 4 --chains 2 --particles 50 --no-compile"
     command(f"{line} --checkpoint saved --budget 0s", 75)

@@ -38,6 +38,17 @@ def test_a_noisy_profile_is_a_little_wider():
     assert np.all(profile.standard_errors > 0)
 
 
+@pytest.mark.parametrize(
+    "method", [inference.IteratedFiltering(iterations=30), inference.IFAD(iterations=3, steps=16)], ids=["if2", "ifad"]
+)
+def test_a_profile_by_another_method_holds_its_parameter_and_fits_the_rest(method):
+    values = np.geomspace(0.15, 1.2, 8)
+    profile = inference.profile(WALK, SERIES, SCALES, "tau", values, method=method, exact=False, starts=1)
+    reached = kalman(SERIES, values, profile.others["sigma"])
+    assert reached == pytest.approx([true_profile(each) for each in values], abs=0.3)
+    assert profile.interval == pytest.approx(true_interval(), rel=0.2)
+
+
 def test_adjusted_intervals_keep_their_coverage_where_plain_ones_lose_it():
     """The estimate is N(0, 1) about the true value 0, and the profile is seen through a great deal of noise."""
     rng, points, covered = np.random.default_rng(0), np.linspace(-6, 6, 20), []
