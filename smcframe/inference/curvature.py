@@ -101,7 +101,7 @@ def _shaped(rounds: _Rounds, widest: np.ndarray) -> np.ndarray:
         change = abs(np.log(np.linalg.svd(np.linalg.solve(before, shape), compute_uv=False))).max()
         if near >= 3 or (near and change < 0.35):
             break
-        near += change < 1
+        near += int(change < 1)
     return shape
 
 

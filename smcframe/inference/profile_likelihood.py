@@ -90,7 +90,9 @@ def profile(
     return profiled(problem, parameter, values, level, replicates, method)
 
 
-def profiled(problem: Problem, parameter: str, values: Any, level: float, replicates: int, method: FitMethod) -> Profile:
+def profiled(
+    problem: Problem, parameter: str, values: Any, level: float, replicates: int, method: FitMethod
+) -> Profile:
     by_name = problem.transforms.by_name
     if not among(parameter, by_name):
         raise UnknownNameError(

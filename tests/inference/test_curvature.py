@@ -45,7 +45,10 @@ def test_the_covariance_is_the_inverse_of_the_curvature_on_the_parameters_own_sc
 
 def test_many_parameters_get_their_covariance_from_gradients():
     y, covariates, best, information = simulated(np.ones(10), common=2.0)
-    pipeline, method = smc.Pipeline(Regression(tuple(best))).particles(200).seed(1), inference.IFAD(iterations=0, steps=9)
+    pipeline, method = (
+        smc.Pipeline(Regression(tuple(best))).particles(200).seed(1),
+        inference.IFAD(iterations=0, steps=9),
+    )
     fit = inference.maximize(pipeline, y, {"slopes": None}, method=method, covariates=covariates, exact=False, starts=1)
     assert_close(fit.covariance, np.linalg.inv(information), 0.08)
     assert fit.parameter_errors["slopes"] == tuple(np.sqrt(fit.covariance.diagonal()))

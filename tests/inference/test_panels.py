@@ -18,7 +18,9 @@ KNOWN = {name: {"mu": float(y.mean())} for name, y in DATA.items()}
 BRIEF = inference.IteratedFiltering(iterations=40)
 
 
-@pytest.mark.parametrize("method", ["search", BRIEF, inference.IFAD(iterations=5, steps=24)], ids=["search", "if2", "ifad"])
+@pytest.mark.parametrize(
+    "method", ["search", BRIEF, inference.IFAD(iterations=5, steps=24)], ids=["search", "if2", "ifad"]
+)
 def test_a_panel_is_fitted_with_particles(method):
     fit = inference.maximize(PIPELINE, DATA, BOUNDS, specific=["mu"], method=method, exact=False, starts=1)
     assert fit.converged
