@@ -50,7 +50,7 @@ class Curvature(NamedTuple):
 def covariance_at(objective: Objective, point: np.ndarray) -> np.ndarray:
     """That of the parameters themselves, by the delta method. It warns of any that have none, and gives them NaN."""
     found, flat = curvature_at(objective, point), objective.problem.coordinates.flat
-    covariance, lost = found.covariance()
+    covariance, is_flat = found.covariance()
     centre, sides = Chart(objective.transforms).stencil(point)
     columns = []
     for name, (*ends, step) in sides.items():
@@ -59,7 +59,7 @@ def covariance_at(objective: Objective, point: np.ndarray) -> np.ndarray:
     jacobian = np.transpose(columns)
     covariance = jacobian @ covariance @ jacobian.T
     covariance = (covariance + covariance.T) / 2
-    lost = jacobian[:, lost].any(axis=1) | ~jacobian.any(axis=1)
+    lost = np.logical_or(jacobian[:, is_flat].any(axis=1), ~jacobian.any(axis=1))
     covariance[lost], covariance[:, lost] = np.nan, np.nan
     if names := [name for name, is_lost in zip(flat(centre), lost, strict=True) if is_lost]:
         objective.job.warn(
@@ -101,7 +101,7 @@ def _shaped(rounds: _Rounds, widest: np.ndarray) -> np.ndarray:
         change = abs(np.log(np.linalg.svd(np.linalg.solve(before, shape), compute_uv=False))).max()
         if near >= 3 or (near and change < 0.35):
             break
-        near += int(change < 1)
+        near += change < 1
     return shape
 
 

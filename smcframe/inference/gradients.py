@@ -31,7 +31,7 @@ from smcframe.model.free_parameters import FreeParameters
 from smcframe.model.rng import Randomness, Stream
 from smcframe.pipeline.jobs.collection import Panel, known_of, local_values, members
 from smcframe.pipeline.jobs.likelihoods import REFUSALS, Errors, Values
-from smcframe.proposals import Genetic
+from smcframe.proposals import Genetic, SystemNoise
 from smcframe.support.validation import is_number
 
 if TYPE_CHECKING:
@@ -167,10 +167,12 @@ class Gradients:
         return Slope(value, np.sum(rows, axis=0), information, np.array(rows) if len(rows) > 1 else None)
 
     def review(self) -> Iterator[str]:
-        """Warnings of the parameters whose gradients say less than they seem to. It raises any refusal."""
+        """Warnings of the ways in which the gradient says less than it seems to. It raises any refusal."""
         unreached: dict[str, bool] = {}
         rounded: dict[str, dict[str, None]] = {}
+        proposal = None
         for member in () if self.target.exact else self._members(self.template):
+            proposal = member[-1].plan.proposal
             (code, directions), names = self._directions(*member), np.array(list(member[-1].sides))
             reached = _moving(directions, code.code.model.reached)
             for place, positions in code.code.model.rounded.items():
@@ -180,6 +182,11 @@ class Gradients:
             unreached |= {
                 name: unreached.get(name, True) and not each for name, each in zip(names, reached, strict=True)
             }
+        if proposal is not None and not isinstance(proposal, SystemNoise):
+            yield (
+                f"The proposal {type(proposal).__name__} has no effect on a gradient, which comes from the bootstrap "
+                "filter: give as many particles as that filter needs."
+            )
         for place, each in rounded.items():
             yield (
                 f"{place} rounds a value that depends on {', '.join(each)}. Rounding has no slope, so the gradient "
@@ -256,8 +263,11 @@ class _Models:
 
         if (plan := plan_at({})) is None:
             raise ImpossibleObservationError(f"The function rules out {shown(stencil.centre)}: give other values.")
-        if isinstance(plan.proposal, Genetic) and not target.exact:
-            raise UnsupportedError('The genetic filter has no gradient: use another proposal, or method="search".')
+        if (plan.method or isinstance(plan.proposal, Genetic)) and not target.exact:
+            raise UnsupportedError(
+                f"The likelihood of {type(plan.proposal).__name__} has no gradient: use the bootstrap filter, or fit "
+                'with method="search".'
+            )
         parts = _parts(plan)
         sides, places = {}, []
         for place, (whole, (low, high, step)) in enumerate(stencil.sides.items()):

@@ -213,7 +213,7 @@ class Objective:
         return list(self._gradients.review())
 
     def has_gradients(self) -> bool:
-        """Whether the model has one that leaves no effect out."""
+        """Whether the model has one that is of this filter's likelihood, and leaves no effect out."""
         try:
             return not list(self._gradients.review())
         except UnsupportedError:

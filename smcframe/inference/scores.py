@@ -17,7 +17,6 @@ from smcframe.inference.transforms import Transforms
 from smcframe.pipeline.jobs.collection import members
 from smcframe.pipeline.jobs.likelihoods import Values
 from smcframe.pipeline.pipeline import Pipeline
-from smcframe.proposals import SystemNoise
 from smcframe.support.validation import flag, is_number
 
 
@@ -90,10 +89,6 @@ def score(
         found = gradients.at(stencil)
     if target.exact and discount not in (DISCOUNT, 1):
         job.warn(f"discount={discount:g} has no effect, since the gradient is exact: give exact=False for particles.")
-    if not target.exact and not isinstance(first.plan.proposal, SystemNoise):
-        job.warn(
-            f"The proposal {type(first.plan.proposal).__name__} has no effect: a gradient uses the bootstrap filter."
-        )
     if broken := [path for path, slope in zip(paths, found.gradient, strict=True) if not np.isfinite(slope)]:
         raise ModelError(
             f"The gradient of {type(first.model).__name__} by {', '.join(broken)} is not finite at "

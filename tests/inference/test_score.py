@@ -355,5 +355,9 @@ def test_an_infinite_gradient_and_bad_arguments_are_errors():
         inference.score(pipeline, Y, "phi", discount=2)
     with pytest.raises(UnknownNameError, match="Did you mean 'phi'"):
         inference.score(pipeline, Y, ["phy"])
+    with pytest.raises(UnsupportedError, match="has no gradient: use the bootstrap filter"):
+        inference.score(pipeline.particles(20).method("enkf"), Y, "phi")
+    with pytest.warns(smc.SmcWarning, match="Guided has no effect on a gradient"):
+        inference.score(pipeline.particles(20).proposal("guided"), Y, "phi", exact=False)
     with pytest.warns(smc.SmcWarning, match="discount=0.5 has no effect"):
         inference.score(pipeline, Y, "phi", discount=0.5)
