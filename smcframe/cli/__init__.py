@@ -7,6 +7,8 @@ Flags (`arguments`) and a TOML file both come to a `job`. Its data are read (`da
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -16,10 +18,17 @@ from smcframe.cli.console import Console, guarded
 
 __all__ = ["main"]
 
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs the command, by default with the process's own arguments, and gives its exit status."""
     words = [str(each) for each in (sys.argv[1:] if arguments is None else arguments)]
+    if arguments is None:
+        # The process is ours. Searching the imported libraries for garbage, over and over and again at the end,
+        # would take a fifth of a short job's time.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
 
     def dispatch(console: Console) -> None:
         options = parse(words)

@@ -13,7 +13,7 @@ from smcframe import plotting
 from smcframe.errors import SmcError, warn
 from smcframe.result import Forecast, Result
 
-NAMES = ("states.png", "forecast.png", "diagnostics.png", "fit.png")
+NAMES = ("states.png", "forecast.png", "diagnostics.png", "fit.png", "backtest.png")
 
 
 def can_draw() -> bool:
@@ -26,13 +26,16 @@ def can_draw() -> bool:
 def png(draw: Callable[[], Any]) -> bytes:
     """The picture of the axes that `draw` returns."""
     from matplotlib import pyplot
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     if not pyplot.get_fignums():
         pyplot.switch_backend("agg")  # no window is wanted, and a display may be set and out of reach
     figure = np.ravel(draw())[0].figure
     stream = io.BytesIO()
     try:
-        figure.savefig(stream, format="png", dpi=130)
+        # `savefig` would draw it twice, the first time for the layout alone.
+        figure.set_dpi(130)
+        FigureCanvasAgg(figure).print_png(stream, pil_kwargs={"compress_level": 3})
     finally:
         pyplot.close(figure)
     return stream.getvalue()

@@ -20,6 +20,7 @@ from numba.core import caching, compiler, config, serialize
 from numba.core.codegen import CPUCodegen
 from numba.core.cpu import CPUContext
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 
 from smcframe.kernels import cache
 
@@ -53,10 +54,14 @@ class _KernelCache(caching.NullCache):
         return cache.entry_name(self._label, description)
 
     def load_overload(self, sig: object, target_context: CPUContext) -> compiler.CompileResult | None:
-        target_context.refresh()
         code = cache.load(self._entry_name(sig, target_context.codegen()))
         if code is None:
             return None
+        # `refresh` imports all of numba's compiler, in half a second. Stored code needs only the symbols that it
+        # defines: those of the runtime, and for code that hashes, the secret.
+        rtsys.initialize(target_context)
+        if b"_numba_hashsecret" in code:
+            target_context.refresh()
         try:
             return compiler.CompileResult._rebuild(target_context, *pickle.loads(code))
         except (ImportError, AttributeError):  # it names a module or class that this process lacks

@@ -95,8 +95,6 @@ def decode(name: str, content: bytes | str, options: Options) -> str:
 
 
 def _text(name: str, content: bytes, options: Options) -> str:
-    from bs4 import UnicodeDammit
-
     if options.encoding:
         try:
             return content.decode(options.encoding)
@@ -107,6 +105,10 @@ def _text(name: str, content: bytes, options: Options) -> str:
         except UnicodeError as error:
             row = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise DataError(f"{name}, row {row} is not {options.encoding} text: check {setting('encoding')}") from None
+    if content.isascii() and b"\0" not in content:
+        return content.decode()
+    from bs4 import UnicodeDammit
+
     head = content[: 2**16]
     wanted = [each.casefold() for each in options.names if not each.isascii()]
     pages = [

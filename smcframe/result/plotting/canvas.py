@@ -78,7 +78,9 @@ def finish(ax: Axes, title: str = "", ylabel: str | None = None) -> Axes:
     needed = sum(0.4 + 0.065 * len(label) for label in entries)
     lines = math.ceil(needed / room)
     beside = 0.08 * len(title) + needed < room
-    ax.set_title(text(title), loc="left", fontsize="medium", pad=6 if beside else 6 + 14 * lines)
+    # Given no `y`, matplotlib measures every tick label over and over, to keep the title clear of a factor like 1e6.
+    ax.set_title(text(title), loc="left", fontsize="medium", y=1.0, pad=6 if beside else 6 + 14 * lines)
+    ax.yaxis.get_offset_text().set_horizontalalignment("right")
     if ylabel is not None:
         ax.set_ylabel(text(ylabel))
     ax.spines[["top", "right"]].set_visible(False)

@@ -59,7 +59,9 @@ class Timeline:
         from matplotlib import dates, ticker
 
         if self.places.dtype.kind == "M":
-            locator = dates.AutoDateLocator(minticks=3, maxticks=max(int(1.6 * inches(ax)), 7))
+            from smcframe.result.plotting.date_ticks import DateLocator
+
+            locator = DateLocator(minticks=3, maxticks=max(int(1.6 * inches(ax)), 7))
             ax.xaxis.set_major_locator(locator)
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         elif self.words:
