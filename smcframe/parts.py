@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from smcframe.data.convert import as_series
 from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.ancestors import Lineage
@@ -54,6 +55,7 @@ __all__ = [
     "Task",
     "Team",
     "Weights",
+    "as_series",
     "derived_field",
     "holding",
     "registry",

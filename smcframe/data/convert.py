@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from smcframe.data.calendars import following
+from smcframe.data.categories import with_indicators, with_levels_of
 from smcframe.data.covariate import Covariate, Grid
 from smcframe.data.dates import are_dates, as_dates, conformed, dates_in, holds_dates, time_of_day
 from smcframe.data.frames import cell_of, column_of, columns_of, is_pandas, labels_of
@@ -65,6 +66,7 @@ def following_series(past: Series, steps: int, times: Any = None, covariates: An
         raise DataError(f"The forecast's first time, {first}, is before the end of the data: give later times.")
     covariates, grids = without_grids(covariates, past.clock, past.labels)
     rows = checked_covariates(covariates, steps, labels, past.clock)
+    rows = with_levels_of(past.covariates, rows)
     grids = {name: grid for name, grid in past.grids.items() if name not in rows} | grids
     if missing := [name for name in past.covariates if name not in rows and name not in grids]:
         raise DataError(
@@ -315,7 +317,7 @@ def checked_covariates(given: Any, steps: int, labels: pd.Index | None, clock: C
         raise DataError(f"covariates is {type(given).__name__}: give a mapping from names to rows, or a frame.")
     checked = {}
     rows = matched = None
-    for name, column in columns:
+    for name, column in with_indicators(columns):
         if (index := labels_of(column)) is not None:
             if matched is None or not index.is_(matched):
                 rows = matching_rows(index, labels, clock, f"The covariate {name!r}")

@@ -7,9 +7,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.calendars import following
+from smcframe.data.categories import categories_of
 from smcframe.data.covariate import Grid
 from smcframe.data.lazy import pd
 from smcframe.data.moment import Covariates, Moment
+from smcframe.data.seasons import seasons_of
 from smcframe.data.time_axis import Clock
 from smcframe.errors import DataError, suggest, warn
 from smcframe.support.moved import loads_old_pickles
@@ -39,8 +42,6 @@ class Series:
     """The user's own index, where its dates had another form than `labels`."""
     has_order: bool = attrs.field(default=False, kw_only=True)
     """Whether the columns go by their order if the model knows none of their names."""
-    is_partial: bool = attrs.field(default=False, kw_only=True)
-    """Whether any columns that it does not name are missing, as in a row for an online filter."""
     grids: dict[str, Grid] = attrs.field(factory=dict, kw_only=True)
     """The covariates that have times of their own. Their rows in `covariates` are their values at `times`."""
     present: np.ndarray = attrs.field(kw_only=True)
@@ -93,6 +94,32 @@ class Series:
         whole = np.array_equal(self.times, np.rint(self.times))
         return pd.Index(self.times.astype(np.int64) if whole else self.times, name="time")
 
+    @property
+    def seasons(self) -> dict[str, float]:
+        """The rows in each season that the dates allow, by `daily`, `weekly` and `yearly`, if there are dates."""
+        return seasons_of(self.labels) if self.clock else {}
+
+    @property
+    def categories(self) -> dict[str, list[str]]:
+        """For each categorical covariate, the names of the covariates that indicate its levels."""
+        return categories_of(self.covariates)
+
+    def dates_after(self, steps: int) -> pd.Index:
+        """The dates of so many further rows, in the series' own calendar."""
+        if self.clock is None:
+            raise DataError("The series has no dates to carry on from: give it some, as its index or as times=.")
+        return following(self.clock, self.labels, steps)
+
+    def ahead(self, origin: int, steps: int) -> Series:
+        """The rows after the first `origin`, without their values, as a forecast from there has them."""
+        rows = slice(origin, origin + steps)
+        times = self.times[rows]
+        covariates = {name: array[rows] for name, array in self.covariates.items()}
+        labels = None if self.labels is None else self.labels[rows]
+        start, offset = self.times.item(origin - 1), self.offset + origin
+        values = np.empty((len(times), 0))
+        return Series(values, None, times, start, covariates, labels, self.clock, offset, grids=self.grids)
+
     def leading_to(self, ahead: Series) -> Series:
         """The series to prepare a model on, for the steps `ahead`. The data name its observations, if there are any."""
         return attrs.evolve(self, grids=ahead.grids) if len(self) else ahead
@@ -130,9 +157,7 @@ class Series:
         if found == 0:
             return self
         if named and self.names:
-            return attrs.evolve(self, values=self.by_name(widths), names=widths, is_partial=False)
-        if self.is_partial and found == 1 and not (self.names or self.present.any()):
-            return attrs.evolve(self, values=np.full((len(self), expected), np.nan), names=widths if named else None)
+            return attrs.evolve(self, values=self.by_name(widths), names=widths)
         if expected != found:
             remedy = "Time is the first axis of the data. " if len(self) == expected != 1 else ""
             raise DataError(
@@ -151,13 +176,10 @@ class Series:
                 "by their order: rename them."
             )
             return self.values
-        groups = self.groups()
         for name, width in widths.items():
-            if self.is_partial and (name not in names or (names[name] == 1 and np.isnan(groups[name]).all())):
-                groups[name] = np.full((len(self), width), np.nan)
-            elif name not in names:
+            if name not in names:
                 raise DataError(f"the data have no column {name!r}. {suggest(name, names)}")
-            elif names[name] != width:
+            if names[name] != width:
                 raise DataError(f"the model observes {width} value(s) of {name!r}, and the data have {names[name]}.")
         for name in names:
             if name not in widths:
@@ -165,12 +187,8 @@ class Series:
                     f"the model does not observe the column {name!r}: pass only {list(widths)}, "
                     "and any covariates as covariates=."
                 )
+        groups = dict(zip(names, np.split(self.values, np.cumsum(list(names.values()))[:-1], axis=1), strict=True))
         return np.hstack([groups[name] for name in widths])
-
-    def groups(self) -> dict[str, np.ndarray]:
-        """The values under each name."""
-        names = self.names or {"y": self.values.shape[1]}
-        return dict(zip(names, np.split(self.values, np.cumsum(list(names.values()))[:-1], axis=1), strict=True))
 
 
 @attrs.define

@@ -34,7 +34,7 @@ def listing(items: Iterable[object], total: int | None = None) -> str:
     return ", ".join(shown[:8]) + (f" and {more:,} more" if more > 0 else "")
 
 
-def _several(value: object) -> tuple[Any, ...]:
+def several(value: object) -> tuple[Any, ...]:
     if value is None:
         return ()
     return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else (value,)
@@ -54,9 +54,9 @@ def _is_name(value: object) -> bool:
 
 @attrs.frozen
 class Options:
-    columns: tuple[Any, ...] = attrs.field(converter=_several)
-    time: tuple[Any, ...] = attrs.field(converter=_several)
-    missing: tuple[Any, ...] = attrs.field(converter=_several)
+    columns: tuple[Any, ...] = attrs.field(converter=several)
+    time: tuple[Any, ...] = attrs.field(converter=several)
+    missing: tuple[Any, ...] = attrs.field(converter=several)
     separator: str | None = attrs.field(converter=_separator)
     decimal: str | None
     encoding: str | None

@@ -12,10 +12,10 @@ import pandas as pd
 
 from smcframe.data.readers.cut_numbers import warn_of_cut_numbers
 from smcframe.data.readers.delimited import split
-from smcframe.data.readers.grid import Array, Grid
+from smcframe.data.readers.grid import Array, Column, Grid
 from smcframe.data.readers.layout import find_table
 from smcframe.data.readers.numbers import warn_of_sentinel
-from smcframe.data.readers.options import Options, listing, setting
+from smcframe.data.readers.options import Options, listing, setting, several
 from smcframe.data.readers.reshape import one_row_a_time
 from smcframe.data.readers.source import Source, decode, load
 from smcframe.data.readers.table import Table
@@ -40,6 +40,7 @@ def read(
     day_first: bool | None = None,
     skipped: str = "auto",
     repeated: str = "error",
+    categorical: str | int | Iterable[str | int] = (),
 ) -> pd.DataFrame:
     """Read a table of observations from a CSV, TSV, whitespace or xlsx file, as it was saved.
 
@@ -60,9 +61,11 @@ def read(
         skipped: "auto" adds a row of NaN for each period that a regular series skips, and leaves trading days
             and uneven times alone. "fill" adds rows to those too, and "ignore" adds none.
         repeated: For rows with the same time: "error", "first", "last", "mean", "sum" or "keep".
+        categorical: The columns whose cells are the names or the codes of categories. They are read too.
 
     Returns:
-        Columns of float64 with NaN for missing values, oldest row first. The index is a PeriodIndex for
+        Columns of float64, or categorical ones, with NaN for missing values, oldest row first.
+        The index is a PeriodIndex for
         weeks, months, quarters and half-years, a DatetimeIndex for days and finer, numbers for years and
         other numeric times, and otherwise a RangeIndex from 1.
 
@@ -76,21 +79,43 @@ def read(
     )
     table = one_row_a_time(find_table(_grid(source, options), options))
     asked = [table.position(each) for each in options.columns]
-    time_positions, times = find_times(table, asked)
-    positions = asked or [each for each in table.numeric if each not in time_positions]
-    if not positions:
+    named = {table.position(each): each for each in several(categorical)}
+    time_positions, times = find_times(table, [*asked, *named])
+    positions = asked or [each for each in table.numeric if each not in (*time_positions, *named)]
+    if named and repeated in ("mean", "sum"):
+        raise OptionError(f"Categories have no {repeated}: give {setting('repeated', 'last')}, or first or keep")
+    if named.keys() & asked:
+        raise OptionError(f"A column is in both {setting('columns')} and {setting('categorical')}: name it in one")
+    if not (positions or named):
         raise DataError(
             f"{table.grid.name} has no column of numbers, other than times, among {listing(map(repr, table.names))}: "
             f"ask for one by name to see what is wrong with it, or check {setting('separator')}"
         )
     warn_of_cut_numbers(table, positions, time_positions)
     frame = pd.DataFrame(_series(table, positions))
-    if len(short := table.numbers[table.grid.widths[table.body] <= max(positions)]):
+    levels = {}
+    for position, wanted in named.items():
+        name = wanted if isinstance(wanted, str) and not wanted.isdecimal() else table.names[position]
+        frame[name], levels[name] = _codes(table.column(position))
+    if positions and len(short := table.numbers[table.grid.widths[table.body] <= max(positions)]):
         warn(
             f"{table.grid.name}: row {listing(short, len(short))} ends before column "
             f"{table.names[max(positions)]!r}. Its last cells were read as missing: check them"
         )
-    return by_time(frame, times, options) if times else by_position(frame, table)
+    frame = by_time(frame, times, options) if times else by_position(frame, table)
+    for name, own in levels.items():
+        frame[name] = pd.Categorical.from_codes(frame[name].fillna(-1).astype(int), own)
+    return frame
+
+
+def _codes(column: Column) -> tuple[Array, list[str]]:
+    """Each cell's place among the levels, or NaN, and the levels."""
+    rows = np.concatenate([np.empty(0, int), *column.groups.values()])
+    if not len(rows):
+        raise DataError(f"{column.file}, column {column.name!r} has no values: choose another")
+    codes = np.full(len(column.cells), np.nan)
+    codes[rows], levels = pd.factorize(np.array(column.cells[rows].tolist(), object), sort=True)
+    return codes, levels.tolist()
 
 
 def _grid(source: Source, options: Options) -> Grid:
