@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import weakref
 from collections.abc import Collection, Mapping
 
 import attrs
@@ -20,6 +21,7 @@ from smcframe.graph.linearize import Stage, Terms, vector_nodes
 
 _POINTS = 4096
 _WEIGHTS = np.full(_POINTS, 1 / _POINTS)
+_derived_stages = weakref.WeakKeyDictionary[VectorForm, dict[tuple[str, ...], Stage | None]]()
 Named = Mapping[str, tuple[Normals, tuple[int, ...]]]
 """Normal values by name, each with the shape of its rows."""
 
@@ -86,27 +88,35 @@ def _covariance(normal: Named) -> np.ndarray:
 
 def _linear_derived(names: list[str], states: Normals, problem: Problem, form: VectorForm) -> Named:
     """Those of the derived values that are linear in the state, and so are normal too."""
-    traced = problem.trace("derived") if names else None
-    if traced is None or traced.sites:
+    known = _derived_stages.setdefault(form, {})
+    if tuple(names) not in known:
+        known[tuple(names)] = _derived_stage(names, problem, form)
+    if (stage := known[tuple(names)]) is None:
         return {}
-    dynamics = problem.dynamics
-    vector = set(vector_nodes(traced, dynamics, form.rows))
-    degrees = autodiff.degrees(traced.graph, autodiff.sources(traced.graph, traced.nodes), vector)
-    outputs = {name: traced.outputs[name] for name in names if all(degrees[node] < 2 for node in traced.outputs[name])}
-    if not outputs:
-        return {}
-    linear = attrs.evolve(traced, outputs=outputs)
-    stage = Stage(dynamics, f"{problem.name}.derived", linear, form.rows, list(outputs), Terms(True, False))
+    forms = problem.dynamics.signature.derived
     steps = len(states.means)
     moment = every_moment(problem.series, from_x0=steps > len(problem.series))
     values, slopes, _ = stage.linearise(form._sources(form.unpack(states.means.T), moment), None, steps)
     roots = np.moveaxis(slopes, -1, 0) @ states.roots
-    parts = np.split(roots, np.cumsum([len(nodes) for nodes in outputs.values()])[:-1], axis=1)
+    parts = np.split(roots, np.cumsum([forms[name].width for name in stage.names])[:-1], axis=1)
     return {
-        name: (Normals(means.T.astype(np.float64), part), dynamics.signature.derived[name].rows)
+        name: (Normals(means.T.astype(np.float64), part), forms[name].rows)
         for (name, means), part in zip(values.items(), parts, strict=True)
         if np.isfinite(means).all() and np.isfinite(part).all()  # or the points will name the step at fault
     }
+
+
+def _derived_stage(names: list[str], problem: Problem, form: VectorForm) -> Stage | None:
+    traced = problem.trace("derived") if names else None
+    if traced is None or traced.sites:
+        return None
+    vector = set(vector_nodes(traced, problem.dynamics, form.rows))
+    degrees = autodiff.degrees(traced.graph, autodiff.sources(traced.graph, traced.nodes), vector)
+    outputs = {name: traced.outputs[name] for name in names if all(degrees[node] < 2 for node in traced.outputs[name])}
+    if not outputs:
+        return None
+    linear = attrs.evolve(traced, outputs=outputs)
+    return Stage(problem.dynamics, f"{problem.name}.derived", linear, form.rows, list(outputs), Terms(True, False))
 
 
 def _by_points(

@@ -92,6 +92,24 @@ class GridForecaster(Forecaster):
         picks = np.searchsorted(running, batch.noise("ancestors", len(result)).uniform() * running[-1])
         return lattice.state(dict(enumerate(np.unravel_index(picks, lattice.shape))), batch.size)
 
+    @np.errstate(all="ignore")
+    def predictions(self, result: ResultData) -> Records:
+        problem = Problem.of(result.model, result.series)
+        recursion = Recursion(problem, lattice_for(problem, result.settings["bounds"], result.settings["nodes"]))
+        summariser = Summariser(recursion, Summaries(**result.settings["summaries"]))
+        table = Table(len(result))
+        masses = recursion.initial()[0]
+        for row, moment in enumerate(map(problem.series.moment, problem.steps)):
+            predicted = recursion.predict(masses, moment)[0]
+            table.put(row, summariser.observations(predicted, moment))
+            masses = recursion.update(predicted, moment)[0]
+        return table.head(len(result))
+
+    def again(self, result: ResultData) -> ResultData:
+        assert result.model
+        settings = {key: result.settings[key] for key in ("bounds", "nodes", "smooth")}
+        return grid(result.model, result.series, **settings, **result.settings["summaries"])
+
     def trajectories(self, result: ResultData, n: int) -> dict[str, np.ndarray]:
         raise UnsupportedError('A grid gives no trajectories: use a Pipeline with .smoother("backward-simulation").')
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Mapping
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -26,12 +28,12 @@ from smcframe.exact.problem import (
 )
 from smcframe.exact.system import FilterPass, Normals, System, first_state, linear_system, linearised_system
 from smcframe.exact.unscented import SigmaPoints, unscented_system, vector_form
-from smcframe.graph import GaussianForm, structure_of
+from smcframe.graph import GaussianForm, Structure, structure_of
 from smcframe.graph.gaussian import VectorForm
 from smcframe.graph.surrogates import on_log_scale, without_circles
 from smcframe.model import validation_cache
 from smcframe.model.base import Model
-from smcframe.model.dynamics import Arrays
+from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch
 from smcframe.model.signature import visible
 from smcframe.result import Result
@@ -48,6 +50,8 @@ _INSTEAD = {
     "variance: use exact.grid for a few components, or a Pipeline.",
 }
 _KALMAN = {"method": "kalman"}
+_on_logs = weakref.WeakKeyDictionary[Structure, tuple[Dynamics, Structure, list[int]] | None]()
+"""For a model with log-normal columns, that of their logs, which a forecast then need not trace again."""
 
 
 def kalman(
@@ -138,20 +142,19 @@ class KalmanForecaster(Forecaster):
         done = system.filter(problem.series.values)
         _refuse_overflow(problem, done)
         states = done.filtered.at(slice(1, None))
-        means, roots = system.observation.of(states)
-        observed = {
-            name: (Normals(means[:, output.columns], roots[:, output.columns]), output.rows)
-            for name, output in problem.dynamics.signature.outputs.items()
-        }
-        records = summarise_states("states", states, problem, form, options)
-        logged = [name for name, output in problem.dynamics.signature.outputs.items() if output.first in system.logged]
-        if not logged:
-            bearings = problem.dynamics.signature.circular_outputs
-            return records | summarise_normals("observations", observed, options, bearings)
-        for name, normal in observed.items():
-            summarise = summarise_log_normals if name in logged else summarise_normals
-            records |= summarise("observations", {name: normal}, attrs.evolve(options, covariance=False))
-        return records
+        return summarise_states("states", states, problem, form, options) | _observed(problem, system, states, options)
+
+    @np.errstate(all="ignore")
+    def predictions(self, result: ResultData) -> Records:
+        problem = Problem.of(result.model, result.series)
+        _, system = _system(result.settings, problem)
+        predicted = system.transition.of(system.filter(problem.series.values).filtered.at(slice(-1)))
+        return _observed(problem, system, predicted, Summaries(**result.settings["summaries"]))
+
+    def again(self, result: ResultData) -> ResultData:
+        settings = {key: result.settings[key] for key in result.settings.keys() & {"method", "points"}}
+        options = Summaries(**result.settings["summaries"])
+        return _run(settings, Problem.of(result.model, result.series), result.settings["smooth"], options)
 
     def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> Arrays:
         start = Normals(result.extras["state", "mean"], result.extras["state", "root"])
@@ -172,6 +175,44 @@ class KalmanForecaster(Forecaster):
             for t, x in enumerate(map(form.unpack, paths), 1)
         ]
         return {name: np.moveaxis(np.stack([row[name] for row in rows]), -1, 0) for name in rows[0]}
+
+
+def kalman_at(model: Model, series: Series, steps: Iterable[int], options: Summaries) -> Iterator[ResultData]:
+    """For each of these steps, all that a forecast needs of `kalman` on the data up to it, from one pass."""
+    problem = Problem.of(model, series)
+    with np.errstate(all="ignore"):
+        done = _system(_KALMAN, problem)[1].filter(problem.series.values)
+    if done.steps < len(series):
+        _run(_KALMAN, problem, False, options)  # which says what is wrong
+    for t in steps:
+        means, roots = done.filtered.at(slice(t, t + 1))
+        yield ResultData(
+            log_likelihood=done.increments[:t].sum(),
+            series=problem.series.head(t),
+            columns={},
+            probabilities=options.quantiles,
+            settings={**_KALMAN, "summaries": attrs.asdict(options)},
+            extras={("state", "mean"): means, ("state", "root"): roots},
+            model=model,
+            forecaster=KalmanForecaster(problem),
+        )
+
+
+def _observed(problem: Problem, system: System, states: Normals, options: Summaries) -> Records:
+    """The summaries of the observations that go with these states."""
+    means, roots = system.observation.of(states)
+    outputs = problem.dynamics.signature.outputs
+    observed = {
+        name: (Normals(means[:, output.columns], roots[:, output.columns]), output.rows)
+        for name, output in outputs.items()
+    }
+    if not system.logged:
+        return summarise_normals("observations", observed, options, problem.dynamics.signature.circular_outputs)
+    records: Records = {}
+    for name, normal in observed.items():
+        summarise = summarise_log_normals if outputs[name].first in system.logged else summarise_normals
+        records |= summarise("observations", {name: normal}, attrs.evolve(options, covariance=False))
+    return records
 
 
 def _system(settings: Mapping[str, Any], problem: Problem, start: Normals | None = None) -> tuple[VectorForm, System]:
@@ -196,18 +237,15 @@ def _linearised_form(problem: Problem) -> GaussianForm:
 
 def _linear_form(problem: Problem) -> tuple[Problem, GaussianForm, list[int]]:
     """The model's linear form, or else that for the logs of its log-normal columns, with those columns' numbers."""
-    try:
+    if problem.structure not in _on_logs:
+        moment, dynamics, logged = problem.series.moment(problem.steps.start), problem.dynamics, list[int]()
+        with contextlib.suppress(UnsupportedError):  # the linear form then says what is wrong
+            dynamics, logged = on_log_scale(dynamics, moment)
+        _on_logs[problem.structure] = (dynamics, structure_of(dynamics, moment), logged) if logged else None
+    if (on_logs := _on_logs[problem.structure]) is None:
         return problem, problem.structure.linear_gaussian(), []
-    except UnsupportedError as refusal:
-        moment = problem.series.moment(problem.steps.start)
-        try:
-            dynamics, logged = on_log_scale(problem.dynamics, moment)
-        except UnsupportedError:
-            raise refusal from None
-        if not logged:
-            raise
-    problem = attrs.evolve(problem, dynamics=dynamics, structure=structure_of(dynamics, moment))
-    return problem, problem.structure.linear_gaussian(), logged
+    dynamics, structure, logged = on_logs
+    return attrs.evolve(problem, dynamics=dynamics, structure=structure), structure.linear_gaussian(), logged
 
 
 def _run(settings: Mapping[str, Any], problem: Problem, smooth: bool, options: Summaries) -> Result:
@@ -219,7 +257,8 @@ def _run(settings: Mapping[str, Any], problem: Problem, smooth: bool, options: S
         done = system.filter(problem.series.values, smoothing=smooth)
         _refuse_overflow(problem, done)
         reached = problem.head(done.steps)
-        result = reached.result(settings, options, *_records(reached, form, system, done, options), KalmanForecaster())
+        records = _records(reached, form, system, done, options)
+        result = reached.result(settings, options, *records, KalmanForecaster(problem))
     if done.steps < len(problem.series):
         reason = "with no noise, the model fixes it at another value. Give the observation a positive scale"
         if np.any(problem.series.values[done.steps, system.logged] <= 0):

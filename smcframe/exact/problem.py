@@ -72,14 +72,15 @@ class Problem:
         return cls(dynamics, series, structure_of(dynamics, series.moment(min(1, len(series)))))
 
     @classmethod
-    def after(cls, result: ResultData, ahead: Series) -> Problem:
-        """The steps of a forecast, with nothing observed."""
+    def after(cls, result: ResultData, ahead: Series, known: Problem | None = None) -> Problem:
+        """The steps of a forecast, with nothing observed. `known` is the result's own problem, if it is at hand."""
         past = result.series
-        problem = cls.of(result.model, past.leading_to(ahead))
+        if known is None or ahead.grids:
+            known = cls.of(result.model, past.leading_to(ahead))
         missing = np.full((len(ahead), past.values.shape[1]), np.nan)
         series = attrs.evolve(ahead, values=missing, names=past.names, after_missing=past.ends_missing)
-        dynamics = Overflowing(problem.dynamics.model, problem.dynamics.signature)
-        return attrs.evolve(problem, series=series, dynamics=dynamics)
+        dynamics = Overflowing(known.dynamics.model, known.dynamics.signature)
+        return attrs.evolve(known, series=series, dynamics=dynamics)
 
     @property
     def name(self) -> str:
@@ -164,9 +165,16 @@ def without_x0(records: Records) -> tuple[Records, Records]:
 class Forecaster(abc.ABC):
     """Carries on from a result of one exact method. All that it needs is in the result."""
 
+    known: Problem | None = attrs.field(default=None, eq=False, repr=False)
+    """The problem that made the result, which saves trying and tracing the model again."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
     def __call__(self, result: ResultData, ahead: Series) -> Records:
         with np.errstate(all="ignore"):
-            problem = Problem.after(result, ahead)
+            known = self.known if self.known and self.known.dynamics.model is result.model else None
+            problem = Problem.after(result, ahead, known)
             columns = self.records(problem, result, Summaries(**result.settings["summaries"]))
         warn_of_overflow(problem.dynamics, columns, ahead)
         return columns
@@ -178,6 +186,14 @@ class Forecaster(abc.ABC):
     @abc.abstractmethod
     def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> Arrays:
         """Independent draws from the last filtered distribution, one for each particle of the batch."""
+
+    @abc.abstractmethod
+    def predictions(self, result: ResultData) -> Records:
+        """The summaries of each observation, given those before it."""
+
+    @abc.abstractmethod
+    def again(self, result: ResultData) -> ResultData:
+        """The result made anew from its settings."""
 
     @abc.abstractmethod
     def trajectories(self, result: ResultData, n: int) -> dict[str, np.ndarray]:

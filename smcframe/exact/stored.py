@@ -21,6 +21,12 @@ class ExactForecaster(Forecaster):
     def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> Arrays:
         return _of(result).last_states(result, ahead, batch)
 
+    def predictions(self, result: ResultData) -> Records:
+        return _of(result).predictions(result)
+
+    def again(self, result: ResultData) -> ResultData:
+        return _of(result).again(result)
+
     def trajectories(self, result: ResultData, n: int) -> dict[str, np.ndarray]:
         return _of(result).trajectories(result, n)
 

@@ -14,7 +14,7 @@ from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.filter import Filter
 from smcframe.engine.plan import Plan
 from smcframe.engine.state import FilterState
-from smcframe.engine.step import show_moments
+from smcframe.engine.step import next_cloud, show_moments
 from smcframe.engine.summaries.moments import as_rows
 from smcframe.engine.summaries.options import Summaries, statistics, summarise
 from smcframe.engine.table import Key, Table
@@ -39,6 +39,22 @@ class Forecaster:
         with contextlib.suppress(ModelError):  # a true fault of the model is met again below
             return _forecast(plan, result, ahead, may_overflow=False)
         return _forecast(plan.but(compile=False, block=plan.cloud_size), result, ahead, may_overflow=True)
+
+    @np.errstate(all="ignore")
+    def predictions(self, result: ResultData) -> dict[Key, np.ndarray]:
+        """The summaries of each observation given those before it, from the same filter run again."""
+        assert self.plan.summaries
+        dynamics, series = self.plan.validated(result.series)
+        again = Filter(self.plan.but(smoother=None, summaries=None), dynamics, series, compile_model)
+        context, cloud, table = again.context, again.init().cloud, Table(len(series))
+        bearings = dynamics.signature.circular_outputs
+        for t in range(1, len(series) + 1):
+            before, moment = cloud, series.moment(t)
+            cloud, _ = next_cloud(before, moment, context)
+            arrays, weights = context.proposal.prior(before, cloud, moment, context)
+            observed = Sample(context.map(context.dynamics.observe, arrays, moment), weights)
+            table.put(t - 1, _summarised("observations", observed, observed.values, self.plan.summaries, bearings))
+        return table.head(len(series))
 
     def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> Arrays:
         """Independent draws from the last filtered distribution, one for each particle of the batch."""

@@ -10,5 +10,6 @@ from smcframe.result.particles import Particles
 from smcframe.result.report import Report
 from smcframe.result.result import Forecast, Result
 from smcframe.result.summary import Summary
+from smcframe.result.totals import Total
 
-__all__ = ["Finding", "Forecast", "Particles", "Report", "Result", "Simulation", "Summary", "Verdict"]
+__all__ = ["Finding", "Forecast", "Particles", "Report", "Result", "Simulation", "Summary", "Total", "Verdict"]

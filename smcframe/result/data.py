@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from smcframe.engine.parallel import Writer
 from smcframe.engine.table import Key
 from smcframe.errors import NotKeptError, UnknownNameError, suggest
 from smcframe.model.base import Model
+from smcframe.result.later_quantiles import LaterQuantiles
 from smcframe.result.particles import Particles
 from smcframe.result.summary import Summary, scalars
 from smcframe.support.validation import among, whole
@@ -70,7 +72,9 @@ class ResultData:
         columns = {key[1:]: column for key, column in self.extras.items() if key[0] == "initial"}
         if not columns:
             raise NotKeptError(f"This run has no smoothed x0: {self._remedy('smoothed')}.")
-        return Summary.of("smoothed", columns, self.probabilities, 0)
+        return Summary.of(
+            "smoothed", columns, self.probabilities, 0, self._later(lambda other: self._again(other).initial)
+        )
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -172,7 +176,24 @@ class ResultData:
     def _summary(self, stage: str) -> Summary:
         if stage not in self.stages:
             raise NotKeptError(f"This run has no {stage} summaries: {self._remedy(stage)}.")
-        return Summary.of(stage, self.columns, self.probabilities)
+        later = self._later(lambda other: self._again(other)._summary(stage))
+        return Summary.of(stage, self.columns, self.probabilities, later=later)
+
+    def _later(self, summary_of: Callable[[ResultData], Summary]) -> LaterQuantiles | None:
+        """The source of an exact result's other quantiles. `summary_of` is given a result that asks for them."""
+        if "method" not in self.settings or "particles" in self.settings:
+            return None
+
+        def again(probabilities: tuple[float, ...]) -> Summary:
+            settings = {**self.settings, "summaries": {**self.settings["summaries"], "quantiles": probabilities}}
+            with warnings.catch_warnings(action="ignore"):  # they were given the first time
+                return summary_of(attrs.evolve(self, probabilities=probabilities, settings=settings))
+
+        return LaterQuantiles(self.settings["method"] != "grid", again if self.forecaster else None)
+
+    @staticmethod
+    def _again(result: ResultData) -> ResultData:
+        return result.forecaster.again(result)  # type: ignore[union-attr]
 
     def _remedy(self, stage: str) -> str:
         smoother = self.settings.get("smoother")
@@ -212,11 +233,19 @@ class ForecastData:
 
     @property
     def states(self) -> Summary:
-        return Summary.of("states", self.columns, self.probabilities)
+        return self._summary("states")
 
     @property
     def observations(self) -> Summary:
-        return Summary.of("observations", self.columns, self.probabilities)
+        return self._summary("observations")
+
+    def _summary(self, stage: str) -> Summary:
+        def summary_of(result: ResultData) -> Summary:
+            assert result.forecaster
+            return Summary.of(stage, result.forecaster(result, self.series), result.probabilities)
+
+        later = None if self.result is None else self.result._later(summary_of)
+        return Summary.of(stage, self.columns, self.probabilities, later=later)
 
     @property
     def times(self) -> np.ndarray:

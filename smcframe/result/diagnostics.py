@@ -208,7 +208,7 @@ def _residual_findings(result: ResultData) -> Iterator[Finding]:
     testable = {name: each for name, each in columns.items() if np.count_nonzero(each == each) >= LEAST}
     by_kind: dict[str, list[tuple[str, Departure]]] = {}
     for name, scores in testable.items():
-        for departure in residual_tests.departures(scores, LEVEL / len(testable)):
+        for departure in residual_tests.departures(scores, LEVEL / len(testable), result.series.seasons.values()):
             by_kind.setdefault(departure.kind, []).append((name, departure))
     for kind, found in by_kind.items():
         name, worst = min(found, key=lambda each: each[1].p_value)
@@ -249,6 +249,13 @@ def _message(found: Departure, name: str, scores: np.ndarray, result: ResultData
             return (
                 f"The errors of {name} are correlated ({found.size:+.2f} at lag {found.where}), so the model "
                 f"leaves a pattern unused. {_correlation_remedy(found)}"
+            )
+        case "period":
+            calendar = "".join(f" ({key})" for key, each in result.series.seasons.items() if each == found.size)
+            steps = f"{found.size:.5g}" if calendar or found.size % 1 == 0 else f"about {found.size:.3g}"
+            return (
+                f"The errors of {name} repeat with a period of {steps} steps{calendar}. Add a season of that period, "
+                "or let the one there is change faster or have more harmonics."
             )
         case "clustering":
             logs = "; or, if it grows with the level, model the logarithm" if has_logs else ""

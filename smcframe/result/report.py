@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from smcframe.engine.registry import registry
+from smcframe.engine.summaries.options import SEVEN_POINTS
 from smcframe.errors import NotKeptError
 from smcframe.result import ensemble_checks
 from smcframe.result.data import ForecastData, ResultData
@@ -125,8 +126,10 @@ def forecast_report(forecast: ForecastData) -> Report:
 
 
 def _points(summary: Summary) -> list[float]:
-    """The kept quantiles nearest to the median and the ends of a 95% interval."""
+    """The kept quantiles nearest to the median and the ends of a 95% interval, or all that a forecast was asked for."""
     kept = summary.probabilities
+    if summary.stage == "observations" and kept != SEVEN_POINTS and len(kept) <= len(SEVEN_POINTS):
+        return list(kept)
     return sorted({min(kept, key=lambda p: abs(p - wanted)) for wanted in (0.025, 0.5, 0.975)}) if kept else []
 
 

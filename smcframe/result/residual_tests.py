@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import attrs
 import numpy as np
 
 from smcframe.kernels.lazy import special
+from smcframe.result import periods
 
 LEAST = 20
 """Fewer residuals than this say too little."""
@@ -34,10 +36,17 @@ class Departure:
     """Whether a positive correlation holds at the shorter lags too, as no season's does."""
 
 
-def departures(scores: np.ndarray, level: float) -> list[Departure]:
-    """The tests that normal scores fail by enough to matter. `level` is shared among the tests, as by Bonferroni."""
+def departures(scores: np.ndarray, level: float, seasons: Iterable[float] = ()) -> list[Departure]:
+    """The tests that normal scores fail by enough to matter. `level` is shared among the tests, as by Bonferroni.
+
+    `seasons` are the periods that the dates allow.
+    """
     outcomes = [test(scores) for test in (_bias, _scale, _tails, _correlation, _clustering, _shape)]
+    outcomes.append(_period(scores, seasons))
     found = [each for each in outcomes if each.matters and each.p_value < level / len(outcomes)]
+    # A positive correlation at one lag already names that period.
+    named = [each.where for each in found if each.kind == "correlation" and each.size > 0 and not each.lasting]
+    found = [each for each in found if each.kind != "period" or each.size not in named]
     # Any flaw also bends the distribution as a whole.
     return [each for each in found if each.kind != "shape" or len(found) == 1]
 
@@ -99,6 +108,12 @@ def _correlation(scores: np.ndarray) -> Departure:
     lag = int(np.argmin(logs))
     lasting = bool(found[: lag + 1].mean() > 0.5 * found[lag] > 0)
     return Departure("correlation", math.exp(logs[lag]), abs(found[lag]) > 0.1, float(found[lag]), lag + 1, lasting)
+
+
+def _period(scores: np.ndarray, seasons: Iterable[float]) -> Departure:
+    """Its size is the period."""
+    period, p_value, share = periods.strongest(scores.clip(-_CLIP, _CLIP), seasons)
+    return Departure("period", p_value, share > 0.01, period)
 
 
 def _clustering(scores: np.ndarray) -> Departure:

@@ -17,7 +17,9 @@ from smcframe.result.data import ForecastData, ResultData
 from smcframe.result.diagnostics import Verdict, verdict
 from smcframe.result.io.text import Target, csv_text, delivered, json_text
 from smcframe.result.report import Report, forecast_report, report
+from smcframe.result.summary import Summary
 from smcframe.result.tables import Names
+from smcframe.result.totals import Total
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,6 +86,17 @@ class Result(ResultData, _Exportable):
             warn_of_skips(self.series, ahead)
         return Forecast(ahead, self.forecaster(self, ahead), self.probabilities, self)
 
+    def predictions(self) -> Summary:
+        """Each observation of the past, given the data before it. The filter is run again to make them."""
+        if self.forecaster is None:
+            raise UnsupportedError("Predictions need the model: load the result with smc.load(path, model=...).")
+
+        def summary_of(result: ResultData) -> Summary:
+            columns = result.forecaster.predictions(result) if len(result) else {}  # type: ignore[union-attr]
+            return Summary.of("observations", columns, result.probabilities, later=result._later(summary_of))
+
+        return summary_of(self)
+
     def save(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Writes one HDF5 file, which `smc.load` reads."""
         from smcframe.result.io.hdf5 import save
@@ -138,6 +151,17 @@ class Forecast(ForecastData, _Exportable):
         that has the name of a component is called `observed <name>`.
         """
         return paths.forecast_paths(self, n, seed)
+
+    def total(
+        self, name: str | None = None, steps: int | slice | None = None, *, n: int = 10_000, seed: int | None = None
+    ) -> Total:
+        """The distribution of a sum over the steps, from `n` of the forecast's `paths`, with its expected shortfall.
+
+        `name` is by default the first observed column. `steps` takes only the first so many, or a slice of them.
+        """
+        drawn = self.paths(n, seed=seed)
+        first = next(iter(self._observed))
+        return Total.of(drawn, name or (f"observed {first}" if f"observed {first}" in drawn else first), steps)
 
     def summary(self) -> Report:
         """A table for each observed column. `print(forecast)` shows it."""

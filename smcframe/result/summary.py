@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -31,6 +31,8 @@ class Summary:
     """The probabilities of the quantiles that were kept."""
     single: bool = False
     """Whether this is one step, as the online filter gives."""
+    _later: Callable[[Summary, str, list[float]], np.ndarray | None] | None = None
+    """Gives a name's quantiles that were not kept, if it can."""
 
     @classmethod
     def of(
@@ -39,10 +41,11 @@ class Summary:
         columns: Mapping[Key, np.ndarray],
         probabilities: tuple[float, ...],
         row: int | None = None,
+        later: Callable[[Summary, str, list[float]], np.ndarray | None] | None = None,
     ) -> Summary:
         """Picks a stage's columns from a run's, or one row of them."""
         own = {key[1:]: a if row is None else a[row] for key, a in columns.items() if key[0] == stage}
-        return cls(stage, own, probabilities, row is not None)
+        return cls(stage, own, probabilities, row is not None, later)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -65,13 +68,19 @@ class Summary:
         """One quantile. A list of probabilities, or none for all that were kept, adds a last axis.
 
         A probability may be rounded: 0.1587, 0.159 and 0.16 all name the point one deviation below the median.
+        An exact result gives any quantile, whether or not it was kept.
         """
-        kept = self._get("quantile", name)
         if probability is None:
-            return kept
+            return self._get("quantile", name)
         several = np.iterable(probability) and not isinstance(probability, str)
-        positions = [self._position(each) for each in (probability if several else [probability])]
-        return kept[..., positions if several else positions[0]][()]
+        wanted = [fraction("The probability", each) for each in (probability if several else [probability])]
+        try:
+            found = self._get("quantile", name)[..., [self._position(each) for each in wanted]]
+        except NotKeptError:
+            if (later := self._later and self._later(self, name or self.names[0], wanted)) is None:
+                raise
+            found = later
+        return found if several else found[..., 0][()]
 
     def density(self, name: str | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The points, and the marginal density at them, along the last axis."""
@@ -124,8 +133,7 @@ class Summary:
         rows = first + np.arange(math.prod(self._shape(name))).reshape(self._shape(name))[place]
         return slice(rows.min(), rows.max() + 1) if rows.ndim else int(rows)
 
-    def _position(self, probability: float) -> int:
-        wanted = fraction("The probability", probability)
+    def _position(self, wanted: float) -> int:
         kept = np.array(self.probabilities)
         position = int(np.argmin(np.abs(kept - wanted)))
         if abs(kept[position] - wanted) > 0.04 * min(wanted, 1 - wanted, 0.04) + 1e-12:

@@ -63,6 +63,9 @@ class _Forecaster:
     def last_states(self, result: ResultData, ahead: Series, batch: Batch) -> dict[str, np.ndarray]:
         return self._built(result).last_states(result, ahead, batch)
 
+    def predictions(self, result: ResultData) -> dict[Key, np.ndarray]:
+        return self._built(result).predictions(result)
+
     def _built(self, result: ResultData) -> Forecaster:
         if ("state", len(result)) not in result.clouds:
             raise NotKeptError("A forecast starts from the last particles: save the result with particles=True.")
