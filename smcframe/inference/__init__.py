@@ -9,6 +9,7 @@ simplest of its users.
 
 from smcframe.inference.comparison import Comparison, compare
 from smcframe.inference.fit import Attempt, Fit, maximize
+from smcframe.inference.forecast_scores import Backtest, Scores
 from smcframe.inference.grid import GridSearch, grid_search
 from smcframe.inference.if2 import IteratedFiltering
 from smcframe.inference.ifad import IFAD
@@ -18,6 +19,7 @@ from smcframe.inference.posterior import Posterior
 from smcframe.inference.precision import LikelihoodVariance, ParticleChoice, choose_particles, likelihood_variance
 from smcframe.inference.profile_likelihood import Profile, profile
 from smcframe.inference.replicates import Replicates, replicate
+from smcframe.inference.rolling_origins import backtest
 from smcframe.inference.scores import Score, score
 from smcframe.pipeline.jobs.collection import Collection
 from smcframe.pipeline.jobs.run_many import Results
@@ -25,6 +27,7 @@ from smcframe.pipeline.jobs.run_many import Results
 __all__ = [
     "IFAD",
     "Attempt",
+    "Backtest",
     "Collection",
     "Comparison",
     "Fit",
@@ -37,6 +40,8 @@ __all__ = [
     "Replicates",
     "Results",
     "Score",
+    "Scores",
+    "backtest",
     "choose_particles",
     "compare",
     "grid_search",

@@ -17,6 +17,7 @@ from smcframe.engine.plan import Plan
 from smcframe.engine.run import Run
 from smcframe.engine.signals import signal_behind, stoppable
 from smcframe.engine.state import Checkpointer
+from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.table import Key
 from smcframe.errors import ImpossibleObservationError, listening, warn
 from smcframe.graph.fingerprint import fingerprint
@@ -172,3 +173,21 @@ def run(executor: Executor, plan: Plan, series: Series, observers: Observers) ->
             raise
         observers.result = team.call("apply", result_of)
         return observers.result
+
+
+def results_at(
+    executor: Executor, plan: Plan, series: Series, steps: Sequence[int], options: Summaries
+) -> Iterator[Result]:
+    """From one pass, a result with no summaries at each of some rising steps. Its forecasts have these options."""
+    bare = Summaries(quantiles=(), components=(), predicted=False, filtered=False)
+    with _started(executor, plan.but(summaries=bare, smoother=None, keep=frozenset()), series) as team:
+        for t in steps:
+            result = team.call("apply", _result_at, t)
+            forecaster = Forecaster(plan.but(summaries=options, seed=result.seed))
+            yield attrs.evolve(result, forecaster=forecaster, probabilities=options.quantiles)
+        warn_of_collapse(result.ess, 1, result.series, plan.cloud_size)
+
+
+def _result_at(run: Run, t: int) -> Result:
+    run.state = run.filter.advance(run.state, steps=t - run.t, records=run.records)
+    return result_of(run, reviews=False)
