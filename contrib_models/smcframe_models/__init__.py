@@ -9,23 +9,32 @@ from smcframe_models import components, noise
 from smcframe_models.additive import Additive, Trend
 from smcframe_models.adjustment import multiplicative_seasonal, nonlinear_seasonal, seasonal, seasonal_cycle
 from smcframe_models.autoregressive import ar_outliers, seismic
+from smcframe_models.calendars import holidays
+from smcframe_models.choosing import Choice, automatic, choose
 from smcframe_models.data_defaults import suited
 from smcframe_models.evolutionary import switching_seasonal, switching_trend, switching_variances
 from smcframe_models.growth import NonlinearGrowth
 from smcframe_models.lorenz import Lorenz63, Lorenz96
 from smcframe_models.self_organizing import self_organizing_growth, self_organizing_trend
+from smcframe_models.structural import DampedTrend, Structural
 from smcframe_models.volatility import MovingVariance, StochasticVolatility
 
 __all__ = [
     "Additive",
+    "Choice",
+    "DampedTrend",
     "Lorenz63",
     "Lorenz96",
     "MovingVariance",
     "NonlinearGrowth",
     "StochasticVolatility",
+    "Structural",
     "Trend",
     "ar_outliers",
+    "automatic",
+    "choose",
     "components",
+    "holidays",
     "multiplicative_seasonal",
     "noise",
     "nonlinear_seasonal",
@@ -42,7 +51,9 @@ __all__ = [
 
 _MODELS = {
     "trend": Trend,
+    "damped-trend": DampedTrend,
     "additive": Additive,
+    "structural": Structural,
     "seasonal": seasonal,
     "seasonal-cycle": seasonal_cycle,
     "multiplicative-seasonal": multiplicative_seasonal,

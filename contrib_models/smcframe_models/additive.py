@@ -20,9 +20,10 @@ from smcframe_models.starting import for_sum
 
 _FEW_VALUES = 50
 _TERMS = ("trend", "seasonal", "cycle", "ar", "regression")
+_SEASONS = (components.Seasonal, components.Harmonics)
 
 
-def _component(value: Any, kind: type, defaults: Mapping[str, Any], place: str) -> Component:
+def as_component(value: Any, kind: type, defaults: Mapping[str, Any], place: str) -> Component:
     if isinstance(value, Component):
         return value
     if not isinstance(value, Mapping):
@@ -32,13 +33,13 @@ def _component(value: Any, kind: type, defaults: Mapping[str, Any], place: str) 
 
 def optional(kind: type) -> Any:
     """A field for a component, a table of options for one of this kind, or `None`."""
-    return checked(lambda value, place: None if value is None else _component(value, kind, {}, place), None)
+    return checked(lambda value, place: None if value is None else as_component(value, kind, {}, place), None)
 
 
 def required(default: Any) -> Any:
     """A field for a component, or a table of changes to the default one."""
     defaults = attrs.asdict(default, recurse=False)
-    return checked(lambda value, place: _component(value, type(default), defaults, place), default)
+    return checked(lambda value, place: as_component(value, type(default), defaults, place), default)
 
 
 class Composite(smc.Model):
@@ -83,7 +84,7 @@ class Composite(smc.Model):
         unused += [f"errors.{field}" for field in _unused_in_family(errors)]
         of_counts = isinstance(errors, NegativeBinomial | Poisson | Binomial)
         return {
-            "minor": [f"{name}_{kind}" for name in self.parts for kind in ("lags", "slope")],
+            "minor": [f"{name}_{kind}" for name, part in self.parts.items() for kind in _minor(part)],
             "unused": unused + (["sigma2"] if of_counts else []),
         }
 
@@ -98,9 +99,8 @@ class Composite(smc.Model):
                     f"so its posterior is unreliable, and too narrow. Use {remedy}more "
                     "particles, or set fixed=True and fit it."
                 )
-        for part in self.parts.values():
-            if isinstance(part, components.Seasonal):
-                _warn_of_shift(result, part.period)
+        if periods := [part.period for part in self.parts.values() if isinstance(part, _SEASONS)]:
+            _warn_of_shift(result, round(min(periods)))
         self._warn_of_covariates(result)
         return {}
 
@@ -132,6 +132,13 @@ def _warn_of_shift(result: smc.Result, period: int) -> None:
         )
 
 
+def _minor(part: Component) -> tuple[str, ...]:
+    """The endings of the names that are bookkeeping."""
+    if isinstance(part, components.DampedTrend):
+        return "slope", "drift"
+    return ("waves",) if isinstance(part, components.Harmonics) else ("lags", "slope")
+
+
 def _unused(part: Component) -> list[str]:
     """The fields that a component's other options leave without effect."""
     if isinstance(part, components.Regression) and part.fixed:
@@ -146,6 +153,8 @@ def _unused(part: Component) -> list[str]:
         unused += ["x0_mean", "x0_variance"]
     if isinstance(part, components.Seasonal) and part.form == "difference":
         unused += ["whole_period"]
+    if isinstance(part, components.Harmonics) and not part.count:
+        return ["noise", "tau2", "x0_variance", "decay"]
     return unused
 
 
@@ -234,7 +243,7 @@ class Additive(Composite):
         }
 
     def review(self, result: smc.Result) -> Mapping[str, Any]:
-        seasons = [name for name, part in self.parts.items() if isinstance(part, components.Seasonal)]
+        seasons = [name for name, part in self.parts.items() if isinstance(part, _SEASONS)]
         return {**super().review(result), **remainders(result, self.errors, "fitted", seasons)}
 
 

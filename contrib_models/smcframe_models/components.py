@@ -12,13 +12,16 @@ import numpy as np
 import smcframe as smc
 from smcframe.distributions import Distribution, Normal
 from smcframe.errors import OptionError
-from smcframe_models.fields import NOT_NEGATIVE, REAL, checked, number, one_of, reals, whole
+from smcframe_models import waves
+from smcframe_models.fields import NOT_NEGATIVE, PROBABILITY, REAL, checked, number, one_of, reals, whole
 from smcframe_models.noise import Noise, Numbers, as_noise
 
 __all__ = [
     "Autoregression",
     "Component",
     "Cycle",
+    "DampedTrend",
+    "Harmonics",
     "Recursion",
     "Regression",
     "Seasonal",
@@ -150,6 +153,106 @@ class Trend(Recursion):
 
     def report(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
         return {f"{name}_slope": x[name] - x[f"{name}_lags"][0]} if self.order == 2 else {}
+
+
+@attrs.frozen(kw_only=True)
+class DampedTrend(Component):
+    """A level that moves by a drift, by a slope that dies away, and by noise (Gardner and McKenzie, 1985).
+
+    z[t] = z[t-1] + drift[t-1] + slope[t-1] + noise, where the noise has the squared scale `tau2`.
+    slope[t] = damping slope[t-1] + normal noise of variance `slope_tau2`, and drift[t] = drift_damping drift[t-1].
+
+    At t = 0 the level is normal with `x0_mean` and `x0_variance`, the slope with zero and `slope_variance`, and the
+    drift with `drift` and `drift_variance`. The state holds `<name>`, `<name>_slope` and `<name>_drift`.
+    """
+
+    noise: Noise = checked(as_noise, "normal")
+    tau2: float = checked(NOT_NEGATIVE, 1.0)
+    x0_mean: float = checked(REAL, 0.0)
+    x0_variance: float = checked(NOT_NEGATIVE, 1.0)
+    damping: float = checked(PROBABILITY, 0.9)
+    slope_tau2: float = checked(NOT_NEGATIVE, 0.0)
+    slope_variance: float = checked(NOT_NEGATIVE, 0.0)
+    drift: float = checked(REAL, 0.0)
+    drift_variance: float = checked(NOT_NEGATIVE, 0.0)
+    drift_damping: float = checked(PROBABILITY, 1.0)
+
+    def start(self, name: str, step: smc.Step) -> dict[str, Any]:
+        return {
+            name: Normal(self.x0_mean, np.sqrt(self.x0_variance)),
+            f"{name}_slope": Normal(0.0, np.sqrt(self.slope_variance)),
+            f"{name}_drift": Normal(self.drift, np.sqrt(self.drift_variance)),
+        }
+
+    def advance(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        slope, drift = x[f"{name}_slope"], x[f"{name}_drift"]
+        return {
+            name: self.noise.around(x[name] + slope + drift, np.sqrt(self.tau2)),
+            f"{name}_slope": Normal(self.damping * slope, np.sqrt(self.slope_tau2)),
+            f"{name}_drift": self.drift_damping * drift,
+        }
+
+    def unmoving(self, name: str) -> tuple[str, ...]:
+        return () if _is_zero(self.drift_variance) else (f"{name}_drift",)
+
+
+@attrs.frozen(kw_only=True)
+class Harmonics(Component):
+    """A season of any length, such as 52.18 or 365.25 steps, as a sum of waves (Harvey, 1989).
+
+    z[t] = sum over j of a[j] cos(2 pi j t / period) + b[j] sin(2 pi j t / period).
+
+    The coefficients of the first `count` harmonics are in the state, as `<name>_waves`. They start from normals of
+    variance `x0_variance`, and move by noise of squared scale `tau2`; for harmonic j, both are divided by j^`decay`.
+    `cosines` and `sines` hold known parts of a and b, which are added, and may go on beyond `count`.
+    """
+
+    period: float = checked(number(lambda period: period >= 2, "a number of steps, 2 or more"), 12.0)
+    count: int = checked(whole(0), 4)
+    noise: Noise = checked(as_noise, "normal")
+    tau2: float = checked(NOT_NEGATIVE, 0.0)
+    x0_variance: float = checked(NOT_NEGATIVE, 1.0)
+    decay: float = checked(REAL, 0.0)
+    cosines: tuple[float, ...] = checked(reals(0), ())
+    sines: tuple[float, ...] = checked(reals(0), ())
+
+    def __attrs_post_init__(self) -> None:
+        if len(self.cosines) != len(self.sines):
+            raise OptionError(
+                f"Harmonics has {len(self.cosines)} cosines and {len(self.sines)} sines: give as many of each."
+            )
+
+    def _waves(self) -> tuple[np.ndarray, np.ndarray]:
+        """A period has no more harmonics than half its length, whatever `count` is."""
+        orders, phases = waves.up_to(self.count, self.period)
+        return orders[:, None], phases[:, None]
+
+    def _scales(self, variance: float) -> np.ndarray:
+        return np.sqrt(variance) * self._waves()[0] ** (-0.5 * self.decay)
+
+    def start(self, name: str, step: smc.Step) -> dict[str, Any]:
+        return {f"{name}_waves": Normal(0.0, self._scales(self.x0_variance))} if self.count else {}
+
+    def advance(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        return {f"{name}_waves": self.noise.around(x[f"{name}_waves"], self._scales(self.tau2))} if self.count else {}
+
+    def retreat(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        return self.advance(name, x, step)
+
+    def term(self, name: str, x: smc.State, step: smc.Step) -> Numbers:
+        angle = 2 * np.pi / self.period * step.t
+        total: Numbers = 0.0
+        for order, (cosine, sine) in enumerate(zip(self.cosines, self.sines, strict=True), 1):
+            if not (_is_zero(cosine) and _is_zero(sine)):
+                total = total + cosine * np.cos(order * angle) + sine * np.sin(order * angle)
+        if not self.count:
+            return total
+        orders, phases = self._waves()
+        moving = np.sum(x[f"{name}_waves"] * np.cos(orders * angle - phases), axis=0)
+        return total + moving if self.cosines else moving
+
+    def report(self, name: str, x: smc.State, step: smc.Step) -> dict[str, Any]:
+        return {name: self.term(name, x, step)}
 
 
 @attrs.frozen(kw_only=True)

@@ -35,7 +35,7 @@ def for_sum(parts: Mapping[str, Component], errors: noise.Family, sample: Sample
     recursions = {name: part for name, part in parts.items() if isinstance(part, Recursion)}
     lags = [len(part.weights) + 1 for part in recursions.values()]
     sample.require(max(sum(lags) + 3, 2 * max(lags, default=0), 4))
-    values = _linked(errors, sample)
+    values = linked(errors, sample)
     name, first = next(iter(parts.items()))
     if len(parts) == 1 and isinstance(first, Autoregression) and f"{name}.coefficients" not in sample.given:
         return _for_autoregression(name, len(first.weights), errors, values)
@@ -58,7 +58,7 @@ def for_sum(parts: Mapping[str, Component], errors: noise.Family, sample: Sample
     for name, part in parts.items():
         if isinstance(part, Trend):  # or the first observations would pin the coefficients to their guesses
             found[f"{name}.x0_variance"] = short(found[f"{name}.x0_variance"] + spreads @ design[:, 0] ** 2)
-    return found | _observation_noise(errors, sigma2, sample)
+    return found | observation_noise(errors, sigma2, sample)
 
 
 def _for_regressions(
@@ -84,7 +84,7 @@ def _for_recursions(
     return found
 
 
-def _linked(errors: noise.Family, sample: Sample) -> np.ndarray:
+def linked(errors: noise.Family, sample: Sample) -> np.ndarray:
     """The observations on the scale on which the components add up."""
     values = sample.values
     if isinstance(errors, noise.Noise):
@@ -182,7 +182,7 @@ def _narrowing(family: noise.Family, cauchy: float) -> float:
     return cauchy if isinstance(family, noise.Cauchy) else 1.0
 
 
-def _observation_noise(errors: noise.Family, sigma2: float, sample: Sample) -> dict[str, Any]:
+def observation_noise(errors: noise.Family, sigma2: float, sample: Sample) -> dict[str, Any]:
     if isinstance(errors, noise.NegativeBinomial):
         excess = sigma2 - np.nanmean(1 / (sample.values + 0.5))
         return {"errors.size": short(1 / max(excess, 1e-3))}

@@ -51,6 +51,8 @@ def mismatch(plain: Dynamics, stage: str, traced: Trace) -> str | None:
     check = ("interpreted", type(plain.model), stage, len(traced.graph.nodes))
     if stage not in _COMPARED or plain._tried_on is None or check in (passed or ()):
         return None
+    if validation_cache.is_proven(plain.model):
+        return None
     reason = _comparison(plain, stage, traced, plain._tried_on).over(plain._tried_on)
     if passed is not None and reason is None:
         passed.add(check)

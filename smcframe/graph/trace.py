@@ -104,7 +104,8 @@ def _twice(
     traces, passed = [], validation_cache.current()
     for size in _sizes(dynamics):
         traces.append(_once(dynamics, stage, moment, size, pinned, limit, adapter, kind))
-        if stage in _OUR_OWN or (passed and len(traces) == 1 and _outline(dynamics, stage, traces[0]) in passed):
+        is_ours = stage in _OUR_OWN or (isinstance(stage, str) and validation_cache.is_proven(dynamics.model))
+        if is_ours or (passed and len(traces) == 1 and _outline(dynamics, stage, traces[0]) in passed):
             return traces * 2
     return traces
 

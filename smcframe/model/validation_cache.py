@@ -30,6 +30,11 @@ def use_cache(checks: set[Hashable]) -> Iterator[None]:
         _passed.reset(token)
 
 
+def is_proven(model: object) -> bool:
+    """Whether a model is made of the library's own code alone, whose traces the tests compare with it once for all."""
+    return getattr(model, "_is_proven", False) is True
+
+
 def current() -> set[Hashable] | None:
     """The checks that need not be made again, to which more may be added; or None if all must be made."""
     return _passed.get()

@@ -102,3 +102,13 @@ def test_what_the_packages_sources_do_not_decide_is_never_cached(cache):
 
     assert [adder(1)(0), adder(2)(0), kernel(lambda x: x + 3)(0)] == [1, 2, 3]
     assert not cache.exists()
+
+
+def test_another_packages_kernel_is_kept_until_its_own_file_is_edited(tmp_path, cache):
+    source = "from smcframe.jit import kernel\n\n@kernel\ndef shifted(x):\n    return x + {}\n"
+    line = "from theirs import shifted; print(shifted(1), sum(shifted.stats.cache_hits.values()))"
+    answers = []
+    for shift in (1, 1, 2):
+        (tmp_path / "theirs.py").write_text(source.format(shift))
+        answers.append(subprocess.check_output([sys.executable, "-B", "-c", line], cwd=tmp_path, text=True).split())
+    assert answers == [["2", "0"], ["2", "1"], ["3", "0"]]

@@ -33,7 +33,8 @@ def test_every_model_runs_by_name_and_backward_where_it_has_an_inverse(name):
     pipeline = smc.Pipeline(name).particles(2000).seed(1).compile(False)
     y = smc.simulate(pipeline.model, 4, seed=1).observations
     assert np.isfinite(pipeline.log_likelihood(y))
-    if name.startswith(("nonlinear", "lorenz", "self-organizing-growth", "switching-trend", "switching-seasonal")):
+    one_way = ("nonlinear", "lorenz", "self-organizing-growth", "switching-trend", "switching-seasonal")
+    if name.startswith((*one_way, "damped-trend", "structural")):
         with pytest.raises(UnsupportedError, match="backward"):
             pipeline.smoother("backward-equation").run(y)
     else:
@@ -124,10 +125,11 @@ def test_a_series_without_noise_still_gives_a_model(name, y):
 
 
 def test_the_library_uses_the_public_interface_alone():
+    public = ("smcframe", "smcframe.distributions", "smcframe.errors", "smcframe.jit", "smcframe.parts")
     for file in Path(models.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "smcframe":
-                assert node.module in ("smcframe", "smcframe.distributions", "smcframe.errors"), file.name
+                assert node.module in public, file.name
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "smc":
                 assert node.attr in smc.__all__, file.name
 
