@@ -106,6 +106,14 @@ def _add_data(parser: _Parser) -> None:
         "a column that helps to explain it; repeat for several",
         action="append",
     )
+    add(
+        "--categorical",
+        "data.categorical",
+        "NAME",
+        "a covariate whose numbers are codes of categories",
+        action="append",
+    )
+    add("--holidays", "data.holidays", "COUNTRY", "add a covariate of public holidays, such as US or DE-BY")
     add("--fill-covariates", "data.fill_covariates", None, "carry a covariate over its gaps", const=True)
     add("--time", "data.time", "NAME", "the column of times; repeat for year and month", action="append")
     add("--no-time", "data.time", None, "no column holds times: the rows are steps", const=False)
@@ -179,10 +187,31 @@ def _add_method(parser: _Parser) -> None:
     add("--budget", "checkpoint.budget", "TIME", "stop with status 75 after a time such as 2h", type=value_of)
 
 
-def _add_output(parser: _Parser, steps: str) -> None:
+def _quantiles(text: str) -> list[float]:
+    """The median, and the ends of central bands that are given in per cent."""
+    levels = [value_of(each.removesuffix("%")) for each in text.split(",")]
+    if not all(type(each) in (int, float) and 1 <= each < 100 for each in levels):
+        raise argparse.ArgumentTypeError(f"give percentages from 1 to below 100, as in 80,95, not {text!r}")
+    return sorted({0.5, *(round(0.5 + side * each / 200, 12) for each in levels for side in (-1, 1))})
+
+
+def _add_backtest(parser: _Parser) -> None:
+    add = functools.partial(_add_keyed, parser.add_argument_group("the backtest"))
+    add("--horizon", "backtest.horizon", "STEPS", "how far each forecast goes (default: 12)", type=_number)
+    add("--origins", "backtest.origins", "N", "how many forecasts (default: up to 24)", type=_number)
+    every = "choose and fit the model again at every origin, or at every Nth"
+    add("--refit", "backtest.refit", "N", every, type=_number, action="store", nargs="?", const=1)
+    add("--period", "backtest.period", "STEPS", "that of the naive forecast (default: the season)", type=_number)
+
+
+def _add_output(parser: _Parser, steps: str | None) -> None:
     add = functools.partial(_add_keyed, parser.add_argument_group("the output"))
-    add(steps, "forecast.steps", "STEPS", "how far to forecast (default: 12 steps, or a longer season)", type=_number)
-    add("--future", "forecast.file", "FILE", "the covariates of the steps to forecast")
+    if steps:
+        how_far = "how far to forecast (default: 12 steps, or a longer season)"
+        add(steps, "forecast.steps", "STEPS", how_far, type=_number)
+        add("--future", "forecast.file", "FILE", "the covariates of the steps to forecast")
+        add("--predictions", "out.predictions", None, "also write the one-step predictions of the past", const=True)
+    add("--levels", "summaries.quantiles", "A,B", "the bands, in per cent, as in 80,95", type=_quantiles)
     add("--out", "out.folder", "FOLDER", "default: a new one, named after the data")
     add("--overwrite", "out.overwrite", None, "replace the results in that folder", const=True)
     add("--no-plots", "out.plots", None, "draw no pictures", const=False)
@@ -250,15 +279,16 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
         parser.add_argument("--json", action="store_true", help="print one JSON object, and all else to standard error")
         parser.add_argument("--quiet", "-q", action="store_true", help="print only warnings and errors")
         parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
-    for name in ("run", "forecast", "fit"):
+    for name in ("run", "forecast", "fit", "backtest"):
         parsers[name].add_argument(
             "source",
             metavar="DATA",
             help="a CSV, TSV, text or xlsx file; - for standard input; a .toml job file; or an earlier run's folder",
         )
-        for add in (_add_fit, _add_data, _add_model, _add_method)[name != "fit" :]:
+        own = {"fit": [_add_fit], "backtest": [_add_backtest]}.get(name, [])
+        for add in (*own, _add_data, _add_model, _add_method):
             add(parsers[name])
-        _add_output(parsers[name], "--steps" if name == "forecast" else "--forecast")
+        _add_output(parsers[name], {"forecast": "--steps", "backtest": None}.get(name, "--forecast"))
     parsers["show"].add_argument("path", metavar="PATH", help="a run's folder, a result's file, or a checkpoint")
     parsers["list"].add_argument("what", metavar="KIND|NAME", nargs="?", help="such as smoothers, or one part's name")
     parsers["demo"].add_argument("--out", metavar="FILE", help="the plot (default: smcframe-demo.png)")

@@ -19,7 +19,7 @@ from smcframe import Executor, Model, Pipeline
 from smcframe.cli import toml
 from smcframe.cli.build import factory_of, folded, method_of, model_of, options_in, pipeline_of, typed
 from smcframe.cli.data import Data, counts_rows
-from smcframe.cli.default_model import are_small_counts, guessed
+from smcframe.cli.default_model import are_small_counts, chosen, guessed, is_automatic
 from smcframe.cli.job import Job
 from smcframe.cli.values import encoded
 from smcframe.data.convert import as_series
@@ -159,13 +159,20 @@ def warn_of_idle_workers(job: Job, pipeline: Pipeline) -> None:
 
 
 def _named(job: Job, data: Data, notes: list[str]) -> Job:
-    if job.get("model.name") is None:
-        table, reason = guessed(data, job.get("model", {}))
-        job = job.but({"model": table | job.get("model", {})})
+    options = job.get("model", {})
+    if job.get("model.name") is not None:
+        return job
+    if is_automatic(options) and job.get("suit", True):
+        job = _with_centres(job, data, [] if data.covariates is None else list(data.covariates), notes)
+        with job.at("model"):
+            table, reason = chosen(data.centred(job), options, job.get("forecast.steps", job.get("backtest.horizon")))
         notes.append(f"{reason} So the model is {table['name']}: --model names another.")
-        if "errors" not in job.get("model") and are_small_counts(data):
-            notes.append("The values look like small counts, which --set errors=poisson would treat as such.")
-    return job
+        return job.but({"model": table, "suit": False})
+    name, reason = guessed(data, options)
+    notes.append(f"{reason} So the model is {name}: --model names another.")
+    if not any(path.startswith("errors") for path in options) and are_small_counts(data):
+        notes.append("The values look like small counts, which --set errors=poisson would treat as such.")
+    return job.but({"model": {"name": name, **options}})
 
 
 def _suited(job: Job, data: Data, notes: list[str]) -> Job:
@@ -187,6 +194,9 @@ def _suited(job: Job, data: Data, notes: list[str]) -> Job:
 
 def _with_regression(job: Job, data: Data, notes: list[str]) -> Job:
     """The library's sums take covariates in a regression, so naming one asks for that."""
+    if data.covariates is not None and job.get("model.name") == "structural" and job.get("suit", True):
+        exposure = job.get("model").get("errors.exposure")
+        return _with_centres(job, data, [name for name in data.covariates if name != exposure], notes)
     if data.covariates is None or job.get("model.name") not in _SUMS:
         return job
     given = options_in(job.get("model"), factory_of("model", job.get("model.name")))
@@ -202,16 +212,22 @@ def _with_regression(job: Job, data: Data, notes: list[str]) -> Job:
     fixed = errors.get("kind") in ("poisson", "negative-binomial", "binomial")
     if fixed and "fit" not in job.table:
         notes.append("The regression's coefficients are rough, and held fixed: `smcframe fit` estimates them.")
-    # Far from zero, a covariate's term could be told from the trend only to within a large constant.
-    far = [name for name in names if abs(data.covariates[name].mean()) > 3 * data.covariates[name].std() > 0]
-    if far and "centres" not in job.get("data"):
-        centres = {name: _middle(data.covariates[name]) for name in far}
-        job = job.but({"data.centres": centres})
-        notes.append(f"The regression measures {' and '.join(f'{k} from {v:g}' for k, v in centres.items())}.")
+    job = _with_centres(job, data, names, notes)
     rest = {key: value for key, value in job.get("model").items() if key != "regression"}
     if job.get("model.name") == "additive" and not any(path.partition(".")[0] in _TERMS for path in given):
         rest["trend"] = {"order": 1}
     return job.but({"model": rest | {"regression": {"coefficients": names, "fixed": fixed, **regression}}})
+
+
+def _with_centres(job: Job, data: Data, names: list[str], notes: list[str]) -> Job:
+    """Far from zero, a covariate's term could be told from the trend only to within a large constant."""
+    given = data.covariates
+    far = [name for name in names if given is not None and abs(given[name].mean()) > 3 * given[name].std() > 0]
+    if given is None or not far or "centres" in job.get("data"):
+        return job
+    centres = {name: _middle(given[name]) for name in far}
+    notes.append(f"The regression measures {' and '.join(f'{k} from {v:g}' for k, v in centres.items())}.")
+    return job.but({"data.centres": centres})
 
 
 def _middle(values: pd.Series) -> float:
@@ -277,8 +293,8 @@ def _tried(model: Model, data: Data, sparing: bool) -> Signature:
     warns_itself = isinstance(model, Composite) and unread == list(data.covariates)
     if unread and not warns_itself:
         warn(
-            f"The model does not seem to read the covariate {unread[0]!r}. Of the library's, additive and seasonal "
-            "take covariates in a regression."
+            f"The model does not seem to read the covariate {unread[0]!r}. Of the library's, additive, seasonal and "
+            "structural take covariates in a regression."
         )
     return signature
 

@@ -44,6 +44,7 @@ PHRASES = {
     "fewer nodes=": "a smaller --set grid.nodes=N",
     'inflation="adaptive"': "--set method.inflation=adaptive",
     "exact.extended_kalman": "--method extended-kalman",
+    "period= names one": "--set period=N names one",
     "use exact.kalman": "use --method kalman",
     "use exact.grid": "use --method grid",
     "or else a Pipeline": "or else --method particles",

@@ -2,91 +2,48 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from smcframe.cli.console import in_flags
 from smcframe.cli.data import Data
-from smcframe.engine.registry import build, registry
 from smcframe.errors import SmcError
-from smcframe.exact import kalman_log_likelihood
+from smcframe_models import choose, seasonal
+from smcframe_models.choosing import are_returns
 
-_CLEARLY = 3.0
-"""The gain in log-likelihood for which a less plain model is taken."""
 _ROWS = 2000
-"""The models are compared on the latest rows alone, which keeps a long series quick."""
-_TRENDS: dict[str, dict[str, Any]] = {
-    "a wandering level": {"trend": {"order": 1}},
-    "a smooth trend": {"trend": {"order": 2}},
-    "a smooth trend with short swings": {"trend": {"order": 2}, "ar": {"coefficients": [0.5]}},
-    "a smooth trend with long swings": {"trend": {"order": 2}, "ar": {"coefficients": [0.9]}},
-}
-"""The plainest first. Without the swings a trend must bend to follow them, and its forecast fans out wildly."""
+"""A season is looked for in the latest rows alone, which keeps a long series quick."""
+_STRUCTURAL = re.compile(r"seasons\b.*|(trend\.)?(damping|slope_tau2|drift\w*)|seasonal\.(count|decay)")
+"""The paths that only the models of `automatic` have."""
 
 
-def guessed(data: Data, options: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
-    """A model's table, and the reason for it. `options` are those that the user has set."""
+def is_automatic(options: Mapping[str, Any]) -> bool:
+    """Whether the options that the user has set leave the form of the model to `automatic`."""
+    errors = options.get("errors", "")
+    return options.keys() <= {"errors", "period"} and isinstance(errors, str) and errors != "binomial"
+
+
+def chosen(data: Data, options: Mapping[str, Any], steps: object) -> tuple[dict[str, Any], str]:
+    """The table of the model that `automatic` chooses, and its reasons."""
+    horizon = steps if type(steps) is int and steps > 0 else len(data.ahead)  # a bad number is refused later
+    choice = choose(data.y, data.covariates, horizon=horizon, **options)
+    return {"name": choice.name, **choice.options}, in_flags(" ".join(choice.reasons))
+
+
+def guessed(data: Data, options: Mapping[str, Any]) -> tuple[str, str]:
+    """For a user who is shaping the model: the name of the plainest that has the paths, and the reason for it."""
     y = data.y.iloc[-_ROWS:, 0]
-    if data.covariates is None and options.keys() <= {"errors", "phi", "sigma", "beta"} and _are_returns(y):
-        table: dict[str, Any] = {"name": "stochastic-volatility"}
-        table |= {"errors": {"kind": "t", "df": 8.0}} if data.y.iloc[:, 0].kurt() > 3 else {}
-        return table, "The values scatter about zero, and large ones come together, as returns do."
+    if data.covariates is None and options.keys() <= {"errors", "phi", "sigma", "beta"} and are_returns(y.to_numpy()):
+        return "stochastic-volatility", "The values scatter about zero, and large ones come together, as returns do."
+    if paths := [path for path in options if _STRUCTURAL.fullmatch(path)]:
+        is_alone = "." not in paths[0] and paths[0] != "seasons"
+        return "damped-trend" if is_alone else "structural", f"{paths[0]} was set."
     asked = any(path.partition(".")[0] in ("period", "seasonal") for path in options)
-    period = options.get("period") or _period(y)
-    period = period if asked or _has_season(y, period) else None
-    if not options.keys() <= {"errors", "period"}:  # the user is shaping the model, so it had best be a plain one
-        name = "seasonal" if asked or period else "trend" if data.covariates is None else "additive"
-        return {"name": name}, f"The series has {'a' if name == 'seasonal' else 'no'} season."
-    words, terms, multiplies = _likeliest(y, data, period, options.get("errors"))
-    if period:
-        table = {"name": "seasonal", "trend.order": terms["trend"]["order"]} | {
-            k: terms[k] for k in terms.keys() & {"ar"}
-        }
-        words += f", {'times' if multiplies else 'plus'} a season of {period} steps"
-    else:
-        plain = data.covariates is None and "ar" not in terms
-        table = {"name": "trend", **terms["trend"]} if plain else {"name": "additive", **terms}
-        words += ", with no season" + ("" if hasattr(y.index, "month") else " (--set period=N gives one)")
-    table |= {"errors": "lognormal"} if multiplies and "errors" not in options else {}
-    return table, f"The likeliest of a few simple forms was {words}."
-
-
-def _likeliest(y: pd.Series, data: Data, period: int | None, errors: object) -> tuple[str, dict[str, Any], bool]:
-    """The trend's description and terms, and whether the terms multiply, by the exact Gaussian likelihood."""
-    covariates = None if data.covariates is None else data.covariates.iloc[-_ROWS:]
-    others: dict[str, Any] = {"seasonal": {"period": period}} if period else {}
-    others |= {} if covariates is None else {"regression": {"coefficients": list(covariates)}}
-
-    def score(terms: Mapping[str, Any], logs: bool) -> float:
-        values = np.log(y + 0.5 * (y.min() == 0)) if logs else y
-        try:
-            model = _suited("additive", values, covariates=covariates, **terms, **others)
-            return kalman_log_likelihood(model, values, covariates=covariates) - logs * values.sum()
-        except SmcError:  # too few rows for this form, or a fault that the run itself will name
-            return -np.inf
-
-    multiplies = errors in ("lognormal", "poisson", "negative-binomial") and y.min() >= 0
-    if errors is None and period and y.min() > 0:
-        smooth = _TRENDS["a smooth trend"]
-        multiplies = score(smooth, True) > score(smooth, False) + _CLEARLY
-    costs = {words: _CLEARLY * (len(terms) - 1 + (terms["trend"]["order"] - 1) / 3) for words, terms in _TRENDS.items()}
-    best = max(_TRENDS, key=lambda words: score(_TRENDS[words], multiplies) - costs[words])
-    return best, _TRENDS[best], multiplies
-
-
-def _are_returns(y: pd.Series) -> bool:
-    values = y.dropna().to_numpy()
-    if len(values) < 100 or not values.std() or abs(values.mean()) > 0.2 * values.std():
-        return False
-    clustering = np.mean([_correlation(np.abs(values - values.mean()), lag) for lag in range(1, 11)])
-    return bool(abs(_correlation(values, 1)) < 0.25 and clustering > 1.2 / len(values) ** 0.5)
-
-
-def _correlation(values: np.ndarray, lag: int) -> float:
-    centred = values - values.mean()
-    return float(centred[lag:] @ centred[:-lag] / (centred @ centred or 1.0))
+    name = "seasonal" if asked or _has_season(y, _period(y)) else "trend" if data.covariates is None else "additive"
+    return name, f"The series has {'a' if name == 'seasonal' else 'no'} season."
 
 
 def are_small_counts(data: Data) -> bool:
@@ -117,11 +74,6 @@ def _has_season(y: pd.Series, period: int | None) -> bool:
 def _period(y: pd.Series) -> int | None:
     """The one that the dates imply, if there are enough rows for it."""
     try:
-        return _suited("seasonal", y).seasonal.period
+        return seasonal.suited_to(y)["period"]
     except SmcError:
         return None
-
-
-def _suited(name: str, y: pd.Series, **options: Any) -> Any:
-    factory: Any = registry().find("model", f"smcframe:{name}").factory
-    return build(factory, name, factory.suited_to(y, **options))

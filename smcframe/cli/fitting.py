@@ -82,7 +82,7 @@ def _is_usually_free(path: str, model: Any, values: Mapping[str, float]) -> bool
         return model.errors.kind not in ("poisson", "negative-binomial", "binomial")
     if path.startswith("regression.coefficients."):
         return model.regression.fixed
-    is_variance = path.rpartition(".")[2] == "tau2" and values[path] > 0
+    is_variance = path.rpartition(".")[2] in ("tau2", "slope_tau2") and values[path] > 0
     return is_variance or path in ("phi", "sigma", "beta", "errors.size") or _is_lone_coefficient(path, values)
 
 
@@ -92,7 +92,8 @@ def _is_lone_coefficient(path: str, values: Mapping[str, float]) -> bool:
 
 def _usual_bounds(path: str, of_library: bool, values: Mapping[str, float]) -> list[float]:
     name = path.rpartition(".")[2]
-    if re.fullmatch(r"(sigma|tau)2?|(\w+_)?(variance|scale)|df", name) or (of_library and name in ("beta", "size")):
+    is_scale = re.fullmatch(r"sigma2?|(slope_)?tau2?|(\w+_)?(variance|scale)|df", name)
+    if is_scale or (of_library and name in ("beta", "size")):
         return _POSITIVE
     return _STATIONARY if of_library and (name == "phi" or _is_lone_coefficient(path, values)) else _ANY
 

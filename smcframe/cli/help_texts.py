@@ -37,7 +37,7 @@ COMMANDS = {
         "DATA ",
         "as run, and print the forecast",
         """\
-  smcframe forecast sales.xlsx --column revenue --steps 24
+  smcframe forecast sales.xlsx --column revenue --steps 24 --levels 80,95
   smcframe forecast results --steps 36
   smcframe forecast roads.csv --column deaths --covariate law --future plans.csv""",
     ),
@@ -50,6 +50,15 @@ COMMANDS = {
   smcframe fit returns.csv --model stochastic-volatility --free phi=0:1 --free sigma=0: --by if2
   smcframe fit returns.csv --model stochastic-volatility --prior 'phi=Uniform(0,1)' --draws 2000
   smcframe fit job.toml""",
+    ),
+    "backtest": (
+        "backtest",
+        "DATA ",
+        "score forecasts from earlier origins, beside the seasonal naive forecast",
+        """\
+  smcframe backtest sales.xlsx --column revenue --horizon 6
+  smcframe backtest demand.csv --holidays US --horizon 14 --origins 60 --refit 30
+  smcframe backtest data.csv --column flow --model trend --levels 50,90 --json""",
     ),
     "show": (
         "show",

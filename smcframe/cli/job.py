@@ -41,6 +41,8 @@ _KEYS: dict[str, Any] = {
         "file": _TEXT,
         "columns": _NAMES,
         "covariates": _NAMES,
+        "categorical": _NAMES,
+        "holidays": _TEXT,
         **dict.fromkeys(READING, _ANY),
         "fill_covariates": _FLAG,
         "centres": _TABLE,
@@ -54,7 +56,13 @@ _KEYS: dict[str, Any] = {
     "grid": {"bounds": _TABLE, "nodes": ((int, dict), "a number, or a table of them")},
     "fit": _TABLE,
     "forecast": {"steps": _NUMBER, "file": _TEXT},
-    "out": {"folder": _TEXT, "overwrite": _FLAG, "plots": _FLAG, "write": _FLAG},
+    "backtest": {
+        "horizon": _NUMBER,
+        "origins": ((int, list), "a number or a list"),
+        "refit": _NUMBER,
+        "period": _NUMBER,
+    },
+    "out": {"folder": _TEXT, "overwrite": _FLAG, "plots": _FLAG, "write": _FLAG, "predictions": _FLAG},
 }
 _MAIN_KEY = {
     **dict.fromkeys(("model", *PARTS), "name"),

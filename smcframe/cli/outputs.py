@@ -10,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from smcframe.cli import pictures, toml
 from smcframe.cli.console import as_json
 from smcframe.cli.data import Data
@@ -17,9 +19,11 @@ from smcframe.cli.job import Job
 from smcframe.cli.reports import Report
 from smcframe.engine.settings import environment
 from smcframe.errors import StorageError, warn
+from smcframe.result import Result
 from smcframe.result.diagnostics import printable
 from smcframe.result.io.files import writing
 from smcframe.result.io.text import csv_text, delivered
+from smcframe.result.tables import summary_columns
 from smcframe.support.paths import write_atomically
 
 JOB, FITTED, RESULT, INPUT = "job.toml", "fitted.toml", "result.h5", "input.dat"
@@ -33,10 +37,14 @@ _NAMES = (
     FACTS,
     "states.csv",
     "forecast.csv",
+    "predictions.csv",
     "fit.csv",
+    "backtest.csv",
     *pictures.NAMES,
 )
 """All that a run may write. Any other file in the folder is left alone."""
+Contents = dict[str, bytes | Callable[[Path], object]]
+"""By its name, what a file holds, or a function that writes it."""
 _MARK = "# Written by smcframe"
 _LARGE = 2_000_000
 
@@ -113,6 +121,11 @@ def _new_folder(job: Job) -> Path:
 
 def write(job: Job, data: Data, report: Report) -> list[Path]:
     """Gives the files that it wrote, the job's first."""
+    return write_files(job, lambda folder: _contents(job, data, report, folder))
+
+
+def write_files(job: Job, contents: Callable[[Path], Contents]) -> list[Path]:
+    """`contents` is told the folder."""
     if not job.get("out.write", True):
         return []
     try:
@@ -121,7 +134,7 @@ def write(job: Job, data: Data, report: Report) -> list[Path]:
         warn(f"No files were written, since no folder can be made here ({error.strerror}): give --out FOLDER.")
         return []
     old = _superseded(job, folder)
-    files = _contents(job, data, report, folder)
+    files = contents(folder)
     ours = {Path(str(each)).name for each in earlier_facts(folder).get("files", ())}
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -136,7 +149,7 @@ def write(job: Job, data: Data, report: Report) -> list[Path]:
     return [folder / name for name in files]
 
 
-def _contents(job: Job, data: Data, report: Report, folder: Path) -> dict[str, bytes | Callable[[Path], None]]:
+def _contents(job: Job, data: Data, report: Report, folder: Path) -> Contents:
     result, forecast, fit = report.result, report.forecast, report.fit
     piped = {} if data.content is None else {INPUT: data.content}
     changes = {"data.sha256": data.sha256, "out": None} | ({"data.file": str(folder / INPUT)} if piped else {})
@@ -151,9 +164,17 @@ def _contents(job: Job, data: Data, report: Report, folder: Path) -> dict[str, b
     files["states.csv"] = lambda path: result.to_csv(path, overwrite=True)
     if forecast is not None:
         files["forecast.csv"] = lambda path: forecast.to_csv(path, overwrite=True)
+    if job.get("out.predictions"):
+        files["predictions.csv"] = lambda path: delivered(csv_text(_predictions(result)), path, overwrite=True)
     files |= pictures.drawn(result, forecast, fit.plots if fit else {}) if job.get("out.plots", True) else {}
     facts = report.facts([folder / name for name in (*files, SUMMARY, FACTS)])
     return files | {SUMMARY: f"{report.text([])}\n".encode(), FACTS: as_json(facts).encode()}
+
+
+def _predictions(result: Result) -> pd.DataFrame:
+    summary = result.predictions()
+    observed = dict(zip(result.series.columns, result.series.values.T, strict=True))
+    return pd.DataFrame(observed | dict(summary_columns(summary, summary.names, {})), result.index)
 
 
 def _job_text(job: Job, notes: list[str], folder: Path, name: str) -> bytes:

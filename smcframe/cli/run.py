@@ -16,16 +16,13 @@ from smcframe.cli import choices, fitting, launch, mpi_job, outputs, reports
 from smcframe.cli.arguments import job_of
 from smcframe.cli.build import model_of, pipeline_of
 from smcframe.cli.console import Console, in_flags
-from smcframe.cli.data import Data, data_of, times_of
+from smcframe.cli.data import MOST_STEPS, USUAL_STEPS, Data, data_of, times_of
 from smcframe.cli.job import Job
 from smcframe.cli.values import decoded
 from smcframe.errors import ImpossibleObservationError, SmcError, warn
 from smcframe.result import Forecast, Result
 from smcframe.storage import load
 from smcframe.support.validation import whole
-
-_STEPS = 12
-_MOST_STEPS = 1_000_000
 
 
 def command(options: argparse.Namespace, console: Console) -> None:
@@ -85,8 +82,8 @@ def _steps(job: Job, data: Data, must: bool, notes: list[str]) -> int | None:
     with job.at("forecast.steps"):
         asked = job.get("forecast.steps")
         steps = None if asked is None else whole("The number of steps", asked, int(must))
-    if steps and steps > _MOST_STEPS:
-        raise job.error("forecast.steps", f"That is past the limit of {_MOST_STEPS:,} steps.")
+    if steps and steps > MOST_STEPS:
+        raise job.error("forecast.steps", f"That is past the limit of {MOST_STEPS:,} steps.")
     if data.covariates is None:
         return steps
     lacks = (
@@ -165,4 +162,4 @@ def _usual_steps(data: Data, result: Result) -> int:
     if len(data.ahead) or data.covariates is not None:
         return len(data.ahead)
     periods = [value for path, value in parameters(result.model).items() if path.endswith("seasonal.period")]
-    return max([_STEPS, *(int(each) for each in periods)])
+    return max([USUAL_STEPS, *(int(each) for each in periods)])

@@ -33,6 +33,9 @@ def command(options: argparse.Namespace, console: Console) -> None:
     if has_tasks and not has_result:
         console.report(*_of_many_runs(path))
         return
+    if not has_result and "by_horizon" in (facts := earlier_facts(path)) and (path / SUMMARY).is_file():  # a backtest
+        console.report((path / SUMMARY).read_text("utf-8", "replace").rstrip(), facts)
+        return
     result = load(path / RESULT if has_result else options.path)
     report = Report(result, warnings=console.warnings)
     console.report(*_as_printed(path, result) or (report.text([]), report.facts([])))

@@ -61,7 +61,7 @@ def test_every_option_of_the_reader_and_every_flag_in_its_messages_exists(comman
         *(Path(smc.__file__).parent / "data" / "readers").glob("*.py"),
         *(Path(smc.__file__).parent / "cli").glob("*.py"),
     ]
-    text += "".join(command(f"{name} --help").out for name in ("fit", "forecast", ""))
+    text += "".join(command(f"{name} --help").out for name in ("fit", "forecast", "backtest", ""))
     for flag in {each for path in sources for each in re.findall(r"(?<![\w-])--[a-z][a-z-]+", path.read_text())}:
         assert re.search(rf"^  (-\w, )?{flag}\b", text, re.MULTILINE), flag
 
