@@ -18,6 +18,7 @@ from typing import Any
 
 __all__ = [
     "DataError",
+    "DeviceError",
     "ImpossibleObservationError",
     "MissingDependencyError",
     "ModelError",
@@ -114,6 +115,10 @@ class StorageError(SmcError, OSError):
 
 class WorkerError(SmcError, RuntimeError):
     """A worker died, or the workers do not make the same calls."""
+
+
+class DeviceError(WorkerError):
+    """The GPU cannot be reached, cannot run this filter, or has failed."""
 
 
 class ImpossibleObservationError(SmcError, ValueError, ArithmeticError):

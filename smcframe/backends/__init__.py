@@ -1,7 +1,8 @@
 """What turns a traced model into machine code.
 
 The files here know no target: `abstract_graph` lifts a trace's constants out, `lowering` puts it in terms of
-`instructions`, and `verify` and `side_effects` refuse a model that the trace cannot stand for. `cpu` writes the code.
+`instructions`, and `verify` and `side_effects` refuse a model that the trace cannot stand for. `cpu` and `cuda`
+write the code.
 """
 
 from __future__ import annotations
@@ -16,11 +17,17 @@ if TYPE_CHECKING:
     from smcframe.backends.cpu.gradient import CompiledGradient
 
 
-def compile_model(dynamics: Dynamics, series: Series) -> tuple[Backend | None, str | None]:
+def compile_model(dynamics: Dynamics, series: Series, device: str = "cpu") -> tuple[Backend | None, str | None]:
     """The model as a kernel, or the reason why it runs as NumPy. LLVM is slow to import, so it waits until now."""
     from smcframe.backends import cpu
 
-    return cpu.compile_model(dynamics, series)
+    if device == "cpu":
+        return cpu.compile_model(dynamics, series)
+    from smcframe.backends.cuda import backend, driver
+
+    card = driver.card(device)
+    on_cpu, reason = cpu.compile_model(dynamics, series)
+    return on_cpu and backend.CudaBackend(on_cpu.dynamics, card), reason
 
 
 def compile_gradient(dynamics: Dynamics, series: Series) -> CompiledGradient:

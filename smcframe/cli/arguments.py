@@ -180,6 +180,7 @@ def _add_method(parser: _Parser) -> None:
     add("--smoother", "smoother.name", "NAME", "default: fixed-lag; none to filter alone")
     add("--no-compile", "compile", None, "run the model as plain NumPy", const=False)
     add = functools.partial(_add_keyed, parser.add_argument_group("long jobs"))
+    add("--device", "device", "NAME", "cpu (the default), cuda for a GPU, or a card by its number, as in cuda:1")
     add("--executor", "executor.name", "NAME", "serial, threads, multiprocessing, or mpi (the default under mpiexec)")
     add("--workers", "executor.workers", "N", "how many threads or processes", type=_number)
     add("--checkpoint", "checkpoint.folder", "FOLDER", "save here, and carry on from here when run again")

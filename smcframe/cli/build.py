@@ -189,6 +189,7 @@ def pipeline_of(job: Job, model: Model) -> Pipeline:
         "stream": lambda path: pipeline.stream(*path),
         "resample_below": lambda share: pipeline.resample_below(share),
         "compile": lambda enabled: pipeline.compile(enabled),
+        "device": lambda name: pipeline.device(name),
         "keep": lambda steps: pipeline.keep(steps),
         "summaries": lambda table: pipeline.summaries(**decoded(table)),
         "checkpoint": lambda table: _checkpointed(pipeline, **table),

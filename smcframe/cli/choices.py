@@ -37,7 +37,17 @@ from smcframe.result.io.text import delivered
 from smcframe.result.roles import declared_roles
 from smcframe_models.additive import Composite
 
-BY_PARTICLES = ("particles", "block", "proposal", "resampler", "resample_below", "keep", "observers", "compile")
+BY_PARTICLES = (
+    "particles",
+    "block",
+    "proposal",
+    "resampler",
+    "resample_below",
+    "keep",
+    "observers",
+    "compile",
+    "device",
+)
 """The keys that only a run by particles has a use for, but for those that a fit has a use for too."""
 _SUMS = ("additive", "seasonal", "seasonal-cycle", "ar-outliers")
 _TERMS = ("trend", "seasonal", "cycle", "ar")
@@ -275,7 +285,7 @@ def _asks(job: Job, key: str) -> bool:
     """Whether a key asks for particles. An exact fit has a use for workers and for a checkpoint."""
     if key in ("executor", "checkpoint") and "fit" in job.table:
         return False
-    return key in job.table and job.get("smoother.name" if key == "smoother" else key) != "none"
+    return key in job.table and job.get("smoother.name" if key == "smoother" else key) not in ("none", "cpu")
 
 
 def _tried(model: Model, data: Data, sparing: bool) -> Signature:
@@ -302,7 +312,7 @@ def _tried(model: Model, data: Data, sparing: bool) -> Signature:
 def _with_parts(job: Job, model: Model, signature: Signature, data: Data, notes: list[str]) -> Job:
     width = sum(each.width for each in signature.components.values())
     constants = getattr(model, "constants", ())
-    is_open = "proposal" not in job.table and (width >= _LARGE_STATE or constants)
+    is_open = "proposal" not in job.table and job.get("device", "cpu") == "cpu" and (width >= _LARGE_STATE or constants)
     linear = _linear_part(job, model, data) if is_open or job.get("proposal.name") == "rao-blackwell" else []
     size = sum(signature.components[name].width for name in linear)
     if is_open and (size >= _LARGE_STATE or set(linear) & set(constants)):

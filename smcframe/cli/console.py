@@ -31,6 +31,8 @@ _CALL = re.compile(
 )
 PHRASES = {
     ".compile(False)": "--no-compile",
+    '.device("cpu")': "--device cpu",
+    '.device("cuda")': "--device cuda",
     ".checkpoint(folder, history=True)": "--checkpoint FOLDER --set checkpoint.history=true",
     ".checkpoint(folder)": "--checkpoint FOLDER",
     "thin= and components=": "checkpoint.thin and checkpoint.components",

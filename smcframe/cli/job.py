@@ -35,6 +35,7 @@ _KEYS: dict[str, Any] = {
     **dict.fromkeys(("particles", "block", "seed", "resample_below"), _NUMBER),
     "stream": _LIST,
     "compile": _FLAG,
+    "device": _TEXT,
     "keep": ((list, str), 'a list of steps, or "all"'),
     "observers": _LIST,
     "data": {

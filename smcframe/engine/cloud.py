@@ -9,7 +9,9 @@ import attrs
 import numpy as np
 
 from smcframe.engine.ancestors import Lineage
-from smcframe.engine.weights import Weights
+from smcframe.engine.partition import Share
+from smcframe.engine.weights import Weights, weigh
+from smcframe.model.signature import Component
 
 Arrays = dict[str, np.ndarray]
 
@@ -24,6 +26,19 @@ class Cloud:
     weights: Weights
     lineage: Lineage | None = None
     """Where in the cloud before each particle came from, or None if it kept its place."""
+
+
+def as_words(cloud: Cloud, carried: Mapping[str, Component]) -> np.ndarray:
+    """The bits of a cloud's rows and then its log-weights, as one array of floats. `Many.clouds` holds these."""
+    log = cloud.weights.log
+    return np.vstack([*(cloud.arrays[name].reshape(-1, len(log)).view(np.float64) for name in carried), log])
+
+
+def from_words(t: int, words: np.ndarray, carried: Mapping[str, Component], share: Share) -> Cloud:
+    parts = np.split(words, np.cumsum([form.width for form in carried.values()]))
+    forms = zip(carried.items(), parts, strict=False)
+    arrays: Arrays = {name: part.view(form.dtype).reshape(*form.rows, -1) for (name, form), part in forms}
+    return Cloud(t, arrays, weigh(words[-1], share))
 
 
 class Source(NamedTuple):

@@ -24,15 +24,19 @@ from smcframe.engine.signals import abandon_if_late
 from smcframe.engine.state import FilterState, Records
 from smcframe.engine.step import first_cloud, next_cloud
 from smcframe.engine.table import Table
-from smcframe.errors import UnsupportedError
+from smcframe.errors import DeviceError, UnsupportedError, warn
 from smcframe.model.base import Model
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.free_parameters import FreeParameters
 from smcframe.model.rng import Randomness, Stream, checked_seed
 from smcframe.support.interrupts import check_cancelled
 
-Compiler = Callable[[Dynamics, Series], tuple[Backend | None, str | None]]
-"""Gives the model as machine code, or the reason why it runs as NumPy."""
+Compiler = Callable[[Dynamics, Series, str], tuple[Backend | None, str | None]]
+"""Gives the model as machine code for a device, or the reason why it runs as NumPy."""
+_LEFT_TO_CPU = (
+    "The GPU could not take some steps, which the CPU took in its place, and far more slowly. The model's numbers "
+    "there passed what compiled code can hold, or a step had over a million sub-steps."
+)
 
 
 def prepare(plan: Plan, series: Series, compiler: Compiler, free: FreeParameters | None = None) -> Filter:
@@ -72,7 +76,8 @@ class Filter:
         )
         with np.errstate(all="ignore"):
             why_numpy = (plan.method and plan.method.why_numpy(dynamics)) if plan.compile else "compile is off"
-            self._use(*(None, why_numpy) if why_numpy else compiler(dynamics, series))
+            self._use(*(None, why_numpy) if why_numpy else compiler(dynamics, series, plan.device))
+            self._check_device()
             context.proposal = plan.proposal.prepare(context)
             context.resampler = plan.resampler.prepare(context)
             self._use_table(context.proposal._table)
@@ -81,6 +86,8 @@ class Filter:
             stored = history(context)
             context.history = stored or context.history
             self.smoother = plan.smoother and context.proposal.adapt(plan.smoother, context).prepare(context)
+            if self.smoother and context.backend:
+                self.smoother = context.backend.adapt(self.smoother)
             keeps_history = bool(stored or (self.smoother and self.smoother.needs_history))
             self.recorder = StepRecorder(plan, context, self.smoother, keeps_history)
             self._choose_loop()
@@ -117,15 +124,16 @@ class Filter:
     def advance_some(self, state: FilterState, stop: int, records: Records) -> FilterState:
         """One step, or as many up to `stop` as one call of machine code takes. Call it with NumPy's warnings off."""
         context = self.context
-        if self._loop and context.backend:
-            options, keeps = self._loop
-            if self.plan.summaries and self.plan.keep and not keeps:
-                stop = min([stop, *(t for t in self.plan.keep if t > state.cloud.t)])
-            if batch := context.backend.run_steps(state.cloud, stop, options, keeps, context):
-                memory = self.recorder.steps(state, batch, records, options is not None, keeps)
+        if (needs := self._loop) and context.backend:
+            stop = self.recorder.next_stop(state.cloud.t, stop, needs)
+            if batch := context.backend.run_steps(state.cloud, state.memory, stop, needs, context):
+                memory = self.recorder.steps(state, batch, records, needs.options is not None, needs.keeps)
                 return FilterState(batch.last, batch.log_likelihood(state.log_likelihood), memory)
+        self._check_device()
         moment = context.series.moment(state.cloud.t + 1)
         cloud, increment = next_cloud(state.cloud, moment, context)
+        if self.plan.device != "cpu":
+            warn(_LEFT_TO_CPU)
         memory = self.recorder.step(state, cloud, increment, records, moment)
         kept = Cloud(cloud.t, cloud.arrays, cloud.weights, cloud.lineage)  # without what a method left for the records
         return FilterState(kept, state.log_likelihood + increment, memory)
@@ -210,7 +218,7 @@ class Filter:
         """For a series whose covariates are of other types than those that the machine code reads."""
         if self.context.backend:
             with np.errstate(all="ignore"):
-                self._use(*self._compiler(self._plain, self.context.series))
+                self._use(*self._compiler(self._plain, self.context.series, self.plan.device))
                 self._compile_parts()
                 self._choose_loop()
 
@@ -238,6 +246,16 @@ class Filter:
     def _compile_parts(self) -> None:
         if backend := self.context.backend:
             backend.compile_parts(self.context.proposal._usable_stages(self.context), self.context)
+        self._check_device()
+
+    def _check_device(self) -> None:
+        """A filter that is meant for a GPU must never run on the CPU instead."""
+        backend = self.context.backend
+        if self.plan.device != "cpu" and (reason := backend.why_no_loop if backend else self.not_compiled):
+            raise DeviceError(
+                f"This filter cannot run on {self.plan.device}: {reason.rstrip('.')}. "
+                'Change that, or run it with .device("cpu").'
+            )
 
     def _choose_loop(self) -> None:
         """All the workers must take their steps in the same way."""

@@ -464,6 +464,9 @@ class Smoother(abc.ABC):  # noqa: B024 - a smoother defines either pass, or both
     follows_ancestry: bool = False
     """Whether it only traces the filter's samples through their ancestors, and never calls the model itself."""
 
+    _lag_in_loop: int = 0
+    """If the back end's loop can do its forward pass: how many steps after its own each estimate is made."""
+
     def prepare(self, context: Context) -> Smoother:
         """The smoother ready for one run. Raise `UnsupportedError` here if the model lacks something."""
         return self
@@ -538,6 +541,19 @@ class Estimates:
     sample: Callable[[int], Sample]
     """Gives that of one of the steps, by its place."""
     notes: Mapping[str, np.ndarray] = attrs.Factory(dict)
+    tables: Arrays | None = None
+    """Their summaries by name, if a back end has made them. They then stand in for the values and the weights."""
+
+
+class Needs(NamedTuple):
+    """What a back end's loop is to do besides taking steps."""
+
+    options: Summaries | None
+    """The summaries that it is to make itself."""
+    keeps: bool
+    """Whether it must give the cloud of every step."""
+    lag: int = 0
+    """That of the smoother, if it is to run that too."""
 
 
 class Paths(NamedTuple):
@@ -618,6 +634,8 @@ class Backend(Protocol):
     """The compiled form of that proposal's `Stages.functions`, if they compile."""
     why_no_loop: str | None
     """Why it cannot take whole steps with these parts, if it cannot."""
+    filters_at_once: int
+    """How many filters `run_many` needs if it is to be kept busy."""
 
     @property
     def dynamics(self) -> Dynamics:
@@ -638,10 +656,20 @@ class Backend(Protocol):
     def summarises(self, options: Summaries) -> bool:
         """Whether `run_steps` can make these summaries."""
 
-    def run_steps(
-        self, cloud: Cloud, stop: int, options: Summaries | None, keeps: bool, context: Context
-    ) -> StepBatch | None:
-        """Any number of steps up to `stop`, with these summaries, and with every cloud if it `keeps` them."""
+    def adapt(self, smoother: Smoother) -> Smoother:
+        """The smoother to use in this one's place."""
+
+    def host_numbers(self, width: float) -> float:
+        """The most numbers that it holds in the host's memory for a particle that carries so many."""
+
+    def first_cloud(self, context: Context) -> Cloud | None:
+        """x0."""
+
+    def run_steps(self, cloud: Cloud, memory: Memory, stop: int, needs: Needs, context: Context) -> StepBatch | None:
+        """Any number of steps up to `stop`, from a cloud and the smoother's memory."""
+
+    def forecast(self, cloud: Cloud, options: Summaries, context: Context) -> dict[Key, np.ndarray] | None:
+        """The summaries of the `states` and of the `observations` at every row of a series that has no data."""
 
     def run_many(self, many: Many, context: Context) -> tuple[np.ndarray, np.ndarray | None] | None:
         """Each filter's log-likelihood; or if `many.stop` is given, that of each of its steps, and its last cloud.

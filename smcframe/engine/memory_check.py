@@ -21,7 +21,7 @@ def check_fits(plan: Plan, smoother: Smoother | None, context: Context) -> None:
     signature, steps = context.dynamics.signature, len(context.series)
     width = sum(each.width for each in signature.carried.values()) + context.proposal.footprint(context)
     summarised = width + sum(each.width for each in signature.derived.values())
-    numbers = {"the particles": 3 * width + 7 if context.backend else 2 * width + 6}
+    numbers = {"the particles": context.backend.host_numbers(width) if context.backend else 2 * width + 6}
     if plan.summaries is not None:
         kept = steps if plan.keep is None else len(plan.keep)
         numbers["the summaries and kept steps"] = (summarised + 2) * (2 + kept * (2 if smoother else 1))

@@ -38,6 +38,7 @@ class Plan:
     keep: frozenset[int] | None = frozenset()
     """The steps whose clouds are kept besides the first and the last, or None for all."""
     checkpoint: Checkpoint | None = None
+    device: str = "cpu"
 
     @property
     def method(self) -> Method | None:
@@ -56,7 +57,8 @@ class Plan:
 
     @property
     def blocks(self) -> int:
-        return block_count(self.cloud_size, self.block_size)
+        """The most workers that can share one filter. A GPU takes a filter whole."""
+        return block_count(self.cloud_size, self.block_size) if self.device == "cpu" else 1
 
     def validated(self, series: Series) -> tuple[Dynamics, Series]:
         """As `validate_model`. A method's model may be a costly simulator, which must not be called in vain."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Cloud, Sample
-from smcframe.engine.interfaces import Context, Estimate, Estimates, Memory, Proposal, Smoother, StepBatch
+from smcframe.engine.interfaces import Context, Estimate, Estimates, Memory, Needs, Proposal, Smoother, StepBatch
 from smcframe.engine.plan import Plan
 from smcframe.engine.state import FilterState, Records
-from smcframe.engine.summaries.options import Summaries, statistics, summarise
+from smcframe.engine.summaries.options import statistics, summarise
 from smcframe.engine.summaries.residuals import residuals
 from smcframe.engine.table import Key
 from smcframe.kernels.lazy import circular, quantiles
@@ -27,18 +27,27 @@ class StepRecorder:
     smoother: Smoother | None
     keeps_history: bool
 
-    def needs(self) -> tuple[Summaries | None, bool]:
-        """The summaries that a back end is to make itself, and whether it must keep the cloud of every step."""
+    def needs(self) -> Needs:
         options, backend, kind = self.plan.summaries, self.context.backend, type(self.context.proposal)
         if options is None:
-            return None, self.keeps_history
+            return Needs(None, self.keeps_history)
         is_usual = all(getattr(kind, name) is getattr(Proposal, name) for name in ("filtered", "predicted", "prior"))
         if not (is_usual and backend and backend.summarises(options)):
-            return None, True
+            return Needs(None, True)
         if self.context.angles:  # their summaries are made here, from the clouds
             has_priors = self.context.proposal._is_blind or not options.predicted
-            return options if has_priors and self.context.share.alone else None, True
-        return options, self.keeps_history or bool(self.smoother) or self.plan.keep is None or self._has_notes
+            return Needs(options if has_priors and self.context.share.alone else None, True)
+        if self.keeps_history or self.plan.keep is None or self._has_notes:
+            return Needs(options, True)
+        lag = self.smoother._lag_in_loop if self.smoother else 0
+        return Needs(options, bool(self.smoother) and not lag, lag)
+
+    def next_stop(self, t: int, stop: int, needs: Needs) -> int:
+        """The step after `t`, and up to `stop`, whose cloud must next be seen: it has a sample that is to be kept."""
+        if needs.keeps or not (self.plan.summaries and (self.plan.keep or needs.lag)):
+            return stop
+        wanted = (kept + later for kept in (0, *(self.plan.keep or ())) for later in (0, needs.lag))
+        return min([stop, *(each for each in wanted if each > t)])
 
     def keeps(self, t: int) -> bool:
         return t == 0 or self.plan.keep is None or t in self.plan.keep
@@ -81,7 +90,8 @@ class StepRecorder:
         if not kept:
             if options and batch.last.t in (self.plan.keep or ()):
                 records.kept["filtered", batch.last.t] = self._filtered(batch.last)
-            return memory
+            smoothed = self.smoother.update_many(memory, batch, context) if options and self.smoother else None
+            return self._take_estimates(*smoothed, records) if smoothed else memory
         smoothed = None
         if self.smoother and summarised and context.share.alone and len(batch) > 1:
             smoothed = self.smoother.update_many(memory, batch, context)
@@ -97,9 +107,7 @@ class StepRecorder:
                 memory = self._take_in(before, clouds[-1], memory, records, summarised, bool(goes_forward))
                 before = clouds[-1]
         if smoothed:
-            memory = smoothed[0]
-            self.estimates(smoothed[1], records)
-            records.estimated = smoothed[1].times[-1] if smoothed[1].times else None
+            memory = self._take_estimates(*smoothed, records)
         for cloud in clouds if stores_each else ():
             context.history.add(cloud)
         if self.keeps_history and not stores_each:
@@ -141,13 +149,21 @@ class StepRecorder:
         columns: dict[Key, np.ndarray] = {("is_smoothed",): np.ones(len(times), bool)}
         columns |= {("diagnostics", name): values for name, values in many.notes.items()}
         for name in self.context.summarised if times else ():
-            columns |= self._of_steps("smoothed", name, many.values[name], many.weights, many.totals)
+            if many.tables is None:
+                columns |= self._of_steps("smoothed", name, many.values[name], many.weights, many.totals)
+            else:
+                columns |= statistics("smoothed", name, many.tables[name])
         rows = np.array([at for at in np.argsort(times).tolist() if times[at]], np.int64)
         if len(rows):
             records.table.put_many(times[rows[0]] - 1, {key: column[rows] for key, column in columns.items()})
         for at, t in enumerate(times):
             if self.keeps(t):
                 self.estimate(Estimate(t, many.sample(at), {k: v[at] for k, v in many.notes.items()}), records, False)
+
+    def _take_estimates(self, memory: Memory, many: Estimates, records: Records) -> Memory:
+        self.estimates(many, records)
+        records.estimated = many.times[-1] if many.times else None
+        return memory
 
     def _of_steps(
         self, stage: str, name: str, values: np.ndarray, weights: np.ndarray, totals: np.ndarray

@@ -20,6 +20,8 @@ from smcframe.kernels.lazy import whole_cloud
 
 def first_cloud(context: Context) -> Cloud:
     """x0."""
+    if context.backend and (cloud := context.backend.first_cloud(context)):
+        return cloud
     moment, proposal = context.series.moment(0), context.proposal
     arrays = context.share.map(lambda _, batch: proposal.initial(moment, batch, context), context.randomness)
     return Cloud(0, arrays, equal_weights(context.share))

@@ -46,7 +46,7 @@ def weigh(log: np.ndarray, share: Share, top: float | None = None) -> Weights:
     total, squares = share.sum(sums).tolist()
     if not total:
         return Weights(share, log, values, 0.0, -math.inf, 0.0, integers)
-    log_mean = top + math.log(total / share.total)
+    log_mean = weighing.log_mean(float(top), total, share.total)
     return Weights(share, log, values, total, log_mean, total * total / squares, integers)
 
 

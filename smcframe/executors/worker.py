@@ -22,6 +22,7 @@ from smcframe.executors.cores import core_count
 from smcframe.executors.failures import attempt, noting
 from smcframe.executors.sockets import SocketTransport
 from smcframe.executors.transport import SPIN, Transport
+from smcframe.support.workers import set_local_number
 
 
 class LocalCommunicator(PointToPointCommunicator):
@@ -86,6 +87,7 @@ class Worker:
 def serve(rank: int, ends: str) -> None:
     """`ends` lists the inherited sockets, as `rank:descriptor`."""
     faulthandler.enable()
+    set_local_number(rank - 1)
     os.environ["SMCFRAME_PROGRESS"] = "0"  # the terminal is shared, and the caller draws the bar
     threading.Thread(target=_exit_with_caller, args=(os.dup(0),), daemon=True).start()
     if sys.platform != "win32":

@@ -14,7 +14,7 @@ import contextlib
 import math
 import secrets
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -39,7 +39,7 @@ from smcframe.inference.forgiving import Forgiving
 from smcframe.inference.likelihood import Source
 from smcframe.inference.problem import Objective
 from smcframe.inference.transforms import Transforms
-from smcframe.inference.walking import Walking, is_reusable, of_x0_alone, run_pass
+from smcframe.inference.walking import Walking, is_reusable, of_x0_alone, run_pass, run_passes
 from smcframe.model import validation_cache
 from smcframe.model.parameters import lookup
 from smcframe.model.rng import Randomness, Stream
@@ -51,6 +51,8 @@ from smcframe.support.validation import how_many, is_number
 
 _SWARM = 2000
 """The most parameter vectors that go from one pass to the next, which bounds what is sent and stored."""
+_Start = tuple[Stream, np.ndarray, float]
+"""What one start brings to a pass: its stream, its swarm, and the walk as a share of the first pass's."""
 
 
 def _iterations(given: Any) -> int:
@@ -126,13 +128,14 @@ def iterate(
     """By start and pass: the swarm's mean, and the log-likelihood of the model whose parameters walk."""
     task = _Passes.of(objective, first_walk(method, objective) if walk is None else walk)
     swarms = [np.column_stack([z, z]) for z in starts]
+    at_once = 1 if task.members[0].plan.device == "cpu" else len(starts)
     means = []
     values = list[list[float]]()
     failures = []
     for done, share in enumerate(np.geomspace(1, method.cooling, method.iterations).tolist()):
         items = {f"{objective.label}pass {n} {done}": (("if2", n, done), each, share) for n, each in enumerate(swarms)}
         note = f"pass {done + 1} of {method.iterations}" + (f", log-likelihood {max(values[-1]):.1f}" if values else "")
-        records = objective.job.run(task, items, note=note)
+        records = objective.job.run_batches(task, items, at_once, note=note)
         swarms = [record["swarm"] for record in records]
         means.append([swarm.mean(axis=1) for swarm in swarms])
         values.append([float(record["value"]) for record in records])
@@ -161,7 +164,7 @@ class _Member:
 
 @attrs.frozen(eq=False)
 class _Passes:
-    """A task: one pass over all the series. Each process prepares its filters once, and keeps them."""
+    """A task: one pass over all the series, for some starts. Each process prepares its filters once, and keeps them."""
 
     members: list[_Member]
     is_own: np.ndarray
@@ -196,10 +199,10 @@ class _Passes:
             found.append(_Member(stream, series, pipeline.plan.but(model=model, summaries=None, smoother=None), places))
         return cls(found, is_own)
 
-    def __call__(self, item: tuple[Stream, np.ndarray, float], executor: Executor) -> dict[str, Any]:
+    def __call__(self, starts: Sequence[_Start], executor: Executor) -> list[dict[str, Any]]:
         with contextlib.closing(executor.team(min(each.plan.blocks for each in self.members))) as team:
             team.start(_Worker, self)
-            return team.call("run", *item)
+            return team.call("run", starts)
 
     def filter(self, member: _Member, model: Walking, forgives: bool, communicator: Communicator) -> Filter:
         key, is_alone = (member.stream, forgives), type(communicator) is Communicator
@@ -237,30 +240,49 @@ class _Worker:
     def __init__(self, communicator: Communicator, task: _Passes) -> None:
         self._communicator, self._task = communicator, task
 
-    def run(self, stream: Stream, swarm: np.ndarray, share: float) -> dict[str, Any]:
-        task, total, failed = self._task, 0.0, False
-        size = min(max(task.members[0].plan.cloud_size, 2), _SWARM)
-        swarm = swarm[:, np.arange(size) % swarm.shape[1]]
-        for member in task.members:
-            key = Randomness(member.plan.seed or 0, (*member.plan.stream, *stream, *member.stream))
-            local = swarm[member.places]
-            if task.is_own.any() and len(task.members) > 1:
-                # Both parts come sorted by ancestor, and would otherwise be paired in a few large clumps.
-                local[task.is_own] = local[task.is_own][:, key.generator("pairing", 0).permutation(size)]
-            model: Any = attrs.evolve(member.plan.model, swarm=local, share=share)  # type: ignore[misc]
-            value = -math.inf
-            for forgives in (False, True):
-                try:
-                    prepared = task.filter(member, model, forgives, self._communicator)
-                    value, swarm[member.places] = run_pass(prepared, model, key)
-                except ModelError:
-                    failed = True
-                    continue
-                except ImpossibleObservationError:
-                    pass
+    def run(self, starts: Sequence[_Start]) -> list[dict[str, Any]]:
+        size = min(max(self._task.members[0].plan.cloud_size, 2), _SWARM)
+        records: list[dict[str, Any]] = [
+            {"value": 0.0, "swarm": swarm[:, np.arange(size) % swarm.shape[1]], "failed": False}
+            for _, swarm, _ in starts
+        ]
+        for member in self._task.members:
+            plan = member.plan
+            keys = [Randomness(plan.seed or 0, (*plan.stream, *stream, *member.stream)) for stream, _, _ in starts]
+            models = [
+                self._model(member, record["swarm"], start[2], key)
+                for record, start, key in zip(records, starts, keys, strict=True)
+            ]
+            together: list[tuple[float, np.ndarray] | None] = [None] * len(starts)
+            if len(starts) > 1:
+                with contextlib.suppress(ModelError):  # it comes again when each is run alone
+                    together = run_passes(self._task.filter(member, models[0], False, self._communicator), models, keys)
+            for record, model, key, found in zip(records, models, keys, together, strict=True):
+                value, swarm = found or self._alone(member, model, key, record)
+                record["value"] += value
+                if swarm is not None:
+                    record["swarm"][member.places] = swarm
+        return records
+
+    def _model(self, member: _Member, swarm: np.ndarray, share: float, key: Randomness) -> Walking:
+        local, is_own = swarm[member.places], self._task.is_own
+        if is_own.any() and len(self._task.members) > 1:
+            # Both parts come sorted by ancestor, and would otherwise be paired in a few large clumps.
+            local[is_own] = local[is_own][:, key.generator("pairing", 0).permutation(local.shape[1])]
+        return attrs.evolve(member.plan.model, swarm=local, share=share)  # type: ignore[misc, return-value]
+
+    def _alone(
+        self, member: _Member, model: Walking, key: Randomness, record: dict[str, Any]
+    ) -> tuple[float, np.ndarray | None]:
+        """If a particle fails, the pass is run again with a filter that forgives it."""
+        for forgives in (False, True):
+            try:
+                return run_pass(self._task.filter(member, model, forgives, self._communicator), model, key)
+            except ModelError:
+                record["failed"] = True
+            except ImpossibleObservationError:
                 break
-            total += value
-        return {"value": total, "swarm": swarm, "failed": failed}
+        return -math.inf, None
 
     def close(self) -> None:
         pass

@@ -44,6 +44,10 @@ class ParticleGradient:
     def __init__(self, plan: Plan, series: Series, free: FreeParameters) -> None:
         plan = plan.but(proposal=SystemNoise(), compile=True, summaries=None, smoother=None, checkpoint=None)
         self.free, name = free, type(plan.model).__name__
+        if plan.device != "cpu":
+            raise UnsupportedError(
+                f'Gradients are not worked out on {plan.device}: use .device("cpu"), or fit with method="if2".'
+            )
         with remembering_checks(plan, series, list(free.values)):
             dynamics, series = validate_model(plan.model, series)
             if dynamics.moments:

@@ -11,9 +11,9 @@ import numpy as np
 
 from smcframe.data.series import Series
 from smcframe.distributions import Normal, Uniform
-from smcframe.engine.cloud import Cloud
+from smcframe.engine.cloud import Cloud, as_words, from_words
 from smcframe.engine.filter import Filter
-from smcframe.engine.interfaces import Proposal
+from smcframe.engine.interfaces import Many, Proposal
 from smcframe.engine.state import FilterState
 from smcframe.errors import UnsupportedError
 from smcframe.graph import autodiff
@@ -128,28 +128,64 @@ def is_reusable(prepared: Filter) -> bool:
 def run_pass(prepared: Filter, model: Walking, key: Randomness) -> tuple[float, np.ndarray]:
     """The log-likelihood of the walking model, and as many equally weighted points as are in its swarm."""
     own = prepared.at(None, key)
-    context, share = own.context, own.context.share
-    if is_reusable(own):
-        is_forgiving = isinstance(own.plan.model, Forgiving)
-        dynamics = Dynamics(Forgiving(model) if is_forgiving else model, context.dynamics.signature)
-        x0 = share.map(lambda _, batch: dynamics.initial(context.series.moment(0), batch), key)
-        state = FilterState(Cloud(0, x0, context.equal), 0.0, {})
-    else:
-        state = own.init()
-    walks = {name: model.share * walk for name, walk in zip(model.components, model.walks, strict=True) if walk}
-    while model.max_substep is not None and (cloud := state.cloud).t < own.end:
-        normals = key.noise("walk", cloud.t, share.start, share.size).normal((len(walks),))
-        moved = {
-            name: cloud.arrays[name] + walk * row for (name, walk), row in zip(walks.items(), normals, strict=True)
-        }
-        state = FilterState(Cloud(cloud.t, cloud.arrays | moved, cloud.weights), state.log_likelihood, {})
-        state = own.advance(state, steps=1)
+    state = FilterState(_first_cloud(own, model, key), 0.0, {}) if is_reusable(own) else own.init()
+    while model.max_substep is not None and state.cloud.t < own.end:
+        state = own.advance(FilterState(_walked(state.cloud, model, key), state.log_likelihood, {}), steps=1)
     state = own.advance(state)
-    arrays = state.cloud.arrays
-    running = np.cumsum(share.whole(state.cloud.weights.values * (1.0 - arrays.get(FAILED, 0.0))))
+    return _concluded(state.log_likelihood, state.cloud, model, key)
+
+
+@np.errstate(all="ignore")
+def run_passes(
+    prepared: Filter, models: Sequence[Walking], keys: Sequence[Randomness]
+) -> list[tuple[float, np.ndarray] | None]:
+    """The same for several swarms side by side, as a GPU needs them. None leaves one to `run_pass`."""
+    context, totals = prepared.context, np.zeros(len(keys))
+    if context.backend is None or not is_reusable(prepared):
+        return [None] * len(keys)
+    clouds = [_first_cloud(prepared, model, key) for model, key in zip(models, keys, strict=True)]
+    walks_between, carried = models[0].max_substep is not None, context.dynamics.signature.carried
+    for stop in range(1 if walks_between else prepared.end, prepared.end + 1):
+        clouds = list(map(_walked, clouds, models, keys)) if walks_between else clouds
+        words = np.stack([as_words(cloud, carried) for cloud in clouds])
+        many = Many([[]] * len(keys), keys[0].seed, [key.stream for key in keys], None, clouds[0].t, stop, words)
+        increments, last = context.backend.run_many(many, context) or (None, None)
+        if increments is None or last is None:
+            return [None] * len(keys)
+        totals = np.cumsum(np.column_stack([totals, increments]), axis=1)[:, -1]
+        # A filter that has gone wrong goes on from any sound cloud, and its total stays NaN.
+        clouds = [
+            from_words(stop, each, carried, context.share)
+            for each in np.where(np.isnan(totals)[:, None, None], words, last)
+        ]
+    return [
+        None if math.isnan(each[0]) else _concluded(*each)
+        for each in zip(totals.tolist(), clouds, models, keys, strict=True)
+    ]
+
+
+def _first_cloud(prepared: Filter, model: Walking, key: Randomness) -> Cloud:
+    context, is_forgiving = prepared.context, isinstance(prepared.plan.model, Forgiving)
+    dynamics = Dynamics(Forgiving(model) if is_forgiving else model, context.dynamics.signature)
+    return Cloud(
+        0, context.share.map(lambda _, batch: dynamics.initial(context.series.moment(0), batch), key), context.equal
+    )
+
+
+def _walked(cloud: Cloud, model: Walking, key: Randomness) -> Cloud:
+    share = cloud.weights.share
+    walks = {name: model.share * walk for name, walk in zip(model.components, model.walks, strict=True) if walk}
+    normals = key.noise("walk", cloud.t, share.start, share.size).normal((len(walks),))
+    moved = {name: cloud.arrays[name] + walk * row for (name, walk), row in zip(walks.items(), normals, strict=True)}
+    return Cloud(cloud.t, cloud.arrays | moved, cloud.weights)
+
+
+def _concluded(log_likelihood: float, cloud: Cloud, model: Walking, key: Randomness) -> tuple[float, np.ndarray]:
+    arrays, share = cloud.arrays, cloud.weights.share
+    running = np.cumsum(share.whole(cloud.weights.values * (1.0 - arrays.get(FAILED, 0.0))))
     if not running[-1]:
         return -math.inf, model.swarm
     count = model.swarm.shape[1]
     points = (np.arange(count) + key.generator("swarm", 0).random()) / count
     picks = np.searchsorted(running, (1 - points) * running[-1])
-    return state.log_likelihood, np.stack([share.whole(arrays[name])[picks] for name in model.components])
+    return log_likelihood, np.stack([share.whole(arrays[name])[picks] for name in model.components])

@@ -27,22 +27,32 @@ _LISTED = 8192  # particles whose members are listed before any is read
 _SCANNED = 32  # bins that are compared or summed at once
 
 
-def _emit_bin(z: Value) -> Value:
+def emit_bin(z: Value) -> Value:
     """Bins that widen with the distance from zero, 64 to an octave, so that heavy tails cost nothing."""
     distance = ir.least(((abs(z) + 2.0**-6).bits() >> 46) - ((1023 - 6) << 6), BINS // 2 - 1)
     return where(z < 0.0, BINS // 2 - 1 - distance, BINS // 2 + distance)
 
 
+def emit_standardising(centre: Value, spread: Value) -> tuple[Value, Value]:
+    """What to take from a value, and what then to multiply it by, for `emit_bin`. Both are finite."""
+    inverse = 1.0 / spread
+    return where(abs(centre) < math.inf, centre, 0.0), where((inverse > 0.0) & (inverse < math.inf), inverse, 1.0)
+
+
+def emit_target(probability: Value, total: Value) -> Value:
+    """The integer weight at which a quantile lies."""
+    return ir.least(ir.greatest(ir.call("ceil", probability * total.to_float()).to_integer(), 1), total)
+
+
 def _emit_histogram(values: Column, weights: Column, scale: Value, centre: Value, spread: Value, *out: Column) -> None:
     """Fills the column of bins, and adds each integer weight to the column of their sums."""
     (bins, sums), zero = out, values.size.constant(0)
-    centre, inverse = where(abs(centre) < math.inf, centre, 0.0), 1.0 / spread
-    inverse = where((inverse > 0.0) & (inverse < math.inf), inverse, 1.0)
+    centre, inverse = emit_standardising(centre, spread)
     places, integers = (Memory.on_stack(zero.builder, _CHUNK) for _ in range(2))
     with ir.loop(zero, values.size, _CHUNK) as start:
         some, their_weights = values.part(start, start + _CHUNK), weights.part(start, start + _CHUNK)
         for at in some.sweep():
-            found = _emit_bin((some.load(at, REGISTER) - centre) * inverse)
+            found = emit_bin((some.load(at, REGISTER) - centre) * inverse)
             places.store(at, found)
             integers.store(at, emit_integer(their_weights.load(at, REGISTER), scale))
             bins.part(start, start + some.size).store(at, found.to_short())
@@ -72,8 +82,7 @@ def located(sums: Column, probabilities: Column) -> Iterator[tuple[Value, Value,
         totals.add(sums.memory.load(at, "i", _SCANNED))
     total = ir.folded(totals.get(), operator.add)
     with ir.loop(zero, probabilities.size) as which:
-        reach = ir.call("ceil", probabilities.get(which) * total.to_float()).to_integer()
-        target = ir.least(ir.greatest(reach, 1), total)
+        target = emit_target(probabilities.get(which), total)
         for lanes in (_SCANNED, 1):
 
             def ahead(lanes: int = lanes) -> Value:

@@ -79,6 +79,37 @@ def emit_sample(
             out.store(base + at, block.values.load(at, "f", _FEWER_LANES))
 
 
+def emit_one(method: Method, key: Value, step: Value, draw: Value, particle: Value, *parameters: Value) -> Value:
+    """The variate that `emit_sample` gives one particle, in scalar code, as a thread of a GPU needs it."""
+    builder, zero = particle.builder, particle.constant(0)
+    value, tried = Variable(method.begin(*parameters)), Variable(zero)
+    if search := method.search:
+        with ir.when(value.get() == SEARCHED):
+            uniform = uniform_of(emit_pick(emit_words, key, step, draw, particle))
+            mean = search.mean(*parameters)
+            k, known = _at_most_one(uniform, mean)
+            value.set(k)
+            with ir.when(~(known & (mean < _RARE))):
+                log_mass, *ratio = search.series(*parameters)
+                value.set(_invert(uniform, _reciprocals(zero), emit_exp_of_moderate(log_mass), *ratio))
+            value.set(search.finish(value.get(), *parameters) + 0.0)
+    with ir.loop_while(builder, lambda: (value.get() == PENDING) & (tried.get() <= 2 * _ROUNDS)):
+        number = (tried.get() + 1) >> 1
+        slot = where(number == 0, particle, 2 * particle + ((tried.get() + 1) & 1))
+        attempts = enumerate(method.noise)
+        noise = [emit_pick(pairs, key, step, draw, slot, number * len(method.noise) + at) for at, pairs in attempts]
+        candidate = Candidate(
+            noise, zero == 0, slot, lambda own: emit_pick(emit_uniforms, key, step, draw, own, _LATE + number)
+        )
+        value.set(method.attempt(candidate, *parameters) + 0.0)
+        tried.add(1)
+    return where(value.get() == PENDING, math.nan, value.get())
+
+
+def _reciprocals(beside: Value) -> Memory:
+    return Memory.of_floats(beside.builder, [1 / k for k in range(1, SEARCH_STEPS + 1)])
+
+
 def _offsets(size: Value, lanes: int = _LANES) -> Iterator[Value]:
     with ir.loop(size.constant(0), size, lanes) as at:
         yield at
@@ -151,7 +182,6 @@ class _Block:
 
     def _search(self, search: Search) -> None:
         """Short passes overlap their turns. The loop over k cannot, as it ends at a branch that is not foreseen."""
-        builder = self.size.builder
         offsets, count = self._row(1), Variable(self.zero)
         for at in _offsets(self.size):
             offsets.store(count.get(), at)
@@ -164,7 +194,7 @@ class _Block:
                 row.store(at, value)
         for at in map(offsets.load, _offsets(count.get(), 1)):
             rows[0].store(at, emit_exp_of_moderate(rows[0].load(at, "f", _LANES)))
-        reciprocals = Memory.of_floats(builder, [1 / k for k in range(1, SEARCH_STEPS + 1)])
+        reciprocals = _reciprocals(self.size)
         for first in map(offsets.load, _offsets(count.get(), 1)):
             with ir.loop(first, first + _LANES, _FEWER_LANES) as at:
                 k = _invert(self._uniform(at), reciprocals, *(row.load(at, "f", _FEWER_LANES) for row in rows))

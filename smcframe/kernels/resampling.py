@@ -16,6 +16,7 @@ from smcframe.kernels import ir
 from smcframe.kernels.ir import Column, Memory, Value, Variable, where
 from smcframe.kernels.jit import kernel
 from smcframe.kernels.philox import emit_pick, emit_uniforms, uniform_at
+from smcframe.kernels.schemes import RANDOM_OFFSET
 from smcframe.kernels.weights import emit_integer
 
 _CHUNK = 1024  # particles whose ends stay in the first-level cache
@@ -34,20 +35,34 @@ class UniformGrid(NamedTuple):
     step: int
 
 
-def emit_to_ends(grid: Any, sums: Column) -> None:
-    """In the `emit_` functions, `grid` is a `UniformGrid` of `Value`s."""
+def emit_offset(asked: Value, key: Value, step: Value) -> Value:
+    """The `offset` of a step's grid, from that of the resampler's scheme."""
+    zero = step.constant(0)
+    return where(asked == RANDOM_OFFSET, emit_pick(emit_uniforms, key, step, zero + 1, zero), asked)
+
+
+def emit_spacing(grid: Any) -> Value:
+    """The points for each unit of integer weight. In the `emit_` functions, `grid` is a `UniformGrid` of `Value`s."""
+    return grid.size.to_float() / grid.total.to_float()
+
+
+def emit_end(grid: Any, spacing: Value, reached: Value, shares_offset: bool) -> Value:
+    """The number of offspring of the particles whose integer weights sum to `reached`."""
     _, total, size, copies, offset, key, step = grid
-    points, zero = size.to_float(), size.constant(0)
-    ratio = points / total.to_float()
+    points, position = size.to_float(), reached.to_float(signed=False) * spacing
+    point = ir.floor(position)
+    if not shares_offset:
+        offset = emit_pick(emit_uniforms, key, step, step.constant(0), emit_integer(point, 1.0))
+    end = where(position - point + offset >= 1.0, point + 1.0, point)
+    return emit_integer(where(reached == total, points, ir.least(end, points)), copies.to_float())
+
+
+def emit_to_ends(grid: Any, sums: Column) -> None:
+    spacing, zero = emit_spacing(grid), sums.size.constant(0)
     # Two loops, so that the usual one has no generator in it.
     for shared, lanes in ((True, 4 * ir.REGISTER), (False, 2 * ir.REGISTER)):
-        with ir.when(offset >= 0.0 if shared else offset < 0.0), ir.loop(zero, sums.size, lanes) as at:
-            reached = sums.load(at, lanes)
-            position = reached.to_float(signed=False) * ratio
-            point = ir.floor(position)
-            own = offset if shared else emit_pick(emit_uniforms, key, step, zero, emit_integer(point, 1.0))
-            end = where(position - point + own >= 1.0, point + 1.0, point)
-            sums.store(at, emit_integer(where(reached == total, points, ir.least(end, points)), copies.to_float()))
+        with ir.when(grid.offset >= 0.0 if shared else grid.offset < 0.0), ir.loop(zero, sums.size, lanes) as at:
+            sums.store(at, emit_end(grid, spacing, sums.load(at, lanes), shared))
 
 
 def _emit_fill_ends(grid: Any, weights: Column, before: Value, ends: Column) -> Value:

@@ -31,7 +31,7 @@ _ROOT_HALF = math.sqrt(0.5)
 _STIRLING_FROM = 8.25
 
 
-def _scaled_erfc(x: Value) -> Value:
+def scaled_erfc(x: Value) -> Value:
     """exp(x^2) erfc(x) for x >= 0, in the form of Shepherd and Laframboise (1981). It is exactly 1 at 0."""
     x = where(x > 1e300, 1e300, x)
     share = x / (x + 4.0)
@@ -47,7 +47,7 @@ def _times_bell(factor: Value, x: Value, rate: float) -> Value:
 
 
 def _erfc_of_size(size: Value) -> Value:
-    return _times_bell(_scaled_erfc(size), size, 1.0)
+    return _times_bell(scaled_erfc(size), size, 1.0)
 
 
 def emit_erf(x: Value) -> Value:
@@ -62,12 +62,12 @@ def emit_erfc(x: Value) -> Value:
 
 def emit_ndtr(x: Value) -> Value:
     """The standard normal distribution function."""
-    tail = _times_bell(0.5 * _scaled_erfc(abs(x) * _ROOT_HALF), abs(x), 0.5)
+    tail = _times_bell(0.5 * scaled_erfc(abs(x) * _ROOT_HALF), abs(x), 0.5)
     return where(x > 0.0, 1.0 - tail, tail)
 
 
 def emit_log_ndtr(x: Value) -> Value:
-    scaled = 0.5 * _scaled_erfc(abs(x) * _ROOT_HALF)
+    scaled = 0.5 * scaled_erfc(abs(x) * _ROOT_HALF)
     tail = _times_bell(scaled, abs(x), 0.5)
     below = 1.0 - tail
     log = emit_log_of_normal(where(x > 0.0, below, scaled))

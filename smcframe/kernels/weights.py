@@ -29,6 +29,17 @@ def emit_integer(weight: Value, scale: Value | float) -> Value:
     return fma(weight, scale, 2.0**52).bits() & (2**52 - 1)
 
 
+def emit_weight(log: Value, top: Value) -> Value:
+    """exp(log - top)."""
+    below = log - top
+    return where(below > _LIGHTEST, emit_exp_of_moderate(below), 0.0)
+
+
+def emit_log_mean(top: Value, total: Value, particles: Value) -> Value:
+    """The log of the mean weight. The logarithm is our own, since a library's would differ from a GPU's."""
+    return top + emit_log_of_normal(total / particles.to_float())
+
+
 def emit_maximum(values: Column) -> Value:
     zero, lanes = values.size.constant(0), 4 * ir.REGISTER
     tops = Variable(zero.constant(-math.inf, ir.FLOAT).spread(lanes))
@@ -43,8 +54,7 @@ def emit_exponentiate(log: Column, top: Value, scale: Value, out: Column) -> tup
     total, squares = (Variable(top.constant(0).spread(LANES)) for _ in range(2))
     integers = Variable(zero.spread(ir.REGISTER))
     with loop(zero, log.size, _EXPONENTIALS) as offset:
-        below = log.load(offset, _EXPONENTIALS, -math.inf) - top
-        weights = where(below > _LIGHTEST, emit_exp_of_moderate(below), 0.0)
+        weights = emit_weight(log.load(offset, _EXPONENTIALS, -math.inf), top)
         out.store(offset, weights)
         for weight in ir.pieces(weights, LANES):
             total.add(weight)
@@ -97,6 +107,7 @@ def _emit_blocks(log: Column, top: Value, scale: Value, block: Value, out: Colum
 integer_weight = inline(emit_integer, "ff->i")
 _maximum = inline(lambda values, low, high: emit_maximum(values.part(low, high)), "cii->f")
 _exponentiate = inline(_emit_blocks, "cfficccii->")
+_log_mean = inline(emit_log_mean, "ffi->f")
 _defensive = inline(emit_defensive, "cff->")
 _moments = inline(emit_moments, "cccff->ff")
 
@@ -104,6 +115,11 @@ _moments = inline(emit_moments, "cccff->ff")
 @kernel
 def maximum(values: np.ndarray, low: int, high: int) -> float:
     return _maximum(values, low, high)
+
+
+@kernel
+def log_mean(top: float, total: float, particles: int) -> float:
+    return _log_mean(top, total, particles)
 
 
 @kernel

@@ -26,6 +26,8 @@ from smcframe.proposals import RaoBlackwell, SystemNoise
 from smcframe.result.data import ResultData
 
 _LARGEST = 1e150
+_LARGEST_SUMMARY = 1e140
+"""If no summary passes this, no value that has any weight is near `_LARGEST`."""
 
 
 @attrs.frozen
@@ -38,7 +40,7 @@ class Forecaster:
         plan = self.plan.but(smoother=None, keep=frozenset())
         with contextlib.suppress(ModelError):  # a true fault of the model is met again below
             return _forecast(plan, result, ahead, may_overflow=False)
-        return _forecast(plan.but(compile=False, block=plan.cloud_size), result, ahead, may_overflow=True)
+        return _forecast(plan.but(compile=False, block=plan.cloud_size, device="cpu"), result, ahead, may_overflow=True)
 
     @np.errstate(all="ignore")
     def predictions(self, result: ResultData) -> dict[Key, np.ndarray]:
@@ -91,6 +93,10 @@ def _forecast(plan: Plan, result: ResultData, ahead: Series, may_overflow: bool)
         cloud = context.proposal._points(cloud, unobserved.moment(last.t + 1), context)
         context.proposal = SystemNoise()
     state, bearings = FilterState(cloud, 0.0, {}), dynamics.signature.circular_outputs
+    if context.backend and not (context.angles or bearings):
+        found = context.backend.forecast(cloud, plan.summaries, context)
+        if found and all(np.all(np.abs(column) < _LARGEST_SUMMARY) for column in found.values()):
+            return found
     for row in range(len(ahead)):
         moment = unobserved.moment(state.cloud.t + 1)
         show_moments(state.cloud, moment, context)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -122,6 +123,12 @@ class Pipeline:
     def executor(self, executor: Executor | str, /, **options: Any) -> Pipeline:
         """Where the work runs: `serial` by default. It never changes a number."""
         return self._with(workers=resolve("executor", executor, options))
+
+    def device(self, name: str, /) -> Pipeline:
+        """Where the filter runs: `"cpu"` (the default), `"cuda"` for a GPU, or a card by its number, `"cuda:1"`."""
+        if not (isinstance(name, str) and re.fullmatch(r"cpu|cuda(:[0-9]+)?", name)):
+            raise OptionError(f'The device is {name!r}: give "cpu", "cuda", or a card by its number, such as "cuda:1".')
+        return self._planned(device=name)
 
     def compile(self, enabled: bool = True, /) -> Pipeline:
         """With False, the model runs as plain NumPy, where a debugger can follow it."""
@@ -285,5 +292,6 @@ class Pipeline:
             "resample_below": plan.threshold,
             "smoother": plan.smoother,
             "executor": self.workers,
+            "device": None if plan.device == "cpu" else plan.device,
         }
         return f"Pipeline({plan.model!r})" + "".join(f".{k}({v!r})" for k, v in calls.items() if v is not None)

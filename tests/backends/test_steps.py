@@ -10,6 +10,7 @@ import smcframe as smc
 import smcframe_models
 from smcframe import distributions as d
 from support.compiling import assert_same_steps, toy
+from support.model_zoo import DISTRIBUTIONS, WRAPPED, library_case
 
 TABLE = np.array([[1.5, -2.0, 0.25, 4.0], [0.5, 3.0, 7.0, -1.0], [2.0, 2.5, 9.0, 0.0]])
 LIST = [0.1, 0.7, 0.4]
@@ -18,9 +19,7 @@ MATRIX = np.array([[0.0, 1.0, 0.5], [1.0, 0.0, 0.0], [-0.3, 0.2, 2.0]])
 
 @pytest.mark.parametrize("name", smcframe_models._MODELS)
 def test_library_models(name):
-    options = {"additive": {"trend": {}}, "lorenz-96": {"size": 5, "spacing": 2}}.get(name, {})
-    y = np.array([1.3, np.nan, 0.8, 2.1])
-    assert_same_steps(smcframe_models._MODELS[name](**options), np.outer(y, [1, 2, 3]) if "lorenz" in name else y)
+    assert_same_steps(*library_case(name))
 
 
 def in_place(a, v, k, s):
@@ -98,29 +97,6 @@ def test_operations(name, case):
     assert_same_steps(toy(transition), **DATA)
 
 
-DISTRIBUTIONS = {
-    "Normal": lambda a, s: d.Normal(a, s),
-    "Cauchy": lambda a, s: d.Cauchy(a, s),
-    "Laplace": lambda a, s: d.Laplace(a, s),
-    "StudentT": lambda a, s: d.StudentT(2 + s, a, s),
-    "PearsonVII": lambda a, s: d.PearsonVII(1.5, a, s),
-    "Uniform": lambda a, s: d.Uniform(a - s, a + 1),
-    "LogNormal": lambda a, s: d.LogNormal(a, s),
-    "Gamma": lambda a, s: d.Gamma(s, 2.0),
-    "Beta": lambda a, s: d.Beta(s, 2.0),
-    "VonMises": lambda a, s: d.VonMises(a, s),
-    "Poisson": lambda a, s: d.Poisson(40 * s),
-    "Binomial": lambda a, s: d.Binomial(np.floor(150 * s), s / (1 + s)),
-    "NegativeBinomial": lambda a, s: d.NegativeBinomial(5 * s, 1 + s),
-    "Categorical": lambda a, s: d.Categorical([s / (2 + s), 1 / (2 + s), 1 / (2 + s)]),
-    "EulerMultinomial": lambda a, s: d.EulerMultinomial(20, s, 0.3),
-    "Mixture": lambda a, s: d.Mixture([0.3, 0.7], [d.Normal(a, s), d.Cauchy(0.0, 2.0)]),
-    "Censored": lambda a, s: d.Censored(d.Normal(a, s), low=0.0, high=2.0),
-    "Truncated": lambda a, s: d.Truncated(d.Normal(a, s), low=-0.5),
-    "Transformed": lambda a, s: d.Transformed(d.Normal(a, s), np.sinh, np.arcsinh, lambda y: -np.log1p(y * y) / 2),
-}
-
-
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_distributions(name):
     def law(x, step):
@@ -159,22 +135,6 @@ def test_substeps_and_accumulators(run_on):
 
     model = toy(transition, max_substep=0.4, accumulators=("k",), accumulate_over_missing=run_on)
     assert_same_steps(model, **DATA)
-
-
-TREND = smcframe_models.Trend(tau2=0.01)
-DRIFTING = smc.Unknown(d.Uniform(-4, -2), "log10", walk=0.01)
-WEATHER = smc.Switch({"calm": {"sigma2": 0.01}, "noisy": {"sigma2": 0.1}}, stay=0.9)
-SHAPES = smc.Switch({"flat": {}, "slope": {"order": 2, "tau2": DRIFTING}, "jump": {"noise": "cauchy"}}, stay=0.7)
-WRAPPED = {
-    "a step's distribution": smc.SelfOrganizing(
-        TREND, tau2=smc.Unknown(d.Uniform(-4, 0), "log", walk=d.Cauchy(0, 1e-6))
-    ),
-    "equations and numbers": smc.Switching(TREND, shape=SHAPES, weather=WEATHER),
-    "unknown regimes": smc.SelfOrganizing(
-        smc.Switching(TREND, weather=WEATHER), {"weather.stay": smc.Unknown(d.Uniform(1, 5), "logit", shrinkage=0.99)}
-    ),
-    "regimes of unknowns": smc.Switching(smc.SelfOrganizing(TREND, tau2=DRIFTING), weather=WEATHER),
-}
 
 
 @pytest.mark.parametrize("name", WRAPPED)
@@ -238,7 +198,7 @@ def test_random_expressions(seed):
 def test_every_built_in_distribution_is_covered():
     kinds = [getattr(d, name) for name in d.__all__]
     names = {kind.__name__ for kind in kinds if isinstance(kind, type) and issubclass(kind, d.Distribution)}
-    assert names == {*DISTRIBUTIONS, "MultivariateNormal", "Distribution"}
+    assert names == {*DISTRIBUTIONS, "MultivariateNormal", "Multinomial", "Dirichlet", "Distribution"}
 
 
 def test_a_wide_state_with_runge_kutta_substeps():

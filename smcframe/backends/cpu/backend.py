@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -20,8 +21,9 @@ from smcframe.data.moment import Moment
 from smcframe.data.series import Series
 from smcframe.engine.cloud import Arrays, Cloud, Parents
 from smcframe.engine.history import Entry, History
-from smcframe.engine.interfaces import Context, Many, Paths, Proposal, StageFunction, Stages
+from smcframe.engine.interfaces import Context, Many, Memory, Needs, Paths, Proposal, Smoother, StageFunction, Stages
 from smcframe.engine.summaries.options import Summaries
+from smcframe.engine.table import Key
 from smcframe.engine.weights import Weights, weigh
 from smcframe.graph.recorder import Recorder, Routine
 from smcframe.kernels import weights
@@ -38,6 +40,7 @@ class CpuBackend:
     """Gives the results that its `dynamics` and its `functions` give block by block."""
 
     name = "cpu"
+    filters_at_once = 1
 
     def __init__(self, dynamics: CompiledDynamics) -> None:
         self.dynamics = dynamics
@@ -49,10 +52,9 @@ class CpuBackend:
         self._parts: CompiledParts | None = None
         self._loops: dict[tuple[Any, ...], Loop | None] = {}
 
-    def at(self, model: Model, theta: list[float], table: np.ndarray | None = None) -> CpuBackend:
-        other = CpuBackend(self.dynamics.at(model, theta, table))
-        other.proposal, other.functions, other._parts = self.proposal, self.functions, self._parts
-        other.why_no_loop = self.why_no_loop
+    def at(self, model: Model, theta: list[float], table: np.ndarray | None = None) -> Self:
+        other = copy.copy(self)
+        other.dynamics, other._idle, other._loops = self.dynamics.at(model, theta, table), [], {}
         return other
 
     def mismatch(self, series: Series, last_row_only: bool) -> str | None:
@@ -95,10 +97,20 @@ class CpuBackend:
     def summarises(self, options: Summaries) -> bool:
         return SummaryKernel.serves(self.dynamics, options)
 
-    def run_steps(
-        self, cloud: Cloud, stop: int, options: Summaries | None, keeps: bool, context: Context
-    ) -> Steps | None:
-        share, threads = context.share, 1
+    def adapt(self, smoother: Smoother) -> Smoother:
+        return smoother
+
+    def host_numbers(self, width: float) -> float:
+        return 3 * width + 7
+
+    def first_cloud(self, context: Context) -> Cloud | None:
+        return None
+
+    def forecast(self, cloud: Cloud, options: Summaries, context: Context) -> dict[Key, np.ndarray] | None:
+        return None
+
+    def run_steps(self, cloud: Cloud, memory: Memory, stop: int, needs: Needs, context: Context) -> Steps | None:
+        share, threads, (options, keeps, _) = context.share, 1, needs
         if share.communicator.threads > 1 and (len(share.runs) > 1 or (stop - cloud.t) * share.size >= _WORTH_THREADS):
             threads = max(
                 min(share.communicator.threads, share.blocks, share.size // _LEAST_FOR_A_THREAD), len(share.runs)

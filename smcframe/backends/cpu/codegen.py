@@ -74,7 +74,8 @@ def _piece(
         builder.ret(flags.get().raw)
 
 
-def _computed(node: Node, args: list[Value], environment: Memory) -> Value:
+def computed(node: Node, args: list[Value], environment: Memory) -> Value:
+    """An instruction, or an entry of a table."""
     if node.op not in ("lookup", "load"):
         return INSTRUCTIONS[node.op, _kind(args[-1])](*args)
     table, offsets = Memory(args[0].lane(0) if node.op == "load" else environment.load(node.data)), args[-1]
@@ -91,7 +92,7 @@ def _kind(value: Value) -> str:
     return next(kind for kind, element in ELEMENTS.items() if element == value.element)
 
 
-def _literal(node: Node, beside: Value) -> Value:
+def literal(node: Node, beside: Value) -> Value:
     return Value(beside.builder, llvm.Constant(ELEMENTS[node.kind], node.data))
 
 
@@ -102,7 +103,7 @@ def _raise_flag(flags: Variable, flag: int, failed: Value) -> None:
 def _shared_value(schedule: Schedule, number: int, environment: Memory, shared: Memory) -> Value:
     node = schedule.lowered.nodes[number]
     if node.op == "constant":
-        return _literal(node, shared.address)
+        return literal(node, shared.address)
     if node.op == "parameter":
         return environment.load(node.data, node.kind)
     return shared.load(schedule.words[number], node.kind)
@@ -161,7 +162,7 @@ def _prepare(
         elif node.op in ("input", "theta"):
             shared.store(words[number], (inputs if node.op == "input" else theta).load(node.data, node.kind))
         else:
-            shared.store(words[number], _computed(node, args, environment))
+            shared.store(words[number], computed(node, args, environment))
 
 
 class _Run:
@@ -223,7 +224,7 @@ class _Run:
     def _value(self, node: Node, args: list[Value], at: Value, lanes: int) -> Value:
         if node.op == "particle":
             return ir.count_from(self.address.load(3) + at, lanes)
-        return _computed(node, args, self.environment)
+        return computed(node, args, self.environment)
 
     def _place(self, number: int) -> tuple[Memory, int]:
         node = self.nodes[number]

@@ -71,6 +71,7 @@ class CompiledStage:
     tables: list[np.ndarray]
     """Kept alive, since the environment has only their addresses."""
     draws: int
+    graph: AbstractGraph
 
 
 def compile_stage(graph: AbstractGraph, parameters: list[float], tables: list[np.ndarray], draws: int) -> CompiledStage:
@@ -78,7 +79,7 @@ def compile_stage(graph: AbstractGraph, parameters: list[float], tables: list[np
     tables = [table.astype(np.int64) if table.dtype == bool else table for table in tables]
     words = [word for table in tables for word in (address_of(table), len(table))] + code.loops
     environment = np.concatenate([np.array(parameters, np.float64).view(np.int64), np.array(words, np.int64)])
-    return CompiledStage(code, environment, tables, draws)
+    return CompiledStage(code, environment, tables, draws, graph)
 
 
 class CompiledModel:
@@ -256,7 +257,7 @@ class CompiledModel:
             workspace=16 + self.layout.width + words + propagate.KEPT_SUBSTEPS * substep_words + jit.ROW * held,
             nanoseconds=2 * rows + sum(code.nanoseconds for code in codes),
         )
-        program.held["environments"] = stages
+        program.held["sequence"] = [(self._stages[name], when, role) for name, when, role in sequence]
         return program
 
 

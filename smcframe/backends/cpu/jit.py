@@ -52,16 +52,20 @@ def object_code(write: Callable[[ir.Module], None]) -> bytes:
     source = ir.Module()
     source.triple = binding.get_process_triple()
     write(source)
-    module = binding.parse_assembly(str(source))
     machine = _target_machine()
+    return machine.emit_object(tidied(source, machine))
+
+
+def tidied(source: ir.Module, machine: binding.TargetMachine) -> binding.ModuleRef:
+    """The code is written in the form in which it is to run, so it needs little but its variables in registers."""
+    module = binding.parse_assembly(str(source))
     module.verify()
-    # The code is written as vectors already, so all it needs is its variables in registers, and tidying.
     passes = binding.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.add_instruction_combine_pass()
     passes.add_simplify_cfg_pass()
     passes.run(module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options()))
-    return machine.emit_object(module)
+    return module
 
 
 def _target_machine() -> Any:

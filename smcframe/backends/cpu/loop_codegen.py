@@ -16,10 +16,9 @@ from smcframe.backends.cpu.exchange import INTEGERS, SQUARES, SUMS, TOTAL
 from smcframe.backends.cpu.structs import Float, Int, Struct
 from smcframe.kernels import ir, whole_cloud
 from smcframe.kernels.ir import Memory, Value, Variable, where
-from smcframe.kernels.philox import emit_pick, emit_uniforms
-from smcframe.kernels.resampling import UniformGrid, emit_ancestors
-from smcframe.kernels.schemes import HILBERT, RANDOM_OFFSET
-from smcframe.kernels.weights import emit_defensive, emit_exponentiate, emit_maximum, emit_tree_sum
+from smcframe.kernels.resampling import UniformGrid, emit_ancestors, emit_offset
+from smcframe.kernels.schemes import HILBERT
+from smcframe.kernels.weights import emit_defensive, emit_exponentiate, emit_log_mean, emit_maximum, emit_tree_sum
 
 # The programs of a step.
 MOVE, LOOK_AHEAD, ANCESTOR, FINISH, PROGRAMS = range(5)
@@ -120,6 +119,16 @@ def own_words(rows: int, blocks: int) -> int:
     return 4 * rows + 2 * blocks
 
 
+def emit_resamples(threshold: Value, ess: Value, particles: Value, is_weighted: Value) -> Value:
+    """Whether a step resamples. x0's equal weights would gain nothing but noise."""
+    return ((threshold >= 1.0) & is_weighted) | (ess < threshold * particles.to_float())
+
+
+def emit_increment(log_mean: Value, present: Value) -> Value:
+    """A step's share of the log-likelihood. With nothing observed, a tiny one is rounding alone."""
+    return where((present > 0) | (abs(log_mean) >= 1e-12), log_mean, 0.0)
+
+
 class _Weights(NamedTuple):
     log: Memory
     values: Memory
@@ -182,8 +191,7 @@ class _Loop:
         self.ancestors = log + 2 * job.size
 
         selecting, looked = self._look_ahead(before)
-        every_step = (job.threshold >= 1.0) & ((self.t > 1) | looked)
-        resamples = every_step | (selecting.ess < job.threshold * job.particles.to_float())
+        resamples = emit_resamples(job.threshold, selecting.ess, job.particles, (self.t > 1) | looked)
         edges = self._resample(selecting, resamples)
         if self.features.pins:
             with ir.when(resamples):
@@ -255,8 +263,7 @@ class _Loop:
         self.fertile.set(zero)
         with ir.when(resamples):
             key = job.keys.load(RESAMPLING_KEY)
-            uniform = emit_pick(emit_uniforms, key, self.t, zero + 1, zero)
-            offset = where(job.offset == RANDOM_OFFSET, uniform, job.offset)
+            offset = emit_offset(job.offset, key, self.t)
             grid = UniformGrid._make((job.scale, zero, job.particles // job.copies, job.copies, offset, key, self.t))
             if self.features.apart:
                 told = exchange.Step.write(
@@ -383,14 +390,13 @@ class _Loop:
             self.own_sums.store(self.blocks + block, job.sums.load(SUMS * block + SQUARES))
         total = emit_tree_sum(self.own_sums, self.blocks)
         squares = emit_tree_sum(self.own_sums + self.blocks, self.blocks)
-        log_mean = top + ir.call("log", total / job.particles.to_float())
-        return _Weights(log, out, log_mean, total * total / squares, total)
+        return _Weights(log, out, emit_log_mean(top, total, job.particles), total * total / squares, total)
 
     def _record(self, weights: _Weights, resamples: Value, distinct: Value, integers: Memory) -> None:
         job, mean = self.job, weights.log_mean
         with ir.when(self.thread == 0):
             record = job.records + self.step * job.record_width
-            increment = where((self.inputs.load(Layout.PRESENT) > 0) | (abs(mean) >= 1e-12), mean, 0.0)
+            increment = emit_increment(mean, self.inputs.load(Layout.PRESENT))
             values = mean, weights.ess, weights.total, resamples.to_float(), distinct.to_float(), increment
             for column, value in enumerate(values):
                 record.store(column, value)

@@ -16,7 +16,7 @@ from smcframe.engine.interfaces import Context, Many
 from smcframe.engine.signals import abandon_if_late
 from smcframe.kernels import ir
 from smcframe.kernels.ir import Memory, Value, Variable, where
-from smcframe.kernels.weights import emit_exponentiate, emit_maximum, emit_tree_sum
+from smcframe.kernels.weights import emit_exponentiate, emit_log_mean, emit_maximum, emit_tree_sum
 from smcframe.support.interrupts import check_cancelled
 
 _CALL = 1e8
@@ -134,7 +134,7 @@ def _start_from(cloud: Memory, this: Memory, job: loop_codegen.Job, batch: _Batc
         sums.store(batch.blocks + block, squares)
         job.sums.store(SUMS * block + INTEGERS, integers)
     total, squares = emit_tree_sum(sums, batch.blocks), emit_tree_sum(sums + batch.blocks, batch.blocks)
-    weights = {"log_mean": top + ir.call("log", total / job.size.to_float()), "ess": total * total / squares}
+    weights = {"log_mean": emit_log_mean(top, total, job.size), "ess": total * total / squares}
     places = {"first_rows": zero, "first_states": cloud, "first_log": log, "first_values": values}
     loop_codegen.Job.update(this, total=total, **weights, **places)  # type: ignore[arg-type]
     return top

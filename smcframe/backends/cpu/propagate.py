@@ -36,7 +36,10 @@ LONG_CALL = 2e8
 
 
 class Program(Struct):
-    """Stages that run one after another, with the sizes of their buffers."""
+    """Stages that run one after another, with the sizes of their buffers.
+
+    A packed one holds its `sequence`: each `CompiledStage`, or None if it has no code, with when it runs and its role.
+    """
 
     stages: Memory
     count: Int
@@ -170,7 +173,7 @@ class _Step:
         return Memory(self.here.get()) + ROW * number
 
     def take(self, stage: Memory, is_first_chunk: Value) -> None:
-        with ir.when((self._due() >> stage.load(WHEN)) & 1 != 0):
+        with ir.when((emit_due(self.inputs, self.program.width) >> stage.load(WHEN)) & 1 != 0):
             _give_up(where(stage.load(RUN) == 0, self.zero + FAILED, 0))
             role, environment = stage.load(ROLE), stage.load(ENVIRONMENT)
             repeats = where(role == SUBSTEP, self.substeps, 1)
@@ -204,11 +207,13 @@ class _Step:
             own.store(at, self.zero.spread(PAD))
         return own
 
-    def _due(self) -> Value:
-        """A bit for each kind of stage that runs at this step."""
-        gap = where(self.present > 0, self.zero + (1 << GAP | 1 << PARTIAL), 1 << GAP)
-        observed = where(self.present < self.program.width, gap, 1 << COMPLETE)
-        return observed | (self.inputs.load(Layout.RESTARTS) << RESTARTING) | (1 << ALWAYS)
+
+def emit_due(inputs: Memory, width: Value) -> Value:
+    """A bit for each kind of stage that runs at a step. `width` is that of a row of the data."""
+    present = inputs.load(Layout.PRESENT)
+    gap = where(present > 0, width.constant(1 << GAP | 1 << PARTIAL), 1 << GAP)
+    observed = where(present < width, gap, 1 << COMPLETE)
+    return observed | (inputs.load(Layout.RESTARTS) << RESTARTING) | (1 << ALWAYS)
 
 
 def _give_up(flags: Value) -> None:

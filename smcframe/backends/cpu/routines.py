@@ -116,22 +116,25 @@ def _noise(name: str, arguments: Memory, size: Value, data: Memory) -> None:
 
 
 def _search(side: str, arguments: Memory, size: Value, data: Memory) -> None:
-    """`np.searchsorted`, with no branch on the values. `data` holds the table's address and length."""
-    source, target, table = Memory(arguments.load(0)), Memory(arguments.load(1)), Memory(data.load(0))
+    source, target = Memory(arguments.load(0)), Memory(arguments.load(1))
+    with ir.loop(size.constant(0), size, 1) as at:
+        target.store(at, emit_search(side, data, source.load(at, "f")))
 
-    def beyond(value: Value, at: Value) -> Value:
+
+def emit_search(side: str, data: Memory, value: Value) -> Value:
+    """`np.searchsorted`, with no branch on the value. `data` holds the table's address and length."""
+    table, left = Memory(data.load(0)), Variable(data.load(1))
+    first = Variable(data.address.constant(0))
+
+    def beyond(at: Value) -> Value:
         entry = table.load(at, "f")
         return ~(value <= entry) if side == "left" else ~(value < entry)
 
-    with ir.loop(size.constant(0), size, 1) as at:
-        value = source.load(at, "f")
-        first = Variable(size.constant(0))
-        left = Variable(data.load(1))
-        with ir.loop_while(size.builder, lambda: left.get() > 1):
-            half = left.get() >> 1
-            first.set(first.get() + where(beyond(value, first.get() + half - 1), half, 0))
-            left.set(left.get() - half)
-        target.store(at, first.get() + where(beyond(value, first.get()), size.constant(1), 0))
+    with ir.loop_while(value.builder, lambda: left.get() > 1):
+        half = left.get() >> 1
+        first.add(where(beyond(first.get() + half - 1), half, 0))
+        left.add(-half)
+    return first.get() + where(beyond(first.get()), data.address.constant(1), 0)
 
 
 class _Ufunc(ctypes.Structure):

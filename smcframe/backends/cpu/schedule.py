@@ -6,6 +6,7 @@ import itertools
 from collections import defaultdict
 
 from smcframe.backends.cpu.routines import Resolved
+from smcframe.backends.lowering import Lowered
 
 # LLVM's time grows faster than the length of a loop, and a long one runs no faster.
 _LONGEST_LOOP = 96
@@ -18,7 +19,7 @@ class Schedule:
 
     def __init__(self, lowered: Resolved) -> None:
         self.lowered = lowered
-        order = _depth_first(lowered)
+        order = depth_first(lowered)
         self.shared = [number for number in order if not lowered.varying[number]]
         self.words = {number: word for word, number in enumerate(self.shared)}
         self.most_arguments = max((len(node.args) for node in lowered.nodes), default=0)
@@ -84,7 +85,7 @@ def _conditions(lowered: Resolved, order: list[int]) -> dict[int, tuple[int, ...
     return found
 
 
-def _depth_first(lowered: Resolved) -> list[int]:
+def depth_first(lowered: Lowered | Resolved) -> list[int]:
     """Each value comes just before its first use. In the order of the trace, whole vectors would be live."""
     order: dict[int, None] = {}
     waiting = [(root, False) for root in reversed(lowered.roots)]

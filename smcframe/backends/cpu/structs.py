@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -35,10 +36,14 @@ class Struct:
 
     @classmethod
     def at(cls, memory: Memory) -> Self:
+        return cls.of_words([memory.load(word) for word in range(len(cls.kinds))])
+
+    @classmethod
+    def of_words(cls, words: Sequence[Value]) -> Self:
+        """From the bits of each field."""
         loaded = cls()
-        for word, (name, kind) in enumerate(cls.kinds.items()):
-            value = memory.load(word, "f" if kind == "Float" else "i")
-            setattr(loaded, name, Memory(value) if kind == "Memory" else value)
+        for word, (name, kind) in zip(words, cls.kinds.items(), strict=True):
+            setattr(loaded, name, Memory(word) if kind == "Memory" else word.from_bits() if kind == "Float" else word)
         return loaded
 
     @classmethod

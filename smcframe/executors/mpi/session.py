@@ -16,6 +16,7 @@ from smcframe.executors.cores import core_count, own_cores
 from smcframe.executors.mpi.library import SHARED, MpiTransport, abort, load_mpi, unname_shared_memory
 from smcframe.executors.mpi.rpc import RpcServer
 from smcframe.executors.transport import SPIN
+from smcframe.support.workers import set_local_number
 
 _CALLS, _TASKS, _QUESTIONS, _ANSWERS, _FAREWELL = range(0, 10, 2)
 _sessions: list[Session] = []
@@ -41,6 +42,7 @@ class Session:
         neighbours = node.allgather((self.rank, own_cores()))
         node.Free()
         self.neighbours = [rank for rank, _ in neighbours]
+        set_local_number(self.neighbours.index(self.rank))
         cores = core_count(set().union(*(each for _, each in neighbours))) // len(neighbours)
         self.cores = max(cores, 1)
         """How many this rank has to itself."""

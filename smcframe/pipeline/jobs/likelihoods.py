@@ -17,6 +17,7 @@ import numpy as np
 from smcframe.backends import compile_model
 from smcframe.data.series import Series
 from smcframe.engine.filter import Filter, prepare
+from smcframe.engine.interfaces import Context
 from smcframe.engine.parallel import Executor
 from smcframe.engine.plan import Plan
 from smcframe.errors import ImpossibleObservationError, ModelError, OptionError, WorkerError
@@ -39,7 +40,7 @@ _TASK = 2e8
 MOST_SERIES_COMPARED = 3
 _MOST_TEMPLATES = 8
 """How many points are tried, in search of one that the model does not refuse."""
-_SHARED = ("proposal", "resampler", "particles", "block", "threshold", "stream", "compile")
+_SHARED = ("proposal", "resampler", "particles", "block", "threshold", "stream", "compile", "device")
 
 
 @attrs.frozen(eq=False)
@@ -159,9 +160,19 @@ class Likelihoods:
 
     def nanoseconds(self) -> float:
         """A generous guess at the time of one row, or infinity if there is no compiled filter to ask."""
-        if self.family and (shared := self.family.filter(*streams(self.data)[0])) and shared.context.backend:
-            return shared.context.backend.nanoseconds(shared.context) * len(members(self.data))
+        if (context := self._context) and context.backend:
+            return context.backend.nanoseconds(context) * len(members(self.data))
         return math.inf
+
+    @property
+    def at_once(self) -> int:
+        """How many rows the back end needs if it is to be kept busy: one on the CPU, and many on a GPU."""
+        return context.backend.filters_at_once if (context := self._context) and context.backend else 1
+
+    @property
+    def _context(self) -> Context | None:
+        shared = self.family.filter(*streams(self.data)[0]) if self.family else None
+        return shared.context if shared else None
 
     def table(self, rows: Sequence[Row], executor: Executor, forgiven: Errors = ()) -> np.ndarray:
         """`(rows, series)` log-likelihoods here and now, with NaN for an error that is `forgiven`."""
@@ -205,7 +216,9 @@ class Likelihoods:
         return table
 
     def _records(self, job: Job, rows: Mapping[str, Row], forgiven: Errors, note: str | None) -> list[dict[str, Any]]:
-        return job.run_batches(_Task(self, forgiven), rows, max(int(_TASK / self.nanoseconds()), 1), note=note)
+        return job.run_batches(
+            _Task(self, forgiven), rows, max(int(_TASK / self.nanoseconds()), self.at_once), note=note
+        )
 
     def _one(
         self, plan: Plan, values: Values, own: Stream, series: Series, shared: Filter | None, executor: Executor

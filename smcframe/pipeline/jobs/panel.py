@@ -54,6 +54,10 @@ class PanelLikelihoods(Likelihoods):
     def nanoseconds(self) -> float:
         return next(iter(self.parts.values())).nanoseconds() * len(self.parts)
 
+    @property
+    def at_once(self) -> int:
+        return next(iter(self.parts.values())).at_once
+
     def table(self, rows: Sequence[Row], executor: Executor, forgiven: Errors = ()) -> np.ndarray:
         points, streams = [values for values, _ in rows], [stream for _, stream in rows]
         columns = [

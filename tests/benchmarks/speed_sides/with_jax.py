@@ -94,6 +94,8 @@ def advance(model, key, x, time, gap):
 
 def running_sum(values):
     """On a CPU this is faster than `jnp.cumsum`, by a quarter of the whole filter's time."""
+    if jax.default_backend() != "cpu":
+        return jnp.cumsum(values)
     return jax.lax.scan(lambda total, value: (total + value,) * 2, jnp.zeros((), values.dtype), values, unroll=8)[1]
 
 
@@ -163,11 +165,12 @@ def with_pypomp(model, size, y, times):
         **({"dt": 0.2, "accumvars": ["cases"]} if isinstance(model, SIR) else {"nstep": 1}),
     )
 
-    def log_likelihood(key):
-        pomp.pfilter(size, key=key)
-        return np.asarray(pomp.results_history[-1].logLiks).item()
+    return functools.partial(filtered, pomp, size)
 
-    return log_likelihood
+
+def filtered(pomp, size, key, filters=1, **options):
+    pomp.pfilter(size, key=key, reps=filters, **options)
+    return np.asarray(pomp.results_history[-1].logLiks).squeeze()
 
 
 @functools.lru_cache(maxsize=3)
@@ -227,6 +230,23 @@ def run_published(name, changes, size, seed):
     pomp, key = published(name), random.key(seed)
     theta = pypomp.PompParameters(pomp.theta[0] | changes)
     start = time.process_time()
-    pomp.pfilter(size, key=key, theta=theta)
-    value = np.asarray(pomp.results_history[-1].logLiks).item()
+    value = float(filtered(pomp, size, key, theta=theta))
     return time.process_time() - start, value
+
+
+@functools.lru_cache(maxsize=3)
+def replicated(library, model, size, filters, y, times):
+    if model in ("Dacca", "measles"):
+        return functools.partial(filtered, published(model), size, filters=filters)
+    one = built(library, model, size, y, times)
+    if library == "pypomp":
+        return functools.partial(one, filters=filters)
+    return jax.jit(lambda key: jax.vmap(one)(random.split(key, filters))) if filters > 1 else one
+
+
+def run_side_by_side(library, model, size, filters, y, times, seed):
+    """The wall time of so many filters at once, and their mean log-likelihood."""
+    log_likelihoods, key = replicated(library, model, size, filters, tuple(y), tuple(times)), random.key(seed)
+    start = time.perf_counter()
+    value = float(np.mean(np.asarray(log_likelihoods(key))))
+    return time.perf_counter() - start, value
