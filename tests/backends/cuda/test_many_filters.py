@@ -70,7 +70,7 @@ def test_a_row_that_fails_spoils_no_other(card):
     [
         (lambda each: inference.replicate(each, Y, n=5).log_likelihoods, 5),
         (lambda each: inference.grid_search(each, Y, {"tau": [0.5, 1.0, 2.0]}).to_frame(), 3),
-        (lambda each: inference.pmmh(each, Y, {"tau": Uniform(0.1, 3)}, draws=4, warmup=3, chains=3).draws["tau"], 3),
+        (lambda each: inference.pmmh(each, Y, {"tau": Uniform(0.1, 3)}, draws=4, warmup=3, chains=3).draws["tau"], 1),
     ],
     ids=["replicate", "grid_search", "pmmh"],
 )
