@@ -72,7 +72,12 @@ class Step:
     @property
     def start(self) -> float:
         """The time at which this step or sub-step begins. In `initial` it is t0, as `time` is."""
-        return self.time if self._method == "initial" else self.time - self.dt
+        if self._method == "initial":
+            return self.time
+        start = self.time - self.dt
+        # Rounding must not put it just before a whole time, where `start >= 10` or `floor(start)` would be a step late.
+        error = np.rint(start) - start
+        return start + error * (abs(error) <= 1e-15 * abs(self.time) + 1e-9 * self.dt)
 
     @property
     def covariates(self) -> Mapping[str, Any]:

@@ -51,6 +51,20 @@ def test_a_transition_reads_it_at_the_start_of_each_sub_step(kind, read, compile
     np.testing.assert_allclose(result.forecast(3).mean("sum"), sums(read, 7)[4:])
 
 
+@attrs.frozen
+class Days(Pushed):
+    def transition(self, x, step):
+        return {"x": x["x"], "sum": x["sum"] + np.floor(step.start)}
+
+
+@pytest.mark.parametrize("compiles", [True, False])
+def test_rounding_never_starts_a_sub_step_in_the_day_before(compiles):
+    pipeline = smc.Pipeline(Days(1 / 7)).particles(10).compile(compiles)
+    result = pipeline.run(np.full(9, np.nan), covariates=PUSH)
+    assert result.compiled == compiles
+    np.testing.assert_allclose(result.filtered.mean("sum"), 7 * np.cumsum(np.arange(9)))
+
+
 @pytest.mark.parametrize("parts", [1, 10])
 def test_x0_and_an_observation_read_it_at_their_own_times_in_the_kalman_filter_too(parts):
     model = Pushed(None if parts == 1 else 0.1)
