@@ -57,7 +57,8 @@ class Grid:
             raise DataError(
                 f"The covariate {name!r} has times from {start:.10g} to {self.times[-1]:.10g}, and is needed from "
                 f"{first:.10g} to {last:.10g}: give it values over all that time. The first step starts at t0, which "
-                "is one gap before the first observation unless t0= is given."
+                "is one gap before the first observation unless t0= is given. Without times=, the observations are at "
+                "1, 2, 3 and so on."
             )
 
     def agrees_with(self, other: Grid, first: float, last: float, tolerance: float = 0.0) -> bool:

@@ -30,7 +30,8 @@ class Covariates(ReadOnlyDict):
     __slots__ = ()
 
     def __missing__(self, name: str) -> NoReturn:
-        remedy = suggest(name, self) if self else f"Pass it as covariates={{{name!r}: ...}}, a row a step."
+        forms = "with a row for each step, or as smc.Covariate(values, times)"
+        remedy = suggest(name, self) if self else f"Pass it as covariates={{{name!r}: ...}}, {forms}."
         raise UnknownNameError(f"The model reads the covariate {name!r}, which was not given. {remedy}")
 
 

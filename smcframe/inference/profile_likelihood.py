@@ -146,8 +146,9 @@ def _checked(values: Any, parameter: str, problem: Problem) -> Any:
         return how_many("The number of values", values, FEWEST_POINTS)
     values, scale = list(values), problem.transforms.by_name[parameter]
     if not all(map(scale.holds, values)) or len(set(values)) < FEWEST_POINTS:
+        listed = [float(each) if is_number(each) else each for each in values]
         raise OptionError(
-            f"The values of {parameter} are {values}: give {FEWEST_POINTS} or more different numbers, strictly "
+            f"The values of {parameter} are {listed}: give {FEWEST_POINTS} or more different numbers, strictly "
             f"between {scale.low} and {scale.high}."
         )
     return np.unique(np.array(values, float))
