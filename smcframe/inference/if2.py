@@ -5,6 +5,9 @@ begins the next, with a shorter walk, and it closes in on the maximum of the lik
 
 A pass over a panel filters each series in turn (Bretó, Ionides and King, 2020). This is the marginal form: a series'
 own parameters are in the cloud only while it is filtered, so the other series neither move them nor resample them.
+A shared parameter walks as far within each series as a specific one does. Resampling keeps the swarm narrow, so with
+that walk spread over a large panel it would drift at random, and feel the likelihood too weakly to come back. It then
+leans toward the series just filtered, so a pass's estimate of it is the average over the series.
 """
 
 from __future__ import annotations
@@ -77,9 +80,9 @@ class IteratedFiltering:
 
     Attributes:
         iterations: The passes through the data.
-        walk: The standard deviation of a parameter's walk over the whole first pass, in its log or logit if it is
-            bounded. A number, or numbers by parameter, with 1 for those left out. A parameter with no bounds, unless
-            it is named, walks less than that if the likelihood is extremely sensitive to it.
+        walk: The standard deviation of a parameter's walk over one series in the first pass, in its log or logit if
+            it is bounded. A number, or numbers by parameter, with 1 for those left out. A parameter with no bounds,
+            unless it is named, walks less than that if the likelihood is extremely sensitive to it.
         cooling: The last pass's walk, as a share of the first's.
     """
 
@@ -89,7 +92,7 @@ class IteratedFiltering:
 
 
 def first_walk(method: IteratedFiltering, objective: Objective) -> np.ndarray:
-    """The deviation of each coordinate's walk over the first pass."""
+    """The deviation of each coordinate's walk over one series, in the first pass."""
     coordinates, scales = objective.problem.coordinates, list(objective.transforms.by_name.values())
     by_name: Mapping[Any, float] = method.walk if isinstance(method.walk, Mapping) else {}
     names = {name: (name, group.key) for group in coordinates.groups for name in group.coordinates}
@@ -137,7 +140,7 @@ def iterate(
         note = f"pass {done + 1} of {method.iterations}" + (f", log-likelihood {max(values[-1]):.1f}" if values else "")
         records = objective.job.run_batches(task, items, at_once, note=note)
         swarms = [record["swarm"] for record in records]
-        means.append([swarm.mean(axis=1) for swarm in swarms])
+        means.append([record.get("mean", record["swarm"].mean(axis=1)) for record in records])
         values.append([float(record["value"]) for record in records])
         failures += [done + 1] * any(record.get("failed", 0) for record in records)
     objective.evaluations += method.iterations * len(starts)
@@ -180,7 +183,7 @@ class _Passes:
         source = None if _has_paths(target.source, coordinates) else target.source
         scales, point = list(objective.transforms.by_name.values()), objective.transforms.unconstrain(start)
         is_own, parts = np.isin(coordinates.local, coordinates.own), members(target.data)
-        rows = sum(len(series) for _, _, series in parts)
+        length = np.mean([len(series) for _, _, series in parts])
         found: list[_Member] = []
         every = np.broadcast_to(coordinates.places(), (len(parts), len(is_own)))
         for (name, stream, series), places in zip(parts, every, strict=True):
@@ -193,8 +196,8 @@ class _Passes:
             if not found:
                 at_x0 = of_x0_alone(model, series)
             # A parameter of x0 alone takes its whole walk there, since later steps would only blur what was learnt.
-            jolts = walk[places] * np.where(at_x0, 1.0, 0.5) / np.sqrt(np.where(is_own, 1, len(parts)))
-            walks = walk[places] * ~at_x0 / np.sqrt(np.where(is_own, len(series), rows))
+            jolts = walk[places] * np.where(at_x0, 1.0, 0.5)
+            walks = walk[places] * ~at_x0 / np.sqrt(np.where(is_own, len(series), length))
             model = attrs.evolve(model, jolts=tuple(jolts.tolist()), walks=tuple(walks.tolist()))
             found.append(_Member(stream, series, pipeline.plan.but(model=model, summaries=None, smoother=None), places))
         return cls(found, is_own)
@@ -246,6 +249,8 @@ class _Worker:
             {"value": 0.0, "swarm": swarm[:, np.arange(size) % swarm.shape[1]], "failed": False}
             for _, swarm, _ in starts
         ]
+        shared = self._task.members[0].places[~self._task.is_own]
+        visited = []
         for member in self._task.members:
             plan = member.plan
             keys = [Randomness(plan.seed or 0, (*plan.stream, *stream, *member.stream)) for stream, _, _ in starts]
@@ -262,6 +267,10 @@ class _Worker:
                 record["value"] += value
                 if swarm is not None:
                     record["swarm"][member.places] = swarm
+            visited.append([record["swarm"][shared].mean(axis=1) for record in records])
+        for record, average in zip(records, np.mean(visited, axis=0), strict=True):
+            record["mean"] = record["swarm"].mean(axis=1)
+            record["mean"][shared] = average
         return records
 
     def _model(self, member: _Member, swarm: np.ndarray, share: float, key: Randomness) -> Walking:

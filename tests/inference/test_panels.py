@@ -50,6 +50,14 @@ def test_a_series_own_parameter_moves_only_while_it_is_filtered():
     assert first_pass(two) == first_pass(two | {"town 1": DATA["town 5"] + 3})
 
 
+@pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
+def test_a_pass_gives_a_shared_parameter_its_average_over_the_series_and_not_its_value_in_the_last():
+    data = {"low": np.full(30, -1.0), "high": np.full(30, 1.0)}
+    method = inference.IteratedFiltering(iterations=1, walk={"mu": 2})
+    fit = inference.maximize(PIPELINE, data, {"mu": (None, None)}, method=method, starts=1)
+    assert fit.parameters["mu"] == pytest.approx(0, abs=0.2)
+
+
 def test_known_values_reach_every_call_and_replicates_are_averaged_within_series():
     collection = inference.Collection(DATA, parameters=pd.DataFrame(KNOWN).T)
     runs = inference.replicate(PIPELINE, collection, 3)
