@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import numbers
-from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -12,29 +9,7 @@ import attrs
 import smcframe as smc
 from smcframe.distributions import Distribution, EulerMultinomial, NegativeBinomial
 from smcframe.errors import OptionError
-
-
-def _option(kind: type, holds: Callable[[Any], bool], wording: str, default: Any = attrs.NOTHING) -> Any:
-    """A field that refuses, by its name, any value but a number for which a condition holds."""
-
-    def convert(value: Any, field: attrs.Attribute[Any]) -> Any:
-        if isinstance(value, bool) or not (isinstance(value, numbers.Real) and holds(value)):
-            raise OptionError(f"{field.name} is {value!r}: give {wording}.")
-        return kind(value)
-
-    return attrs.field(default=default, converter=attrs.Converter(convert, takes_field=True))
-
-
-def _positive(default: float) -> Any:
-    return _option(float, lambda value: 0 < value < math.inf, "a positive number", default)
-
-
-def _not_negative(default: float) -> Any:
-    return _option(float, lambda value: 0 <= value < math.inf, "a number, 0 or more", default)
-
-
-def _people(least: int, default: Any = attrs.NOTHING) -> Any:
-    return _option(int, lambda value: value >= least and value % 1 == 0, f"a whole number, {least} or more", default)
+from smcframe_epidemic._fields import not_negative, option, people, positive, share
 
 
 def _check_counted(_: object, field: attrs.Attribute[str], value: str) -> None:
@@ -44,16 +19,16 @@ def _check_counted(_: object, field: attrs.Attribute[str], value: str) -> None:
 
 @attrs.frozen(kw_only=True)
 class _Outbreak(smc.Model):
-    population: int = _people(1)
-    transmission: float = _not_negative(1.5)
-    recovery: float = _positive(0.5)
-    reporting: float = _option(float, lambda value: 0 <= value <= 1, "a share from 0 to 1", 1.0)
-    dispersion: float = _option(float, lambda value: value > 0, "a positive number, or inf for Poisson counts", 20.0)
-    background: float = _not_negative(0.01)
-    infectious: int = _people(0, 1)
-    immune: int = _people(0, 0)
+    population: int = people(1)
+    transmission: float = not_negative(1.5)
+    recovery: float = positive(0.5)
+    reporting: float = share(1.0)
+    dispersion: float = option(float, lambda value: value > 0, "a positive number, or inf for Poisson counts", 20.0)
+    background: float = not_negative(0.01)
+    infectious: int = people(0, 1)
+    immune: int = people(0, 0)
     counted: str = attrs.field(default="cases", validator=_check_counted)
-    max_substep: float = _positive(0.1)
+    max_substep: float = positive(0.1)
 
     accumulators = ("cases",)
 
@@ -122,8 +97,8 @@ class SEIR(_Outbreak):
         exposed: How many are in it at the start.
     """
 
-    onset: float = _positive(1.0)
-    exposed: int = _people(0, 0)
+    onset: float = positive(1.0)
+    exposed: int = people(0, 0)
 
     @property
     def _susceptible(self) -> int:
