@@ -29,6 +29,7 @@ __all__ = [
     "SmcWarning",
     "StorageError",
     "TooLargeError",
+    "TooLateError",
     "UnknownNameError",
     "UnsupportedError",
     "WorkerError",
@@ -79,6 +80,10 @@ class ModelError(SmcError, ValueError):
 
 class DataError(SmcError, ValueError):
     """Observations, times or covariates cannot be used as they are."""
+
+
+class TooLateError(DataError):
+    """An online filter cannot go back to the time of this measurement. It is as it was before."""
 
 
 class OptionError(SmcError, ValueError, TypeError):

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -15,7 +17,7 @@ from smcframe.data.frames import cell_of, column_of, row_of
 from smcframe.data.lazy import pd
 from smcframe.data.series import Series
 from smcframe.data.time_axis import Clock
-from smcframe.errors import DataError, warn
+from smcframe.errors import DataError, TooLateError, warn
 
 _FLOATS = frozenset([float, np.float64])
 _NUMBERS = _FLOATS | {int, np.int64}
@@ -25,11 +27,19 @@ _RECENT = 60
 
 def _one_row(value: Any) -> Series:
     """One observation: a number, a sequence of columns' values, a mapping, or a row of a frame."""
+    value = None if isinstance(value, dict) and not value else value
     named = row_of(value)
+    for name, (cell,) in named.items() if isinstance(named, dict) else ():
+        if isinstance(cell, list | tuple | np.ndarray) and not len(cell):
+            raise DataError(
+                f"The value of {name!r} is empty: give None if the sensor was silent, or Detections.row([]) for a scan "
+                "that saw nothing."
+            )
     row = as_series([np.nan if value is np.ma.masked else column_of(cell_of(value))] if named is None else named)
     if len(row) != 1:
         raise DataError(f"The observation is a frame of {len(row)} rows: give one row at a time.")
-    return attrs.evolve(row, has_order=row.has_order or isinstance(value, tuple) or hasattr(value, "dims"))
+    has_order = row.has_order or isinstance(value, tuple) or hasattr(value, "dims")
+    return attrs.evolve(row, has_order=has_order, is_partial=True)
 
 
 def _covariates(given: Any, date: pd.Index | None, clock: Clock | None) -> dict[str, np.ndarray]:
@@ -61,7 +71,9 @@ def first_row(value: Any, time: Any, t0: Any, covariates: Any) -> Series:
     row = as_series(given.values, None if time is None else [time], t0)
     covariates, grids = without_grids(covariates, (dated := _with_period(row, t0)).clock, row.labels)
     rows = _covariates(covariates, row.labels, row.clock) | grid_rows(grids, dated.t0, dated.times)
-    return attrs.evolve(dated, names=given.names, has_order=given.has_order, covariates=rows, grids=grids)
+    return attrs.evolve(
+        dated, names=given.names, has_order=given.has_order, is_partial=True, covariates=rows, grids=grids
+    )
 
 
 def _with_period(row: Series, t0: Any) -> Series:
@@ -86,11 +98,24 @@ class _LiveSeries(Series):
         return Series(**fields)
 
 
-class GrowingSeries:
-    """Holds the rows so far in buffers that double. `series` is always a view of them."""
+class Row(NamedTuple):
+    """A row that has been taken out of a `GrowingSeries`: its entry in each buffer, and any date."""
 
-    def __init__(self, series: Series) -> None:
-        self._first = series
+    entries: dict[Any, np.ndarray]
+    date: Any
+
+
+class GrowingSeries:
+    """Holds the rows so far in buffers that double. `series` is always a view of them.
+
+    `widened` gives a new row's sets of detections their full width. Unless the rows must come `in_order`, whoever
+    appends one that is late must move it to its place.
+    """
+
+    def __init__(
+        self, series: Series, widened: Callable[[Series], Series] | None = None, in_order: bool = True
+    ) -> None:
+        self._first, self._widened, self._in_order = series, widened, in_order
         self._length = len(series)
         self._buffers = {key: array.copy() for key, array in _arrays(series).items()}
         self._dates = None if series.clock is None else list(series.labels)
@@ -100,8 +125,10 @@ class GrowingSeries:
         is_plain = (
             series.clock is None and not series.grids and all(array.ndim == 1 for array in series.covariates.values())
         )
-        self._columns = series.columns if is_plain else None
-        """Their names, if a row can be taken in without being converted."""
+        self._blank = [math.nan] * series.values.shape[1] if is_plain else None
+        """A row with nothing in it, if one can be taken in without being converted."""
+        self._places = {name: at for at, name in enumerate(series.columns) if name in (series.names or ())}
+        """The column of each name that has just one."""
 
     def append(self, value: Any, time: Any, covariates: Any) -> bool:
         """Adds a row. Gives whether a covariate has changed its type, as a whole one does with its first fraction."""
@@ -114,6 +141,32 @@ class GrowingSeries:
     def pop(self) -> None:
         self._resize(self._length - 1)
 
+    def cut(self, length: int) -> list[Row]:
+        """Takes out the rows after the first so many."""
+        rows = [
+            Row({key: buffer[at].copy() for key, buffer in self._buffers.items()}, self._dates and self._dates[at])
+            for at in range(length, self._length)
+        ]
+        self._resize(length)
+        return rows
+
+    def put(self, row: Row) -> None:
+        """Adds a row that was taken out."""
+        for key, entry in row.entries.items():
+            self._buffers[key][self._length] = entry
+        if self._dates is not None:
+            self._dates[self._length :] = [row.date]
+        self._resize(self._length + 1)
+
+    def start_before_first(self) -> None:
+        """Places x0 one unit of time before the first row."""
+        object.__setattr__(self.series, "t0", self.series.times.item(0) - 1.0)
+
+    def detach(self) -> None:
+        """Leaves the present buffers to whoever holds views of them."""
+        self._buffers = {key: buffer.copy() for key, buffer in self._buffers.items()}
+        self._resize(self._length)
+
     def _resize(self, length: int) -> None:
         self._length, buffers = length, self._buffers
         for name in ("values", "times", "present"):
@@ -124,18 +177,25 @@ class GrowingSeries:
 
     def _took_plain(self, value: Any, time: Any, covariates: Any) -> bool:
         """Writes a row of bare floats that needs no conversion and no message, in a tenth of the time of any other."""
-        columns, buffers, length = self._columns, self._buffers, self._length
-        if columns is None:
+        blank, places, buffers, length = self._blank, self._places, self._buffers, self._length
+        if blank is None:
             return False
-        if type(value) is dict and self._first.names and len(value) == len(columns):
-            row = [value.get(name) for name in columns]
+        if type(value) is dict and value.keys() <= places.keys():
+            row = blank.copy()
+            for name, number in value.items():
+                row[places[name]] = number
         else:
-            row = value.tolist() if type(value) is np.ndarray and value.ndim == 1 else [value]
+            is_vector = type(value) is np.ndarray and value.ndim == 1 and not self._widened
+            row = value.tolist() if is_vector else [value]
         last = buffers["times"].item(length - 1)
         now = last + 1 if time is None else time
-        if not (len(row) == len(columns) and _FLOATS.issuperset(map(type, row)) and type(now) in _NUMBERS):
+        if not (len(row) == len(blank) and _FLOATS.issuperset(map(type, row)) and type(now) in _NUMBERS):
             return False
-        if not last <= now < math.inf or math.inf in row or -math.inf in row:
+        if (
+            not (last if self._in_order else -sys.float_info.max) <= now < math.inf
+            or math.inf in row
+            or -math.inf in row
+        ):
             return False
         if covariates is not None or self._first.covariates:
             if type(covariates) is not dict or covariates.keys() != self._first.covariates.keys():
@@ -150,7 +210,7 @@ class GrowingSeries:
 
     def _took(self, value: Any, time: Any, covariates: Any) -> bool:
         first, length = self._first, self._length
-        if value is None or (isinstance(value, float) and value != value):
+        if value is None or (isinstance(value, float) and value != value) or (isinstance(value, dict) and not value):
             value = np.full(first.values.shape[1], np.nan)
         row = _one_row(value)
         now, date = self._time(_time_of(row, time, date_of(value) if first.clock else None))
@@ -165,7 +225,9 @@ class GrowingSeries:
         for name in rows.keys() & first.grids.keys():
             raise DataError(f"The covariate {name!r} has had a grid since the first step: leave it out after that.")
         row = attrs.evolve(row, covariates=rows | grid_rows(first.grids, now, np.array([now])))
-        arrays = _arrays(row) | {"values": self._arranged(row), "times": np.array([now])}
+        values = self._arranged(row)
+        present = np.count_nonzero(values == values, axis=1)
+        arrays = _arrays(row) | {"values": values, "present": present, "times": np.array([now])}
         if sorted(_shapes(row)) != sorted(_shapes(first)):
             raise DataError(
                 f"Step {length + 1} has the covariates {_shapes(row)}, and earlier ones had {_shapes(first)}: "
@@ -178,6 +240,7 @@ class GrowingSeries:
         return types != [buffer.dtype for buffer in self._buffers.values()]
 
     def _arranged(self, row: Series) -> np.ndarray:
+        row = self._widened(row) if self._widened else row
         if self._first.names and row.names:
             return row.by_name(self._first.names)
         if row.values.shape[1] != self._first.values.shape[1]:
@@ -205,8 +268,13 @@ class GrowingSeries:
             now = clock.count(dates, None if time is None else self._first.labels).item()
             self._dates[length:] = [dates[0]]
             warn_of_ties(self._dates[length - 1 :], np.array([last, now]), clock)
-        if not now >= last:
-            raise DataError(f"The time of step {length + 1}, {time}, is before the last one: give them in order.")
+        if now != now:
+            raise DataError(f"The time of step {length + 1} is missing: give one, or leave time= out.")
+        if now < last and self._in_order:
+            raise TooLateError(
+                f"The time of step {length + 1}, {time}, is before the last one: give them in order, or start the "
+                "filter with late=, the longest delay that it is to allow."
+            )
         return now, dates
 
 

@@ -42,6 +42,8 @@ class Series:
     """The user's own index, where its dates had another form than `labels`."""
     has_order: bool = attrs.field(default=False, kw_only=True)
     """Whether the columns go by their order if the model knows none of their names."""
+    is_partial: bool = attrs.field(default=False, kw_only=True)
+    """Whether any columns that it does not name are missing, as in a row for an online filter."""
     grids: dict[str, Grid] = attrs.field(factory=dict, kw_only=True)
     """The covariates that have times of their own. Their rows in `covariates` are their values at `times`."""
     present: np.ndarray = attrs.field(kw_only=True)
@@ -157,7 +159,9 @@ class Series:
         if found == 0:
             return self
         if named and self.names:
-            return attrs.evolve(self, values=self.by_name(widths), names=widths)
+            return attrs.evolve(self, values=self.by_name(widths), names=widths, is_partial=False)
+        if self.is_partial and found == 1 and not (self.names or self.present.any()):
+            return attrs.evolve(self, values=np.full((len(self), expected), np.nan), names=widths if named else None)
         if expected != found:
             remedy = "Time is the first axis of the data. " if len(self) == expected != 1 else ""
             raise DataError(
@@ -176,10 +180,13 @@ class Series:
                 "by their order: rename them."
             )
             return self.values
+        groups = self.groups()
         for name, width in widths.items():
-            if name not in names:
+            if self.is_partial and (name not in names or (names[name] == 1 and np.isnan(groups[name]).all())):
+                groups[name] = np.full((len(self), width), np.nan)
+            elif name not in names:
                 raise DataError(f"the data have no column {name!r}. {suggest(name, names)}")
-            if names[name] != width:
+            elif names[name] != width:
                 raise DataError(f"the model observes {width} value(s) of {name!r}, and the data have {names[name]}.")
         for name in names:
             if name not in widths:
@@ -187,8 +194,12 @@ class Series:
                     f"the model does not observe the column {name!r}: pass only {list(widths)}, "
                     "and any covariates as covariates=."
                 )
-        groups = dict(zip(names, np.split(self.values, np.cumsum(list(names.values()))[:-1], axis=1), strict=True))
         return np.hstack([groups[name] for name in widths])
+
+    def groups(self) -> dict[str, np.ndarray]:
+        """The values under each name."""
+        names = self.names or {"y": self.values.shape[1]}
+        return dict(zip(names, np.split(self.values, np.cumsum(list(names.values()))[:-1], axis=1), strict=True))
 
 
 @attrs.define

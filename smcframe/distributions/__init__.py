@@ -9,6 +9,7 @@ from smcframe.distributions.categorical import Categorical, EulerMultinomial
 from smcframe.distributions.circular import VonMises
 from smcframe.distributions.continuous import Beta, Gamma, LogNormal, Uniform
 from smcframe.distributions.counts import BetaBinomial, Binomial, NegativeBinomial, Poisson
+from smcframe.distributions.detections import Detections
 from smcframe.distributions.mixture import Mixture
 from smcframe.distributions.multivariate import MultivariateNormal
 from smcframe.distributions.noise import Noise
@@ -24,6 +25,7 @@ __all__ = [
     "Categorical",
     "Cauchy",
     "Censored",
+    "Detections",
     "Dirichlet",
     "Distribution",
     "EulerMultinomial",

@@ -101,6 +101,7 @@ class Filter:
         own = self.at(theta, key)
         with np.errstate(all="ignore"):
             cloud = first_cloud(own.context)
+            cloud = self.plan.x0.instead_of(cloud, own.context) if self.plan.x0 else cloud
             return FilterState(cloud, 0.0, own.recorder.first(cloud, records or Records(Table())))
 
     def advance(

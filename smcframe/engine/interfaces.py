@@ -317,6 +317,10 @@ class Proposal(abc.ABC):
         """Warns of anything in the finished result that may mislead, and gives named diagnostics."""
         return None
 
+    def _as_points(self, arrays: Arrays) -> Arrays:
+        """Its x0, once the components have been replaced by points that the user gave."""
+        return arrays
+
     def _tabulate(self, theta: list[float], context: Context) -> np.ndarray | None:
         """Its table at these values of the free parameters."""
         return self._table

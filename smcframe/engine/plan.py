@@ -8,6 +8,7 @@ import attrs
 
 from smcframe.data.series import Series
 from smcframe.engine.checkpoint import Checkpoint
+from smcframe.engine.given_cloud import GivenCloud
 from smcframe.engine.interfaces import Proposal, Resampler, Smoother
 from smcframe.engine.method import Method
 from smcframe.engine.partition import block_count, default_block
@@ -39,6 +40,8 @@ class Plan:
     """The steps whose clouds are kept besides the first and the last, or None for all."""
     checkpoint: Checkpoint | None = None
     device: str = "cpu"
+    x0: GivenCloud | None = None
+    """The cloud to start from, in place of the draws of the model's `initial`."""
 
     @property
     def method(self) -> Method | None:

@@ -82,6 +82,12 @@ class Run:
                 self._stepped("filter", self.state.cloud.t)
         return self.state.log_likelihood
 
+    def rewind(self, state: FilterState) -> None:
+        """Goes back to an earlier state. The steps from there must be taken again before the run is concluded."""
+        self.records.table.erase(state.cloud.t, self.t + 1)
+        self.state, self.backward = state, None
+        self.checkpointer.rewound(self.t)
+
     def conclude(self) -> Conclusion:
         """Smooths back from the current step. The run can go on afterwards."""
         cloud, smoother = self.state.cloud, self.smoother

@@ -79,6 +79,7 @@ def plan_settings(plan: Plan, seed: int) -> dict[str, Any]:
         "compile": plan.compile,
         "summaries": plan.summaries and plain(plan.summaries)["options"],
         "keep": plain(plan.keep),
+        **({"cloud": plain(plan.x0)["options"]} if plan.x0 else {}),
     }
 
 

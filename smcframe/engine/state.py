@@ -76,6 +76,9 @@ class Checkpointer:
         """Called between steps, forward and backward. It may save, and may raise to stop the run."""
         abandon_if_late()
 
+    def rewound(self, t: int) -> None:
+        """Called when the rows after step `t` are about to be replaced by others."""
+
     def finished(self, extras: Mapping[Key, np.ndarray]) -> None:
         """Called when a result has been made, with its extras."""
 

@@ -96,6 +96,11 @@ class Table:
             self.put(stop - 1, {key: rows[-1]})
             self.columns[key][first:stop] = rows
 
+    def erase(self, first: int, stop: int) -> None:
+        """Makes these rows as if they had never been written."""
+        for column in self.columns.values():
+            column[first:stop] = _blank(column)
+
     def head(self, rows: int) -> dict[Key, np.ndarray]:
         """Views of the first rows."""
         for key, column in self.columns.items():
@@ -106,8 +111,12 @@ class Table:
     def _grown(self, key: Key, rows: int, like: np.ndarray) -> np.ndarray:
         old = self.columns.get(key, ())
         shape = (max(rows, self._capacity, 2 * len(old)), *like.shape)
-        new = np.full(shape, np.nan if like.dtype.kind == "f" else 0, like.dtype)
+        new = np.full(shape, _blank(like), like.dtype)
         if len(old):
             new[: len(old)] = old
         self.columns[key] = new
         return new
+
+
+def _blank(column: np.ndarray) -> float:
+    return np.nan if column.dtype.kind == "f" else 0

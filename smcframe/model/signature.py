@@ -9,6 +9,9 @@ from typing import Any
 import attrs
 import numpy as np
 
+from smcframe.data.scans import ScanForm, with_full_scans
+from smcframe.data.series import Series
+
 HIDDEN = "~"
 """Begins the name of an array that travels with the particles but is not a component of the model."""
 
@@ -52,6 +55,8 @@ class Output:
     axes: tuple[int, ...] = ()
     """The shape of its value, if that has several axes. Its columns are then the flattened value."""
     circular: bool = attrs.field(default=False, kw_only=True)
+    scan: ScanForm | None = attrs.field(default=None, kw_only=True)
+    """Its form, if it is a set of detections."""
 
     @property
     def width(self) -> int:
@@ -110,6 +115,13 @@ class Signature:
     def width(self) -> int:
         """The number of observed columns."""
         return max((output.columns.stop for output in self.outputs.values()), default=0)
+
+    def with_full_scans(self, series: Series) -> Series:
+        """The data with any sets of detections checked, and made as wide as their outputs."""
+        forms = {name: output.scan for name, output in self.outputs.items() if output.scan}
+        if not (forms and series.values.shape[1]):
+            return series
+        return with_full_scans(series, forms, len(self.outputs) == 1 and not (self.named_outputs and series.names))
 
 
 def visible(arrays: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from smcframe.data.moment import Moment
+from smcframe.data.scans import ScanForm
 from smcframe.data.series import Series
-from smcframe.distributions import Distribution
+from smcframe.distributions import Detections, Distribution, Mixture
 from smcframe.distributions.circular import is_circular
 from smcframe.errors import DataError, ModelError, UnsupportedError, suggest, warn
 from smcframe.model import error_messages, validation_cache
@@ -213,13 +214,14 @@ class _Trial(Dynamics):
             rows = self._output_rows(name, distribution, self.series.width_of(name if named else None), step)
             axes = rows if len(rows) > 1 else ()
             rows = (math.prod(axes),) if axes else rows
-            outputs[name] = Output(first, rows, distribution.discrete, axes, circular=is_circular(distribution))
+            circular, scan = is_circular(distribution), _scan_form(distribution)
+            outputs[name] = Output(first, rows, distribution.discrete, axes, circular=circular, scan=scan)
             first = outputs[name].columns.stop
         if not outputs:
             raise not_a_distribution(given, step)
         self.signature.outputs, self.signature.named_outputs = outputs, named
         try:
-            self.series = self.series.arranged(self.signature.output_widths, named)
+            self.series = self.signature.with_full_scans(self.series).arranged(self.signature.output_widths, named)
         except DataError as error:
             raise DataError(f"{step._place()} and the data do not match: {error}") from None
         if "previous_y" in self.signature.uses:
@@ -292,6 +294,13 @@ class _AnyObservation(np.ndarray):
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)
+
+
+def _scan_form(distribution: Distribution) -> ScanForm | None:
+    """A mixture of sets of detections, which is what regimes make of them, has the form of its first."""
+    if isinstance(distribution, Mixture):
+        return _scan_form(distribution.components[0])
+    return distribution._form if isinstance(distribution, Detections) else None
 
 
 def _first_difference(first: Arrays, second: Arrays) -> str | None:

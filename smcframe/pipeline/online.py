@@ -22,9 +22,10 @@ from smcframe.engine.plan import Plan
 from smcframe.engine.run import Run
 from smcframe.engine.state import Checkpointer, FilterState, Records
 from smcframe.engine.table import Key, PackedRow, Table
-from smcframe.errors import ImpossibleObservationError, NotKeptError, StorageError, UnsupportedError, warn
+from smcframe.errors import ImpossibleObservationError, NotKeptError, StorageError, UnsupportedError, WorkerError, warn
 from smcframe.model.rng import checked_seed
 from smcframe.pipeline.observers import Observers
+from smcframe.pipeline.replay import Replay, Window
 from smcframe.pipeline.run import result_of, start_run, warn_of_collapse
 from smcframe.result import Particles, Result, Summary
 from smcframe.result.diagnostics import COLLAPSED
@@ -104,28 +105,57 @@ class _Copy(Checkpointer):
 class _Online:
     """One worker's part of an online filter."""
 
-    def __init__(self, communicator: Communicator, plan: Plan, series: Series, copy: _Copy | None = None) -> None:
+    def __init__(
+        self, communicator: Communicator, plan: Plan, series: Series, window: Window | None, copy: _Copy | None = None
+    ) -> None:
         self.run = run = start_run(communicator, plan, series, (lambda _: copy) if copy else None)
-        self._rows = GrowingSeries(run.context.series)
+        signature = run.context.dynamics.signature
+        widened = signature.with_full_scans if any(each.scan for each in signature.outputs.values()) else None
+        self._rows = GrowingSeries(run.context.series, widened, in_order=window is None)
         run.context.series = self._rows.series
+        try:
+            self._replay = window and Replay(run, self._rows, window, self._compare)
+        except BaseException:
+            run.close()
+            raise
 
     def catch_up(self) -> None:
         """Takes the rows that it was started with, unless a checkpoint has."""
         self.listening(Run.advance)
 
     def update(self, value: Any, time: Any, covariates: Any) -> Update:
-        run, series = self.run, self._rows.series
+        run, series, replay = self.run, self._rows.series, self._replay
+        if replay:
+            replay.begin()
         is_retyped = self._rows.append(value, time, covariates)
         try:
             if is_retyped:
                 run.filter.compile_again()
-            if reason := run.filter.compare(series, last_row_only=True):
-                warn(f"{reason} The filter goes on as NumPy. Only some earlier steps were compared in this way.")
+            if replay:
+                replay.put_in_order()
+            self._compare()
             self.listening(Run.advance)
         finally:
             if run.state.cloud.t < len(series.times):
                 self._rows.pop()
         return self.latest()
+
+    def undo(self) -> None:
+        if self._replay:
+            self._replay.undo()
+
+    def result(self) -> Result:
+        result = self.listening(result_of)
+        if self._replay:
+            self._replay.detach()
+        return result
+
+    def window(self) -> Window | None:
+        return self._replay.window if self._replay else None
+
+    def _compare(self) -> None:
+        if reason := self.run.filter.compare(self._rows.series, last_row_only=True):
+            warn(f"{reason} The filter goes on as NumPy. Only some earlier steps were compared in this way.")
 
     def listening(self, function: Callable[[Run], T]) -> T:
         """Between calls the program may wait for data for ever, so signals are then left to it."""
@@ -182,8 +212,11 @@ class OnlineFilter:
     It can be copied and pickled, unless its particles are spread over several processes.
     """
 
-    def __init__(self, executor: Executor, plan: Plan, t0: Any, observers: Observers) -> None:
+    def __init__(
+        self, executor: Executor, plan: Plan, t0: Any, observers: Observers, window: Window | None = None
+    ) -> None:
         self._executor, self._plan, self._t0, self._observers = executor, plan, t0, observers
+        self._window = window
         self._team: Team | None = None
         self._closed = False
         self._finalizer: weakref.finalize | None = None
@@ -200,12 +233,18 @@ class OnlineFilter:
     def update(self, value: Any, *, time: Any = None, covariates: Any = None) -> Update:
         """Takes a number, a row of them, a mapping by column or a frame's row. None or NaN is a missing observation.
 
-        `time` is by default the row's date, or one unit after the last. `covariates` maps names to this step's values.
+        A mapping may name only the sensors that reported. `time` is by default the row's date, or one unit after the
+        last. `covariates` maps names to this step's values.
+
+        If the filter was started with `late=`, the time may lie that far before the latest. The update then still
+        describes the latest time.
         """
         try:
             if self._team is None:
                 self._begin(first_row(value, time, self._t0, covariates))
                 update = self._call("latest")
+            elif self._window:
+                update = self._update_or_undo(value, time, covariates)
             else:
                 update = self._call("update", value, time, covariates)
         except ImpossibleObservationError as error:
@@ -225,11 +264,22 @@ class OnlineFilter:
 
     def result(self) -> Result:
         """What `run` would give for the observations so far. The filter can go on."""
-        return self._call("listening", result_of)
+        return self._call("result")
 
     def close(self) -> None:
         """Saves the latest updates, if there is a checkpoint, and lets go of its folder and of the workers."""
         self._end(save=True)
+
+    def _update_or_undo(self, value: Any, time: Any, covariates: Any) -> Update:
+        """The workers go back in a call of their own, since the error may have come from just one of them."""
+        try:
+            return self._call("update", value, time, covariates)
+        except (StorageError, SystemExit, WorkerError):
+            raise
+        except BaseException:
+            with contextlib.suppress(WorkerError):
+                self._call("undo")
+            raise
 
     def _end(self, save: bool) -> None:
         was_closed, self._closed = self._closed, True
@@ -239,7 +289,7 @@ class OnlineFilter:
             _dismiss(self._team, save and self._plan.checkpoint is not None)
 
     def _begin(self, series: Series) -> None:
-        team = self._start(self._plan, series)
+        team = self._start(self._plan, series, self._window)
         try:
             self._observers.watch(team.member and team.member.run)
             team.call("catch_up")
@@ -257,12 +307,12 @@ class OnlineFilter:
         if self._plan.checkpoint and team.communicator.size == 1:
             self._finalizer = weakref.finalize(self, _dismiss, team, True)
 
-    def _start(self, plan: Plan, series: Series, *copy: _Copy) -> Team:
+    def _start(self, plan: Plan, series: Series, window: Window | None = None, copy: _Copy | None = None) -> Team:
         if self._closed:
             raise UnsupportedError("The online filter is closed: start another.")
         team = self._executor.team(plan.blocks)
         try:
-            team.start(_Online, plan, series, *copy)
+            team.start(_Online, plan, series, window, copy)
         except BaseException:
             team.close()
             raise
@@ -283,7 +333,8 @@ class OnlineFilter:
         if self._team is None and self._plan.seed is None:
             self._plan = self._plan.but(seed=self._executor.agreed(checked_seed(None)))
         plan = self._plan.but(checkpoint=None, seed=self._call("seed") if self._team else self._plan.seed)
-        return _restored, (self._executor, plan, self._t0, self._team and self._call("copied"))
+        window = self._call("window") if self._team else self._window
+        return _restored, (self._executor, plan, self._t0, self._team and self._call("copied"), window)
 
     def __copy__(self) -> OnlineFilter:
         return deepcopy(self)
@@ -300,10 +351,14 @@ class OnlineFilter:
         return f"OnlineFilter({model}, t={self.t}, log_likelihood={self.log_likelihood:.6g})"
 
 
-def _restored(executor: Executor, plan: Plan, t0: Any, copy: _Copy | None) -> OnlineFilter:
-    restored = OnlineFilter(executor, plan, t0, Observers(None, (), active=False))
+def _restored(
+    executor: Executor, plan: Plan, t0: Any, copy: _Copy | None, window: Window | None = None
+) -> OnlineFilter:
+    restored = OnlineFilter(
+        executor, plan, t0, Observers(None, (), active=False), window and attrs.evolve(window, states=())
+    )
     if copy is not None:
-        restored._adopt(restored._start(plan, copy.series, copy))
+        restored._adopt(restored._start(plan, copy.series, window, copy))
     return restored
 
 

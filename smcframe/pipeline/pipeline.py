@@ -31,6 +31,8 @@ from smcframe.pipeline.jobs.run_many import Results, run_each
 from smcframe.pipeline.jobs.runner import Job
 from smcframe.pipeline.observers import Observers, checked_observer
 from smcframe.pipeline.online import OnlineFilter
+from smcframe.pipeline.replay import Window
+from smcframe.pipeline.starting_cloud import starting_cloud
 from smcframe.proposals import Proposal, SystemNoise
 from smcframe.resamplers import Resampler, Systematic
 from smcframe.result import Result
@@ -241,9 +243,21 @@ class Pipeline:
             )
         return found
 
-    def start(self, *, t0: Any = None) -> OnlineFilter:
-        """A filter that takes one observation at a time."""
-        return OnlineFilter(self.workers, self.plan, t0, self._observed())
+    def start(
+        self, *, t0: Any = None, cloud: Mapping[str, Any] | None = None, weights: Any = None, late: Any = None
+    ) -> OnlineFilter:
+        """A filter that takes one observation at a time.
+
+        Args:
+            t0: The time of x0.
+            cloud: Particles to start from in place of the model's `initial`: those of a result or of another filter,
+                or a mapping from components to arrays with the particles last.
+            weights: Those of the cloud, if it has none of its own and they are not equal.
+            late: How far before the latest time a measurement may lie: a number, or with dates also a timedelta.
+        """
+        plan = self.plan.but(x0=starting_cloud(cloud, weights, self.plan))
+        window = None if late is None else Window(late, t0 is not None)
+        return OnlineFilter(self.workers, plan, t0, self._observed(), window)
 
     def run_many(
         self, series: Mapping[Any, Any], *, times: Any = None, t0: Any = None, covariates: Any = None

@@ -81,6 +81,11 @@ class RaoBlackwell(Proposal):
         ahead = context.map(self._part.predict, before.arrays, moment, "predicted")
         return self._part.sample(ahead, before.weights, moment, context)
 
+    def _as_points(self, arrays: Arrays) -> Arrays:
+        from smcframe.proposals.kalman_state import ROOT
+
+        return arrays | {ROOT: np.zeros_like(arrays[ROOT])}
+
     def _points(self, cloud: Cloud, moment: Moment, context: Context) -> Cloud:
         """The cloud with one draw in place of each particle's normal distribution."""
         return Cloud(cloud.t, context.map(self._part.drawn, cloud.arrays, moment, "points"), cloud.weights)

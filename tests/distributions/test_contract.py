@@ -47,6 +47,7 @@ JOINT = {
     "Mixture scale": lambda x: d.Mixture([0.5, 0.5], [d.Normal(0, x), d.Laplace(0, x)]),
     "EulerMultinomial": lambda x: d.EulerMultinomial(300, [x, 2.0], 0.5),
     "Multinomial": lambda x: d.Multinomial(50, [x / 2, 0.5, (1 - x) / 2]),
+    "Detections": lambda x: d.Detections(d.Normal(0, x), d.Normal(0, 5), 2 * x, 0.8, most=4),
     "Dirichlet": lambda x: d.Dirichlet([x, 2.0, 0.5]),
     "MultivariateNormal": lambda x: d.MultivariateNormal([x, 0], [[x, 0.1 * x], [0.1 * x, 1]]),
 }

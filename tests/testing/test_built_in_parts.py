@@ -29,6 +29,7 @@ DISTRIBUTIONS = [
     d.EulerMultinomial(30, [0.5, 2.0], 0.5),
     d.Multinomial(12, [0.2, 0.5, 0.3]),
     d.Dirichlet([2.0, 3.0, 1.5]),
+    d.Detections(d.Normal(), d.Uniform(-3, 3), 0.5, 0.8, most=8),
     d.BetaBinomial(20, 2.0, 3.0),
     d.ZeroInflated(d.Poisson(4.0), 0.3),
     d.Rounded(d.Normal(2.0, 3.0)),
@@ -101,8 +102,10 @@ def test_no_distribution_is_left_out():
 
 @pytest.mark.parametrize("distribution", DISTRIBUTIONS, ids=lambda each: type(each).__name__)
 def test_the_distributions(distribution):
-    # Shares that add up to 1 do not fill their space, so the kit cannot integrate their density.
-    assert ("moments" if isinstance(distribution, d.Dirichlet) else "density") in testing.check(distribution).passed
+    # Shares and sets of detections do not fill their space, so the kit cannot integrate their density.
+    assert {d.Dirichlet: "moments", d.Detections: "shapes"}.get(type(distribution), "density") in testing.check(
+        distribution
+    ).passed
 
 
 @pytest.mark.parametrize("distribution", AWKWARD, ids=lambda each: type(each).__name__)

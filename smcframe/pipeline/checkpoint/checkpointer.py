@@ -110,6 +110,9 @@ class DirectoryCheckpointer(Checkpointer):
             raise self._stopped(reason)
         self._asked = time.monotonic()
 
+    def rewound(self, t: int) -> None:
+        self._fingerprint.forget(t)
+
     def finished(self, extras: Mapping[Key, np.ndarray]) -> None:
         self._save(extras)
 

@@ -77,6 +77,10 @@ class ModelFingerprint:
                     if time.thread_time() > end:
                         break
 
+    def forget(self, t: int) -> None:
+        """Drops the tries of the steps after `t`, and that of x0, which depends on the first row."""
+        self._sums = {step: sums for step, sums in self._sums.items() if 0 < step <= t}
+
     def differences(self, series: Series, same_noise: bool) -> list[str]:
         """What the model now does otherwise. Another version's noise cannot be compared, but its densities can."""
         name, carried = type(self._dynamics.model).__name__, self._dynamics.signature.carried
