@@ -84,6 +84,8 @@ class Signature:
     """Which of `rng`, `previous`, `previous_y` and `backward` the model uses or has."""
     angles: tuple[str, ...] = ()
     """The components and derived values that are angles."""
+    drawn_on_circle: set[str] = attrs.Factory(set)
+    """The components that the model draws from a circular distribution, whether or not it calls them angles."""
 
     @property
     def carried(self) -> dict[str, Component]:

@@ -240,7 +240,9 @@ class _Trial(Dynamics):
         return shape[:-1]
 
     def to_array(self, name: str, source: Any, component: Component, step: Step) -> np.ndarray:
-        """Also finds components that start as integers and go on as floats."""
+        """Also finds components that start as integers and go on as floats, and those that are drawn on a circle."""
+        if step._method in ("initial", "transition") and name in self.signature.components and is_circular(source):
+            self.signature.drawn_on_circle.add(name)
         if component.integer:
             source = as_float_if_huge(source)
             is_float = not source.discrete if isinstance(source, Distribution) else np.asarray(source).dtype.kind == "f"

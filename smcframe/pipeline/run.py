@@ -32,6 +32,8 @@ from smcframe.result.particles import read_only
 from smcframe.result.roles import declared_roles, warn_of_unused
 
 _FEW_VALUES = 50
+_WIDE_ANGLE = 1.0
+"""A deviation in radians. A cloud with 3% of its weight across the cut has more."""
 _MOST_REMEMBERED = 256
 _passed: dict[tuple[bytes, bytes], set[Hashable]] = {}
 """The checks that each model, with its proposal and its data, has passed in this process."""
@@ -107,11 +109,23 @@ def _reviewed(run: Run, result: Result, last: Sample) -> Result:
         warn(lost.message)
     parts = (run.context.proposal, run.smoother, run.plan.model)
     with listening() as heard:
+        _warn_of_undeclared_angles(run, result)
         for review in [part.review for part in parts if part is not None]:
             found = review(result) or {}
             notes: dict[Key, np.ndarray] = {("diagnostics", name): np.asarray(each) for name, each in found.items()}
             result = attrs.evolve(result, extras={**result.extras, **notes})
     return with_warnings(result, heard)
+
+
+def _warn_of_undeclared_angles(run: Run, result: Result) -> None:
+    """The plain summaries of an angle mislead once its values lie on both sides of a cut, and so seem widely spread."""
+    signature = run.context.dynamics.signature
+    for name in sorted(signature.drawn_on_circle - set(signature.angles)):
+        if np.any(result.columns.get(("filtered", "std", name), 0.0) > _WIDE_ANGLE):
+            warn(
+                f"{name!r} is drawn from VonMises and is spread over much of a turn, so its plain mean may point the "
+                f"wrong way. For circular summaries, give the model angles = {(*signature.angles, name)!r}."
+            )
 
 
 def _count_distinct(workers: Communicator, values: np.ndarray) -> int:

@@ -81,7 +81,7 @@ def assert_turned(found, truth, name, tolerance, quantiles=slice(2, 5)):
 
 @pytest.mark.parametrize("smoother", ["fixed-lag", "stored-path", "backward-simulation", "two-filter"])
 def test_every_stage_and_the_forecast_agree_with_kalman_across_the_cut(smoother):
-    result = smc.Pipeline(Drawn(math.pi)).particles(4000).seed(1).smoother(smoother).run(Y)
+    result = smc.Pipeline(Drawn(math.pi)).particles(4000).seed(1).compile(False).smoother(smoother).run(Y)
     for stage in ("predicted", "filtered", "smoothed"):
         assert_turned(getattr(result, stage), getattr(TRUTH, stage), "h", 0.015)
     assert_turned(result.initial, TRUTH.initial, "h", 0.025)
@@ -119,7 +119,9 @@ ARMS = [10.0, 11.0, np.nan, 8.0, 12.0, 9.0]
 
 
 def test_the_summaries_are_those_of_scipy_for_the_same_particles():
-    pipeline = smc.Pipeline(Arms()).particles(500).seed(1).summaries(covariance=True, quantiles=[0.101, 0.501])
+    pipeline = (
+        smc.Pipeline(Arms()).particles(500).seed(1).compile(False).summaries(covariance=True, quantiles=[0.101, 0.501])
+    )
     result = pipeline.run([np.nan])
     cloud, found = result.particles(), result.filtered
     turned = {}
@@ -134,14 +136,14 @@ def test_the_summaries_are_those_of_scipy_for_the_same_particles():
     assert found.covariance("arms[1]", "between") == pytest.approx([covariance])
 
 
-def test_the_compiled_loop_single_steps_and_processes_give_identical_summaries():
+def test_the_compiled_loop_single_steps_and_the_engine_give_identical_summaries():
     pipeline = smc.Pipeline(Arms()).particles(256, block=64).seed(1).smoother("fixed-lag", lag=2)
     whole, online = pipeline.run(ARMS), pipeline.start()
     updates = [online.update(value) for value in ARMS]
     assert whole.backend == "cpu" and whole.resampled.any() and not whole.resampled.all()
     assert np.array_equal([each.predicted.mean("between") for each in updates], whole.predicted.mean("between"))
     by_engine = pipeline.summaries(residuals=True)
-    for other in (online.result(), by_engine.run(ARMS), pipeline.executor("multiprocessing", workers=2).run(ARMS)):
+    for other in (online.result(), by_engine.run(ARMS)):
         for key, column in whole.columns.items():
             assert np.array_equal(column, other.columns[key], equal_nan=True), key
 
@@ -170,7 +172,7 @@ def test_particles_that_hold_normals_and_the_kalman_filter_agree_with_points_on_
 
 def test_a_density_over_a_given_range_holds_the_mass_on_both_sides_of_the_cut():
     options = {"density": {"h": (0.0, 2 * math.pi)}}
-    by_particles = smc.Pipeline(Compass(math.pi)).particles(2000).seed(1).summaries(**options).run(Y)
+    by_particles = smc.Pipeline(Compass(math.pi)).particles(2000).seed(1).compile(False).summaries(**options).run(Y)
     for result in (by_particles, exact.extended_kalman(Compass(math.pi), Y, **options)):
         at, heights = result.filtered.density("h")
         assert np.trapezoid(heights, at) == pytest.approx(1.0, abs=0.01)
@@ -291,12 +293,27 @@ def test_a_field_that_is_no_tuple_of_components_stays_the_users_and_a_slip_is_po
     assert result.filtered.mean("heading") == pytest.approx([10.0])
 
 
+def test_a_von_mises_component_that_is_not_declared_is_pointed_out_once_it_lies_across_the_cut():
+    @attrs.frozen
+    class Undeclared(Drawn):
+        angles = ()
+
+    def run(model, y):
+        return smc.Pipeline(model).particles(200).seed(1).compile(False).run(y)
+
+    with pytest.warns(smc.SmcWarning, match=r"give the model angles = \('h',\)"):
+        run(Undeclared(math.pi), Y)
+    with warnings.catch_warnings(action="error"):
+        run(Undeclared(), OFFSETS)
+        run(Drawn(math.pi), Y)
+
+
 def curves(ax):
     return [np.asarray(each.get_ydata(), float) for each in ax.lines if len(each.get_ydata()) > 1]
 
 
 def test_plots_of_a_loaded_result_keep_the_bands_and_the_data_together_across_the_cut(tmp_path):
-    pipeline = smc.Pipeline(Compass(math.pi)).particles(500).seed(1).summaries(density=True)
+    pipeline = smc.Pipeline(Compass(math.pi)).particles(500).seed(1).compile(False).summaries(density=True)
     pipeline.run(Y).save(tmp_path / "result.h5", particles=True)
     result = smc.load(tmp_path / "result.h5", model=Compass(math.pi))
     ahead = result.forecast(3)

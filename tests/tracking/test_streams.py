@@ -135,8 +135,12 @@ def test_late_measurements_give_the_very_result_of_the_sorted_order(pipeline):
     assert_identical(online.result(), pipeline.run(WHOLE, times=TIMES, t0=0.0))
 
 
-def test_processes_replay_together():
-    pipeline = PLAIN.particles(200, block=50)
+def test_processes_replay_and_summarise_angles_together():
+    @attrs.frozen
+    class Turntable(Cart):
+        angles = ("x",)
+
+    pipeline = smc.Pipeline(Turntable()).particles(200, block=50).seed(1).compile(False)
     with pipeline.executor("multiprocessing", workers=2).start(t0=0.0, late=1.5) as online:
         feed(online, ARRIVALS)
         assert_identical(online.result(), pipeline.run(WHOLE, times=TIMES, t0=0.0))
