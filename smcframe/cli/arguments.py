@@ -176,6 +176,7 @@ def _add_method(parser: _Parser) -> None:
     add("--seed", "seed", "N", "default: a fresh one", type=_number)
     add("--proposal", "proposal.name", "NAME", "default: bootstrap, or rao-blackwell for a large linear state")
     add("--resampler", "resampler.name", "NAME", "default: systematic")
+    add("--quasi-random", "quasi_random", None, "evenly spread numbers in place of random ones", const=True)
     add("--resample-below", "resample_below", "SHARE", "of the ESS over the particles (default: 0.5)", type=_number)
     add("--smoother", "smoother.name", "NAME", "default: fixed-lag; none to filter alone")
     add("--no-compile", "compile", None, "run the model as plain NumPy", const=False)
@@ -234,7 +235,7 @@ def _add_fit(parser: _Parser) -> None:
         default=[],
         type=_pair,
         metavar="NAME=PRIOR",
-        help="a parameter's prior for pmmh, as in 'phi=Uniform(0,1)'",
+        help="a parameter's prior, as in 'phi=Uniform(0,1)'",
     )
     group.add_argument(
         "--values",
@@ -259,12 +260,14 @@ def _add_fit(parser: _Parser) -> None:
         "fit.by",
         None,
         "default: pmmh if there are priors, grid if there are values, and otherwise search",
-        choices=("search", "if2", "ifad", "pmmh", "grid"),
+        choices=("search", "if2", "ifad", "pmmh", "particle-gibbs", "smc2", "grid"),
     )
     _add_keyed(group, "--starts", "fit.starts", "N", "starting points of search, if2 or ifad", type=_number)
-    _add_keyed(group, "--draws", "fit.draws", "N", "draws in each chain of pmmh", type=_number)
-    _add_keyed(group, "--chains", "fit.chains", "N", "chains of pmmh", type=_number)
-    _add_keyed(group, "--warmup", "fit.warmup", "N", "iterations of pmmh before the draws", type=_number)
+    _add_keyed(group, "--draws", "fit.draws", "N", "draws in each chain", type=_number)
+    _add_keyed(group, "--chains", "fit.chains", "N", "chains of pmmh or particle-gibbs", type=_number)
+    _add_keyed(group, "--warmup", "fit.warmup", "N", "iterations of a chain before its draws", type=_number)
+    _add_keyed(group, "--correlation", "fit.correlation", "R", "between the filters of pmmh, as 0.99", type=_number)
+    _add_keyed(group, "--size", "fit.size", "N", "values of the parameters in smc2", type=_number)
 
 
 def _parser() -> tuple[_Parser, dict[str, _Parser]]:

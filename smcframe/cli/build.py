@@ -206,6 +206,8 @@ def pipeline_of(job: Job, model: Model) -> Pipeline:
     if job.names_a_method:
         with job.at("method"):
             pipeline = pipeline.method(method_of(job))
+    with job.at("quasi_random"):
+        pipeline = pipeline.quasi_random(job.get("quasi_random", False))
     with job.at("set"):
         return pipeline.set(_later(job, of_parts=True))
 

@@ -42,6 +42,7 @@ BY_PARTICLES = (
     "block",
     "proposal",
     "resampler",
+    "quasi_random",
     "resample_below",
     "keep",
     "observers",
@@ -249,7 +250,7 @@ def _with_method(job: Job, model: Model, data: Data, notes: list[str]) -> Job:
     minor = declared_roles(model).get("minor", ())
     names = signature.components | signature.derived
     major = {"components": [name for name in names if name not in minor]} if names.keys() & minor else {}
-    job = job.but({"summaries": {"residuals": True, **major, **job.get("summaries", {})}})
+    job = job.but({"summaries": {"residuals": not _is_twisted(job), **major, **job.get("summaries", {})}})
     if job.names_a_method:
         return _with_members(job)
     method = job.get("method", "auto")
@@ -279,6 +280,11 @@ def _with_members(job: Job) -> Job:
     usual = _MEMBERS if isinstance(method, EnsembleKalman) else attrs.fields(Plan).particles.default
     smoother = {"name": "fixed-lag", "lag": _ENSEMBLE_LAG} if isinstance(method, Mixing) else {"name": "none"}
     return job.but({"particles": job.get("particles", usual), "smoother": job.get("smoother", smoother)})
+
+
+def _is_twisted(job: Job) -> bool:
+    """Whether the run that is reported has no filtered particles. The run after a fit is never twisted."""
+    return job.get("proposal.name") == "twisted" and "fit" not in job.table
 
 
 def _asks(job: Job, key: str) -> bool:
@@ -313,6 +319,7 @@ def _with_parts(job: Job, model: Model, signature: Signature, data: Data, notes:
     width = sum(each.width for each in signature.components.values())
     constants = getattr(model, "constants", ())
     is_open = "proposal" not in job.table and job.get("device", "cpu") == "cpu" and (width >= _LARGE_STATE or constants)
+    is_open = is_open and not _needs_points(job)
     linear = _linear_part(job, model, data) if is_open or job.get("proposal.name") == "rao-blackwell" else []
     size = sum(signature.components[name].width for name in linear)
     if is_open and (size >= _LARGE_STATE or set(linear) & set(constants)):
@@ -326,9 +333,16 @@ def _with_parts(job: Job, model: Model, signature: Signature, data: Data, notes:
     job = job.but({"particles": job.get("particles", _KALMAN_FILTERS if carries else Pipeline(model).plan.particles)})
     if "smoother" in job.table:
         return job
+    if _is_twisted(job):
+        return job.but({"smoother.name": "stored-path"})
     # A season, or a coefficient, is told by observations that come much later.
     lag = max(_LAG, min(3 * size, 60))
     return job.but({"smoother": {"name": "fixed-lag", "lag": lag if carries else _LAG}})
+
+
+def _needs_points(job: Job) -> bool:
+    """Whether a method was asked for that cannot run rao-blackwell."""
+    return bool(job.get("quasi_random") or job.get("fit.correlation") or job.get("fit.by") == "particle-gibbs")
 
 
 def _linear_part(job: Job, model: Model, data: Data) -> list[str]:

@@ -25,16 +25,19 @@ from smcframe.support.validation import flag
 _SEARCH = ("free", "start", "starts", "replicates", "profile", "standard_errors")
 _METHODS = {"if2": inference.IteratedFiltering, "ifad": inference.IFAD}
 _MAXIMIZERS = ("search", *_METHODS)
+_CHAINS = ("priors", "free", "start", "draws", "chains", "warmup")
 _KEYS = {
     "search": _SEARCH,
     **{name: (*_SEARCH, *options_of(method)) for name, method in _METHODS.items()},
-    "pmmh": ("priors", "free", "start", "draws", "chains", "warmup"),
+    "pmmh": (*_CHAINS, "correlation", "independent"),
+    "particle-gibbs": _CHAINS,
+    "smc2": ("priors", "free", "start", "size", "most_particles"),
     "grid": ("values", "replicates", "rank_by"),
 }
 """The keys that each way of fitting takes. The first names the parameters."""
 _EXAMPLES = {"priors": "--prior 'NAME=Uniform(0,1)'", "values": "--values NAME=1,2"}
 _POSITIVE, _STATIONARY, _ANY = [0.0, math.inf], [-1.0, 1.0], [-math.inf, math.inf]
-_PARTICLES, _KALMAN_FILTERS = 1000, 100
+_PARTICLES, _FEW_PARTICLES = 1000, 100
 
 
 def settled(job: Job, particles: int | None) -> Job:
@@ -56,7 +59,8 @@ def settled(job: Job, particles: int | None) -> Job:
     if job.get("method") == "kalman" and by == "search" and "free" not in table:
         changes["fit.starts"] = table.get("starts", 1)  # a library model that was suited starts near its maximum
     if job.has_particles or by != "search":
-        usual = _KALMAN_FILTERS if job.get("proposal.name") == "rao-blackwell" else _PARTICLES
+        is_precise = job.get("proposal.name") in ("rao-blackwell", "twisted") or table.get("correlation")
+        usual = _FEW_PARTICLES if is_precise or by in ("particle-gibbs", "smc2") else _PARTICLES
         usual = min(usual, job.get("particles")) if job.names_a_method else usual
         changes["fit.particles"] = table.get("particles", particles or usual)
     return job.but(changes)
@@ -154,8 +158,13 @@ def fitted(job: Job, data: Data, executor: Executor) -> Fitted:
         options = {"start": current} | options if by in _MAXIMIZERS else options
         source = functools.partial(_remade, own, executor)
     with job.at("fit"):
-        method = {"pmmh": _sampled, "grid": _searched_on_grid}.get(by, _maximized)
-        return method(job, source, data, decoded(options))
+        methods = {
+            "pmmh": _sampled,
+            "particle-gibbs": _sampled,
+            "smc2": _sampled_in_one_pass,
+            "grid": _searched_on_grid,
+        }
+        return methods.get(by, _maximized)(job, source, data, decoded(options))
 
 
 def _maximized(job: Job, source: Pipeline | Callable[..., Pipeline], data: Data, options: dict[str, Any]) -> Fitted:
@@ -196,22 +205,44 @@ def _profiles_plot(profiles: Mapping[str, inference.Profile]) -> Any:
 
 
 def _sampled(job: Job, source: Pipeline | Callable[..., Pipeline], data: Data, options: dict[str, Any]) -> Fitted:
-    posterior = inference.pmmh(source, data.y, bounds=options.pop("free", None), **options, **data.keywords)
+    by = job.get("fit.by")
+    sample: Callable[..., inference.Posterior] = inference.pmmh if by == "pmmh" else inference.particle_gibbs
+    posterior = sample(source, data.y, bounds=options.pop("free", None), **options, **data.keywords)
     summary = posterior.summary()
     chains, draws = posterior.accepted.shape
     said = {
-        "Fit": f"pmmh with {job.get('fit.particles'):,} particles: {chains} chain(s) of {draws:,} draws, of which "
+        "Fit": f"{by} with {job.get('fit.particles'):,} particles: {chains} chain(s) of {draws:,} draws, of which "
         f"{posterior.accepted.mean():.0%} were accepted. The run below is at the posterior means."
     }
-    forms = {"mean": ".5g", "std": ".4g", "2.5%": ".5g", "50%": ".5g", "97.5%": ".5g", "ess": ",.0f", "rhat": ".3f"}
-    rows = [[name, *(format(row[key], form) for key, form in forms.items())] for name, row in summary.iterrows()]
     facts = {
         "parameters": posterior.parameters,
         "posterior": summary.to_dict("index"),
         "acceptance": posterior.acceptance,
     }
-    report = Report(said, [Table("Posterior:", [["", *forms], *rows])])
+    report = Report(said, [_posterior_table(summary)])
     return Fitted(job, posterior.parameters, facts, report, posterior.to_frame(), {"fit.png": posterior.plot})
+
+
+def _sampled_in_one_pass(
+    job: Job, source: Pipeline | Callable[..., Pipeline], data: Data, options: dict[str, Any]
+) -> Fitted:
+    posterior = inference.smc2(source, data.y, bounds=options.pop("free", None), **options, **data.keywords)
+    summary, frame = posterior.summary(), posterior.to_frame()
+    said = {
+        "Fit": f"smc2 with {len(frame):,} values, whose filters ended with {posterior.particles[-1]:,} particles. "
+        "The run below is at the posterior means.",
+        "Log evidence": f"{posterior.log_evidence:.3f} (Monte Carlo error {posterior.standard_error:.2g})",
+    }
+    facts = {key: getattr(posterior, key) for key in ("parameters", "log_evidence", "standard_error")}
+    facts["posterior"] = summary.to_dict("index")
+    return Fitted(job, posterior.parameters, facts, Report(said, [_posterior_table(summary)]), frame)
+
+
+def _posterior_table(summary: pd.DataFrame) -> Table:
+    forms = {"mean": ".5g", "std": ".4g", "2.5%": ".5g", "50%": ".5g", "97.5%": ".5g", "ess": ",.0f", "rhat": ".3f"}
+    forms = {key: form for key, form in forms.items() if key in summary}
+    rows = [[name, *(format(row[key], form) for key, form in forms.items())] for name, row in summary.iterrows()]
+    return Table("Posterior:", [["", *forms], *rows])
 
 
 def _searched_on_grid(

@@ -36,6 +36,7 @@ _KEYS: dict[str, Any] = {
     "stream": _LIST,
     "compile": _FLAG,
     "device": _TEXT,
+    "quasi_random": _FLAG,
     "keep": ((list, str), 'a list of steps, or "all"'),
     "observers": _LIST,
     "data": {

@@ -40,6 +40,9 @@ def command(options: argparse.Namespace, console: Console) -> None:
     if "fit" in job.table:
         fit = fitting.fitted(job, data, executor)
         job = fitting.with_values(job, fit.parameters)
+        if job.get("proposal.name") == "twisted":
+            job = job.but({"proposal": None})
+            notes.append("The fit was twisted. The run at its estimates is not, so that it has filtered summaries.")
     if not job.has_particles and not executor.leads:
         return
     pipeline = pipeline_of(job, model_of(job)).executor(executor)

@@ -7,9 +7,11 @@ To read the code, start at `likelihood`, the log-likelihood as a function of the
 simplest of its users.
 """
 
-from smcframe.inference.comparison import Comparison, compare
+from smcframe.inference.comparison import Comparison, EvidenceComparison, compare
+from smcframe.inference.evidence import SequentialPosterior, smc2
 from smcframe.inference.fit import Attempt, Fit, maximize
 from smcframe.inference.forecast_scores import Backtest, Scores
+from smcframe.inference.gibbs import particle_gibbs
 from smcframe.inference.grid import GridSearch, grid_search
 from smcframe.inference.if2 import IteratedFiltering
 from smcframe.inference.ifad import IFAD
@@ -30,6 +32,7 @@ __all__ = [
     "Backtest",
     "Collection",
     "Comparison",
+    "EvidenceComparison",
     "Fit",
     "GridSearch",
     "IteratedFiltering",
@@ -41,15 +44,18 @@ __all__ = [
     "Results",
     "Score",
     "Scores",
+    "SequentialPosterior",
     "backtest",
     "choose_particles",
     "compare",
     "grid_search",
     "likelihood_variance",
     "maximize",
+    "particle_gibbs",
     "pmmh",
     "profile",
     "replicate",
     "run_many",
     "score",
+    "smc2",
 ]

@@ -6,7 +6,8 @@ Its random numbers are addressed by chain and iteration, so it can be cut into t
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -15,6 +16,7 @@ from smcframe.executors import Executor
 from smcframe.inference.priors import Priors
 from smcframe.model.rng import Randomness, Stream
 from smcframe.pipeline.jobs.likelihoods import Likelihoods
+from smcframe.pipeline.pipeline import Pipeline
 
 _FIRST_STEP = 0.1
 _REFRESH = 8
@@ -40,13 +42,21 @@ class ChainState:
     """How often a step of length zero is accepted: the most that the filter's noise allows."""
 
     @classmethod
-    def at(cls, point: np.ndarray) -> ChainState:
+    def at(cls, point: np.ndarray) -> Self:
         return cls(point, point, _FIRST_STEP**2 * np.eye(len(point)))
 
     @classmethod
     def read(cls, record: dict[str, np.ndarray]) -> ChainState:
         arrays = (record[field.name] for field in attrs.fields(cls))
         return cls(*(each if each.ndim else each.item() for each in arrays))  # type: ignore[arg-type]
+
+
+class Proposed(NamedTuple):
+    point: np.ndarray
+    log_ratio: float = 0.0
+    """The log of the density of proposing the way back, over that of proposing this."""
+    walks: bool = True
+    """Whether it is a step of the random walk."""
 
 
 def iteration_stream(chain: int, iteration: int) -> Stream:
@@ -61,56 +71,94 @@ class Sampler:
     priors: Priors
     randomness: Randomness
     warmup: int
+    state: ClassVar[type[ChainState]] = ChainState
+    settings: ClassVar[Mapping[str, Any]] = {}
+    """What tells its checkpoint from another sampler's, besides the call's name and the options."""
+
+    @staticmethod
+    def suited(pipeline: Pipeline) -> Pipeline:
+        """The user's pipeline, with the parts that this sampler needs."""
+        return pipeline
+
+    def paths(
+        self, rows: np.ndarray, kept: list[dict[int, np.ndarray]], picks: Sequence[tuple[int, int]]
+    ) -> list[dict[str, np.ndarray]]:
+        """For a sampler with parts of its own: a path for each chain and iteration that is picked."""
+        raise NotImplementedError
 
     def __call__(self, item: tuple[int, ChainState, int], executor: Executor) -> dict[str, Any]:
         chain = item[0]
         state = attrs.evolve(item[1])
         count = item[2]
-        rows = []
+        rows, kept = [], {}
         for iteration in range(int(state.done), int(state.done) + count):
             self._step(chain, iteration, state, executor)
             rows.append([state.log_likelihood, state.origin, *state.point])
-        return attrs.asdict(state, recurse=False) | {"rows": rows}
+            if (path := self._kept(iteration, state)) is not None:
+                kept[f"kept {iteration}"] = path
+        return attrs.asdict(state, recurse=False) | {"rows": rows, **kept}
+
+    def _kept(self, iteration: int, state: ChainState) -> np.ndarray | None:
+        """What `paths` needs of this iteration besides its row."""
+        return None
+
+    def _evaluate(
+        self, chain: int, iteration: int, state: ChainState, point: np.ndarray, executor: Executor
+    ) -> tuple[float, dict[str, Any]]:
+        """The log-likelihood at a proposed point, and any other fields of the state that change if it is accepted."""
+        row = self.priors.transforms.constrain(point), iteration_stream(chain, iteration)
+        return self.likelihoods([row], executor)[0], {}  # type: ignore[return-value]
 
     def _step(self, chain: int, iteration: int, state: ChainState, executor: Executor) -> None:
         rng, warming = self.randomness.child("chain", chain).generator("pmmh", iteration), iteration < self.warmup
         stays = iteration == 0 or (warming and iteration % _REFRESH == 0)
-        point = state.point if stays else state.point + self._root(state) @ rng.standard_normal(len(state.point))
+        proposed = Proposed(state.point) if stays else self._proposed(iteration, state, rng)
+        point = proposed.point
         prior = self.priors.log_density(point)
         value = -math.inf
         chance = 0.0
+        changes: dict[str, Any] = {}
         if prior > -math.inf:
-            value = self.likelihoods(
-                [(self.priors.transforms.constrain(point), iteration_stream(chain, iteration))], executor
-            )[0]  # type: ignore[assignment]
+            value, changes = self._evaluate(chain, iteration, state, point, executor)
             # A chain that has yet to find a possible point roams the prior.
             ratio = 0.0 if value == state.log_likelihood else value - state.log_likelihood
-            chance = math.exp(min(ratio + (prior - state.log_prior if math.isfinite(ratio) else 0.0), 0.0))
+            others = prior - state.log_prior + proposed.log_ratio
+            chance = math.exp(min(ratio + (others if math.isfinite(ratio) else 0.0), 0.0))
         # Early on, a lucky estimate far from the posterior must not hold the chain there.
         forced = stays and 2 * iteration < self.warmup and value > -math.inf
         if rng.random() < chance or forced:
             state.point, state.log_likelihood, state.log_prior, state.origin = point, value, prior, iteration
+            for name, each in changes.items():
+                setattr(state, name, each)
         if warming and iteration:
-            self._adapt(state, iteration, chance, stays)
+            if stays:
+                state.ceiling += (chance - state.ceiling) * 2 / (iteration / _REFRESH + 4)
+            else:
+                self._tune(state, iteration, chance, proposed)
+            _learn_moments(state, iteration)
         state.done = iteration + 1
 
-    def _root(self, state: ChainState) -> np.ndarray:
-        """The diagonal's share keeps the first, straight run from flattening the proposal, and then fades."""
+    def _proposed(self, iteration: int, state: ChainState, rng: np.random.Generator) -> Proposed:
+        d = len(state.point)
+        root = math.exp(state.log_scale) * 2.38 / math.sqrt(d) * self._shape(state)
+        return Proposed(state.point + root @ rng.standard_normal(d))
+
+    def _shape(self, state: ChainState) -> np.ndarray:
+        """A root of the covariance. The diagonal's share keeps the first, straight run from flattening it."""
         d = len(state.point)
         share = (5 * d / (5 * d + min(state.done, self.warmup))) ** 2
-        covariance = (1 - share) * state.covariance + share * np.diag(state.covariance.diagonal())
-        return math.exp(state.log_scale) * 2.38 / math.sqrt(d) * np.linalg.cholesky(covariance)
+        return np.linalg.cholesky((1 - share) * state.covariance + share * np.diag(state.covariance.diagonal()))
 
-    def _adapt(self, state: ChainState, iteration: int, chance: float, stays: bool) -> None:
+    def _tune(self, state: ChainState, iteration: int, chance: float, proposed: Proposed) -> None:
         """Algorithm 4 of Andrieu and Thoms (2008), aiming at a share of the acceptance that the noise allows.
 
         A fixed aim could be out of a noisy filter's reach, and would shrink the steps to nothing.
         """
-        if stays:
-            state.ceiling += (chance - state.ceiling) * 2 / (iteration / _REFRESH + 4)
-        else:
-            aim = state.ceiling * (0.25 + 0.19 / len(state.point))
-            state.log_scale = min(state.log_scale + 2 * (chance - aim) / (iteration + 3) ** 0.6, 3.0)
-        gain, offset = 3 / (iteration + 20), state.point - state.mean
-        state.mean = state.mean + gain * offset
-        state.covariance = (1 - gain) * (state.covariance + gain * np.outer(offset, offset))
+        aim = state.ceiling * (0.25 + 0.19 / len(state.point))
+        state.log_scale = min(state.log_scale + 2 * (chance - aim) / (iteration + 3) ** 0.6, 3.0)
+
+
+def _learn_moments(state: ChainState, iteration: int) -> None:
+    gain, offset = 3 / (iteration + 20), state.point - state.mean
+    state.mean = state.mean + gain * offset
+    state.covariance = (1 - gain) * (state.covariance + gain * np.outer(offset, offset))

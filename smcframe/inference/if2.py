@@ -215,6 +215,8 @@ class _Passes:
             plan = member.plan.but(model=model)
             if forgives:  # a proposal that reads the model's structure would find none
                 plan = plan.but(model=Forgiving(model), proposal=SystemNoise())
+            elif plan.proposal._sees_ahead:  # a twist would suit the first pass's swarm alone
+                plan = plan.but(proposal=SystemNoise())
             with validation_cache.use_cache(self._passed.setdefault(key, set())):
                 prepared = Filter(plan, *validate_model(plan.model, member.series), compile_model, communicator)
             if is_alone and is_reusable(prepared):

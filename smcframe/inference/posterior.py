@@ -1,4 +1,4 @@
-"""The draws of PMMH, and what can be made of them."""
+"""The draws of Markov chains, and what can be made of them."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import importlib
 import io
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,8 @@ class Posterior:
     _first: Pipeline
     _target: Target
     _writer: Any
+    _paths: Callable[[list[tuple[int, int]]], Any] | None = None
+    """The sampler's own `paths`, if it has them."""
 
     @property
     def seed(self) -> int | None:
@@ -87,25 +90,16 @@ class Posterior:
     def trajectories(self, n: int = 100) -> dict[Any, Any]:
         """Paths of the state from the joint posterior, at `n` draws spread evenly over the chains laid end to end.
 
-        They come by component, shaped `(n, steps)` or `(n, steps, d)`; and for a collection, by series first. Each
-        repeats the filter that its draw was accepted with, so the chains themselves need keep no paths.
+        They come by component, shaped `(n, steps)` or `(n, steps, d)`; and for a collection, by series first. Under
+        `pmmh` each repeats the filter that its draw was accepted with, so the chains themselves need keep no paths.
         """
         count = whole("The number of trajectories", n)
         data = self._target.data
-        first = self._first
         picks = [
             divmod((2 * at + 1) * self.accepted.size // (2 * count), self.accepted.shape[1]) for at in range(count)
         ]
-        items, used = {}, dict[Any, int]()
-        for chain, draw in picks:
-            stream = iteration_stream(chain, int(self._origins[chain, draw]))
-            used[stream] = used.get(stream, 0) + 1
-            values = {name: each.item(chain, draw) for name, each in self.draws.items()}
-            items[repr((values, stream, used[stream]))] = values, stream, used[stream]
-        checkpoint: Any = first.plan.checkpoint
-        first = first.seed(self.seed)._planned(checkpoint=checkpoint and checkpoint.within("trajectories"))
-        with first._job("trajectories", data, {}, count) as job:
-            records = job.run(functools.partial(_trajectory, self._target), items)
+        paths, warmup = getattr(self, "_paths", None), next(iter(self.warmup.values())).shape[1]
+        records = paths([(chain, warmup + draw) for chain, draw in picks]) if paths else self._repeated(picks)
         found: list[dict[str, np.ndarray]] = [{} for _ in members(data)]
         for key in records[0]:
             number, kind, name = key.split(" ", 2)
@@ -114,6 +108,18 @@ class Posterior:
             return found[0]
         by_name = dict(zip(sorted(data, key=str), found, strict=True))
         return {name: by_name[name] for name in data}
+
+    def _repeated(self, picks: list[tuple[int, int]]) -> list[dict[str, np.ndarray]]:
+        first, items, used = self._first, {}, dict[Any, int]()
+        for chain, draw in picks:
+            stream = iteration_stream(chain, int(self._origins[chain, draw]))
+            used[stream] = used.get(stream, 0) + 1
+            values = {name: each.item(chain, draw) for name, each in self.draws.items()}
+            items[repr((values, stream, used[stream]))] = values, stream, used[stream]
+        checkpoint: Any = first.plan.checkpoint
+        first = first.seed(self.seed)._planned(checkpoint=checkpoint and checkpoint.within("trajectories"))
+        with first._job("trajectories", self._target.data, {}, len(picks)) as job:
+            return job.run(functools.partial(_trajectory, self._target), items)
 
     def to_frame(self) -> Any:
         """A row for each chain and draw."""

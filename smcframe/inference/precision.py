@@ -19,7 +19,8 @@ from smcframe.inference.averages import sample_variance
 from smcframe.inference.likelihood import Source, Target, bare, first_made, unsummarised
 from smcframe.pipeline.jobs.collection import known_of, members
 from smcframe.pipeline.pipeline import Pipeline
-from smcframe.proposals import Genetic
+from smcframe.proposals import Genetic, Twisted
+from smcframe.proposals.ordered import QuasiRandom
 from smcframe.support.validation import how_many, is_number, whole
 
 _FEWEST_PARTICLES, _FEWEST_LINES, _MOST_PILOTS = 16, 5, 12
@@ -121,6 +122,11 @@ def likelihood_variance(
         raise UnsupportedError("The genetic filter's crossover leaves no ancestral lines: use inference.replicate.")
     if first.plan.method:
         raise UnsupportedError("A method leaves no ancestral lines to tell the variance: use inference.replicate.")
+    if isinstance(first.plan.proposal, QuasiRandom | Twisted):
+        raise UnsupportedError(
+            "One run cannot tell its own variance under quasi_random() or the twisted proposal: use "
+            "inference.replicate(pipeline, y, 100).variance."
+        )
     target = Target.of(first, first, y, times, t0, covariates)
     parts = [(stream, series, known_of(target.data, name)) for name, stream, series in members(target.data)]
     with first._job("likelihood_variance", target.data, {}, len(parts)) as job:

@@ -16,8 +16,10 @@ from smcframe.errors import ModelError, OptionError, UnknownNameError, Unsupport
 from smcframe.inference.coordinates import SIMPLEX, Coordinates, Group, Key
 from smcframe.inference.likelihood import shown
 from smcframe.inference.transforms import Transform, Transforms
+from smcframe.model.rng import Randomness
 
 _PROBABILITIES = (0.0, 0.25, 0.5, 0.75, 1.0)
+_MOST_ATTEMPTS = 200
 
 
 @attrs.frozen(eq=False)
@@ -73,6 +75,30 @@ class Priors:
             self._log_prob(group, values) + group.log_slope(values) for group in self.coordinates.groups
         )
 
+    def named(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameters by path, from points whose coordinates are on the last axis."""
+        scales = enumerate(self.transforms.by_name.items())
+        return self.coordinates.flat({name: scale.constrain(points[..., at]) for at, (name, scale) in scales})
+
+    def draws(self, count: int, randomness: Randomness) -> np.ndarray:
+        """Independent points from the priors, within the bounds."""
+        found: dict[str, Any] = {}
+        for group in self.coordinates.groups:
+            scales, kept = [self.transforms.by_name[name] for name in group.coordinates], []
+            for attempt in range(_MOST_ATTEMPTS):
+                values = _drawn(group, self.laws[group.key], count, randomness.child(str(group.key), attempt))
+                rows = (list(group.at(row).values()) for row in values.T.tolist())
+                kept += [row for row in rows if all(map(Transform.holds, scales, row))]
+                if len(kept) >= count:
+                    break
+            else:
+                raise OptionError(
+                    f"Under {1 / _MOST_ATTEMPTS:.1%} of the prior of {group.key!r} lies within its bounds: give a "
+                    "prior that suits them, such as a Truncated one."
+                )
+            found |= dict(zip(group.coordinates, np.array(kept[:count]).T, strict=True))
+        return self.transforms.unconstrain(found).T.copy()
+
     def aside(self) -> list[dict[str, float]]:
         """A point near the start, if the priors allow it."""
         point = self.transforms.aside(self.start)
@@ -104,6 +130,23 @@ class Priors:
                 "parameters."
             )
         return found
+
+
+def _drawn(group: Group, law: Any, count: int, randomness: Randomness) -> np.ndarray:
+    """`(paths, count)` values. A law of one number serves each element independently."""
+    total = count * len(group.paths) // (_size(group.key, law) or 1)
+    if isinstance(law, Distribution):
+        values = law.sample(randomness.noise("prior", 0, 0, total))
+    elif hasattr(law, "rvs"):
+        values = law.rvs(size=total, random_state=randomness.generator("prior", 0)).T
+    elif hasattr(law, "icdf"):
+        values = law.icdf(randomness.noise("prior", 0, 0, total).uniform())
+    else:
+        raise OptionError(
+            f"The prior of {group.key!r} cannot be drawn from: give a distribution from smcframe.distributions or "
+            "scipy.stats."
+        )
+    return np.reshape(values, (len(group.paths), count))
 
 
 def _at(group: Group, coordinates: Mapping[str, float]) -> str:

@@ -108,6 +108,8 @@ class _Online:
     def __init__(
         self, communicator: Communicator, plan: Plan, series: Series, window: Window | None, copy: _Copy | None = None
     ) -> None:
+        if reason := plan.proposal._sees_ahead:
+            raise UnsupportedError(f"An online filter has no later data, and {reason}: use another proposal.")
         self.run = run = start_run(communicator, plan, series, (lambda _: copy) if copy else None)
         signature = run.context.dynamics.signature
         widened = signature.with_full_scans if any(each.scan for each in signature.outputs.values()) else None

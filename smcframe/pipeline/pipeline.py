@@ -17,7 +17,7 @@ from smcframe.engine.method import Method
 from smcframe.engine.plan import Plan
 from smcframe.engine.registry import RESERVED_METHODS, build, options_of, registry, resolve
 from smcframe.engine.summaries.options import Summaries
-from smcframe.errors import OptionError
+from smcframe.errors import OptionError, warn
 from smcframe.executors import Executor, Serial
 from smcframe.model.base import Model
 from smcframe.model.parameters import bind, lookup
@@ -34,7 +34,9 @@ from smcframe.pipeline.online import OnlineFilter
 from smcframe.pipeline.replay import Window
 from smcframe.pipeline.starting_cloud import starting_cloud
 from smcframe.proposals import Proposal, SystemNoise
+from smcframe.proposals.ordered import QuasiRandom
 from smcframe.resamplers import Resampler, Systematic
+from smcframe.resamplers.hilbert import Hilbert
 from smcframe.result import Result
 from smcframe.smoothers import Smoother
 from smcframe.support.validation import flag, fraction, whole
@@ -95,6 +97,8 @@ class Pipeline:
         chosen = resolve("proposal", proposal, options)
         if self.plan.method and chosen != SystemNoise():
             raise _clash(self.plan.method, chosen)
+        if isinstance(self.plan.proposal, QuasiRandom):
+            chosen = QuasiRandom(chosen)
         return self if self.plan.method else self._planned(proposal=chosen)
 
     def method(self, method: Method | str | None, /, **options: Any) -> Pipeline:
@@ -109,6 +113,19 @@ class Pipeline:
         if not self.plan.method and self.plan.proposal != SystemNoise():
             raise _clash(chosen, self.plan.proposal)
         return self._planned(proposal=chosen)
+
+    def quasi_random(self, enabled: bool = True, /) -> Pipeline:
+        """Sequential quasi-Monte Carlo: evenly spread numbers take the place of random ones. Use 2^k particles."""
+        proposal = self.plan.proposal
+        if flag("quasi_random", enabled) == isinstance(proposal, QuasiRandom):
+            return self
+        if isinstance(proposal, QuasiRandom):
+            return self._planned(proposal=proposal.proposal, resampler=Systematic())
+        if self.plan.method:
+            raise OptionError(f"quasi_random() is for the particle filter, not {type(proposal).__name__}: use one.")
+        if self.plan.resampler != Systematic():
+            warn(f"The resampler {type(self.plan.resampler).__name__} has no effect: quasi_random() has its own.")
+        return self._planned(proposal=QuasiRandom(proposal), resampler=Hilbert())
 
     def resampler(self, resampler: Resampler | str, /, **options: Any) -> Pipeline:
         """How ancestors are chosen: `systematic` by default."""
@@ -174,6 +191,8 @@ class Pipeline:
         values, changes = {**(values or {}), **more}, {}
         for path in (each for each in values if not isinstance(each, str)):
             raise OptionError(f"{path!r} is not a path: name a parameter in text, such as 'tau2'.")
+        if isinstance(self.plan.proposal, QuasiRandom) and any(path.startswith("proposal.") for path in values):
+            return self.quasi_random(False).set(values).quasi_random()
         for kind in _PARTS:
             paths = [path for path in values if path.startswith(kind + ".")]
             if paths and not hasattr(self.model, kind):
@@ -191,7 +210,7 @@ class Pipeline:
         """The value that `set` would replace."""
         kind, _, rest = path.partition(".")
         if kind in _PARTS and rest and not hasattr(self.model, kind):
-            return lookup(getattr(self.plan, kind), rest)
+            return lookup(getattr(self.quasi_random(False).plan, kind), rest)
         options = options_of(self._recipe[0]) | self._recipe[1] if self._recipe else {}
         return options[path] if path in options else lookup(self.model, path)
 
@@ -297,6 +316,8 @@ class Pipeline:
         return new
 
     def __repr__(self) -> str:
+        if isinstance(self.plan.proposal, QuasiRandom):
+            return f"{self.quasi_random(False)!r}.quasi_random()"
         plan = self.plan
         calls = {
             "particles": plan.particles,

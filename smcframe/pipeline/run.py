@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -15,11 +16,12 @@ from smcframe.engine.cloud import Sample
 from smcframe.engine.parallel import Communicator, Executor, Team
 from smcframe.engine.plan import Plan
 from smcframe.engine.run import Run
+from smcframe.engine.settings import plain
 from smcframe.engine.signals import signal_behind, stoppable
 from smcframe.engine.state import Checkpointer
 from smcframe.engine.summaries.options import Summaries
 from smcframe.engine.table import Key
-from smcframe.errors import ImpossibleObservationError, listening, warn
+from smcframe.errors import ImpossibleObservationError, UnsupportedError, listening, warn
 from smcframe.graph.fingerprint import fingerprint
 from smcframe.model import validation_cache
 from smcframe.pipeline.consistency import check_agreed
@@ -45,6 +47,8 @@ def start_run(
     """One worker's part of a run, at x0 or where its checkpoint stands. It is what a `Team` starts."""
     check_agreed(communicator, plan, [series])
     notes = {"roles": declared_roles(plan.model) if plan.summaries else {}}
+    if plan.proposal._sees_ahead:
+        plan, notes = _unfiltered(plan, series, notes)
     is_searching = validation_cache.current() is not None  # a search runs its model thousands of times
     with contextlib.nullcontext() if is_searching else remembering_checks(plan, series):
         run = Run(communicator, plan, series, compile_model, checkpointer or _checkpointer, notes)
@@ -56,6 +60,18 @@ def start_run(
             run.close()
             raise
     return run
+
+
+def _unfiltered(plan: Plan, series: Series, notes: dict[str, Any]) -> tuple[Plan, dict[str, Any]]:
+    """For a proposal that sees ahead. Its clouds depend on all the data, so a checkpoint must compare all of them."""
+    reason, options = plan.proposal._sees_ahead, plan.summaries
+    if options and (options.residuals or plan.keep != frozenset() or (plan.checkpoint and plan.checkpoint.history)):
+        raise UnsupportedError(
+            f"Residuals, kept clouds and a history need the filtered particles, but {reason}: use another proposal."
+        )
+    options = options and attrs.evolve(options, predicted=False, filtered=False)
+    data = plain({"values": series.values, "times": series.times, "covariates": series.covariates})
+    return plan.but(summaries=options), notes | {"why_unfiltered": reason, "all_data": data}
 
 
 def remembering_checks(plan: Plan, series: Series, *more: object) -> contextlib.AbstractContextManager[None]:
@@ -74,6 +90,8 @@ def result_of(run: Run, reviews: bool = True) -> Result:
     plan = run.plan
     assert plan.summaries
     samples = conclusion.kept | {("state", run.t): Sample(conclusion.cloud.arrays, conclusion.cloud.weights)}
+    if plan.proposal._sees_ahead and run.t:
+        samples.pop(("filtered", 0), None)
     parts = {key: Particles.part(key[1], sample) for key, sample in samples.items()}
     result = Result(
         log_likelihood=conclusion.log_likelihood,

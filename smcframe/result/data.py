@@ -84,6 +84,8 @@ class ResultData:
     @property
     def increments(self) -> np.ndarray:
         """Each observation's log-likelihood, given those before."""
+        if "why_unfiltered" in self.settings:
+            raise NotKeptError(f"This run has no increments of the log-likelihood: {self._remedy('filtered')}.")
         return self._column("increment")
 
     @property
@@ -119,6 +121,14 @@ class ResultData:
         if self.settings.get("method") in ("extended-kalman", "unscented-kalman"):
             return "it takes each state to be normal"
         return self.settings.get("approximation")
+
+    @property
+    def sums(self) -> dict[str, Any]:
+        """By name, the expected sums over all the steps, given all the data, from the `paris` smoother."""
+        sums = {key[1]: value[()] for key, value in self.extras.items() if key[0] == "sums"}
+        if not sums:
+            raise NotKeptError('This run has no sums: run with .smoother("paris", sums=...).')
+        return sums
 
     @property
     def seed(self) -> int | None:
@@ -198,6 +208,8 @@ class ResultData:
     def _remedy(self, stage: str) -> str:
         smoother = self.settings.get("smoother")
         progress = self.settings.get("progress")
+        if stage != "smoothed" and (reason := self.settings.get("why_unfiltered")):
+            return f'{reason}. Use another proposal, or add .smoother("stored-path") for smoothed summaries'
         if stage == "smoothed" and self.settings.get("smooth") is False:
             return "run with smooth=True"
         if stage != "smoothed" or not smoother:

@@ -283,6 +283,7 @@ def _correlation_remedy(found: Departure) -> str:
 def _unchecked(result: ResultData) -> Iterator[str]:
     if ("residuals",) not in result.columns:
         how = ".summaries(residuals=True)" if result.settings.get("particles") else "residuals=True"
+        how += " and another proposal" * ("why_unfiltered" in result.settings)
         kept = "" if ensemble_checks.is_checked(result) else ", and whether the filter kept to the data"
         yield f"Not checked: whether the model fits{kept}. Run with {how}."
         return

@@ -230,6 +230,8 @@ def _method(result: ResultData) -> str:
         )
     parts = [(kind, settings.get(kind)) for kind in ("proposal", "resampler", "smoother")]
     words = [f"{part.get('name') or part.get('class')} {kind}" for kind, part in parts if part]
+    if (proposal := settings.get("proposal") or {}).get("class") == "QuasiRandom":
+        words[:2] = [f"{proposal['options']['proposal']['class']} proposal", "quasi-random numbers"]
     count = f"{settings.get('particles', 0):,} particles"
     if settings.get("method", "particles") != "particles":
         options = [

@@ -14,6 +14,7 @@ from smcframe.smoothers.backward_simulation import BackwardSimulation
 from smcframe.smoothers.fixed_lag import FixedLag
 from smcframe.smoothers.fixed_point import FixedPoint
 from smcframe.smoothers.initialization import initialize_filter
+from smcframe.smoothers.paris import Paris
 from smcframe.smoothers.stored_path import StoredPath
 from smcframe.smoothers.two_filter import TwoFilter
 
@@ -22,6 +23,7 @@ __all__ = [
     "BackwardSimulation",
     "FixedLag",
     "FixedPoint",
+    "Paris",
     "Smoother",
     "StoredPath",
     "TwoFilter",
@@ -37,3 +39,4 @@ def smcframe_register(registry: Registry) -> None:
     registry.add("two-filter", TwoFilter)
     registry.add("backward-equation", BackwardEquation)
     registry.add("backward-simulation", BackwardSimulation)
+    registry.add("paris", Paris)

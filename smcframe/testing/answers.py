@@ -68,6 +68,36 @@ def _conditioned(problem: Problem) -> Answers:
 
 
 @attrs.frozen
+class PathMeans(Smoother):
+    """Resamples whole paths, and concludes the mean and the deviation of each of another smoother's estimands."""
+
+    smoother: Smoother
+    KEY = "estimand"
+    follows_ancestry = True
+
+    def prepare(self, context: Context) -> Smoother:
+        return PathMeans(self.smoother.prepare(context))
+
+    def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
+        return {(name,): cloud.arrays[name][None] for name in context.dynamics.signature.carried}
+
+    def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, None]:
+        past = memory if cloud.lineage is None else cloud.lineage.take(memory)
+        return {key: np.concatenate([past[key], now]) for key, now in self.start(cloud, sample, context).items()}, None
+
+    def turn(self, memory: Memory, cloud: Cloud, context: Context) -> Memory:
+        found: Memory = {}
+        for key, values in self.smoother.estimands({name: each for (name,), each in memory.items()}, context).items():
+            mean = values @ cloud.weights.normalised
+            variance = np.square(values - mean[..., None]) @ cloud.weights.normalised
+            found["shared", *key] = np.stack([mean, np.sqrt(variance)])
+        return found
+
+    def conclude(self, memory: Memory, context: Context) -> Memory:
+        return {(self.KEY, *key[1:]): each for key, each in memory.items()}
+
+
+@attrs.frozen
 class _EveryPath(Smoother):
     """Resamples whole paths, and records the moments of every earlier state at every step."""
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -22,7 +21,7 @@ _STEPS = 6
 
 
 class ProposalSubject(RunSubject):
-    names: ClassVar[tuple[str, ...]] = (
+    names: tuple[str, ...] = (
         "shapes",
         "seeding",
         "purity",
@@ -43,8 +42,14 @@ class ProposalSubject(RunSubject):
 
     def _estimates(self, problem: Problem, particles: int, replicate: int) -> Estimates:
         pipeline = problem.pipeline(particles, self.given.seed).stream(replicate).summaries(quantiles=[])
-        result = pipeline.proposal(self.part).run(problem.series.head(_STEPS))
+        pipeline, series = pipeline.proposal(self.part), problem.series.head(_STEPS)
         found: Estimates = {}
+        if self.part._sees_ahead:  # only its whole paths have a law that is known
+            smoothed = pipeline.smoother("stored-path").run(series).smoothed
+            for row in range(len(series)):
+                found |= estimates(smoothed, row, (row + 1, len(series)))
+            return found
+        result = pipeline.run(series)
         predicted, filtered = result.predicted, result.filtered
         for row in range(len(result)):
             found |= estimates(predicted, row, (row + 1, row)) | estimates(filtered, row, (row + 1, row + 1))

@@ -94,7 +94,8 @@ class RunSubject(Subject):
     @on_each_problem
     def shapes(self, problem: Problem) -> None:
         result = self.small(problem).resample_below(1).summaries(covariance=True).run(problem.series)
-        for name in result.filtered.names:
+        require(np.isfinite(result.log_likelihood), "The log-likelihood is not finite.")
+        for name in result.filtered.names if "filtered" in result.stages else ():
             require(np.isfinite(result.filtered.mean(name)).all(), f"The filtered {name!r} is not finite.")
         self.small(problem).resample_below(0).run(problem.series)
 

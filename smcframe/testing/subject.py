@@ -55,7 +55,7 @@ class Options:
 class Subject(abc.ABC):
     """Each of `names` is a method that checks one thing. Making a subject runs nothing."""
 
-    names: ClassVar[tuple[str, ...]]
+    names: tuple[str, ...]
     takes: ClassVar[tuple[str, ...]] = ()
     """The options that matter to this kind, besides those that all take."""
 

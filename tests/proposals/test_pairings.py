@@ -110,7 +110,8 @@ def expected(smoother, truth):
 def test_the_tables_name_every_built_in_part():
     for kind, tested in (("proposal", {name for name, _ in PROPOSALS.values()}), ("smoother", set(SMOOTHERS))):
         own = {each.name for each in registry().entries if each.kind == kind and each.source == "smcframe"}
-        assert own - {"bootstrap"} == tested  # another name of system-noise
+        # bootstrap is another name of system-noise. The other two give no usual summaries, and have their own files.
+        assert own - {"bootstrap", "twisted", "paris"} == tested
 
 
 @pytest.mark.parametrize(("proposal", "smoother"), VALID)
