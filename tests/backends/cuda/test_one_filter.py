@@ -1,6 +1,7 @@
 """One filter on the card gives the CPU's result, bit for bit."""
 
 import copy
+import json
 import pickle
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import special
 import smcframe as smc
 from smcframe import distributions as d
 from smcframe.backends.cuda import loop
+from smcframe.cli import main
 from support import cards
 from support.compiling import toy
 from support.judging import DRIVEN_DATA, DRIVEN_Y, SWITCHED_Y, Driven, Flowing, Remembering, Switched
@@ -193,3 +195,16 @@ def test_a_large_cloud_on_a_real_card():
     if reason := cards.why_no_card():
         pytest.skip(reason)
     same_on_both(WALK.particles(2**22 + 5).smoother("fixed-lag", lag=2))
+
+
+def test_the_command_takes_a_device(card, tmp_path, capsys):
+    (tmp_path / "y.csv").write_text("y\n" + "\n".join(map(str, np.nan_to_num(Y))))
+
+    def facts(*flags):
+        told = "--model stochastic-volatility --particles 100 --seed 1 --set summaries.quantiles=[0.5] --no-plots --json"
+        assert main(["run", str(tmp_path / "y.csv"), "--out", str(tmp_path / flags[1]), *flags, *told.split()]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    found, expected = facts("--device", "cuda"), facts("--device", "cpu")
+    assert (found["settings"]["backend"], expected["settings"]["backend"]) == ("cuda", "cpu")
+    assert found["log_likelihood"] == expected["log_likelihood"]
