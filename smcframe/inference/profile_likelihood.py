@@ -70,6 +70,7 @@ def profile(
     parameter: str,
     values: Iterable[float] | int = 15,
     *,
+    specific: Iterable[str | tuple[str, ...]] | str = (),
     method: FitMethod = "search",
     level: float = 0.95,
     replicates: int = 5,
@@ -86,7 +87,7 @@ def profile(
     parameters are fitted by `method`, and `replicates` fresh runs give the likelihood. The rest is as in `maximize`.
     """
     method = chosen(method)
-    problem = Problem.of(pipeline, bounds, start, starts, exact, y, times, t0, covariates)
+    problem = Problem.of(pipeline, bounds, start, starts, exact, y, times, t0, covariates, specific=specific)
     return profiled(problem, parameter, values, level, replicates, method)
 
 

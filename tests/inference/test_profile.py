@@ -8,6 +8,7 @@ import smcframe as smc
 from smcframe import inference
 from smcframe.errors import OptionError, UnknownNameError
 from smcframe.inference.intervals import adjusted
+from support import panels
 from support.fitting import SCALES, SERIES, WALK, kalman, maximum
 
 BEST, TOP = maximum(lambda tau, sigma: kalman(SERIES, tau, sigma), [1, 1])
@@ -47,6 +48,13 @@ def test_a_profile_by_another_method_holds_its_parameter_and_fits_the_rest(metho
     reached = kalman(SERIES, values, profile.others["sigma"])
     assert reached == pytest.approx([true_profile(each) for each in values], abs=0.3)
     assert profile.interval == pytest.approx(true_interval(), rel=0.2)
+
+
+def test_a_panel_is_profiled_in_one_series_own_parameter():
+    data, pipeline, values = panels.panel(2, 30), smc.Pipeline(panels.Town()).seed(1), np.linspace(-0.6, 0.8, 8)
+    profile = inference.profile(pipeline, data, {"mu": None}, "mu[town 0]", values, specific="mu", starts=1)
+    other = maximum(lambda mu: panels.exact(data["town 1"], mu, 0.5, 0.5), [0])[1]
+    assert profile.log_likelihoods == pytest.approx(panels.exact(data["town 0"], values, 0.5, 0.5) + other)
 
 
 def test_adjusted_intervals_keep_their_coverage_where_plain_ones_lose_it():

@@ -84,7 +84,7 @@ _BINARY = [
 
 @attrs.frozen
 class Random(smc.Model):
-    """Seeded arithmetic on the state, the time, a covariate and the last observation, in sub-steps."""
+    """Seeded arithmetic on the state, the time, two covariates and the last observation, in sub-steps."""
 
     seed: int
     weights: tuple = (0.4, -0.3, 0.8)
@@ -99,6 +99,7 @@ class Random(smc.Model):
     def transition(self, x, step):
         rng = np.random.default_rng(self.seed)
         terms = [*x["v"], *self.weights, np.cos(step.time), step.covariates["c"], step.previous_y["a"]]
+        terms[-2] = terms[-2] + self.scale * step.covariates["grid"] * np.sin(step.start)
         for _ in range(8):
             a, b = (terms[at] for at in rng.permutation(len(terms))[:2])
             terms.append(_UNARY[rng.integers(len(_UNARY))](_BINARY[rng.integers(len(_BINARY))](a, b)))
@@ -116,6 +117,7 @@ def test_with_no_resampling_the_gradient_is_that_of_the_filters_own_log_likeliho
     y = rng.normal(size=(8, 3))
     y[2], y[4, 0], y[5, 1] = np.nan, np.nan, np.nan
     data = {"times": np.cumsum(rng.uniform(0.2, 1.3, 8)), "t0": 0, "covariates": {"c": rng.normal(size=8)}}
+    data["covariates"]["grid"] = smc.Covariate(rng.normal(size=30), np.linspace(0, 11, 30))
     pipeline = smc.Pipeline(Random(seed)).particles(150).resample_below(0).seed(seed)
     found = inference.score(pipeline, y, ["weights", "scale"], discount=1, **data)
     values = {f"weights[{at}]": each for at, each in enumerate(Random(0).weights)} | {"scale": 0.5}

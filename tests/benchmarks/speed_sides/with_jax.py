@@ -250,3 +250,25 @@ def run_side_by_side(library, model, size, filters, y, times, seed):
     start = time.perf_counter()
     value = float(np.mean(np.asarray(log_likelihoods(key))))
     return time.perf_counter() - start, value
+
+
+def fit_dacca(start, size, passes, steps, seed):
+    """IFAD, with the walks and the rates of pypomp's own global search. It moves the parameters that `start` names.
+
+    Gives the seconds of both phases, and the parameters before each gradient step and after the last.
+    """
+    pomp, theta = pypomp.models.dacca(dt=None, nstep=20), published("Dacca").theta[0] | start
+    initial = [name for name in theta if name.endswith("_0")]
+    walks = {name: (name in start) * (0.16 if name in initial else 0.02) for name in theta}
+    slow = ("gamma", "beta_trend", "sigma", "tau", *initial)
+    warming = np.interp(np.arange(steps), [0, 9], [0.1, 1.0])
+    rates = {name: warming * (0.05 if name in slow else 0.1) if name in start else 0.0 for name in theta}
+    clock = [time.process_time()]
+    walk = pypomp.RWSigma(sigmas=walks, init_names=initial).geometric_cooling(a=0.8)
+    pomp.mif(J=size, M=passes, rw_sd=walk, theta=pypomp.PompParameters(theta), key=random.key(seed))
+    clock.append(time.process_time())
+    eta = pypomp.LearningRate(rates).cosine_decay(final_factor=0.05, M=steps)
+    pomp.train(J=size, M=steps, eta=eta, optimizer=pypomp.Adam(), n_monitors=1)
+    clock.append(time.process_time())
+    traces = pomp.results_history[-1].payload["traces"]
+    return np.diff(clock), {name: traces.sel(variable=name).to_numpy().ravel() for name in start}
