@@ -47,6 +47,8 @@ class Group:
     vector: type | None = None
     """The type of the vector whose elements they are, if they are one's."""
     simplex: bool = False
+    shape: tuple[int, ...] = ()
+    """That of the vector, if it is a column such as `(sites, 1)`, whose last axis stands for the particles."""
 
     @classmethod
     def of(cls, key: Any, value: Any, simplex: bool) -> Group:
@@ -55,6 +57,9 @@ class Group:
             group = cls(key, key, None, simplex)
         elif not isinstance(key, str):
             raise OptionError(f"{key!r} is not a parameter's name: give a name in text, or a tuple of names.")
+        elif isinstance(value, np.ndarray) and value.shape[1:][-1:] == (1,) and _is_vector(value.ravel()):
+            paths = (key + "".join(f"[{at}]" for at in place) for place in np.ndindex(value.shape))
+            group = cls(key, tuple(paths), np.ndarray, simplex, value.shape)
         elif _is_vector(value):
             kind = type(value) if type(value) in (list, np.ndarray) else tuple
             group = cls(key, tuple(f"{key}[{at}]" for at in range(len(value))), kind, simplex)
@@ -106,6 +111,8 @@ class Group:
     def named(self, values: Sequence[Any]) -> dict[str, Any]:
         if self.vector is None:
             return dict(zip(self.paths, values, strict=True))
+        if self.shape:
+            return {str(self.key): np.reshape(values, (*self.shape[:-1], -1))}
         return {str(self.key): np.array(values) if self.vector is np.ndarray else self.vector(values)}
 
     def at(self, values: Sequence[Any]) -> dict[str, Any]:
@@ -122,6 +129,8 @@ class Group:
         found = {path: start[path] for path in self.paths if path in start}
         if self.key in start and self.key not in self.paths:
             whole = start[self.key]  # type: ignore[index]
+            if self.shape:
+                whole = [whole] * len(self.paths) if is_number(whole) else np.ravel(whole)
             if not _is_vector(whole) or len(whole) != len(self.paths):
                 raise OptionError(f"The start has {self.key}={whole!r}: give a list of {len(self.paths)} numbers.")
             found = dict(zip(self.paths, whole, strict=True)) | found
@@ -194,7 +203,7 @@ class Coordinates:
     def source(self, source: Source) -> Source:
         """What makes the pipeline from the local coordinates."""
         is_plain = isinstance(source, Pipeline) and source._recipe is None
-        if any(group.simplex or (group.vector and not is_plain) for group in self.groups):
+        if any(group.simplex or group.shape or (group.vector and not is_plain) for group in self.groups):
             return Reparametrised(bare(source) if isinstance(source, Pipeline) else source, Coordinates(self.groups))
         return source
 
@@ -222,8 +231,12 @@ class Coordinates:
         return {name: value for group in self.groups for name, value in group.given(own).items()}
 
     def paths(self, values: Values) -> dict[str, Any]:
-        """The value at each path, from the local coordinates."""
-        return {k: v for group in self.groups for k, v in zip(group.paths, group.values(values), strict=True)}
+        """The value at each path, from the local coordinates. A column is given whole."""
+        found: dict[str, Any] = {}
+        for group in self.groups:
+            own = group.values(values)
+            found |= group.named(own) if group.shape else dict(zip(group.paths, own, strict=True))
+        return found
 
     def flat(self, values: Values) -> dict[str, Any]:
         """The same from all the coordinates, with each specific path once for each series."""

@@ -103,8 +103,10 @@ class _Watched(Distribution):
         return self.step.finite(self.base.sample(noise), _LARGEST_COUNT if self.discrete else np.inf)
 
     def log_prob(self, value: Numbers) -> Values:
-        return self.base.log_prob(value)
+        return self._forgiven(self.base.log_prob(value))
 
     def total_log_prob(self, value: Numbers, observed: np.ndarray | None = None) -> Values:
-        term = joint_log_prob(self.base, value, observed)
+        return self._forgiven(joint_log_prob(self.base, value, observed))
+
+    def _forgiven(self, term: Values) -> Values:
         return np.where((term < np.inf) & (self.step.failed == 0), term, -np.inf)

@@ -39,14 +39,15 @@ from smcframe.errors import (
 from smcframe.executors import Executor, Serial
 from smcframe.inference.coordinates import Coordinates, Reparametrised
 from smcframe.inference.forgiving import Forgiving
+from smcframe.inference.iterated_blocks import WalkingAtSites
 from smcframe.inference.likelihood import Source
 from smcframe.inference.problem import Objective
 from smcframe.inference.transforms import Transforms
 from smcframe.inference.walking import Walking, is_reusable, of_x0_alone, run_pass, run_passes
+from smcframe.methods.block import Block
 from smcframe.model import validation_cache
 from smcframe.model.parameters import lookup
 from smcframe.model.rng import Randomness, Stream
-from smcframe.model.validate import validate_model
 from smcframe.pipeline.jobs.collection import known_of, members
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.proposals import SystemNoise
@@ -100,11 +101,16 @@ def first_walk(method: IteratedFiltering, objective: Objective) -> np.ndarray:
     for name in by_name.keys() - known.keys():
         raise UnknownNameError(f"walk names {name!r}, which is not fitted. {suggest(name, known)}")
     walk = np.full(len(scales), 1.0 if isinstance(method.walk, Mapping) else method.walk)
+    # The rows of a column are tried together, since there may be hundreds.
+    columns = {group.key for group in coordinates.groups if group.shape}
+    together = collections.defaultdict(list)
     for pair, places in zip(names.values(), coordinates.places().T, strict=True):
         if given := [by_name[name] for name in pair if name in by_name]:
             walk[places] = given[0]
         elif not scales[places[0]].bounded:
-            walk[places] *= _bearable(objective, places)
+            together[pair[1] if pair[1] in columns else pair[0]].extend(places)
+    for each in together.values():
+        walk[each] *= _bearable(objective, np.array(each))
     return walk
 
 
@@ -130,7 +136,7 @@ def iterate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """By start and pass: the swarm's mean, and the log-likelihood of the model whose parameters walk."""
     task = _Passes.of(objective, first_walk(method, objective) if walk is None else walk)
-    swarms = [np.column_stack([z, z]) for z in starts]
+    swarms = [np.column_stack([np.pad(z, (0, task.rows - len(z)))] * 2) for z in starts]
     at_once = 1 if task.members[0].plan.device == "cpu" else len(starts)
     means = []
     values = list[list[float]]()
@@ -140,7 +146,7 @@ def iterate(
         note = f"pass {done + 1} of {method.iterations}" + (f", log-likelihood {max(values[-1]):.1f}" if values else "")
         records = objective.job.run_batches(task, items, at_once, note=note)
         swarms = [record["swarm"] for record in records]
-        means.append([record.get("mean", record["swarm"].mean(axis=1)) for record in records])
+        means.append([record.get("mean", record["swarm"].mean(axis=1))[: len(starts[0])] for record in records])
         values.append([float(record["value"]) for record in records])
         failures += [done + 1] * any(record.get("failed", 0) for record in records)
     objective.evaluations += method.iterations * len(starts)
@@ -185,6 +191,7 @@ class _Passes:
         is_own, parts = np.isin(coordinates.local, coordinates.own), members(target.data)
         length = np.mean([len(series) for _, _, series in parts])
         found: list[_Member] = []
+        height = len(point)
         every = np.broadcast_to(coordinates.places(), (len(parts), len(is_own)))
         for (name, stream, series), places in zip(parts, every, strict=True):
             pipeline = target.pipeline(start, Serial(), name)
@@ -193,14 +200,28 @@ class _Passes:
             swarm, still = np.column_stack([point[places]] * 2), (0.0,) * len(places)
             known, local = known_of(target.data, name), Coordinates(coordinates.groups)
             model = Walking(pipeline.model, local, source, known, transforms, swarm, still, still)
+            if isinstance(pipeline.plan.method, Block):
+                model, single = WalkingAtSites.of(model, series)
+                if single and not found:
+                    objective.job.warn(
+                        f"The model changes, or fails, if it is given {' or '.join(single)} as an array with a row for "
+                        "each site. So all the blocks share one copy, which learns slowly: use more iterations."
+                    )
             if not found:
                 at_x0 = of_x0_alone(model, series)
             # A parameter of x0 alone takes its whole walk there, since later steps would only blur what was learnt.
             jolts = walk[places] * np.where(at_x0, 1.0, 0.5)
             walks = walk[places] * ~at_x0 / np.sqrt(np.where(is_own, len(series), length))
             model = attrs.evolve(model, jolts=tuple(jolts.tolist()), walks=tuple(walks.tolist()))
-            found.append(_Member(stream, series, pipeline.plan.but(model=model, summaries=None, smoother=None), places))
+            further = np.arange(height, height := height + len(model.swarm) - len(places))
+            plan = pipeline.plan.but(model=model, summaries=None, smoother=None)
+            found.append(_Member(stream, series, plan, np.concatenate([places, further])))
         return cls(found, is_own)
+
+    @property
+    def rows(self) -> int:
+        """Those of the swarm: one for each coordinate, and then any for their copies at the sites."""
+        return 1 + max(int(each.places.max()) for each in self.members)
 
     def __call__(self, starts: Sequence[_Start], executor: Executor) -> list[dict[str, Any]]:
         with contextlib.closing(executor.team(min(each.plan.blocks for each in self.members))) as team:
@@ -214,11 +235,11 @@ class _Passes:
                 return self._kept[key]
             plan = member.plan.but(model=model)
             if forgives:  # a proposal that reads the model's structure would find none
-                plan = plan.but(model=Forgiving(model), proposal=SystemNoise())
+                plan = plan.but(model=Forgiving(model), proposal=plan.method or SystemNoise())
             elif plan.proposal._sees_ahead:  # a twist would suit the first pass's swarm alone
                 plan = plan.but(proposal=SystemNoise())
             with validation_cache.use_cache(self._passed.setdefault(key, set())):
-                prepared = Filter(plan, *validate_model(plan.model, member.series), compile_model, communicator)
+                prepared = Filter(plan, *plan.validated(member.series), compile_model, communicator)
             if is_alone and is_reusable(prepared):
                 self._kept[key] = prepared
             return prepared
@@ -276,17 +297,19 @@ class _Worker:
         return records
 
     def _model(self, member: _Member, swarm: np.ndarray, share: float, key: Randomness) -> Walking:
-        local, is_own = swarm[member.places], self._task.is_own
-        if is_own.any() and len(self._task.members) > 1:
+        local, own = swarm[member.places], np.flatnonzero(self._task.is_own)
+        if len(own) and len(self._task.members) > 1:
             # Both parts come sorted by ancestor, and would otherwise be paired in a few large clumps.
-            local[is_own] = local[is_own][:, key.generator("pairing", 0).permutation(local.shape[1])]
+            local[own] = local[own][:, key.generator("pairing", 0).permutation(local.shape[1])]
         return attrs.evolve(member.plan.model, swarm=local, share=share)  # type: ignore[misc, return-value]
 
     def _alone(
         self, member: _Member, model: Walking, key: Randomness, record: dict[str, Any]
     ) -> tuple[float, np.ndarray | None]:
-        """If a particle fails, the pass is run again with a filter that forgives it."""
-        for forgives in (False, True):
+        """If a particle fails, the pass is run again with a filter that forgives it, which needs weights."""
+        method = member.plan.method
+        has_no_weights = method and not (method.has_weights or method.resamples_always)
+        for forgives in (False,) if has_no_weights else (False, True):
             try:
                 return run_pass(self._task.filter(member, model, forgives, self._communicator), model, key)
             except ModelError:
@@ -306,7 +329,7 @@ def _has_paths(source: Source, coordinates: Coordinates) -> bool:
         return False
     for name in (path for group in coordinates.groups for path in group.paths):
         kind = name.partition(".")[0]
-        if kind in ("proposal", "resampler", "smoother") and not hasattr(source.model, kind):
+        if kind in ("proposal", "method", "resampler", "smoother") and not hasattr(source.model, kind):
             raise UnsupportedError(f'Iterated filtering cannot fit {name!r}, a part\'s option: use method="search".')
         try:
             lookup(source.model, name)

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from smcframe.inference.coordinates import Coordinates
 from smcframe.inference.likelihood import shown
 from smcframe.inference.problem import Objective
 from smcframe.pipeline.jobs.collection import Panel, members
@@ -33,13 +34,18 @@ def has_maximum(objective: Objective, point: np.ndarray, converged: bool, is_sho
     """
     probe = _Probe(objective, point)
     coordinates = objective.problem.coordinates
-    idle = [name for name in coordinates.local if probe.is_idle(coordinates.copies(name))]
+    idle = [name for name in _probed(coordinates) if probe.is_idle(coordinates.copies(name))]
     for name in idle:
         objective.job.warn(f"{name} has no effect on the likelihood, so its estimate means nothing: leave it out.")
     doubt = probe.unbounded(converged) or (None if is_short else probe.endless(idle))
     if doubt:
         objective.job.warn(doubt)
     return doubt is None
+
+
+def _probed(coordinates: Coordinates) -> list[str]:
+    """Probing each site's own coordinates one by one would cost the square of the number of sites."""
+    return [name for group in coordinates.groups if not group.shape for name in group.coordinates]
 
 
 class _Probe:
@@ -54,7 +60,7 @@ class _Probe:
         self._units = np.where(bounded, 1 / units, np.maximum(abs(self._point), 1))
         self._travel = (self._point - objective.transforms.unconstrain(self._start)) * np.where(bounded, units, 1)
         # Probing each series' own coordinates one by one would cost the square of the number of series.
-        self._is_shared = np.isin(list(self._scales), objective.problem.coordinates.local)
+        self._is_shared = np.isin(list(self._scales), _probed(objective.problem.coordinates))
         (runs,) = self._runs([self._best])
         self._first, self._top = runs[0], float(np.median(runs))
         self._noise = float(np.ptp(runs)) if np.isfinite(runs).all() else math.inf

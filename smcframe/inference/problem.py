@@ -17,6 +17,7 @@ from smcframe.executors import Serial
 from smcframe.inference.averages import summed_log_mean, totals
 from smcframe.inference.coordinates import Coordinates, Group, Reparametrised
 from smcframe.inference.gradients import Chart, Gradients, Slope, SlopeAt, Stencil
+from smcframe.inference.iterated_blocks import with_specific_sites
 from smcframe.inference.likelihood import Source, Target, first_made, made, probes, shown
 from smcframe.inference.optimizer import Asking, OptimizerState, search
 from smcframe.inference.quasi_newton import exact_search
@@ -54,6 +55,7 @@ class Problem:
         cls, source: Source, bounds: Any, start: Any, starts: Any, exact: bool | None, *data: Any, specific: Any = ()
     ) -> Problem:
         given = list(start) if isinstance(start, list | tuple) and start else [{} if start is None else start]
+        source, specific = with_specific_sites(source, bounds, specific, *data)
         coordinates = Coordinates.of(source, bounds, given[0], specific)
         local, current = Transforms.within(coordinates.bounds(bounds)), coordinates.current(source)
         settled = [local.start(coordinates.given(each), current) for each in given]

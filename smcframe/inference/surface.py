@@ -138,7 +138,8 @@ def gain_left(
 ) -> float:
     """The gain that fresh runs show beyond doubt at other points, or at a Newton step by `differences`; or else 0."""
     surface, candidates = Surface(objective, np.full(len(point), 0.1), "look"), list(others)
-    if differences:
+    # A step in each site's own parameters would take many more runs than the fit.
+    if differences and not any(group.shape for group in objective.problem.coordinates.groups):
         move, _ = surface.newton(point, crossed=surface.places.shape[1] <= MOST_CROSSED)
         candidates = [point + move, point + move / 3, *others]
     best = candidates[int(np.argmax(log_mean(surface.runs(candidates, _RUNS))[0].sum(axis=1)))]

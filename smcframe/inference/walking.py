@@ -11,7 +11,7 @@ import numpy as np
 
 from smcframe.data.series import Series
 from smcframe.distributions import Normal, Uniform
-from smcframe.engine.cloud import Cloud, as_words, from_words
+from smcframe.engine.cloud import Arrays, Cloud, as_words, from_words
 from smcframe.engine.filter import Filter
 from smcframe.engine.interfaces import Many, Proposal
 from smcframe.engine.state import FilterState
@@ -69,16 +69,37 @@ class Walking(Wrapper):
         return [*self.components, _SHARE]
 
     def _own_initial(self, step: Step) -> dict[str, Any]:
-        places = np.arange(float(self.swarm.shape[1]))
-        picks = np.floor(step.draw(Uniform(0.0, len(places))))
-        rows = zip(self.components, self.swarm, self.jolts, strict=True)
-        # Unlike indexing a plain array, interp can be traced, which some proposals need.
-        drawn = {name: step.draw(Normal(np.interp(picks, places, row), self.share * jolt)) for name, row, jolt in rows}
+        picks = np.floor(step.draw(Uniform(0.0, self.swarm.shape[1])))
+        rows = zip(self.components, self._picked(picks), self.jolts, strict=True)
+        drawn = {name: step.draw(Normal(values, self.share * jolt)) for name, values, jolt in rows}
         return drawn | {_SHARE: self.share + np.zeros(step.size)}
+
+    def _picked(self, picks: np.ndarray) -> list[np.ndarray]:
+        """The walking components at these points of the swarm."""
+        # Unlike indexing a plain array, interp can be traced, which some proposals need.
+        return [np.interp(picks, np.arange(float(len(row))), row) for row in self.swarm]
+
+    def swarm_of(self, components: Sequence[np.ndarray]) -> np.ndarray:
+        """The points that the walking components stand for."""
+        return np.stack(components)
+
+    @property
+    def walks_between_steps(self) -> bool:
+        """Whether `run_pass` moves the parameters, as it must if the transition is called for every sub-step."""
+        return self.max_substep is not None
+
+    def walked(self, cloud: Cloud, key: Randomness) -> Arrays:
+        """The cloud's arrays, after a step of the walk."""
+        arrays, share = dict(cloud.arrays), cloud.weights.share
+        noise = key.noise("walk", cloud.t, share.start, share.size)
+        for name, walk in zip(self.components, self.walks, strict=True):
+            if walk:
+                arrays[name] = arrays[name] + self.share * walk * noise.normal(arrays[name].shape[:-1])
+        return arrays
 
     def _own_transition(self, x: State, step: Step) -> dict[str, Any]:
         own = {name: x[name] for name in self._own_names}
-        if self.max_substep is not None:  # `run_pass` then walks between observations, and not at every sub-step
+        if self.walks_between_steps:
             return own
         walks = zip(self.components, self.walks, strict=True)
         return own | {name: step.draw(Normal(x[name], walk * x[_SHARE])) for name, walk in walks if walk}
@@ -86,8 +107,11 @@ class Walking(Wrapper):
     def _inner(self, method: str, own: State, x: State | None, step: Step) -> Any:
         scales = zip(self.transforms.by_name.items(), self.components, strict=True)
         values = {name: scale.constrain(own[component]) for (name, scale), component in scales}
-        model = bind(self.model, self.coordinates.paths(values)) if self.source is None else self._made(values)
-        return call(model, method, x, step)
+        return call(self.at(values), method, x, step)
+
+    def at(self, values: Values) -> Model:
+        """The model inside at these coordinates, which may be arrays."""
+        return bind(self.model, self.coordinates.paths(values)) if self.source is None else self._made(values)
 
     def derived(self, x: State, step: Step) -> State:
         return {}
@@ -129,7 +153,7 @@ def run_pass(prepared: Filter, model: Walking, key: Randomness) -> tuple[float, 
     """The log-likelihood of the walking model, and as many equally weighted points as are in its swarm."""
     own = prepared.at(None, key)
     state = FilterState(_first_cloud(own, model, key), 0.0, {}) if is_reusable(own) else own.init()
-    while model.max_substep is not None and state.cloud.t < own.end:
+    while model.walks_between_steps and state.cloud.t < own.end:
         state = own.advance(FilterState(_walked(state.cloud, model, key), state.log_likelihood, {}), steps=1)
     state = own.advance(state)
     return _concluded(state.log_likelihood, state.cloud, model, key)
@@ -141,10 +165,10 @@ def run_passes(
 ) -> list[tuple[float, np.ndarray] | None]:
     """The same for several swarms side by side, as a GPU needs them. None leaves one to `run_pass`."""
     context, totals = prepared.context, np.zeros(len(keys))
-    if context.backend is None or not is_reusable(prepared):
+    if context.backend is None or prepared.plan.method or not is_reusable(prepared):
         return [None] * len(keys)
     clouds = [_first_cloud(prepared, model, key) for model, key in zip(models, keys, strict=True)]
-    walks_between, carried = models[0].max_substep is not None, context.dynamics.signature.carried
+    walks_between, carried = models[0].walks_between_steps, context.dynamics.signature.carried
     for stop in range(1 if walks_between else prepared.end, prepared.end + 1):
         clouds = list(map(_walked, clouds, models, keys)) if walks_between else clouds
         words = np.stack([as_words(cloud, carried) for cloud in clouds])
@@ -173,11 +197,7 @@ def _first_cloud(prepared: Filter, model: Walking, key: Randomness) -> Cloud:
 
 
 def _walked(cloud: Cloud, model: Walking, key: Randomness) -> Cloud:
-    share = cloud.weights.share
-    walks = {name: model.share * walk for name, walk in zip(model.components, model.walks, strict=True) if walk}
-    normals = key.noise("walk", cloud.t, share.start, share.size).normal((len(walks),))
-    moved = {name: cloud.arrays[name] + walk * row for (name, walk), row in zip(walks.items(), normals, strict=True)}
-    return Cloud(cloud.t, cloud.arrays | moved, cloud.weights)
+    return Cloud(cloud.t, model.walked(cloud, key), cloud.weights)
 
 
 def _concluded(log_likelihood: float, cloud: Cloud, model: Walking, key: Randomness) -> tuple[float, np.ndarray]:
@@ -188,4 +208,4 @@ def _concluded(log_likelihood: float, cloud: Cloud, model: Walking, key: Randomn
     count = model.swarm.shape[1]
     points = (np.arange(count) + key.generator("swarm", 0).random()) / count
     picks = np.searchsorted(running, (1 - points) * running[-1])
-    return log_likelihood, np.stack([share.whole(arrays[name])[picks] for name in model.components])
+    return log_likelihood, model.swarm_of([share.whole(arrays[name])[..., picks] for name in model.components])

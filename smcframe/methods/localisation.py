@@ -29,6 +29,8 @@ class Geography:
     """For each row of the carried arrays. It is -1 for one that belongs to all the sites."""
     observed: np.ndarray
     """The position of each column of the data."""
+    shape: tuple[int, ...] = ()
+    """That of a component with one row for each site in order, if there is one. Otherwise the sites are a vector."""
 
     @classmethod
     def of(cls, dynamics: Dynamics, method: str) -> Geography:
@@ -58,7 +60,13 @@ class Geography:
                 rows.append(found.nearest_sites(observed[each.partition(".")[2]]))
             else:
                 rows.append(np.full(form.width, -1))
-        return attrs.evolve(found, site_of_row=np.concatenate(rows))
+        in_order = np.arange(len(sites))
+        shapes = [
+            form.rows
+            for form, own in zip(signature.carried.values(), rows, strict=True)
+            if np.array_equal(own, in_order)
+        ]
+        return attrs.evolve(found, site_of_row=np.concatenate(rows), shape=(shapes and shapes[0]) or (len(sites),))
 
     def near(self, points: np.ndarray, targets: np.ndarray, reach: float) -> Iterator[Pairs]:
         """The pairs that are at most `reach` apart, for a few of the points at a time."""

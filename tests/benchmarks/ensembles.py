@@ -1,6 +1,6 @@
 """The ensemble and block filters, beside DAPPER's and spatPomp's figures.
 
-    python tests/benchmarks/ensembles.py [errors] [speed] [growth] [memory] [workers] [blocks]
+    python tests/benchmarks/ensembles.py [errors] [speed] [growth] [memory] [workers] [blocks] [iterated]
 
 With no word it measures all of them. `workers` needs two idle cores, and `memory` needs mpiexec.
 """
@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 
 import smcframe as smc
-from smcframe import exact
+from smcframe import exact, inference
 from smcframe.distributions import Normal
 from smcframe_models import Lorenz63, Lorenz96
 
@@ -147,7 +147,25 @@ def blocks():
         print(f"40 uncoupled towns, {name}: {np.mean(found):.1f} ± {np.std(found, ddof=1) / 5**0.5:.1f}")
 
 
+def iterated():
+    """Ten coupled towns, from a start that is wrong by a factor of 1.5 in each beta and of 5 in the coupling."""
+    people = np.round(np.geomspace(6e4, 7e5, 10))[:, None]
+    truth = fields.Towns(people, coupling=0.1, beta=np.resize([3.0, 4.0, 5.0], (10, 1)))
+    y = smc.simulate(truth, 40, seed=1).observations
+    start = attrs.evolve(truth, coupling=0.02, beta=truth.beta / 1.5)
+    pipeline = smc.Pipeline(start).method("block").particles(1000).seed(1).compile(False)
+    method = inference.IteratedFiltering(iterations=30, walk={"beta": 0.3}, cooling=0.05)
+    fit = inference.maximize(
+        pipeline, y, {"beta": (0, None), "coupling": (0, 1)}, method=method, starts=1, replicates=3
+    )
+    ratios = fit.parameters["beta"] / truth.beta
+    print(f"coupling {fit.parameters['coupling']:.3f}; betas {ratios.min():.2f} to {ratios.max():.2f} of the truth")
+    for name, model in (("start", start), ("fit", fit.pipeline.model), ("truth", truth)):
+        found = inference.replicate(pipeline.set(coupling=model.coupling, beta=model.beta), y, 3)
+        print(f"log-likelihood at the {name}: {found.log_likelihood:.1f} ± {found.standard_error:.1f}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", smc.SmcWarning)
-    for word in sys.argv[1:] or ("errors", "speed", "growth", "memory", "workers", "blocks"):
+    for word in sys.argv[1:] or ("errors", "speed", "growth", "memory", "workers", "blocks", "iterated"):
         globals()[word]()

@@ -30,6 +30,19 @@ class Ring(smc.Model):
     def sites(self):
         return smc.Sites(states={"x": np.arange(self.size)}, observed=np.arange(self.size), period=self.size)
 
+    def exact_log_likelihood(self, y):
+        """By Kalman's filter, written out."""
+        one = np.eye(self.size)
+        move = 0.5 * one + self.coupling * (np.roll(one, 1, axis=0) + np.roll(one, -1, axis=0))
+        mean, covariance, total = np.zeros(self.size), one, 0.0
+        for row in y:
+            mean, covariance = np.ravel(self.level) + move @ mean, move @ covariance @ move.T + self.tau**2 * one
+            precision = np.linalg.inv(covariance + self.sigma**2 * one)
+            total += (np.linalg.slogdet(precision / (2 * np.pi))[1] - (row - mean) @ precision @ (row - mean)) / 2
+            gain = covariance @ precision
+            mean, covariance = mean + gain @ (row - mean), covariance - gain @ covariance
+        return total
+
 
 @attrs.frozen
 class Towns(smc.Model):
