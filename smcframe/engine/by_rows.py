@@ -90,6 +90,10 @@ class Transpose:
             rows[..., edges[rank] : edges[rank + 1]] = part
         return rows
 
+    def room_for(self, own: np.ndarray) -> np.ndarray:
+        """Where to write new values of the rows that `to_rows` gave: over them, if they are a copy."""
+        return np.empty(own.shape) if self.share.alone else own
+
     def to_particles(self, own: np.ndarray, count: int) -> np.ndarray:
         """All `count` rows, for this worker's particles. Any row that no worker took is left to be filled."""
         if self.share.alone and isinstance(self.wanted[0], slice) and len(own) == count:

@@ -129,7 +129,7 @@ class _Global(EnsembleKalman):
             chunks = Chunks(len(table), share.communicator)
             transpose = Transpose.of_chunks(chunks, share)
             own = transpose.to_rows(table)
-            new = np.empty(own.shape)
+            new = transpose.room_for(own)
 
             def analyse(part: slice) -> None:
                 rows = own[part].reshape(-1, share.total)

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable
 
 import attrs
 import numpy as np
 
 from smcframe.data.moment import Moment
-from smcframe.engine.by_rows import Chunks, Transpose
+from smcframe.engine.by_rows import Chunks, Transpose, over_chunks
 from smcframe.engine.cloud import Arrays
 from smcframe.engine.interfaces import Context, derived_field, holding
+from smcframe.engine.parallel import Communicator
 from smcframe.errors import OptionError, TooLargeError, warn
 from smcframe.methods.ensemble_kalman import EnsembleKalman, Finish, Transform, deviations_of
 from smcframe.methods.innovations import Columns, Innovations, innovations, kernels
-from smcframe.methods.localisation import Geography, Pairs
+from smcframe.methods.localisation import Geography
 from smcframe.support.memory import available_memory
 from smcframe.support.validation import is_number
 
@@ -47,19 +48,32 @@ class _Neighbours:
     tapers: np.ndarray
 
     @classmethod
-    def of(cls, found: Iterable[Pairs], points: int, radius: float) -> _Neighbours:
-        counts, columns, tapers = np.zeros(points + 1, np.int64), [np.empty(0, np.int64)], [np.empty(0)]
-        room = None
-        for own, others, distances in found:
-            weights = gaspari_cohn(distances / radius) if radius < math.inf else np.ones(len(own))
-            kept = weights > 0
-            np.add.at(counts, own[kept] + 1, 1)
-            columns.append(others[kept])
-            tapers.append(weights[kept])
-            expected = 32 * sum(map(len, columns)) * points / (own[-1] + 1) if len(own) else 0
-            if expected > 2**28 and expected > (room := room or available_memory()):
-                raise TooLargeError(f"radius={radius:g} gives each site more observations than memory holds: lower it.")
+    def of(cls, points: np.ndarray, geography: Geography, radius: float, workers: Communicator) -> _Neighbours:
+        counts = np.zeros(len(points) + 1, np.int64)
+
+        def search(part: slice) -> list[tuple[np.ndarray, np.ndarray]]:
+            found, room = [], None
+            for own, others, distances in geography.near(points[part], geography.observed, 2 * radius):
+                tapers = gaspari_cohn(distances / radius) if radius < math.inf else np.ones(len(own))
+                kept = tapers > 0
+                np.add.at(counts, part.start + own[kept] + 1, 1)
+                found.append((others[kept], tapers[kept]))
+                expected = 32 * sum(len(each) for each, _ in found) * len(points) / (own[-1] + 1) if len(own) else 0
+                if expected > 2**28 and expected > (room := room or available_memory()):
+                    raise TooLargeError(
+                        f"radius={radius:g} gives each site more observations than memory holds: lower it."
+                    )
+            return found
+
+        runs = over_chunks(search, len(points), 1 + len(points) // workers.threads, workers)
+        columns, tapers = zip((np.empty(0, np.int64), np.empty(0)), *itertools.chain(*runs), strict=True)
         return cls(np.cumsum(counts), np.concatenate(columns), np.concatenate(tapers))
+
+    def earlier(self, first: int) -> _Neighbours:
+        """If the points are the observed columns from `first` on: only the neighbours that come before each."""
+        counts = np.diff(self.starts)
+        kept = np.flatnonzero(self.columns < np.repeat(first + np.arange(len(counts)), counts))
+        return _Neighbours(np.searchsorted(kept, self.starts), self.columns[kept], self.tapers[kept])
 
     def analysed(self, rows: np.ndarray, firsts: np.ndarray, points: slice, scaled: np.ndarray) -> np.ndarray:
         """The rows from each of `firsts` on, after an ETKF analysis with the observations near each point."""
@@ -109,9 +123,11 @@ class _Region:
         share, observed, site_of_row = context.share, geography.observed, geography.site_of_row
         sites, columns = Chunks(len(geography.sites), share.communicator), Chunks(len(observed), share.communicator)
         own, answered = geography.sites[sites.own], observed[columns.own]
-        near = _Neighbours.of(geography.near(own, observed, 2 * radius), len(own), radius)
-        earlier = (_earlier(pairs, columns.own.start) for pairs in geography.near(answered, observed, 2 * radius))
-        before = _Neighbours.of(earlier, len(answered), radius)
+        near = _Neighbours.of(own, geography, radius, share.communicator)
+        if np.array_equal(answered, own):
+            before = near.earlier(columns.own.start)
+        else:
+            before = _Neighbours.of(answered, geography, radius, share.communicator).earlier(columns.own.start)
         needed = np.zeros(len(observed), bool)
         needed[columns.own] = needed[near.columns] = needed[before.columns] = True
         places = np.concatenate([[0], np.cumsum(needed)])
@@ -128,11 +144,6 @@ class _Region:
             near,
             before,
         )
-
-
-def _earlier(pairs: Pairs, first: int) -> Pairs:
-    kept = pairs[1] < first + pairs[0]
-    return pairs[0][kept], pairs[1][kept], pairs[2][kept]
 
 
 @attrs.frozen(kw_only=True)
@@ -163,7 +174,7 @@ class LETKF(EnsembleKalman):
 
         def transform(table: np.ndarray, finish: Finish) -> np.ndarray:
             own, steps = region.transpose.to_rows(table), table.shape[1]
-            new = np.empty(own.shape)
+            new = region.transpose.room_for(own)
 
             def analyse(sites: slice) -> None:
                 firsts = region.firsts[sites.start : sites.stop + 1]

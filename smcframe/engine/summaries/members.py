@@ -12,9 +12,12 @@ def described(values: np.ndarray, share: Share, probabilities: np.ndarray) -> np
     """A table with a line for each row. Each worker describes some of the rows, from all their members."""
     rows = values.reshape(-1, share.size)
     chunks = Chunks(len(rows), share.communicator)
-    own = Transpose.of_chunks(chunks, share).to_rows(rows)
-    table = np.empty((len(own), 2 + len(probabilities)))
     places = np.clip(np.ceil(probabilities * share.total - 1e-9).astype(np.int64) - 1, 0, None)
+    return joined(_table(Transpose.of_chunks(chunks, share).to_rows(rows), places, chunks), share.communicator)
+
+
+def _table(own: np.ndarray, places: np.ndarray, chunks: Chunks) -> np.ndarray:
+    table = np.empty((len(own), 2 + len(places)))
 
     def describe(part: slice) -> None:
         members = np.ascontiguousarray(own[part], np.float64)
@@ -28,4 +31,4 @@ def described(values: np.ndarray, share: Share, probabilities: np.ndarray) -> np
             table[part, 2:] = np.sort(members, axis=1)[:, places]
 
     chunks.each(describe)
-    return joined(table, share.communicator)
+    return table
