@@ -41,6 +41,11 @@ class ChainState:
     ceiling: float = 1.0
     """How often a step of length zero is accepted: the most that the filter's noise allows."""
 
+    @property
+    def iteration(self) -> int:
+        """The number of the next one."""
+        return int(self.done)
+
     @classmethod
     def at(cls, point: np.ndarray) -> Self:
         return cls(point, point, _FIRST_STEP**2 * np.eye(len(point)))
@@ -59,13 +64,26 @@ class Proposed(NamedTuple):
     """Whether it is a step of the random walk."""
 
 
+class Trial(NamedTuple):
+    """An iteration of a chain, up to the run of its filter."""
+
+    chain: int
+    state: ChainState
+    proposed: Proposed
+    log_prior: float
+    stays: bool
+    """Whether the point is the chain's own, so that only the filter's numbers are new."""
+    uniform: float
+    """The point is accepted if its chance is above this."""
+
+
 def iteration_stream(chain: int, iteration: int) -> Stream:
     return "chain", chain, "iteration", iteration
 
 
 @attrs.frozen(eq=False)
 class Sampler:
-    """A task: it takes a chain some iterations further, and gives its state and a row for each."""
+    """A task: it takes chains some iterations further, and gives the state of each and a row for each iteration."""
 
     likelihoods: Likelihoods
     priors: Priors
@@ -86,57 +104,66 @@ class Sampler:
         """For a sampler with parts of its own: a path for each chain and iteration that is picked."""
         raise NotImplementedError
 
-    def __call__(self, item: tuple[int, ChainState, int], executor: Executor) -> dict[str, Any]:
-        chain = item[0]
-        state = attrs.evolve(item[1])
-        count = item[2]
-        rows, kept = [], {}
-        for iteration in range(int(state.done), int(state.done) + count):
-            self._step(chain, iteration, state, executor)
-            rows.append([state.log_likelihood, state.origin, *state.point])
-            if (path := self._kept(iteration, state)) is not None:
-                kept[f"kept {iteration}"] = path
-        return attrs.asdict(state, recurse=False) | {"rows": rows, **kept}
+    def __call__(self, items: Sequence[tuple[int, ChainState, int]], executor: Executor) -> list[dict[str, Any]]:
+        """An item is a chain's number, its state, and how many iterations it is to make."""
+        states = {chain: attrs.evolve(state) for chain, state, _ in items}
+        records: dict[int, dict[str, Any]] = {chain: {"rows": []} for chain in states}
+        for turn in range(max(count for _, _, count in items)):
+            going = {chain: states[chain] for chain, _, count in items if turn < count}
+            self._step(going, executor)
+            for chain, state in going.items():
+                records[chain]["rows"].append([state.log_likelihood, state.origin, *state.point])
+                if (path := self._kept(state.iteration, state)) is not None:
+                    records[chain][f"kept {state.iteration}"] = path
+                state.done += 1
+        return [attrs.asdict(state, recurse=False) | records[chain] for chain, state in states.items()]
 
     def _kept(self, iteration: int, state: ChainState) -> np.ndarray | None:
         """What `paths` needs of this iteration besides its row."""
         return None
 
-    def _evaluate(
-        self, chain: int, iteration: int, state: ChainState, point: np.ndarray, executor: Executor
-    ) -> tuple[float, dict[str, Any]]:
-        """The log-likelihood at a proposed point, and any other fields of the state that change if it is accepted."""
-        row = self.priors.transforms.constrain(point), iteration_stream(chain, iteration)
-        return self.likelihoods([row], executor)[0], {}  # type: ignore[return-value]
+    def _step(self, states: Mapping[int, ChainState], executor: Executor) -> None:
+        """One iteration of each of these chains. Their filters run together, as a GPU needs."""
+        trials = [self._trial(chain, state) for chain, state in states.items()]
+        outcomes = iter(self._evaluate([each for each in trials if each.log_prior > -math.inf], executor))
+        for trial in trials:
+            self._decide(trial, *next(outcomes) if trial.log_prior > -math.inf else (-math.inf, {}))
 
-    def _step(self, chain: int, iteration: int, state: ChainState, executor: Executor) -> None:
-        rng, warming = self.randomness.child("chain", chain).generator("pmmh", iteration), iteration < self.warmup
-        stays = iteration == 0 or (warming and iteration % _REFRESH == 0)
+    def _trial(self, chain: int, state: ChainState) -> Trial:
+        iteration = state.iteration
+        rng = self.randomness.child("chain", chain).generator("pmmh", iteration)
+        stays = iteration == 0 or (iteration < self.warmup and iteration % _REFRESH == 0)
         proposed = Proposed(state.point) if stays else self._proposed(iteration, state, rng)
-        point = proposed.point
-        prior = self.priors.log_density(point)
-        value = -math.inf
-        chance = 0.0
-        changes: dict[str, Any] = {}
-        if prior > -math.inf:
-            value, changes = self._evaluate(chain, iteration, state, point, executor)
+        return Trial(chain, state, proposed, self.priors.log_density(proposed.point), stays, rng.random())
+
+    def _evaluate(self, trials: Sequence[Trial], executor: Executor) -> list[tuple[float, dict[str, Any]]]:
+        """The log-likelihood at each point, and any other fields of the state that change if it is accepted."""
+        rows = [
+            (self.priors.transforms.constrain(each.proposed.point), iteration_stream(each.chain, each.state.iteration))
+            for each in trials
+        ]
+        return [(value, {}) for value in self.likelihoods(rows, executor)] if rows else []  # type: ignore[misc]
+
+    def _decide(self, trial: Trial, value: float, changes: Mapping[str, Any]) -> None:
+        state, iteration, chance = trial.state, trial.state.iteration, 0.0
+        if trial.log_prior > -math.inf:
             # A chain that has yet to find a possible point roams the prior.
             ratio = 0.0 if value == state.log_likelihood else value - state.log_likelihood
-            others = prior - state.log_prior + proposed.log_ratio
+            others = trial.log_prior - state.log_prior + trial.proposed.log_ratio
             chance = math.exp(min(ratio + (others if math.isfinite(ratio) else 0.0), 0.0))
         # Early on, a lucky estimate far from the posterior must not hold the chain there.
-        forced = stays and 2 * iteration < self.warmup and value > -math.inf
-        if rng.random() < chance or forced:
-            state.point, state.log_likelihood, state.log_prior, state.origin = point, value, prior, iteration
+        forced = trial.stays and 2 * iteration < self.warmup and value > -math.inf
+        if trial.uniform < chance or forced:
+            state.point, state.origin = trial.proposed.point, iteration
+            state.log_likelihood, state.log_prior = value, trial.log_prior
             for name, each in changes.items():
                 setattr(state, name, each)
-        if warming and iteration:
-            if stays:
+        if 0 < iteration < self.warmup:
+            if trial.stays:
                 state.ceiling += (chance - state.ceiling) * 2 / (iteration / _REFRESH + 4)
             else:
-                self._tune(state, iteration, chance, proposed)
+                self._tune(state, iteration, chance, trial.proposed)
             _learn_moments(state, iteration)
-        state.done = iteration + 1
 
     def _proposed(self, iteration: int, state: ChainState, rng: np.random.Generator) -> Proposed:
         d = len(state.point)

@@ -18,7 +18,7 @@ import numpy as np
 
 from smcframe.engine.cloud import Arrays
 from smcframe.executors import Executor
-from smcframe.inference.chain import ChainState, Sampler, iteration_stream
+from smcframe.inference.chain import ChainState, Sampler, Trial, iteration_stream
 from smcframe.inference.filters import Member, drawn_path, members_at
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.proposals.ordered import GivenNormals
@@ -58,12 +58,13 @@ class CorrelatedSampler(Sampler):
                 found.append(record)
         return found
 
-    def _evaluate(
-        self, chain: int, iteration: int, state: ChainState, point: np.ndarray, executor: Executor
-    ) -> tuple[float, dict[str, Any]]:
+    def _evaluate(self, trials: Sequence[Trial], executor: Executor) -> list[tuple[float, dict[str, Any]]]:
+        return [self._filtered(each.chain, each.state, each.proposed.point) for each in trials]
+
+    def _filtered(self, chain: int, state: ChainState, point: np.ndarray) -> tuple[float, dict[str, Any]]:
         if (members := self._members(point)) is None:
             return -math.inf, {}
-        new = self._refreshed(chain, iteration, state, members)
+        new = self._refreshed(chain, state.iteration, state, members)
         stream, tables = iteration_stream(chain, int(new["resampling"])), _tables(new["normals"], members)
         return sum(member.log_likelihood(stream, table) for member, table in zip(members, tables, strict=True)), new
 

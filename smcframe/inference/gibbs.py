@@ -98,8 +98,12 @@ class GibbsSampler(Sampler):
         since, stride = iteration - self.warmup, max(state.path.size // _KEPT_NUMBERS, 1)
         return state.path if since >= 0 and since % stride == 0 else None
 
-    def _step(self, chain: int, iteration: int, state: ChainState, executor: Executor) -> None:
-        assert isinstance(state, GibbsState)
+    def _step(self, states: Mapping[int, ChainState], executor: Executor) -> None:
+        for chain, state in states.items():
+            assert isinstance(state, GibbsState)
+            self._sweep(chain, state.iteration, state)
+
+    def _sweep(self, chain: int, iteration: int, state: GibbsState) -> None:
         rng = self.randomness.child("chain", chain).generator("gibbs", iteration)
         stream, members = iteration_stream(chain, iteration), self._members(state.point)
         if members is None:
@@ -117,7 +121,6 @@ class GibbsSampler(Sampler):
             members = self._move(at, iteration, state, rng) or members
         pairs = zip(members, _parts(state.path, members), strict=True)
         state.path = np.vstack([drawn_path(member.filter(stream, path), rng) for member, path in pairs])
-        state.done = iteration + 1
 
     def _move(self, at: int, iteration: int, state: GibbsState, rng: np.random.Generator) -> list[Member] | None:
         """A Metropolis step of one parameter. Gives the members at the new point, if it is accepted."""

@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from smcframe.errors import ImpossibleObservationError, OptionError, UnsupportedError
+from smcframe.errors import DeviceError, ImpossibleObservationError, OptionError, UnsupportedError
 from smcframe.inference.chain import ChainState, Sampler
 from smcframe.inference.correlated import CorrelatedSampler
 from smcframe.inference.filters import changed
@@ -105,6 +105,8 @@ def run_chains(
     has_parts = kind.suited is not Sampler.suited
     if has_parts and first.plan.method:
         raise UnsupportedError("This sampler runs a particle filter of its own: give .method(None), or use plain pmmh.")
+    if has_parts and first.plan.device != "cpu":
+        raise DeviceError('This sampler runs a filter that a GPU lacks: use plain pmmh, or .device("cpu").')
     settings = {**prior.settings(), "start": prior.start, "warmup": warmup, **options, **kind.settings}
     others = probes(source, prior.aside())
     with first._job(call, target.data, settings, chains * (warmup + draws), "iterations", others) as job:
@@ -153,7 +155,7 @@ def _sample(
             f"{label}{n} {int(states[n].done)}": (n, states[n], min(count, length - int(states[n].done))) for n in going
         }
         began = time.monotonic()
-        records = job.run(sampler, items, lambda record: len(record["rows"]))
+        records = job.run_batches(sampler, items, sampler.likelihoods.at_once, lambda record: len(record["rows"]))
         for chain, record in zip(going, records, strict=True):
             states[chain] = sampler.state.read(record)
             kept[chain] |= {int(key.split()[1]): each for key, each in record.items() if key.startswith("kept ")}

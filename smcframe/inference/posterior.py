@@ -248,7 +248,7 @@ def _trajectory(target: Target, item: Any, executor: Executor) -> dict[str, np.n
     for number, (member, own, series) in enumerate(members(target.data)):
         pipeline = target.pipeline(values, executor, member)
         assert pipeline
-        pipeline = unsummarised(pipeline)
+        pipeline = unsummarised(pipeline).device("cpu")  # a GPU keeps no paths
         if not isinstance(pipeline.plan.smoother, BackwardSimulation):
             pipeline = pipeline.smoother("stored-path", marginals=False)
         plan = pipeline.stream(*stream, *own).plan

@@ -13,7 +13,7 @@ import numpy as np
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.engine.table import Key
-from smcframe.errors import OptionError, UnsupportedError
+from smcframe.errors import DeviceError, OptionError, UnsupportedError
 from smcframe.executors import Executor
 from smcframe.inference.averages import sample_variance
 from smcframe.inference.likelihood import Source, Target, bare, first_made, unsummarised
@@ -122,6 +122,8 @@ def likelihood_variance(
         raise UnsupportedError("The genetic filter's crossover leaves no ancestral lines: use inference.replicate.")
     if first.plan.method:
         raise UnsupportedError("A method leaves no ancestral lines to tell the variance: use inference.replicate.")
+    if first.plan.device != "cpu":
+        raise DeviceError('A GPU keeps no ancestral lines: use inference.replicate, or .device("cpu").')
     if isinstance(first.plan.proposal, QuasiRandom | Twisted):
         raise UnsupportedError(
             "One run cannot tell its own variance under quasi_random() or the twisted proposal: use "

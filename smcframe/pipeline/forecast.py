@@ -47,7 +47,7 @@ class Forecaster:
         """The summaries of each observation given those before it, from the same filter run again."""
         assert self.plan.summaries
         dynamics, series = self.plan.validated(result.series)
-        again = Filter(self.plan.but(smoother=None, summaries=None), dynamics, series, compile_model)
+        again = Filter(self.plan.but(smoother=None, summaries=None, device="cpu"), dynamics, series, compile_model)
         context, cloud, table = again.context, again.init().cloud, Table(len(series))
         bearings = dynamics.signature.circular_outputs
         for t in range(1, len(series) + 1):

@@ -93,6 +93,22 @@ def test_a_gradient_is_refused(card):
         inference.score(WALK, Y, ["tau"], exact=False)
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: inference.likelihood_variance(WALK, Y),
+        lambda: inference.particle_gibbs(WALK, Y, {"tau": d.Uniform(0.1, 3)}),
+        lambda: inference.pmmh(WALK, Y, {"tau": d.Uniform(0.1, 3)}, correlation=0.9),
+    ],
+    ids=["likelihood_variance", "particle_gibbs", "correlated pmmh"],
+)
+def test_a_call_with_a_filter_of_its_own_is_refused(monkeypatch, call):
+    host = cards.use_host(monkeypatch)
+    with pytest.raises(DeviceError, match=r'GPU .*: use .*, or \.device\("cpu"\)'):
+        call()
+    assert not host.launches
+
+
 def test_too_little_memory(monkeypatch):
     cards.use_host(monkeypatch, words=200_000)
     with pytest.raises(TooLargeError, match=r"on the host, which has .* free: use fewer particles"):

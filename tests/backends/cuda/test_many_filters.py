@@ -70,7 +70,7 @@ def test_a_row_that_fails_spoils_no_other(card):
     [
         (lambda each: inference.replicate(each, Y, n=5).log_likelihoods, 5),
         (lambda each: inference.grid_search(each, Y, {"tau": [0.5, 1.0, 2.0]}).to_frame(), 3),
-        (lambda each: inference.pmmh(each, Y, {"tau": Uniform(0.1, 3)}, draws=4, warmup=3, chains=3).draws["tau"], 1),
+        (lambda each: inference.pmmh(each, Y, {"tau": Uniform(0.1, 3)}, draws=4, warmup=3, chains=3).draws["tau"], 3),
     ],
     ids=["replicate", "grid_search", "pmmh"],
 )
@@ -78,6 +78,15 @@ def test_inference_runs_its_filters_side_by_side(widths, call, width):
     pipeline = smc.Pipeline(Bent()).particles(100).seed(1)
     np.testing.assert_array_equal(call(pipeline.device("cuda")), call(pipeline))
     assert max(widths) >= width
+
+
+def test_what_the_host_adds_afterwards_is_that_of_a_run_on_the_cpu(card):
+    def afterwards(pipeline):
+        posterior = inference.pmmh(pipeline, Y, {"tau": Uniform(0.1, 3)}, draws=4, warmup=3, chains=2)
+        return [*posterior.trajectories(2)["x"], pipeline.run(Y).predictions().mean()]
+
+    pipeline = smc.Pipeline(Bent()).particles(100).seed(1)
+    np.testing.assert_array_equal(afterwards(pipeline.device("cuda")), afterwards(pipeline))
 
 
 @pytest.mark.parametrize("model", [Bent(), Stepped()], ids=["whole steps", "sub-steps"])

@@ -201,7 +201,7 @@ def test_the_command_takes_a_device(card, tmp_path, capsys):
     (tmp_path / "y.csv").write_text("y\n" + "\n".join(map(str, np.nan_to_num(Y))))
 
     def facts(*flags):
-        told = "--model stochastic-volatility --particles 100 --seed 1 --set summaries.quantiles=[0.5] --no-plots --json"
+        told = "--model stochastic-volatility --particles 99 --seed 1 --set summaries.quantiles=[0.5] --no-plots --json"
         assert main(["run", str(tmp_path / "y.csv"), "--out", str(tmp_path / flags[1]), *flags, *told.split()]) == 0
         return json.loads(capsys.readouterr().out)
 
