@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,15 @@ _OLDEST = 7
 """The major compute capability of the oldest cards that serve."""
 _RESERVED_SHARED = 1024
 """The bytes of shared memory that the driver takes for each thread block."""
+_REMEDIES = {
+    "CUDA_ERROR_DEVICE_UNAVAILABLE": (
+        'The card may admit only one process at a time: use the executor "mpi", with one rank for each card.'
+    ),
+    "CUDA_ERROR_LAUNCH_TIMEOUT": (
+        "A card that drives a screen ends any launch after a few seconds: use another card, or give each call fewer "
+        "filters."
+    ),
+}
 _lock = threading.Lock()
 
 
@@ -62,9 +72,14 @@ def _count() -> int:
 def _checked(function: Callable[..., tuple[Any, ...]], *arguments: Any) -> Any:
     """What a function of the driver gives, if anything, besides its status."""
     status, *values = function(*arguments)
-    if status:
-        raise DeviceError(f"The GPU's driver answered {function.__name__} with {status.name}.")
+    _check(status, function.__name__)
     return values[0] if len(values) == 1 else values
+
+
+def _check(status: Any, call: str) -> None:
+    if status:
+        remedy = _REMEDIES.get(status.name, "")
+        raise DeviceError(f"The GPU's driver answered {call} with {status.name}. {remedy}".rstrip())
 
 
 class _Card(Device):
@@ -110,9 +125,9 @@ class _Card(Device):
             self._call("cuLaunchKernel", *told, 0)
 
     def is_idle(self) -> bool:
-        self._enter()
-        if self._driver.cuStreamQuery(0)[0] == self._driver.CUresult.CUDA_ERROR_NOT_READY:
-            return False
+        with self._current():
+            if self._driver.cuStreamQuery(0)[0] == self._driver.CUresult.CUDA_ERROR_NOT_READY:
+                return False
         self._call("cuStreamSynchronize", 0)  # which tells of any fault of the kernel
         return True
 
@@ -125,21 +140,21 @@ class _Card(Device):
         return self._call("cuMemGetInfo")[0] // 8
 
     def allocate(self, words: int) -> int | None:
-        self._enter()
-        status, address = self._driver.cuMemAlloc(8 * words)
+        with self._current():
+            status, address = self._driver.cuMemAlloc(8 * words)
         if status == self._driver.CUresult.CUDA_ERROR_OUT_OF_MEMORY:
             return None
-        if status:
-            raise DeviceError(f"The GPU's driver answered cuMemAlloc with {status.name}.")
+        _check(status, "cuMemAlloc")
         return int(address)
 
     def free(self, address: int) -> None:
         """After a fault this fails too, and the fault's own error is the one to see."""
-        self._driver.cuCtxSetCurrent(self._context)
-        self._driver.cuMemFree(address)
+        with contextlib.suppress(DeviceError):
+            self._call("cuMemFree", address)
 
     def upload(self, address: int, array: np.ndarray) -> None:
         self._call("cuMemcpyHtoD", address, array.ctypes.data, array.nbytes)
+        self._call("cuStreamSynchronize", 0)  # else the copy could land after an interrupt's, and undo it
 
     def download(self, address: int, array: np.ndarray) -> None:
         self._call("cuMemcpyDtoH", array.ctypes.data, address, array.nbytes)
@@ -148,13 +163,18 @@ class _Card(Device):
         attribute = getattr(self._driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
         return _checked(self._driver.cuDeviceGetAttribute, attribute, self._handle)
 
-    def _enter(self) -> None:
-        """Each thread has a current context of its own, which another library may have changed."""
-        _checked(self._driver.cuCtxSetCurrent, self._context)
+    @contextlib.contextmanager
+    def _current(self) -> Iterator[None]:
+        """Each thread has a current context, which tells other libraries what card to use. So it is put back."""
+        _checked(self._driver.cuCtxPushCurrent, self._context)
+        try:
+            yield
+        finally:
+            self._driver.cuCtxPopCurrent()
 
     def _call(self, name: str, *arguments: Any) -> Any:
-        self._enter()
-        return _checked(getattr(self._driver, name), *arguments)
+        with self._current():
+            return _checked(getattr(self._driver, name), *arguments)
 
 
 _opened = functools.cache(_Card)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import time
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from smcframe.backends.cuda.lines import Lines
 from smcframe.backends.cuda.loop_codegen import DONE, LOG_LIKELIHOOD, OUTCOME, Job, Workspace
 from smcframe.backends.cuda.tables import Programs
 from smcframe.engine.interfaces import Context
+from smcframe.errors import DeviceError
 from smcframe.support.interrupts import check_cancelled
 
 _LONGEST_PAUSE = 0.01
@@ -144,7 +146,8 @@ class Kernel:
                 check()
                 time.sleep(min((time.perf_counter() - began) / 16, _LONGEST_PAUSE))
         except BaseException:
-            self.device.interrupt(job.fields.stop)
+            with contextlib.suppress(DeviceError):  # after a fault of the kernel this fails too
+                self.device.interrupt(job.fields.stop)
             raise
 
     def _kept(self, table: np.ndarray) -> int:

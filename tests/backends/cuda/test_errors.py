@@ -109,6 +109,13 @@ def test_a_call_with_a_filter_of_its_own_is_refused(monkeypatch, call):
     assert not host.launches
 
 
+@pytest.mark.parametrize(("status", "remedy"), [("LAUNCH_TIMEOUT", "fewer filters"), ("DEVICE_UNAVAILABLE", "mpi")])
+def test_a_status_of_the_driver_comes_with_its_remedy(status, remedy):
+    statuses = pytest.importorskip("cuda.bindings.driver").CUresult
+    with pytest.raises(DeviceError, match=f"answered cuInit with CUDA_ERROR_{status}. .*{remedy}"):
+        driver._check(statuses[f"CUDA_ERROR_{status}"], "cuInit")
+
+
 def test_too_little_memory(monkeypatch):
     cards.use_host(monkeypatch, words=200_000)
     with pytest.raises(TooLargeError, match=r"on the host, which has .* free: use fewer particles"):
