@@ -161,12 +161,14 @@ def without_x0(records: Records) -> tuple[Records, Records]:
     return columns, {("initial", *key): rows[:1] for key, rows in records.items()}
 
 
-@attrs.frozen
 class Forecaster(abc.ABC):
     """Carries on from a result of one exact method. All that it needs is in the result."""
 
-    known: Problem | None = attrs.field(default=None, eq=False, repr=False)
-    """The problem that made the result, which saves trying and tracing the model again."""
+    known: Problem | None = None
+    """The problem that made the result, which saves trying and tracing the model again. A pickle leaves it out."""
+
+    def __init__(self, known: Problem | None = None) -> None:
+        self.known = known
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()

@@ -272,7 +272,7 @@ class _Worker:
             {"value": 0.0, "swarm": swarm[:, np.arange(size) % swarm.shape[1]], "failed": False}
             for _, swarm, _ in starts
         ]
-        shared = self._task.members[0].places[~self._task.is_own]
+        shared = self._task.members[0].places[np.flatnonzero(~self._task.is_own)]
         visited = []
         for member in self._task.members:
             plan = member.plan

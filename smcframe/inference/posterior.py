@@ -50,6 +50,9 @@ class Posterior:
     _paths: Callable[[list[tuple[int, int]]], Any] | None = None
     """The sampler's own `paths`, if it has them."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_paths": None} | state)  # which an older pickle lacks
+
     @property
     def seed(self) -> int | None:
         return self._target.seed
@@ -98,7 +101,7 @@ class Posterior:
         picks = [
             divmod((2 * at + 1) * self.accepted.size // (2 * count), self.accepted.shape[1]) for at in range(count)
         ]
-        paths, warmup = getattr(self, "_paths", None), next(iter(self.warmup.values())).shape[1]
+        paths, warmup = self._paths, next(iter(self.warmup.values())).shape[1]
         records = paths([(chain, warmup + draw) for chain, draw in picks]) if paths else self._repeated(picks)
         found: list[dict[str, np.ndarray]] = [{} for _ in members(data)]
         for key in records[0]:

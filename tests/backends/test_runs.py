@@ -33,8 +33,8 @@ def strides(monkeypatch):
     """The number of steps that each call of the compiled loop took. Single steps are left to Python."""
     taken, original = [], CpuBackend.run_steps
 
-    def counted(backend, cloud, stop, *arguments):
-        steps = original(backend, cloud, stop, *arguments) if stop > cloud.t + 1 else None
+    def counted(backend, cloud, memory, stop, *arguments):
+        steps = original(backend, cloud, memory, stop, *arguments) if stop > cloud.t + 1 else None
         taken.extend([len(steps)] if steps else [])
         return steps
 

@@ -198,7 +198,14 @@ def test_random_expressions(seed):
 def test_every_built_in_distribution_is_covered():
     kinds = [getattr(d, name) for name in d.__all__]
     names = {kind.__name__ for kind in kinds if isinstance(kind, type) and issubclass(kind, d.Distribution)}
-    assert names == {*DISTRIBUTIONS, "MultivariateNormal", "Multinomial", "Dirichlet", "Distribution"}
+    assert names == {*DISTRIBUTIONS, "MultivariateNormal", "Multinomial", "Dirichlet", "Detections", "Distribution"}
+
+
+def test_detections():
+    def observation(x, step):
+        return d.Detections(d.Normal(x["a"], 0.5), d.Uniform(-5, 5), 1.5, 0.8, most=4)
+
+    assert_same_steps(toy(observation=observation), y=d.Detections.rows([[0.4, -3.0], [], [2.0, 0.9, -0.7, 4.0]]))
 
 
 def test_a_wide_state_with_runge_kutta_substeps():

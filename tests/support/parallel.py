@@ -52,6 +52,16 @@ class Mixed(smc.Model):
 
 
 @attrs.frozen
+class Swinging(Level):
+    def observation(self, x, step):
+        return Normal(0, np.exp(x["x"] / 2))
+
+
+def squared_change(previous, x, step):
+    return {"change": (x["x"] - previous["x"]) ** 2}
+
+
+@attrs.frozen
 class Simulated(Level):
     def transition(self, x, step):
         return {"x": x["x"] + step.rng.standard_t(5, step.size)}
@@ -130,8 +140,11 @@ def cases():
         found[f"{name}, sorted"] = lagged.resampler(name, sort_by="x")
     for name in ("stored-path", "fixed-point", "two-filter", "backward-equation", "backward-simulation"):
         found[name] = level.particles(203, block=17).smoother(name)
+    found["paris"] = level.particles(203, block=17).smoother("paris", sums=squared_change)
     for name in ("guided", "auxiliary"):
         found[name] = lagged.proposal(name)
+    found["twisted"] = smc.Pipeline(Swinging()).particles(101, block=17).seed(3).compile(False).proposal("twisted")
+    found["quasi-random"] = lagged.particles(101, block=17).quasi_random()
     found["genetic"] = lagged.summaries(predicted=True).proposal("genetic", bounds=(-8, 8), crossover=0.5)
     found["several draws"] = lagged.particles(101, block=17).proposal("system-noise", draws=3)
     few = mixed.summaries(quantiles=[0.3], predicted=False)

@@ -113,7 +113,7 @@ def test_a_call_with_a_filter_of_its_own_is_refused(monkeypatch, call):
 def test_a_status_of_the_driver_comes_with_its_remedy(status, remedy):
     statuses = pytest.importorskip("cuda.bindings.driver").CUresult
     with pytest.raises(DeviceError, match=f"answered cuInit with CUDA_ERROR_{status}. .*{remedy}"):
-        driver._check(statuses[f"CUDA_ERROR_{status}"], "cuInit")
+        driver._check(getattr(statuses, f"CUDA_ERROR_{status}"), "cuInit")
 
 
 def test_too_little_memory(monkeypatch):
