@@ -10,7 +10,8 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.engine.cloud import Arrays, Cloud
 from smcframe.engine.interfaces import Context, Smoother
-from smcframe.engine.method import Analysis, Method
+from smcframe.engine.method import AnalysedCloud, Analysis, Method
+from smcframe.engine.summaries.circular import on_one_turn
 from smcframe.errors import UnsupportedError
 from smcframe.methods.smoother import EnsembleSmoother
 from smcframe.model.signature import Component
@@ -42,6 +43,12 @@ class Weighted(Mixing):
     """A bootstrap filter that resamples in a way of its own."""
 
     has_weights = True
+
+    def step(self, cloud: Cloud, moment: Moment, context: Context) -> AnalysedCloud:
+        if cloud.t == 0:  # a given cloud may be due for renewal before any forecast has put its angles on one turn
+            x = on_one_turn(cloud.arrays, context.dynamics.signature.angles, cloud.weights)
+            cloud = attrs.evolve(cloud, arrays=x)
+        return super().step(cloud, moment, context)
 
     def analyse(self, x: Arrays, moment: Moment, context: Context) -> Analysis:
         scores = context.map(lambda own, at, batch: {"": context.dynamics.log_likelihood(own, at, batch)}, x, moment)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import attrs
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from smcframe.data.moment import Moment
 from smcframe.engine.by_rows import Chunks, Transpose
 from smcframe.engine.cloud import Arrays
-from smcframe.engine.interfaces import Context
+from smcframe.engine.interfaces import Context, derived_field, holding
 from smcframe.engine.method import Analysis
 from smcframe.errors import OptionError
 from smcframe.executors.cores import library_threads
@@ -26,6 +26,7 @@ from smcframe.methods.innovations import Columns, Innovations, innovations, pert
 from smcframe.methods.merging import merged
 from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch
+from smcframe.support.circle import near
 from smcframe.support.validation import flag, is_number
 
 Finish = Callable[[np.ndarray], np.ndarray]
@@ -57,6 +58,7 @@ class EnsembleKalman(Mixing):
 
     inflation: float | str = attrs.field(default=1.0, converter=_inflation)
     rotate: bool = attrs.field(default=False, converter=_rotate)
+    _angles: Collection[str] = derived_field()
     approximation = "it takes the members' predictions of each observation to be normal"
 
     @abc.abstractmethod
@@ -72,7 +74,7 @@ class EnsembleKalman(Mixing):
                 f"Rotating {context.share.total:,} members would take very long: give .particles(n) with n at most "
                 f"{_MOST_ROTATED:,}, or rotate=False."
             )
-        return self
+        return holding(self, _angles=context.dynamics.signature.angles)
 
     def why_numpy(self, dynamics: Dynamics) -> str | None:
         if sum(form.width for form in dynamics.signature.carried.values()) > _WIDEST_COMPILED:
@@ -88,7 +90,9 @@ class EnsembleKalman(Mixing):
 
     def stand_in(self, draw: Callable[[], Arrays]) -> Arrays:
         """A blend of three, since a copy would follow its original for ever under a model with no noise."""
-        return merged([draw(), draw(), draw()])
+        draws = [draw(), draw(), draw()]
+        angles = draws[0].keys() & self._angles
+        return merged([x | {name: near(x[name], draws[0][name]) for name in angles} for x in draws])
 
     def analyse(self, x: Arrays, moment: Moment, context: Context) -> Analysis:
         forms = context.dynamics.signature.carried

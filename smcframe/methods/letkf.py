@@ -160,13 +160,13 @@ class LETKF(EnsembleKalman):
     _region: _Region = derived_field()
     approximation = "it takes the members' predictions to be normal, and those far apart to be independent"
 
-    def prepare(self, context: Context) -> LETKF:
-        super().prepare(context)
+    def prepare(self, context: Context) -> EnsembleKalman:
+        prepared = super().prepare(context)
         region = _Region.of(Geography.of(context.dynamics, "letkf"), self.radius, context)
         workers = context.share.communicator
         if not workers.sum(len(region.near_sites.columns)) and workers.rank == 0:
             warn(f"No observation lies within twice radius={self.radius:g} of any site, so the data have no effect.")
-        return holding(self, _region=region)
+        return holding(prepared, _region=region)
 
     def _transform(self, x: Arrays, moment: Moment, context: Context) -> tuple[Transform, Innovations, float]:
         region, share = self._region, context.share

@@ -7,6 +7,7 @@ import attrs
 from smcframe.engine.cloud import Cloud, Sample
 from smcframe.engine.interfaces import Context, Estimate, Memory, Smoother
 from smcframe.engine.method import AnalysedCloud
+from smcframe.engine.summaries.circular import on_one_turn
 from smcframe.errors import UnsupportedError
 from smcframe.smoothers.particles import carried, sample_of, strip_prefix, with_prefix
 
@@ -22,7 +23,8 @@ class EnsembleSmoother(Smoother):
         return 4 * min(self.lag, len(context.series) + 1) * width
 
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
-        return with_prefix(carried(cloud, context), "0") if self.lag else {}
+        x = on_one_turn(carried(cloud, context), context.dynamics.signature.angles, cloud.weights)
+        return with_prefix(x, "0") if self.lag else {}
 
     def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         if not isinstance(cloud, AnalysedCloud):
