@@ -11,6 +11,7 @@ import numpy as np
 from smcframe.kernels.lazy import special
 from smcframe.result.report import Report, Table
 from smcframe.result.tables import percent
+from smcframe.support.circle import near
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,16 +51,18 @@ def scored(
 
 
 def seasonal_naive(
-    past: np.ndarray, period: int, steps: int, probabilities: np.ndarray
+    past: np.ndarray, period: int, steps: int, probabilities: np.ndarray, angles: np.ndarray | bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The quantiles of the forecast that repeats the last period, and its mean absolute error within `past`.
 
     Its errors are taken to be normal, with a variance that grows with each period ahead (Hyndman and Athanasopoulos,
-    2021). A missing value is replaced by the one a period before it.
+    2021). A missing value is replaced by the one a period before it. In the columns that are `angles`, an error is
+    the shorter way round.
     """
     from smcframe.data.lazy import pd
 
-    errors = pd.DataFrame(past[period:] - past[:-period])
+    changes = past[period:] - past[:-period]
+    errors = pd.DataFrame(np.where(angles, near(changes, 0.0), changes))
     last = pd.DataFrame(past).groupby(np.arange(len(past)) % period).ffill().to_numpy()[-period:]
     ahead = np.arange(steps)
     spreads = np.sqrt(errors.pow(2).mean().to_numpy() * (1 + ahead // period)[:, None])

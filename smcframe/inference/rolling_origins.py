@@ -21,6 +21,7 @@ from smcframe.model.parameters import parameters
 from smcframe.pipeline.pipeline import Pipeline
 from smcframe.pipeline.run import results_at
 from smcframe.result.data import ForecastData, ResultData
+from smcframe.support.circle import turns_to
 from smcframe.support.validation import flag, fraction, whole
 
 _ORIGINS = 24
@@ -62,10 +63,11 @@ def backtest(
     """
     pipeline = pipeline if isinstance(pipeline, Pipeline) else Pipeline(pipeline)
     given = as_series(y, times, t0, covariates)
-    series = pipeline.plan.validated(given)[1]
+    dynamics, series = pipeline.plan.validated(given)
     horizon, every = whole("horizon", horizon), whole("refit_every", refit_every)
     rows = origin_rows(series, origins, horizon)
-    bands = tuple(fraction("A level", each) for each in (levels if isinstance(levels, Iterable) else [levels]))
+    listed = levels if isinstance(levels, Iterable) else [levels]
+    bands = tuple(dict.fromkeys(fraction("A level", each) for each in listed))
     if not all(0 < each < 1 for each in bands):
         raise OptionError(f"A level must be above 0 and below 1, and the levels are {bands}.")
     period = _usual_period(pipeline.model, series, rows[0]) if period is None else whole("period", period)
@@ -86,7 +88,7 @@ def backtest(
     for group in groups:
         own = pipeline if refit is None else _refitted(pipeline, refit, series.head(group[0]), exact)
         for result in _results(own, series, group, options, None if exact is None else flag("exact", exact)):
-            parts.append(_scored(result, series, horizon, period, bands))
+            parts.append(_scored(result, series, horizon, period, bands, dynamics.signature.circular_columns))
     frame = pd.concat(parts)
     if frame["observed"].isna().all():
         raise DataError("Every observation after the origins is missing, so there is nothing to score.")
@@ -153,8 +155,10 @@ def _results(
     return results_at(pipeline.workers, pipeline.plan, seen, rows, options)
 
 
-def _scored(result: ResultData, series: Series, horizon: int, period: int, levels: tuple[float, ...]) -> pd.DataFrame:
-    """The rows of one origin."""
+def _scored(
+    result: ResultData, series: Series, horizon: int, period: int, levels: tuple[float, ...], angles: np.ndarray
+) -> pd.DataFrame:
+    """The rows of one origin. In the columns that are `angles`, each forecast is put on its observation's turn."""
     assert result.forecaster
     origin, probabilities = len(result), probabilities_for(levels)
     ahead = series.ahead(origin, horizon)
@@ -162,8 +166,10 @@ def _scored(result: ResultData, series: Series, horizon: int, period: int, level
     summary, names = forecast.observations, [forecast._observed[name] for name in result.series.columns]
     quantiles = np.stack([summary.quantile(name, probabilities) for name in names], axis=1)
     observed = series.values[origin : origin + horizon]
-    naive, scale = seasonal_naive(series.values[:origin], period, len(ahead), probabilities)
-    columns = {"observed": observed, "mean": np.column_stack([summary.mean(name) for name in names])}
+    naive, scale = seasonal_naive(series.values[:origin], period, len(ahead), probabilities, angles)
+    turns, naive_turns = (np.nan_to_num(angles * turns_to(each[..., 0], observed)) for each in (quantiles, naive))
+    quantiles, naive = quantiles + turns[..., None], naive + naive_turns[..., None]
+    columns = {"observed": observed, "mean": np.column_stack([summary.mean(name) for name in names]) + turns}
     columns |= scored(observed, quantiles, scale, levels)
     columns |= {f"naive_{name}": each for name, each in scored(observed, naive, scale, levels).items()}
     keys = [series.index[origin - 1 : origin], range(1, len(ahead) + 1), series.columns]

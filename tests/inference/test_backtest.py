@@ -118,3 +118,7 @@ def test_scores_that_do_not_exist_are_not_passed_over():
         inference.backtest(Walk(), [1, 2, 3, np.nan], horizon=1, origins=1)
     with pytest.warns(SmcWarning, match="no MASE"):
         inference.backtest(Walk(), [1, 1, 1, 2], horizon=1, origins=1)
+
+
+def test_a_level_that_is_given_twice_counts_once():
+    assert str(inference.backtest(Walk(), Y, horizon=1, origins=1, levels=[0.8, 0.8])).count("in 80%") == 1

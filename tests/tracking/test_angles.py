@@ -96,6 +96,36 @@ def test_the_methods_that_add_members_up_do_so_on_one_turn(method):
     assert_turned(result.filtered, TRUTH.filtered, "h", 0.015)
 
 
+@pytest.mark.parametrize("method", ["merging", "regularised"])
+def test_a_given_cloud_is_renewed_on_one_turn(method):
+    rng = np.random.default_rng(0)
+    pipeline = smc.Pipeline(Compass()).particles(500).seed(1).compile(False).method(method)
+    online = pipeline.start(cloud={"h": wrap(rng.normal(math.pi, 0.1, 500))}, weights=rng.random(500) ** 4)
+    assert online.update(None).filtered.std("h") == pytest.approx(0.145, abs=0.02)
+
+
+@attrs.frozen
+class Brittle(Compass):
+    def transition(self, x, step):
+        return {"h": np.where(step.draw(Uniform(0, 1)) < 0.2, np.nan, super().transition(x, step)["h"])}
+
+
+def test_stand_ins_and_the_smoothed_x0_of_an_ensemble_are_on_one_turn():
+    pipeline = smc.Pipeline(Brittle(math.pi)).particles(200).seed(1).compile(False).smoother("fixed-lag", lag=3)
+    result = pipeline.method("etkf", replace_failed=True).run(Y[:3])
+    np.testing.assert_allclose(result.predicted.std("h"), TRUTH.predicted.std("h")[:3], atol=0.03)
+    assert result.initial.std("h") == pytest.approx(TRUTH.initial.std("h"), abs=0.03)
+
+
+def test_a_backtest_scores_an_angle_the_shorter_way_round():
+    options = {"horizon": 2, "origins": 5, "exact": False}
+    found, expected = (
+        smc.inference.backtest(smc.Pipeline(Compass(start)).particles(500).seed(1).compile(False), y, **options)
+        for start, y in ((math.pi, Y), (0.0, OFFSETS))
+    )
+    np.testing.assert_allclose(found.by_horizon, expected.by_horizon)
+
+
 @attrs.frozen
 class Arms(smc.Model):
     """A vector of angles, one so wide that it goes right round, and a derived angle."""
