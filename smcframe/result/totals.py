@@ -18,7 +18,7 @@ class Total:
 
     name: str
     draws: np.ndarray
-    """The sum on each path: `(paths,)`, or `(paths, d)` for a vector."""
+    """The sum on each path: `(paths,)`, and then any axes of a vector or a field."""
 
     @classmethod
     def of(cls, paths: Mapping[str, np.ndarray], name: str, steps: int | slice | None) -> Total:
@@ -50,7 +50,7 @@ class Total:
         if count < 1:
             raise OptionError(f"A share of {share:g} of {len(self.draws):,} paths is less than one: take more paths.")
         ordered = np.sort(self.draws, axis=0)[:: -1 if upper else 1][: int(np.ceil(count))]
-        return np.minimum(count - np.arange(len(ordered)), 1.0) @ ordered / count
+        return np.moveaxis(ordered, 0, -1) @ np.minimum(count - np.arange(len(ordered)), 1.0) / count
 
     def __repr__(self) -> str:
         mean, std = (np.array2string(each, precision=4) for each in (self.mean, self.std))

@@ -68,6 +68,11 @@ def test_the_unscented_filter_takes_a_field():
     np.testing.assert_allclose(found.smoothed.std("x").reshape(4, 12), truth.smoothed.std("x"))
 
 
+def test_each_cell_of_a_field_has_its_own_shortfall():
+    total = run(Sheet()).forecast(2).total("x", n=60)
+    np.testing.assert_allclose(total.expected_shortfall(0.05), np.sort(total.draws, axis=0)[:3].mean(axis=0))
+
+
 def test_a_field_goes_through_files_frames_and_pictures(tmp_path):
     result = run(Sheet())
     result.save(tmp_path / "result.h5")
