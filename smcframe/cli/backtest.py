@@ -82,7 +82,7 @@ def _prepared(job: Job) -> tuple[Job, Data, list[int], list[str]]:
     is_open = job.get("suit", True) or "fit" in job.table
     job, chosen = _settled(job, data.head(rows[0]))
     if job.get("method") != "kalman" and not job.has_particles:
-        raise job.error("method", "A backtest uses the Kalman filter or particles.")
+        raise job.error("method", "A backtest uses the Kalman filter or particles, or a method such as etkf.")
     if is_open:
         again = f", and again at every {every} origin(s)" if every else ""
         notes.append(f"Whatever was left open was settled on the first {rows[0]:,} rows{again}.")

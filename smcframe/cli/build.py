@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -89,12 +90,18 @@ def typed(options: Mapping[str, Any], factory: Any) -> dict[str, Any]:
         except (OptionError, UnknownNameError) as error:
             raise OptionError(f"{key} cannot be made. {error}") from None
         default = defaults.get(key)
-        if type(default) is float and isinstance(value, str):
+        if type(default) is float and isinstance(value, str) and not _takes_text(factory, key):
             raise OptionError(f"{key} is {value!r}: give a number, such as {default:g}.")
         if type(default) is float and isinstance(value, numbers.Integral) and not isinstance(value, bool):
             value = float(value)
         values[key] = tuple(value) if type(default) is tuple and isinstance(value, list) else value
     return values
+
+
+def _takes_text(factory: Any, key: str) -> bool:
+    """Whether an option is declared as, say, `float | str`."""
+    fields = attrs.fields_dict(factory) if isinstance(factory, type) and attrs.has(factory) else {}
+    return key in fields and bool(re.search(r"\b(str|Literal)\b", str(fields[key].type)))
 
 
 def _parameter(value: Any) -> Any:

@@ -31,6 +31,7 @@ _CALL = re.compile(
 )
 PHRASES = {
     ".compile(False)": "--no-compile",
+    ".particles(40)": "--particles 40",
     '.device("cpu")': "--device cpu",
     '.device("cuda")': "--device cuda",
     ".checkpoint(folder, history=True)": "--checkpoint FOLDER --set checkpoint.history=true",
@@ -46,6 +47,7 @@ PHRASES = {
     "fewer nodes=": "a smaller --set grid.nodes=N",
     'inflation="adaptive"': "--set method.inflation=adaptive",
     "exact.extended_kalman": "--method extended-kalman",
+    "Give each skipped period a row with a missing value.": "Give --skipped fill, which adds the missing rows.",
     "period= names one": "--set period=N names one",
     "use exact.kalman": "use --method kalman",
     "use exact.grid": "use --method grid",
@@ -78,7 +80,7 @@ def in_flags(message: str) -> str:
         options = "".join(f" --set {call[1]}.{each}" for each in call[3].split(", ")[1:])
         return f"--{call[1]} {call[2]}{options}"
 
-    message = message.replace("letkf needs the option radius=", "letkf needs --set method.radius=DISTANCE")
+    message = message.replace("'letkf' needs the option radius=", "letkf needs --set method.radius=DISTANCE")
     message = re.sub(r"\.summaries\((\w+)=True\)", r"--set summaries.\1=true", _CALL.sub(flags, message))
     message = re.sub(r" Th(e|is) error's \.result holds the steps before( it)?\.", "", message)
     message = re.sub(

@@ -98,3 +98,10 @@ def test_a_backtest_refits_on_request(facts, sales):
 def test_a_backtest_refuses_what_it_cannot_do(command):
     assert "fewer origins" in command("backtest walk.csv --origins 500", 2).err
     assert "Kalman filter or particles" in command("backtest walk.csv --method extended-kalman", 2).err
+
+
+def test_a_methods_option_may_be_a_word_and_a_checkpoint_names_one_that_changed(command):
+    line = "run walk.csv --model mine.py:Walk --method etkf --no-compile --no-out --checkpoint saved"
+    assert "inflation=adaptive" in command(f"{line} --set method.inflation=adaptive").out.replace("'", "")
+    assert "method.inflation was 'adaptive' and is now 1.0" in command(line, 1).err
+    assert "--set method.radius=" in command("run walk.csv --method letkf", 2).err

@@ -69,6 +69,8 @@ def setting_differences(
         if plan.block is None and not same_version:  # each version chooses its own
             was["block"] = are["block"]
         are = {name: are[name] for name in are if name in was}  # the rest are facts that came later
+        if plan.method and was["method"] == are["method"]:  # its options are stored in the proposal's place
+            was["method"], are["method"] = was.pop("proposal"), are.pop("proposal")
     return list(differences(was, are, tolerance=rounding(stored, now)))
 
 
