@@ -13,7 +13,7 @@ from smcframe.distributions import Distribution
 from smcframe.errors import OptionError, warn
 from smcframe_models import components
 from smcframe_models.components import Component
-from smcframe_models.data_defaults import Sample, period_of, suited_options
+from smcframe_models.data_defaults import Sample, period_of, suited_options, warn_of_shift
 from smcframe_models.fields import POSITIVE, REAL, all_ours, checked, from_table
 from smcframe_models.noise import Binomial, Family, LogNormal, Mixture, NegativeBinomial, Noise, Poisson, as_family
 from smcframe_models.starting import for_sum
@@ -100,7 +100,7 @@ class Composite(smc.Model):
                     "particles, or set fixed=True and fit it."
                 )
         if periods := [part.period for part in self.parts.values() if isinstance(part, _SEASONS)]:
-            _warn_of_shift(result, round(min(periods)))
+            warn_of_shift(result.series, min(periods), "it is out of step from there on")
         self._warn_of_covariates(result)
         return {}
 
@@ -115,21 +115,6 @@ class Composite(smc.Model):
                 f"The covariates {list(result.series.covariates)} have no effect, since the model reads none: use "
                 "Additive with regression={'coefficients': [...]}."
             )
-
-
-def _warn_of_shift(result: smc.Result, period: int) -> None:
-    """The season counts rows, so a month that has none puts every later row in the wrong one."""
-    gaps = np.diff(result.times)
-    if not (gaps > 0).any():
-        return
-    steps = np.round(gaps / np.median(gaps[gaps > 0]))
-    rows = np.flatnonzero((steps > 1) & ((steps - 1) % period != 0)) + 1
-    recurs = len(rows) > 1 and not (np.diff(rows) % period).any()  # as nights do among working hours
-    if len(rows) and not recurs:
-        warn(
-            f"The data skip a period before {result.index[rows[0]]}, and the season counts rows, so it is out of "
-            "step from there on. Give each skipped period a row with a missing value."
-        )
 
 
 def _minor(part: Component) -> tuple[str, ...]:

@@ -19,14 +19,16 @@ def holidays(dates: Any, country: str, *, ahead: int = 0, each: bool = False) ->
     """A covariate `holiday`, which counts the public holidays in each row's day, week, month or quarter.
 
     Args:
-        dates: The rows' dates, such as a series' index. A row of a week or more begins at its date, unless all the
-            dates are the ends of months.
+        dates: The rows' dates, or a series that has them as its index. A row of a week or more begins at its date,
+            unless all the dates are the ends of months.
         country: Its code in the `holidays` package, such as `"US"`; or with a region, such as `"DE-BY"`.
         ahead: How many further rows to give, for a forecast. A run and a forecast each pick their own by date.
         each: Whether every holiday gets a column of its own, in place of one for all.
     """
     import pandas as pd
 
+    if isinstance(dates, pd.Series | pd.DataFrame) and isinstance(dates.index, pd.DatetimeIndex | pd.PeriodIndex):
+        dates = dates.index
     series = as_series(np.zeros(len(dates)), times=dates)
     if not isinstance(series.labels, pd.DatetimeIndex | pd.PeriodIndex):
         raise DataError("Holidays need the rows' dates, and these are not dates of the usual calendar.")

@@ -15,7 +15,8 @@ import attrs
 import numpy as np
 
 import smcframe as smc
-from smcframe.errors import DataError, OptionError, suggest
+from smcframe.errors import DataError, OptionError, suggest, warn
+from smcframe.parts import Series
 
 _Options = ParamSpec("_Options")
 _Made = TypeVar("_Made", covariant=True)
@@ -163,3 +164,18 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {name: _plain(each) for name, each in value.items()}
     return [_plain(each) for each in value] if np.ndim(value) else float(f"{value:.12g}")
+
+
+def warn_of_shift(series: Series, period: float, consequence: str) -> None:
+    """The season counts rows, so a month that has none puts every later row in the wrong one."""
+    gaps, period = np.diff(series.times), round(period)
+    if not (gaps > 0).any():
+        return
+    steps = np.round(gaps / np.median(gaps[gaps > 0]))
+    rows = np.flatnonzero((steps > 1) & ((steps - 1) % period != 0)) + 1
+    recurs = len(rows) > 1 and not (np.diff(rows) % period).any()  # as nights do among working hours
+    if len(rows) and not recurs:
+        warn(
+            f"The data skip a period before {series.index[rows[0]]}, and the season counts rows, so {consequence}. "
+            "Give each skipped period a row with a missing value."
+        )

@@ -11,7 +11,7 @@ import numpy as np
 from smcframe.errors import DataError, OptionError
 from smcframe.parts import Series
 from smcframe_models import evidence, noise, waves
-from smcframe_models.data_defaults import Sample
+from smcframe_models.data_defaults import Sample, warn_of_shift
 from smcframe_models.evidence import Fit, Form
 from smcframe_models.fields import number
 from smcframe_models.starting import linked, observation_noise
@@ -73,6 +73,9 @@ def selected(
     doubted = [name for name in best.form.seasons if period is None and not detail[name].any()]
     best = _with_best_terms(best, doubted, reasons)
     options = _seasons(best, seasons, detail) | _regression(best, names) | _autoregression(best)
+    # A run warns of a season that is kept. Trading days skip every holiday, and mostly have no season to lose.
+    if periods and "seasonal" not in options and series.clock and periods.get("weekly") != 5:
+        warn_of_shift(series, min(periods.values()), "one may have been missed")
     options = {"trend": _trend(best), **options, **_errors(best, family, sample)}
     return Selection(options, [_described(options, series, lone_trend or period is not None), *reasons])
 

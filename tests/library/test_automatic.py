@@ -198,3 +198,14 @@ def test_holidays_say_what_they_lack(monkeypatch):
 def test_what_cannot_be_modelled_is_refused(y, options, error, message):
     with pytest.raises(error, match=message):
         automatic(y, **options)
+
+
+def test_a_season_that_skipped_months_may_hide_is_warned_of():
+    y = dated(100 + noise(60))
+    with pytest.warns(smc.SmcWarning, match="before 2019-08-01.*may have been missed"):
+        automatic(y.drop(y.index[15:19]))
+
+
+def test_holidays_take_a_series_for_its_dates():
+    y = dated(noise(3))
+    pd.testing.assert_frame_equal(holidays(y, "US"), holidays(y.index, "US"))
