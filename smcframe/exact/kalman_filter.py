@@ -45,7 +45,7 @@ _INSTEAD = {
     "kalman": "The Kalman filter needs a linear model with normal noise: use exact.grid for a few "
     "components, exact.extended_kalman for an approximation if the noise is normal, or a Pipeline.",
     "extended-kalman": "The extended Kalman filter needs normal noise and derivatives: use exact.grid for "
-    "a few components, or a Pipeline.",
+    "a few components, exact.unscented_kalman, which only runs the model, or a Pipeline.",
     "unscented-kalman": "The unscented Kalman filter needs a continuous state, and noise that has a mean and a "
     "variance: use exact.grid for a few components, or a Pipeline.",
 }
