@@ -17,6 +17,7 @@ from smcframe.inference.coordinates import SIMPLEX, Coordinates, Group, Key
 from smcframe.inference.likelihood import shown
 from smcframe.inference.transforms import Transform, Transforms
 from smcframe.model.rng import Randomness
+from smcframe.support.validation import takes
 
 _PROBABILITIES = (0.0, 0.25, 0.5, 0.75, 1.0)
 _MOST_ATTEMPTS = 200
@@ -43,6 +44,9 @@ class Priors:
         ranges = {key: SIMPLEX if _is_on_simplex(law) else bounds.get(key) for key, law in laws.items()}
         lengths = {key: [0.0] * size for key, size in sizes.items() if size and size > 1}
         coordinates = Coordinates.of(source, ranges, lengths | dict(start) if isinstance(start, Mapping) else start)
+        for group in (each for each in coordinates.groups if each.simplex):
+            if any(bounds.get(name, SIMPLEX) != SIMPLEX for name in (group.key, *group.paths)):
+                raise OptionError(f"{group.key!r} is on a simplex, whose shares take no bounds: leave them out.")
         ranges = coordinates.bounds(ranges)
         for name in bounds.keys() - laws.keys() - ranges.keys():
             raise UnknownNameError(f"bounds names {name!r}, which has no prior. {suggest(name, laws)}")
@@ -123,6 +127,8 @@ class Priors:
                 terms = law.logpdf(values[0] if len(values) == 1 else np.array(values))
             else:
                 terms = law(*group.named(values).values())
+        if terms is None:
+            raise OptionError(f"The prior of {group.key!r} returned None: return the log density.")
         found = float(np.sum(terms))
         if not found < math.inf:
             raise ModelError(
@@ -134,6 +140,8 @@ class Priors:
 
 def _drawn(group: Group, law: Any, count: int, randomness: Randomness) -> np.ndarray:
     """`(paths, count)` values. A law of one number serves each element independently."""
+    if group.simplex and not _is_on_simplex(law):
+        raise OptionError(f"The prior of {group.key!r} cannot be drawn from on a simplex: give a Dirichlet prior.")
     total = count * len(group.paths) // (_size(group.key, law) or 1)
     if isinstance(law, Distribution):
         values = law.sample(randomness.noise("prior", 0, 0, total))
@@ -191,6 +199,8 @@ def _quantiles(group: Group, law: Any, size: int | None) -> dict[str, list[float
             f"The prior of {group.key!r} is a distribution of {size} numbers, and that names {len(group.paths)}: give "
             "a joint prior the name of a vector, or a tuple of as many names."
         )
+    if size is None and not hasattr(law, "logpdf") and not takes(law, len(group.names)):
+        raise OptionError(f"The prior of {group.key!r} must be a function of ({', '.join(group.names)}).")
     table = np.full((len(group.coordinates), len(_PROBABILITIES)), math.nan)
     if not group.simplex:
         with contextlib.suppress(UnsupportedError, AttributeError), np.errstate(all="ignore"):

@@ -91,3 +91,18 @@ def test_a_joint_prior_has_unit_mass_on_the_free_scale(priors, bounds):
 def test_a_joint_prior_of_the_wrong_size_is_refused():
     with pytest.raises(OptionError, match="distribution of 2 numbers, and that names 3"):
         inference.pmmh(PIPELINE, COUNTS, {"shares": Dirichlet([1, 1])})
+
+
+@pytest.mark.parametrize(
+    ("priors", "bounds", "words"),
+    [
+        ({"shares": Dirichlet([1, 1, 1])}, {"shares": (0.2, 1)}, "take no bounds"),
+        ({"shares": Dirichlet([1, 1, 1])}, {"shares[0]": (0.2, None)}, "take no bounds"),
+        ({"shares": Normal(0, 0.2)}, {"shares": "simplex"}, "give a Dirichlet"),
+        ({("a", "b"): lambda both: 0.0}, None, r"a function of \(a, b\)"),
+        ({"a": lambda a: None}, None, "returned None"),
+    ],
+)
+def test_a_prior_that_would_not_be_followed_is_refused(priors, bounds, words):
+    with pytest.raises(OptionError, match=words):
+        inference.smc2(PIPELINE, COUNTS, priors, size=10, bounds=bounds)
