@@ -180,6 +180,10 @@ class Coordinates:
         """The coordinates that one series depends on."""
         return tuple(name for group in self.groups for name in group.coordinates)
 
+    @property
+    def every_path(self) -> list[str]:
+        return [path for group in self.groups for path in group.paths]
+
     def plain(self) -> Coordinates:
         """The same with a coordinate for each share of a simplex, as for values that need not add up to 1."""
         groups, specific = (

@@ -100,7 +100,7 @@ def run_chains(
     prior = Priors.of(priors, bounds, pipeline, start)
     source = prior.coordinates.source(pipeline)
     first = pipeline if isinstance(pipeline, Pipeline) else first_made(source, [prior.start])
-    target = Target.of(source, first, y, *data)
+    target = Target.of(source, first, y, *data).varying(prior.coordinates.every_path)
     kind, options = choose(first)
     has_parts = kind.suited is not Sampler.suited
     if has_parts and first.plan.method:

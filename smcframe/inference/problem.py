@@ -62,7 +62,7 @@ class Problem:
         count = len(given) if isinstance(start, list | tuple) else 3
         count = count if starts is None else how_many("starts", starts, len(given))
         first = source if isinstance(source, Pipeline) else first_made(coordinates.source(source), settled)
-        target = Target.of(coordinates.source(source), first, *data)
+        target = Target.of(coordinates.source(source), first, *data).varying(coordinates.every_path)
         target = attrs.evolve(target, data=_panel(target.data, coordinates))
         if coordinates.specific:
             coordinates = attrs.evolve(coordinates, series=tuple(name for name, _, _ in members(target.data)))
@@ -85,13 +85,6 @@ class Problem:
 
 def _panel(data: Data, coordinates: Coordinates) -> Data:
     known = data.known if isinstance(data, Panel) else {}
-    fitted = {name for group in coordinates.groups for name in (*group.names, *group.paths)}
-    for series, values in known.items():
-        for name in (each for each in values if each in fitted or str(each).partition("[")[0] in fitted):
-            raise OptionError(
-                f"{name!r} is known for the series {series!r}, and is also to be fitted: leave it out of one. To "
-                "start each series from a value of its own, give start= a mapping by series."
-            )
     if not coordinates.specific:
         return data
     if isinstance(data, Series):

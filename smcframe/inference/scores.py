@@ -59,6 +59,8 @@ def score(
     paths = [
         name + "".join(f"[{at}]" for at in index) for name, each in given.items() for index in np.ndindex(each.shape)
     ]
+    for path in (each for each in paths if paths.count(each) > 1):
+        raise OptionError(f"{path!r} is named twice, alone or within a vector: name each parameter once.")
     point = np.concatenate([each.ravel() for each in given.values()])
 
     def by_name(flat: np.ndarray) -> dict[str, Any]:
@@ -74,7 +76,7 @@ def score(
     steps = {path: STEP * (abs(value) or 0.1) for path, value in centre.items()}
     stencil = Stencil(centre, {path: (centre[path] - step, centre[path] + step, step) for path, step in steps.items()})
     first = first_made(source, [centre])
-    target = Target.of(source, first, y, times, t0, covariates)
+    target = Target.of(source, first, y, times, t0, covariates).varying(paths)
     if exact is None or flag("exact", exact):
         # A coefficient of zero could hide a term that is not linear.
         nearby = target.pipeline(

@@ -106,3 +106,8 @@ def test_a_joint_prior_of_the_wrong_size_is_refused():
 def test_a_prior_that_would_not_be_followed_is_refused(priors, bounds, words):
     with pytest.raises(OptionError, match=words):
         inference.smc2(PIPELINE, COUNTS, priors, size=10, bounds=bounds)
+
+
+def test_a_score_refuses_an_element_that_its_vector_already_names():
+    with pytest.raises(OptionError, match="named twice"):
+        inference.score(PIPELINE, COUNTS, ["shares", "shares[0]"])
