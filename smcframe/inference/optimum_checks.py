@@ -14,10 +14,12 @@ import attrs
 import numpy as np
 
 from smcframe.inference.coordinates import Coordinates
+from smcframe.inference.filters import changed
 from smcframe.inference.likelihood import shown
 from smcframe.inference.problem import Objective
 from smcframe.pipeline.jobs.collection import Panel, members
 from smcframe.pipeline.jobs.likelihoods import Values
+from smcframe.pipeline.pipeline import Pipeline
 
 _STRIDE = 2.0
 """Of a probe, in a log or a logit."""
@@ -133,7 +135,8 @@ class _Probe:
             nudged = {name: attrs.evolve(s, values=_nudged(s.values, nudge)) for name, _, s in members(data)}
             if isinstance(data, Panel):
                 nudged = Panel(nudged, data.known, data.shared, data.specific)
-            target = attrs.evolve(target, data=nudged if isinstance(data, dict) else nudged[None])
+            source = changed(target.source, _untwisted)
+            target = attrs.evolve(target, source=source, data=nudged if isinstance(data, dict) else nudged[None])
         items = [(each, ("probe", n)) for each in points for n in range(count)]
         return self._objective.probed(target, items).reshape(-1, count)
 
@@ -152,6 +155,11 @@ class _Probe:
             for (name, scale), sign in zip(self._scales.items(), way, strict=True)
             if sign
         )
+
+
+def _untwisted(pipeline: Pipeline) -> Pipeline:
+    """Nudged counts are impossible, and a twist that was fitted to them would warn that it does not help."""
+    return pipeline.proposal("bootstrap") if pipeline.plan.proposal._sees_ahead else pipeline
 
 
 def _nudged(values: np.ndarray, share: float) -> np.ndarray:

@@ -132,3 +132,15 @@ def test_a_checkpoint_is_not_carried_on_with_more_data(tmp_path):
     pipeline.run(Y[:4])
     with pytest.raises(StorageError):
         pipeline.run(Y)
+
+
+@attrs.frozen
+class Counted(Walk):
+    def observation(self, x, step):
+        return Poisson(np.exp(x["x"]))
+
+
+@pytest.mark.filterwarnings("error::smcframe.SmcWarning")
+def test_a_fit_to_counts_does_not_say_that_twisting_fails():
+    pipeline = twisted(Counted()).compile(True)
+    assert inference.maximize(pipeline, COUNTS, {"tau": (0.1, 3)}, starts=1).converged
