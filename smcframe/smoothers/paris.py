@@ -21,6 +21,7 @@ from smcframe.engine.table import Key
 from smcframe.engine.weights import weigh
 from smcframe.errors import ModelError, OptionError, warn
 from smcframe.graph import structure_of
+from smcframe.model.dynamics import Dynamics
 from smcframe.model.rng import Batch
 from smcframe.model.step import Step
 from smcframe.result.data import ResultData
@@ -40,13 +41,26 @@ def _function(given: Any) -> Sums | None:
     return given
 
 
+class _Step(Step):
+    __slots__ = ()
+
+    _dynamics: Dynamics
+
+    @property
+    def y(self) -> Any:
+        """The observation at `t`, with NaN where it is missing: a number, a constant vector, or a mapping of them."""
+        signature = self._dynamics.signature
+        values = {name: output.pick(self._moment.y.copy()) for name, output in signature.outputs.items()}
+        return values if signature.named_outputs else values.popitem()[1]
+
+
 @attrs.frozen
 class Paris(Smoother):
     """The expected sum of some terms over all the steps, given all the data, in `result.sums`. It keeps no history.
 
     Attributes:
         sums: A function of `(previous, x, step)` that gives one step's terms by name, each with the particle axis
-            last. By default the terms are the components themselves.
+            last. `step.y` is the observation. By default the terms are the components themselves.
         moves: The Metropolis steps of each particle at each step. More help when the system noise is narrow.
     """
 
@@ -144,7 +158,7 @@ class Paris(Smoother):
     def _terms(self, previous: Arrays, x: Arrays, moment: Moment, batch: Batch, context: Context) -> Arrays:
         dynamics = context.dynamics
         states = dynamics._view(previous, ""), dynamics._view(x, "")
-        given = states[1] if self.sums is None else self.sums(*states, Step(dynamics, "sums", x, moment, batch))
+        given = states[1] if self.sums is None else self.sums(*states, _Step(dynamics, "sums", x, moment, batch))
         if not (isinstance(given, Mapping) and given and all(isinstance(name, str) and name for name in given)):
             raise ModelError(
                 f"sums gave {type(given).__name__} at {moment}: return values by name, as in {{'x': ...}}."

@@ -87,3 +87,11 @@ def test_the_kit_rejects_sums_that_are_5_percent_too_large():
     checks = testing.checks(Inflated(moments), model=Walk(), y=SERIES[:3])
     with pytest.raises(testing.ConformanceError, match="it concludes that 'sums change' is"):
         next(each for each in checks if each.name == "concludes")()
+
+
+def test_the_terms_can_read_the_observation_even_online():
+    pipeline = PLAIN.smoother("paris", sums=lambda previous, x, step: {"y": np.nan_to_num(step.y, nan=10) * step.t})
+    online = pipeline.start()
+    for value in (2.0, np.nan, -1.0):
+        online.update(value)
+    assert online.result().sums["y"] == pytest.approx(19)
