@@ -95,6 +95,10 @@ def profiled(
     problem: Problem, parameter: str, values: Any, level: float, replicates: int, method: FitMethod
 ) -> Profile:
     by_name = problem.transforms.by_name
+    for group in problem.coordinates.groups:
+        if group.simplex and among(parameter, group.paths[1:]):
+            first = (parameter, *(each for each in group.paths if each != parameter))
+            raise OptionError(f'Only the first share of a simplex has a profile: give the bounds {first}: "simplex".')
     if not among(parameter, by_name):
         raise UnknownNameError(
             f"{parameter!r} is not one of the parameters that are fitted. {suggest(parameter, by_name)}"
@@ -128,12 +132,13 @@ def profiled(
             f"The profile of {parameter} does not fall by {curve.cutoff:.3g} on both sides between {values[0]:.5g} and "
             f"{values[-1]:.5g}, so its interval runs to the bound. If the data should rule that out, give wider values."
         )
+    points = list(map(problem.coordinates.flat, points))
     return Profile(
         parameter=parameter,
         values=values,
         log_likelihoods=heights,
         standard_errors=errors,
-        others={name: np.array([each[name] for each in points]) for name in by_name if name != parameter},
+        others={name: np.array([each[name] for each in points]) for name in points[0] if name != parameter},
         curve=(scale.constrain(curve.points), curve.heights),
         estimate=float(scale.constrain(curve.points[np.argmax(curve.heights)])),
         interval=(low, high),

@@ -111,3 +111,11 @@ def test_a_prior_that_would_not_be_followed_is_refused(priors, bounds, words):
 def test_a_score_refuses_an_element_that_its_vector_already_names():
     with pytest.raises(OptionError, match="named twice"):
         inference.score(PIPELINE, COUNTS, ["shares", "shares[0]"])
+
+
+def test_a_profile_of_a_share_gives_the_other_shares():
+    pipeline, bounds = PIPELINE.particles(2), {"shares": "simplex"}
+    found = inference.profile(pipeline, COUNTS, bounds, "shares[0]", np.linspace(0.01, 0.3, 8), starts=1)
+    assert found.values + found.others["shares[1]"] + found.others["shares[2]"] == pytest.approx(1)
+    with pytest.raises(OptionError, match=r"bounds \('shares\[1\]', 'shares\[0\]', 'shares\[2\]'\)"):
+        inference.profile(pipeline, COUNTS, bounds, "shares[1]")
