@@ -170,8 +170,9 @@ def fitted(job: Job, data: Data, executor: Executor) -> Fitted:
 def _maximized(job: Job, source: Pipeline | Callable[..., Pipeline], data: Data, options: dict[str, Any]) -> Fitted:
     free = options.pop("free")
     profiled = listed(options.pop("profile", None))
-    for name in (each for each in profiled if not isinstance(each, str) or each not in free):
-        raise job.error("fit.profile", f"{name!r} is not one of the fitted parameters. {suggest(name, free)}")
+    for name in profiled:
+        if not (isinstance(name, str) and (name in free or name.rpartition("[")[0] in free)):
+            raise job.error("fit.profile", f"{name!r} is not one of the fitted parameters. {suggest(name, free)}")
     if method := _METHODS.get(job.get("fit.by")):
         options["method"] = method(**{key: options.pop(key) for key in options.keys() & options_of(method)})
     has_errors = flag("standard_errors", options.pop("standard_errors", False))
@@ -189,12 +190,21 @@ def _maximized(job: Job, source: Pipeline | Callable[..., Pipeline], data: Data,
     for name, value in estimates.items():
         error = [f"{fit.parameter_errors[name]:.3g}"] if has_errors else []
         interval = [_span(intervals[name]) if name in intervals else ""] * bool(profiles)
-        rows.append([name, f"{value:.5g}", *error, _span(free.get(name) or free[name.rpartition("[")[0]]), *interval])
+        rows.append([name, f"{value:.5g}", *error, _shown_bounds(name, free), *interval])
     facts = {key: getattr(fit, key) for key in keys} | {"intervals": intervals}
     if has_errors:
         facts |= {"parameter_errors": fit.parameter_errors, "covariance": fit.covariance.tolist()}
     plots = {"fit.png": functools.partial(_profiles_plot, profiles)} if profiles else {}
     return Fitted(job, estimates, facts, Report(said, [Table("Estimates:", rows)]), fit.to_frame(), plots)
+
+
+def _shown_bounds(name: str, free: Mapping[str, Any]) -> str:
+    """A vector's may be a simplex, or have an end for each element."""
+    vector, _, index = name.rpartition("[")
+    bounds = free[name] if name in free else free[vector]
+    if isinstance(bounds, str):
+        return bounds
+    return _span(end[int(index[:-1])] if isinstance(end, list | tuple) else end for end in bounds)
 
 
 def _profiles_plot(profiles: Mapping[str, inference.Profile]) -> Any:

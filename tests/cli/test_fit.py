@@ -120,3 +120,18 @@ def test_show_gives_a_fits_estimates_and_describes_its_checkpoint(command, facts
     assert "a fit of step by a grid" in command("show saved").out
     smc.exact.kalman("trend", [1.0, 2.0]).save("results/result.h5", overwrite=True)
     assert command("show results --json").json["steps"] == 2
+
+
+@pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
+@pytest.mark.parametrize(
+    ("flags", "shown"),
+    [("--set fit.free.pair=simplex", "simplex"), ("--set 'fit.free.pair=[[0,0.1],2]' --profile pair[1]", "0.1 to 2")],
+)
+def test_a_vector_is_fitted_and_reported(command, walk, flags, shown):
+    with Path("mine.py").open("a") as file:
+        file.write(
+            "@attrs.frozen\nclass Paired(Walk):\n    pair: tuple = (0.5, 0.5)\n"
+            "    def observation(self, x, step):\n        return Normal(x['x'] + self.pair[0], self.pair[1])\n"
+        )
+    walk[:8].to_csv("walk.csv")
+    assert shown in command(f"fit walk.csv --model mine.py:Paired {flags} --starts 1 --particles 8 --seed 1 --no-out").out
