@@ -143,6 +143,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "ndtri": lambda x, y: 1.0 / _bell(y),
     "ndtri_exp": lambda x, y: np.exp(x + 0.5 * y * y) * math.sqrt(2 * math.pi),
     "gammaln": lambda x, y: _special("psi", x),
+    # SciPy has no public ufunc for the trigamma function. This difference gives it to about ten digits.
+    "psi": lambda x, y: (_special("psi", x * (1 + 1e-5)) - _special("psi", x * (1 - 1e-5))) / (2e-5 * x),
     "gamma": lambda x, y: y * _special("psi", x),
     "betaln": lambda a, b, y: tuple(_special("psi", each) - _special("psi", a + b) for each in (a, b)),
     "xlog1py": lambda a, b, y: (np.log1p(b), a / (1.0 + b)),

@@ -7,7 +7,7 @@ from scipy import stats
 
 import smcframe as smc
 from smcframe import exact, inference
-from smcframe.distributions import Normal, Poisson, Uniform
+from smcframe.distributions import BetaBinomial, Normal, Poisson, Uniform
 from smcframe.errors import NotKeptError, StorageError, UnsupportedError
 from smcframe.proposals import twist_fit
 from support import bssm
@@ -144,3 +144,16 @@ class Counted(Walk):
 def test_a_fit_to_counts_does_not_say_that_twisting_fails():
     pipeline = twisted(Counted()).compile(True)
     assert inference.maximize(pipeline, COUNTS, {"tau": (0.1, 3)}, starts=1).converged
+
+
+@attrs.frozen
+class Shared(Walk):
+    def observation(self, x, step):
+        return BetaBinomial(10, 5 * np.exp(x["x"]), 5)
+
+
+def test_a_density_with_the_state_inside_a_gamma_function_is_twisted():
+    runs = seeded(twisted(Shared(), 64), COUNTS, 4)
+    assert all(run.diagnostics["twisted"] for run in runs)
+    truth = exact.grid(Shared(), COUNTS, bounds={"x": (-10, 10)}, nodes=200).log_likelihood
+    assert [run.log_likelihood for run in runs] == pytest.approx([truth] * 4, abs=0.2)
