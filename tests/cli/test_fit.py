@@ -134,4 +134,5 @@ def test_a_vector_is_fitted_and_reported(command, walk, flags, shown):
             "    def observation(self, x, step):\n        return Normal(x['x'] + self.pair[0], self.pair[1])\n"
         )
     walk[:8].to_csv("walk.csv")
-    assert shown in command(f"fit walk.csv --model mine.py:Paired {flags} --starts 1 --particles 8 --seed 1 --no-out").out
+    line = f"fit walk.csv --model mine.py:Paired {flags} --starts 1 --particles 8 --seed 1 --no-out"
+    assert shown in command(line).out

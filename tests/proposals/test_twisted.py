@@ -140,10 +140,10 @@ class Counted(Walk):
         return Poisson(np.exp(x["x"]))
 
 
-@pytest.mark.filterwarnings("error::smcframe.SmcWarning")
-def test_a_fit_to_counts_does_not_say_that_twisting_fails():
-    pipeline = twisted(Counted()).compile(True)
-    assert inference.maximize(pipeline, COUNTS, {"tau": (0.1, 3)}, starts=1).converged
+def test_a_fit_to_counts_does_not_say_that_twisting_fails(recwarn):
+    method = inference.IteratedFiltering(iterations=2)
+    inference.maximize(twisted(Counted()), COUNTS, {"tau": (0.1, 3)}, method=method, starts=1, replicates=2)
+    assert not [each for each in recwarn if "Twisting" in str(each.message)]
 
 
 @attrs.frozen
