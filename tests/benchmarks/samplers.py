@@ -2,10 +2,10 @@
 
     python tests/benchmarks/samplers.py [ours] [smc2] [particles] [--scale FACTOR]
 
-A figure is the least bulk effective sample size of the three, over the CPU time on one core. Our time includes the
-warm-up. `particles` is given the posterior's mean and covariance, so it has none. Its chains are too slow to run for
-long, so they are only timed, and the same random walk on our filter gives their effective size. That of `smc2` comes
-from the spread of its posterior means over seeds.
+A figure is the least bulk effective sample size of the three, over the CPU time on one core. We run four chains, and
+our time includes their warm-up. `particles` is given the posterior's mean and covariance, so it has none. Its chains
+are too slow to run for long, so they are only timed, and the same random walk on our filter gives their effective
+size. That of `smc2` comes from the spread of its posterior means over seeds.
 """
 
 import argparse
@@ -27,8 +27,9 @@ from support import peers
 PLAIN = VOLATILITY.seed(1)
 TWISTED = PLAIN.proposal("twisted").particles(16)
 OURS = {
-    "pmmh, twisted, 16": (inference.pmmh, TWISTED, 5000, {}),
+    "pmmh, twisted, 16": (inference.pmmh, TWISTED, 4000, {}),
     "the same, independent=False": (inference.pmmh, TWISTED, 3000, {"independent": False}),
+    "pmmh, twisted, rounds=0, 16": (inference.pmmh, TWISTED.proposal("twisted", rounds=0), 4000, {}),
     "pmmh, 200": (inference.pmmh, PLAIN.particles(200), 6000, {}),
     "pmmh, independent, 400": (inference.pmmh, PLAIN.particles(400), 4000, {"independent": True}),
     "pmmh, correlated, 50": (inference.pmmh, PLAIN.particles(50), 6000, {"correlation": 0.95}),
@@ -48,7 +49,7 @@ def ours(y, scale):
     for name, (sample, pipeline, draws, options) in OURS.items():
         sample(pipeline, y, PRIORS, 4, 1, warmup=4, **options)  # compiles
         began = time.process_time()
-        found = sample(pipeline, y, PRIORS, int(scale * draws), 1, **options)
+        found = sample(pipeline, y, PRIORS, int(scale * draws), 4, **options)
         seconds = time.process_time() - began
         report(name, found.accepted.size, seconds, list(found.ess.values()), found.parameters.values())
 

@@ -7,7 +7,7 @@ from smcframe import inference
 from smcframe.distributions import Uniform
 from smcframe.errors import OptionError, StorageError, UnsupportedError
 from smcframe.inference.correlated import CorrelatedSampler
-from smcframe.inference.independent import FittedT
+from smcframe.inference.independent import FittedT, IndependentState
 from support.fitting import SERIES
 from support.quadrature import FEW, PRIOR, Y, chain_errors
 
@@ -54,17 +54,34 @@ def test_without_their_density_in_the_ratio_they_do_not(monkeypatch):
     assert chain_errors(inference.pmmh(TWISTED, Y, PRIOR, 200, 1, warmup=60)) > 3.5
 
 
+def test_thinning_suits_the_proposals_to_the_posterior():
+    """The t alone is accepted about 70% of the time."""
+    assert inference.pmmh(TWISTED, Y, PRIOR, 300, 1, warmup=120).accepted.mean() > 0.8
+
+
+def test_without_the_thinning_in_the_ratio_the_posterior_is_wrong(monkeypatch):
+    true, rng = IndependentState.log_kept, np.random.default_rng(1)
+
+    def forgetful(state, law, points):
+        """It thins the draws itself, and then tells of no thinning."""
+        is_kept = np.log(rng.random(len(points))) < true(state, law, points)
+        return np.append(0.0, np.where(is_kept, 0.0, -np.inf)[1:])
+
+    monkeypatch.setattr(IndependentState, "log_kept", forgetful)
+    assert chain_errors(inference.pmmh(TWISTED, Y, PRIOR, 500, 1, warmup=120)) > 3.5
+
+
 @pytest.mark.parametrize("options", [{"correlation": 0.9}, {"independent": True}], ids=str)
 def test_threads_and_a_resume_change_no_draw_or_path_and_another_sampler_is_refused(options, tmp_path):
     def sampled(pipeline, draws=8):
-        posterior = inference.pmmh(pipeline, Y, PRIOR, draws, 2, warmup=6, **options)
+        posterior = inference.pmmh(pipeline, Y, PRIOR, draws, 2, warmup=25, **options)
         return posterior.draws, posterior.trajectories(2)
 
     saving = FEW.executor("threads", workers=2).checkpoint(tmp_path)
-    inference.pmmh(saving, Y, PRIOR, 2, 2, warmup=6, **options)
+    inference.pmmh(saving, Y, PRIOR, 2, 2, warmup=25, **options)
     np.testing.assert_equal(sampled(saving), sampled(FEW))
     with pytest.raises(StorageError, match=next(iter(options))):
-        inference.pmmh(saving, Y, PRIOR, 8, 2, warmup=6)
+        inference.pmmh(saving, Y, PRIOR, 8, 2, warmup=25)
 
 
 @pytest.mark.parametrize(
