@@ -19,8 +19,9 @@ from smcframe.version import __version__
 _TABLES = (*PARTS, "checkpoint", "summaries", "grid", "fit", "model")
 """`--set smoother.lag=10` goes to one of these, and any other path to the model."""
 _METHOD = (
-    "auto, which is exact where it can be unless a flag asks for particles; particles, kalman, extended-kalman or "
-    "grid; or enkf, etkf, letkf, block, merging or regularised, with options such as --set method.radius=4"
+    "auto, which is exact where it can be unless a flag asks for particles; particles, kalman, extended-kalman, "
+    "unscented-kalman or grid; or enkf, etkf, letkf, block, merging or regularised, with options such as "
+    "--set method.radius=4"
 )
 _AFTER_A_MODEL = dict.fromkeys(("suit", "method", "summaries.components", "data.centres", "set"))
 """What was settled for one model, and does not hold for another."""
@@ -395,12 +396,14 @@ def _with_fit(job: Job, options: argparse.Namespace) -> Job:
 def _free(text: str) -> tuple[str, Any]:
     """True leaves the bounds to be chosen."""
     name, equals, bounds = text.partition("=")
+    if bounds.strip() == "simplex":
+        return name.strip(), "simplex"
     try:
         low, high = re.split("[:,]", bounds.strip(" []()")) if equals else ("", "")
         return name.strip(), [float(low or "-inf"), float(high or "inf")] if equals else True
     except ValueError:
         raise OptionError(
-            f"--free {text}: give NAME, or NAME=LOW:HIGH, leaving out an end that has no bound."
+            f"--free {text}: give NAME, NAME=simplex or NAME=LOW:HIGH, leaving out an end that has no bound."
         ) from None
 
 

@@ -47,6 +47,7 @@ PHRASES = {
     "fewer nodes=": "a smaller --set grid.nodes=N",
     'inflation="adaptive"': "--set method.inflation=adaptive",
     "exact.extended_kalman": "--method extended-kalman",
+    "exact.unscented_kalman": "--method unscented-kalman",
     "Give each skipped period a row with a missing value.": "Give --skipped fill, which adds the missing rows.",
     "period= names one": "--set period=N names one",
     "use exact.kalman": "use --method kalman",

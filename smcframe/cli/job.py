@@ -17,7 +17,7 @@ from smcframe.engine.registry import RESERVED_METHODS, registry
 from smcframe.errors import DataError, OptionError, SmcError, suggest
 
 FORMAT = 1
-EXACT = ("kalman", "extended-kalman", "grid")
+EXACT = ("kalman", "extended-kalman", "unscented-kalman", "grid")
 PARTS = ("proposal", "resampler", "smoother", "executor")
 READING = (
     *("time", "missing", "separator", "decimal", "encoding", "sheet", "header", "last_row", "day_first"),

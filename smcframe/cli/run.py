@@ -129,7 +129,7 @@ def _result(job: Job, data: Data, pipeline: Pipeline) -> Result:
     with launch.unawaited(), job.at("grid" if "grid" in job.table else "method"):
         if method == "grid":
             return exact.grid(pipeline.model, data.y, **job.get("grid", {}), **options)
-        return (exact.kalman if method == "kalman" else exact.extended_kalman)(pipeline.model, data.y, **options)
+        return getattr(exact, method.replace("-", "_"))(pipeline.model, data.y, **options)
 
 
 def _forecast(job: Job, data: Data, result: Result, must: bool) -> Forecast | None:

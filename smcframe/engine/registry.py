@@ -32,7 +32,7 @@ KINDS: dict[str, type] = {
     "executor": Executor,
     "distribution": Distribution,
 }
-RESERVED_METHODS = ("auto", "particles", "kalman", "extended-kalman", "grid")
+RESERVED_METHODS = ("auto", "particles", "kalman", "extended-kalman", "unscented-kalman", "grid")
 
 
 @attrs.frozen

@@ -102,7 +102,7 @@ def grid_search(
     first = first_made(pipeline, points)
     for point in points if pipeline is first else ():
         first.set(point)  # a value that is refused should not wait for hours of other runs
-    target = Target.of(pipeline, first, y, times, t0, covariates)
+    target = Target.of(pipeline, first, y, times, t0, covariates).varying(axes)
     items = {f"{at} {r}": (point, ("replicate", r)) for at, point in enumerate(points) for r in range(count)}
     settings = {"names": list(axes), "grid": axes}
     others = probes(pipeline, _diagonal(axes))

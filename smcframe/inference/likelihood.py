@@ -16,7 +16,7 @@ from smcframe.engine.settings import plain
 from smcframe.errors import OptionError
 from smcframe.executors import Executor, Serial
 from smcframe.model.base import Model
-from smcframe.pipeline.jobs.collection import Data, as_data, known_of, local_values, members
+from smcframe.pipeline.jobs.collection import Data, as_data, check_not_known, known_of, local_values
 from smcframe.pipeline.jobs.likelihoods import Likelihoods, Values
 from smcframe.pipeline.jobs.panel import likelihoods_of
 from smcframe.pipeline.pipeline import Pipeline
@@ -100,14 +100,8 @@ class Target:
         return cls(bare(source) if source is first else source, as_data(first.model, y, times, t0, covariates))
 
     def varying(self, paths: Iterable[str]) -> Target:
-        """Itself. A series' known value would silently replace one of these parameters, so that is refused."""
-        names = {name for path in paths for name in (path, path.partition("[")[0])}
-        for series, _, _ in members(self.data):
-            for name in (each for each in known_of(self.data, series) if each in names):
-                raise OptionError(
-                    f"{name!r} is known for the series {series!r}, and is also to be fitted: leave it out of one. In "
-                    "maximize, start= takes a mapping by series."
-                )
+        """Itself, if these parameters are free to vary."""
+        check_not_known(self.data, paths)
         return self
 
     def pipeline(self, values: Values, executor: Executor, series: Hashable = None) -> Pipeline | None:

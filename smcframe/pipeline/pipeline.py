@@ -23,7 +23,7 @@ from smcframe.model.base import Model
 from smcframe.model.parameters import bind, lookup
 from smcframe.model.rng import checked_seed
 from smcframe.pipeline import progress, run
-from smcframe.pipeline.jobs.collection import Data, as_data
+from smcframe.pipeline.jobs.collection import Data, as_data, check_not_known
 from smcframe.pipeline.jobs.likelihoods import REFUSALS
 from smcframe.pipeline.jobs.panel import likelihoods_of
 from smcframe.pipeline.jobs.rows import as_rows, digest_of
@@ -246,6 +246,7 @@ class Pipeline:
         """
         rows = as_rows(values, streams, self.get)
         data = as_data(self.model, y, times, t0, covariates)
+        check_not_known(data, rows[0][0] if rows else ())
         settings = {"values": digest_of(rows) if self.plan.checkpoint else None}
         with self._job("log_likelihoods", data, settings, len(rows)) as job:
             plan_at = self._with(plan=self.plan.but(checkpoint=None), workers=Serial(), _observers=())._plan_at

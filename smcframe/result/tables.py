@@ -64,8 +64,9 @@ def stepwise_diagnostics(result: ResultData) -> dict[str, np.ndarray]:
 
 
 def step_records(result: ResultData) -> dict[str, np.ndarray]:
-    """The filter's own numbers for each step."""
-    return {name: result.columns[name,] for name in _RECORDS if (name,) in result.columns}
+    """The filter's own numbers for each step. A twisted filter's increments are not the observations' own."""
+    names = _RECORDS[1:] if "why_unfiltered" in result.settings else _RECORDS
+    return {name: result.columns[name,] for name in names if (name,) in result.columns}
 
 
 def residual_columns(result: ResultData) -> dict[str, np.ndarray]:

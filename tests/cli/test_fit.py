@@ -125,7 +125,7 @@ def test_show_gives_a_fits_estimates_and_describes_its_checkpoint(command, facts
 @pytest.mark.filterwarnings("ignore::smcframe.SmcWarning")
 @pytest.mark.parametrize(
     ("flags", "shown"),
-    [("--set fit.free.pair=simplex", "simplex"), ("--set 'fit.free.pair=[[0,0.1],2]' --profile pair[1]", "0.1 to 2")],
+    [("--free pair=simplex", "simplex"), ("--set 'fit.free.pair=[[0,0.1],2]' --profile pair[1]", "0.1 to 2")],
 )
 def test_a_vector_is_fitted_and_reported(command, walk, flags, shown):
     with Path("mine.py").open("a") as file:

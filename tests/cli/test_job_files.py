@@ -148,7 +148,8 @@ class Choice(smc.Resampler):
 def test_the_exact_methods_agree_from_a_job(facts):
     Path("job.toml").write_text(PLAIN)
     kalman = facts("run job.toml")["log_likelihood"]
-    assert facts("run job.toml --method extended-kalman")["log_likelihood"] == pytest.approx(kalman)
+    for method in ("extended-kalman", "unscented-kalman"):
+        assert facts(f"run job.toml --method {method}")["log_likelihood"] == pytest.approx(kalman)
     on_grid = facts("run job.toml --set grid.bounds.level=[-15,15] --set grid.nodes=300")
     assert (on_grid["method"], on_grid["log_likelihood"]) == ("grid", pytest.approx(kalman, abs=0.05))
 

@@ -118,8 +118,11 @@ def test_known_values_must_belong_to_a_series():
         inference.Collection(DATA, {"mu": 1})
 
 
-@pytest.mark.parametrize("call", [inference.pmmh, inference.particle_gibbs, inference.score])
-def test_a_known_value_cannot_be_sampled_or_differentiated(call):
-    asked = ["mu"] if call is inference.score else {"mu": lambda mu: 0.0}
+TRYING = [inference.grid_search, smc.Pipeline.log_likelihoods]
+
+
+@pytest.mark.parametrize("call", [inference.pmmh, inference.particle_gibbs, inference.score, *TRYING])
+def test_a_known_value_cannot_be_varied(call):
+    asked = ["mu"] if call is inference.score else {"mu": [0.0, 1.0] if call in TRYING else lambda mu: 0.0}
     with pytest.raises(OptionError, match="'mu' is known for the series"):
         call(PIPELINE, inference.Collection(DATA, parameters=KNOWN), asked)

@@ -102,6 +102,11 @@ def test_where_it_cannot_help_it_says_so_and_is_the_bootstrap_filter(model, reas
     assert result.log_likelihood == pytest.approx(pipeline.proposal("bootstrap").log_likelihood(y), abs=1e-9)
 
 
+def test_its_table_has_no_increments():
+    columns = twisted(Walk()).smoother("stored-path").run(Y).to_frame().columns
+    assert ["ess" in str(columns), "increment" in str(columns)] == [True, False]
+
+
 def test_its_forecast_is_kalmans():
     forecasts = [run.forecast(2) for run in seeded(twisted(Walk(), 1000), Y, 6)]
     truth = exact.kalman(Walk(), Y).forecast(2).states

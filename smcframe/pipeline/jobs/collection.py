@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -84,6 +84,17 @@ def own_name(parameter: str, series: Hashable) -> str:
 
 def known_of(data: Data, name: Hashable) -> dict[str, Any]:
     return data.known.get(name, {}) if isinstance(data, Panel) else {}
+
+
+def check_not_known(data: Data, paths: Iterable[str]) -> None:
+    """A series' known value would silently replace one of these parameters."""
+    names = {name for path in paths for name in (path, path.partition("[")[0])}
+    for series, _, _ in members(data):
+        for name in (each for each in known_of(data, series) if each in names):
+            raise OptionError(
+                f"{name!r} is known for the series {series!r}, and is also to be varied: leave it out of one. In "
+                "maximize, start= takes a mapping by series."
+            )
 
 
 def local_values(data: Data, name: Hashable, values: Mapping[str, Any]) -> Mapping[str, Any]:
