@@ -73,7 +73,7 @@ class IFAD:
 class Ascent(NamedTuple):
     point: np.ndarray
     converged: bool
-    """Whether the mean gradient of the last steps promises little more."""
+    """Whether the mean gradient of the last steps promises little more, and the log-likelihood has levelled off."""
     points: np.ndarray
     """Where each gradient was taken, and in `values` the log-likelihood there."""
     values: np.ndarray
@@ -102,6 +102,7 @@ def ascend(method: IFAD, start: np.ndarray, bounded: np.ndarray) -> Generator[Sl
         return Ascent(start, False, np.array(points), np.array(values), stepper.information)
     mean = np.mean([*(each for each, _ in last[1:]), point], axis=0)
     converged = _has_settled(np.array([each.gradient for _, each in last]), stepper.information)
+    converged = converged and not _still_rises(np.array([each.value for _, each in last]))
     return Ascent(mean, converged, np.array(points), np.array(values), stepper.information)
 
 
@@ -153,6 +154,17 @@ def _has_fallen(value: float, earlier: list[float]) -> bool:
     """Whether a step lost far more than the noise in the log-likelihood explains."""
     noise = np.median(abs(np.diff(earlier[-8:]))) if len(earlier) > 3 else 0.0
     return bool(earlier and value < np.median(earlier[-3:]) - 10 - 4 * noise)
+
+
+def _still_rises(values: np.ndarray) -> bool:
+    """Whether a line through the log-likelihoods climbs by more than 1, beyond doubt.
+
+    On a curved ridge the gradient can be lost in its noise, while the steps along it still gain.
+    """
+    times = np.linspace(-0.5, 0.5, len(values))
+    rise = times @ values / (times @ times)
+    variance = np.sum((values - values.mean() - rise * times) ** 2) / (len(values) - 2) / (times @ times)
+    return bool(rise - 2 * math.sqrt(variance) > 1)
 
 
 def _has_settled(gradients: np.ndarray, information: np.ndarray) -> bool:

@@ -8,6 +8,8 @@ import smcframe as smc
 from smcframe import inference
 from smcframe.distributions import Normal
 from smcframe.errors import OptionError, UnsupportedError
+from smcframe.inference.gradients import Slope
+from smcframe.inference.ifad import ascend
 from smcframe.storage import Stopped
 from support.fitting import SCALES, SERIES, WALK, kalman, maximum
 from support.regression import Regression, simulated
@@ -59,6 +61,18 @@ def test_too_few_steps_have_not_converged():
     with pytest.warns(smc.SmcWarning, match="more iterations and steps"):
         fit = inference.maximize(WALK.particles(3000), SERIES, SCALES, method=method, exact=False, start=[{"tau": 4}])
     assert not fit.converged
+
+
+@pytest.mark.parametrize(("gain", "converged"), [(0.0, True), (0.25, False)])
+def test_a_likelihood_that_still_rises_under_a_noisy_gradient_has_not_converged(gain, converged):
+    rng, search = np.random.default_rng(1), ascend(inference.IFAD(steps=40), np.zeros(2), np.zeros(2, bool))
+    next(search)
+    slopes = [Slope(gain * done + rng.normal(), rng.normal(size=2), np.eye(2)) for done in range(40)]
+    for slope in slopes[:-1]:
+        search.send(slope)
+    with pytest.raises(StopIteration) as end:
+        search.send(slopes[-1])
+    assert end.value.value.converged == converged
 
 
 def test_a_top_that_is_far_off_in_the_units_of_the_start_is_reached_or_seen_by_a_fresh_gradient():
