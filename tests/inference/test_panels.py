@@ -98,7 +98,7 @@ class Mixed(Town):
         (DATA, BOUNDS, {"specific": ["sigma"]}, UnknownNameError, "has no bounds"),
         (DATA["town 0"], BOUNDS, {"specific": ["mu"]}, OptionError, "needs several series"),
         (DATA, BOUNDS, {"specific": ["mu"], "start": {"mu": {"twon 1": 1}}}, UnknownNameError, "'town 1'"),
-        (inference.Collection(DATA, KNOWN), BOUNDS, {}, OptionError, "also to be fitted"),
+        (inference.Collection(DATA, KNOWN), BOUNDS, {}, OptionError, "also to be varied"),
         (DATA, {"mu": "simplex"}, {}, OptionError, "two shares or more"),
         (DATA, {"shares": "simple"}, {}, OptionError, '"simplex"'),
         (DATA, {"shares": ([0, 0], 1)}, {}, OptionError, "3 elements"),
