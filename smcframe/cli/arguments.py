@@ -134,7 +134,13 @@ def _add_data(parser: _Parser) -> None:
     add("--last-row", "data.last_row", "ROW", "the last row of data", type=_number)
     add("--day-first", "data.day_first", None, "01/02/2024 is in February", const=True)
     add("--month-first", "data.day_first", None, "01/02/2024 is in January", const=False)
-    add("--skipped", "data.skipped", None, "whether skipped periods get a row", choices=("auto", "fill", "ignore"))
+    add(
+        "--skipped",
+        "data.skipped",
+        None,
+        "whether skipped periods get a row",
+        choices=("auto", "fill", "weekdays", "ignore"),
+    )
     repeats = ("error", "first", "last", "mean", "sum", "keep")
     add("--repeated", "data.repeated", None, "what to do with rows that have the same time", choices=repeats)
 

@@ -48,7 +48,8 @@ PHRASES = {
     'inflation="adaptive"': "--set method.inflation=adaptive",
     "exact.extended_kalman": "--method extended-kalman",
     "exact.unscented_kalman": "--method unscented-kalman",
-    "Give each skipped period a row with a missing value.": "Give --skipped fill, which adds the missing rows.",
+    "Give each skipped period a row with a missing value.": "Give --skipped fill, which adds the missing rows, "
+    "or --skipped weekdays for working days.",
     "period= names one": "--set period=N names one",
     "use exact.kalman": "use --method kalman",
     "use exact.grid": "use --method grid",

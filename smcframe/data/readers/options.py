@@ -14,7 +14,7 @@ from smcframe.errors import OptionError
 WHITESPACE = " "
 ALIGNED = "  "  # columns set apart by two spaces or more, so that a cell may hold single ones
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " ", "whitespace": " "}
-_SKIPPED = ("auto", "fill", "ignore")
+_SKIPPED = ("auto", "fill", "weekdays", "ignore")
 _REPEATED = ("error", "first", "last", "mean", "sum", "keep")
 
 

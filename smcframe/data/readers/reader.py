@@ -59,7 +59,8 @@ def read(
         last_row: The last row of data.
         day_first: Whether 01/02/2024 is in February.
         skipped: "auto" adds a row of NaN for each period that a regular series skips, and leaves trading days
-            and uneven times alone. "fill" adds rows to those too, and "ignore" adds none.
+            and uneven times alone. "fill" adds rows to those too, "weekdays" adds those from Monday to Friday
+            alone, and "ignore" adds none.
         repeated: For rows with the same time: "error", "first", "last", "mean", "sum" or "keep".
         categorical: The columns whose cells are the names or the codes of categories. They are read too.
 

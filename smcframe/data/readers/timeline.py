@@ -48,7 +48,9 @@ def by_time(frame: pd.DataFrame, times: Times, options: Options) -> pd.DataFrame
         frame = groups.sum(min_count=1) if options.repeated == "sum" else groups.agg(options.repeated)
         values = np.unique(values)
     times = _coarsest(attrs.evolve(times, values=values))
-    if options.skipped != "ignore" and values[0] != values[-1]:
+    if options.skipped == "weekdays":
+        frame, times = _with_weekdays(frame, times)
+    elif options.skipped != "ignore" and values[0] != values[-1]:
         frame, times = _with_skipped(frame, times, options.skipped == "fill")
     return frame.set_axis(_index(times, times.values).rename(column.name))
 
@@ -142,6 +144,26 @@ def _with_skipped(frame: pd.DataFrame, times: Times, insist: bool) -> tuple[pd.D
     spans = (_span(times, filled[[rows[i] + 1, rows[i + 1] - 1]]) for i in gaps)
     frame = _padded(frame, rows, np.arange(total), f"{place} skips {listing(spans, len(gaps))}")
     return frame, attrs.evolve(times, values=filled)
+
+
+def _with_weekdays(frame: pd.DataFrame, times: Times) -> tuple[pd.DataFrame, Times]:
+    """A row for every day from Monday to Friday, so that a holiday does not shift the weekly season."""
+    place, steps = f"{times.column.file}, column {times.column.name!r}", np.diff(times.values)
+    days = ((times.values + (times.offset or 0) * 60_000_000) // DAY).astype(np.int64).astype("datetime64[D]")
+    if times.unit != "day" or not steps.all() or (steps % DAY).any() or not np.is_busday(days).all():
+        raise DataError(
+            f"{place} does not hold distinct days from Monday to Friday alone: leave out "
+            f"{setting('skipped', 'weekdays')}"
+        )
+    rows = np.busday_count(days[0], days)
+    if len(gaps := np.flatnonzero(np.diff(rows) > 1)):
+        check_limit(f"{place}, with its skipped periods,", "cells", int(rows[-1] + 1) * frame.shape[1])
+        every = np.arange(rows[-1] + 1)
+        filled = times.values[0] + (np.busday_offset(days[0], every) - days[0]).astype(np.int64) * DAY
+        spans = (_span(times, filled[[rows[i] + 1, rows[i + 1] - 1]]) for i in gaps)
+        frame = _padded(frame, rows, every, f"{place} skips {listing(spans, len(gaps))}")
+        times = attrs.evolve(times, values=filled)
+    return frame, times
 
 
 def _span(times: Times, ends: Array) -> str:

@@ -170,6 +170,23 @@ def test_trading_days_are_left_alone_unless_asked(load):
     assert list(load(table(days), skipped="fill", warns="skips").index) == list(pd.date_range(days[0], days[-1]))
 
 
+def test_holidays_among_working_days_get_rows_and_weekends_do_not(load):
+    days = pd.bdate_range("2024-01-01", periods=15)
+    found = load(table(days.delete([4, 5, 11])), skipped="weekdays", warns="skips 2024-01-05 to 2024-01-08")
+    assert list(found.index) == list(days)
+    assert list(np.flatnonzero(found.isna())) == [4, 5, 11]
+    assert holds(load(table(days), skipped="weekdays"), days)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [["2024-01-05", "2024-01-06"], ["2024-01", "2024-02"], ["2024-01-02 10:00", "2024-01-02 11:00"], [0.5, 1.5]],
+)
+def test_other_times_have_no_weekdays_to_fill(load, times):
+    with pytest.raises(DataError, match="Monday to Friday"):
+        load(table(times), skipped="weekdays")
+
+
 def test_a_mistyped_year_does_not_add_centuries_of_gaps(load):
     assert len(load(table(["2024-01", "2024-02", "2024-03", "2204-04"]), warns="jumps from 2024-03")) == 4
 
