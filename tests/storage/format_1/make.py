@@ -18,7 +18,7 @@ import smcframe as smc
 from smcframe.cli import main
 from smcframe.engine.settings import environment
 from smcframe.storage import Stopped
-from support import format_1
+from support import format_1, format_1_methods
 from support.format_1 import LEAN, rows
 from support.saving import At, stop
 
@@ -104,6 +104,24 @@ def command(folder):
                 path.unlink()
 
 
+def part_run(pipeline, y, folder):
+    y = y[: format_1_methods.STORED]
+    note(folder, {"filtered": pipeline.seed(SEED).run(y).filtered.mean("x")})
+    pipeline.seed(SEED).checkpoint(folder).run(y)
+
+
+def chain(call, folder):
+    line = format_1_methods.LINE.seed(SEED)
+    note(folder, {"draws": call(line, format_1_methods.STORED).draws["tau"]})
+    call(line.checkpoint(folder), format_1_methods.STORED)
+
+
+def smc2(folder):
+    line = format_1_methods.LINE.seed(SEED)
+    note(folder, {"increments": format_1_methods.sequential(line).increments})
+    format_1_methods.sequential(line.checkpoint(folder))
+
+
 MAKERS = {
     "result.h5": result,
     "checkpoint": checkpoint,
@@ -113,6 +131,9 @@ MAKERS = {
     "calls/run-many": run_many,
     "posterior.nc": lambda path: format_1.posterior_of(LEAN.seed(SEED)).save(path),
     "command": command,
+    **{f"methods/{name}": functools.partial(part_run, *each) for name, each in format_1_methods.RUNS.items()},
+    **{f"methods/{name}": functools.partial(chain, call) for name, call in format_1_methods.CHAINS.items()},
+    "methods/smc2": smc2,
 }
 
 if __name__ == "__main__":
