@@ -48,7 +48,7 @@ def settled(job: Job, particles: int | None) -> Job:
         raise job.error("fit.by", f"There is no such way to fit. {suggest(by, _KEYS)}")
     for key in sorted(table.keys() - {"by", "particles", *_KEYS[by]}):
         raise job.error(f"fit.{key}", f"A fit by {by} does not take {key}. {suggest(key, _KEYS[by])}")
-    if job.get("method") in ("extended-kalman", "unscented-kalman", "grid"):
+    if job.get("method") != "kalman" and not job.has_particles:
         raise job.error("method", "A fit uses the Kalman filter or particles, or a method such as etkf.")
     key = _KEYS[by][0]
     if key in _EXAMPLES and not (isinstance(table.get(key), Mapping) and table[key]):

@@ -113,12 +113,12 @@ class Sampler:
             self._step(going, executor)
             for chain, state in going.items():
                 records[chain]["rows"].append([state.log_likelihood, state.origin, *state.point])
-                if (path := self._kept(state.iteration, state)) is not None:
+                if (path := self._kept(state)) is not None:
                     records[chain][f"kept {state.iteration}"] = path
                 state.done += 1
         return [attrs.asdict(state, recurse=False) | records[chain] for chain, state in states.items()]
 
-    def _kept(self, iteration: int, state: ChainState) -> np.ndarray | None:
+    def _kept(self, state: ChainState) -> np.ndarray | None:
         """What `paths` needs of this iteration besides its row."""
         return None
 
@@ -133,7 +133,7 @@ class Sampler:
         iteration = state.iteration
         rng = self.randomness.child("chain", chain).generator("pmmh", iteration)
         stays = iteration == 0 or (iteration < self.warmup and iteration % _REFRESH == 0)
-        proposed = Proposed(state.point) if stays else self._proposed(iteration, state, rng)
+        proposed = Proposed(state.point) if stays else self._proposed(state, rng)
         return Trial(chain, state, proposed, self.priors.log_density(proposed.point), stays, rng.random())
 
     def _evaluate(self, trials: Sequence[Trial], executor: Executor) -> list[tuple[float, dict[str, Any]]]:
@@ -162,10 +162,10 @@ class Sampler:
             if trial.stays:
                 state.ceiling += (chance - state.ceiling) * 2 / (iteration / _REFRESH + 4)
             else:
-                self._tune(state, iteration, chance, trial.proposed)
-            _learn_moments(state, iteration)
+                self._tune(state, chance, trial.proposed)
+            _learn_moments(state)
 
-    def _proposed(self, iteration: int, state: ChainState, rng: np.random.Generator) -> Proposed:
+    def _proposed(self, state: ChainState, rng: np.random.Generator) -> Proposed:
         d = len(state.point)
         root = math.exp(state.log_scale) * 2.38 / math.sqrt(d) * self._shape(state)
         return Proposed(state.point + root @ rng.standard_normal(d))
@@ -176,16 +176,16 @@ class Sampler:
         share = (5 * d / (5 * d + min(state.done, self.warmup))) ** 2
         return np.linalg.cholesky((1 - share) * state.covariance + share * np.diag(state.covariance.diagonal()))
 
-    def _tune(self, state: ChainState, iteration: int, chance: float, proposed: Proposed) -> None:
+    def _tune(self, state: ChainState, chance: float, proposed: Proposed) -> None:
         """Algorithm 4 of Andrieu and Thoms (2008), aiming at a share of the acceptance that the noise allows.
 
         A fixed aim could be out of a noisy filter's reach, and would shrink the steps to nothing.
         """
         aim = state.ceiling * (0.25 + 0.19 / len(state.point))
-        state.log_scale = min(state.log_scale + 2 * (chance - aim) / (iteration + 3) ** 0.6, 3.0)
+        state.log_scale = min(state.log_scale + 2 * (chance - aim) / (state.iteration + 3) ** 0.6, 3.0)
 
 
-def _learn_moments(state: ChainState, iteration: int) -> None:
-    gain, offset = 3 / (iteration + 20), state.point - state.mean
+def _learn_moments(state: ChainState) -> None:
+    gain, offset = 3 / (state.iteration + 20), state.point - state.mean
     state.mean = state.mean + gain * offset
     state.covariance = (1 - gain) * (state.covariance + gain * np.outer(offset, offset))

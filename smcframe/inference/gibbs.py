@@ -93,17 +93,18 @@ class GibbsSampler(Sampler):
             found.append(record)
         return found
 
-    def _kept(self, iteration: int, state: ChainState) -> np.ndarray | None:
+    def _kept(self, state: ChainState) -> np.ndarray | None:
         assert isinstance(state, GibbsState)
-        since, stride = iteration - self.warmup, max(state.path.size // _KEPT_NUMBERS, 1)
+        since, stride = state.iteration - self.warmup, max(state.path.size // _KEPT_NUMBERS, 1)
         return state.path if since >= 0 and since % stride == 0 else None
 
     def _step(self, states: Mapping[int, ChainState], executor: Executor) -> None:
         for chain, state in states.items():
             assert isinstance(state, GibbsState)
-            self._sweep(chain, state.iteration, state)
+            self._sweep(chain, state)
 
-    def _sweep(self, chain: int, iteration: int, state: GibbsState) -> None:
+    def _sweep(self, chain: int, state: GibbsState) -> None:
+        iteration = state.iteration
         rng = self.randomness.child("chain", chain).generator("gibbs", iteration)
         stream, members = iteration_stream(chain, iteration), self._members(state.point)
         if members is None:
@@ -118,11 +119,11 @@ class GibbsSampler(Sampler):
         state.log_likelihood, state.path = _log_joint(members, state.path)
         state.log_prior = self.priors.log_density(state.point)
         for at in list(range(len(state.point))) * _ROUNDS:
-            members = self._move(at, iteration, state, rng) or members
+            members = self._move(at, state, rng) or members
         pairs = zip(members, _parts(state.path, members), strict=True)
         state.path = np.vstack([drawn_path(member.filter(stream, path), rng) for member, path in pairs])
 
-    def _move(self, at: int, iteration: int, state: GibbsState, rng: np.random.Generator) -> list[Member] | None:
+    def _move(self, at: int, state: GibbsState, rng: np.random.Generator) -> list[Member] | None:
         """A Metropolis step of one parameter. Gives the members at the new point, if it is accepted."""
         point = state.point.copy()
         point[at] += math.exp(state.log_steps[at]) * rng.standard_normal()
@@ -130,13 +131,13 @@ class GibbsSampler(Sampler):
         if members := self._members(point) if prior > -math.inf else None:
             value, path = _log_joint(members, state.path)
             chance = math.exp(min(value + prior - state.log_likelihood - state.log_prior, 0.0))
-        if iteration < self.warmup:
+        if state.iteration < self.warmup:
             state.log_steps = state.log_steps.copy()
-            state.log_steps[at] += (chance - _AIM) / (iteration + 1) ** 0.5
+            state.log_steps[at] += (chance - _AIM) / (state.iteration + 1) ** 0.5
         if not rng.random() < chance:
             return None
         state.point, state.path, state.log_likelihood, state.log_prior = point, path, value, prior
-        state.origin = iteration
+        state.origin = state.iteration
         return members
 
     def _members(self, point: np.ndarray) -> list[Member] | None:

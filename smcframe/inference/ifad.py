@@ -161,10 +161,8 @@ def _still_rises(values: np.ndarray) -> bool:
 
     On a curved ridge the gradient can be lost in its noise, while the steps along it still gain.
     """
-    times = np.linspace(-0.5, 0.5, len(values))
-    rise = times @ values / (times @ times)
-    variance = np.sum((values - values.mean() - rise * times) ** 2) / (len(values) - 2) / (times @ times)
-    return bool(rise - 2 * math.sqrt(variance) > 1)
+    (rise, _), covariance = np.polyfit(np.linspace(-0.5, 0.5, len(values)), values, 1, cov=True)
+    return bool(rise - 2 * math.sqrt(covariance[0, 0]) > 1)
 
 
 def _has_settled(gradients: np.ndarray, information: np.ndarray) -> bool:

@@ -103,17 +103,17 @@ class IndependentSampler(Sampler):
     state = IndependentState
     settings = MappingProxyType({"independent": True})
 
-    def _proposed(self, iteration: int, state: ChainState, rng: np.random.Generator) -> Proposed:
+    def _proposed(self, state: ChainState, rng: np.random.Generator) -> Proposed:
         assert isinstance(state, IndependentState)
         share = min(max(4 * state.success, _FEWEST), _MOST)
-        if 3 * iteration < self.warmup or not self.warmup or rng.random() > share:
-            return Sampler._proposed(self, iteration, state, rng)
+        if 3 * state.iteration < self.warmup or not self.warmup or rng.random() > share:
+            return Sampler._proposed(self, state, rng)
         law = self._law(state)
         while True:
             points = np.vstack([state.point, law.draws(_AT_ONCE, rng)])
             chances = state.log_kept(law, points)
-            for at in 1 + np.flatnonzero(rng.exponential(size=_AT_ONCE) > -chances[1:]):
-                densities = law.log_density(points) + chances
+            if (kept := rng.exponential(size=_AT_ONCE) > -chances[1:]).any():
+                at, densities = 1 + kept.argmax(), law.log_density(points) + chances
                 return Proposed(points[at], densities[0] - densities[at], walks=False)
 
     def _law(self, state: ChainState) -> FittedT:
@@ -130,9 +130,9 @@ class IndependentSampler(Sampler):
             tried, state.tried = state.tried.reshape(-1, len(state.point) + 1), np.empty(0)
             state.degree, state.coefficients = _thinning(self._law(state), tried[:, :-1], tried[:, -1])
 
-    def _tune(self, state: ChainState, iteration: int, chance: float, proposed: Proposed) -> None:
+    def _tune(self, state: ChainState, chance: float, proposed: Proposed) -> None:
         assert isinstance(state, IndependentState)
         if proposed.walks:
-            Sampler._tune(self, state, iteration, chance, proposed)
+            Sampler._tune(self, state, chance, proposed)
         else:
-            state.success += (chance - state.success) / math.sqrt(iteration + 1)
+            state.success += (chance - state.success) / math.sqrt(state.iteration + 1)

@@ -152,7 +152,7 @@ def _sample(
     every = getattr(job.checkpoint, "every", None)
     while going := [chain for chain, state in enumerate(states) if state.done < length]:
         items = {
-            f"{label}{n} {int(states[n].done)}": (n, states[n], min(count, length - int(states[n].done))) for n in going
+            f"{label}{n} {states[n].iteration}": (n, states[n], min(count, length - states[n].iteration)) for n in going
         }
         began = time.monotonic()
         records = job.run_batches(sampler, items, sampler.likelihoods.at_once, lambda record: len(record["rows"]))

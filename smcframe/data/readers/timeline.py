@@ -107,11 +107,15 @@ def _periods_between(times: Times, insist: bool) -> Array | None:
     return counts.astype(np.int64)
 
 
+def _local_days(times: Times) -> Array:
+    return (times.values + (times.offset or 0) * 60_000_000) // DAY
+
+
 def _keeps_working_hours(times: Times, counts: Array) -> bool:
     """Whether the gaps are weekends or nights, when there was nothing to observe."""
     steps = np.diff(times.values)
     period = steps[counts == 1][0]
-    days = (times.values + (times.offset or 0) * 60_000_000) // DAY
+    days = _local_days(times)
     overnight = np.diff(days) > 0
     if period < DAY and overnight.any() and ((counts > 1) & (steps >= DAY // 4))[overnight].all():
         return True
@@ -122,7 +126,7 @@ def _keeps_working_hours(times: Times, counts: Array) -> bool:
 
 def _with_skipped(frame: pd.DataFrame, times: Times, insist: bool) -> tuple[pd.DataFrame, Times]:
     values = times.values
-    place = f"{times.column.file}, column {times.column.name!r}"
+    place = _place(times)
     counts = _periods_between(times, insist)
     if counts is None and insist:
         raise DataError(f"{place} has no regular step to fill: leave out {setting('skipped', 'fill')}")
@@ -140,30 +144,36 @@ def _with_skipped(frame: pd.DataFrame, times: Times, insist: bool) -> tuple[pd.D
     periods = np.interp(np.arange(total), rows, np.concatenate([[0], np.cumsum(counts)])).round().astype(np.int64)
     exact = values[0] + periods * ((values[-1] - values[0]) // periods[-1])
     filled = np.interp(np.arange(total), rows, values) if values.dtype.kind == "f" else exact
-    gaps = np.flatnonzero(counts > 1)
-    spans = (_span(times, filled[[rows[i] + 1, rows[i + 1] - 1]]) for i in gaps)
-    frame = _padded(frame, rows, np.arange(total), f"{place} skips {listing(spans, len(gaps))}")
-    return frame, attrs.evolve(times, values=filled)
+    return _filled(frame, rows, attrs.evolve(times, values=filled))
 
 
 def _with_weekdays(frame: pd.DataFrame, times: Times) -> tuple[pd.DataFrame, Times]:
     """A row for every day from Monday to Friday, so that a holiday does not shift the weekly season."""
-    place, steps = f"{times.column.file}, column {times.column.name!r}", np.diff(times.values)
-    days = ((times.values + (times.offset or 0) * 60_000_000) // DAY).astype(np.int64).astype("datetime64[D]")
+    place, steps = _place(times), np.diff(times.values)
+    days = _local_days(times).astype(np.int64).astype("datetime64[D]")
     if times.unit != "day" or not steps.all() or (steps % DAY).any() or not np.is_busday(days).all():
         raise DataError(
             f"{place} does not hold distinct days from Monday to Friday alone: leave out "
             f"{setting('skipped', 'weekdays')}"
         )
     rows = np.busday_count(days[0], days)
-    if len(gaps := np.flatnonzero(np.diff(rows) > 1)):
-        check_limit(f"{place}, with its skipped periods,", "cells", int(rows[-1] + 1) * frame.shape[1])
-        every = np.arange(rows[-1] + 1)
-        filled = times.values[0] + (np.busday_offset(days[0], every) - days[0]).astype(np.int64) * DAY
-        spans = (_span(times, filled[[rows[i] + 1, rows[i + 1] - 1]]) for i in gaps)
-        frame = _padded(frame, rows, every, f"{place} skips {listing(spans, len(gaps))}")
-        times = attrs.evolve(times, values=filled)
-    return frame, times
+    if (total := int(rows[-1]) + 1) == len(rows):
+        return frame, times
+    check_limit(f"{place}, with its skipped periods,", "cells", total * frame.shape[1])
+    filled = times.values[0] + (np.busday_offset(days[0], np.arange(total)) - days[0]).astype(np.int64) * DAY
+    return _filled(frame, rows, attrs.evolve(times, values=filled))
+
+
+def _filled(frame: pd.DataFrame, rows: Array, every: Times) -> tuple[pd.DataFrame, Times]:
+    """The frame with a row for each of these times, of which its own are the `rows`."""
+    gaps = np.flatnonzero(np.diff(rows) > 1)
+    spans = (_span(every, every.values[[rows[i] + 1, rows[i + 1] - 1]]) for i in gaps)
+    cause = f"{_place(every)} skips {listing(spans, len(gaps))}"
+    return _padded(frame, rows, np.arange(len(every.values)), cause), every
+
+
+def _place(times: Times) -> str:
+    return f"{times.column.file}, column {times.column.name!r}"
 
 
 def _span(times: Times, ends: Array) -> str:
