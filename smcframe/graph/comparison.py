@@ -74,7 +74,8 @@ class Comparison:
         if record.mismatch is None and floats not in record.floats:
             count = record.count + 1
             most = _ROWS_AT_NEW_FLOATS if count & (count - 1) else self._affordable(series)
-            record.mismatch = self.at(_moments(series, telling_rows(series, most)))
+            if found := self.at(_moments(series, telling_rows(series, most))):  # another thread's finding must stand
+                record.mismatch = found
             record.count = count
             if count <= _MOST_REMEMBERED:
                 record.floats.add(floats)

@@ -130,12 +130,13 @@ class Structure:
         """The trace that holds at every moment, if there is one."""
         if stage not in self._traces:
             try:
-                self._traces[stage] = trace(self._dynamics, stage, self._moment)
+                traced = trace(self._dynamics, stage, self._moment)
             except TraceError:
-                self._traces[stage] = None
-            if (traced := self._traces[stage]) and mismatch(self._dynamics, stage, traced):
-                self._traces[stage] = None
+                traced = None
+            if traced and mismatch(self._dynamics, stage, traced):
+                traced = None
                 self._mistraced.add(stage)
+            self._traces.setdefault(stage, traced)  # only now, since other threads read it
         return self._traces[stage]
 
     def _at(self, stage: str, moment: Moment) -> tuple[Trace, bool]:

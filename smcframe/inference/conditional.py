@@ -8,7 +8,6 @@ filter has the posterior distribution if the given one had, for any number of pa
 
 from __future__ import annotations
 
-import contextlib
 import math
 import weakref
 
@@ -98,10 +97,11 @@ def log_joint(member: Member, path: np.ndarray) -> tuple[float, np.ndarray]:
         return {"": density._worked_out({name: both[NEW + name] for name in x}, both, moment, dynamics)}
 
     if member.shared and member.shared not in _traced:
-        _traced[member.shared] = None
-        with contextlib.suppress(TraceError):
-            routine = Routine("The path's density", of_step, {}, weighs=True, reads_new=True, owner=())
+        routine = Routine("The path's density", of_step, {}, weighs=True, reads_new=True, owner=())
+        try:
             _traced[member.shared] = Along(member.shared._plain, context.series, routine)
+        except TraceError:
+            _traced[member.shared] = None
     along = _traced[member.shared] if member.shared else None
     if along and (found := along(both, member.theta).sum()) < math.inf:
         return total + found, path

@@ -127,7 +127,7 @@ class CompiledModel:
 
     def keys(self, randomness: Randomness) -> np.ndarray:
         """The key of each kind of noise that the programs so far draw."""
-        return np.array(randomness.keys(self.layout.purposes), np.int64)
+        return np.array(randomness.keys(list(self.layout.purposes)), np.int64)
 
     def inputs(self, moment: Moment, substeps: int) -> np.ndarray | None:
         """What the stages are told of a step, or None if its covariates are not of the form that they read."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -42,6 +43,8 @@ class _Optional:
 
     programs: dict[Stage, Packed | None] = attrs.Factory(dict)
     routines: list[RoutineCode] = attrs.Factory(list)
+    lock: threading.RLock = attrs.Factory(threading.RLock)
+    """Held while code is made and checked. Until then only the thread that checks it may run it."""
 
 
 class CompiledDynamics(Dynamics):
@@ -110,13 +113,14 @@ class CompiledDynamics(Dynamics):
         """A routine's code for the steps of the series, or the reason why it has none."""
         if self.moments:
             return f"{routine} is not compiled for a model that reads step.moments."
-        code = RoutineCode(self.code, routine)
-        code.extend(self._series)
-        if code.why_not and not any(code.programs.values()):
-            return code.why_not
-        if reason := self._fault(routine, functools.partial(self.perform, code)):
-            return reason
-        self._optional.routines.append(code)
+        with self._optional.lock:
+            code = RoutineCode(self.code, routine)
+            code.extend(self._series)
+            if code.why_not and not any(code.programs.values()):
+                return code.why_not
+            if reason := self._fault(routine, functools.partial(self.perform, code)):
+                return reason
+            self._optional.routines.append(code)
         return code
 
     def perform(self, code: RoutineCode, x: Arrays, moment: Moment, batch: Batch) -> Arrays:
@@ -131,7 +135,8 @@ class CompiledDynamics(Dynamics):
         """Compiles the routines for any new patterns among these rows."""
         self._series = series
         for code in self._optional.routines:
-            code.extend(series)
+            with self._optional.lock:
+                code.extend(series)
 
     def mismatch(self, series: Series, last_row_only: bool = False) -> str | None:
         """Where the machine code and the Python model differ on these rows, if they do."""
@@ -139,9 +144,10 @@ class CompiledDynamics(Dynamics):
             return None
         if "transition" not in self._comparisons:
             self._comparison("transition", self.transition, score=self.log_likelihood)
-            for stage, program in self._optional.programs.items():
-                if program:
-                    self._comparison(stage, self._method(stage))
+            with self._optional.lock:
+                for stage, program in self._optional.programs.items():
+                    if program:
+                        self._comparison(stage, self._method(stage))
             for code in self._optional.routines:
                 self._comparison(code.routine, functools.partial(self.perform, code))
         for stage, comparison in self._comparisons.items():
@@ -170,14 +176,19 @@ class CompiledDynamics(Dynamics):
 
     def _program_of(self, stage: Stage, compile_stage: Callable[[], Packed]) -> Packed | None:
         programs = self._optional.programs
-        if stage not in programs:
-            try:
-                programs[stage] = compile_stage()
-            except TraceError:
-                programs[stage] = None
-            if programs[stage] and self._fault(stage, self._method(stage)):
-                programs[stage] = None
-        return programs[stage]
+        with self._optional.lock:
+            if stage not in programs:
+                try:
+                    programs[stage] = compile_stage()  # where the check, which runs it, will find it
+                    if self._fault(stage, self._method(stage)):
+                        programs[stage] = None
+                except TraceError:
+                    programs[stage] = None
+                except BaseException:  # as by Ctrl-C, which must not leave unchecked code in use
+                    programs.pop(stage, None)
+                    self._comparisons.pop(stage, None)
+                    raise
+            return programs[stage]
 
     def _method(self, stage: Stage) -> Method:
         if isinstance(stage, str):
