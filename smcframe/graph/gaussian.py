@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -21,6 +22,9 @@ from smcframe.kernels.lazy import checks
 from smcframe.model.dynamics import Arrays, Dynamics
 from smcframe.model.rng import Batch
 from smcframe.model.step import Step
+
+_differentiating = threading.Lock()
+"""A stage adds its derivatives to a trace that threads may share."""
 
 
 @attrs.frozen(eq=False)
@@ -189,7 +193,8 @@ class GaussianForm(VectorForm):
             names = self._outputs
             traced = attrs.evolve(traced, outputs={each: traced.outputs[each] for each in names})
         place = place_of(self._dynamics, name)
-        stage = Stage(self._dynamics, place, traced, self.rows, names, self._terms)
+        with _differentiating:
+            stage = Stage(self._dynamics, place, traced, self.rows, names, self._terms)
         if name == "observe" and self._terms.exact:
             self._require_normal_noise(traced, stage.normals, place)
         if not pinned:
