@@ -74,7 +74,8 @@ def selected(
     best = _with_best_terms(best, doubted, reasons)
     options = _seasons(best, seasons, detail) | _regression(best, names) | _autoregression(best)
     # A run warns of a season that is kept. Trading days skip every holiday, and mostly have no season to lose.
-    if periods and "seasonal" not in options and series.clock and periods.get("weekly") != 5:
+    is_lost = periods and "seasonal" not in options and series.clock
+    if is_lost and (periods.get("weekly") != 5 or _differ_by_weekday(series)):
         warn_of_shift(series, min(periods.values()), "one may have been missed")
     options = {"trend": _trend(best), **options, **_errors(best, family, sample)}
     return Selection(options, [_described(options, series, lone_trend or period is not None), *reasons])
@@ -170,14 +171,22 @@ def _suspected(series: Series) -> dict[str, float]:
     steps = np.flatnonzero(changes == changes)
     if len(steps) < 8 or (series.index.name != "time" and series.index.dtype.kind in "iu" and series.index[0] > 1000):
         return {}
-
-    def criterion(period: int) -> float:
-        places = steps % period
-        means = np.bincount(places, changes[steps]) / np.maximum(np.bincount(places), 1)
-        return len(steps) * np.log(np.var(changes[steps] - means[places]) + 1e-300) + period * np.log(len(steps))
-
-    best = min([1, *(each for each in _USUAL_PERIODS if len(steps) >= 2 * each)], key=criterion)
+    usual = [1, *(each for each in _USUAL_PERIODS if len(steps) >= 2 * each)]
+    best = min(usual, key=lambda period: _bic(changes[steps], steps % period, period))
     return {"seasonal": float(best)} if best > 1 else {}
+
+
+def _differ_by_weekday(series: Series) -> bool:
+    """Whether the day of the week, by the calendar and not by the count of rows, explains the changes."""
+    y = column_of(series)
+    changes, days = np.diff(y[y == y]), np.asarray(series.labels.day_of_week)[y == y][1:]
+    return _bic(changes, days, 5) < _bic(changes, 0 * days, 1)
+
+
+def _bic(changes: np.ndarray, groups: np.ndarray, count: int) -> float:
+    """That of a mean for each of so many groups."""
+    means = np.bincount(groups, changes) / np.maximum(np.bincount(groups), 1)
+    return len(changes) * np.log(np.var(changes - means[groups]) + 1e-300) + count * np.log(len(changes))
 
 
 def _regressors(series: Series, exposure: str | None) -> list[str]:

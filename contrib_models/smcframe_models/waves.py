@@ -97,6 +97,7 @@ def estimated(y: np.ndarray, seasons: Mapping[str, Waves], covariates: np.ndarra
     residuals = np.zeros(steps[-1] - steps[0])
     residuals[steps[1:] - steps[0] - 1] = np.diff(y[steps]) - design @ scaled
     noise = _noise(residuals, len(design), np.concatenate([own.frequencies for own in seasons.values()]))
+    noise = np.maximum(noise, 1e-12 * np.sum(np.diff(y[steps]) ** 2))  # the ridge lends the waves a little of a drift
     found, first = {}, 0
     for name, own in seasons.items():
         at = slice(first, first + len(own))

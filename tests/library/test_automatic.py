@@ -1,6 +1,7 @@
 """What `automatic` chooses for series whose truth is known, and how it then forecasts."""
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -204,6 +205,22 @@ def test_a_season_that_skipped_months_may_hide_is_warned_of():
     y = dated(100 + noise(60))
     with pytest.warns(smc.SmcWarning, match="before 2019-08-01.*may have been missed"):
         automatic(y.drop(y.index[15:19]))
+
+
+def test_holidays_that_hide_a_weekly_season_are_warned_of_but_not_those_of_prices():
+    prices = dated(100 + 0.3 * noise(200).cumsum(), "B")
+    holidays = prices.index[np.random.default_rng(1).choice(200, 40, replace=False)]
+    sales = prices + noise(200, 1) + np.array([1.5, -1.5, 1.5, -1.5, 0])[prices.index.day_of_week]
+    with pytest.warns(smc.SmcWarning, match="may have been missed"):
+        automatic(sales.drop(holidays))
+    assert periods(automatic(sales.drop(holidays).asfreq("B"))) == [5]
+    with warnings.catch_warnings(action="error", category=smc.SmcWarning):
+        automatic(prices.drop(holidays))
+
+
+@pytest.mark.parametrize("shape", [np.exp, np.positive])
+def test_growth_without_noise_has_no_season(shape):
+    assert periods(automatic(dated(shape(0.01 * np.arange(900)), "D"))) == []
 
 
 def test_holidays_take_a_series_for_its_dates():
