@@ -90,6 +90,7 @@ def backtest(
         for result in _results(own, series, group, options, None if exact is None else flag("exact", exact)):
             parts.append(_scored(result, series, horizon, period, bands, dynamics.signature.circular_columns))
     frame = pd.concat(parts)
+    frame = frame[np.resize(dynamics.signature.ordered_columns, len(frame))]
     if frame["observed"].isna().all():
         raise DataError("Every observation after the origins is missing, so there is nothing to score.")
     if frame["mase"].isna().all():

@@ -109,6 +109,12 @@ class Signature:
         return np.array([output.circular for output in self.outputs.values() for _ in range(output.width)], bool)
 
     @property
+    def ordered_columns(self) -> np.ndarray:
+        """For each observed column, whether it has a meaning alone. Of a set of detections, only the number has."""
+        outputs = self.outputs.values()
+        return np.array([not (output.scan and at) for output in outputs for at in range(output.width)], bool)
+
+    @property
     def output_widths(self) -> dict[str, int]:
         """How many columns of the data each output covers."""
         return {name: output.width for name, output in self.outputs.items()}

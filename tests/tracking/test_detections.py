@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import smcframe as smc
-from smcframe import exact
+from smcframe import exact, inference
 from smcframe.distributions import Detections, MultivariateNormal, Noise, Normal, Uniform, VonMises
 from smcframe.errors import DataError, ModelError
 
@@ -145,6 +145,16 @@ def test_a_row_that_is_no_scan_or_is_too_long_is_refused(before, scan, message):
         online.update({"gps": 0.0})
     with pytest.raises(DataError, match=message):
         online.update({"sonar": scan})
+
+
+def test_a_backtest_scores_the_number_of_detections_and_not_their_padding():
+    scans = Detections.rows([[0.1 * at] * (at % 3) for at in range(12)])
+    found = inference.backtest(smc.Pipeline(Sonar(named=False)).particles(500).seed(1), scans, horizon=1, origins=6)
+    assert found.frame["observed"].tolist() == [0, 1, 2, 0, 1, 2]
+    # One false alarm on average, and the target four times in five, have the median 2.
+    assert found.mase == pytest.approx(
+        np.mean([2, 1, 0] * 2 / np.array([6 / 5, 8 / 6, 9 / 7, 10 / 8, 12 / 9, 13 / 10]))
+    )
 
 
 @pytest.mark.parametrize("points", [[[1, 2], [3]], [1.0, np.nan], 3.0, "far"])

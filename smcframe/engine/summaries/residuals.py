@@ -38,9 +38,7 @@ def residuals(before: Cloud, cloud: Cloud, moment: Moment, context: Context) -> 
         if len(known) < len(uniforms):
             uniforms = _from_points(before, cloud, moment, context)
         uniforms[list(known)] = list(known.values())
-    for output in context.dynamics.signature.outputs.values():
-        if output.scan:  # detections have no order, so only their number is judged
-            uniforms[output.columns][1:] = np.nan
+    uniforms[~context.dynamics.signature.ordered_columns] = np.nan
     return {("residuals",): np.where(np.isnan(moment.y), np.nan, uniforms.clip(0, 1))}
 
 
