@@ -13,10 +13,12 @@ import numpy as np
 from smcframe.engine.ancestors import Lineage
 from smcframe.engine.cloud import Arrays, Cloud, Sample
 from smcframe.engine.interfaces import Context, Estimate, Estimates, Memory, Smoother, StepBatch
-from smcframe.smoothers.particles import kernels, summarised, summarised_width, with_prefix
+from smcframe.smoothers.particles import detached, kernels, summarised, summarised_width, with_prefix
 from smcframe.support.validation import as_whole
 
 _ORIGIN = ("origin",)
+_MOST_IN_BULK = 8192
+"""Taking many steps at once saves time in Python, but copies the window. For more particles that costs more."""
 
 
 @attrs.frozen
@@ -27,7 +29,9 @@ class FixedLag(Smoother):
     follows_ancestry = True
 
     def footprint(self, context: Context) -> float:
-        return (min(self.lag, len(context.series)) + 3) * (summarised_width(context) + 1)
+        return (min(self.lag, len(context.series)) + 4) * (
+            2 * summarised_width(context) + 1
+        )  # a pivot copies the values
 
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         return _entries(0, summarised(sample, context))
@@ -39,7 +43,7 @@ class FixedLag(Smoother):
             return {}, Estimate(t, sample)
         memory = memory | _entries(t, summarised(sample, context))
         if cloud.lineage is not None:
-            memory["ancestors", str(t)] = origin = cloud.lineage.ancestors
+            memory["ancestors", str(t)] = origin = detached(cloud.lineage.ancestors)
             memory[_ORIGIN] = cloud.lineage.take({"": memory[_ORIGIN]})[""] if _ORIGIN in memory else origin
         estimate = None
         if done >= 0:
@@ -50,7 +54,8 @@ class FixedLag(Smoother):
         return memory, estimate
 
     def update_many(self, memory: Memory, steps: StepBatch, context: Context) -> tuple[Memory, Estimates] | None:
-        if type(self).update is not FixedLag.update or not 0 < self.lag <= 4 * len(steps):
+        pays = 0 < self.lag <= 4 * len(steps) and context.share.size <= _MOST_IN_BULK
+        if type(self).update is not FixedLag.update or not pays:
             return None
         lag, first, last, share = self.lag, steps.t - self.lag + 1, steps.t + len(steps), context.share
         stacked, unmoved = steps.stacked(), np.arange(share.size)

@@ -31,7 +31,12 @@ def summarised_width(context: Context) -> int:
 
 def summarised(sample: Sample, context: Context) -> Arrays:
     """The values that the user wants smoothed."""
-    return {name: sample.values[name] for name in context.summarised}
+    return {name: detached(sample.values[name]) for name in context.summarised}
+
+
+def detached(array: np.ndarray) -> np.ndarray:
+    """An array that a smoother may keep for many steps. A view would keep its whole cloud in memory too."""
+    return array if array.base is None else array.copy()
 
 
 def carried(cloud: Cloud, context: Context) -> Arrays:

@@ -17,7 +17,7 @@ from smcframe.engine.table import Key
 from smcframe.errors import warn
 from smcframe.result.data import ResultData
 from smcframe.smoothers.ancestry_tree import Tree
-from smcframe.smoothers.particles import collapsed, summarised, summarised_width, with_prefix
+from smcframe.smoothers.particles import collapsed, detached, summarised, summarised_width, with_prefix
 from smcframe.support.validation import flag
 
 _WINDOW = 16
@@ -52,7 +52,7 @@ class StoredPath(Smoother):
     def update(self, memory: Memory, cloud: Cloud, sample: Sample, context: Context) -> tuple[Memory, Estimate | None]:
         memory = memory | with_prefix(summarised(sample, context), "values", str(cloud.t))
         if cloud.lineage is not None:
-            memory["ancestors", str(cloud.t)] = cloud.lineage.ancestors
+            memory["ancestors", str(cloud.t)] = detached(cloud.lineage.ancestors)
         if (cloud.t + 1) % _WINDOW:
             return memory, None
         trees = [*_earlier(memory), Tree.joined(_window(memory, cloud.t + 1 - _WINDOW, cloud.t, context))]
