@@ -155,8 +155,7 @@ class Loop:
             usual = min(max(_WORK // numbers, _FEWEST_STEPS), _MOST_STEPS)
             count = stop - t if stop - t < 1.25 * usual else usual  # a few are not left over for a call of their own
             if self.keeps:
-                fewest = 1 if self.share.alone else 2  # processes leave a single step to the engine
-                count = min(count, max(_KEPT_NUMBERS // (numbers + 3 * self.share.size), fewest))
+                count = min(count, max(_KEPT_NUMBERS // (numbers + 3 * self.share.size), 1))
             inputs = code.all_inputs(series, t - series.offset, t - series.offset + count)
         else:
             return _NO_STEPS
