@@ -152,9 +152,12 @@ def algorithms(options):
 
 
 def iterated_filtering(options):
-    """A fit ends with runs that score it, so a pass is the difference between a long fit and a short one."""
+    """A fit ends with runs that score it, so a pass is the difference between a long fit and a short one.
+
+    The short one must settle too, since only a fit that has settled makes further runs to check that it has converged.
+    """
     pipeline, y = plain(MODELS["volatility"], 1000), simulated(MODELS["volatility"], STEPS)
-    bounds, short, long = {"phi": (0, 1), "sigma": (0, None), "beta": (0, None)}, 2, 22
+    bounds, short, long = {"phi": (0, 1), "sigma": (0, None), "beta": (0, None)}, 22, 122
 
     def fit(passes, seed):
         method = inference.IteratedFiltering(iterations=passes)
