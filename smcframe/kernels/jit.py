@@ -23,8 +23,11 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.runtime import rtsys
 
 from smcframe.kernels import cache
+from smcframe.support.interrupts import signals_put_off_in
 
 _SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT", "ENABLE_AVX")
+_CALLBACKS = ("_raw_object_cache_notify", "_raw_object_cache_getbuffer", "__del__")
+"""Those of llvmlite, in which a signal that came during LLVM's work is first heard."""
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -35,8 +38,10 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     if function is None:
         return lambda function: kernel(function, **options)
     dispatcher = numba.njit(**{"nogil": True, "error_model": "numpy", **options})(function)
-    if isinstance(dispatcher, Dispatcher) and function.__module__.startswith("smcframe.") and not function.__closure__:
-        dispatcher._cache = _KernelCache(function)  # type: ignore[attr-defined]
+    if isinstance(dispatcher, Dispatcher):
+        dispatcher.compile = signals_put_off_in(*_CALLBACKS)(dispatcher.compile)  # type: ignore[method-assign]
+        if function.__module__.startswith("smcframe.") and not function.__closure__:
+            dispatcher._cache = _KernelCache(function)  # type: ignore[attr-defined]
     return dispatcher
 
 

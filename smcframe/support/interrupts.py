@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
+import signal
 import threading
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
 from concurrent import futures
-from typing import TypeVar
+from types import FrameType
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 _POLL_SECONDS = 0.05
@@ -42,3 +46,30 @@ def interruptibly(call: Callable[[], T], stop: Callable[[], None]) -> T:
             stop()
             raise
         return future.result()
+
+
+@contextlib.contextmanager
+def signals_put_off_in(*functions: str) -> Iterator[None]:
+    """A signal that comes inside a function of one of these names waits for the end of the block.
+
+    Python drops any error of a callback from C or of a finalizer, and so would lose a Ctrl-C there.
+    """
+    numbers = signal.valid_signals() if threading.current_thread() is threading.main_thread() else ()
+    handlers: dict[int, Any] = {number: each for number in numbers if callable(each := signal.getsignal(number))}
+    waiting: list[int] = []
+
+    def hear(number: int, frame: FrameType | None) -> None:
+        if frame and any(each.f_code.co_name in functions for each, _ in traceback.walk_stack(frame)):
+            waiting.append(number)
+        else:
+            handlers[number](number, frame)
+
+    try:
+        for number in handlers:
+            signal.signal(number, hear)
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in waiting:
+            signal.raise_signal(number)

@@ -10,6 +10,7 @@ import pytest
 import smcframe as smc
 from smcframe import distributions as d
 from smcframe.backends.cpu import loop, propagate
+from smcframe.kernels.jit import kernel
 from support.compiling import toy
 
 SCRIPT = """
@@ -72,3 +73,23 @@ def test_a_call_that_can_be_interrupted_gives_the_same_bits(monkeypatch):
     monkeypatch.setattr(loop, "LONGEST_CALL", 0)
     monkeypatch.setattr(propagate, "LONG_CALL", 0)
     assert pipeline.keep("all").run(np.zeros(4)).log_likelihood == expected
+
+
+@pytest.mark.parametrize("callback", ["_raw_object_cache_notify", "_raw_object_cache_getbuffer"])
+def test_ctrl_c_is_not_lost_in_a_callback_of_the_compiler(callback):
+    def interrupt(frame, event, _):
+        if event == "call" and frame.f_code.co_name == callback:
+            sys.setprofile(None)
+            signal.raise_signal(signal.SIGINT)
+
+    doubled = kernel(lambda x: 2 * x)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.setprofile(interrupt)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            doubled(3)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        sys.setprofile(None)
+        signal.signal(signal.SIGINT, before)
+    assert doubled(3) == 6
