@@ -13,11 +13,10 @@ from typing import Any
 import attrs
 
 from smcframe.cli import toml
-from smcframe.engine.registry import RESERVED_METHODS, registry
+from smcframe.engine.registry import EXACT_METHODS, RESERVED_METHODS, registry
 from smcframe.errors import DataError, OptionError, SmcError, suggest
 
 FORMAT = 1
-EXACT = ("kalman", "extended-kalman", "unscented-kalman", "grid")
 PARTS = ("proposal", "resampler", "smoother", "executor")
 READING = (
     *("time", "missing", "separator", "decimal", "encoding", "sheet", "header", "last_row", "day_first"),
@@ -131,7 +130,7 @@ class Job:
     @property
     def has_particles(self) -> bool:
         """Once the method is settled: whether a pipeline runs it."""
-        return self.get("method") not in EXACT
+        return self.get("method") not in EXACT_METHODS
 
     def canonical(self) -> Job:
         """With the proposal under the name that stored files hold, so that two jobs can be compared."""

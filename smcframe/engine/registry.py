@@ -32,7 +32,8 @@ KINDS: dict[str, type] = {
     "executor": Executor,
     "distribution": Distribution,
 }
-RESERVED_METHODS = ("auto", "particles", "kalman", "extended-kalman", "unscented-kalman", "grid")
+EXACT_METHODS = ("kalman", "extended-kalman", "unscented-kalman", "grid")
+RESERVED_METHODS = ("auto", "particles", *EXACT_METHODS)
 
 
 @attrs.frozen

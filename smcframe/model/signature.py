@@ -111,8 +111,11 @@ class Signature:
     @property
     def ordered_columns(self) -> np.ndarray:
         """For each observed column, whether it has a meaning alone. Of a set of detections, only the number has."""
-        outputs = self.outputs.values()
-        return np.array([not (output.scan and at) for output in outputs for at in range(output.width)], bool)
+        ordered = np.ones(self.width, bool)
+        for output in self.outputs.values():
+            if output.scan:
+                ordered[output.columns][1:] = False
+        return ordered
 
     @property
     def output_widths(self) -> dict[str, int]:

@@ -29,9 +29,8 @@ class FixedLag(Smoother):
     follows_ancestry = True
 
     def footprint(self, context: Context) -> float:
-        return (min(self.lag, len(context.series)) + 4) * (
-            2 * summarised_width(context) + 1
-        )  # a pivot copies the values
+        each_step = 2 * summarised_width(context) + 1  # its values, a pivot's copy of them, and its ancestors
+        return (min(self.lag, len(context.series)) + 4) * each_step
 
     def start(self, cloud: Cloud, sample: Sample, context: Context) -> Memory:
         return _entries(0, summarised(sample, context))

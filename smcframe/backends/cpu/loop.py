@@ -136,7 +136,7 @@ class Loop:
         """As many steps up to `stop` as suit one call, or None. Every process must ask, whatever its own `stop`."""
         inputs = self.inputs(cloud.t, stop, context)
         steps = len(inputs) if cloud is self._last or self._can_read(cloud.arrays) else 0
-        if not self.share.alone:
+        if not self.share.alone:  # a lone step, as of a large cloud that is kept, is left to the engine
             steps = self.share.communicator.reduce(steps if steps > 1 else 0, min)
         while steps:  # a step that goes wrong spoils the one before, so those before it are taken again
             done, taken = self._attempt(cloud, inputs, steps)
